@@ -1,0 +1,125 @@
+"""Running and copying a user's module without changing it."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+T = TypeVar("T")
+State = dict[str, Tensor]
+
+
+@contextmanager
+def plain_autograd() -> Iterator[None]:
+    """Undo the caller's `no_grad`, `inference_mode` and `autocast`."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        for device_type in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
+        yield
+
+
+@contextmanager
+def eval_mode(module: nn.Module) -> Iterator[None]:
+    # The flags are set directly, since an overridden train() may change weights.
+    training = [part for part in module.modules() if part.training]
+    try:
+        for part in training:
+            object.__setattr__(part, "training", False)
+        yield
+    finally:
+        for part in training:
+            object.__setattr__(part, "training", True)
+
+
+def named_tensors(module: nn.Module) -> State:
+    return dict(itertools.chain(module.named_parameters(), module.named_buffers()))
+
+
+def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Move a tensor; only floats change dtype."""
+    return tensor.to(device, dtype if tensor.is_floating_point() else None)
+
+
+def cast_state(
+    module: nn.Module, device: torch.device, dtype: torch.dtype, *, differentiable: bool = False
+) -> State:
+    """Stand-ins for a module's tensors. Buffers are cloned, since calls may write to them."""
+    state = {}
+    for name, tensor in named_tensors(module).items():
+        shared = isinstance(tensor, nn.Parameter) and not tensor.is_inference()
+        value = cast(tensor if differentiable else tensor.detach(), device, dtype)
+        state[name] = value if shared else value.clone()
+    return state
+
+
+class Functional(nn.Module):
+    """Calls `function(module)` in eval mode, with other tensors in place of the module's own."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.inner = module
+
+    def forward(self, function: Callable[[Any], T]) -> T:
+        return function(self.inner)
+
+    def run(self, state: State, function: Callable[[Any], T]) -> T:
+        with eval_mode(self.inner):
+            prefixed = {f"inner.{name}": tensor for name, tensor in state.items()}
+            result: T = torch.func.functional_call(self, prefixed, (function,))
+            return result
+
+
+class _CastOnCopy(TorchFunctionMode):
+    """Reaches tensors that `Module.to` misses: plain attributes, distributions and caches."""
+
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.device, self.dtype = device, dtype
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if func is Tensor.__deepcopy__:
+            return cast(args[0].detach(), self.device, self.dtype).clone()
+        return func(*args, **(kwargs or {}))
+
+
+def cast_copy(original: T, device: torch.device, dtype: torch.dtype) -> T:
+    """A deep copy with every float tensor on `device` in `dtype`, and no gradients."""
+    try:
+        with _CastOnCopy(device, dtype):
+            duplicate = copy.deepcopy(original)
+    except (TypeError, RuntimeError) as error:
+        raise TypeError(
+            f"The model is fitted on a copy, and copy.deepcopy failed on it: {error}. Pass only "
+            "the submodule that defines the density, or use KSDTest, which copies nothing."
+        ) from error
+    if isinstance(duplicate, nn.Module):
+        for parameter in duplicate.parameters():
+            parameter.data = cast(parameter.data, device, dtype)
+    return duplicate
+
+
+def gradient(
+    output: Tensor, source: Tensor, along: Tensor | None = None, *, create_graph: bool = False
+) -> Tensor:
+    """The gradient of Σ output·along; zero where `output` does not depend on `source`."""
+    if not output.requires_grad:
+        return torch.zeros_like(source)
+    along = torch.ones_like(output) if along is None else along
+    return torch.autograd.grad(
+        output, source, along, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )[0]
+
+
+def tracked(tensor: Tensor) -> Tensor:
+    """The same values as a fresh leaf that requires grad."""
+    return tensor.detach().requires_grad_()

@@ -1,0 +1,121 @@
+"""What one run may use and what it reports: memory, progress and warnings."""
+
+import re
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .errors import warn
+from .options import positive_float
+
+DEFAULT_MAX_MEMORY = "512MiB"
+_UNITS = {"": 1, "B": 1, "KB": 1e3, "MB": 1e6, "GB": 1e9, "KIB": 2**10, "MIB": 2**20, "GIB": 2**30}
+_CPU_TILE_BYTES = 2**23  # larger tiles fall out of the processor's cache
+_PROGRESS_DELAY_SECONDS = 3.0
+
+
+def parse_memory(value: float | str) -> int:
+    """Bytes, from a number or a text such as "256MB" or "2GiB"."""
+    if isinstance(value, str):
+        match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([a-zA-Z]*)\s*", value)
+        if match is None or match[2].upper() not in _UNITS:
+            raise ValueError(f"max_memory must be bytes or a size such as '256MB'; got {value!r}.")
+        value = float(match[1]) * _UNITS[match[2].upper()]
+    size = int(positive_float("max_memory", value))
+    if size < 2**14:
+        raise ValueError(f"max_memory is in bytes, and {size} is too few. Pass '{size}MB', say.")
+    return size
+
+
+def split(count: int, most: int, start: int = 0) -> list[slice]:
+    """Cut `count` items into the fewest near-equal slices of at most `most`."""
+    parts = -(-count // max(1, most))
+    return [
+        slice(start + count * i // parts, start + count * (i + 1) // parts) for i in range(parts)
+    ]
+
+
+def length(part: slice) -> int:
+    return int(part.stop - part.start)
+
+
+class Workspace:
+    """Half the budget holds a chunk of resamples, a quarter caches, and an eighth one tile."""
+
+    def __init__(
+        self,
+        device: torch.device,
+        max_memory: float | str = DEFAULT_MAX_MEMORY,
+        progress: bool = False,
+    ) -> None:
+        self.device = device
+        self.max_memory = parse_memory(max_memory)
+        self.tile_bytes = self.max_memory // 8
+        if device.type == "cpu":
+            self.tile_bytes = min(self.tile_bytes, _CPU_TILE_BYTES)
+        self.progress = Progress(progress)
+        self.warnings: list[str] = []
+        self._cache_left = self.max_memory // 4
+
+    def chunks(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
+        """Slices of resamples that stay in memory through a pass over the data."""
+        return split(count, int(self.max_memory / 2 / max(bytes_each, 1)), start)
+
+    def batches(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
+        """Slices for work with a high fixed cost a call, such as a pass through a model."""
+        return split(count, int(self.max_memory / 8 / max(bytes_each, 1)), start)
+
+    def tiles(self, count: int, bytes_each: float) -> list[slice]:
+        """Slices for short-lived arithmetic."""
+        return split(count, int(self.tile_bytes / max(bytes_each, 1)))
+
+    def product(self, weights: Tensor, values: Tensor) -> Tensor:
+        """weights @ values, for (b, n) weights that are stored as small integers."""
+        total = values.new_zeros(len(weights), values.shape[1])
+        for rows in self.tiles(len(values), 8 * len(weights)):
+            total.addmm_(weights[:, rows].to(values.dtype), values[rows])
+        return total
+
+    def reserve(self, size: float) -> bool:
+        """Claim `size` bytes of cache, if they are left."""
+        if size > self._cache_left:
+            return False
+        self._cache_left -= int(size)
+        return True
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warn(message)
+
+
+class Progress:
+    """A bar over resamples, shown only once a run has taken a few seconds."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+        self._started = time.monotonic()
+        self._bar: Any = None
+        self._chunk, self._total = slice(0, 0), 0
+
+    def begin(self, chunk: slice, total: int) -> None:
+        self._chunk, self._total = chunk, total
+
+    def reach(self, fraction: float) -> None:
+        """Report that this fraction of the current chunk is done."""
+        if not (self._enabled and self._total):
+            return
+        done = self._chunk.start + int(fraction * length(self._chunk))
+        if self._bar is not None:
+            self._bar.update(max(0, done - self._bar.n))
+        elif time.monotonic() - self._started >= _PROGRESS_DELAY_SECONDS:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=self._total, initial=done, desc="Resamples", leave=False)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar, self._total = None, 0

@@ -1,0 +1,59 @@
+"""The kernel base class, and sums."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Kernel(nn.Module):
+    """A positive definite kernel. A subclass gives its value; autograd gives the derivatives.
+
+    `forward` sees the data in their own units, and must be twice differentiable at x = y.
+
+    >>> class CauchyKernel(Kernel):
+    ...     def forward(self, x, y):
+    ...         return 1 / (1 + (x[:, None] - y[None]).square().sum(-1))
+    >>> CauchyKernel()(torch.zeros(3, 2), torch.ones(4, 2)).shape
+    torch.Size([3, 4])
+    """
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """The (n, m) matrix k(xᵢ, yⱼ), for x of shape (n, d) and y of shape (m, d)."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x, y).")
+
+    def __add__(self, other: "Kernel") -> "SumKernel":
+        return SumKernel(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __radd__(self, other: int) -> "Kernel":
+        return self if other == 0 else NotImplemented  # lets the built-in sum() start
+
+    def _summands(self) -> list["Kernel"]:
+        return [self]
+
+
+class SumKernel(Kernel):
+    """The sum of kernels, usually written with `+`. Its Stein core is the sum of theirs."""
+
+    def __init__(self, *kernels: Kernel) -> None:
+        super().__init__()
+        if not kernels:
+            raise ValueError("SumKernel needs at least one kernel.")
+        parts = [part for kernel in kernels for part in require_kernel(kernel)._summands()]
+        self.kernels = nn.ModuleList(parts)
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.stack([kernel(x, y) for kernel in self.kernels]).sum(0)
+
+    def _summands(self) -> list[Kernel]:
+        return [require_kernel(kernel) for kernel in self.kernels]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.kernels))
+
+
+def require_kernel(kernel: object) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be an instance of torchksd.kernels.Kernel, such as GaussianKernel(); "
+            f"got {kernel!r}. For your own, subclass Kernel and define forward(x, y)."
+        )
+    return kernel

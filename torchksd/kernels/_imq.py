@@ -1,0 +1,29 @@
+"""The inverse multiquadric kernel."""
+
+import torch
+from torch import Tensor
+
+from ._radial import Profile, RadialKernel, normal
+
+
+class IMQKernel(RadialKernel):
+    """k = (1 + r² / 2ℓ²)^(−1/2), with the arguments of `GaussianKernel`.
+
+    Its slow decay suits heavy tails (Gorham and Mackey, ICML 2017).
+
+    >>> IMQKernel(1.0)(torch.zeros(1, 2), torch.ones(1, 2))
+    tensor([[0.7071]])
+    """
+
+    def _value(self, squared: Tensor) -> Tensor:
+        return (1 + squared / 2).rsqrt()
+
+    def _profile(self, squared: Tensor, dim: int) -> Profile:
+        value = self._value(squared)
+        square = value * value
+        slope = 0.5 * value * square
+        return value, slope, slope * (dim - 1.5 * squared * square)
+
+    def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
+        # k is a mixture of Gaussian kernels whose precision is χ²₁ / 2.
+        return normal((count, 1), generator).abs() / 2**0.5
