@@ -1,0 +1,100 @@
+"""The base class of all families."""
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from .._base.modules import State, gradient, named_tensors, plain_autograd, tracked
+from .._base.random import Rng, draw_seed, seeded
+
+
+class Family(nn.Module):
+    """A set of densities p_θ on ℝᵈ, where θ is the parameters that require grad.
+
+    To bring your own model, wrap it in `LogDensity`, `Energy` or `Score`.
+    """
+
+    dim: int | None = None
+    support: Any = None
+    _normalized = False
+    _has_density = True  # up to a constant
+    _gives_score = False  # directly, not by autograd on the density
+    _conditional = False
+    _exact_derivatives = False  # known to be smooth, so no finite-difference check is needed
+
+    def score(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        """∇ₓ log p_θ(x), in the shape of x: (n, d)."""
+        differentiable = torch.is_grad_enabled()
+        with plain_autograd():
+            x = x if x.requires_grad else tracked(x.clone())
+            return gradient(self._log_density(x, context), x, create_graph=differentiable)
+
+    def log_prob(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        """log p_θ(x), of shape (n,), for a normalised family."""
+        if not self._normalized:
+            raise NotImplementedError(f"{type(self).__name__} is not normalised: no log_prob.")
+        return self._log_density(x, context)
+
+    @torch.no_grad()
+    def sample(
+        self, n: int | Sequence[int], *, rng: Rng = None, context: Tensor | None = None
+    ) -> Tensor:
+        """n draws, of shape (n, d); with a context, one for each of its n rows."""
+        shape = tuple(n) if isinstance(n, Sequence) else (n,)
+        device = next((t.device for t in named_tensors(self).values()), torch.device("cpu"))
+        with nullcontext() if rng is None else seeded(draw_seed(rng), device):
+            draws = self._draw(torch.Size(shape).numel(), context)
+        return draws.reshape(shape + draws.shape[1:]).detach()
+
+    def _log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
+        """log p_θ(x) up to a constant, of shape (n,)."""
+        raise NotImplementedError(f"{type(self).__name__} has no density.")
+
+    def _draw(self, n: int, context: Tensor | None) -> Tensor:
+        """n draws from torch's global stream, differentiable in θ where that is possible."""
+        raise NotImplementedError(f"{type(self).__name__} cannot sample.")
+
+    def _distribution(self, context: Tensor | None) -> Distribution | None:
+        """The `Distribution` behind the family, if there is one; it tells the support."""
+        return None
+
+    def _values(self) -> State:
+        """The parameters, in the user's own terms."""
+        return dict(self.named_parameters())
+
+    def _numbers_per_row(self, dim: int) -> int:
+        """A guess at the working memory of `score`, where it cannot be measured."""
+        return 8 * (dim + math.isqrt(sum(p.numel() for p in self.parameters())))
+
+    def _count_free(self) -> int:
+        return sum(p.numel() for p in self.parameters() if p.requires_grad)
+
+
+def as_parameter_value(value: Any, name: str) -> Tensor:
+    """A float64 copy of a number, list, array or tensor."""
+    if isinstance(value, Tensor):
+        tensor = value.detach().double().clone()
+    else:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        tensor = torch.tensor(value, dtype=torch.float64, device="cpu")
+    if not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite; got {value!r}.")
+    return tensor
+
+
+def zeros(*shape: int) -> Tensor:
+    """Built-in families start on the CPU in float64; a test moves them to the data."""
+    return torch.zeros(shape, dtype=torch.float64, device="cpu")
+
+
+def as_matrix(x: Tensor, dim: int | None) -> Tensor:
+    """Rows of shape (n, dim), from (n,) too if dim is 1."""
+    x = x[:, None] if x.ndim == 1 and dim == 1 else x
+    if x.shape[-1] != dim:
+        raise ValueError(f"x must have shape (n, {dim}); got {tuple(x.shape)}.")
+    return x

@@ -1,0 +1,215 @@
+"""Finding out how a model runs on given data, and that it behaves as a density."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from .._base.modules import Functional, State, cast, cast_copy, cast_state, named_tensors
+from .._base.sample import Sample
+from .._base.tables import flatten_rows
+from .._base.workspace import Workspace, length
+from ._base import Family
+from ._evaluator import Evaluator
+from ._shapes import dimension_error, row_shape
+from ._support import SupportMap, support_map, support_of
+
+_PROBE_ROWS = 7
+_DTYPE_TROUBLE = re.compile(r"dtype|scalar type|type \(|[Ii]nference tensor|device|Float|Double")
+_SHAPE_TROUBLE = re.compile(r"shape|size|dimension", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class BoundModel:
+    """A family with the data that it is tested on, as (n, d) points in ℝᵈ."""
+
+    evaluator: Evaluator
+    points: Tensor
+    context: Tensor | None
+    positions: Tensor  # each row's number in the user's data
+    bytes_per_row: int  # what one pass through the model keeps for backward
+    probe_scores: Tensor  # of the first rows, evaluated apart from the rest
+
+    def context_at(self, rows: slice) -> Tensor | None:
+        return None if self.context is None else self.context[rows]
+
+    def scores(self, rows: slice, workspace: Workspace, *, create_graph: bool = False) -> Tensor:
+        """At the family's own parameters."""
+        parts = [self.points[:0].detach()]
+        for part in workspace.batches(length(rows), 3 * self.bytes_per_row, rows.start):
+            call = self.evaluator.bound(self.context_at(part))
+            parts.append(self.evaluator.score(call, self.points[part], create_graph=create_graph))
+        return torch.cat(parts)
+
+    def require_separate_rows(self, scores: Tensor) -> None:
+        """`scores` are those of the first rows, or more, evaluated in one batch."""
+        alone, together = self.probe_scores, scores[: len(self.probe_scores)].detach()
+        if (alone - together).norm(dim=1).median() > 1e-2 * together.norm(dim=1).median():
+            raise ValueError(
+                "A row's score changes with the other rows in its batch, or from call to call. "
+                "Look for a mean over rows, batch statistics, random noise, or (n,) and (n, 1) "
+                "tensors that broadcast to (n, n)."
+            )
+
+
+def require_finite_scores(scores: Tensor, positions: Tensor) -> None:
+    bad = ~scores.isfinite().all(1)
+    if bad.any():
+        raise ValueError(
+            f"The model's density or score is not finite at row {int(positions[bad][0])} "
+            f"({int(bad.sum())} rows in all). Check the parameters, and that the row is inside "
+            "the model's support; a wrapper takes a bounded one as support=."
+        )
+
+
+def bind(
+    family: Family, sample: Sample, *, fitted: bool = False, differentiable: bool = False
+) -> BoundModel:
+    """Try the ways that the model may want its input, on a few rows, and keep the first to work.
+
+    A model to be `fitted` runs in float64 if it can; a fixed one in the wider of its own dtype
+    and the data's.
+    """
+    n, d = flatten_rows(sample.x).shape
+    if family.dim is not None and family.dim != d:
+        raise dimension_error(family.dim, n, d)
+    if sample.context is not None and not family._conditional:
+        raise ValueError(
+            f"{type(family).__name__} takes no context. Wrap a conditional model in LogDensity."
+        )
+    errors: list[Exception] = []
+    for variant, dtype in _variants(family, sample, fitted, differentiable):
+        state = cast_state(variant, sample.x.device, dtype, differentiable=differentiable)
+        start = len(errors)
+        for event_shape, context in _layouts(family, sample, dtype):
+            try:
+                return _probe(variant, state, dtype, event_shape, context, sample, fitted)
+            except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+                errors.append(error)
+                if not any(p.search(str(error)) for p in (_SHAPE_TROUBLE, _DTYPE_TROUBLE)):
+                    raise
+        if not any(_DTYPE_TROUBLE.search(str(error)) for error in errors[start:]):
+            break
+    if isinstance(errors[0], ValueError) or not _SHAPE_TROUBLE.search(str(errors[0])):
+        raise errors[0]
+    hint = "If rows and columns are swapped, pass the transpose, x.T. " if n < d else ""
+    raise ValueError(
+        f"The model does not run on x of shape {tuple(sample.x.shape)}. {hint}Check its dimension, "
+        f"and whether it takes a context. It raised: {errors[0]}"
+    ) from errors[0]
+
+
+def _variants(
+    family: Family, sample: Sample, fitted: bool, differentiable: bool
+) -> Iterator[tuple[Family, torch.dtype]]:
+    wide = any(tensor.dtype == torch.float64 for tensor in named_tensors(family).values())
+    dtype = torch.float64 if wide or fitted else sample.dtype
+    yield family, dtype
+    if not (fitted or differentiable):  # for tensors that the module does not register
+        yield cast_copy(family, sample.x.device, dtype), dtype
+    other = torch.float32 if dtype == torch.float64 else torch.float64
+    yield (cast_copy(family, sample.x.device, other) if fitted else family), other
+
+
+def _layouts(
+    family: Family, sample: Sample, dtype: torch.dtype
+) -> Iterator[tuple[tuple[int, ...], Tensor | None]]:
+    """One column comes as (n, 1), then as (n,). A context comes as floats, then as given."""
+    shape = tuple(sample.x.shape[1:]) if family.dim is None else (family.dim,)
+    contexts: list[Tensor | None] = [None]
+    if sample.context is not None:
+        given = cast(sample.context, sample.x.device, dtype)
+        contexts = (
+            [given.to(dtype)[:, None], given.to(dtype)] if given.ndim == 1 else [given.to(dtype)]
+        )
+        contexts += [] if given.is_floating_point() else [given]
+    for context in contexts:
+        for event_shape in [(1,), ()] if shape in ((), (1,)) else [shape]:
+            yield event_shape, context
+
+
+def _probe(
+    family: Family,
+    state: State,
+    dtype: torch.dtype,
+    event_shape: tuple[int, ...],
+    context: Tensor | None,
+    sample: Sample,
+    fitted: bool,
+) -> BoundModel:
+    x, positions = flatten_rows(sample.x), sample.positions()
+    # A count unlike any axis of a row, so that the two cannot be confused.
+    count = min(len(x), next(m for m in range(_PROBE_ROWS, 99) if m not in event_shape))
+    few = None if context is None else context[:count]
+    free = {name for name, p in family.named_parameters() if fitted and p.requires_grad}
+    marked = {name: value.detach().requires_grad_(name in free) for name, value in state.items()}
+    constraint = Functional(family).run(marked, lambda _: _constraint(family, few, count, x))
+    support = support_map(constraint, sample.x)
+    if support is not None:
+        _require_inside(support, x, positions)
+    evaluator = Evaluator(family, state, dtype, event_shape, support)
+    points = evaluator.unconstrain(x)
+    saved: list[int] = []
+
+    def record(tensor: Tensor) -> Tensor:
+        saved.append(tensor.numel() if count in tensor.shape or tensor.numel() % count == 0 else 0)
+        return tensor.detach()
+
+    if family._gives_score:  # it may use torch.func, which does not allow the hook
+        scores = evaluator.score(evaluator.bound(few), points[:count].detach())
+        saved.append(count * family._numbers_per_row(x.shape[1]))
+    else:
+        with torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
+            scores = evaluator.score(evaluator.bound(few), points[:count].detach())
+    bytes_per_row = 8 * (sum(saved) // count + 2 * x.shape[1])
+    return BoundModel(evaluator, points, context, positions, bytes_per_row, scores)
+
+
+def _constraint(family: Family, context: Tensor | None, count: int, x: Tensor) -> Constraint | None:
+    distribution = family._distribution(context)
+    if distribution is not None:
+        dim = math.prod(row_shape(distribution, count, context is not None))
+        if dim != x.shape[1]:
+            raise dimension_error(dim, *x.shape)
+        if family.support is None:
+            return support_of(distribution)
+    declared: Constraint | None = family.support
+    return declared
+
+
+def _require_inside(support: SupportMap, x: Tensor, positions: Tensor) -> None:
+    outside = ~support.contains(x)
+    if outside.any():
+        raise ValueError(
+            f"In x, row {int(positions[outside][0])} is {x[outside][0].tolist()}, outside the "
+            f"model's support ({support.description}); {int(outside.sum())} of {len(x)} rows are. "
+            "The model cannot have produced them: correct them or choose another family."
+        )
+
+
+def warn_of_hidden_boundary(model: BoundModel, workspace: Workspace) -> None:
+    """A density that ends just past the data, or rises far from them, has an undeclared support."""
+    evaluator, x = model.evaluator, model.points.detach()
+    family, context = evaluator.family, model.context_at(slice(0, 1))
+    if evaluator.support is not None or family.support is not None or family._gives_score:
+        return
+    if evaluator.functional.run(evaluator.state, lambda _: family._distribution(context)):
+        return
+    (low, high), spread = x.aminmax(dim=0), x.std(0)
+    probes = [x[0], low - spread / 2, high + spread / 2, low - 100 * spread, high + 100 * spread]
+    call = evaluator.bound(None if context is None else context.repeat_interleave(5, 0))
+    try:
+        values = call("_log_density", torch.stack(probes)).detach()
+        suspect = not values[:3].isfinite().all() or bool((values[3:] > values[:3].max()).any())
+    except ValueError:
+        suspect = True
+    if suspect:
+        workspace.warn(
+            "The model's density is not finite just beyond the data, or grows far from them. If "
+            "its support is bounded, the p-value is wrong until you declare it, as in "
+            "LogDensity(model, support='positive'). If not, pass support='real'."
+        )

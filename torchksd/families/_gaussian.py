@@ -1,0 +1,82 @@
+"""The multivariate normal family."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._base.linalg import cholesky, diagonal, identity, invert_lower, invert_positive
+from .._base.options import positive_int
+from ._base import Family, as_matrix, as_parameter_value, zeros
+
+
+class Gaussian(Family):
+    """N(mean, covariance) in `dim` dimensions. What is given stays fixed; the rest is fitted.
+
+    Args:
+        mean: shape (dim,), or one number for every coordinate.
+        covariance: shape (dim, dim), or (dim,) variances, or one variance.
+
+    >>> Gaussian(2, covariance=4.0).score(torch.tensor([[2.0, -4.0]])).tolist()
+    [[-0.5, 1.0]]
+    """
+
+    dim: int
+    _normalized = True
+    _gives_score = True
+    _exact_derivatives = True
+
+    def __init__(self, dim: int, mean: Any = None, covariance: Any = None) -> None:
+        super().__init__()
+        self.dim = dim = positive_int("dim", dim)
+        center = zeros(dim) if mean is None else as_parameter_value(mean, "mean")
+        if center.shape not in ((), (dim,)):
+            raise ValueError(f"mean must have shape ({dim},); got {tuple(center.shape)}.")
+        matrix = identity(dim, center) if covariance is None else _as_covariance(covariance, dim)
+        self.mean = nn.Parameter(center.expand(dim).clone(), requires_grad=mean is None)
+        self.covariance = nn.Parameter(matrix, requires_grad=covariance is None)
+
+    def score(self, x: Tensor, context: Tensor | None = None) -> Tensor:
+        gap = self.mean.to(x.device)[:, None] - as_matrix(x, self.dim).mT.contiguous()
+        score = (invert_positive(self.covariance.to(gap)) @ gap).mT
+        return score.to(x.dtype).reshape(x.shape)
+
+    def _log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
+        gap = as_matrix(x, self.dim) - self.mean.to(x.device)
+        return normal_log_density(gap, self.covariance.to(gap)).to(x.dtype)
+
+    def _draw(self, n: int, context: Tensor | None) -> Tensor:
+        noise = torch.randn(n, self.dim, dtype=self.mean.dtype, device=self.mean.device)
+        return self.mean + noise @ cholesky(self.covariance).mT
+
+    def _numbers_per_row(self, dim: int) -> int:
+        return dim
+
+    def _count_free(self) -> int:
+        entries = self.dim * (self.dim + 1) // 2
+        return self.dim * self.mean.requires_grad + entries * self.covariance.requires_grad
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}"
+
+
+def normal_log_density(gap: Tensor, covariance: Tensor) -> Tensor:
+    """For gaps x − mean of shape (..., n, d) and covariances of shape (..., d, d)."""
+    factor = cholesky(covariance)
+    squared = (gap @ invert_lower(factor).mT).square().sum(-1)
+    log_volume = diagonal(factor).log().sum(-1, keepdim=True)
+    return -0.5 * (squared + gap.shape[-1] * math.log(2 * math.pi)) - log_volume
+
+
+def _as_covariance(covariance: Any, dim: int) -> Tensor:
+    matrix = as_parameter_value(covariance, "covariance")
+    if matrix.shape in ((), (dim,)):
+        matrix = torch.diag_embed(matrix.expand(dim))
+    if matrix.shape != (dim, dim):
+        raise ValueError(f"covariance must have shape ({dim}, {dim}); got {tuple(matrix.shape)}.")
+    spread = diagonal(matrix).abs().sqrt()
+    symmetric = ((matrix - matrix.T).abs() <= 1e-5 * spread[:, None] * spread).all()
+    if not symmetric or cholesky(matrix).isnan().any():
+        raise ValueError("covariance must be symmetric and positive definite.")
+    return matrix

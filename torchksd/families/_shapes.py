@@ -1,0 +1,55 @@
+"""Guards against silent broadcasting between the data and a model."""
+
+import math
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+
+def dimension_error(expected: int, n: int, d: int) -> ValueError:
+    remedy = "Check the columns and the model's dimension."
+    if n == expected:
+        remedy = "Rows are observations: pass the transpose, x.T."
+    return ValueError(
+        f"The model has dimension {expected}, but x has {n} rows of dimension {d}. {remedy}"
+    )
+
+
+def one_per_row(values: object, x: Tensor) -> Tensor:
+    """A log density of shape (n,). One value for each coordinate means they are independent."""
+    if not isinstance(values, Tensor):
+        raise TypeError(f"The model must return a tensor; got {type(values).__name__}.")
+    if values.shape not in (x.shape, (len(x),), (len(x), 1)):
+        raise ValueError(
+            f"The model returned shape {tuple(values.shape)} for x of shape {tuple(x.shape)}, not "
+            "one value for each row. Check that x has the model's dimension, and that nothing "
+            "broadcasts or sums over the rows."
+        )
+    return values.reshape(len(x), -1).sum(1)
+
+
+def row_shape(distribution: Distribution, n: int, conditional: bool) -> tuple[int, ...]:
+    """The shape of one observation. With a context, the first batch axis may be the rows."""
+    batch = tuple(distribution.batch_shape)
+    if conditional and batch[:1] == (n,):
+        batch = batch[1:]
+    return batch + tuple(distribution.event_shape)
+
+
+def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bool) -> Tensor:
+    n, d = len(x), math.prod(x.shape[1:])
+    shape = row_shape(distribution, n, conditional)
+    if math.prod(shape) != d:
+        raise dimension_error(math.prod(shape), n, d)
+    axes = [size for size in x.shape[1:] if size > 1]
+    if len(axes) > 1 and len(shape) > 1 and axes != [size for size in shape if size > 1]:
+        raise ValueError(f"The model's events have shape {shape}; x has {tuple(x.shape[1:])}.")
+    values: Tensor = distribution.log_prob(x.reshape(n, *shape))
+    return values.reshape(n, -1).sum(1)
+
+
+def distribution_draws(distribution: Distribution, n: int, conditional: bool) -> Tensor:
+    draw = distribution.rsample if distribution.has_rsample else distribution.sample
+    per_row = conditional and distribution.batch_shape[:1] == (n,)
+    draws: Tensor = draw(() if per_row else (n,))
+    return draws[:, None] if draws.ndim == 1 else draws

@@ -1,0 +1,140 @@
+"""The form by random features: Σᵢ ηᵢ is a finite (d, 2m) matrix, summed in one pass."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base.workspace import Workspace
+from ..kernels._features import fourier_basis
+from ..kernels._radial import RadialKernel
+from ._term import ALL, Accumulator, Pair, Sites, Term, recomputed
+
+
+class FeatureTerm(Term):
+    def __init__(
+        self,
+        draw: tuple[RadialKernel, Tensor, Tensor],
+        sites: Sites,
+        dtype: torch.dtype,
+        workspace: Workspace,
+    ) -> None:
+        kernel, frequencies, context_frequencies = draw
+        super().__init__(kernel._frame(sites.points), sites, dtype, workspace)
+        self.frequencies = frequencies.to(self.z)
+        self.context_frequencies = context_frequencies.to(self.z)
+        self.width = 2 * frequencies.shape[1]
+        self.own_trace = self.frequencies.square().sum(0).mean()
+
+    def bytes_per_field(self) -> int:
+        return 32 * (self.dim + 1) * self.width
+
+    def accumulator(self, size: int) -> "_Embedding":
+        return _Embedding(self, size)
+
+    def apply_others(self, y: Tensor, v: Tensor) -> Pair:
+        tiles, embedding = self._tiles(len(v)), _Embedding(self, len(v))
+        for rows in tiles:
+            embedding.add(rows, y[:, rows], v[:, rows])
+        total = embedding.total.to(self.dtype)
+        divergence = -self._differentiate(total).sum(1, keepdim=True)
+        stacked = torch.cat([total, divergence], 1)
+        whole = self.z.new_empty(len(v), self.dim + 1, self.n)
+        for rows in tiles:
+            whole[..., rows] = stacked @ self.basis_at(rows).T
+        whole[:, :-1] -= self._local(y)
+        whole[:, -1] -= self.own_trace * v
+        return self._outward(whole[:, :-1], whole[:, -1])
+
+    def apply_own(self, y: Tensor, v: Tensor) -> Pair:
+        return self._outward(self._local(y), self.own_trace * v)
+
+    def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
+        def elements(part: slice) -> Tensor:
+            basis = self.basis_at(part)[:, None]
+            local = self._local(scores[part]).T[..., None]
+            return (local * basis + self._differentiate(basis)).flatten(1)
+
+        return elements(rows) @ elements(columns).T * self.frame.weight.to(self.dtype)
+
+    def core_sums(self, scores: Tensor) -> Pair:
+        total, on = self._whole(scores), self._own_sums(self._local(scores), self.n)
+        return self._weighted(total.square().sum((-2, -1)) - on, on)
+
+    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Pair:
+        embedding = _Embedding(self, len(multipliers))
+        for rows in self._tiles(len(multipliers)):
+            signs = multipliers[:, rows].double()
+            embedding.add(rows, (signs[:, None] * scores[rows].T.contiguous()).mT, signs)
+            self.workspace.progress.reach(rows.stop / self.n)
+        return embedding.sums()
+
+    def coordinate_sums(self, scores: Tensor) -> Pair:
+        on = self._named_axes(self._local(scores)).square().sum(1)
+        on = on + self.n * self._named_axes(self.frequencies).square().mean(1)
+        whole = self._named_axes(self._whole(scores).to(self.dtype)).square().sum(1)
+        return self._weighted(whole - on, on)
+
+    def witness(self, at: Sites, rows: slice, y: Tensor, v: Tensor) -> Tensor:
+        points, context = self._place(at)
+        total = self.embed(self.basis_at(rows), self._local(y), v)
+        parts = self.workspace.tiles(len(points), 24 * self.width)
+        values = torch.cat([total @ self._basis(points, context, part).T for part in parts], -1)
+        return self.frame.pull(values.double()).mT
+
+    def basis_at(self, rows: slice) -> Tensor:
+        return self._basis(self.z, self.context, rows)
+
+    def embed(self, basis: Tensor, local: Tensor, v: Tensor) -> Tensor:
+        """Σ ηᵢ over the rows of `basis`, of shape (..., d, 2m)."""
+        stacked = torch.cat([local, v.to(self.dtype)[..., None, :]], -2)
+        product = stacked @ basis
+        return product[..., :-1, :] + self._differentiate(product[..., -1:, :])
+
+    def _whole(self, scores: Tensor) -> Tensor:
+        def part(scores: Tensor, rows: slice) -> Tensor:
+            tile = scores[..., rows, :]
+            return self.embed(self.basis_at(rows), self._local(tile), torch.ones_like(tile[..., 0]))
+
+        tiles = self._tiles(1)
+        large = scores.requires_grad and len(tiles) > 1
+        total = scores.new_zeros(())
+        for rows in tiles:
+            total = total + recomputed(part, scores, rows, needed=large).double()
+        return total
+
+    def _own_sums(self, local: Tensor, squared_v: Tensor | int) -> Tensor:
+        return local.square().sum((-2, -1)).double() + self.own_trace * squared_v
+
+    def _differentiate(self, features: Tensor) -> Tensor:
+        """(cos, sin) becomes ω·(−sin, cos)."""
+        cosines, sines = features.chunk(2, -1)
+        return torch.cat([-sines * self.frequencies, cosines * self.frequencies], -1)
+
+    def _basis(self, points: Tensor, context: Tensor | None, rows: slice) -> Tensor:
+        phases = points[..., rows, :] @ self.frequencies
+        if context is not None:
+            phases = phases + context[rows] @ self.context_frequencies
+        return fourier_basis(phases)
+
+    def _tiles(self, size: int) -> list[slice]:
+        batch = math.prod(self.z.shape[:-2])
+        return self.workspace.tiles(self.n, 24 * (batch * self.width + size * (self.dim + 1)))
+
+
+class _Embedding(Accumulator):
+    def __init__(self, term: FeatureTerm, size: int) -> None:
+        self.term = term
+        self.total = term.z.new_zeros(size, term.dim, term.width, dtype=torch.float64)
+        self.own = term.z.new_zeros(size, dtype=torch.float64)
+        self._tile: tuple[slice, Tensor] | None = None
+
+    def add(self, rows: slice, y: Tensor, v: Tensor, members: slice = ALL) -> None:
+        if self._tile is None or self._tile[0] != rows:
+            self._tile = rows, self.term.basis_at(rows)
+        local = self.term._local(y)
+        self.total[members] += self.term.embed(self._tile[1], local, v)
+        self.own[members] += self.term._own_sums(local, v.square().sum(1))
+
+    def sums(self, last_pass: bool = True) -> Pair:
+        return self.term._weighted(self.total.square().sum((1, 2)) - self.own, self.own)

@@ -1,0 +1,209 @@
+"""The form Q of one kernel on one sample. `_term.py` defines fields."""
+
+import copy
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.tables import flatten_rows
+from .._base.workspace import Workspace
+from ..kernels import Kernel, RandomFeatures
+from ..kernels._frame import fit_frame
+from ..kernels._radial import RadialKernel, has_closed_form
+from ._features import FeatureTerm
+from ._general import GeneralTerm
+from ._radial import RadialTerm
+from ._term import Field, Pair, Sites, Term
+
+_CONTEXT_SCALE = 0.5
+
+
+class SteinForm:
+    """Q(Y, v) on the scale n·KSD²: Σ_{i≠j} ⟨ηᵢ,ηⱼ⟩/(n − 1) if `unbiased`, else Σᵢⱼ ⟨ηᵢ,ηⱼ⟩/n.
+
+    With a context, every pair is weighted by a Gaussian kernel on the standardised context.
+    The n×n work runs in `dtype`; what goes in and comes out is float64.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        points: Tensor,
+        context: Tensor | None,
+        workspace: Workspace,
+        *,
+        dtype: torch.dtype = torch.float64,
+        unbiased: bool = True,
+        differentiable: bool = False,
+    ) -> None:
+        self.kernel, self.workspace, self.unbiased = kernel, workspace, unbiased
+        self.n, self.dim = points.shape[-2:]
+        self._differentiable = differentiable
+        self._context_frame = None
+        if context is not None:
+            flat = flatten_rows(context).double()
+            self._context_frame = fit_frame(flat, None, _CONTEXT_SCALE, whiten=False)
+        self.sites, self.dtype = self.locate(points, context), dtype
+        self.terms = self._build_terms()
+
+    def variant(
+        self,
+        *,
+        points: Tensor | None = None,
+        dtype: torch.dtype | None = None,
+        unbiased: bool | None = None,
+    ) -> "SteinForm":
+        """The same kernel on other points (which set its bandwidth anew), or summed otherwise."""
+        form = copy.copy(self)
+        form.unbiased = self.unbiased if unbiased is None else unbiased
+        if points is not None or dtype not in (None, self.dtype):
+            form.sites = self.sites if points is None else Sites(points, self.sites.context)
+            form.dtype = dtype or self.dtype
+            form.terms = form._build_terms()
+        return form
+
+    def locate(self, points: Tensor, context: Tensor | None) -> Sites:
+        if context is None or self._context_frame is None:
+            return Sites(points, None)
+        return Sites(points, self._context_frame.points(flatten_rows(context).double()))
+
+    @property
+    def divisor(self) -> int:
+        return self.n - 1 if self.unbiased else self.n
+
+    def bytes_per_field(self) -> int:
+        return sum(term.bytes_per_field() for term in self.terms)
+
+    def bytes_per_multiplier(self) -> int:
+        return max(term.bytes_per_multiplier() for term in self.terms)
+
+    def statistics_on(self, samples: Tensor, scores: Tensor) -> Tensor:
+        """The statistic of each of (b, n, d) other samples."""
+        parts = self.workspace.tiles(len(samples), 64 * min(self.n, 128) ** 2)
+        return torch.cat([self.variant(points=samples[p]).statistic(scores[p]) for p in parts])
+
+    def statistic(self, scores: Tensor) -> Tensor:
+        """Q(scores, 1). Differentiable; batched if the points are."""
+        return self._combine(term.core_sums(scores) for term in self.terms)
+
+    def multiplied(self, scores: Tensor, multipliers: Tensor) -> Tensor:
+        """Q(ε·scores, ε) for each row ε of `multipliers`."""
+        return self._combine(term.multiplier_sums(scores, multipliers) for term in self.terms)
+
+    def by_coordinate(self, scores: Tensor) -> Tensor:
+        """Q(scores, 1), split into d parts."""
+        return self._combine(term.coordinate_sums(scores) for term in self.terms)
+
+    def apply(self, y: Tensor, v: Tensor | float, *, own: bool | None = None) -> Pair:
+        """(F, f) with Σⱼ ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ. `own` includes j = i, as the V form does."""
+        v = _per_row(v, y)
+        parts = [term.apply_others(y, v) for term in self.terms]
+        if not self.unbiased if own is None else own:
+            parts.append(self.apply_own(y, v))
+        return _add(parts)
+
+    def apply_own(self, y: Tensor, v: Tensor | float) -> Pair:
+        return _add(term.apply_own(y, _per_row(v, y)) for term in self.terms)
+
+    def evaluate(self, y: Tensor, v: Tensor) -> Tensor:
+        """Q of whole fields, differentiable in them to any order with no kernel block saved."""
+        return pair_with(y, v, _Apply.apply(y, v, self)).sum(1) / self.divisor
+
+    def matrix(self, scores: Tensor) -> Tensor:
+        """The (n, n) matrix of h."""
+        everything = slice(0, self.n)
+        strips = [
+            sum(term.core(scores, rows, everything) for term in self.terms)
+            for rows in self.workspace.batches(self.n, 64 * self.n * self.dim)
+        ]
+        return torch.cat(strips)  # type: ignore[arg-type]
+
+    def witness(self, at: Sites, field: Field, size: int) -> Tensor:
+        """meanⱼ ηⱼ(a) at m sites, of shape (size, m, d)."""
+        total = at.points.new_zeros(size, *at.points.shape)
+        for rows in self.workspace.tiles(self.n, max(4096, 32 * size * self.dim)):
+            y, v = field(rows)
+            for term in self.terms:
+                total += term.witness(at, rows, y, v)
+        return total / self.n
+
+    def _combine(self, sums: Iterable[Pair]) -> Tensor:
+        off, on = _add(sums)
+        return (off if self.unbiased else off + on) / self.divisor
+
+    def _build_terms(self) -> list[Term]:
+        sites, terms = self.sites, list[Term]()
+        for part in self.kernel._summands():
+            if isinstance(part, RandomFeatures):
+                draws = part._draw(self.dim, 0 if sites.context is None else sites.context.shape[1])
+                terms += [FeatureTerm(draw, sites, self.dtype, self.workspace) for draw in draws]
+            elif isinstance(part, RadialKernel) and has_closed_form(part):
+                terms.append(RadialTerm(part, sites, self.dtype, self.workspace))
+            else:
+                terms.append(GeneralTerm(part, sites, self.workspace, self._differentiable))
+        return terms
+
+
+def quadratic(
+    forms: Sequence[SteinForm], *fields: tuple[Field, int], last_pass: bool = False
+) -> Tensor:
+    """Q under each form, for batches of fields and their sizes: (forms, Σ sizes).
+
+    Each field is built once, a tile of rows at a time.
+    """
+    first, ends = forms[0], list(itertools.accumulate(size for _, size in fields))
+    accumulators = [[term.accumulator(ends[-1]) for term in form.terms] for form in forms]
+    widths = [getattr(term, "width", 0) for form in forms for term in form.terms]
+    for rows in first.workspace.tiles(first.n, 24 * (ends[-1] * (first.dim + 1) + max(widths))):
+        for (field, size), end in zip(fields, ends, strict=True):
+            y, v = field(rows)
+            for accumulator in itertools.chain(*accumulators):
+                accumulator.add(rows, y, v, slice(end - size, end))
+        if all(widths):  # random features do all their work in this pass
+            first.workspace.progress.reach(rows.stop / first.n)
+    return torch.stack(
+        [
+            form._combine(accumulator.sums(last_pass) for accumulator in group)
+            for form, group in zip(forms, accumulators, strict=True)
+        ]
+    )
+
+
+def score_field(scores: Tensor) -> Field:
+    """The one field (scores, 1), whose Q is the statistic."""
+    return lambda rows: (scores[None, rows], torch.ones_like(scores[None, rows, 0]))
+
+
+def pair_with(y: Tensor, v: Tensor | float, applied: Pair) -> Tensor:
+    """Yᵢ·Fᵢ + vᵢfᵢ for each row."""
+    values, divergence = applied
+    return (y.mT * values.mT).sum(-2) + v * divergence
+
+
+def _per_row(v: Tensor | float, y: Tensor) -> Tensor:
+    return v if isinstance(v, Tensor) else y.new_full(y.shape[:-1], v)
+
+
+def _add(pairs: Iterable[Pair]) -> Pair:
+    (first, second), *rest = pairs
+    for more_first, more_second in rest:
+        first, second = first + more_first, second + more_second
+    return first, second
+
+
+class _Apply(torch.autograd.Function):
+    """A symmetric linear map is its own backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, y: Tensor, v: Tensor, form: SteinForm) -> Pair:
+        ctx.form = form
+        values, divergence = form.apply(y.detach(), v.detach())
+        return values.clone(), divergence
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
+        values, divergence = _Apply.apply(*gradients, ctx.form)
+        return values, divergence, None

@@ -1,0 +1,110 @@
+"""The form for a user's kernel, whose gradients are (rows, columns, d) tiles."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._base.modules import Functional, cast_state
+from .._base.workspace import Workspace, length
+from ..kernels import Kernel
+from ..kernels._autograd import Derivatives, check_kernel, paired_derivatives
+from ..kernels._frame import Frame
+from ._pairwise import PairwiseTerm
+from ._term import ALL, Accumulator, Pair, Sites
+
+
+class GeneralTerm(PairwiseTerm):
+    """Works in float64 on uncentred points, since the kernel may not be shift invariant."""
+
+    def __init__(
+        self, kernel: Kernel, sites: Sites, workspace: Workspace, differentiable: bool
+    ) -> None:
+        x = sites.points
+        self._numbers_per_pair = 16 * x.shape[-1]
+        frame = Frame(x.new_zeros(1, 1), x.new_ones(1, 1), None, x.new_ones(()))
+        super().__init__(frame, sites, torch.float64, workspace)
+        self._functional = Functional(kernel)
+        self._state = cast_state(kernel, x.device, self.dtype, differentiable=differentiable)
+        self._differentiable = differentiable
+        check_kernel(self._evaluate, x.flatten(0, -2))
+
+    def bytes_per_field(self) -> int:
+        return 32 * self.n * (self.dim + 1)
+
+    def accumulator(self, size: int) -> Accumulator:
+        return _WholeField(self, size)
+
+    def apply_others(self, y: Tensor, v: Tensor) -> Pair:
+        values, divergence = torch.zeros_like(y), torch.zeros_like(v)
+
+        def add(parts: Derivatives, into: slice, source: slice) -> None:
+            values[:, into] += _embed(parts, y[:, source], v[:, source])
+            divergence[:, into] += torch.einsum("ijd,bjd->bi", parts.first, y[:, source])
+            divergence[:, into] += v[:, source] @ parts.mixed.sum(-1).T
+
+        for rows, columns in self._upper():
+            parts = self._cached(self._build, rows, columns)
+            add(parts, rows, columns)
+            if rows != columns:
+                value, first, second, mixed = (part.transpose(0, 1) for part in parts)
+                add(Derivatives(value, second, first, mixed), columns, rows)
+        return values, divergence
+
+    def apply_own(self, y: Tensor, v: Tensor) -> Pair:
+        value, first, second, mixed = paired_derivatives(self._evaluate, self.z, self.z, False)
+        return value[:, None] * y + v[..., None] * second, (y * first).sum(-1) + v * mixed.sum(-1)
+
+    def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
+        return self._core_by_axis(scores, rows, columns).sum(-1)
+
+    def witness(self, at: Sites, rows: slice, y: Tensor, v: Tensor) -> Tensor:
+        points, context = self._place(at)
+        parts = self.workspace.tiles(len(points), 8 * self._numbers_per_pair * length(rows))
+        return torch.cat([_embed(self._block(points, context, p, rows), y, v) for p in parts], 1)
+
+    def _coordinate_block(self, scores: Tensor, rows: slice, columns: slice) -> Iterator[Tensor]:
+        return iter(self._core_by_axis(scores, rows, columns).unbind(-1))
+
+    def _core_by_axis(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
+        value, first, second, mixed = self._build(rows, columns)
+        s, t = scores[..., rows, None, :], scores[..., None, columns, :]
+        return value[..., None] * s * t + s * second + t * first + mixed
+
+    def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
+        value: Tensor = self._functional.run(self._state, lambda kernel: kernel(x, y))
+        return value.to(self.dtype)
+
+    def _build(self, rows: slice, columns: slice) -> Derivatives:
+        return self._block(self.z, self.context, rows, columns)
+
+    def _block(
+        self, points: Tensor, context: Tensor | None, rows: slice, columns: slice
+    ) -> Derivatives:
+        left, right = points[..., rows, None, :], self.z[..., None, columns, :]
+        value, *vectors = paired_derivatives(self._evaluate, left, right, self._differentiable)
+        factor = self._context_block(context, rows, columns)
+        factor = value.new_ones(1, 1) if factor is None else factor
+        return Derivatives(value * factor, *(part * factor[..., None] for part in vectors))
+
+
+def _embed(parts: Derivatives, y: Tensor, v: Tensor) -> Tensor:
+    smoothed = torch.einsum("ij,bjd->bid", parts.value, y)
+    return smoothed + torch.einsum("ijd,bj->bid", parts.second, v)
+
+
+class _WholeField(Accumulator):
+    def __init__(self, term: GeneralTerm, size: int) -> None:
+        self.term = term
+        self.y, self.v = term.z.new_empty(size, term.n, term.dim), term.z.new_empty(size, term.n)
+
+    def add(self, rows: slice, y: Tensor, v: Tensor, members: slice = ALL) -> None:
+        self.y[members, rows], self.v[members, rows] = y, v
+
+    def sums(self, last_pass: bool) -> Pair:
+        y, v = self.y, self.v
+        off, on = (
+            (y * values).sum((1, 2)) + (v * divergence).sum(1)
+            for values, divergence in (self.term.apply_others(y, v), self.term.apply_own(y, v))
+        )
+        return off, on
