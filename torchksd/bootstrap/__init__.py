@@ -1,0 +1,21 @@
+"""The resampling schemes, one to a file. All of it is private."""
+
+from ._influence import Influence
+from ._parametric import Parametric
+from ._projected import Projected
+from ._published import Naive, Published
+from ._recentered import Recentered
+from ._scheme import Scheme
+from ._taylor import Taylor
+from ._wild import Wild
+
+SCHEMES: dict[str, type[Scheme]] = {
+    "recentered": Recentered,
+    "influence": Influence,
+    "projected": Projected,
+    "parametric": Parametric,
+    "taylor": Taylor,
+    "published": Published,
+    "naive": Naive,
+    "wild": Wild,
+}

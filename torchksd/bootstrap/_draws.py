@@ -1,0 +1,86 @@
+"""The random part of the resamples.
+
+They are drawn in blocks whose size and seed depend only on n and the block's number, so a
+resample is the same under any memory budget and any number of ranks.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._base.random import derive, generator
+from .._base.workspace import length
+
+_BLOCK_ENTRIES = 2**19
+
+
+class Draws:
+    """`total` resamples of n rows; or, with `indices`, the user's own."""
+
+    def __init__(
+        self,
+        n: int,
+        total: int,
+        seed: int,
+        device: torch.device,
+        indices: Tensor | None = None,
+        flip_probability: float | None = None,
+    ) -> None:
+        self.n, self.seed, self.device = n, seed, device
+        self.indices, self.flip_probability = indices, flip_probability
+        self.total = total if indices is None else len(indices)
+        self._last: tuple[tuple[str, int], Tensor] | None = None
+
+    def counts(self, part: slice) -> Tensor:
+        """How often each row is in each resample, as small integers of shape (b, n)."""
+        if self.indices is not None:
+            return _count(self.indices[part], torch.int32)
+
+        def draw(size: int, seed: int) -> Tensor:
+            source = generator(seed, self.device)
+            indices = torch.randint(self.n, (size, self.n), generator=source, device=self.device)
+            return _count(indices, torch.int8)  # a count of 128 has a chance below 1/128!
+
+        return self.blocks("counts", draw, part)
+
+    def multipliers(self, part: slice) -> Tensor:
+        """Signs of shape (b, n); for the user's indices, each row's count less 1."""
+        if self.indices is not None:
+            return self.counts(part) - 1
+        return self.blocks("signs", self._signs, part)
+
+    def blocks(
+        self, stream: str, draw: Callable[[int, int], Tensor], part: slice, width: int = 1
+    ) -> Tensor:
+        """Resamples `part` of what `draw(size, seed)` makes, with `width` numbers a row."""
+        size, out = max(1, _BLOCK_ENTRIES // (self.n * width)), None
+        for number in range(part.start // size, (part.stop - 1) // size + 1):
+            first = number * size
+            if self._last is None or self._last[0] != (stream, number):
+                block = draw(min(size, self.total - first), derive(self.seed, stream, number))
+                self._last = (stream, number), block
+            start, stop = max(part.start, first), min(part.stop, first + size)
+            block = self._last[1][start - first : stop - first]
+            if stop - start == length(part):
+                return block
+            out = block.new_empty(length(part), *block.shape[1:]) if out is None else out
+            out[start - part.start : stop - part.start] = block
+        assert out is not None
+        return out
+
+    def _signs(self, size: int, seed: int) -> Tensor:
+        source, device = generator(seed, self.device), self.device
+        if self.flip_probability is not None:
+            uniform = torch.rand(size, self.n, generator=source, dtype=torch.float32, device=device)
+            return (1 - 2 * ((uniform < self.flip_probability).cumsum(1) % 2)).to(torch.int8)
+        # Eight signs a random byte: drawing them one by one would cost as much as the product.
+        places = torch.arange(8, device=device)
+        table = (torch.arange(256, device=device)[:, None] >> places & 1) * 2 - 1
+        octets = torch.randint(256, (size * -(-self.n // 8),), generator=source, device=device)
+        return table.to(torch.int8).index_select(0, octets).view(size, -1)[:, : self.n]
+
+
+def _count(indices: Tensor, dtype: torch.dtype) -> Tensor:
+    counts = torch.zeros_like(indices, dtype=dtype)
+    return counts.scatter_add_(1, indices, torch.ones_like(counts))

@@ -1,0 +1,66 @@
+"""The Gaussian's weighted moments."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._base.linalg import cholesky, outer
+from .._base.modules import State
+from ._base import Problem, Solver
+
+
+class GaussianMoments(Solver):
+    failure = "their covariance was singular"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.fits_mean = "mean" in self.model.layout.shapes
+        # Moments are taken about a point near the data, so a large offset loses no digits.
+        known = self.model.evaluator.state["mean"]
+        self.center = self.model.points.mean(0) if self.fits_mean else known
+
+    def refit(self, weights: Tensor, first: int) -> Tensor:
+        return self._from_moments(*self._moments(weights))
+
+    def refit_samples(self, points: Tensor, first: int) -> Tensor:
+        gaps = points - self.center
+        return self._from_moments(gaps.mean(1), gaps.mT @ gaps / self.model.n)
+
+    def influence(self) -> Callable[[Tensor], Tensor]:
+        covariance = self._moments(self.unit_weights(1))[1]
+        share = self.center.new_full((self.model.n, 1), 1 / self.model.n)
+
+        def change(multipliers: Tensor) -> Tensor:
+            mean, second = self._moments(multipliers)
+            second = (
+                second - self.model.workspace.product(multipliers, share)[..., None] * covariance
+            )
+            return self.model.layout.flatten({"mean": mean, "covariance": second})
+
+        return change
+
+    def bytes_per_refit(self) -> int:
+        return 64 * self.model.dim**2
+
+    def _moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        model, size = self.model, len(weights)
+        first = model.points.new_zeros(size, model.dim)
+        second = model.points.new_zeros(size, model.dim**2)
+        for rows in model.workspace.tiles(model.n, 8 * (size + model.dim**2)):
+            part, gaps = weights[:, rows].double(), model.points[rows] - self.center
+            first.addmm_(part, gaps)
+            second.addmm_(part, outer(gaps).flatten(1))
+        return first / model.n, second.unflatten(1, (model.dim, model.dim)) / model.n
+
+    def _from_moments(self, first: Tensor, second: Tensor) -> Tensor:
+        covariance = second - outer(first) if self.fits_mean else second
+        return gaussian_theta(self.problem, {"mean": self.center + first, "covariance": covariance})
+
+
+def gaussian_theta(problem: Problem, values: State) -> Tensor:
+    """The free ones of a batch of means and covariances; NaN where a covariance is singular."""
+    theta = problem.model.layout.flatten(values)
+    if "covariance" not in problem.model.layout.shapes:
+        return theta
+    return torch.where(cholesky(values["covariance"])[:, :1, 0].isnan(), torch.nan, theta)

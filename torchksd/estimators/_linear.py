@@ -1,0 +1,164 @@
+"""Closed forms for a score that is linear in a natural parameter: s = Jη + b."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._base.linalg import identity, invert_positive, matvec, outer, pseudo_inverse
+from .._base.modules import gradient, tracked
+from ..families import Gaussian
+from ..families._jacobian import Jacobian
+from ..kernels import Kernel
+from ..stein._form import SteinForm, pair_with
+from ._base import Problem, Solver
+from ._gaussian import gaussian_theta
+from ._numerical import linear_influence
+from ._objectives import HyvarinenLoss
+
+
+class _Natural:
+    """An `ExponentialFamily`, where η is θ."""
+
+    def __init__(self, problem: Problem) -> None:
+        model, origin = problem.model, torch.zeros_like(problem.model.initial)
+        self.offset = model.scores(origin[None])[0]
+        self.slopes = Jacobian(model, origin).block(slice(0, len(origin)), slice(0, model.n))
+        if not self.slopes.any():
+            raise ValueError(
+                "No parameter changes the score at these rows: the sufficient statistics are flat "
+                "there. Centre and scale the data to where the statistics vary."
+            )
+
+    def theta(self, natural: Tensor) -> Tensor:
+        return natural
+
+
+class _GaussianNatural:
+    """For standardised data z the score is ν − Λz, and η holds the free parts of ν and Λ."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, model = problem, problem.model
+        x, state = model.points, model.evaluator.state
+        self.fits_mean = "mean" in model.layout.shapes
+        self.center, self.spread = x.mean(0) if self.fits_mean else state["mean"], x.std(0)
+        z, eye = (x - self.center) / self.spread, identity(model.dim, x)
+        first, second = torch.triu_indices(model.dim, model.dim, device=x.device)
+        units = eye[first, :, None] * eye[second, None, :]
+        self.basis = (units + units.mT).clamp_max(1.0)
+        self.known = None
+        slopes = [eye[:, None].expand(-1, model.n, -1)] if self.fits_mean else []
+        if "covariance" in model.layout.shapes:
+            slopes.append(-z @ self.basis)
+            self.offset = torch.zeros_like(z)
+        else:
+            self.known = state["covariance"] / outer(self.spread)
+            self.offset = -z @ invert_positive(self.known) / self.spread
+        self.slopes = torch.cat(slopes) / self.spread
+
+    def theta(self, natural: Tensor) -> Tensor:
+        dim, covariance = len(self.spread), self.known
+        if covariance is None:
+            entries = natural[:, dim * self.fits_mean :]
+            covariance = invert_positive(torch.einsum("bq,qij->bij", entries, self.basis))
+        values = {"covariance": covariance * outer(self.spread)}
+        if self.fits_mean:
+            values["mean"] = self.center + self.spread * matvec(covariance, natural[:, :dim])
+        return gaussian_theta(self.problem, values)
+
+
+class _LinearSolver(Solver):
+    """The loss is ½ηᵀAη + cᵀη."""
+
+    failure = "their solution was not a valid member of the family"
+
+    @cached_property
+    def linear(self) -> _Natural | _GaussianNatural:
+        gaussian = isinstance(self.model.family, Gaussian)
+        return (_GaussianNatural if gaussian else _Natural)(self.problem)
+
+    def refit(self, weights: Tensor, first: int) -> Tensor:
+        return self.linear.theta(self._solve(weights)[1])
+
+    def influence(self) -> Callable[[Tensor], Tensor]:
+        inverse, natural = self._solve(self.unit_weights(1))
+        variable = tracked(natural)
+        theta = self.linear.theta(variable)[0]
+        chain = torch.cat([gradient(entry, variable) for entry in theta])
+        values = -self._row_gradients(natural[0]) @ inverse[0] @ chain.T
+        return linear_influence(values, self.model.workspace)
+
+    def _solve(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        matrix, vector = self._normal_equations(weights)
+        inverse = pseudo_inverse(matrix, rtol=1e-14)
+        return inverse, -matvec(inverse, vector)
+
+    def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """(A, c) for each row of weights."""
+        raise NotImplementedError
+
+    def _row_gradients(self, natural: Tensor) -> Tensor:
+        """n times the derivative of Aη + c in each row's weight: (n, q)."""
+        raise NotImplementedError
+
+
+class LinearScoreMatching(_LinearSolver):
+    @cached_property
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        """Each row's standardised J, of shape (n, q, d), and its part of c."""
+        loss = HyvarinenLoss(self.model)
+        origin = torch.zeros_like(self.model.initial)
+        slopes = (self.linear.slopes * loss.spread).transpose(0, 1)
+        return slopes, loss.row_gradients(origin)
+
+    def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        (slopes, constants), size = self._rows, len(self.model.initial)
+        matrix = slopes.new_zeros(len(weights), size * size)
+        vector = slopes.new_zeros(len(weights), size)
+        for rows in self.model.workspace.tiles(self.model.n, 8 * (len(weights) + size * size)):
+            part = weights[:, rows].double() / self.model.n
+            matrix += part @ (slopes[rows] @ slopes[rows].mT).flatten(1)
+            vector += part @ constants[rows]
+        return matrix.unflatten(1, (size, size)), vector
+
+    def _row_gradients(self, natural: Tensor) -> Tensor:
+        slopes, constants = self._rows
+        return matvec(slopes, natural @ slopes) + constants
+
+
+class LinearKSD(_LinearSolver):
+    def __init__(self, problem: Problem, kernel: Kernel, ridge: float) -> None:
+        super().__init__(problem)
+        model, self.kernel, self.ridge = self.model, kernel, ridge
+        self.form = SteinForm(
+            kernel, model.points, model.bound.context, model.workspace, unbiased=False
+        )
+
+    def rebuild(self, problem: Problem) -> Solver:
+        return LinearKSD(problem, self.kernel, self.ridge)
+
+    def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        slopes, offset, n = self.linear.slopes, self.linear.offset, self.model.n
+        size, workspace = len(slopes), self.model.workspace
+        matrix = slopes.new_empty(len(weights), size, size)
+        vector = slopes.new_empty(len(weights), size)
+        field_bytes, flat = 48 * n * (self.model.dim + 2), slopes.flatten(1).T
+        for batch in workspace.batches(len(weights), size * field_bytes):
+            w = weights[batch].double()[..., None]
+            vector[batch] = (w * self.form.apply(w * offset, w[..., 0])[0]).flatten(1) @ flat
+            for part in workspace.batches(size, len(w) * field_bytes):
+                fields = w[:, None] * slopes[part]
+                smoothed = self.form.apply(fields.flatten(0, 1), 0.0)[0].reshape(fields.shape)
+                matrix[batch, part] = (w[:, None] * smoothed).flatten(2) @ flat
+        return matrix / n**2 + self.ridge * identity(size, matrix), vector / n**2
+
+    def _row_gradients(self, natural: Tensor) -> Tensor:
+        slopes, n = self.linear.slopes, self.model.n
+        scores = (self.linear.offset + torch.einsum("q,qnd->nd", natural, slopes))[None]
+        values, _ = self.form.apply(scores, 1.0)
+        parts = [
+            pair_with(scores, 1.0, self.form.apply(slopes[part], 0.0))
+            for part in self.model.workspace.batches(len(slopes), 48 * n * (self.model.dim + 2))
+        ]
+        return (torch.cat(parts) + (slopes * values).sum(-1)).T / n

@@ -1,0 +1,114 @@
+"""EM for a Gaussian mixture, over a batch of weights."""
+
+import torch
+from torch import Tensor
+
+from .._base.errors import FitError
+from .._base.linalg import cholesky, diagonal, identity, invert_lower, matvec, outer
+from .._base.random import generator
+from ._base import Problem
+from ._numerical import NumericalSolver
+from ._objectives import LogLoss
+
+_STARTS = 10
+_STEPS = 100  # EM is slow where components overlap, so Newton-type steps finish the rest
+_TOLERANCE = 1e-9
+_COLLAPSED = 1e-10  # a component's variance, relative to the data's
+
+
+class ExpectationMaximization(NumericalSolver):
+    """The state of one fit is each component's weighted sums of (1, z, zzᵀ), z standardised."""
+
+    failure = "a component collapsed onto too few rows, or they did not converge"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, LogLoss)
+        x = self.model.points
+        self.count = self.model.layout.shapes["logits"][0]
+        self.center, self.spread = x.mean(0), x.std(0)
+        self.z = (x - self.center) / self.spread
+
+    def estimate(self) -> Tensor:
+        weights = self.unit_weights(_STARTS)
+        thetas = self._fit(self._starts(), weights)
+        losses = self.objective.value(thetas, weights)
+        # A component on a handful of rows has a high likelihood and means nothing.
+        rows = self.model.layout.unflatten(thetas)["logits"].softmax(1).amin(1) * self.model.n
+        losses = torch.where(losses.isfinite() & (rows > self.model.dim + 1), losses, torch.inf)
+        if not losses.isfinite().any():
+            raise FitError(
+                f"From every start, one of the {self.count} components collapsed onto a few "
+                "rows. Use fewer components, or remove outliers and repeated rows."
+            )
+        values = self.model.layout.unflatten(thetas[losses.argmin()])
+        order = values["means"][:, 0].argsort()
+        return self.model.layout.flatten({name: value[order] for name, value in values.items()})
+
+    def refit(self, weights: Tensor, first: int) -> Tensor:
+        values = self.model.layout.unflatten(self.theta)
+        means = (values["means"] - self.center) / self.spread
+        second = values["covariances"] / outer(self.spread) + outer(means)
+        sums = torch.cat([torch.ones_like(means[:, :1]), means, second.flatten(1)], 1)
+        sums = sums * values["logits"].softmax(0)[:, None]
+        return self._fit(sums.repeat(len(weights), 1, 1), weights)
+
+    def _fit(self, sums: Tensor, weights: Tensor) -> Tensor:
+        active = torch.arange(len(sums), device=sums.device)
+        for _ in range(_STEPS):
+            stepped = self._step(sums[active], weights[active])
+            moving = (stepped - sums[active]).abs().amax((1, 2)) > _TOLERANCE
+            sums[active] = stepped
+            active = active[moving]
+            if not len(active):
+                break
+        thetas = self._theta(sums)
+        if len(active):
+            thetas[active] = self.polish(thetas[active], weights[active])
+        factors = cholesky(self.model.layout.unflatten(thetas)["covariances"] / outer(self.spread))
+        sound = (diagonal(factors).square() > _COLLAPSED).flatten(1).all(1)
+        return torch.where(sound[:, None], thetas, torch.nan)
+
+    def _step(self, sums: Tensor, weights: Tensor) -> Tensor:
+        shares, means, covariances = self._unpack(sums)
+        root = invert_lower(cholesky(covariances))
+        precision = root.mT @ root
+        linear = matvec(precision, means)
+        constant = shares.log() + diagonal(root).log().sum(-1) - (linear * means).sum(-1) / 2
+        natural = torch.cat([constant[..., None], linear, -precision.flatten(2) / 2], -1)
+        total = torch.zeros_like(sums)
+        row_bytes = 8 * (3 * len(sums) * self.count + sums.shape[-1])
+        for rows in self.model.workspace.tiles(self.model.n, row_bytes):
+            z = self.z[rows]
+            features = torch.cat([torch.ones_like(z[:, :1]), z, outer(z).flatten(1)], 1)
+            total += (natural @ features.T).softmax(1).mul_(weights[:, None, rows]) @ features
+        return total / self.model.n
+
+    def _unpack(self, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        dim, moments = self.model.dim, sums[..., 1:] / sums[..., :1]
+        means = moments[..., :dim]
+        return sums[..., 0], means, moments[..., dim:].unflatten(-1, (dim, dim)) - outer(means)
+
+    def _theta(self, sums: Tensor) -> Tensor:
+        shares, means, covariances = self._unpack(sums)
+        return self.model.layout.flatten(
+            {
+                "logits": shares.log(),
+                "means": self.center + self.spread * means,
+                "covariances": covariances * outer(self.spread),
+            }
+        )
+
+    def _starts(self) -> Tensor:
+        """Centres spread out as in k-means++, from a fixed seed so that θ̂ depends only on x."""
+        z, source = self.z[:: max(1, self.model.n // 2000)], generator(0)
+        gaps, centers = z.new_ones(_STARTS, len(z)), []
+        for index in range(self.count):
+            chosen = torch.multinomial(gaps.cpu() + 1e-12, 1, generator=source)[:, 0]
+            centers.append(z[chosen.to(z.device)])
+            squared = (z - centers[-1][:, None]).square().sum(-1)
+            gaps = torch.minimum(gaps, squared) if index else squared
+        means = torch.stack(centers, 1)
+        second = identity(self.model.dim, z) / self.count + outer(means)
+        return (
+            torch.cat([torch.ones_like(means[..., :1]), means, second.flatten(2)], 2) / self.count
+        )

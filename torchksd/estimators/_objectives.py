@@ -1,0 +1,199 @@
+"""The losses that numerical fits minimise, for a batch of θ with a row of weights each."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._base.modules import gradient, tracked
+from .._base.random import derive
+from ..families._jacobian import check_derivatives
+from ..families._parametric import ParametricModel
+from ..kernels import Kernel
+from ..kernels._values import freeze_kernel
+from ..stein._form import SteinForm
+
+_SPIKE = 20.0  # log density above the median row's, per dimension
+
+
+class Objective(ABC):
+    """A loss is a sum of pieces, each over a slice of rows and differentiated by itself."""
+
+    order = 1  # how many derivatives of the model the loss's gradient takes
+    takes_samples = False  # whether the model's points may hold a sample for each θ
+
+    def __init__(self, model: ParametricModel) -> None:
+        self.model = model
+
+    @abstractmethod
+    def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
+        """(b, p) and (b, rows) to (b,)."""
+
+    def check(self, theta: Tensor) -> None:
+        """Raise if the loss cannot be trusted at this θ."""
+
+    def sound(self, theta: Tensor) -> Tensor:
+        """Which fits are not degenerate."""
+        return theta.isfinite().all(1)
+
+    def select(self, members: Tensor) -> "Objective":
+        """The loss for some of the batch, where each has a sample of its own."""
+        return self
+
+    def slices(self, size: int, order: int) -> list[slice]:
+        return self.model.row_batches(size, order)
+
+    def pieces(
+        self, theta: Tensor, weights: Tensor, order: int
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        for rows in self.slices(len(theta), order):
+            part = weights[:, rows].double()
+            part = tracked(part) if order > self.order else part
+            yield rows, part, self.piece(theta, part, rows)
+
+    def value(self, theta: Tensor, weights: Tensor) -> Tensor:
+        pieces = [loss.detach() for _, _, loss in self.pieces(theta, weights, self.order)]
+        return torch.stack(pieces).sum(0)
+
+    def value_and_gradient(self, theta: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        theta = tracked(theta)
+        value, slope = theta.new_zeros(len(theta)), torch.zeros_like(theta)
+        for _, _, loss in self.pieces(theta, weights, self.order):
+            value += loss.detach()
+            slope += gradient(loss, theta)
+        return value, slope
+
+    def curvature(self, theta: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The (b, p, p) Hessians, and the second moments of the rows' gradients."""
+        hessian = theta.new_zeros(*theta.shape, theta.shape[1])
+        moment = torch.zeros_like(hessian)
+        for rows, block, by_row in self._second_order(theta, weights):
+            hessian += block
+            moment += (by_row * weights[:, None, rows]) @ by_row.mT / self.model.n
+        return hessian, moment
+
+    def row_gradients(self, theta: Tensor) -> Tensor:
+        """n times the derivative of the gradient in each row's weight, at one θ: (n, p)."""
+        ones = theta.new_ones(1, self.model.n)
+        return torch.cat([by_row[0].T for _, _, by_row in self._second_order(theta[None], ones)])
+
+    def _second_order(
+        self, theta: Tensor, weights: Tensor
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        theta = tracked(theta)
+        for rows, part, loss in self.pieces(theta, weights, self.order + 1):
+            block = theta.new_zeros(*theta.shape, theta.shape[1])
+            by_row = theta.new_zeros(*theta.shape, part.shape[1])
+            slope = gradient(loss, theta, create_graph=True)
+            for index in range(theta.shape[1] if slope.requires_grad else 0):
+                block[:, index], by_row[:, index] = torch.autograd.grad(
+                    slope[:, index].sum(), (theta, part), retain_graph=True, materialize_grads=True
+                )
+            yield rows, block, by_row * self.model.n
+
+
+class _RowLoss(Objective):
+    """A weighted mean over the rows."""
+
+    takes_samples = True
+
+    def select(self, members: Tensor) -> Objective:
+        if self.model.points.ndim == 2:
+            return self
+        return type(self)(self.model.on(self.model.points[members]))
+
+    def slices(self, size: int, order: int) -> list[slice]:
+        by_row = 8 * len(self.model.initial) if order > self.order else 0
+        row_bytes = self.model.bound.bytes_per_row * 2**order + by_row
+        return self.model.workspace.batches(self.model.n, size * row_bytes)
+
+
+class LogLoss(_RowLoss):
+    def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
+        return -(weights * self.model.log_density(theta, rows)).sum(1) / self.model.n
+
+    def sound(self, theta: Tensor) -> Tensor:
+        """A likelihood can grow without bound on one row, as a mixture's does."""
+        parts = [
+            self.model.log_density(theta, rows).detach() for rows in self.slices(len(theta), 1)
+        ]
+        peak = torch.stack([part.amax(1) for part in parts]).amax(0)
+        typical = torch.stack([part.median(1).values for part in parts]).mean(0)
+        return peak - typical < _SPIKE * self.model.dim
+
+
+class HyvarinenLoss(_RowLoss):
+    order = 3
+
+    def __init__(self, model: ParametricModel) -> None:
+        super().__init__(model)
+        self.spread = model.points.std(-2, keepdim=True)
+
+    def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
+        points = self.model.points[..., rows, :]
+        points = tracked(points.expand(len(theta), *points.shape[-2:]))
+        scores = self.model.score(theta, rows, create_graph=True, at=points)
+        bends = [
+            gradient(scores[..., axis], points, create_graph=True)[..., axis]
+            for axis in range(self.model.dim)
+        ]
+        losses = ((scores.square() / 2 + torch.stack(bends, -1)) * self.spread.square()).sum(-1)
+        return (weights * losses).sum(1) / self.model.n
+
+    def slices(self, size: int, order: int) -> list[slice]:
+        return super().slices(size * -(-self.model.dim // 2), order)
+
+    def check(self, theta: Tensor) -> None:
+        check_derivatives(self.model, theta)
+
+
+class SteinLoss(Objective):
+    order = 2
+
+    def __init__(self, model: ParametricModel, kernel: Kernel, ridge: float) -> None:
+        super().__init__(model)
+        self.ridge = ridge
+        self.form = SteinForm(
+            kernel, model.points, model.bound.context, model.workspace, unbiased=False
+        )
+
+    def slices(self, size: int, order: int) -> list[slice]:
+        return [slice(0, self.model.n)]
+
+    def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
+        y = weights[..., None] * self.model.score(theta, rows, create_graph=True)
+        value = self.form.evaluate(y, weights) / self.model.n
+        return value + self.ridge * theta.square().sum(1)
+
+    def check(self, theta: Tensor) -> None:
+        check_derivatives(self.model, theta)
+
+
+class MMDLoss(Objective):
+    """MMD² without the term that θ does not change."""
+
+    def __init__(self, model: ParametricModel, kernel: Kernel, seed: int) -> None:
+        super().__init__(model)
+        self.seed = derive(seed, "noise")
+        self.x = model.points
+        self.kernel = freeze_kernel(kernel, self.x)
+        if not self._draw(tracked(model.initial)).requires_grad:
+            raise ValueError(
+                "MinimumMMD needs draws that are differentiable in θ (an rsample), which this "
+                "family does not have. Use another estimator."
+            )
+
+    def slices(self, size: int, order: int) -> list[slice]:
+        return self.model.workspace.batches(self.model.n, size * self.model.n * 64 * 2**order)
+
+    def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
+        n, y = self.model.n, torch.stack([self._draw(one) for one in theta])
+        within = self.kernel(y[:, rows], y)
+        within = within.sum((1, 2)) - within[:, :, rows].diagonal(dim1=1, dim2=2).sum(1)
+        between = (weights * self.kernel(self.x[rows].expand(len(y), -1, -1), y).sum(2)).sum(1)
+        return within / (n * (n - 1)) - 2 * between / n**2
+
+    def _draw(self, theta: Tensor) -> Tensor:
+        draws = self.model.draw(theta, 1, self.seed, differentiable=True)[0]
+        return self.model.evaluator.unconstrain(draws)
