@@ -1,0 +1,137 @@
+"""What the tests refuse, and what they warn of, in the data and the kernel."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._base.linalg import COLLINEAR
+from .._base.sample import Sample
+from .._base.tables import column_label
+from .._base.workspace import Workspace
+from ..kernels import Kernel, RandomFeatures
+from ..kernels._radial import RadialKernel, has_closed_form
+
+DEFAULT_MAX_EXACT_ROWS = 200_000
+_FEWEST_ROWS = 5
+_INSPECTED_ROWS = 2000
+_MOST_COLUMNS_COMPARED = 512
+
+
+def require_rows(n: int, least: int = _FEWEST_ROWS, reason: str = "") -> None:
+    if n < least:
+        raise ValueError(f"Too few rows: x has {n}, and this needs at least {least}{reason}.")
+
+
+def require_tractable(kernels: Sequence[Kernel], n: int, most: int) -> None:
+    parts = [part for kernel in kernels for part in kernel._summands()]
+    if n > most and not all(isinstance(part, RandomFeatures) for part in parts):
+        raise ValueError(
+            f"An exact kernel visits every pair of the {n:,} rows. Use "
+            f"kernel=RandomFeatures(GaussianKernel()), which is linear in n, or raise "
+            f"max_exact_rows (now {most:,})."
+        )
+
+
+def check_points(points: Tensor, sample: Sample, workspace: Workspace) -> None:
+    """`points` are the sample's rows in ℝᵈ."""
+    n, d = points.shape
+    require_rows(n)
+    columns = sample.columns if sample.columns and len(sample.columns) == d else None
+    gaps = points - points.mean(0)
+    variance, size = gaps.square().mean(0), points.abs().amax(0)
+    constant = (points - points[0]).abs().amax(0) <= 1e-15 * size
+    if constant.any():
+        label = column_label(int(constant.nonzero()[0]), columns)
+        raise ValueError(f"In x, {label} is constant, which no density can produce. Drop it.")
+    if not variance.isfinite().all() or not variance.all():
+        raise ValueError("The squares of x overflow or underflow float64. Rescale the data.")
+    if 1 < d < min(n - 1, _MOST_COLUMNS_COMPARED):
+        rounding = (torch.finfo(sample.dtype).eps * size).square() / variance
+        _require_full_rank(gaps / variance.sqrt(), rounding, columns)
+    _warn_of_ties(points[:: -(-n // _INSPECTED_ROWS)], columns, workspace)
+
+
+def _require_full_rank(standard: Tensor, rounding: Tensor, columns: tuple[str, ...] | None) -> None:
+    factor, info = torch.linalg.cholesky_ex(standard.T @ standard / len(standard))
+    redundant = factor.diagonal().square() < COLLINEAR + rounding.cumsum(0).clamp_max(1e-6)
+    redundant |= torch.arange(len(factor), device=factor.device) == info - 1
+    if redundant.any():
+        raise ValueError(
+            f"In x, {column_label(int(redundant.nonzero()[0]), columns)} is collinear with the "
+            "columns before it, so the data have no density. Drop it; or, for proportions, use a "
+            "model on the simplex."
+        )
+
+
+def _warn_of_ties(points: Tensor, columns: tuple[str, ...] | None, workspace: Workspace) -> None:
+    n, d = points.shape
+    head = points[:: max(1, n // 128)]  # enough to show that no column is coarse, nearly always
+    if _distinct(head).min() < 20 and (counts := _distinct(points)).min() < min(20, 0.6 * n):
+        workspace.warn(
+            f"In x, {column_label(int(counts.argmin()), columns)} has only {int(counts.min())} "
+            "distinct values. The test is for continuous data, and may reject for the rounding "
+            "or the discreteness alone."
+        )
+    elif d > 1:
+        key = points @ torch.linspace(1, 2, d, dtype=points.dtype, device=points.device).log1p()
+        if (count := int(_distinct(key[:, None]))) < 0.7 * n:
+            workspace.warn(
+                f"Only {count / n:.0%} of the rows of x are distinct. The test takes the rows for "
+                "independent draws, and repeats make it reject too often."
+            )
+
+
+def _distinct(points: Tensor) -> Tensor:
+    return 1 + points.T.contiguous().sort(1).values.diff(dim=1).ne(0).sum(1)
+
+
+def check_bandwidths(kernels: Sequence[Kernel], points: Tensor, workspace: Workspace) -> float:
+    """Warn of a bandwidth far from the data's scale. Returns the data's largest variance, in
+    squared bandwidths, which says how many digits the matrix products will lose.
+    """
+    (n, d), widest = points.shape, 0.0
+    for kernel in kernels:
+        for part in _radial_parts(kernel):
+            if part.bandwidth is None:
+                variances = torch.full((d,), 1 / (d * part.scale**2), device="cpu")
+            else:
+                variances = part._frame(points).points(points).var(0).cpu()
+            if not variances.isfinite().all():
+                raise ValueError(
+                    "The median distance between rows is zero: most rows are the same. Remove the "
+                    "repeats, or give the kernel a bandwidth."
+                )
+            total = float(variances.sum())
+            widest = max(widest, total)
+            close_pairs = n * n / 2 * float((1 + 2 * variances).rsqrt().prod())
+            if total > 50**2 or (close_pairs < 1 and total > 3**2):
+                trouble = "so small beside the data's scale that almost no two rows are neighbours"
+            elif total < 5**-2:
+                trouble = "so large beside the data's scale that it sees little but the mean"
+            else:
+                continue
+            workspace.warn(
+                f"The bandwidth of {part!r} is {trouble}, so the test has little power and its "
+                "level may be off. The default bandwidth adapts to the data's units."
+            )
+    return widest
+
+
+def _radial_parts(kernel: Kernel) -> list[RadialKernel]:
+    parts = []
+    for part in kernel._summands():
+        if isinstance(part, RandomFeatures):
+            parts += _radial_parts(part.kernel)
+        elif isinstance(part, RadialKernel) and has_closed_form(part):
+            parts.append(part)
+    return parts
+
+
+def check_parameter_count(p: int, n: int, d: int, workspace: Workspace) -> None:
+    if p > min(n / 2, n * d / 10):
+        workspace.warn(
+            f"The model fits {p} parameters to {n} rows. The p-value needs few parameters beside "
+            "the number of rows. Use more rows, or fit on part of the data and use KSDTest on "
+            "the held-out rows."
+        )

@@ -1,0 +1,100 @@
+"""The limit law of the statistic under the null hypothesis (Theorem 1, with the factor ½)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.modules import plain_autograd
+from .._base.options import positive_int
+from .._base.random import Rng, derive, draw_seed, generator
+from .._base.sample import read_sample
+from .._base.workspace import Workspace
+from ..estimators._public import as_estimator
+from ..families._adapters import as_family
+from ..families._jacobian import Jacobian, check_derivatives
+from ..kernels import Kernel, SumKernel
+from ..stein._derivatives import gram_and_loadings
+from ..stein._form import SteinForm
+from ._fitting import fit_family, fits_full_covariance
+from ._stein_test import choose_kernels
+
+_MOST_ROWS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class LimitDraws:
+    """Draws of the three terms, each of shape (size,). The last two are the cost of estimation."""
+
+    degenerate: Tensor  # Z₁
+    cross: Tensor  # Z₂ᵀZ₃
+    quadratic: Tensor  # ½·Z₃ᵀH*Z₃
+
+    @property
+    def total(self) -> Tensor:
+        return self.degenerate + self.cross + self.quadratic
+
+
+@dataclass(frozen=True, eq=False)
+class LimitLaw:
+    """Z₁ + Z₂ᵀZ₃ + ½·Z₃ᵀH*Z₃, written in n independent standard normals Tⱼ.
+
+    Attributes:
+        eigenvalues: (n,) λⱼ, falling; Z₁ = Σⱼ λⱼ(Tⱼ² − 1).
+        hessian: (p, p) H*, the Hessian of KSD² in θ under the null hypothesis.
+        loadings: (n, 2p); (Z₂, Z₃) = Σⱼ Tⱼ·loadingsⱼ. Z₂ is the limit of √n·∇_θKSD², and Z₃
+            that of √n·(θ̂ − θ₀).
+    """
+
+    eigenvalues: Tensor
+    hessian: Tensor
+    loadings: Tensor
+
+    @property
+    def covariance(self) -> Tensor:
+        """Of (Z₂, Z₃), with shape (2p, 2p)."""
+        return self.loadings.T @ self.loadings
+
+    def sample(self, size: int, *, rng: Rng = None) -> LimitDraws:
+        values, device, terms = self.eigenvalues, self.eigenvalues.device, []
+        source = generator(derive(draw_seed(rng), "limit"), device)
+        for part in Workspace(device).tiles(positive_int("size", size), 16 * len(values)):
+            normals = values.new_empty(part.stop - part.start, len(values))
+            normals.normal_(generator=source)
+            slope, error = (normals @ self.loadings).chunk(2, 1)
+            bend = (error @ self.hessian * error).sum(1) / 2
+            terms.append(torch.stack([(normals**2 - 1) @ values, (slope * error).sum(1), bend]))
+        return LimitDraws(*torch.cat(terms, 1))
+
+
+def limit_law(
+    family: Any, x: Any, estimator: Any = None, kernel: Kernel | None = None, *, context: Any = None
+) -> LimitLaw:
+    """Estimate the limit of the U-statistic n·KSD² at θ̂. Arguments as in `CompositeKSDTest`.
+
+    >>> from torchksd.families import Gaussian
+    >>> draws = limit_law(Gaussian(1), Gaussian(1).sample(200, rng=0)).sample(5000, rng=0)
+    >>> bool(draws.total.mean() < draws.degenerate.mean())
+    True
+    """
+    with plain_autograd():
+        family, sample = as_family(family), read_sample(x, context)
+        n, workspace = len(sample), Workspace(sample.x.device)
+        if n > _MOST_ROWS:
+            raise ValueError(
+                f"limit_law decomposes an n×n matrix; pass at most {_MOST_ROWS:,} of the {n:,} rows."
+            )
+        chosen = SumKernel(*choose_kernels(kernel, fits_full_covariance(family)))
+        estimator = as_estimator(estimator, family)
+        solver, scores = fit_family(family, estimator, chosen, sample, workspace, 0)
+        change, bound = solver.influence(), solver.model.bound
+        check_derivatives(solver.model, solver.theta)
+        form = SteinForm(chosen, bound.points, bound.context, workspace, unbiased=False)
+        core = form.matrix(scores)
+        core = core - core.mean(0) - core.mean(1, keepdim=True) + core.mean()
+        values, vectors = torch.linalg.eigh(core / n)
+        basis = vectors.flip(1).T
+        gram, slopes = gram_and_loadings(form, Jacobian(solver.model, solver.theta), scores)
+        loadings = torch.cat([2 * basis @ (slopes - slopes.mean(0)) / n, change(basis)], 1) * n**0.5
+        return LimitLaw(*(t.to(sample.dtype) for t in (values.flip(0), gram + gram.T, loadings)))

@@ -1,0 +1,114 @@
+"""A user's core h_θ on a sample, a strip of rows at a time."""
+
+import functools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from .._base.modules import Functional, cast_copy, cast_state, gradient, named_tensors, tracked
+from .._base.workspace import Workspace
+from ..families._parametric import Layout, map_over, vectorizes
+
+
+class Core:
+    """Works on a float64 copy. θ is the parameters that require grad."""
+
+    def __init__(self, module: nn.Module, x: Tensor, workspace: Workspace) -> None:
+        self.module = cast_copy(module, x.device, torch.float64)
+        self.x, self.n, self.workspace = x, len(x), workspace
+        self.adopt(self.module)
+        self._vectorizes: bool | None = None
+
+    def adopt(self, module: nn.Module) -> None:
+        """Take this copy's tensors as the current ones."""
+        self.module, self._functional = module, Functional(module)
+        self._state = cast_state(module, self.x.device, torch.float64)
+        free = {name: p.detach() for name, p in module.named_parameters() if p.requires_grad}
+        if not free:
+            raise ValueError("The core has no parameter that requires grad, so nothing is fitted.")
+        self.layout = Layout(free)
+        self.initial = self.layout.flatten(free)
+
+    def copy_at(self, theta: Tensor, dtype: torch.dtype = torch.float64) -> nn.Module:
+        module = cast_copy(self.module, self.x.device, dtype)
+        tensors = named_tensors(module)
+        with torch.no_grad():
+            for name, value in self.layout.unflatten(theta).items():
+                tensors[name].copy_(value)
+        return module
+
+    def strips(self, size: int = 1) -> list[slice]:
+        return self.workspace.batches(self.n, 128 * size * self.n * self.x[0].numel())
+
+    def block(self, theta: Tensor, rows: slice, columns: slice = slice(None)) -> Tensor:
+        """h_θ(xᵢ, xⱼ), for one θ."""
+        x, y = self.x[rows].clone(), self.x[columns].clone()
+        state = self._state | self.layout.unflatten(theta)
+        values: Tensor = self._functional.run(state, lambda core: core(x, y))
+        if values.shape != (len(x), len(y)):
+            raise ValueError(
+                f"core(x, y) must return h for every pair: shape ({len(x)}, {len(y)}) for these "
+                f"{len(x)} and {len(y)} rows, not {tuple(values.shape)}. Use x[:, None] and y[None]."
+            )
+        return values
+
+    def blocks(self, thetas: Tensor, rows: slice) -> Tensor:
+        """(b, rows, n), for (b, p) values of θ."""
+        block = functools.partial(self.block, rows=rows)
+        if self._vectorizes is None:
+            self._vectorizes = vectorizes(block, thetas[0].detach())
+        return map_over(block, thetas, None, (rows.stop - rows.start, self.n), self._vectorizes)
+
+    def slopes(self, theta: Tensor, rows: slice) -> Iterator[Tensor]:
+        """∂h/∂θₖ on a strip, for each k."""
+        theta = tracked(theta)
+        values = self.block(theta, rows)
+        probe = tracked(torch.zeros_like(values))
+        for entry in gradient(values, theta, probe, create_graph=True):
+            yield gradient(entry, probe)
+
+    def derivatives(self, theta: Tensor, *, second: bool) -> tuple[Tensor, Tensor]:
+        """Σ_{i≠j} ∇h, and Σ_{i≠j} ∇²h by double backward if `second`."""
+        theta = tracked(theta)
+        slope, hessian = torch.zeros_like(theta), theta.new_zeros(len(theta), len(theta))
+        for rows in self.strips(4):
+            part = gradient(off_diagonal(self.block(theta, rows), rows), theta, create_graph=second)
+            slope += part.detach()
+            if second:
+                hessian += torch.stack([gradient(entry, theta) for entry in part])
+        return slope, hessian
+
+    def check(self, theta: Tensor, *, derivatives: bool) -> None:
+        """On a few rows: h is symmetric and finite, and autograd agrees with differences."""
+        few = slice(0, min(self.n, 16))
+        self.block(theta, slice(0, 2), few)
+        variable = tracked(theta)
+        values = off_diagonal(self.block(variable, few, few), few)
+        size = float(values.detach().abs().max())
+        if not torch.allclose(values, values.T, rtol=1e-6, atol=1e-8 * size):
+            raise ValueError("The core must be finite and symmetric: h(x, y) = h(y, x).")
+        if not derivatives:
+            return
+        step = 1e-6 * (theta.abs() + 1e-3) * torch.ones_like(theta).cumsum(0).cos()
+        ahead, behind = (self.block(theta + move, few, few) for move in (step, -step))
+        difference = off_diagonal(ahead - behind, few) / 2
+        expected, found = difference.square().sum(), gradient(values, variable, difference) @ step
+        rounding = (1e-12 * size * len(values)) ** 2
+        if not (expected - found).abs() <= 0.05 * expected + rounding:
+            raise ValueError(
+                "The core's gradient in θ disagrees with finite differences. It must be smooth in "
+                "θ, with no detach() and no object built from the parameters in __init__."
+            )
+
+
+def off_diagonal(strip: Tensor, rows: slice) -> Tensor:
+    """A (..., rows, n) strip with the pairs (i, i) set to zero."""
+    return strip.triu(rows.start + 1) + strip.tril(rows.start - 1)
+
+
+def pair_sums(strip: Tensor, weights: Tensor, rows: slice) -> Tensor:
+    """Σᵢⱼ wᵢwⱼ·stripᵢⱼ for (b, n) weights, and one strip or one for each."""
+    left = weights[:, rows]
+    product = left @ strip if strip.ndim == 2 else (left[:, None] @ strip)[:, 0]
+    return (product * weights).sum(1)

@@ -1,0 +1,95 @@
+"""The test on a user's own core."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._base.modules import plain_autograd
+from .._base.options import one_of
+from .._base.random import Rng, draw_seed
+from .._base.workspace import DEFAULT_MAX_MEMORY
+from ..bootstrap._draws import Draws
+from ..estimators import Estimator
+from ..gof import TestResult
+from ..gof._checks import check_parameter_count, require_rows
+from ..gof._resampling import Outcome, ResamplingTest, read_indices, replicate
+from ._core import Core
+from ._refits import Refitter
+from ._schemes import SCHEMES
+
+
+class UStatisticTest(ResamplingTest):
+    """Rejects for large n·U, where U = mean_{i≠j} h_θ̂(xᵢ, xⱼ).
+
+    Under the null hypothesis the core must be degenerate: E h_θ₀(x, X) = 0 for every x.
+
+    Args:
+        core: a module whose `forward(x, y)` gives the symmetric (n, m) matrix h(xᵢ, yⱼ). θ is its
+            parameters that require grad. It runs in float64, with (n,) data as (n, 1).
+        estimator: a function `fit(core, x)` that sets the parameters in place; or, faster, a
+            module whose `forward(x, weights)` takes (B, n) weights that sum to n, and returns a
+            dict with B values of each parameter.
+        bootstrap: "taylor", "published", "naive" or "wild".
+
+    The other arguments are those of `CompositeKSDTest`.
+
+    >>> class Skew(nn.Module):
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.center = nn.Parameter(torch.zeros(1))
+    ...     def forward(self, x, y):
+    ...         return (x - self.center).tanh() @ (y - self.center).tanh().T
+    >>> def fit(core, x):
+    ...     core.center.data = x.mean(0)
+    >>> x = -torch.linspace(0.001, 1, 300).log()
+    >>> UStatisticTest(Skew(), fit, n_resamples=99)(x, rng=0).reject
+    True
+    """
+
+    def __init__(
+        self,
+        core: nn.Module,
+        estimator: Callable[..., Any],
+        *,
+        bootstrap: str = "taylor",
+        n_resamples: int = 999,
+        alpha: float = 0.05,
+        nan_policy: str = "raise",
+        progress: bool = True,
+        max_memory: float | str = DEFAULT_MAX_MEMORY,
+    ) -> None:
+        super().__init__(n_resamples, alpha, nan_policy, progress, max_memory)
+        if not isinstance(core, nn.Module):
+            raise TypeError(f"core must be an nn.Module with forward(x, y); got {core!r}.")
+        if isinstance(estimator, Estimator | type) or not callable(estimator):
+            raise TypeError(
+                "estimator must be a function fit(core, x), or a module with forward(x, weights). "
+                "The built-in estimators fit densities, not cores."
+            )
+        self.core, self.estimator = core, estimator
+        self.bootstrap = one_of("bootstrap", bootstrap, SCHEMES)
+
+    def forward(self, x: Any, *, rng: Rng = None, indices: Any = None) -> TestResult:
+        """Run the test. The arguments are those of `CompositeKSDTest.forward`."""
+        with plain_autograd():
+            sample, seed = self._read(x), draw_seed(rng)
+            require_rows(n := len(sample))
+            workspace, given = self._workspace(sample), read_indices(indices, sample)
+            core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
+            check_parameter_count(len(core.initial), n, core.x[0].numel(), workspace)
+            refitter = Refitter(core, self.estimator, seed)
+            draws = Draws(n, self.n_resamples, seed, sample.x.device, given)
+            scheme = SCHEMES[self.bootstrap](core, refitter, draws)
+            replicates = torch.cat(replicate(scheme, slice(0, draws.total), workspace), 1)
+            fitted = core.copy_at(refitter.theta, sample.dtype)
+            return self._result(
+                Outcome(scheme.statistic(), replicates, refitter.failure),
+                sample,
+                workspace,
+                method=f"U-statistic test of {type(self.core).__name__}",
+                bootstrap=self.bootstrap,
+                model=fitted,
+                parameters=dict(fitted.named_parameters()),
+            )
