@@ -61,7 +61,8 @@ def _from_pandas(table: Any, name: str) -> tuple[np.ndarray, Columns]:
             narrow = series.dtype.kind == "f" and series.dtype.itemsize < 8
             arrays.append(series.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan))
         else:
-            values = np.where(series.isna(), None, series.to_numpy(object))
+            values = series.to_numpy(object, copy=True)
+            values[series.isna().to_numpy()] = None
             arrays.append(_from_objects(values, f"{name}, {column_label(index, columns)},"))
     if not arrays:
         raise ValueError(f"{name} has no columns.")
@@ -88,7 +89,7 @@ def _from_array(data: Any, name: str) -> Tensor:
         parts = [_from_objects(part, f"{name}, column {i},") for i, part in enumerate(flat.T)]
         array = np.stack(parts, axis=1).reshape(values.shape)
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float64), np.nan)
     kind = array.dtype.kind
     if kind == "u" and array.size and array.max() <= np.iinfo(np.int64).max:
         array, kind = array.astype(np.int64), "i"

@@ -12,7 +12,7 @@ from .options import positive_float
 
 DEFAULT_MAX_MEMORY = "512MiB"
 _UNITS = {"": 1, "B": 1, "KB": 1e3, "MB": 1e6, "GB": 1e9, "KIB": 2**10, "MIB": 2**20, "GIB": 2**30}
-_CPU_TILE_BYTES = 2**23  # larger tiles fall out of the processor's cache
+_CPU_TILE_BYTES = 2**24  # larger tiles fall out of the processor's cache
 _PROGRESS_DELAY_SECONDS = 3.0
 
 
@@ -94,8 +94,8 @@ class Workspace:
 class Progress:
     """A bar over resamples, shown only once a run has taken a few seconds."""
 
-    def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
+    def __init__(self, enabled: bool, unit: str = "Resamples") -> None:
+        self._enabled, self._unit = enabled, unit
         self._started = time.monotonic()
         self._bar: Any = None
         self._chunk, self._total = slice(0, 0), 0
@@ -113,7 +113,7 @@ class Progress:
         elif time.monotonic() - self._started >= _PROGRESS_DELAY_SECONDS:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=self._total, initial=done, desc="Resamples", leave=False)
+            self._bar = tqdm(total=self._total, initial=done, desc=self._unit, leave=False)
 
     def close(self) -> None:
         if self._bar is not None:

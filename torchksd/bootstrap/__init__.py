@@ -9,6 +9,8 @@ from ._scheme import Scheme
 from ._taylor import Taylor
 from ._wild import Wild
 
+__all__ = ["SCHEMES", "Recentered", "Scheme", "Wild"]
+
 SCHEMES: dict[str, type[Scheme]] = {
     "recentered": Recentered,
     "influence": Influence,

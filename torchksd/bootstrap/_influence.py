@@ -19,7 +19,7 @@ class Influence(FieldScheme):
         self.change = self.solver.influence()
         self.jacobian = Jacobian(self.solver.model, self.solver.theta)
 
-    def field(self, part: slice) -> Field:
+    def field(self, part: slice, kernel: int = 0) -> Field:
         multipliers = self.draws.multipliers(part)
         changes = self.change(multipliers)  # φ has mean zero, so ε needs no centring here
         mean = self.workspace.product(multipliers, self.scores.new_ones(self.n, 1)) / self.n

@@ -13,7 +13,6 @@ from ..stein._term import Field, Pair
 from ._scheme import FieldScheme, Fit, scaled
 
 _MOST_PARAMETERS = 4096
-_LEAST_KEPT = 0.1
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
 
 
@@ -42,14 +41,16 @@ class Projected(FieldScheme):
             kept.append(1 - (self.coefficients[-1] * loadings).sum() / whole.mean())
         shares = torch.stack(kept)
         self.alive = shares > 1e-6  # below this only rounding is left
-        if shares.max() < _LEAST_KEPT:
+        many = model.family._count_free() > self.n / 10
+        if shares.max() < (0.3 if many else 0.003):
             self.workspace.warn(
                 f"The {len(theta)} parameters can explain {1 - float(shares.max()):.1%} of what "
-                f"the kernel sees, so the projection leaves the test little or no power. {_HELD_OUT}"
+                f"the kernel sees, so the projection leaves the test little or no power. "
+                f"{_HELD_OUT}"
             )
 
-    def field(self, part: slice) -> Field:
-        return self.project(self.draws.multipliers(part), 0)
+    def field(self, part: slice, kernel: int = 0) -> Field:
+        return self.project(self.draws.multipliers(part), kernel)
 
     def project(self, multipliers: Tensor, kernel: int) -> Field:
         changes = self.workspace.product(multipliers, self.coefficients[kernel])
@@ -59,6 +60,9 @@ class Projected(FieldScheme):
             return scaled(signs, self.scores[rows]) - self.jacobian.times(changes, rows), signs
 
         return field
+
+    def observed_scores(self, kernel: int) -> Tensor:
+        return self.project(self.scores.new_ones(1, self.n), kernel)(slice(0, self.n))[0][0]
 
     def statistic(self) -> Tensor:
         return self._values(self.scores.new_ones(1, self.n))[:, 0]

@@ -9,7 +9,7 @@ from ._scheme import FieldScheme
 class Recentered(FieldScheme):
     """Y = w·S(θ*) − Ŝ and v = w − 1."""
 
-    def field(self, part: slice) -> Field:
+    def field(self, part: slice, kernel: int = 0) -> Field:
         counts, thetas, failed = self._refit(part)
         one = torch.where(failed[:, None], torch.nan, torch.ones_like(thetas[:, :1]))
 

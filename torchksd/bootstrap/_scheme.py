@@ -36,6 +36,10 @@ class Scheme(ABC):
         assert self.fit.solver is not None
         return self.fit.solver
 
+    def observed_scores(self, kernel: int) -> Tensor:
+        """The Y whose Q(Y, 1) is the statistic."""
+        return self.scores
+
     def statistic(self) -> Tensor:
         """One for each kernel."""
         if self._observed is None:
@@ -65,8 +69,8 @@ class FieldScheme(Scheme):
     """A scheme whose replicate is Q of a field, which is built a few rows at a time."""
 
     @abstractmethod
-    def field(self, part: slice) -> Field:
-        """(Y, v) for the resamples in `part`."""
+    def field(self, part: slice, kernel: int = 0) -> Field:
+        """(Y, v) for the resamples in `part`. Only a projection depends on the kernel."""
 
     def replicates(self, part: slice) -> Tensor:
         # The statistic rides along as one more field, so it needs no pass of its own.

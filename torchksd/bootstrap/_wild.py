@@ -12,7 +12,7 @@ class Wild(FieldScheme):
 
     refits = False
 
-    def field(self, part: slice) -> Field:
+    def field(self, part: slice, kernel: int = 0) -> Field:
         multipliers = self.draws.multipliers(part)
 
         def field(rows: slice) -> Pair:

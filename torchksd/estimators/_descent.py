@@ -14,6 +14,8 @@ from ._objectives import Objective
 
 _ARMIJO, _CURVATURE = 1e-4, 0.9
 _MOST_TRIES = 25
+# At a kink convergence is slow, so after this many evaluations the tolerance eases to 0.01 SE.
+_PATIENCE, _EASIEST = 15, 1e-4
 
 
 class Metric(NamedTuple):
@@ -60,24 +62,26 @@ def descend(
         theta.clone(), value.clone(), slope.clone(), value.new_zeros(size, dtype=torch.bool)
     )
     members = torch.arange(size, device=theta.device)
-    inverse, target = metric.inverse.expand(size, -1, -1), tolerance * metric.noise.expand(size)
+    inverse, noise = metric.inverse.expand(size, -1, -1), metric.noise.expand(size)
     step, low, tries = torch.ones_like(value), torch.zeros_like(value), torch.zeros_like(value)
     high = torch.full_like(value, torch.inf)
     rounding = 8 * torch.finfo(objective.model.evaluator.dtype).eps
-    for remaining in range(evaluations, -1, -1):
+    for used in range(evaluations + 1):
+        if used > _PATIENCE:
+            tolerance = min(4 * tolerance, _EASIEST)
         direction = -matvec(inverse, slope)
         descent = (slope * direction).sum(1)
         finite = value.isfinite() & descent.isfinite()
-        settled = finite & ((-descent <= target) | (tries >= _MOST_TRIES))
+        settled = finite & ((-descent <= tolerance * noise) | (tries >= _MOST_TRIES))
         for kept, current in zip(done, (theta, value, slope, settled), strict=True):
             kept[members] = current
         going = (finite & ~settled).nonzero()[:, 0]
-        if not (remaining and len(going)):
+        if used == evaluations or not len(going):
             break
         if len(going) < len(members):
-            members, theta, value, slope, inverse, target, direction, descent = (
+            members, theta, value, slope, inverse, noise, direction, descent = (
                 part[going]
-                for part in (members, theta, value, slope, inverse, target, direction, descent)
+                for part in (members, theta, value, slope, inverse, noise, direction, descent)
             )
             step, low, high, tries = (part[going] for part in (step, low, high, tries))
         move = step[:, None] * direction

@@ -44,7 +44,7 @@ def warn_if_unmoved(thetas: Tensor, theta: Tensor, workspace: Workspace) -> None
     if len(thetas) > 4 and (thetas == theta).all():
         workspace.warn(
             "The estimator left θ unchanged on every resample, so the p-value does not allow for "
-            "the fit. It must train the model that it is given, in place, on the x that it is given."
+            "the fit. It must train the model that it is given, in place, on the given x."
         )
 
 

@@ -31,7 +31,9 @@ class Objective(ABC):
         """(b, p) and (b, rows) to (b,)."""
 
     def check(self, theta: Tensor) -> None:
-        """Raise if the loss cannot be trusted at this θ."""
+        """Raise or warn if the loss rests on derivatives of the score that are wrong."""
+        if self.order > 1:
+            check_derivatives(self.model, theta)
 
     def sound(self, theta: Tensor) -> Tensor:
         """Which fits are not degenerate."""
@@ -144,9 +146,6 @@ class HyvarinenLoss(_RowLoss):
     def slices(self, size: int, order: int) -> list[slice]:
         return super().slices(size * -(-self.model.dim // 2), order)
 
-    def check(self, theta: Tensor) -> None:
-        check_derivatives(self.model, theta)
-
 
 class SteinLoss(Objective):
     order = 2
@@ -165,9 +164,6 @@ class SteinLoss(Objective):
         y = weights[..., None] * self.model.score(theta, rows, create_graph=True)
         value = self.form.evaluate(y, weights) / self.model.n
         return value + self.ridge * theta.square().sum(1)
-
-    def check(self, theta: Tensor) -> None:
-        check_derivatives(self.model, theta)
 
 
 class MMDLoss(Objective):

@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from .._base.modules import Functional, State, cast, cast_copy, cast_state, named_tensors
+from .._base.modules import (
+    Functional,
+    State,
+    cast,
+    cast_copy,
+    cast_state,
+    gradient,
+    named_tensors,
+    tracked,
+)
 from .._base.sample import Sample
 from .._base.tables import flatten_rows
 from .._base.workspace import Workspace, length
@@ -143,7 +152,7 @@ def _probe(
 ) -> BoundModel:
     x, positions = flatten_rows(sample.x), sample.positions()
     # A count unlike any axis of a row, so that the two cannot be confused.
-    count = min(len(x), next(m for m in range(_PROBE_ROWS, 99) if m not in event_shape))
+    count = min(len(x), next(m for m in range(_PROBE_ROWS, 99) if not {m, 3 * m} & {*event_shape}))
     few = None if context is None else context[:count]
     free = {name for name, p in family.named_parameters() if fitted and p.requires_grad}
     marked = {name: value.detach().requires_grad_(name in free) for name, value in state.items()}
@@ -153,20 +162,49 @@ def _probe(
         _require_inside(support, x, positions)
     evaluator = Evaluator(family, state, dtype, event_shape, support)
     points = evaluator.unconstrain(x)
-    saved: list[int] = []
+    if family._gives_score:
+        scores = evaluator.score(evaluator.bound(few), points[:count].detach())
+        numbers = family._numbers_per_row(x.shape[1])
+    else:
+        scores, numbers = _probe_density(evaluator, points.detach(), few, count)
+    return BoundModel(evaluator, points, context, positions, 8 * (numbers + 2 * x.shape[1]), scores)
+
+
+def _probe_density(
+    evaluator: Evaluator, points: Tensor, context: Tensor | None, count: int
+) -> tuple[Tensor, int]:
+    """The first rows' scores, checked by central differences, and the numbers a row keeps."""
+    rows, saved = points[:count], []
+    wiggle = torch.ones_like(rows).flatten().cumsum(0).square().cos().reshape(rows.shape)
+    step = 1e-3 * wiggle * (rows - rows.median(0).values).abs().median(0).values
+    u = tracked(torch.cat([rows, rows + step, rows - step]))
+    call = evaluator.bound(None if context is None else torch.cat([context] * 3))
 
     def record(tensor: Tensor) -> Tensor:
-        saved.append(tensor.numel() if count in tensor.shape or tensor.numel() % count == 0 else 0)
+        saved.append(tensor.numel() if tensor.numel() % len(u) == 0 else 0)  # not the weights
         return tensor.detach()
 
-    if family._gives_score:  # it may use torch.func, which does not allow the hook
-        scores = evaluator.score(evaluator.bound(few), points[:count].detach())
-        saved.append(count * family._numbers_per_row(x.shape[1]))
-    else:
+    try:
         with torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
-            scores = evaluator.score(evaluator.bound(few), points[:count].detach())
-    bytes_per_row = 8 * (sum(saved) // count + 2 * x.shape[1])
-    return BoundModel(evaluator, points, context, positions, bytes_per_row, scores)
+            values = evaluator.log_density(call, u)
+    except RuntimeError as error:
+        if "hooks" not in str(error):
+            raise
+        values = evaluator.log_density(call, u)  # the model uses torch.func, which bars hooks
+        saved.append(len(u) * evaluator.family._numbers_per_row(u.shape[1]))
+    scores = gradient(values, u)[:count]
+    at, ahead, behind = values.detach().chunk(3)
+    expected, found = (ahead - behind) / 2, (scores * step).sum(1)
+    # Curvature, a jump, or rounding of the input or output may each excuse a row.
+    rounding = 1e-6 * (at.abs() + (scores * rows).abs().sum(1))
+    slack = 0.1 * expected.abs() + (ahead + behind - 2 * at).abs() + rounding
+    if ((expected - found).abs() > slack).sum() > max(3, 0.7 * count):
+        raise ValueError(
+            "The log density's gradient in x disagrees with finite differences. It must be torch "
+            "operations all through, with no detach(), NumPy or no_grad on the way, and must not "
+            "depend on the other rows in the batch."
+        )
+    return scores, sum(saved) // len(u)
 
 
 def _constraint(family: Family, context: Tensor | None, count: int, x: Tensor) -> Constraint | None:

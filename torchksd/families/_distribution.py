@@ -64,7 +64,7 @@ class DistributionFamily(Family):
 
     def distribution(self) -> Distribution:
         """The member of the family at the current parameters."""
-        return self.cls(**self._values(), **self._other_arguments)
+        return self.cls(**(self._other_arguments | self._values()))
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_constraints", ()):

@@ -83,7 +83,7 @@ def limit_law(
         n, workspace = len(sample), Workspace(sample.x.device)
         if n > _MOST_ROWS:
             raise ValueError(
-                f"limit_law decomposes an n×n matrix; pass at most {_MOST_ROWS:,} of the {n:,} rows."
+                f"limit_law decomposes an n×n matrix; pass at most {_MOST_ROWS:,} rows, not {n:,}."
             )
         chosen = SumKernel(*choose_kernels(kernel, fits_full_covariance(family)))
         estimator = as_estimator(estimator, family)

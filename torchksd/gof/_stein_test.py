@@ -24,7 +24,7 @@ from ._resampling import Outcome, ResamplingTest, replicate
 from ._result import TestResult
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None
-AGGREGATE_SCALES = (0.125, 0.25, 0.5, 1.0)
+AGGREGATE_SCALES = (0.25, 0.5, 0.7)
 _FLOAT32_VARIANCE = 1e3  # in squared bandwidths; wider data lose too many digits
 
 

@@ -58,7 +58,7 @@ class RadialKernel(Kernel):
 
 
 def has_closed_form(kernel: Kernel) -> bool:
-    """False for a subclass that changes the value, since the built-in derivatives would be wrong."""
+    """False for a subclass that changes the value, as the built-in derivatives would be wrong."""
     return type(kernel).forward is RadialKernel.forward
 
 

@@ -1,1 +1,1 @@
-"""The quadratic form Q of the Stein core: tiled, by features, across ranks. All of it is private."""
+"""The quadratic form Q of the Stein core: tiled, by features, across ranks. It is private."""

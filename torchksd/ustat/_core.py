@@ -49,7 +49,8 @@ class Core:
         if values.shape != (len(x), len(y)):
             raise ValueError(
                 f"core(x, y) must return h for every pair: shape ({len(x)}, {len(y)}) for these "
-                f"{len(x)} and {len(y)} rows, not {tuple(values.shape)}. Use x[:, None] and y[None]."
+                f"{len(x)} and {len(y)} rows, not {tuple(values.shape)}. Broadcast x[:, None] "
+                "against y[None]."
             )
         return values
 

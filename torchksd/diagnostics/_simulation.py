@@ -1,0 +1,190 @@
+"""A test's real level and power, by simulation."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .._base.errors import FitError, ReliabilityWarning, warn
+from .._base.modules import eval_mode, named_tensors, plain_autograd
+from .._base.options import positive_int
+from .._base.random import Rng, derive, draw_seed, seeded
+from .._base.workspace import Progress
+from ..estimators import Prefitted
+from ..families import Family
+from ..families._adapters import as_family
+from ..gof import CompositeKSDTest, TestResult
+from ..gof._fitting import fits_full_covariance
+from ..gof._stein_test import SteinTest
+from ..kernels import GaussianKernel, Kernel
+from ._diagnosis import require_stein_test
+
+
+@dataclass(frozen=True)
+class RejectionRate:
+    """A share of simulated samples rejected, with its exact 95% interval.
+
+    `n_runs` counts the samples that were tested, and `n_failed` those whose fit was refused.
+    """
+
+    rate: float
+    low: float
+    high: float
+    n_runs: int
+    n_failed: int
+
+    def __str__(self) -> str:
+        failed = f", {self.n_failed} more failed" if self.n_failed else ""
+        interval = f"95% interval {self.low:.3f} to {self.high:.3f}"
+        return f"{self.rate:.3f} ({interval}; {self.n_runs} runs{failed})"
+
+
+@dataclass(frozen=True)
+class ScaleChoice:
+    """The chosen c, with the level and (given an alternative) the power of each candidate."""
+
+    scale: float
+    level: dict[float, RejectionRate]
+    power: dict[float, RejectionRate]
+
+
+def simulate_level(
+    test: Callable[..., TestResult],
+    x: Any,
+    *,
+    n_runs: int = 200,
+    rng: Rng = None,
+    context: Any = None,
+) -> RejectionRate:
+    """How often `test` rejects samples the size of x that are drawn from its own fit to x.
+
+    >>> from torchksd.families import Gaussian
+    >>> test = CompositeKSDTest(Gaussian(1), n_resamples=99)
+    >>> level = simulate_level(test, Gaussian(1).sample(50, rng=0), n_runs=40, rng=0)
+    >>> level.low < 0.05 < level.high
+    True
+    """
+    chosen, seed = require_stein_test(test), draw_seed(rng)
+    if isinstance(getattr(chosen, "estimator", None), Prefitted):
+        raise ValueError(
+            "Each simulated sample needs its own fit, which Prefitted() cannot make. Pass your "
+            "training function as the estimator, with bootstrap='projected'."
+        )
+    with plain_autograd():
+        run = chosen._run(x, seed, None, context)
+        model, given = as_family(run.result.model), run.bound.context
+
+        def draw(n: int) -> Any:
+            return _draw(model, n, given).to(run.sample.x.device, run.sample.dtype)
+
+        extra = {} if run.sample.context is None else {"context": run.sample.context}
+        device = run.sample.x.device
+        results = _simulate(chosen, draw, len(run.sample), n_runs, seed, device, **extra)
+        return _rate([result.reject for result in results], n_runs)
+
+
+def select_scale(
+    family: Any,
+    n: int,
+    alternative: Any = None,
+    *,
+    scales: Sequence[float] = (0.15, 0.2, 0.3, 0.5, 1.0),
+    kernel: Callable[[float], Kernel] | None = None,
+    n_runs: int = 200,
+    rng: Rng = None,
+    **options: Any,
+) -> ScaleChoice:
+    """Choose c in ℓ = c·√d on simulated data, as the paper does, so that your data stay unseen.
+
+    Without an alternative, it takes the c whose level is nearest to alpha. With one, it takes the
+    most powerful c among those whose level is not shown to be above alpha.
+
+    Args:
+        family: the null samples come from it, at its current parameters.
+        n: the size of a sample.
+        alternative: a model that can sample, or a function from n to a sample.
+        kernel: maps c to a kernel. The default is the test's own with `scale=c`; the paper's is
+            `lambda c: GaussianKernel(c * d**0.5)`.
+        **options: passed to `CompositeKSDTest`.
+
+    >>> from torchksd.families import Gaussian
+    >>> choice = select_scale(Gaussian(1), 100, torch.rand, n_runs=20, n_resamples=99, rng=0)
+    >>> choice.power[choice.scale].rate > 0.8
+    True
+    """
+    model, seed, n = as_family(family), draw_seed(rng), positive_int("n", n)
+    whiten = fits_full_covariance(model)
+    kernels = [kernel(c) if kernel else GaussianKernel(scale=c, whiten=whiten) for c in scales]
+    test = CompositeKSDTest(model, kernel=kernels, **options)
+    device = next((t.device for t in named_tensors(model).values()), torch.device("cpu"))
+
+    def rates(source: Any, stream: str) -> dict[float, RejectionRate]:
+        def draw(n: int) -> Any:
+            is_model = isinstance(source, torch.nn.Module) or hasattr(source, "log_prob")
+            return _draw(as_family(source), n, None) if is_model else source(n)
+
+        results = _simulate(test, draw, n, n_runs, derive(seed, stream), device)
+        pvalues = [list(result.kernel_pvalues.values()) for result in results]
+        return {
+            c: _rate([run[index] <= test.alpha for run in pvalues], n_runs)
+            for index, c in enumerate(scales)
+        }
+
+    level = rates(model, "level")
+    nearest = min(level, key=lambda c: abs(level[c].rate - test.alpha))
+    if alternative is None:
+        return ScaleChoice(nearest, level, {})
+    power = rates(alternative, "power")
+    valid = [c for c in scales if level[c].low <= test.alpha]
+    if not valid:
+        warn("Every candidate's level is above alpha, so the nearest was chosen. Use a larger n.")
+    return ScaleChoice(max(valid or [nearest], key=lambda c: power[c].rate), level, power)
+
+
+def _draw(model: Family, n: int, context: torch.Tensor | None) -> torch.Tensor:
+    extra: dict[str, Any] = {} if context is None else {"context": context}
+    try:
+        with eval_mode(model):
+            return model.sample(n, **extra)
+    except NotImplementedError as error:
+        raise ValueError(f"A simulation needs draws from the model. {error}") from error
+
+
+def _simulate(
+    test: SteinTest,
+    draw: Callable[[int], Any],
+    n: int,
+    n_runs: int,
+    seed: int,
+    device: torch.device,
+    **extra: Any,
+) -> Iterator[TestResult]:
+    """The results of the runs whose fit was not refused."""
+    progress, quiet = Progress(test.progress, "Runs"), copy.copy(test)
+    quiet.progress, quiet.process_group = False, None
+    progress.begin(slice(0, positive_int("n_runs", n_runs)), n_runs)
+    try:
+        for run in range(n_runs):
+            with seeded(derive(seed, "run", run), device), warnings.catch_warnings():
+                warnings.simplefilter("ignore", ReliabilityWarning)  # the rate is the answer
+                try:
+                    result = quiet(draw(n), **extra)
+                except FitError:
+                    continue
+            progress.reach((run + 1) / n_runs)
+            yield result
+    finally:
+        progress.close()
+
+
+def _rate(rejections: list[bool], n_runs: int) -> RejectionRate:
+    from scipy.stats import binomtest  # slow to import
+
+    if not rejections:
+        raise FitError("The fit failed on every simulated sample. Use a larger n.")
+    count, runs = sum(rejections), len(rejections)
+    low, high = binomtest(count, runs).proportion_ci()
+    return RejectionRate(count / runs, float(low), float(high), runs, n_runs - runs)
