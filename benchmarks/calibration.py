@@ -1,0 +1,181 @@
+"""Rejection rates at α = 0.05: the level where the model is true, and the power where it is not."""
+
+import models
+import torch
+from common import normal, options, print_table, rate, simulate
+from torch import distributions as D
+
+from torchksd import CompositeKSDTest, KSDTest
+from torchksd.baselines import BFMTest, MMDTest
+from torchksd.estimators import MinimumKSD, Prefitted, ScoreMatching
+from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture
+from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
+from torchksd.ustat import UStatisticTest
+
+QUICK = {"n_resamples": 199, "progress": False}
+
+
+def gaussian(kernel, n, d, device):
+    test = CompositeKSDTest(Gaussian(d), kernel=None if kernel == "default" else kernel)
+    return {"level": test(normal(n, d, device)).pvalue}
+
+
+def _distribution(cls, start, true, false):
+    family = DistributionFamily(cls, **start)
+    return lambda holds: (
+        CompositeKSDTest(family, **QUICK),
+        (true if holds else false).sample((300,)),
+        None,
+    )
+
+
+def _quartic(estimator):
+    def case(holds):
+        x = models.draw_from_energy(models.Quartic(-1.0, 0.0) if holds else _tilted, 300)
+        return CompositeKSDTest(Energy(models.Quartic()), estimator, **QUICK), x, None
+
+    return case
+
+
+def _tilted(x):
+    return x**4 - x**2 + 0.5 * x
+
+
+def _mixture(holds):
+    x = models.two_components(torch.randn(300) if holds else D.Laplace(0.0, 0.7).sample((300,)))
+    return CompositeKSDTest(models.Mixture().train_by_adam(x), Prefitted(), **QUICK), x, None
+
+
+def _regression(holds):
+    context = torch.randn(300, 2)
+    x = context @ torch.tensor([1.0, -0.5]) + torch.randn(300)
+    x += 0 if holds else 0.3 * context[:, 0] ** 2
+    return CompositeKSDTest(models.Regression(2), **QUICK), x, context
+
+
+def _rbm(holds):
+    weights, visible, hidden = 0.3 * torch.randn(10, 5).sign(), torch.randn(10), torch.randn(5)
+    source = models.RBM(weights + (0 if holds else 0.05 * torch.randn(10, 5)), visible, hidden)
+    return KSDTest(Energy(models.RBM(weights, visible, hidden)), **QUICK), source.draw(300), None
+
+
+def _chain(holds):
+    x = models.autoregression(500, 0.5) + (0 if holds else 0.3)
+    return KSDTest(D.Normal(0.0, 1.0), flip_probability="auto", **QUICK), x, None
+
+
+def _core(holds):
+    x = torch.randn(300) if holds else D.Laplace(0.0, 1.0).sample((300,))
+    return UStatisticTest(models.NormalMMDCore(), models.Moments(), **QUICK), x, None
+
+
+_TWO_BETAS = D.MixtureSameFamily(
+    D.Categorical(torch.ones(2)), D.Beta(torch.tensor([2.0, 8.0]), torch.tensor([8.0, 4.0]))
+)
+CASES = {
+    "Gamma": _distribution(
+        D.Gamma, {"concentration": 2.0, "rate": 2.0}, D.Gamma(1.0, 1.0), D.LogNormal(0.0, 1.0)
+    ),
+    "Beta": _distribution(
+        D.Beta, {"concentration1": 1.0, "concentration0": 1.0}, D.Beta(2.0, 5.0), _TWO_BETAS
+    ),
+    "Student-t": _distribution(
+        D.StudentT, {"df": 3.0, "loc": 0.0, "scale": 1.0}, D.StudentT(5.0), D.Gumbel(0.0, 1.0)
+    ),
+    "Laplace": _distribution(
+        D.Laplace, {"loc": 0.0, "scale": 1.0}, D.Laplace(1.0, 2.0), D.Normal(0.0, 1.0)
+    ),
+    "quartic, score matching": _quartic(ScoreMatching()),
+    "quartic, minimum KSD": _quartic(MinimumKSD()),
+    "mixture, Prefitted": _mixture,
+    "regression": _regression,
+    "RBM": _rbm,
+    "AR(1) chain": _chain,
+    "MMD core, ustat": _core,
+}
+
+
+def model(name, holds, device):
+    test, x, context = CASES[name](holds)
+    extra = {} if context is None else {"context": context}
+    return {"p": test(x.to(device), **extra).pvalue}
+
+
+def features(kernel, count, device):
+    base = {"Gaussian": GaussianKernel, "IMQ": IMQKernel, "Matérn": MaternKernel}[kernel]()
+    chosen, x = (
+        RandomFeatures(base, count, seed=int(torch.randint(2**31, ()))),
+        normal(500, 2, device),
+    )
+    record = {"KSDTest": KSDTest(Gaussian(2), chosen, **QUICK)(x).pvalue}
+    for name in ("recentered", "influence", "projected"):
+        record[name] = CompositeKSDTest(Gaussian(2), None, chosen, bootstrap=name, **QUICK)(
+            x
+        ).pvalue
+    return record
+
+
+def _clusters(device):
+    return normal(200, 2, device) + 8 * (normal(200, 1, device) > 0.4)
+
+
+EDGES = {
+    "Gaussian, d = 1, n = 30": lambda device: (Gaussian(1), normal(30, 1, device)),
+    "Gaussian, d = 4, n = 50": lambda device: (Gaussian(4), normal(50, 4, device)),
+    "Gaussian, d = 2, n = 200": lambda device: (Gaussian(2), normal(200, 2, device)),
+    "two clusters 8 sd apart, n = 200": lambda device: (GaussianMixture(2, 2), _clusters(device)),
+}
+
+
+def schemes(name, device):
+    family, x = EDGES[name](device)
+    record = {"recentered, V": CompositeKSDTest(family, statistic="v", **QUICK)(x).pvalue}
+    for scheme in ("recentered", "influence", "projected", "taylor"):
+        record[scheme] = CompositeKSDTest(family, bootstrap=scheme, **QUICK)(x).pvalue
+    return record
+
+
+def baselines(n, device):
+    x, few = normal(n, 2, device), {"n_resamples": 39, "progress": False}
+    return {
+        "MMD, wild": MMDTest(Gaussian(2), **QUICK)(x).pvalue,
+        "MMD, parametric": MMDTest(Gaussian(2), bootstrap="parametric", **few)(x).pvalue,
+        "BFM": BFMTest(Gaussian(2))(x).pvalue,
+    }
+
+
+def main():
+    sections = ("gaussian", "aggregate", "model", "features", "schemes", "baselines")
+    arguments = options(__doc__, simulation=True, sections=sections)
+    sizes = [(200, 1), (200, 2), (200, 4), (200, 10), (100, 1), (100, 2)]
+    plans = {
+        "gaussian": (gaussian, ["kernel", "n", "d"], {("default", *s): 2000 for s in sizes}),
+        "aggregate": (gaussian, ["kernel", "n", "d"], {("aggregate", *s): 2000 for s in sizes[:3]}),
+        "features": (
+            features,
+            ["kernel", "features"],
+            dict.fromkeys([("Gaussian", 4), ("Gaussian", 128), ("IMQ", 32), ("Matérn", 32)], 1000),
+        ),
+        "schemes": (schemes, ["data"], {(name,): 1000 for name in EDGES}),
+        "baselines": (baselines, ["n"], {(100,): 1000}),
+    }
+    for section in arguments.only:
+        if section == "model":
+            cells = {(name, holds): 1000 for name in CASES for holds in (True, False)}
+            found, rows = simulate(model, cells, arguments), []
+            for name in CASES:
+                pair = [found[name, holds] for holds in (True, False)]
+                refused = " and ".join(str(len(cell.get("refused", []))) for cell in pair)
+                rows.append([name, *(rate(cell["p"]) for cell in pair), refused])
+            print_table(["model", "level", "power", "runs refused"], rows)
+            continue
+        run, labels, cells = plans[section]
+        found = simulate(run, cells, arguments)
+        names = [name for name in next(iter(found.values())) if name != "refused"]
+        print_table([*labels, *names], [[*c, *(rate(found[c][n]) for n in names)] for c in cells])
+        if refused := sum(len(cell.get("refused", [])) for cell in found.values()):
+            print(f"{refused} runs were refused with a FitError.")
+
+
+if __name__ == "__main__":
+    main()

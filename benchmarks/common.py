@@ -1,0 +1,117 @@
+"""What the benchmarks share: options, timing, and simulation cells that resume."""
+
+import argparse
+import json
+import time
+import warnings
+import zlib
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from multiprocessing import get_context
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from torchksd import FitError, ReliabilityWarning
+
+ALPHA = 0.05
+CELLS = Path(__file__).parent / ".cells"
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+_RUNS_PER_JOB = 50
+
+
+def options(description, *, simulation=False, sections=()):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu")
+    if sections:
+        parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
+    if simulation:
+        parser.add_argument("--quick", action="store_true", help="a few runs a cell")
+        parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
+        parser.add_argument("--fresh", action="store_true", help="ignore the cells already run")
+        parser.add_argument("--cells", type=Path, default=CELLS, help="where cells are kept")
+    return parser.parse_args()
+
+
+def seconds(functions, repeats, device="cpu"):
+    """The median time of each function. They take turns, so a busy spell slows them alike."""
+    times = [[] for _ in functions]
+    for _ in range(repeats + 1):
+        for function, record in zip(functions, times, strict=True):
+            start = time.perf_counter()
+            function()
+            if torch.device(device).type == "cuda":
+                torch.cuda.synchronize()
+            record.append(time.perf_counter() - start)
+    return [sorted(record[1:])[repeats // 2] for record in times]
+
+
+def simulate(run, cells, arguments):
+    """Call `run(*cell, device)`, which gives p-values by name, `cells[cell]` times for each cell.
+
+    Returns the p-values by cell and name. A run's seed comes from its cell and its number. Each
+    batch of runs is saved as it ends, so a stopped simulation resumes.
+    """
+    folder = arguments.cells / run.__name__
+    folder.mkdir(parents=True, exist_ok=True)
+    jobs = []
+    for cell, runs in cells.items():
+        runs = 2 if arguments.quick else runs
+        for start in range(0, runs, _RUNS_PER_JOB):
+            stop = min(runs, start + _RUNS_PER_JOB)
+            name = "_".join(map(str, (*cell, arguments.device, start, stop)))
+            jobs.append((cell, range(start, stop), folder / f"{name}.json"))
+    waiting = [job for job in jobs if arguments.fresh or not job[2].exists()]
+    if waiting:
+        with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
+            futures = [pool.submit(_run_job, run, *job, arguments.device) for job in waiting]
+            try:
+                done = len(jobs) - len(waiting)
+                for future in tqdm(as_completed(futures), run.__name__, len(jobs), initial=done):
+                    future.result()
+            finally:
+                pool.shutdown(cancel_futures=True)
+    results = {cell: {} for cell in cells}
+    for cell, _, path in jobs:
+        for record in json.loads(path.read_text()):
+            for name, value in record.items():
+                results[cell].setdefault(name, []).append(value)
+    return results
+
+
+def _run_job(run, cell, numbers, path, device):
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", ReliabilityWarning)
+    records = []
+    for number in numbers:
+        torch.manual_seed(zlib.crc32(repr((run.__name__, cell, number)).encode()))
+        try:
+            records.append(run(*cell, device))
+        except FitError:
+            records.append({"refused": 1})
+    partial = path.with_suffix(".partial")
+    partial.write_text(json.dumps(records))
+    partial.replace(path)
+
+
+def rate(pvalues):
+    return sum(pvalue <= ALPHA for pvalue in pvalues) / len(pvalues)
+
+
+def print_table(header, rows):
+    """In Markdown, as the docs show it."""
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        cells = [f"{value:.3f}" if isinstance(value, float) else str(value) for value in row]
+        print("| " + " | ".join(cells) + " |")
+
+
+def normal(n, d, device):
+    return torch.randn(n, d, dtype=torch.float64, device=device)
+
+
+def two_bumps(n, d, mu, device):
+    """½N(μe₁, I) + ½N(−μe₁, I)."""
+    x = normal(n, d, device)
+    x[:, 0] += mu * normal(n, 1, device)[:, 0].sign()
+    return x

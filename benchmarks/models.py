@@ -1,0 +1,107 @@
+"""Models written as a user would write them, for the calibration study."""
+
+import torch
+from torch import nn
+from torch.distributions import Categorical, MixtureSameFamily, Normal
+
+
+class Quartic(nn.Module):
+    """The energy a·x² + exp(b)·x⁴."""
+
+    def __init__(self, a=1.0, b=0.0):
+        super().__init__()
+        self.a, self.b = nn.Parameter(torch.tensor(a)), nn.Parameter(torch.tensor(b))
+
+    def forward(self, x):
+        return self.a * x**2 + self.b.exp() * x**4
+
+
+def draw_from_energy(energy, n):
+    """On a fine grid over [−5, 5]."""
+    grid = torch.linspace(-5, 5, 20_001, dtype=torch.float64)
+    cells = torch.multinomial((-energy(grid).detach()).softmax(0), n, replacement=True)
+    return grid[cells] + (torch.rand(n) - 0.5) * (grid[1] - grid[0])
+
+
+class Mixture(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.logits, self.log_scales = nn.Parameter(torch.zeros(2)), nn.Parameter(torch.zeros(2))
+        self.locs = nn.Parameter(torch.tensor([-1.0, 1.0]))
+
+    def log_prob(self, x):
+        z = (x.reshape(-1, 1) - self.locs) / self.log_scales.exp()
+        return (self.logits.log_softmax(0) - self.log_scales - z * z / 2).logsumexp(1) - 0.9189385
+
+    def train_by_adam(self, x):
+        optimizer = torch.optim.Adam(self.parameters(), lr=0.05)
+        for _ in range(150):
+            optimizer.zero_grad()
+            (-self.log_prob(x).mean()).backward()
+            optimizer.step()
+        return self
+
+
+def two_components(noise):
+    """Weights 0.4 and 0.6, centres −2 and 1.5, and scales 0.7 and 1, from standard noise."""
+    return torch.where(torch.rand_like(noise) < 0.4, 0.7 * noise - 2, noise + 1.5)
+
+
+class Regression(nn.Module):
+    def __init__(self, inputs):
+        super().__init__()
+        self.linear, self.log_scale = nn.Linear(inputs, 1), nn.Parameter(torch.zeros(()))
+
+    def forward(self, context):
+        return Normal(self.linear(context), self.log_scale.exp())
+
+
+class RBM(nn.Module):
+    """Gauss–Bernoulli, with hidden units in {−1, 1} summed out; the call gives the energy."""
+
+    def __init__(self, weights, visible, hidden):
+        super().__init__()
+        self.weights, self.visible, self.hidden = map(nn.Parameter, (weights, visible, hidden))
+
+    def forward(self, x):
+        drive = x @ self.weights + self.hidden
+        return (x * x / 2 - x * self.visible).sum(1) - torch.logaddexp(drive, -drive).sum(1)
+
+    @torch.no_grad()
+    def draw(self, n):
+        """Exact draws, by listing every hidden state."""
+        states = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * len(self.hidden))
+        means = self.visible + states @ self.weights.T
+        labels = Categorical(logits=states @ self.hidden + means.square().sum(1) / 2)
+        components = torch.distributions.Independent(Normal(means, 1.0), 1)
+        return MixtureSameFamily(labels, components).sample((n,))
+
+
+def autoregression(n, correlation):
+    """A stationary AR(1) chain whose margin is N(0, 1)."""
+    values = [float(torch.randn(()))]
+    for shock in torch.randn(n - 1).tolist():
+        values.append(correlation * values[-1] + (1 - correlation**2) ** 0.5 * shock)
+    return torch.tensor(values, dtype=torch.float64)
+
+
+class NormalMMDCore(nn.Module):
+    """The core of MMD² to N(mean, variance), in closed form for a Gaussian kernel with ℓ = 1."""
+
+    def __init__(self):
+        super().__init__()
+        self.mean, self.variance = nn.Parameter(torch.zeros(())), nn.Parameter(torch.ones(()))
+
+    def forward(self, x, y):
+        def embedding(rows):
+            width = 1 + self.variance
+            return torch.exp(-((rows - self.mean) ** 2) / (2 * width)) / width.sqrt()
+
+        kernel = torch.exp(-((x - y.T) ** 2) / 2)
+        return kernel - embedding(x) - embedding(y.T) + (1 + 2 * self.variance).rsqrt()
+
+
+class Moments(nn.Module):
+    def forward(self, x, weights):
+        mean = weights @ x[:, 0] / len(x)
+        return {"mean": mean, "variance": weights @ x[:, 0] ** 2 / len(x) - mean**2}

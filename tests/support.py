@@ -1,0 +1,101 @@
+"""Data, small models and assertions that several test files use."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import binom
+from torch import nn
+
+from torchksd.families import ExponentialFamily
+from torchksd.kernels import Kernel
+
+ROOT = Path(__file__).parents[1]
+SCHEMES = [
+    "recentered",
+    "influence",
+    "projected",
+    "parametric",
+    "taylor",
+    "published",
+    "naive",
+    "wild",
+]
+
+# For tests of arithmetic on samples that are too small to trust.
+tiny = pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def normal(*shape, seed=0):
+    return torch.tensor(np.random.default_rng(seed).standard_normal(shape))
+
+
+def resamples(count, n, seed=0):
+    return torch.tensor(np.random.default_rng(seed).integers(n, size=(count, n)))
+
+
+def counts(indices):
+    return torch.stack([row.bincount(minlength=len(row)) for row in indices]).double()
+
+
+def close(found, expected, tolerance=1e-9):
+    """Equal to within `tolerance` of the largest expected value."""
+    found, expected = (
+        torch.as_tensor(v, dtype=torch.float64).detach().cpu() for v in (found, expected)
+    )
+    size = float(expected.abs().max())
+    torch.testing.assert_close(found, expected, rtol=0, atol=tolerance * size)
+
+
+def same_result(found, expected, tolerance=1e-9):
+    close(found.null_distribution, expected.null_distribution, tolerance)
+    spread = float(expected.null_distribution.abs().max())
+    assert found.statistic == pytest.approx(
+        expected.statistic, rel=tolerance, abs=tolerance * spread
+    )
+    assert found.pvalue == expected.pvalue
+
+
+def assert_level(pvalues):
+    """The counts of p ≤ 0.05 and of p ≤ 0.5 lie within 99.9% binomial bounds."""
+    for alpha in (0.05, 0.5):
+        low, high = binom.interval(0.999, len(pvalues), alpha)
+        assert low <= sum(p <= alpha for p in pvalues) <= high
+
+
+class Location(nn.Module):
+    """N(loc, scale²) in each coordinate, as a user would write it."""
+
+    def __init__(self, dim=1):
+        super().__init__()
+        self.loc, self.log_scale = nn.Parameter(torch.zeros(dim)), nn.Parameter(torch.zeros(dim))
+
+    def log_prob(self, x):
+        return torch.distributions.Normal(self.loc, self.log_scale.exp()).log_prob(x)
+
+
+def fit_location(model, x):
+    with torch.no_grad():
+        model.loc.copy_(x.mean(0))
+        model.log_scale.copy_(x.std(0, correction=0).log())
+
+
+class Polynomial(ExponentialFamily):
+    def __init__(self):
+        super().__init__(dim=1, n_statistics=3)
+
+    def sufficient_statistics(self, x):
+        return torch.cat([x, x**2, x**4], dim=1)
+
+
+class Warped(Kernel):
+    """Neither radial nor shift invariant."""
+
+    def forward(self, x, y):
+        return (1 + x.tanh() @ y.tanh().T) / (1 + (x[:, None] - y[None]).square().sum(-1))

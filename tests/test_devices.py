@@ -1,0 +1,190 @@
+"""What can be shown about CUDA without a GPU: no stray device, and no synchronisation a replicate."""
+
+import pytest
+import torch
+from fake_cuda import fake, fake_cuda
+from models import Mixture, Moments, NormalMMDCore, Quartic, Regression, two_components
+from support import SCHEMES, Location, Polynomial, Warped, close, fit_location, normal, tiny
+from torch import distributions as D
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_hessian, limit_law, stein_matrix
+from torchksd._base.workspace import Workspace
+from torchksd.baselines import BFMTest, MMDTest
+from torchksd.bootstrap import SCHEMES as SCHEME_CLASSES
+from torchksd.bootstrap._draws import Draws
+from torchksd.bootstrap._scheme import Fit
+from torchksd.diagnostics import diagnose
+from torchksd.estimators import MaximumLikelihood, MinimumKSD, MinimumMMD, Prefitted
+from torchksd.estimators._base import Problem
+from torchksd.families import (
+    DistributionFamily,
+    Energy,
+    Gaussian,
+    GaussianMixture,
+    KernelExponentialFamily,
+)
+from torchksd.families._binding import BoundModel
+from torchksd.families._evaluator import Evaluator
+from torchksd.families._parametric import ParametricModel
+from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
+from torchksd.stein._form import SteinForm, quadratic
+from torchksd.ustat import UStatisticTest
+
+pytestmark = tiny
+FEW = {"n_resamples": 9}
+BUILDERS = {
+    **{s: lambda s=s: CompositeKSDTest(Gaussian(1), bootstrap=s, **FEW) for s in SCHEMES},
+    "kernels": lambda: KSDTest(
+        Location(), [Warped(), MaternKernel("median"), RandomFeatures(IMQKernel())]
+    ),
+    "chain": lambda: KSDTest(D.Gamma(9.0, 1.0), flip_probability="auto"),
+    "em": lambda: CompositeKSDTest(GaussianMixture(1, 2), bootstrap="parametric", **FEW),
+    "newton": lambda: CompositeKSDTest(
+        DistributionFamily(D.Gamma, concentration=1.0, rate=1.0), **FEW
+    ),
+    "linear": lambda: CompositeKSDTest(Polynomial(), bootstrap="influence", **FEW),
+    "basis": lambda: CompositeKSDTest(
+        KernelExponentialFamily(2, 9.0), MinimumKSD(), bootstrap="parametric", **FEW
+    ),
+    "natural": lambda: CompositeKSDTest(Gaussian(1), MinimumKSD(), **FEW),
+    "score matching": lambda: CompositeKSDTest(Energy(Quartic(), lambda m, x: m(x - 9)), **FEW),
+    "minimum KSD": lambda: CompositeKSDTest(Location(), MinimumKSD(), **FEW),
+    "prefitted": lambda: CompositeKSDTest(Mixture(), Prefitted(), **FEW),
+    "function": lambda: CompositeKSDTest(Location(), fit_location, **FEW),
+    "ustat": lambda: UStatisticTest(NormalMMDCore(), Moments(), **FEW),
+    "mmd": lambda: MMDTest(Gaussian(1), MinimumMMD(), **FEW),
+    "bfm": lambda: BFMTest(Gaussian(1)),
+}
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_no_tensor_is_made_on_the_default_device(name):
+    test, x = BUILDERS[name](), 9 + two_components(0.5 * normal(60, 1))
+    expected = test(x, rng=0)
+    with torch.device("meta"):
+        found = test(x, rng=0)
+    assert found.to_dict() == expected.to_dict()
+    assert found.null_distribution.device == x.device
+
+
+def test_nor_by_the_functions_and_diagnostics():
+    x, context, model = normal(40, 1), normal(40, 1, seed=1), Regression(1)
+
+    def run():
+        found = diagnose(CompositeKSDTest(Gaussian(1), **FEW), x, rng=0)
+        return [
+            ksd(model, x, context=context),
+            stein_matrix(Gaussian(1), x),
+            ksd_hessian(Gaussian(1), x),
+            limit_law(Gaussian(1), x).sample(5, rng=0).total,
+            CompositeKSDTest(model, **FEW)(x, context=context, rng=0).null_distribution,
+            found.witness(x).upper,
+            found.row_misfit,
+            found.coordinate_shares["x0"],
+        ]
+
+    with torch.device("meta"):
+        values = run()
+    for found, expected in zip(values, run(), strict=True):
+        close(found, expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "kernel",
+    [GaussianKernel(whiten=True), IMQKernel("median") + MaternKernel(2.0), RandomFeatures()],
+    ids=repr,
+)
+def test_the_form_on_fake_cuda_tensors(kernel, dtype):
+    """A fake tensor has no values, so a synchronisation fails here as a wrong device does."""
+    with fake_cuda():
+        x, y, v = fake(50, 3), fake(4, 50, 3), fake(4, 50)
+        form = SteinForm(kernel, x, fake(50, 2), Workspace(x.device, "200KB"), dtype=dtype)
+        outputs = [
+            quadratic([form], (lambda rows: (y[:, rows], v[:, rows]), 4)),
+            *form.apply(y, v, own=True),
+            form.multiplied(x, v),
+            form.statistic(x),
+            form.statistics_on(y, y),
+            form.matrix(x),
+        ]
+    assert {output.device.type for output in outputs} == {"cuda"}
+
+
+@pytest.mark.parametrize("scheme", ["recentered", "wild", "naive"])
+def test_refits_and_replicates_on_fake_cuda_tensors(scheme):
+    family = Gaussian(3)
+    with fake_cuda():
+        x = fake(50, 3)
+        workspace, state = Workspace(x.device), {"mean": fake(3), "covariance": fake(3, 3)}
+        bound = BoundModel(Evaluator(family, state, x.dtype, (3,), None), x, None, x, 64, x)
+        problem = Problem(ParametricModel(bound, workspace), GaussianKernel(), x.dtype)
+        solver = MaximumLikelihood()._solver(problem)
+        solver.theta = solver.estimate()
+        draws = Draws(50, 8, 0, x.device, fake(8, 50).long())
+        fit = Fit([SteinForm(problem.kernel, x, None, workspace)], x, draws, solver)
+        replicates = SCHEME_CLASSES[scheme](fit).replicates(slice(0, 8))
+    assert (replicates.device.type, replicates.shape) == ("cuda", (1, 8))
+
+
+def test_fake_cuda_catches_a_stray_device_and_a_synchronisation():
+    with fake_cuda():
+        with pytest.raises(RuntimeError, match="device"):
+            fake(3)[:2] + torch.ones(2, device="cpu")
+        with pytest.raises(RuntimeError):
+            fake(3)[0].item()
+
+
+class Synchronisations(TorchDispatchMode):
+    """Counts the operations that make the host wait for a CUDA device."""
+
+    NAMES = (
+        "_local_scalar_dense",
+        "nonzero",
+        "equal",
+        "allclose",
+        "is_nonzero",
+        "_linalg_check_errors",
+        "_linalg_eigh",
+        "masked_select",
+        "repeat_interleave",
+        "_unique2",
+    )
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        masked = name in ("index", "index_put_") and any(
+            index is not None and index.dtype == torch.bool for index in args[1]
+        )
+        self.count += name in self.NAMES or masked
+        return func(*args, **(kwargs or {}))
+
+
+def synchronisations(build, resamples):
+    with Synchronisations() as mode:
+        build(n_resamples=resamples)(normal(60, 2), rng=0)
+    return mode.count
+
+
+@pytest.mark.parametrize("scheme", [*SCHEMES, "fixed", "minimum KSD"])
+def test_synchronisations_do_not_grow_with_the_resamples(scheme):
+    def build(**options):
+        if scheme == "fixed":
+            return KSDTest(Location(2), **options)
+        if scheme == "minimum KSD":
+            return CompositeKSDTest(Gaussian(2), MinimumKSD(), **options)
+        return CompositeKSDTest(Gaussian(2), bootstrap=scheme, **options)
+
+    assert 0 < synchronisations(build, 20) == synchronisations(build, 400)
+
+
+def test_an_iterative_refit_synchronises_once_an_iteration_not_once_a_resample():
+    def added(estimator):
+        def build(**options):
+            return CompositeKSDTest(Location(2), estimator, **options)
+
+        return synchronisations(build, 120) - synchronisations(build, 20)
+
+    assert added(None) < 20 and added(fit_location) >= 100
