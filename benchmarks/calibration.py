@@ -1,5 +1,7 @@
 """Rejection rates at α = 0.05: the level where the model is true, and the power where it is not."""
 
+from statistics import mean, stdev
+
 import models
 import torch
 from common import normal, options, print_table, rate, simulate
@@ -144,8 +146,18 @@ def baselines(n, device):
     }
 
 
+def half(device):
+    """The mean of the statistic, and of each method's stand-in for it, for N(θ, 1) and ℓ = 1."""
+    family, kernel, x = Gaussian(1, covariance=1.0), GaussianKernel(1.0), normal(500, 1, device)
+    few, record = {"n_resamples": 19, "progress": False}, {}
+    for name in ("recentered", "taylor", "published", "naive"):
+        result = CompositeKSDTest(family, None, kernel, bootstrap=name, **few)(x)
+        record |= {"the statistic": result.statistic, name: result.null_distribution.mean().item()}
+    return record
+
+
 def main():
-    sections = ("gaussian", "aggregate", "model", "features", "schemes", "baselines")
+    sections = ("gaussian", "aggregate", "model", "features", "schemes", "baselines", "half")
     arguments = options(__doc__, simulation=True, sections=sections)
     sizes = [(200, 1), (200, 2), (200, 4), (200, 10), (100, 1), (100, 2)]
     plans = {
@@ -160,6 +172,11 @@ def main():
         "baselines": (baselines, ["n"], {(100,): 1000}),
     }
     for section in arguments.only:
+        if section == "half":
+            found = simulate(half, {(): 2000}, arguments)[()]
+            means = [f"{mean(v):.2f} ± {stdev(v) / len(v) ** 0.5:.2f}" for v in found.values()]
+            print_table(list(found), [means])
+            continue
         if section == "model":
             cells = {(name, holds): 1000 for name in CASES for holds in (True, False)}
             found, rows = simulate(model, cells, arguments), []

@@ -1,4 +1,4 @@
-"""The simulation study of Baier, Brück and Reimoser: level and power against the Gaussian family."""
+"""The simulation study of Baier, Brück and Reimoser: level and power for Gaussians."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""What can be shown about CUDA without a GPU: no stray device, and no synchronisation a replicate."""
+"""What can be shown about CUDA without a GPU: no stray device, and few synchronisations."""
 
 import pytest
 import torch

@@ -1,4 +1,4 @@
-"""Two gloo ranks on loopback. One pair of processes runs every case, and the tests read its report."""
+"""Two gloo ranks on loopback. One pair runs every case, and the tests read its reports."""
 
 import datetime
 import os

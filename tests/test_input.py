@@ -190,3 +190,11 @@ def test_warnings(x, options, message):
         result = run(x, **options)
     assert caught[0].filename == __file__
     assert str(caught[0].message) in result.warnings
+
+
+def test_an_outlier_that_masks_itself_is_reported():
+    x = normal(200, 2)
+    x[7, 1] = 1e3
+    with pytest.warns(ReliabilityWarning, match="Row 7 .*parametric"):
+        assert not KSDTest(Gaussian(2))(x, rng=0).reject
+    assert run(x, bootstrap="parametric").reject

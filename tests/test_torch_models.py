@@ -9,7 +9,7 @@ import pytest
 import torch
 import zuko
 from models import Regression
-from support import Location, close, normal, same_result, tiny
+from support import Location, Polynomial, close, normal, same_result, tiny
 from torch import distributions as D
 from torch import nn
 
@@ -261,3 +261,22 @@ def test_the_callers_mode_does_not_matter(test, mode, device):
         assert ksd(Network(), normal(60, 2)).requires_grad == (mode == "autocast")
     same_result(found, run())
     same_result(fixed, KSDTest(Gaussian(2))(normal(60, 2), rng=0))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_scripted_module():
+    layers = nn.Sequential(nn.Linear(2, 2), nn.Dropout(), nn.Tanh())
+    x, scripted = normal(50, 2), torch.jit.script(layers)
+    same_result(*(KSDTest(Score(m), **FEW)(x, rng=0) for m in (scripted, layers)))
+    assert scripted.training
+
+
+def test_score_matching_reports_a_kink_in_x():
+    class Absolute(Polynomial):
+        def sufficient_statistics(self, x):
+            return torch.cat([x, x**2, x.abs()], dim=1)
+
+    wrapped = Energy(Location(), lambda m, x: m.log_scale.exp() * x**2 + (1 + m.loc) * x.abs())
+    for family in (Absolute(), wrapped):
+        with pytest.warns(ReliabilityWarning, match="kink"):
+            CompositeKSDTest(family, **FEW)(normal(400))

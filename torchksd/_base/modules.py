@@ -32,11 +32,11 @@ def eval_mode(module: nn.Module) -> Iterator[None]:
     training = [part for part in module.modules() if part.training]
     try:
         for part in training:
-            object.__setattr__(part, "training", False)
+            part.training = False
         yield
     finally:
         for part in training:
-            object.__setattr__(part, "training", True)
+            part.training = True
 
 
 def named_tensors(module: nn.Module) -> State:

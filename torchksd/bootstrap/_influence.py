@@ -3,7 +3,8 @@
 The scheme follows arXiv 2512.20007.
 """
 
-from ..families._jacobian import Jacobian, check_derivatives
+from ..families._jacobian import Jacobian
+from ..families._smoothness import check_derivatives
 from ..stein._term import Field, Pair
 from ._scheme import FieldScheme, Fit, scaled
 

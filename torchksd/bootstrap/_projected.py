@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._base.linalg import pseudo_inverse
-from ..families._jacobian import Jacobian, check_derivatives
+from ..families._jacobian import Jacobian
+from ..families._smoothness import check_derivatives
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import pair_with, quadratic
 from ..stein._term import Field, Pair

@@ -6,7 +6,8 @@ A resample's pairs include those of one original row with its copies, as in the 
 import torch
 from torch import Tensor
 
-from ..families._jacobian import check_derivatives, directional
+from ..families._jacobian import directional
+from ..families._smoothness import check_derivatives
 from ..stein._derivatives import statistic_gradient
 from ..stein._form import SteinForm, pair_with
 from ..stein._term import Pair

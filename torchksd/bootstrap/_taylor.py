@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..families._jacobian import Jacobian, check_derivatives
+from ..families._jacobian import Jacobian
+from ..families._smoothness import check_derivatives
 from ..stein._derivatives import statistic_gradient, statistic_hessian
 from ..stein._form import pair_with
 from ._scheme import Fit, Scheme, scaled

@@ -33,7 +33,8 @@ def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes
     else:
         ax.axvline(result.statistic, color=_RED, linewidth=2, label=label)
     ax.set(xlabel="statistic", ylabel="replicates", title=f"p = {result.pvalue:.3g}")
-    ax.margins(y=0.3)
+    ax.margins(x=0.05, y=0.3)
+    ax.autoscale_view()
     ax.legend(loc="upper right", fontsize="small", framealpha=1)
     return ax
 
@@ -61,6 +62,7 @@ def plot_worst_rows(diagnosis: Diagnosis, ax: "Axes | None" = None, *, count: in
     ax.barh([f"row {row}" for row in rows], _array(misfit.topk(len(rows)).values), color=_BLUE)
     ax.axvline(float(misfit.median()), color="black", linestyle="--", lw=1, label="median row")
     ax.invert_yaxis()
+    ax.margins(x=0.3)  # room for the legend
     ax.set(xlabel="error of the model's score near the row", title="Worst rows")
     ax.legend(loc="lower right", fontsize="small")
     return ax

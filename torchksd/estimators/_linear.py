@@ -10,6 +10,7 @@ from .._base.linalg import identity, invert_positive, matvec, outer, pseudo_inve
 from .._base.modules import gradient, tracked
 from ..families import Gaussian
 from ..families._jacobian import Jacobian
+from ..families._smoothness import warn_of_jumps_in_x
 from ..kernels import Kernel
 from ..stein._form import SteinForm, pair_with
 from ._base import Problem, Solver
@@ -104,6 +105,12 @@ class _LinearSolver(Solver):
 
 
 class LinearScoreMatching(_LinearSolver):
+    def estimate(self) -> Tensor:
+        # θ̂ may give a statistic with a kink no weight, so look where all have the same.
+        sizes = self.linear.slopes.flatten(1).norm(dim=1)
+        warn_of_jumps_in_x(self.model, torch.where(sizes > 0, 1 / sizes, 0.0)[None])
+        return super().estimate()
+
     @cached_property
     def _rows(self) -> tuple[Tensor, Tensor]:
         """Each row's standardised J, of shape (n, q, d), and its part of c."""

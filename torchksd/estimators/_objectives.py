@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._base.modules import gradient, tracked
 from .._base.random import derive
-from ..families._jacobian import check_derivatives
 from ..families._parametric import ParametricModel
+from ..families._smoothness import check_derivatives, warn_of_jumps_in_x
 from ..kernels import Kernel
 from ..kernels._values import freeze_kernel
 from ..stein._form import SteinForm
@@ -145,6 +145,10 @@ class HyvarinenLoss(_RowLoss):
 
     def slices(self, size: int, order: int) -> list[slice]:
         return super().slices(size * -(-self.model.dim // 2), order)
+
+    def check(self, theta: Tensor) -> None:
+        super().check(theta)
+        warn_of_jumps_in_x(self.model, torch.stack([self.model.initial, theta]))
 
 
 class SteinLoss(Objective):

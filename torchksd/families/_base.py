@@ -95,6 +95,8 @@ def zeros(*shape: int) -> Tensor:
 def as_matrix(x: Tensor, dim: int | None) -> Tensor:
     """Rows of shape (n, dim), from (n,) too if dim is 1."""
     x = x[:, None] if x.ndim == 1 and dim == 1 else x
+    if not x.is_floating_point():
+        raise TypeError(f"x must be a floating-point tensor; got {x.dtype}. Use x.double().")
     if x.shape[-1] != dim:
         raise ValueError(f"x must have shape (n, {dim}); got {tuple(x.shape)}.")
     return x

@@ -230,24 +230,25 @@ def _require_inside(support: SupportMap, x: Tensor, positions: Tensor) -> None:
 
 
 def warn_of_hidden_boundary(model: BoundModel, workspace: Workspace) -> None:
-    """A density that ends just past the data, or rises far from them, has an undeclared support."""
+    """A density that ends just past the data, or keeps rising there, has an undeclared support."""
     evaluator, x = model.evaluator, model.points.detach()
     family, context = evaluator.family, model.context_at(slice(0, 1))
     if evaluator.support is not None or family.support is not None or family._gives_score:
         return
     if evaluator.functional.run(evaluator.state, lambda _: family._distribution(context)):
         return
-    (low, high), spread = x.aminmax(dim=0), x.std(0)
-    probes = [x[0], low - spread / 2, high + spread / 2, low - 100 * spread, high + 100 * spread]
-    call = evaluator.bound(None if context is None else context.repeat_interleave(5, 0))
+    edges, spread = torch.stack(x.aminmax(dim=0)), x.std(0)
+    outward = torch.stack([-spread, spread])
+    probes = torch.cat([edges + distance * outward for distance in (0, 0.5, 100)])
+    call = evaluator.bound(None if context is None else torch.cat([context] * len(probes)))
     try:
-        values = call("_log_density", torch.stack(probes)).detach()
-        suspect = not values[:3].isfinite().all() or bool((values[3:] > values[:3].max()).any())
-    except ValueError:
+        edge, near, far = call("_log_density", probes).detach().chunk(3)
+        suspect = bool(((edge.isfinite() & ~near.isfinite()) | (near > edge) & (far > near)).any())
+    except (ValueError, RuntimeError, AssertionError):
         suspect = True
     if suspect:
         workspace.warn(
-            "The model's density is not finite just beyond the data, or grows far from them. If "
+            "The model's density is not finite just beyond the data, or keeps rising there. If "
             "its support is bounded, the p-value is wrong until you declare it, as in "
             "LogDensity(model, support='positive'). If not, pass support='real'."
         )

@@ -68,7 +68,7 @@ class KernelExponentialFamily(ExponentialFamily):
     def __init__(
         self, n_basis: int, lengthscale: float = math.sqrt(2), base_std: float = 3.0
     ) -> None:
-        super().__init__(1, positive_int("n_basis", n_basis))
+        super().__init__(1, positive_int("n_basis", n_basis), support="real")
         self.lengthscale = positive_float("lengthscale", lengthscale)
         self.base_std = positive_float("base_std", base_std)
 

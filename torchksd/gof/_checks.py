@@ -128,6 +128,19 @@ def _radial_parts(kernel: Kernel) -> list[RadialKernel]:
     return parts
 
 
+def outlier_caution(points: Tensor, positions: Tensor) -> str | None:
+    """What to say if a test does not reject data in which one row dwarfs the rest."""
+    squares = (points - points.mean(0)).square_()
+    share, row = squares.div_(squares.sum(0)).amax(1).max(0)
+    if share < max(0.3, 6**2 / len(points)):
+        return None
+    return (
+        f"Row {int(positions[row])} alone makes up {float(share):.0%} of a column's variance. Such "
+        "an outlier widens the bandwidth and the null distribution, so not rejecting says little. "
+        "Look at that row; a composite test with bootstrap='parametric' keeps its power."
+    )
+
+
 def check_parameter_count(p: int, n: int, d: int, workspace: Workspace) -> None:
     if p > min(n / 2, n * d / 10):
         workspace.warn(

@@ -124,4 +124,5 @@ class KSDTest(SteinTest):
             model=as_given(self.family),
             parameters={},
             labels=self._labels(),
+            caution=lambda: self._caution(scheme, sample),
         )

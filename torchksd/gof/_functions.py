@@ -11,8 +11,9 @@ from .._base.sample import Sample, read_sample
 from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace
 from ..families._adapters import as_family
 from ..families._binding import BoundModel, bind, require_finite_scores
-from ..families._jacobian import Jacobian, check_derivatives
+from ..families._jacobian import Jacobian
 from ..families._parametric import ParametricModel
+from ..families._smoothness import check_derivatives
 from ..kernels import GaussianKernel, Kernel
 from ..kernels._base import require_kernel
 from ..stein._derivatives import statistic_gradient, statistic_hessian

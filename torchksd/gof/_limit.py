@@ -13,7 +13,8 @@ from .._base.sample import read_sample
 from .._base.workspace import Workspace
 from ..estimators._public import as_estimator
 from ..families._adapters import as_family
-from ..families._jacobian import Jacobian, check_derivatives
+from ..families._jacobian import Jacobian
+from ..families._smoothness import check_derivatives
 from ..kernels import Kernel, SumKernel
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import SteinForm

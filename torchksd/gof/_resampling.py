@@ -1,7 +1,7 @@
 """What every resampling test shares: its options, the loop over resamples, and the result."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -62,6 +62,7 @@ class ResamplingTest(nn.Module):
         model: Any,
         parameters: State,
         labels: Sequence[str] = (),
+        caution: Callable[[], str | None] = lambda: None,
     ) -> TestResult:
         if not outcome.statistics.isfinite().all():
             raise ValueError(
@@ -70,6 +71,8 @@ class ResamplingTest(nn.Module):
             )
         null = drop_failures(outcome.replicates, outcome.failure, workspace)
         decision = decide(outcome.statistics, null, self.alpha, workspace)
+        if decision.pvalue > self.alpha and (message := caution()):
+            workspace.warn(message)
         return TestResult(
             statistic=float(outcome.statistics[decision.kernel]),
             pvalue=decision.pvalue,

@@ -68,6 +68,8 @@ class TestResult:
         if len(self.null_distribution):
             calibration += f", {len(self.null_distribution)} resamples"
         calibration += f" ({self.n_failed} more failed)" if self.n_failed else ""
+        if self.parameters and self.bootstrap in ("wild", "naive", "published"):
+            calibration += "; conservative for a fitted model"
         entries = [
             ("p-value", f"{self.pvalue:.4g}"),
             ("statistic", f"{self.statistic:.4g} (critical value {self.critical_value:.4g})"),

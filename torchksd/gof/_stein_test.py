@@ -12,14 +12,14 @@ from .._base.options import one_of, positive_int
 from .._base.random import Rng, draw_seed
 from .._base.sample import Sample, join_samples
 from .._base.workspace import Workspace
-from ..bootstrap import Scheme
+from ..bootstrap import SCHEMES, Scheme
 from ..families import Family
 from ..families._binding import BoundModel
 from ..kernels import GaussianKernel, Kernel
 from ..kernels._base import require_kernel
 from ..stein._form import SteinForm
 from ..stein._ranks import Ranks
-from ._checks import check_bandwidths, require_rows, require_tractable
+from ._checks import check_bandwidths, outlier_caution, require_rows, require_tractable
 from ._resampling import Outcome, ResamplingTest, replicate
 from ._result import TestResult
 
@@ -85,6 +85,11 @@ class SteinTest(ResamplingTest):
     def _labels(self) -> list[str]:
         labels = [" ".join(repr(kernel).split()) for kernel in self.kernels]
         return [f"{a} #{i}" if labels.count(a) > 1 else a for i, a in enumerate(labels)]
+
+    def _caution(self, scheme: Scheme, sample: Sample) -> str | None:
+        if isinstance(scheme, SCHEMES["parametric"]):
+            return None
+        return outlier_caution(scheme.forms[0].sites.points, sample.positions())
 
     def _collect(self, x: Any, context: Any, rng: Rng, ranks: Ranks) -> tuple[Sample, int]:
         """Every rank's rows, in rank order, and the first rank's seed."""

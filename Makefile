@@ -1,0 +1,26 @@
+# Each target does its own set-up, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+TORCH := torch==2.13.0
+
+.PHONY: quickstart test lint
+
+quickstart: .venv/base.done
+	$(BIN)/python tutorials/quickstart.py
+
+test: .venv/dev.done
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: .venv/dev.done
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/base.done: setup.cfg
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q $(TORCH) -e .
+	touch $@
+
+.venv/dev.done: .venv/base.done
+	$(BIN)/python -m pip install -q $(TORCH) -e ".[dev]"
+	touch $@
