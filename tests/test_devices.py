@@ -24,7 +24,7 @@ from torchksd.families import (
     GaussianMixture,
     KernelExponentialFamily,
 )
-from torchksd.families._binding import BoundModel
+from torchksd.families._bound import BoundModel
 from torchksd.families._evaluator import Evaluator
 from torchksd.families._parametric import ParametricModel
 from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures

@@ -192,6 +192,13 @@ def test_warnings(x, options, message):
     assert str(caught[0].message) in result.warnings
 
 
+def test_repeats_in_one_column_are_told_from_rounding():
+    x = normal(200)
+    with pytest.warns(ReliabilityWarning, match="50% of the rows"):
+        run(x.repeat(2), 1)
+    assert not run(x.round(decimals=1), 1).warnings
+
+
 def test_an_outlier_that_masks_itself_is_reported():
     x = normal(200, 2)
     x[7, 1] = 1e3

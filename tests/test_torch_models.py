@@ -201,6 +201,15 @@ def test_an_undeclared_boundary_is_reported(energy):
         KSDTest(Energy(energy), **FEW)(x)
 
 
+def test_a_distribution_that_states_no_support_is_probed_too():
+    class Bare(D.Distribution):
+        def log_prob(self, x):
+            return -x
+
+    with pytest.warns(ReliabilityWarning, match="support='positive'"):
+        KSDTest(Bare(validate_args=False), **FEW)(-torch.rand(200).log())
+
+
 class Network(Location):
     def __init__(self):
         super().__init__(2)

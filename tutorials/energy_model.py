@@ -25,11 +25,11 @@ class Well(nn.Module):
 
 
 # %% [markdown]
-# The data come from a tilted double well, with energy x⁴ − 2x² + x.
+# The data come from a tilted double well, with energy x⁴ − x² + x.
 
 # %%
 grid = torch.linspace(-3, 3, 100_001)
-x = grid[torch.multinomial((-(grid**4) + 2 * grid**2 - grid).softmax(0), 500, True)]
+x = grid[torch.multinomial((-(grid**4) + grid**2 - grid).softmax(0), 500, True)]
 
 # %% [markdown]
 # No symmetric well fits them. The default estimator for an `Energy` is score matching.

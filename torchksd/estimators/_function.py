@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._base.batching import Layout
 from .._base.modules import cast, named_tensors
 from .._base.random import derive, seeded
 from .._base.workspace import Workspace
 from ..families._adapters import as_given
-from ..families._parametric import Layout
 from ._base import Problem, Solver
 
 

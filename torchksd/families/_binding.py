@@ -1,9 +1,8 @@
-"""Finding out how a model runs on given data, and that it behaves as a density."""
+"""Finding out how a model runs on given data."""
 
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -21,8 +20,8 @@ from .._base.modules import (
 )
 from .._base.sample import Sample
 from .._base.tables import flatten_rows
-from .._base.workspace import Workspace, length
 from ._base import Family
+from ._bound import BoundModel
 from ._evaluator import Evaluator
 from ._shapes import dimension_error, row_shape
 from ._support import SupportMap, support_map, support_of
@@ -30,49 +29,6 @@ from ._support import SupportMap, support_map, support_of
 _PROBE_ROWS = 7
 _DTYPE_TROUBLE = re.compile(r"dtype|scalar type|type \(|[Ii]nference tensor|device|Float|Double")
 _SHAPE_TROUBLE = re.compile(r"shape|size|dimension", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class BoundModel:
-    """A family with the data that it is tested on, as (n, d) points in ℝᵈ."""
-
-    evaluator: Evaluator
-    points: Tensor
-    context: Tensor | None
-    positions: Tensor  # each row's number in the user's data
-    bytes_per_row: int  # what one pass through the model keeps for backward
-    probe_scores: Tensor  # of the first rows, evaluated apart from the rest
-
-    def context_at(self, rows: slice) -> Tensor | None:
-        return None if self.context is None else self.context[rows]
-
-    def scores(self, rows: slice, workspace: Workspace, *, create_graph: bool = False) -> Tensor:
-        """At the family's own parameters."""
-        parts = [self.points[:0].detach()]
-        for part in workspace.batches(length(rows), 3 * self.bytes_per_row, rows.start):
-            call = self.evaluator.bound(self.context_at(part))
-            parts.append(self.evaluator.score(call, self.points[part], create_graph=create_graph))
-        return torch.cat(parts)
-
-    def require_separate_rows(self, scores: Tensor) -> None:
-        """`scores` are those of the first rows, or more, evaluated in one batch."""
-        alone, together = self.probe_scores, scores[: len(self.probe_scores)].detach()
-        if (alone - together).norm(dim=1).median() > 1e-2 * together.norm(dim=1).median():
-            raise ValueError(
-                "A row's score changes with the other rows in its batch, or from call to call. "
-                "Look for a mean over rows, batch statistics, random noise, or (n,) and (n, 1) "
-                "tensors that broadcast to (n, n)."
-            )
-
-
-def require_finite_scores(scores: Tensor, positions: Tensor) -> None:
-    bad = ~scores.isfinite().all(1)
-    if bad.any():
-        raise ValueError(
-            f"The model's density or score is not finite at row {int(positions[bad][0])} "
-            f"({int(bad.sum())} rows in all). Check the parameters, and that the row is inside "
-            "the model's support; a wrapper takes a bounded one as support=."
-        )
 
 
 def bind(
@@ -167,7 +123,8 @@ def _probe(
         numbers = family._numbers_per_row(x.shape[1])
     else:
         scores, numbers = _probe_density(evaluator, points.detach(), few, count)
-    return BoundModel(evaluator, points, context, positions, 8 * (numbers + 2 * x.shape[1]), scores)
+    row_bytes, known = 8 * (numbers + 2 * x.shape[1]), constraint is not None
+    return BoundModel(evaluator, points, context, positions, row_bytes, scores, known)
 
 
 def _probe_density(
@@ -202,7 +159,7 @@ def _probe_density(
         raise ValueError(
             "The log density's gradient in x disagrees with finite differences. It must be torch "
             "operations all through, with no detach(), NumPy or no_grad on the way, and must not "
-            "depend on the other rows in the batch."
+            "depend on the other rows, as it does when shapes (n,) and (n, 1) broadcast."
         )
     return scores, sum(saved) // len(u)
 
@@ -226,29 +183,4 @@ def _require_inside(support: SupportMap, x: Tensor, positions: Tensor) -> None:
             f"In x, row {int(positions[outside][0])} is {x[outside][0].tolist()}, outside the "
             f"model's support ({support.description}); {int(outside.sum())} of {len(x)} rows are. "
             "The model cannot have produced them: correct them or choose another family."
-        )
-
-
-def warn_of_hidden_boundary(model: BoundModel, workspace: Workspace) -> None:
-    """A density that ends just past the data, or keeps rising there, has an undeclared support."""
-    evaluator, x = model.evaluator, model.points.detach()
-    family, context = evaluator.family, model.context_at(slice(0, 1))
-    if evaluator.support is not None or family.support is not None or family._gives_score:
-        return
-    if evaluator.functional.run(evaluator.state, lambda _: family._distribution(context)):
-        return
-    edges, spread = torch.stack(x.aminmax(dim=0)), x.std(0)
-    outward = torch.stack([-spread, spread])
-    probes = torch.cat([edges + distance * outward for distance in (0, 0.5, 100)])
-    call = evaluator.bound(None if context is None else torch.cat([context] * len(probes)))
-    try:
-        edge, near, far = call("_log_density", probes).detach().chunk(3)
-        suspect = bool(((edge.isfinite() & ~near.isfinite()) | (near > edge) & (far > near)).any())
-    except (ValueError, RuntimeError, AssertionError):
-        suspect = True
-    if suspect:
-        workspace.warn(
-            "The model's density is not finite just beyond the data, or keeps rising there. If "
-            "its support is bounded, the p-value is wrong until you declare it, as in "
-            "LogDensity(model, support='positive'). If not, pass support='real'."
         )

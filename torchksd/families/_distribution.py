@@ -64,7 +64,8 @@ class DistributionFamily(Family):
 
     def distribution(self) -> Distribution:
         """The member of the family at the current parameters."""
-        return self.cls(**(self._other_arguments | self._values()))
+        arguments: dict[str, Any] = {**self._other_arguments, **self._values()}
+        return self.cls(**arguments)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_constraints", ()):

@@ -29,8 +29,8 @@ def parse_support(support: Constraint | str | None) -> Constraint | None:
     return named
 
 
-def support_of(distribution: Distribution) -> Constraint:
-    """The true support, where torch states a wider one. Refuses a discrete distribution."""
+def support_of(distribution: Distribution) -> Constraint | None:
+    """The true support, also where torch states a wider one; None if the class does not say."""
     if isinstance(distribution, Independent):
         return support_of(distribution.base_dist)
     if isinstance(distribution, VonMises):
@@ -38,12 +38,17 @@ def support_of(distribution: Distribution) -> Constraint:
     if type(distribution).support is TransformedDistribution.support:
         return _transformed_support(distribution)
     try:
-        support = _innermost(distribution.support or constraints.real)
+        support = distribution.support
     except NotImplementedError:
+        support = None
+    if support is None:
         base = getattr(distribution, "base", None)  # zuko's flows
-        if isinstance(base, Distribution) and not _is_real(support_of(base)):
-            raise _unknown_support(distribution) from None
+        if not isinstance(base, Distribution):
+            return None
+        if not _is_real(support_of(base) or constraints.real):
+            raise _unknown_support(distribution)
         return constraints.real
+    support = _innermost(support)
     if not constraints.is_dependent(support) and support.is_discrete:
         raise ValueError(
             f"{type(distribution).__name__} is discrete, and a Stein test needs a density with a "
@@ -54,7 +59,7 @@ def support_of(distribution: Distribution) -> Constraint:
 
 def _transformed_support(distribution: Any) -> Constraint:
     """torch reports the last transform's range, which is too wide for a shifted Gamma, say."""
-    support = support_of(distribution.base_dist)
+    support = support_of(distribution.base_dist) or constraints.real
     for transform in distribution.transforms:
         if _is_real(support):
             support = _innermost(transform.codomain)

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from .._base.linalg import COLLINEAR
 from .._base.sample import Sample
-from .._base.tables import column_label
+from .._base.tables import Columns, column_label, flatten_rows
 from .._base.workspace import Workspace
 from ..kernels import Kernel, RandomFeatures
 from ..kernels._radial import RadialKernel, has_closed_form
 
 DEFAULT_MAX_EXACT_ROWS = 200_000
 _FEWEST_ROWS = 5
+_FEWEST_VALUES = 20
 _INSPECTED_ROWS = 2000
 _MOST_COLUMNS_COMPARED = 512
 
@@ -33,8 +34,10 @@ def require_tractable(kernels: Sequence[Kernel], n: int, most: int) -> None:
         )
 
 
-def check_points(points: Tensor, sample: Sample, workspace: Workspace) -> None:
-    """`points` are the sample's rows in ℝᵈ."""
+def check_points(
+    points: Tensor, sample: Sample, workspace: Workspace, independent: bool = True
+) -> None:
+    """`points` are the sample's rows in ℝᵈ. A chain, which is not `independent`, may repeat."""
     n, d = points.shape
     require_rows(n)
     columns = sample.columns if sample.columns and len(sample.columns) == d else None
@@ -49,10 +52,17 @@ def check_points(points: Tensor, sample: Sample, workspace: Workspace) -> None:
     if 1 < d < min(n - 1, _MOST_COLUMNS_COMPARED):
         rounding = (torch.finfo(sample.dtype).eps * size).square() / variance
         _require_full_rank(gaps / variance.sqrt(), rounding, columns)
-    _warn_of_ties(points[:: -(-n // _INSPECTED_ROWS)], columns, workspace)
+    coarse = _coarse_column(points[:: -(-n // _INSPECTED_ROWS)])
+    if coarse is not None:
+        workspace.warn(
+            f"In x, {column_label(coarse[0], columns)} has only {coarse[1]} distinct values. The "
+            "test is for continuous data, and may reject for the rounding or discreteness alone."
+        )
+    elif independent:
+        _warn_of_repeats(flatten_rows(sample.x), workspace)
 
 
-def _require_full_rank(standard: Tensor, rounding: Tensor, columns: tuple[str, ...] | None) -> None:
+def _require_full_rank(standard: Tensor, rounding: Tensor, columns: Columns) -> None:
     factor, info = torch.linalg.cholesky_ex(standard.T @ standard / len(standard))
     redundant = factor.diagonal().square() < COLLINEAR + rounding.cumsum(0).clamp_max(1e-6)
     redundant |= torch.arange(len(factor), device=factor.device) == info - 1
@@ -64,22 +74,29 @@ def _require_full_rank(standard: Tensor, rounding: Tensor, columns: tuple[str, .
         )
 
 
-def _warn_of_ties(points: Tensor, columns: tuple[str, ...] | None, workspace: Workspace) -> None:
+def _coarse_column(points: Tensor) -> tuple[int, int] | None:
+    """A column with few distinct values, and their number."""
+    n = len(points)
+    # A hundred rows nearly always show that there is none, and save the larger sort.
+    if _distinct(points[:: max(1, n // 100)]).min() >= _FEWEST_VALUES:
+        return None
+    count, column = _distinct(points).min(0)
+    return (int(column), int(count)) if count < min(_FEWEST_VALUES, 0.6 * n) else None
+
+
+def _warn_of_repeats(points: Tensor, workspace: Workspace) -> None:
     n, d = points.shape
-    head = points[:: max(1, n // 128)]  # enough to show that no column is coarse, nearly always
-    if _distinct(head).min() < 20 and (counts := _distinct(points)).min() < min(20, 0.6 * n):
+    mixture = torch.linspace(1, 2, d, dtype=points.dtype, device=points.device).log1p()
+    gaps = ((points - points[0]) @ mixture).sort().values.diff()
+    gaps = gaps[gaps > 0].sort().values
+    share = (1 + len(gaps)) / n
+    # In one dimension rounding makes ties too, but then the gaps between values are alike.
+    uneven = share <= 0.5 and len(gaps) > 0 and gaps[len(gaps) // 4] < 0.6 * gaps[len(gaps) // 2]
+    if share < 0.7 and (d > 1 or uneven):
         workspace.warn(
-            f"In x, {column_label(int(counts.argmin()), columns)} has only {int(counts.min())} "
-            "distinct values. The test is for continuous data, and may reject for the rounding "
-            "or the discreteness alone."
+            f"Only {share:.0%} of the rows of x are distinct. The test takes the rows for "
+            "independent draws, and repeats make it reject too often."
         )
-    elif d > 1:
-        key = points @ torch.linspace(1, 2, d, dtype=points.dtype, device=points.device).log1p()
-        if (count := int(_distinct(key[:, None]))) < 0.7 * n:
-            workspace.warn(
-                f"Only {count / n:.0%} of the rows of x are distinct. The test takes the rows for "
-                "independent draws, and repeats make it reject too often."
-            )
 
 
 def _distinct(points: Tensor) -> Tensor:

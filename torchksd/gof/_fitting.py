@@ -10,7 +10,8 @@ from ..estimators import Estimator
 from ..estimators._base import Problem, Solver
 from ..estimators._public import FunctionEstimator
 from ..families import Family, Gaussian, GaussianMixture
-from ..families._binding import bind, require_finite_scores, warn_of_hidden_boundary
+from ..families._binding import bind
+from ..families._bound import require_finite_scores, warn_of_hidden_boundary
 from ..families._parametric import ParametricModel
 from ..kernels import Kernel
 from ._checks import check_parameter_count, check_points, require_rows
@@ -48,7 +49,6 @@ def fit_family(
         require_rows(model.n, groups * (model.dim + 2), f" to fit {family!r}")
     check_points(model.points, sample, workspace)
     solver = estimator._solver(Problem(model, kernel, sample.dtype, seed))
-
     check_parameter_count(family._count_free(), model.n, model.dim, workspace)
     scores = model.scores(solver.theta[None])[0]
     require_finite_scores(scores, model.bound.positions)

@@ -1,5 +1,6 @@
 """The test of one fixed model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from ..bootstrap import Scheme, Wild
 from ..bootstrap._draws import Draws
 from ..bootstrap._scheme import Fit
 from ..families._adapters import as_family, as_given, describe
-from ..families._binding import BoundModel, bind, require_finite_scores, warn_of_hidden_boundary
+from ..families._binding import bind
+from ..families._bound import BoundModel, require_finite_scores, warn_of_hidden_boundary
 from ..stein._ranks import Ranks
 from ._checks import DEFAULT_MAX_EXACT_ROWS, check_points
 from ._dependence import automatic_flip_probability, warn_of_correlation
@@ -97,8 +99,8 @@ class KSDTest(SteinTest):
         indices: Any,
         workspace: Workspace,
     ) -> Scheme:
-        check_points(points, sample, workspace)
         flips = self.flip_probability
+        check_points(points, sample, workspace, independent=flips is None)
         if flips is not None and indices is not None:
             raise ValueError("indices would replace the dependent signs of flip_probability.")
         if isinstance(flips, str):
@@ -112,7 +114,7 @@ class KSDTest(SteinTest):
         )
 
     def _finish(
-        self, build: Any, sample: Sample, ranks: Ranks, workspace: Workspace
+        self, build: Callable[[], Scheme], sample: Sample, ranks: Ranks, workspace: Workspace
     ) -> tuple[Scheme, TestResult]:
         scheme, outcome = self._resample(build, ranks, sample.x.device)
         return scheme, self._result(

@@ -10,7 +10,8 @@ from .._base.options import one_of
 from .._base.sample import Sample, read_sample
 from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace
 from ..families._adapters import as_family
-from ..families._binding import BoundModel, bind, require_finite_scores
+from ..families._binding import bind
+from ..families._bound import BoundModel, require_finite_scores
 from ..families._jacobian import Jacobian
 from ..families._parametric import ParametricModel
 from ..families._smoothness import check_derivatives

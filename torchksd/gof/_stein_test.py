@@ -14,7 +14,7 @@ from .._base.sample import Sample, join_samples
 from .._base.workspace import Workspace
 from ..bootstrap import SCHEMES, Scheme
 from ..families import Family
-from ..families._binding import BoundModel
+from ..families._bound import BoundModel
 from ..kernels import GaussianKernel, Kernel
 from ..kernels._base import require_kernel
 from ..stein._form import SteinForm

@@ -11,7 +11,8 @@ from .._base.modules import plain_autograd
 from .._base.random import draw_seed
 from .._base.sample import Sample
 from .._base.tables import flatten_rows
-from ..families._binding import bind, require_finite_scores, warn_of_hidden_boundary
+from ..families._binding import bind
+from ..families._bound import require_finite_scores, warn_of_hidden_boundary
 from ..gof import KSDTest, TestResult
 from ..stein._ranks import Ranks
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from .._base.modules import Functional, cast_copy, cast_state, gradient, named_tensors, tracked
+from .._base.batching import Layout, map_over, vectorizes
+from .._base.modules import Functional, cast_copy, cast_state, gradient, tracked
 from .._base.workspace import Workspace
-from ..families._parametric import Layout, map_over, vectorizes
 
 
 class Core:
@@ -31,12 +31,7 @@ class Core:
         self.initial = self.layout.flatten(free)
 
     def copy_at(self, theta: Tensor, dtype: torch.dtype = torch.float64) -> nn.Module:
-        module = cast_copy(self.module, self.x.device, dtype)
-        tensors = named_tensors(module)
-        with torch.no_grad():
-            for name, value in self.layout.unflatten(theta).items():
-                tensors[name].copy_(value)
-        return module
+        return self.layout.copy_at(self.module, theta, dtype)
 
     def strips(self, size: int = 1) -> list[slice]:
         return self.workspace.batches(self.n, 128 * size * self.n * self.x[0].numel())
