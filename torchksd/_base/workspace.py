@@ -67,9 +67,9 @@ class Workspace:
         """Slices for work with a high fixed cost a call, such as a pass through a model."""
         return split(count, int(self.max_memory / 8 / max(bytes_each, 1)), start)
 
-    def tiles(self, count: int, bytes_each: float) -> list[slice]:
+    def tiles(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
         """Slices for short-lived arithmetic."""
-        return split(count, int(self.tile_bytes / max(bytes_each, 1)))
+        return split(count, int(self.tile_bytes / max(bytes_each, 1)), start)
 
     def product(self, weights: Tensor, values: Tensor) -> Tensor:
         """weights @ values, for (b, n) weights that are stored as small integers."""

@@ -27,18 +27,26 @@ def _linearize(model: ParametricModel, theta: Tensor, rows: slice) -> tuple[Tens
 
 
 class Jacobian:
-    """J at one θ, as p fields of shape (n, d). It is kept if it fits, and rebuilt if not."""
+    """J at one θ, as p fields of shape (n, d). It keeps a window of as many rows as fit."""
 
     def __init__(self, model: ParametricModel, theta: Tensor) -> None:
         self.model, self.theta, self.size = model, theta, len(theta)
-        self._kept: Tensor | None = None
-        if model.workspace.reserve(8 * self.size * model.n * model.dim):
-            self._kept = self.block(slice(0, self.size), slice(0, model.n))
+        row_bytes = 8 * self.size * model.dim
+        fits = model.workspace.reserve(row_bytes * model.n)
+        self._height = model.n if fits else length(model.workspace.batches(model.n, row_bytes)[-1])
+        self._start, self._window = 0, theta.new_empty(self.size, 0, model.dim)
 
     def block(self, parameters: slice, rows: slice) -> Tensor:
         """(parameters, rows, d)."""
-        if self._kept is not None:
-            return self._kept[parameters, rows]
+        if length(rows) > self._height:
+            return self._compute(parameters, rows)
+        if not self._start <= rows.start <= rows.stop <= self._start + self._window.shape[1]:
+            self._start = min(rows.start, self.model.n - self._height)
+            window = slice(self._start, self._start + self._height)
+            self._window = self._compute(slice(0, self.size), window)
+        return self._window[parameters, rows.start - self._start : rows.stop - self._start]
+
+    def _compute(self, parameters: slice, rows: slice) -> Tensor:
         model = self.model
         block = self.theta.new_empty(length(parameters), length(rows), model.dim)
         for part in model.workspace.batches(length(rows), 8 * model.bound.bytes_per_row):

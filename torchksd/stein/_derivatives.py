@@ -1,15 +1,14 @@
 """Derivatives in θ of the statistic n·KSD²."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from .._base.modules import gradient, tracked
+from .._base.workspace import length
 from ..families._jacobian import Jacobian
 from ..families._parametric import ParametricModel
 from ._form import SteinForm, pair_with
-from ._term import Pair
+from ._term import Field, Pair
 
 
 def statistic_gradient(form: SteinForm, model: ParametricModel, theta: Tensor) -> Tensor:
@@ -18,27 +17,34 @@ def statistic_gradient(form: SteinForm, model: ParametricModel, theta: Tensor) -
 
 def statistic_hessian(form: SteinForm, jacobian: Jacobian) -> Tensor:
     """2·ΣJᵢᵀkᵢⱼJⱼ, plus the part from the score's own curvature in θ."""
-    gram = torch.cat([jacobian.contract(values) for values, _ in _images(form, jacobian)])
-    bend = _through_scores(form, jacobian.model, jacobian.theta, second=True)
-    hessian = 2 * gram / form.divisor + bend
+    parts = form.workspace.chunks(jacobian.size, 56 * form.n * (form.dim + 1))
+    images = (form.apply(jacobian.block(part, slice(0, form.n)), 0.0)[0] for part in parts)
+    gram = torch.cat([jacobian.contract(values) for values in images])
+    hessian = 2 * gram / form.divisor + _through_scores(form, jacobian.model, jacobian.theta, True)
     return (hessian + hessian.T) / 2
 
 
 def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tuple[Tensor, Tensor]:
     """A = meanᵢⱼ kᵢⱼJᵢᵀJⱼ, and the (n, p) values gᵢ = meanⱼ Jⱼᵀ(kᵢⱼŜᵢ + ∇₁kᵢⱼ)."""
-    gram = scores.new_empty(jacobian.size, jacobian.size)
-    loadings, done = scores.new_empty(jacobian.size, form.n), 0
-    for applied in _images(form, jacobian):
-        part = slice(done, done := done + len(applied[0]))
-        gram[part] = jacobian.contract(applied[0]) / form.n**2
-        loadings[part] = pair_with(scores, 1.0, applied) / form.n
-    return gram, loadings.T
+    gram = scores.new_zeros(jacobian.size, jacobian.size)
+    loadings = scores.new_empty(form.n, jacobian.size)
+    for part in form.workspace.chunks(jacobian.size, form.bytes_per_image()):
+        image = form.image(_columns(jacobian, part), length(part))
+        for rows, block in jacobian.row_blocks():
+            applied = image(rows)
+            gram[part] += applied[0].flatten(1) @ block.flatten(1).T / form.n**2
+            loadings[rows, part] = pair_with(scores[rows], 1.0, applied).T / form.n
+    return gram, loadings
 
 
-def _images(form: SteinForm, jacobian: Jacobian) -> Iterator[Pair]:
-    """The kernel applied to the columns of J, a few parameters at a time."""
-    for part in form.workspace.chunks(jacobian.size, 56 * form.n * (form.dim + 1)):
-        yield form.apply(jacobian.block(part, slice(0, form.n)), 0.0)
+def _columns(jacobian: Jacobian, parameters: slice) -> Field:
+    """Some columns of J, as fields with v = 0."""
+
+    def field(rows: slice) -> Pair:
+        block = jacobian.block(parameters, rows)
+        return block, block.new_zeros(block.shape[:2])
+
+    return field
 
 
 def _through_scores(form: SteinForm, model: ParametricModel, theta: Tensor, second: bool) -> Tensor:

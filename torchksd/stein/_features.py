@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.workspace import Workspace
+from .._base.workspace import Workspace, length
 from ..kernels._features import fourier_basis
 from ..kernels._radial import RadialKernel
-from ._term import ALL, Accumulator, Pair, Sites, Term, recomputed
+from ._term import ALL, Accumulator, Field, Pair, Sites, Term, recomputed
 
 
 class FeatureTerm(Term):
@@ -32,19 +32,27 @@ class FeatureTerm(Term):
     def accumulator(self, size: int) -> "_Embedding":
         return _Embedding(self, size)
 
-    def apply_others(self, y: Tensor, v: Tensor) -> Pair:
-        tiles, embedding = self._tiles(len(v)), _Embedding(self, len(v))
-        for rows in tiles:
-            embedding.add(rows, y[:, rows], v[:, rows])
+    def bytes_per_image(self) -> int:
+        return self.bytes_per_field()
+
+    def image(self, field: Field, size: int) -> Field:
+        embedding = _Embedding(self, size)
+        for rows in self._tiles(size):
+            embedding.add(rows, *field(rows))
         total = embedding.total.to(self.dtype)
-        divergence = -self._differentiate(total).sum(1, keepdim=True)
-        stacked = torch.cat([total, divergence], 1)
-        whole = self.z.new_empty(len(v), self.dim + 1, self.n)
-        for rows in tiles:
-            whole[..., rows] = stacked @ self.basis_at(rows).T
-        whole[:, :-1] -= self._local(y)
-        whole[:, -1] -= self.own_trace * v
-        return self._outward(whole[:, :-1], whole[:, -1])
+        stacked = torch.cat([total, -self._differentiate(total).sum(1, keepdim=True)], 1)
+
+        def image(rows: slice) -> Pair:
+            tiles = self._tiles(size, rows)
+            whole = torch.cat([stacked @ self.basis_at(tile).T for tile in tiles], -1)
+            return self._outward(whole[:, :-1], whole[:, -1])
+
+        return image
+
+    def apply_others(self, y: Tensor, v: Tensor) -> Pair:
+        image = self.image(lambda rows: (y[:, rows], v[:, rows]), len(v))
+        (values, divergence), own = image(slice(0, self.n)), self.apply_own(y, v)
+        return values - own[0], divergence - own[1]
 
     def apply_own(self, y: Tensor, v: Tensor) -> Pair:
         return self._outward(self._local(y), self.own_trace * v)
@@ -117,9 +125,10 @@ class FeatureTerm(Term):
             phases = phases + context[rows] @ self.context_frequencies
         return fourier_basis(phases)
 
-    def _tiles(self, size: int) -> list[slice]:
-        batch = math.prod(self.z.shape[:-2])
-        return self.workspace.tiles(self.n, 24 * (batch * self.width + size * (self.dim + 1)))
+    def _tiles(self, size: int, rows: slice | None = None) -> list[slice]:
+        rows, batch = rows or slice(0, self.n), math.prod(self.z.shape[:-2])
+        row_bytes = 24 * (batch * self.width + size * (self.dim + 1))
+        return self.workspace.tiles(length(rows), row_bytes, rows.start)
 
 
 class _Embedding(Accumulator):

@@ -16,7 +16,7 @@ from ..kernels._radial import RadialKernel, has_closed_form
 from ._features import FeatureTerm
 from ._general import GeneralTerm
 from ._radial import RadialTerm
-from ._term import Field, Pair, Sites, Term
+from ._term import Field, Pair, Sites, Term, add_pairs
 
 _CONTEXT_SCALE = 0.5
 
@@ -77,6 +77,9 @@ class SteinForm:
     def bytes_per_field(self) -> int:
         return sum(term.bytes_per_field() for term in self.terms)
 
+    def bytes_per_image(self) -> int:
+        return sum(term.bytes_per_image() for term in self.terms)
+
     def bytes_per_multiplier(self) -> int:
         return max(term.bytes_per_multiplier() for term in self.terms)
 
@@ -103,10 +106,15 @@ class SteinForm:
         parts = [term.apply_others(y, v) for term in self.terms]
         if not self.unbiased if own is None else own:
             parts.append(self.apply_own(y, v))
-        return _add(parts)
+        return add_pairs(parts)
+
+    def image(self, field: Field, size: int) -> Field:
+        """`apply` with j = i, by slices of rows. Random features then hold no whole field."""
+        images = [term.image(field, size) for term in self.terms]
+        return lambda rows: add_pairs(image(rows) for image in images)
 
     def apply_own(self, y: Tensor, v: Tensor | float) -> Pair:
-        return _add(term.apply_own(y, _per_row(v, y)) for term in self.terms)
+        return add_pairs(term.apply_own(y, _per_row(v, y)) for term in self.terms)
 
     def evaluate(self, y: Tensor, v: Tensor) -> Tensor:
         """Q of whole fields, differentiable in them to any order with no kernel block saved."""
@@ -131,7 +139,7 @@ class SteinForm:
         return total / self.n
 
     def _combine(self, sums: Iterable[Pair]) -> Tensor:
-        off, on = _add(sums)
+        off, on = add_pairs(sums)
         return (off if self.unbiased else off + on) / self.divisor
 
     def _build_terms(self) -> list[Term]:
@@ -185,13 +193,6 @@ def pair_with(y: Tensor, v: Tensor | float, applied: Pair) -> Tensor:
 
 def _per_row(v: Tensor | float, y: Tensor) -> Tensor:
     return v if isinstance(v, Tensor) else y.new_full(y.shape[:-1], v)
-
-
-def _add(pairs: Iterable[Pair]) -> Pair:
-    (first, second), *rest = pairs
-    for more_first, more_second in rest:
-        first, second = first + more_first, second + more_second
-    return first, second
 
 
 class _Apply(torch.autograd.Function):

@@ -5,7 +5,7 @@ A field is a pair (Y, v) of shapes (b, n, d) and (b, n). It stands for the b set
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -66,6 +66,16 @@ class Term(ABC):
     def apply_own(self, y: Tensor, v: Tensor) -> Pair:
         """The same for j = i."""
 
+    def bytes_per_image(self) -> int:
+        """What `image` holds for one field."""
+        return 56 * self.n * (self.dim + 1)
+
+    def image(self, field: Field, size: int) -> Field:
+        """(F, f) for all j, j = i included, to be read a slice of rows at a time."""
+        y, v = field(slice(0, self.n))
+        values, divergence = add_pairs([self.apply_others(y, v), self.apply_own(y, v)])
+        return lambda rows: (values[:, rows], divergence[:, rows])
+
     @abstractmethod
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         """A block of h(xᵢ, xⱼ)."""
@@ -113,6 +123,13 @@ class Term(ABC):
         if left is None or self.context is None:
             return None
         return decay(-0.5 * squared_distances(left[rows], self.context[columns]))
+
+
+def add_pairs(pairs: Iterable[Pair]) -> Pair:
+    (first, second), *rest = pairs
+    for more_first, more_second in rest:
+        first, second = first + more_first, second + more_second
+    return first, second
 
 
 def recomputed(function: Callable[..., Tensor], *args: object, needed: bool) -> Tensor:
