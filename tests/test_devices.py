@@ -102,7 +102,7 @@ def test_the_form_on_fake_cuda_tensors(kernel, dtype):
         x, y, v = fake(50, 3), fake(4, 50, 3), fake(4, 50)
         form = SteinForm(kernel, x, fake(50, 2), Workspace(x.device, "200KB"), dtype=dtype)
         outputs = [
-            quadratic([form], (lambda rows: (y[:, rows], v[:, rows]), 4)),
+            *quadratic([form], (lambda rows: (y[:, rows], v[:, rows]), 4)),
             *form.apply(y, v, own=True),
             form.multiplied(x, v),
             form.statistic(x),

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,3 +207,18 @@ def test_an_outlier_that_masks_itself_is_reported():
     with pytest.warns(ReliabilityWarning, match="Row 7 .*parametric"):
         assert not KSDTest(Gaussian(2))(x, rng=0).reject
     assert run(x, bootstrap="parametric").reject
+
+
+def test_a_rejection_that_the_u_form_hides_is_reported():
+    def skewed_clusters(seed):
+        return (0.12 * normal(200, seed=seed)).exp() / 0.12 + 10 * (torch.arange(200) % 2)
+
+    options, hidden = {"family": GaussianMixture(1, 2), "n_resamples": 99}, 0
+    for seed in range(20):
+        with warnings.catch_warnings(action="ignore"):
+            u, v = (
+                CompositeKSDTest(**options, statistic=s)(skewed_clusters(seed), rng=0) for s in "uv"
+            )
+        hidden += v.reject and not u.reject
+        assert any("statistic='v'" in text for text in u.warnings) == (v.reject and not u.reject)
+    assert hidden

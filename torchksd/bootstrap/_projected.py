@@ -73,7 +73,7 @@ class Projected(FieldScheme):
 
     def _values(self, multipliers: Tensor) -> Tensor:
         values = [
-            quadratic([form], (self.project(multipliers, index), len(multipliers)))
+            quadratic([form], (self.project(multipliers, index), len(multipliers)))[0]
             for index, form in enumerate(self.forms)
         ]
         return torch.where(self.alive[:, None], torch.cat(values), 0.0)

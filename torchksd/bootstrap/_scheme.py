@@ -30,6 +30,7 @@ class Scheme(ABC):
         self.n, self.dim = fit.scores.shape
         self.workspace = fit.forms[0].workspace
         self._observed: Tensor | None = None
+        self.v_form: list[Tensor] = []  # where it is free: each chunk's, then the statistic's
 
     @property
     def solver(self) -> Solver:
@@ -43,7 +44,7 @@ class Scheme(ABC):
     def statistic(self) -> Tensor:
         """One for each kernel."""
         if self._observed is None:
-            self._observed = quadratic(self.forms, (score_field(self.scores), 1))[:, 0]
+            self._observed = quadratic(self.forms, (score_field(self.scores), 1))[0][:, 0]
         return self._observed
 
     @abstractmethod
@@ -75,8 +76,9 @@ class FieldScheme(Scheme):
     def replicates(self, part: slice) -> Tensor:
         # The statistic rides along as one more field, so it needs no pass of its own.
         fields = (self.field(part), part.stop - part.start), (score_field(self.scores), 1)
-        values = quadratic(self.forms, *fields, last_pass=part.stop == self.draws.total)
+        values, v_form = quadratic(self.forms, *fields, last_pass=part.stop == self.draws.total)
         self._observed = values[:, -1]
+        self.v_form.append(v_form)
         return values[:, :-1]
 
     def bytes_per_replicate(self) -> int:

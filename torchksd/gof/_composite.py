@@ -110,6 +110,6 @@ class CompositeKSDTest(SteinTest):
             model=as_given(fitted),
             parameters=fitted._values(),
             labels=self._labels(),
-            caution=lambda: self._caution(scheme, sample),
+            caution=lambda: self._caution(scheme, sample, outcome),
         )
         return Run(result, scheme, sample, scheme.solver.model.bound)

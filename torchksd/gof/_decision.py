@@ -1,6 +1,7 @@
 """From a statistic and its replicates to a p-value."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -57,3 +58,24 @@ def decide(statistics: Tensor, replicates: Tensor, alpha: float, workspace: Work
     critical = float(null[min(limit, size - 1) - 1]) if limit > 0 else math.inf
     pvalue = int((best <= best[0]).sum()) / size
     return Decision(kernel, pvalue, critical, [rank / size for rank in ranks[:, 0].tolist()])
+
+
+def u_form_caution(replicates: Tensor, v_form: Sequence[Tensor], alpha: float) -> str | None:
+    """What to say if noise in the U form hides a rejection.
+
+    Where the fit explains nearly all that the kernel sees, the diagonal that the U form takes
+    off each replicate varies more than what is left, and the test turns conservative.
+    """
+    if not v_form:
+        return None
+    finite = replicates.isfinite().all(0)
+    null, observed = torch.cat([part[:, :-1] for part in v_form], 1)[:, finite], v_form[0][:, -1:]
+    pvalues = (1 + (null >= observed).sum(1)) * len(null) / (1 + null.shape[1])
+    hidden = (pvalues <= alpha) & (replicates[:, finite].var(1) > 1.5 * null.var(1))
+    if not hidden.any():
+        return None
+    return (
+        "The kernel is wide beside the model's features (as for well-separated clusters), which "
+        "makes the U-statistic conservative; the V-statistic rejects these data. Use "
+        "statistic='v', or a kernel with a smaller scale."
+    )

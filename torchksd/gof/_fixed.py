@@ -126,5 +126,5 @@ class KSDTest(SteinTest):
             model=as_given(self.family),
             parameters={},
             labels=self._labels(),
-            caution=lambda: self._caution(scheme, sample),
+            caution=lambda: self._caution(scheme, sample, outcome),
         )

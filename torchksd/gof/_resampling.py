@@ -27,6 +27,7 @@ class Outcome:
     statistics: Tensor  # (kernels,)
     replicates: Tensor  # (kernels, B); not finite where a refit failed
     failure: str = "their replicate was not finite"
+    v_form: tuple[Tensor, ...] = ()  # as in `Scheme`
 
 
 class ResamplingTest(nn.Module):

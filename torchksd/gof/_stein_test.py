@@ -1,6 +1,7 @@
 """What the two KSD tests share: their kernels, and the work across ranks."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..kernels._base import require_kernel
 from ..stein._form import SteinForm
 from ..stein._ranks import Ranks
 from ._checks import check_bandwidths, outlier_caution, require_rows, require_tractable
+from ._decision import u_form_caution
 from ._resampling import Outcome, ResamplingTest, replicate
 from ._result import TestResult
 
@@ -86,10 +88,12 @@ class SteinTest(ResamplingTest):
         labels = [" ".join(repr(kernel).split()) for kernel in self.kernels]
         return [f"{a} #{i}" if labels.count(a) > 1 else a for i, a in enumerate(labels)]
 
-    def _caution(self, scheme: Scheme, sample: Sample) -> str | None:
+    def _caution(self, scheme: Scheme, sample: Sample, outcome: Outcome) -> str | None:
+        """A reason to doubt a result that does not reject."""
         if isinstance(scheme, SCHEMES["parametric"]):
             return None
-        return outlier_caution(scheme.forms[0].sites.points, sample.positions())
+        outlier = outlier_caution(scheme.forms[0].sites.points, sample.positions())
+        return outlier or u_form_caution(outcome.replicates, outcome.v_form, self.alpha)
 
     def _collect(self, x: Any, context: Any, rng: Rng, ranks: Ranks) -> tuple[Sample, int]:
         """Every rank's rows, in rank order, and the first rank's seed."""
@@ -118,13 +122,13 @@ class SteinTest(ResamplingTest):
         """Each rank builds the same scheme and takes its share of the resamples."""
         built = []
 
-        def work() -> tuple[Tensor, list[Tensor], int, str]:
+        def work() -> tuple[Tensor, list[Tensor], list[Tensor], int, str]:
             built.append(scheme := build())
             parts = replicate(scheme, ranks.share(scheme.draws.total), scheme.workspace)
             failure = Outcome.failure if scheme.fit.solver is None else scheme.solver.failure
-            return scheme.statistic(), parts, scheme.draws.total, failure
+            return scheme.statistic(), parts, scheme.v_form, scheme.draws.total, failure
 
-        statistics, parts, totals, failures = zip(*ranks.gather(work, device), strict=True)
+        statistics, parts, v_form, totals, failures = zip(*ranks.gather(work, device), strict=True)
         replicates = torch.cat([part for share in parts for part in share], 1)
         if len(set(totals)) > 1 or any(
             not torch.allclose(
@@ -134,7 +138,9 @@ class SteinTest(ResamplingTest):
         ):
             raise ValueError("The ranks disagree. Each must pass the same model and options.")
         failure = next((text for text in failures if "raised" in text), failures[0])
-        return built[0], Outcome(statistics[0], replicates, failure)
+        return built[0], Outcome(
+            statistics[0], replicates, failure, tuple(itertools.chain(*v_form))
+        )
 
 
 def choose_kernels(kernel: KernelChoice, whiten: bool) -> list[Kernel]:

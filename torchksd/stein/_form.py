@@ -157,8 +157,8 @@ class SteinForm:
 
 def quadratic(
     forms: Sequence[SteinForm], *fields: tuple[Field, int], last_pass: bool = False
-) -> Tensor:
-    """Q under each form, for batches of fields and their sizes: (forms, Σ sizes).
+) -> Pair:
+    """Q, and the V form of Q, for batches of fields and their sizes: each (forms, Σ sizes).
 
     Each field is built once, a tile of rows at a time.
     """
@@ -172,12 +172,9 @@ def quadratic(
                 accumulator.add(rows, y, v, slice(end - size, end))
         if all(widths):  # random features do all their work in this pass
             first.workspace.progress.reach(rows.stop / first.n)
-    return torch.stack(
-        [
-            form._combine(accumulator.sums(last_pass) for accumulator in group)
-            for form, group in zip(forms, accumulators, strict=True)
-        ]
-    )
+    sums = [add_pairs(each.sums(last_pass) for each in group) for group in accumulators]
+    values = [form._combine([pair]) for form, pair in zip(forms, sums, strict=True)]
+    return torch.stack(values), torch.stack([off + on for off, on in sums]) / first.n
 
 
 def score_field(scores: Tensor) -> Field:
