@@ -154,7 +154,7 @@ def outlier_caution(points: Tensor, positions: Tensor) -> str | None:
     return (
         f"Row {int(positions[row])} alone makes up {float(share):.0%} of a column's variance. Such "
         "an outlier widens the bandwidth and the null distribution, so not rejecting says little. "
-        "Look at that row; a composite test with bootstrap='parametric' keeps its power."
+        "Look at that row; a composite test with bootstrap='parametric' has more power."
     )
 
 

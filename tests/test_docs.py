@@ -1,0 +1,53 @@
+"""The code in the README, the docs and the tutorials runs, and the reference is complete."""
+
+import importlib
+import re
+import runpy
+
+import matplotlib.pyplot as plt
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = ["", ".kernels", ".families", ".estimators", ".diagnostics", ".ustat", ".baselines"]
+MODULES += [".integrations", ".testing", ".datasets"]
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*non-interactive", "ignore:::lightning")
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code_of(page), str(page), "exec"), {"__name__": "page"})
+    plt.close("all")
+
+
+def test_the_readme_shows_the_real_report(capsys):
+    exec(code_of(PAGES[0]), {})
+    first_report = capsys.readouterr().out.splitlines()[:2]
+    assert all(line in PAGES[0].read_text(encoding="utf-8") for line in first_report)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.name)
+def test_a_tutorial_runs(path, capsys):
+    runpy.run_path(str(path))
+    plt.close("all")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_resolve(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_reference_lists_every_public_name(module):
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = importlib.import_module(f"torchksd{module}").__all__
+    missing = [name for name in names if not re.search(rf"[`.]{name}[`(.]", reference)]
+    assert missing == []
