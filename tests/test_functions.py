@@ -7,7 +7,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 from torchksd import ksd, ksd_gradient, ksd_hessian
 from torchksd.families import Energy, Gaussian, GaussianMixture
-from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
+from torchksd.kernels import GaussianKernel, IMQKernel, Kernel, MaternKernel, RandomFeatures
 
 KERNELS = [
     GaussianKernel(whiten=True),
@@ -43,6 +43,44 @@ def test_backward_is_the_same_and_keeps_less_under_a_small_budget(kernel):
     (small, few), (large, many) = run("300KB"), run("1GB")
     close(small, large)
     assert few < many
+
+
+class Learned(Kernel):
+    def __init__(self, width):
+        super().__init__()
+        self.width = width
+
+    def forward(self, x, y):
+        return (-self.width * (x[:, None] - y[None]).square().sum(-1)).exp()
+
+
+@pytest.mark.parametrize("kernel", [*KERNELS[:4], "registered", "unregistered"], ids=repr)
+def test_recomputed_tiles_give_every_gradient(kernel):
+    def run(budget):
+        x, context = (normal(40, 2, seed=seed).requires_grad_() for seed in (0, 1))
+        width = torch.nn.Parameter(x.new_tensor(0.7))
+        own = {"registered": Learned(width), "unregistered": Learned(width * 1)}
+        model = Energy(lambda x, c: width * (x - c) ** 4)
+        loss = ksd(model, x, own.get(kernel, kernel), context=context, max_memory=budget)
+        slopes = torch.autograd.grad(
+            loss, (x, context, width), create_graph=True, materialize_grads=True
+        )
+        first = torch.cat([slope.flatten() for slope in slopes])
+        return torch.cat([first, torch.autograd.grad(first.square().sum(), x)[0].flatten()])
+
+    close(run("17KB"), run("1GB"))
+
+
+def test_the_graph_does_not_grow_with_the_tiles():
+    def nodes(n):
+        waiting, seen = [ksd(Gaussian(2), normal(n, 2), max_memory="500KB").grad_fn], set()
+        while waiting:
+            if (node := waiting.pop()) is not None and node not in seen:
+                seen.add(node)
+                waiting += [child for child, _ in node.next_functions]
+        return len(seen)
+
+    assert nodes(100) == nodes(300)
 
 
 @pytest.mark.parametrize("statistic", ["u", "v"])

@@ -36,7 +36,7 @@ def imported_packages(path):
         yield from (name.split(".")[1] for name in names if name.startswith("torchksd."))
 
 
-@pytest.mark.parametrize("own", RANK)
+@pytest.mark.parametrize("own", sorted(RANK))
 def test_imports_follow_the_layers(own):
     paths = [
         p for p in MODULES if p.relative_to(ROOT / "torchksd").parts[0].removesuffix(".py") == own

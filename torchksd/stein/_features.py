@@ -8,7 +8,8 @@ from torch import Tensor
 from .._base.workspace import Workspace, length
 from ..kernels._features import fourier_basis
 from ..kernels._radial import RadialKernel
-from ._term import ALL, Accumulator, Field, Pair, Sites, Term, recomputed
+from ._backward import sum_tiles
+from ._term import ALL, Accumulator, Field, Pair, Sites, Term
 
 
 class FeatureTerm(Term):
@@ -100,16 +101,11 @@ class FeatureTerm(Term):
         return product[..., :-1, :] + self._differentiate(product[..., -1:, :])
 
     def _whole(self, scores: Tensor) -> Tensor:
-        def part(scores: Tensor, rows: slice) -> Tensor:
+        def part(term: FeatureTerm, scores: Tensor, rows: slice) -> Tensor:
             tile = scores[..., rows, :]
-            return self.embed(self.basis_at(rows), self._local(tile), torch.ones_like(tile[..., 0]))
+            return term.embed(term.basis_at(rows), term._local(tile), torch.ones_like(tile[..., 0]))
 
-        tiles = self._tiles(1)
-        large = scores.requires_grad and len(tiles) > 1
-        total = scores.new_zeros(())
-        for rows in tiles:
-            total = total + recomputed(part, scores, rows, needed=large).double()
-        return total
+        return sum_tiles(part, self, scores, lambda: zip(self._tiles(1)), 64 * self.width * self.n)
 
     def _own_sums(self, local: Tensor, squared_v: Tensor | int) -> Tensor:
         return local.square().sum((-2, -1)).double() + self.own_trace * squared_v

@@ -1,11 +1,12 @@
 """The form for a user's kernel, whose gradients are (rows, columns, d) tiles."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._base.modules import Functional, cast_state
+from .._base.modules import Functional, State, cast_state
 from .._base.workspace import Workspace, length
 from ..kernels import Kernel
 from ..kernels._autograd import Derivatives, check_kernel, paired_derivatives
@@ -62,6 +63,18 @@ class GeneralTerm(PairwiseTerm):
         points, context = self._place(at)
         parts = self.workspace.tiles(len(points), 8 * self._numbers_per_pair * length(rows))
         return torch.cat([_embed(self._block(points, context, p, rows), y, v) for p in parts], 1)
+
+    def inputs(self) -> State | None:
+        row, state = self.z.detach().flatten(0, -2)[:1], self._state.items()
+        inputs = (super().inputs() or {}) | {f"kernel.{name}": tensor for name, tensor in state}
+        detached = self.on_inputs({name: tensor.detach() for name, tensor in inputs.items()})
+        # A gradient is left only if the kernel uses a tensor that it does not register.
+        return None if detached._evaluate(row, row).requires_grad else inputs
+
+    def on_inputs(self, inputs: State) -> Self:
+        term = super().on_inputs(inputs)
+        term._state = {name: inputs[f"kernel.{name}"] for name in self._state}
+        return term
 
     def _coordinate_block(self, scores: Tensor, rows: slice, columns: slice) -> Iterator[Tensor]:
         return iter(self._core_by_axis(scores, rows, columns).unbind(-1))

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._base.linalg import diagonal
 from .._base.workspace import length, split
-from ._term import Pair, Term, recomputed
+from ._backward import sum_tiles
+from ._term import Pair, Term
 
 Block = TypeVar("Block", bound=tuple)
 
@@ -62,13 +63,11 @@ class PairwiseTerm(Term):
         return (2 + self.z.element_size()) * self.n + 16 * length(self.tiles[-1])
 
     def core_sums(self, scores: Tensor) -> Pair:
-        def tile_sums(scores: Tensor, rows: slice, columns: slice) -> Tensor:
-            return _split_sums(self.core(scores, rows, columns), rows == columns)
+        def tile_sums(term: Term, scores: Tensor, rows: slice, columns: slice) -> Tensor:
+            return _split_sums(term.core(scores, rows, columns), rows == columns)
 
-        large = scores.requires_grad and self.n**2 * 64 > self.workspace.max_memory
-        total = scores.new_zeros((*self.z.shape[:-2], 2))
-        for rows, columns in self._upper():
-            total = total + recomputed(tile_sums, scores, rows, columns, needed=large)
+        graph_bytes = 8 * self._numbers_per_pair * self.n**2
+        total = sum_tiles(tile_sums, self, scores, self._upper, graph_bytes)
         return total[..., 0], total[..., 1]
 
     def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Pair:

@@ -4,14 +4,15 @@ A field is a pair (Y, v) of shapes (b, n, d) and (b, n). It stands for the b set
 ηᵢ = Yᵢ k(xᵢ,·) + vᵢ ∇k(xᵢ,·). Fields arrive in float64 and in the data's coordinates.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from .._base.modules import State
 from .._base.workspace import Workspace
 from ..kernels._frame import Frame, squared_distances
 from ..kernels._radial import decay
@@ -96,6 +97,20 @@ class Term(ABC):
     def witness(self, at: Sites, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         """Σⱼ ηⱼ(a) over `rows`, at m sites: (b, m, d), in the units of a score."""
 
+    def inputs(self) -> State | None:
+        """The tensors that a gradient may flow to, or None if they cannot all be named."""
+        tensors = vars(self.frame) | {"z": self.z, "context": self.context}
+        return {name: tensor for name, tensor in tensors.items() if tensor is not None}
+
+    def on_inputs(self, inputs: State) -> Self:
+        """This term with stand-ins for its `inputs`, which may hold only some of the rows."""
+        term = copy.copy(self)
+        term.z, term.context = inputs["z"], inputs.get("context")
+        term.frame = Frame(
+            inputs["center"], inputs["scale"], inputs.get("mixing"), inputs["weight"]
+        )
+        return term
+
     def _place(self, sites: Sites) -> tuple[Tensor, Tensor | None]:
         context = None if sites.context is None else sites.context.to(self.dtype)
         return self.frame.points(sites.points).to(self.dtype), context
@@ -130,11 +145,3 @@ def add_pairs(pairs: Iterable[Pair]) -> Pair:
     for more_first, more_second in rest:
         first, second = first + more_first, second + more_second
     return first, second
-
-
-def recomputed(function: Callable[..., Tensor], *args: object, needed: bool) -> Tensor:
-    """Keep no activations of one tile among many: backward builds them again."""
-    if needed and torch.is_grad_enabled():
-        result: Tensor = checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)
-        return result
-    return function(*args)
