@@ -71,7 +71,7 @@ def test_keys_test_with_its_own_estimator():
 
 
 def test_a_chain_needs_the_dependent_bootstrap():
-    chains = [autoregression(500, 0.4) for _ in range(200)]
+    chains = [autoregression(1000, 0.7) for _ in range(200)]
     assert_level([KSDTest(Gaussian(1), flip_probability="auto", **FEW)(x).pvalue for x in chains])
     with pytest.warns(ReliabilityWarning, match="flip_probability='auto'"):
         wrong = sum(KSDTest(Gaussian(1), **FEW)(x).reject for x in chains)
