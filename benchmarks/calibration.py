@@ -61,9 +61,12 @@ def _rbm(holds):
     return KSDTest(Energy(models.RBM(weights, visible, hidden)), **QUICK), source.draw(300), None
 
 
-def _chain(holds):
-    x = models.autoregression(500, 0.5) + (0 if holds else 0.3)
-    return KSDTest(D.Normal(0.0, 1.0), flip_probability="auto", **QUICK), x, None
+def _chain(correlation):
+    def case(holds):
+        x = models.autoregression(500, correlation) + (0 if holds else 0.3)
+        return KSDTest(D.Normal(0.0, 1.0), flip_probability="auto", **QUICK), x, None
+
+    return case
 
 
 def _core(holds):
@@ -92,7 +95,8 @@ CASES = {
     "mixture, Prefitted": _mixture,
     "regression": _regression,
     "RBM": _rbm,
-    "AR(1) chain": _chain,
+    "AR(1) chain": _chain(0.5),
+    "alternating AR(1) chain": _chain(-0.9),
     "MMD core, ustat": _core,
 }
 

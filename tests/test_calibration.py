@@ -70,12 +70,25 @@ def test_keys_test_with_its_own_estimator():
     assert test(bumps(150, 1, 0), rng=0).pvalue == 0.05
 
 
-def test_a_chain_needs_the_dependent_bootstrap():
-    chains = [autoregression(1000, 0.7) for _ in range(200)]
+@pytest.mark.filterwarnings("ignore:.*Run the chain for longer")  # a few of the chains look short
+@pytest.mark.parametrize(("n", "correlation"), [(1000, 0.7), (1500, -0.9)])
+def test_a_chain_needs_the_dependent_bootstrap(n, correlation):
+    chains = [autoregression(n, correlation) for _ in range(200)]
     assert_level([KSDTest(Gaussian(1), flip_probability="auto", **FEW)(x).pvalue for x in chains])
     with pytest.warns(ReliabilityWarning, match="flip_probability='auto'"):
         wrong = sum(KSDTest(Gaussian(1), **FEW)(x).reject for x in chains)
     assert wrong > binom.ppf(0.999, 200, 0.05)
+
+
+@pytest.mark.parametrize("correlation", [0.8, -0.9])
+def test_the_tests_of_a_fitted_model_warn_of_a_chain(correlation):
+    x, family, core = autoregression(300, correlation), Gaussian(1), NormalMMDCore()
+    for test in (CompositeKSDTest(family), BFMTest(family), UStatisticTest(core, Moments(), **FEW)):
+        with pytest.warns(ReliabilityWarning, match="thin it"):
+            test(x)
+
+
+def test_a_short_chain_is_flagged():
     with pytest.warns(ReliabilityWarning, match="Run the chain for longer"):
         KSDTest(Gaussian(1), flip_probability="auto")(autoregression(300, 0.98))
 

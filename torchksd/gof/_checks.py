@@ -11,6 +11,7 @@ from .._base.tables import Columns, column_label, flatten_rows
 from .._base.workspace import Workspace
 from ..kernels import Kernel, RandomFeatures
 from ..kernels._radial import RadialKernel, has_closed_form
+from ._dependence import warn_of_correlation
 
 DEFAULT_MAX_EXACT_ROWS = 200_000
 _FEWEST_ROWS = 5
@@ -60,6 +61,8 @@ def check_points(
         )
     elif independent:
         _warn_of_repeats(flatten_rows(sample.x), workspace)
+    if independent and sample.context is None:
+        warn_of_correlation(points, workspace)
 
 
 def _require_full_rank(standard: Tensor, rounding: Tensor, columns: Columns) -> None:

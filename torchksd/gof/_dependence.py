@@ -11,16 +11,16 @@ _FEWEST_EFFECTIVE_ROWS = 50
 
 def warn_of_correlation(points: Tensor, workspace: Workspace) -> None:
     points = points[:_MOST_ROWS]
-    gaps = points - points.mean(0)
-    lag_one = (gaps[1:] * gaps[:-1]).sum(0) / gaps.square().sum(0)
-    largest = float(lag_one.max())
+    series = _series(points)
+    largest = float((series[1:] * series[:-1]).sum(0).max())
     if largest > max(0.1, 6 / len(points) ** 0.5):
         steps = points.diff(dim=0)
         if not ((steps >= 0).all(0) | (steps <= 0).all(0)).any():  # not merely sorted
             workspace.warn(
                 f"Successive rows are correlated ({largest:.2f} at lag 1). If they come from a "
-                "chain, the p-value is too small: pass flip_probability='auto'. If they are "
-                "independent draws that were put in order, shuffle them."
+                "chain, the p-value may be too small: thin it, or use KSDTest with "
+                "flip_probability='auto'. If they are independent draws that were put in order, "
+                "shuffle them."
             )
 
 
@@ -39,9 +39,19 @@ def automatic_flip_probability(points: Tensor, workspace: Workspace) -> float:
 
 
 def _autocorrelation_time(points: Tensor) -> float:
-    """The slowest column's, summed up to the first lag whose correlation is not positive."""
+    """The slowest series', summed up to the first lag whose correlation is not positive."""
     n = len(points)
-    spectrum = torch.fft.rfft(points - points.mean(0), 2 * n, dim=0)
-    covariance = torch.fft.irfft(spectrum.abs().square(), dim=0)[: n // 2]
-    correlation = covariance[1:] / covariance[0]
+    spectrum = torch.fft.rfft(_series(points), 2 * n, dim=0)
+    correlation = torch.fft.irfft(spectrum.abs().square(), dim=0)[1 : n // 2]
     return 1 + 2 * float((correlation * (correlation > 0).cumprod(0)).sum(0).max())
+
+
+def _series(points: Tensor) -> Tensor:
+    """Each column and its distance from its mean, centred and of unit norm.
+
+    A chain that swings from side to side, as HMC can, is slow only in the distances.
+    """
+    gaps = points - points.mean(0)
+    distances = gaps.abs()
+    series = torch.cat([gaps, distances - distances.mean(0)], 1)
+    return torch.nn.functional.normalize(series, dim=0, eps=torch.finfo(series.dtype).tiny)

@@ -18,7 +18,7 @@ from ..families._binding import bind
 from ..families._bound import BoundModel, require_finite_scores, warn_of_hidden_boundary
 from ..stein._ranks import Ranks
 from ._checks import DEFAULT_MAX_EXACT_ROWS, check_points
-from ._dependence import automatic_flip_probability, warn_of_correlation
+from ._dependence import automatic_flip_probability
 from ._resampling import read_indices
 from ._result import TestResult
 from ._stein_test import KernelChoice, Run, SteinTest
@@ -105,8 +105,6 @@ class KSDTest(SteinTest):
             raise ValueError("indices would replace the dependent signs of flip_probability.")
         if isinstance(flips, str):
             flips = automatic_flip_probability(points, workspace)
-        elif flips is None and sample.context is None:
-            warn_of_correlation(points, workspace)
         given = read_indices(indices, sample)
         draws = Draws(len(sample), self.n_resamples, seed, points.device, given, flips)
         return Wild(

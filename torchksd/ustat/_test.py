@@ -9,11 +9,13 @@ from torch import nn
 from .._base.modules import plain_autograd
 from .._base.options import one_of
 from .._base.random import Rng, draw_seed
+from .._base.tables import flatten_rows
 from .._base.workspace import DEFAULT_MAX_MEMORY
 from ..bootstrap._draws import Draws
 from ..estimators import Estimator
 from ..gof import TestResult
 from ..gof._checks import check_parameter_count, require_rows
+from ..gof._dependence import warn_of_correlation
 from ..gof._resampling import Outcome, ResamplingTest, read_indices, replicate
 from ._core import Core
 from ._refits import Refitter
@@ -79,6 +81,7 @@ class UStatisticTest(ResamplingTest):
             workspace, given = self._workspace(sample), read_indices(indices, sample)
             core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
             check_parameter_count(len(core.initial), n, core.x[0].numel(), workspace)
+            warn_of_correlation(flatten_rows(sample.x), workspace)
             refitter = Refitter(core, self.estimator, seed)
             draws = Draws(n, self.n_resamples, seed, sample.x.device, given)
             scheme = SCHEMES[self.bootstrap](core, refitter, draws)
