@@ -17,6 +17,7 @@ LAYERS = [
     {"bootstrap"},
     {"gof"},
     {"baselines", "diagnostics", "integrations", "testing", "ustat"},
+    {"_compat"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 UNAWARE = {("families", "kernels")}

@@ -6,7 +6,17 @@
 True
 """
 
-from . import baselines, datasets, diagnostics, estimators, families, kernels, testing, ustat
+from . import (
+    _compat,  # noqa: F401
+    baselines,
+    datasets,
+    diagnostics,
+    estimators,
+    families,
+    kernels,
+    testing,
+    ustat,
+)
 from ._base.errors import FitError, ReliabilityWarning
 from .gof import (
     CompositeKSDTest,

@@ -59,22 +59,22 @@ class Workspace:
         self.warnings: list[str] = []
         self._cache_left = self.max_memory // 4
 
-    def chunks(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
+    def slices_to_hold(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
         """Slices of resamples that stay in memory through a pass over the data."""
         return split(count, int(self.max_memory / 2 / max(bytes_each, 1)), start)
 
-    def batches(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
+    def slices_per_pass(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
         """Slices for work with a high fixed cost a call, such as a pass through a model."""
         return split(count, int(self.max_memory / 8 / max(bytes_each, 1)), start)
 
-    def tiles(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
+    def slices_in_cache(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
         """Slices for short-lived arithmetic."""
         return split(count, int(self.tile_bytes / max(bytes_each, 1)), start)
 
     def product(self, weights: Tensor, values: Tensor) -> Tensor:
         """weights @ values, for (b, n) weights that are stored as small integers."""
         total = values.new_zeros(len(weights), values.shape[1])
-        for rows in self.tiles(len(values), 8 * len(weights)):
+        for rows in self.slices_in_cache(len(values), 8 * len(weights)):
             total.addmm_(weights[:, rows].to(values.dtype), values[rows])
         return total
 

@@ -11,7 +11,7 @@ from .._base.sample import Sample
 from .._base.workspace import Workspace
 from ..estimators._base import Solver
 from ..estimators._public import as_estimator
-from ..families._adapters import as_family, as_given, describe
+from ..families._wrappers import as_family, as_given, describe
 from ..gof._fitting import fit_family, fits_full_covariance
 from ..gof._resampling import ResamplingTest
 from ..kernels import GaussianKernel, Kernel
@@ -36,7 +36,7 @@ class SamplerTest(ResamplingTest):
         return {
             "method": f"{name} of {describe(self.family)}",
             "model": as_given(fitted),
-            "parameters": {key: value.detach() for key, value in fitted._values().items()},
+            "parameters": {key: value.detach() for key, value in fitted._named_values().items()},
         }
 
 
@@ -49,7 +49,7 @@ def core_strips(
 ) -> Iterator[tuple[slice, Tensor]]:
     """Strips of k(xᵢ,xⱼ) + k(yᵢ,yⱼ) − k(aᵢ,bⱼ) − k(bᵢ,aⱼ), for within (x, y) and across (a, b)."""
     (x, y), (a, b) = within, across
-    for rows in workspace.tiles(len(x), 64 * len(x)):
+    for rows in workspace.slices_in_cache(len(x), 64 * len(x)):
         yield (
             rows,
             kernel(x[rows], x) + kernel(y[rows], y) - kernel(a[rows], b) - kernel(b[rows], a),

@@ -5,7 +5,7 @@ The scheme follows arXiv 2512.20007.
 
 from ..families._jacobian import Jacobian
 from ..families._smoothness import check_derivatives
-from ..stein._term import Field, Pair
+from ..stein._term import LazyField, Pair
 from ._scheme import FieldScheme, Fit, scaled
 
 
@@ -20,7 +20,7 @@ class Influence(FieldScheme):
         self.change = self.solver.influence()
         self.jacobian = Jacobian(self.solver.model, self.solver.theta)
 
-    def field(self, part: slice, kernel: int = 0) -> Field:
+    def field(self, part: slice, kernel: int = 0) -> LazyField:
         multipliers = self.draws.multipliers(part)
         changes = self.change(multipliers)  # φ has mean zero, so ε needs no centring here
         mean = self.workspace.product(multipliers, self.scores.new_ones(self.n, 1)) / self.n

@@ -10,7 +10,7 @@ from ..families._jacobian import Jacobian
 from ..families._smoothness import check_derivatives
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import pair_with, quadratic
-from ..stein._term import Field, Pair
+from ..stein._term import LazyField, Pair
 from ._scheme import FieldScheme, Fit, scaled
 
 _MOST_PARAMETERS = 4096
@@ -50,10 +50,10 @@ class Projected(FieldScheme):
                 f"{_HELD_OUT}"
             )
 
-    def field(self, part: slice, kernel: int = 0) -> Field:
+    def field(self, part: slice, kernel: int = 0) -> LazyField:
         return self.project(self.draws.multipliers(part), kernel)
 
-    def project(self, multipliers: Tensor, kernel: int) -> Field:
+    def project(self, multipliers: Tensor, kernel: int) -> LazyField:
         changes = self.workspace.product(multipliers, self.coefficients[kernel])
 
         def field(rows: slice) -> Pair:

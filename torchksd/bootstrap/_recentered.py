@@ -2,14 +2,14 @@
 
 import torch
 
-from ..stein._term import Field, Pair
+from ..stein._term import LazyField, Pair
 from ._scheme import FieldScheme
 
 
 class Recentered(FieldScheme):
     """Y = w·S(θ*) − Ŝ and v = w − 1."""
 
-    def field(self, part: slice, kernel: int = 0) -> Field:
+    def field(self, part: slice, kernel: int = 0) -> LazyField:
         counts, thetas, failed = self._refit(part)
         one = torch.where(failed[:, None], torch.nan, torch.ones_like(thetas[:, :1]))
 

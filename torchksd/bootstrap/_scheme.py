@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..estimators._base import Solver
 from ..stein._form import SteinForm, quadratic, score_field
-from ..stein._term import Field
+from ..stein._term import LazyField
 from ._draws import Draws
 
 
@@ -70,7 +70,7 @@ class FieldScheme(Scheme):
     """A scheme whose replicate is Q of a field, which is built a few rows at a time."""
 
     @abstractmethod
-    def field(self, part: slice, kernel: int = 0) -> Field:
+    def field(self, part: slice, kernel: int = 0) -> LazyField:
         """(Y, v) for the resamples in `part`. Only a projection depends on the kernel."""
 
     def replicates(self, part: slice) -> Tensor:

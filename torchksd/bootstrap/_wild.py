@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..stein._term import Field, Pair
+from ..stein._term import LazyField, Pair
 from ._scheme import FieldScheme, scaled
 
 
@@ -12,7 +12,7 @@ class Wild(FieldScheme):
 
     refits = False
 
-    def field(self, part: slice, kernel: int = 0) -> Field:
+    def field(self, part: slice, kernel: int = 0) -> LazyField:
         multipliers = self.draws.multipliers(part)
 
         def field(rows: slice) -> Pair:

@@ -19,7 +19,7 @@ from ..bootstrap._scheme import FieldScheme
 from ..gof import TestResult
 from ..gof._stein_test import Run, SteinTest
 from ..stein._form import pair_with, score_field
-from ..stein._term import Sites
+from ..stein._term import Locations
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +81,9 @@ class Diagnosis:
         """
         form, scores = self._form, self._scores
         flat = (torch.ones_like(scores[None]), torch.zeros_like(scores[None, :, 0]))
-        mass = form.witness(form.sites, lambda rows: (flat[0][:, rows], flat[1][:, rows]), 1)[0]
-        witness = form.witness(form.sites, score_field(scores), 1)[0]
-        errors = witness / mass.clamp_min(1 / form.n) * form.sites.points.std(0)
+        mass = form.witness(form.locations, lambda rows: (flat[0][:, rows], flat[1][:, rows]), 1)[0]
+        witness = form.witness(form.locations, score_field(scores), 1)[0]
+        errors = witness / mass.clamp_min(1 / form.n) * form.locations.points.std(0)
         return errors.norm(dim=1).to(self._dtype)
 
     def worst_rows(self, count: int = 5) -> list[int]:
@@ -119,7 +119,7 @@ class Diagnosis:
             return [f"x{index}" for index in range(dim)]
         return list(columns[:dim])
 
-    def _sites(self, points: Any, context: Any) -> Sites:
+    def _sites(self, points: Any, context: Any) -> Locations:
         bound, data = self._run.bound, self._run.sample
         sample = read_sample(points, context)
         x = flatten_rows(sample.x).to(data.x.device)
@@ -135,13 +135,13 @@ class Diagnosis:
         given = None if sample.context is None else sample.context.to(x.device)
         return self._form.locate(bound.evaluator.unconstrain(x), given)
 
-    def _null_witnesses(self, at: Sites) -> Tensor:
+    def _null_witnesses(self, at: Locations) -> Tensor:
         scheme = self._run.scheme
         fields = scheme if isinstance(scheme, FieldScheme) else Recentered(scheme.fit)
         bytes_each = fields.bytes_per_replicate() + 32 * at.points.numel()
         parts = [
             self._form.witness(at, fields.field(part, self._kernel), length(part))
-            for part in scheme.workspace.chunks(scheme.draws.total, bytes_each)
+            for part in scheme.workspace.slices_to_hold(scheme.draws.total, bytes_each)
         ]
         null = torch.cat(parts)
         return null[null.isfinite().flatten(1).all(1)]

@@ -15,7 +15,7 @@ from .._base.random import Rng, derive, draw_seed, seeded
 from .._base.workspace import Progress
 from ..estimators import Prefitted
 from ..families import Family
-from ..families._adapters import as_family
+from ..families._wrappers import as_family
 from ..gof import CompositeKSDTest, TestResult
 from ..gof._fitting import fits_full_covariance
 from ..gof._stein_test import SteinTest

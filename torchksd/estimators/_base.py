@@ -14,9 +14,9 @@ from .._base.errors import FitError
 from .._base.modules import State, cast_copy, plain_autograd
 from .._base.sample import read_sample
 from .._base.workspace import Workspace
-from ..families._adapters import as_family
 from ..families._binding import bind
 from ..families._parametric import ParametricModel
+from ..families._wrappers import as_family
 from ..kernels import GaussianKernel, Kernel
 
 
@@ -117,4 +117,4 @@ class Estimator(nn.Module):
 
 
 def _values(model: ParametricModel, theta: Tensor, dtype: torch.dtype) -> State:
-    return {name: v.detach() for name, v in model.materialize(theta, dtype)._values().items()}
+    return {name: v.detach() for name, v in model.materialize(theta, dtype)._named_values().items()}

@@ -18,7 +18,7 @@ _MOST_TRIES = 25
 _PATIENCE, _EASIEST = 15, 1e-4
 
 
-class Metric(NamedTuple):
+class Curvature(NamedTuple):
     inverse: Tensor  # (b, p, p), positive semi-definite
     noise: Tensor  # (b,): the Newton decrement of a θ that is one standard error off
 
@@ -34,7 +34,7 @@ class Descent(NamedTuple):
     settled: Tensor  # met the tolerance, or can go no lower
 
 
-def measure(objective: Objective, theta: Tensor, weights: Tensor) -> Metric:
+def measure(objective: Objective, theta: Tensor, weights: Tensor) -> Curvature:
     hessian, moment = objective.curvature(theta, weights)
     # At a kink autograd sees no curvature, and the Fisher information stands in for it.
     flat = diagonal(hessian) == 0
@@ -44,14 +44,14 @@ def measure(objective: Objective, theta: Tensor, weights: Tensor) -> Metric:
     inverse = (vectors / values.abs().clamp_min(1e-11)[:, None]) @ vectors.mT
     count = (diagonal(hessian) != 0).sum(1).clamp_min(1)
     noise = (inverse * moment).sum((1, 2)) / (count * objective.model.n)
-    return Metric(inverse, noise.clamp_min(1e-300))
+    return Curvature(inverse, noise.clamp_min(1e-300))
 
 
 def descend(
     objective: Objective,
     theta: Tensor,
     weights: Tensor,
-    metric: Metric,
+    metric: Curvature,
     tolerance: float,
     evaluations: int,
 ) -> Descent:

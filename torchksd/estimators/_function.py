@@ -10,7 +10,7 @@ from .._base.batching import Layout
 from .._base.modules import cast, named_tensors
 from .._base.random import derive, seeded
 from .._base.workspace import Workspace
-from ..families._adapters import as_given
+from ..families._wrappers import as_given
 from ._base import Problem, Solver
 
 

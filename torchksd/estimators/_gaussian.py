@@ -47,7 +47,7 @@ class GaussianMoments(Solver):
         model, size = self.model, len(weights)
         first = model.points.new_zeros(size, model.dim)
         second = model.points.new_zeros(size, model.dim**2)
-        for rows in model.workspace.tiles(model.n, 8 * (size + model.dim**2)):
+        for rows in model.workspace.slices_in_cache(model.n, 8 * (size + model.dim**2)):
             part, gaps = weights[:, rows].double(), model.points[rows] - self.center
             first.addmm_(part, gaps)
             second.addmm_(part, outer(gaps).flatten(1))

@@ -123,7 +123,9 @@ class LinearScoreMatching(_LinearSolver):
         (slopes, constants), size = self._rows, len(self.model.initial)
         matrix = slopes.new_zeros(len(weights), size * size)
         vector = slopes.new_zeros(len(weights), size)
-        for rows in self.model.workspace.tiles(self.model.n, 8 * (len(weights) + size * size)):
+        for rows in self.model.workspace.slices_in_cache(
+            self.model.n, 8 * (len(weights) + size * size)
+        ):
             part = weights[:, rows].double() / self.model.n
             matrix += part @ (slopes[rows] @ slopes[rows].mT).flatten(1)
             vector += part @ constants[rows]
@@ -151,10 +153,10 @@ class LinearKSD(_LinearSolver):
         matrix = slopes.new_empty(len(weights), size, size)
         vector = slopes.new_empty(len(weights), size)
         field_bytes, flat = 48 * n * (self.model.dim + 2), slopes.flatten(1).T
-        for batch in workspace.batches(len(weights), size * field_bytes):
+        for batch in workspace.slices_per_pass(len(weights), size * field_bytes):
             w = weights[batch].double()[..., None]
             vector[batch] = (w * self.form.apply(w * offset, w[..., 0])[0]).flatten(1) @ flat
-            for part in workspace.batches(size, len(w) * field_bytes):
+            for part in workspace.slices_per_pass(size, len(w) * field_bytes):
                 fields = w[:, None] * slopes[part]
                 smoothed = self.form.apply(fields.flatten(0, 1), 0.0)[0].reshape(fields.shape)
                 matrix[batch, part] = (w[:, None] * smoothed).flatten(2) @ flat
@@ -166,6 +168,8 @@ class LinearKSD(_LinearSolver):
         values, _ = self.form.apply(scores, 1.0)
         parts = [
             pair_with(scores, 1.0, self.form.apply(slopes[part], 0.0))
-            for part in self.model.workspace.batches(len(slopes), 48 * n * (self.model.dim + 2))
+            for part in self.model.workspace.slices_per_pass(
+                len(slopes), 48 * n * (self.model.dim + 2)
+            )
         ]
         return (torch.cat(parts) + (slopes * values).sum(-1)).T / n

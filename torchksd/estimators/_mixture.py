@@ -77,7 +77,7 @@ class ExpectationMaximization(NumericalSolver):
         natural = torch.cat([constant[..., None], linear, -precision.flatten(2) / 2], -1)
         total = torch.zeros_like(sums)
         row_bytes = 8 * (3 * len(sums) * self.count + sums.shape[-1])
-        for rows in self.model.workspace.tiles(self.model.n, row_bytes):
+        for rows in self.model.workspace.slices_in_cache(self.model.n, row_bytes):
             z = self.z[rows]
             features = torch.cat([torch.ones_like(z[:, :1]), z, outer(z).flatten(1)], 1)
             total += (natural @ features.T).softmax(1).mul_(weights[:, None, rows]) @ features

@@ -12,7 +12,7 @@ from .._base.random import generator
 from .._base.workspace import Workspace
 from ..families._parametric import ParametricModel
 from ._base import Problem, Solver
-from ._descent import Metric, descend, measure
+from ._descent import Curvature, descend, measure
 from ._objectives import Objective
 from ._starts import starting_points
 
@@ -99,11 +99,11 @@ class NumericalSolver(Solver):
         return super().bytes_per_refit() + self.model.n * whole_sample
 
     @cached_property
-    def _metric(self) -> Metric:
+    def _metric(self) -> Curvature:
         return measure(self.objective, self.theta[None], self.unit_weights(1))
 
     def _converge(
-        self, objective: Objective, thetas: Tensor, weights: Tensor, metric: Metric | None = None
+        self, objective: Objective, thetas: Tensor, weights: Tensor, metric: Curvature | None = None
     ) -> Tensor:
         """All start from the Hessian at θ̂; the few that need more get Hessians of their own."""
         result = torch.full_like(thetas, torch.nan)

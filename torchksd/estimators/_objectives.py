@@ -108,7 +108,7 @@ class _RowLoss(Objective):
     def slices(self, size: int, order: int) -> list[slice]:
         by_row = 8 * len(self.model.initial) if order > self.order else 0
         row_bytes = self.model.bound.bytes_per_row * 2**order + by_row
-        return self.model.workspace.batches(self.model.n, size * row_bytes)
+        return self.model.workspace.slices_per_pass(self.model.n, size * row_bytes)
 
 
 class LogLoss(_RowLoss):
@@ -185,7 +185,9 @@ class MMDLoss(Objective):
             )
 
     def slices(self, size: int, order: int) -> list[slice]:
-        return self.model.workspace.batches(self.model.n, size * self.model.n * 64 * 2**order)
+        return self.model.workspace.slices_per_pass(
+            self.model.n, size * self.model.n * 64 * 2**order
+        )
 
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
         n, y = self.model.n, torch.stack([self._draw(one) for one in theta])

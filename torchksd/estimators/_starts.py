@@ -49,7 +49,7 @@ def _losses(objective: Objective, thetas: Tensor) -> Tensor:
     row_bytes = model.bound.bytes_per_row * 2**objective.order
     parts = [
         objective.value(thetas[part], thetas.new_ones(1, model.n).expand(len(thetas[part]), -1))
-        for part in model.workspace.chunks(len(thetas), model.n * row_bytes)
+        for part in model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)
     ]
     losses = torch.cat(parts)
     return torch.where(losses.isfinite(), losses, torch.inf)

@@ -1,11 +1,11 @@
 """Model families: their scores, and the scores' derivatives in θ."""
 
-from ._adapters import Energy, LogDensity, Score
 from ._base import Family
 from ._distribution import DistributionFamily
 from ._exponential import ExponentialFamily, KernelExponentialFamily
 from ._gaussian import Gaussian
 from ._mixture import GaussianMixture
+from ._wrappers import Energy, LogDensity, Score
 
 __all__ = [
     "DistributionFamily",

@@ -63,7 +63,7 @@ class Family(nn.Module):
         """The `Distribution` behind the family, if there is one; it tells the support."""
         return None
 
-    def _values(self) -> State:
+    def _named_values(self) -> State:
         """The parameters, in the user's own terms."""
         return dict(self.named_parameters())
 

@@ -27,7 +27,7 @@ class BoundModel:
     def scores(self, rows: slice, workspace: Workspace, *, create_graph: bool = False) -> Tensor:
         """At the family's own parameters."""
         parts = [self.points[:0].detach()]
-        for part in workspace.batches(length(rows), 3 * self.bytes_per_row, rows.start):
+        for part in workspace.slices_per_pass(length(rows), 3 * self.bytes_per_row, rows.start):
             call = self.evaluator.bound(self.context_at(part))
             parts.append(self.evaluator.score(call, self.points[part], create_graph=create_graph))
         return torch.cat(parts)

@@ -64,7 +64,7 @@ class DistributionFamily(Family):
 
     def distribution(self) -> Distribution:
         """The member of the family at the current parameters."""
-        arguments: dict[str, Any] = {**self._other_arguments, **self._values()}
+        arguments: dict[str, Any] = {**self._other_arguments, **self._named_values()}
         return self.cls(**arguments)
 
     def __getattr__(self, name: str) -> Any:
@@ -106,7 +106,7 @@ class DistributionFamily(Family):
         value: Tensor = transform_to(self._constraints[name])(raw)
         return value
 
-    def _values(self) -> State:
+    def _named_values(self) -> State:
         return {name: self._value(name) for name in self._constraints}
 
     def _distribution(self, context: Tensor | None) -> Distribution:

@@ -33,7 +33,9 @@ class Jacobian:
         self.model, self.theta, self.size = model, theta, len(theta)
         row_bytes = 8 * self.size * model.dim
         fits = model.workspace.reserve(row_bytes * model.n)
-        self._height = model.n if fits else length(model.workspace.batches(model.n, row_bytes)[-1])
+        self._height = (
+            model.n if fits else length(model.workspace.slices_per_pass(model.n, row_bytes)[-1])
+        )
         self._start, self._window = 0, theta.new_empty(self.size, 0, model.dim)
 
     def block(self, parameters: slice, rows: slice) -> Tensor:
@@ -49,7 +51,7 @@ class Jacobian:
     def _compute(self, parameters: slice, rows: slice) -> Tensor:
         model = self.model
         block = self.theta.new_empty(length(parameters), length(rows), model.dim)
-        for part in model.workspace.batches(length(rows), 8 * model.bound.bytes_per_row):
+        for part in model.workspace.slices_per_pass(length(rows), 8 * model.bound.bytes_per_row):
             shifted = slice(rows.start + part.start, rows.start + part.stop)
             _, pulled, probe = _linearize(model, self.theta[None], shifted)
             for out, index in enumerate(range(parameters.start, parameters.stop)):
@@ -60,7 +62,9 @@ class Jacobian:
         """J·direction for (b, p) directions: (b, rows, d)."""
         parts = [
             directions[:, part] @ self.block(part, rows).flatten(1)
-            for part in self.model.workspace.batches(self.size, 8 * length(rows) * self.model.dim)
+            for part in self.model.workspace.slices_per_pass(
+                self.size, 8 * length(rows) * self.model.dim
+            )
         ]
         return sum(parts[1:], parts[0]).unflatten(1, (-1, self.model.dim))
 
@@ -72,5 +76,7 @@ class Jacobian:
         return total
 
     def row_blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        for rows in self.model.workspace.batches(self.model.n, 8 * self.size * self.model.dim):
+        for rows in self.model.workspace.slices_per_pass(
+            self.model.n, 8 * self.size * self.model.dim
+        ):
             yield rows, self.block(slice(0, self.size), rows)

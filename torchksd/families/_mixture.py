@@ -57,7 +57,7 @@ class GaussianMixture(Family):
         # A gradient would miss the labels' dependence on the weights.
         return (self.means[labels] + matvec(cholesky(self.covariances)[labels], noise)).detach()
 
-    def _values(self) -> State:
+    def _named_values(self) -> State:
         return {"weights": self.weights, "means": self.means, "covariances": self.covariances}
 
     def _numbers_per_row(self, dim: int) -> int:

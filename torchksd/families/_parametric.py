@@ -58,7 +58,7 @@ class ParametricModel:
 
     def row_batches(self, size: int, order: int = 1) -> list[slice]:
         """Slices of rows for `size` values of θ, under derivatives of the given order."""
-        return self.workspace.batches(self.n, size * self.bound.bytes_per_row * 2**order)
+        return self.workspace.slices_per_pass(self.n, size * self.bound.bytes_per_row * 2**order)
 
     def log_density(self, theta: Tensor, rows: slice) -> Tensor:
         """(b, p) to (b, rows)."""
@@ -76,7 +76,7 @@ class ParametricModel:
     def scores(self, theta: Tensor, rows: slice | None = None) -> Tensor:
         """`score`, in passes that keep within the memory budget."""
         rows, row_bytes = rows or slice(0, self.n), 2 * len(theta) * self.bound.bytes_per_row
-        batches = self.workspace.batches(length(rows), row_bytes, rows.start)
+        batches = self.workspace.slices_per_pass(length(rows), row_bytes, rows.start)
         parts = [self.score(theta, batch) for batch in batches]
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 

@@ -10,6 +10,7 @@ from .._base.sample import Sample
 from .._base.tables import Columns, column_label, flatten_rows
 from .._base.workspace import Workspace
 from ..kernels import Kernel, RandomFeatures
+from ..kernels._base import summands
 from ..kernels._radial import RadialKernel, has_closed_form
 from ._dependence import warn_of_correlation
 
@@ -26,7 +27,7 @@ def require_rows(n: int, least: int = _FEWEST_ROWS, reason: str = "") -> None:
 
 
 def require_tractable(kernels: Sequence[Kernel], n: int, most: int) -> None:
-    parts = [part for kernel in kernels for part in kernel._summands()]
+    parts = [part for kernel in kernels for part in summands(kernel)]
     if n > most and not all(isinstance(part, RandomFeatures) for part in parts):
         raise ValueError(
             f"An exact kernel visits every pair of the {n:,} rows. Use "
@@ -140,7 +141,7 @@ def check_bandwidths(kernels: Sequence[Kernel], points: Tensor, workspace: Works
 
 def _radial_parts(kernel: Kernel) -> list[RadialKernel]:
     parts = []
-    for part in kernel._summands():
+    for part in summands(kernel):
         if isinstance(part, RandomFeatures):
             parts += _radial_parts(part.kernel)
         elif isinstance(part, RadialKernel) and has_closed_form(part):

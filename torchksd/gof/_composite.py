@@ -10,7 +10,7 @@ from ..bootstrap._draws import Draws
 from ..bootstrap._scheme import Fit
 from ..estimators import Prefitted
 from ..estimators._public import as_estimator
-from ..families._adapters import as_family, as_given, describe
+from ..families._wrappers import as_family, as_given, describe
 from ..kernels import SumKernel
 from ..stein._ranks import Ranks
 from ._checks import DEFAULT_MAX_EXACT_ROWS, require_tractable
@@ -108,7 +108,7 @@ class CompositeKSDTest(SteinTest):
             method=f"Composite KSD test of {describe(self.family)}",
             bootstrap=self.bootstrap,
             model=as_given(fitted),
-            parameters=fitted._values(),
+            parameters=fitted._named_values(),
             labels=self._labels(),
             caution=lambda: self._caution(scheme, sample, outcome),
         )

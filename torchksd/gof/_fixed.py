@@ -13,9 +13,9 @@ from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace
 from ..bootstrap import Scheme, Wild
 from ..bootstrap._draws import Draws
 from ..bootstrap._scheme import Fit
-from ..families._adapters import as_family, as_given, describe
 from ..families._binding import bind
 from ..families._bound import BoundModel, require_finite_scores, warn_of_hidden_boundary
+from ..families._wrappers import as_family, as_given, describe
 from ..stein._ranks import Ranks
 from ._checks import DEFAULT_MAX_EXACT_ROWS, check_points
 from ._dependence import automatic_flip_probability

@@ -9,12 +9,12 @@ from .._base.modules import plain_autograd
 from .._base.options import one_of
 from .._base.sample import Sample, read_sample
 from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace
-from ..families._adapters import as_family
 from ..families._binding import bind
 from ..families._bound import BoundModel, require_finite_scores
 from ..families._jacobian import Jacobian
 from ..families._parametric import ParametricModel
 from ..families._smoothness import check_derivatives
+from ..families._wrappers import as_family
 from ..kernels import GaussianKernel, Kernel
 from ..kernels._base import require_kernel
 from ..stein._derivatives import statistic_gradient, statistic_hessian

@@ -12,9 +12,9 @@ from .._base.random import Rng, derive, draw_seed, generator
 from .._base.sample import read_sample
 from .._base.workspace import Workspace
 from ..estimators._public import as_estimator
-from ..families._adapters import as_family
 from ..families._jacobian import Jacobian
 from ..families._smoothness import check_derivatives
+from ..families._wrappers import as_family
 from ..kernels import Kernel, SumKernel
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import SteinForm
@@ -60,7 +60,7 @@ class LimitLaw:
     def sample(self, size: int, *, rng: Rng = None) -> LimitDraws:
         values, device, terms = self.eigenvalues, self.eigenvalues.device, []
         source = generator(derive(draw_seed(rng), "limit"), device)
-        for part in Workspace(device).tiles(positive_int("size", size), 16 * len(values)):
+        for part in Workspace(device).slices_in_cache(positive_int("size", size), 16 * len(values)):
             normals = values.new_empty(part.stop - part.start, len(values))
             normals.normal_(generator=source)
             slope, error = (normals @ self.loadings).chunk(2, 1)

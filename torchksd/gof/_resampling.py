@@ -97,7 +97,9 @@ def replicate(scheme: Replicator, share: slice, workspace: Workspace) -> list[Te
     """The replicates in `share`, a chunk at a time."""
     parts = []
     try:
-        for chunk in workspace.chunks(length(share), scheme.bytes_per_replicate(), share.start):
+        for chunk in workspace.slices_to_hold(
+            length(share), scheme.bytes_per_replicate(), share.start
+        ):
             workspace.progress.begin(chunk, share.stop)
             parts.append(scheme.replicates(chunk).detach())
             workspace.progress.reach(1.0)

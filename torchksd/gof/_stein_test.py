@@ -92,7 +92,7 @@ class SteinTest(ResamplingTest):
         """A reason to doubt a result that does not reject."""
         if isinstance(scheme, SCHEMES["parametric"]):
             return None
-        outlier = outlier_caution(scheme.forms[0].sites.points, sample.positions())
+        outlier = outlier_caution(scheme.forms[0].locations.points, sample.positions())
         return outlier or u_form_caution(outcome.replicates, outcome.v_form, self.alpha)
 
     def _collect(self, x: Any, context: Any, rng: Rng, ranks: Ranks) -> tuple[Sample, int]:

@@ -57,3 +57,8 @@ def require_kernel(kernel: object) -> Kernel:
             f"got {kernel!r}. For your own, subclass Kernel and define forward(x, y)."
         )
     return kernel
+
+
+def summands(kernel: Kernel) -> list[Kernel]:
+    """The parts of a sum of kernels; any other kernel is its own only part."""
+    return kernel._summands()

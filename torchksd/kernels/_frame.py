@@ -11,7 +11,7 @@ _MEDIAN_ROWS = 1000
 
 
 @dataclass(frozen=True)
-class Frame:
+class KernelFrame:
     """z = L⁻¹(x − center), with L = diag(scale)·mixing. A score s becomes Lᵀs.
 
     Tensors may have leading batch axes, one frame for each simulated sample. The Stein core of
@@ -46,7 +46,7 @@ class Frame:
         return scores / self.scale.mT
 
 
-def fit_frame(x: Tensor, bandwidth: float | str | None, scale: float, whiten: bool) -> Frame:
+def fit_frame(x: Tensor, bandwidth: float | str | None, scale: float, whiten: bool) -> KernelFrame:
     """The frame of a sample x of shape (..., n, d), from its moments with divisor n."""
     n, d = x.shape[-2:]
     center = x.mean(-2, keepdim=True)
@@ -59,10 +59,10 @@ def fit_frame(x: Tensor, bandwidth: float | str | None, scale: float, whiten: bo
         mixing = cholesky(standard.mT @ standard / n)
     one = x.new_ones(x.shape[:-2])
     if isinstance(bandwidth, str):
-        length = _median_length(Frame(center, spread, mixing, one).points(x))
+        length = _median_length(KernelFrame(center, spread, mixing, one).points(x))
     else:
         length = one * (scale * d**0.5 if bandwidth is None else bandwidth)
-    return Frame(center, spread * length[..., None, None], mixing, length**-2)
+    return KernelFrame(center, spread * length[..., None, None], mixing, length**-2)
 
 
 def _median_length(z: Tensor) -> Tensor:

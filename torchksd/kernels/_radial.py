@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._base.options import positive_float
 from ._base import Kernel
-from ._frame import Frame, fit_frame, squared_distances
+from ._frame import KernelFrame, fit_frame, squared_distances
 
 Profile = tuple[Tensor, Tensor, Tensor]
 
@@ -35,7 +35,7 @@ class RadialKernel(Kernel):
         frame = self._frame(x)
         return self._value(squared_distances(frame.points(x), frame.points(y)))
 
-    def _frame(self, x: Tensor) -> Frame:
+    def _frame(self, x: Tensor) -> KernelFrame:
         return fit_frame(x, self.bandwidth, self.scale, self.whiten)
 
     def _value(self, squared: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from .._base.workspace import length
 from ..families._jacobian import Jacobian
 from ..families._parametric import ParametricModel
 from ._form import SteinForm, pair_with
-from ._term import Field, Pair
+from ._term import LazyField, Pair
 
 
 def statistic_gradient(form: SteinForm, model: ParametricModel, theta: Tensor) -> Tensor:
@@ -17,7 +17,7 @@ def statistic_gradient(form: SteinForm, model: ParametricModel, theta: Tensor) -
 
 def statistic_hessian(form: SteinForm, jacobian: Jacobian) -> Tensor:
     """2·ΣJᵢᵀkᵢⱼJⱼ, plus the part from the score's own curvature in θ."""
-    parts = form.workspace.chunks(jacobian.size, 56 * form.n * (form.dim + 1))
+    parts = form.workspace.slices_to_hold(jacobian.size, 56 * form.n * (form.dim + 1))
     images = (form.apply(jacobian.block(part, slice(0, form.n)), 0.0)[0] for part in parts)
     gram = torch.cat([jacobian.contract(values) for values in images])
     hessian = 2 * gram / form.divisor + _through_scores(form, jacobian.model, jacobian.theta, True)
@@ -28,7 +28,7 @@ def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tu
     """A = meanᵢⱼ kᵢⱼJᵢᵀJⱼ, and the (n, p) values gᵢ = meanⱼ Jⱼᵀ(kᵢⱼŜᵢ + ∇₁kᵢⱼ)."""
     gram = scores.new_zeros(jacobian.size, jacobian.size)
     loadings = scores.new_empty(form.n, jacobian.size)
-    for part in form.workspace.chunks(jacobian.size, form.bytes_per_image()):
+    for part in form.workspace.slices_to_hold(jacobian.size, form.bytes_per_image()):
         image = form.image(_columns(jacobian, part), length(part))
         for rows, block in jacobian.row_blocks():
             applied = image(rows)
@@ -37,7 +37,7 @@ def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tu
     return gram, loadings
 
 
-def _columns(jacobian: Jacobian, parameters: slice) -> Field:
+def _columns(jacobian: Jacobian, parameters: slice) -> LazyField:
     """Some columns of J, as fields with v = 0."""
 
     def field(rows: slice) -> Pair:

@@ -9,19 +9,19 @@ from .._base.workspace import Workspace, length
 from ..kernels._features import fourier_basis
 from ..kernels._radial import RadialKernel
 from ._backward import sum_tiles
-from ._term import ALL, Accumulator, Field, Pair, Sites, Term
+from ._term import ALL, Accumulator, LazyField, Locations, Pair, Term
 
 
 class FeatureTerm(Term):
     def __init__(
         self,
         draw: tuple[RadialKernel, Tensor, Tensor],
-        sites: Sites,
+        locations: Locations,
         dtype: torch.dtype,
         workspace: Workspace,
     ) -> None:
         kernel, frequencies, context_frequencies = draw
-        super().__init__(kernel._frame(sites.points), sites, dtype, workspace)
+        super().__init__(kernel._frame(locations.points), locations, dtype, workspace)
         self.frequencies = frequencies.to(self.z)
         self.context_frequencies = context_frequencies.to(self.z)
         self.width = 2 * frequencies.shape[1]
@@ -36,7 +36,7 @@ class FeatureTerm(Term):
     def bytes_per_image(self) -> int:
         return self.bytes_per_field()
 
-    def image(self, field: Field, size: int) -> Field:
+    def image(self, field: LazyField, size: int) -> LazyField:
         embedding = _Embedding(self, size)
         for rows in self._tiles(size):
             embedding.add(rows, *field(rows))
@@ -84,10 +84,10 @@ class FeatureTerm(Term):
         whole = self._named_axes(self._whole(scores).to(self.dtype)).square().sum(1)
         return self._weighted(whole - on, on)
 
-    def witness(self, at: Sites, rows: slice, y: Tensor, v: Tensor) -> Tensor:
+    def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         points, context = self._place(at)
         total = self.embed(self.basis_at(rows), self._local(y), v)
-        parts = self.workspace.tiles(len(points), 24 * self.width)
+        parts = self.workspace.slices_in_cache(len(points), 24 * self.width)
         values = torch.cat([total @ self._basis(points, context, part).T for part in parts], -1)
         return self.frame.pull(values.double()).mT
 
@@ -124,7 +124,7 @@ class FeatureTerm(Term):
     def _tiles(self, size: int, rows: slice | None = None) -> list[slice]:
         rows, batch = rows or slice(0, self.n), math.prod(self.z.shape[:-2])
         row_bytes = 24 * (batch * self.width + size * (self.dim + 1))
-        return self.workspace.tiles(length(rows), row_bytes, rows.start)
+        return self.workspace.slices_in_cache(length(rows), row_bytes, rows.start)
 
 
 class _Embedding(Accumulator):

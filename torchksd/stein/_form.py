@@ -11,12 +11,13 @@ from torch import Tensor
 from .._base.tables import flatten_rows
 from .._base.workspace import Workspace
 from ..kernels import Kernel, RandomFeatures
+from ..kernels._base import summands
 from ..kernels._frame import fit_frame
 from ..kernels._radial import RadialKernel, has_closed_form
 from ._features import FeatureTerm
 from ._general import GeneralTerm
 from ._radial import RadialTerm
-from ._term import Field, Pair, Sites, Term, add_pairs
+from ._term import LazyField, Locations, Pair, Term, add_pairs
 
 _CONTEXT_SCALE = 0.5
 
@@ -46,7 +47,7 @@ class SteinForm:
         if context is not None:
             flat = flatten_rows(context).double()
             self._context_frame = fit_frame(flat, None, _CONTEXT_SCALE, whiten=False)
-        self.sites, self.dtype = self.locate(points, context), dtype
+        self.locations, self.dtype = self.locate(points, context), dtype
         self.terms = self._build_terms()
 
     def variant(
@@ -60,15 +61,17 @@ class SteinForm:
         form = copy.copy(self)
         form.unbiased = self.unbiased if unbiased is None else unbiased
         if points is not None or dtype not in (None, self.dtype):
-            form.sites = self.sites if points is None else Sites(points, self.sites.context)
+            form.locations = (
+                self.locations if points is None else Locations(points, self.locations.context)
+            )
             form.dtype = dtype or self.dtype
             form.terms = form._build_terms()
         return form
 
-    def locate(self, points: Tensor, context: Tensor | None) -> Sites:
+    def locate(self, points: Tensor, context: Tensor | None) -> Locations:
         if context is None or self._context_frame is None:
-            return Sites(points, None)
-        return Sites(points, self._context_frame.points(flatten_rows(context).double()))
+            return Locations(points, None)
+        return Locations(points, self._context_frame.points(flatten_rows(context).double()))
 
     @property
     def divisor(self) -> int:
@@ -85,7 +88,7 @@ class SteinForm:
 
     def statistics_on(self, samples: Tensor, scores: Tensor) -> Tensor:
         """The statistic of each of (b, n, d) other samples."""
-        parts = self.workspace.tiles(len(samples), 64 * min(self.n, 128) ** 2)
+        parts = self.workspace.slices_in_cache(len(samples), 64 * min(self.n, 128) ** 2)
         return torch.cat([self.variant(points=samples[p]).statistic(scores[p]) for p in parts])
 
     def statistic(self, scores: Tensor) -> Tensor:
@@ -108,7 +111,7 @@ class SteinForm:
             parts.append(self.apply_own(y, v))
         return add_pairs(parts)
 
-    def image(self, field: Field, size: int) -> Field:
+    def image(self, field: LazyField, size: int) -> LazyField:
         """`apply` with j = i, by slices of rows. Random features then hold no whole field."""
         images = [term.image(field, size) for term in self.terms]
         return lambda rows: add_pairs(image(rows) for image in images)
@@ -125,14 +128,14 @@ class SteinForm:
         everything = slice(0, self.n)
         strips = [
             sum(term.core(scores, rows, everything) for term in self.terms)
-            for rows in self.workspace.batches(self.n, 64 * self.n * self.dim)
+            for rows in self.workspace.slices_per_pass(self.n, 64 * self.n * self.dim)
         ]
         return torch.cat(strips)  # type: ignore[arg-type]
 
-    def witness(self, at: Sites, field: Field, size: int) -> Tensor:
-        """meanⱼ ηⱼ(a) at m sites, of shape (size, m, d)."""
+    def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
+        """meanⱼ ηⱼ(a) at m locations, of shape (size, m, d)."""
         total = at.points.new_zeros(size, *at.points.shape)
-        for rows in self.workspace.tiles(self.n, max(4096, 32 * size * self.dim)):
+        for rows in self.workspace.slices_in_cache(self.n, max(4096, 32 * size * self.dim)):
             y, v = field(rows)
             for term in self.terms:
                 total += term.witness(at, rows, y, v)
@@ -143,20 +146,24 @@ class SteinForm:
         return (off if self.unbiased else off + on) / self.divisor
 
     def _build_terms(self) -> list[Term]:
-        sites, terms = self.sites, list[Term]()
-        for part in self.kernel._summands():
+        locations, terms = self.locations, list[Term]()
+        for part in summands(self.kernel):
             if isinstance(part, RandomFeatures):
-                draws = part._draw(self.dim, 0 if sites.context is None else sites.context.shape[1])
-                terms += [FeatureTerm(draw, sites, self.dtype, self.workspace) for draw in draws]
+                draws = part._draw(
+                    self.dim, 0 if locations.context is None else locations.context.shape[1]
+                )
+                terms += [
+                    FeatureTerm(draw, locations, self.dtype, self.workspace) for draw in draws
+                ]
             elif isinstance(part, RadialKernel) and has_closed_form(part):
-                terms.append(RadialTerm(part, sites, self.dtype, self.workspace))
+                terms.append(RadialTerm(part, locations, self.dtype, self.workspace))
             else:
-                terms.append(GeneralTerm(part, sites, self.workspace, self._differentiable))
+                terms.append(GeneralTerm(part, locations, self.workspace, self._differentiable))
         return terms
 
 
 def quadratic(
-    forms: Sequence[SteinForm], *fields: tuple[Field, int], last_pass: bool = False
+    forms: Sequence[SteinForm], *fields: tuple[LazyField, int], last_pass: bool = False
 ) -> Pair:
     """Q, and the V form of Q, for batches of fields and their sizes: each (forms, Σ sizes).
 
@@ -165,7 +172,9 @@ def quadratic(
     first, ends = forms[0], list(itertools.accumulate(size for _, size in fields))
     accumulators = [[term.accumulator(ends[-1]) for term in form.terms] for form in forms]
     widths = [getattr(term, "width", 0) for form in forms for term in form.terms]
-    for rows in first.workspace.tiles(first.n, 24 * (ends[-1] * (first.dim + 1) + max(widths))):
+    for rows in first.workspace.slices_in_cache(
+        first.n, 24 * (ends[-1] * (first.dim + 1) + max(widths))
+    ):
         for (field, size), end in zip(fields, ends, strict=True):
             y, v = field(rows)
             for accumulator in itertools.chain(*accumulators):
@@ -177,7 +186,7 @@ def quadratic(
     return torch.stack(values), torch.stack([off + on for off, on in sums]) / first.n
 
 
-def score_field(scores: Tensor) -> Field:
+def score_field(scores: Tensor) -> LazyField:
     """The one field (scores, 1), whose Q is the statistic."""
     return lambda rows: (scores[None, rows], torch.ones_like(scores[None, rows, 0]))
 

@@ -10,21 +10,21 @@ from .._base.modules import Functional, State, cast_state
 from .._base.workspace import Workspace, length
 from ..kernels import Kernel
 from ..kernels._autograd import Derivatives, check_kernel, paired_derivatives
-from ..kernels._frame import Frame
+from ..kernels._frame import KernelFrame
 from ._pairwise import PairwiseTerm
-from ._term import ALL, Accumulator, Pair, Sites
+from ._term import ALL, Accumulator, Locations, Pair
 
 
 class GeneralTerm(PairwiseTerm):
     """Works in float64 on uncentred points, since the kernel may not be shift invariant."""
 
     def __init__(
-        self, kernel: Kernel, sites: Sites, workspace: Workspace, differentiable: bool
+        self, kernel: Kernel, locations: Locations, workspace: Workspace, differentiable: bool
     ) -> None:
-        x = sites.points
+        x = locations.points
         self._numbers_per_pair = 16 * x.shape[-1]
-        frame = Frame(x.new_zeros(1, 1), x.new_ones(1, 1), None, x.new_ones(()))
-        super().__init__(frame, sites, torch.float64, workspace)
+        frame = KernelFrame(x.new_zeros(1, 1), x.new_ones(1, 1), None, x.new_ones(()))
+        super().__init__(frame, locations, torch.float64, workspace)
         self._functional = Functional(kernel)
         self._state = cast_state(kernel, x.device, self.dtype, differentiable=differentiable)
         self._differentiable = differentiable
@@ -59,9 +59,11 @@ class GeneralTerm(PairwiseTerm):
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         return self._core_by_axis(scores, rows, columns).sum(-1)
 
-    def witness(self, at: Sites, rows: slice, y: Tensor, v: Tensor) -> Tensor:
+    def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         points, context = self._place(at)
-        parts = self.workspace.tiles(len(points), 8 * self._numbers_per_pair * length(rows))
+        parts = self.workspace.slices_in_cache(
+            len(points), 8 * self._numbers_per_pair * length(rows)
+        )
         return torch.cat([_embed(self._block(points, context, p, rows), y, v) for p in parts], 1)
 
     def inputs(self) -> State | None:

@@ -18,7 +18,7 @@ from ..kernels import GaussianKernel
 from ..kernels._frame import squared_distances
 from ..kernels._radial import Profile, RadialKernel
 from ._pairwise import PairwiseTerm
-from ._term import ALL, Accumulator, Pair, Sites
+from ._term import ALL, Accumulator, Locations, Pair
 
 
 class _Blocks(NamedTuple):
@@ -32,9 +32,9 @@ class _Blocks(NamedTuple):
 
 class RadialTerm(PairwiseTerm):
     def __init__(
-        self, kernel: RadialKernel, sites: Sites, dtype: torch.dtype, workspace: Workspace
+        self, kernel: RadialKernel, locations: Locations, dtype: torch.dtype, workspace: Workspace
     ) -> None:
-        super().__init__(kernel._frame(sites.points), sites, dtype, workspace)
+        super().__init__(kernel._frame(locations.points), locations, dtype, workspace)
         self.kernel = kernel
         self.has_rest = not isinstance(kernel, GaussianKernel)
         self.own_trace = kernel._profile(self.z.new_zeros(()), self.dim)[2]
@@ -77,10 +77,10 @@ class RadialTerm(PairwiseTerm):
         block = block.addcmul_(value, first @ second.mT)
         return block * self.frame.weight[..., None, None].to(self.dtype)
 
-    def witness(self, at: Sites, rows: slice, y: Tensor, v: Tensor) -> Tensor:
+    def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         points, context = self._place(at)
         local, v, parts = self._local(y), v.to(self.dtype)[:, None], []
-        for part in self.workspace.tiles(len(points), 64 * length(rows)):
+        for part in self.workspace.slices_in_cache(len(points), 64 * length(rows)):
             value, slope, _ = (block.T for block in self._profile(points, context, part, rows))
             parts.append(local @ value + points[part].T * (v @ slope) - v * self.z[rows].T @ slope)
         return self.frame.pull(torch.cat(parts, -1).double()).mT

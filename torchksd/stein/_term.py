@@ -14,15 +14,22 @@ from torch import Tensor
 
 from .._base.modules import State
 from .._base.workspace import Workspace
-from ..kernels._frame import Frame, squared_distances
+from ..kernels._frame import KernelFrame, squared_distances
 from ..kernels._radial import decay
 
 ALL = slice(None)
 Pair = tuple[Tensor, Tensor]
-Field = Callable[[slice], Pair]  # gives (Y, v) on a slice of the rows
+LazyField = Callable[[slice], Pair]  # gives (Y, v) on a slice of the rows
 
 
-class Sites(NamedTuple):
+class Field(NamedTuple):
+    """b sets of elements ηᵢ = Yᵢ k(xᵢ,·) + vᵢ ∇k(xᵢ,·)."""
+
+    y: Tensor  # (b, rows, d)
+    v: Tensor  # (b, rows)
+
+
+class Locations(NamedTuple):
     """Points of shape (..., n, d), with their standardised context if the model has one."""
 
     points: Tensor
@@ -44,9 +51,11 @@ class Accumulator(ABC):
 class Term(ABC):
     """One summand on one sample. `z` holds the points in the kernel's frame."""
 
-    def __init__(self, frame: Frame, sites: Sites, dtype: torch.dtype, workspace: Workspace):
+    def __init__(
+        self, frame: KernelFrame, locations: Locations, dtype: torch.dtype, workspace: Workspace
+    ):
         self.frame, self.dtype, self.workspace = frame, dtype, workspace
-        self.z, self.context = self._place(sites)
+        self.z, self.context = self._place(locations)
         self.n, self.dim = self.z.shape[-2:]
 
     @abstractmethod
@@ -71,7 +80,7 @@ class Term(ABC):
         """What `image` holds for one field."""
         return 56 * self.n * (self.dim + 1)
 
-    def image(self, field: Field, size: int) -> Field:
+    def image(self, field: LazyField, size: int) -> LazyField:
         """(F, f) for all j, j = i included, to be read a slice of rows at a time."""
         y, v = field(slice(0, self.n))
         values, divergence = add_pairs([self.apply_others(y, v), self.apply_own(y, v)])
@@ -94,8 +103,8 @@ class Term(ABC):
         """The sums of h off and on the diagonal, split into (d,) parts along `_named_axes`."""
 
     @abstractmethod
-    def witness(self, at: Sites, rows: slice, y: Tensor, v: Tensor) -> Tensor:
-        """Σⱼ ηⱼ(a) over `rows`, at m sites: (b, m, d), in the units of a score."""
+    def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
+        """Σⱼ ηⱼ(a) over `rows`, at m locations: (b, m, d), in the units of a score."""
 
     def inputs(self) -> State | None:
         """The tensors that a gradient may flow to, or None if they cannot all be named."""
@@ -106,14 +115,14 @@ class Term(ABC):
         """This term with stand-ins for its `inputs`, which may hold only some of the rows."""
         term = copy.copy(self)
         term.z, term.context = inputs["z"], inputs.get("context")
-        term.frame = Frame(
+        term.frame = KernelFrame(
             inputs["center"], inputs["scale"], inputs.get("mixing"), inputs["weight"]
         )
         return term
 
-    def _place(self, sites: Sites) -> tuple[Tensor, Tensor | None]:
-        context = None if sites.context is None else sites.context.to(self.dtype)
-        return self.frame.points(sites.points).to(self.dtype), context
+    def _place(self, locations: Locations) -> tuple[Tensor, Tensor | None]:
+        context = None if locations.context is None else locations.context.to(self.dtype)
+        return self.frame.points(locations.points).to(self.dtype), context
 
     def _local(self, y: Tensor) -> Tensor:
         """(..., n, d) scores in the frame, as (..., d, n) so that long rows are contiguous."""

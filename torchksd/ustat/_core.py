@@ -34,7 +34,7 @@ class Core:
         return self.layout.copy_at(self.module, theta, dtype)
 
     def strips(self, size: int = 1) -> list[slice]:
-        return self.workspace.batches(self.n, 128 * size * self.n * self.x[0].numel())
+        return self.workspace.slices_per_pass(self.n, 128 * size * self.n * self.x[0].numel())
 
     def block(self, theta: Tensor, rows: slice, columns: slice = slice(None)) -> Tensor:
         """h_θ(xᵢ, xⱼ), for one θ."""

@@ -20,7 +20,7 @@ _WRAPPERS = (
 )
 
 
-class _Adapter(Family):
+class _Wrapper(Family):
     """Calls and attributes pass through to the wrapped `module`."""
 
     module: Any
@@ -75,11 +75,11 @@ class _Adapter(Family):
         first: Tensor = draws[0] if isinstance(draws, tuple) else draws  # normflows adds log p
         return first
 
-    def _values(self) -> State:
+    def _named_values(self) -> State:
         return {name.removeprefix("module."): value for name, value in self.named_parameters()}
 
 
-class LogDensity(_Adapter):
+class LogDensity(_Wrapper):
     """A model that gives a normalised log p(x), one value for each row.
 
     Args:
@@ -133,7 +133,7 @@ class LogDensity(_Adapter):
         return distribution_draws(distribution, n, context is not None)
 
 
-class Energy(_Adapter):
+class Energy(_Wrapper):
     """A model whose call on x gives −log p(x) up to a constant. Arguments as in `LogDensity`.
 
     >>> import torch
@@ -145,7 +145,7 @@ class Energy(_Adapter):
         return -one_per_row(self._call(x, context), x)
 
 
-class Score(_Adapter):
+class Score(_Wrapper):
     """A model whose call on x gives ∇ₓ log p(x), in x's shape. Arguments as in `LogDensity`.
 
     >>> import torch
@@ -210,7 +210,7 @@ def as_given(family: Family) -> Any:
 
 def describe(family: Family) -> str:
     """A short name, for reports."""
-    if not isinstance(family, _Adapter):
+    if not isinstance(family, _Wrapper):
         return f"{type(family).__name__}({family.extra_repr()})"
     inner = getattr(family.module, "__name__", type(family.module).__name__)
     return inner if isinstance(family, _Automatic) else f"{type(family).__name__}({inner})"
