@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -12,6 +13,9 @@ from torch.overrides import TorchFunctionMode
 
 T = TypeVar("T")
 State = dict[str, Tensor]
+
+# Held while a module has stand-ins for its tensors, or the global random streams have our seed.
+SHARED_STATE = threading.RLock()
 
 
 @contextmanager
@@ -40,7 +44,8 @@ def eval_mode(module: nn.Module) -> Iterator[None]:
 
 
 def named_tensors(module: nn.Module) -> State:
-    return dict(itertools.chain(module.named_parameters(), module.named_buffers()))
+    with SHARED_STATE:
+        return dict(itertools.chain(module.named_parameters(), module.named_buffers()))
 
 
 def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -71,7 +76,7 @@ class Functional(nn.Module):
         return function(self.inner)
 
     def run(self, state: State, function: Callable[[Any], T]) -> T:
-        with eval_mode(self.inner):
+        with SHARED_STATE, eval_mode(self.inner):
             prefixed = {f"inner.{name}": tensor for name, tensor in state.items()}
             result: T = torch.func.functional_call(self, prefixed, (function,))
             return result
@@ -95,7 +100,7 @@ class _CastOnCopy(TorchFunctionMode):
 def cast_copy(original: T, device: torch.device, dtype: torch.dtype) -> T:
     """A deep copy with every float tensor on `device` in `dtype`, and no gradients."""
     try:
-        with _CastOnCopy(device, dtype):
+        with SHARED_STATE, _CastOnCopy(device, dtype):
             duplicate = copy.deepcopy(original)
     except (TypeError, RuntimeError) as error:
         raise TypeError(

@@ -1,11 +1,14 @@
 """Seeds. A run takes one from the user and derives every stream from it."""
 
 import numbers
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import torch
+
+from .modules import SHARED_STATE
 
 Rng = int | torch.Generator | None
 
@@ -32,11 +35,23 @@ def generator(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's global stream for code that takes no generator, then restore it."""
+    """Seed the global streams of torch, NumPy and Python for code that takes no generator.
+
+    They are restored afterwards.
+    """
     on_cuda = device.type == "cuda"
-    with torch.random.fork_rng(devices=[device] if on_cuda else []):
-        torch.default_generator.manual_seed(seed)
-        if on_cuda:
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield
+    with SHARED_STATE, torch.random.fork_rng(devices=[device] if on_cuda else []):
+        numpy_state = np.random.get_state(legacy=False)
+        python_state = random.getstate()
+        try:
+            # All three are Mersenne twisters, so equal seeds could give them the same numbers.
+            torch.default_generator.manual_seed(seed)
+            np.random.seed(derive(seed, "numpy") % 2**32)
+            random.seed(derive(seed, "python"))
+            if on_cuda:
+                with torch.cuda.device(device):
+                    torch.cuda.manual_seed(seed)
+            yield
+        finally:
+            np.random.set_state(numpy_state)
+            random.setstate(python_state)

@@ -5,7 +5,7 @@ from ._distribution import DistributionFamily
 from ._exponential import ExponentialFamily, KernelExponentialFamily
 from ._gaussian import Gaussian
 from ._mixture import GaussianMixture
-from ._wrappers import Energy, LogDensity, Score
+from ._wrappers import Energy, LogDensity, Sampler, Score
 
 __all__ = [
     "DistributionFamily",
@@ -16,5 +16,6 @@ __all__ = [
     "GaussianMixture",
     "KernelExponentialFamily",
     "LogDensity",
+    "Sampler",
     "Score",
 ]

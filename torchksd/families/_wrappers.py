@@ -1,6 +1,5 @@
 """Wrappers for the user's own model."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +9,14 @@ from torch.distributions.constraints import Constraint
 
 from .._base.modules import State
 from ._base import Family
+from ._sampling import accepts, as_draws, call_sampler, own_draws
 from ._shapes import distribution_draws, distribution_log_prob, one_per_row
 from ._support import parse_support
 
 _WRAPPERS = (
     "Say what it computes with a wrapper from torchksd.families: LogDensity(model) for a "
-    "normalised log p, Energy(model) for -log p up to a constant, or Score(model) for the "
-    "gradient of log p in x."
+    "normalised log p, Energy(model) for -log p up to a constant, Score(model) for the "
+    "gradient of log p in x, or Sampler(model) if it can only be drawn from."
 )
 
 
@@ -24,29 +24,35 @@ class _Wrapper(Family):
     """Calls and attributes pass through to the wrapped `module`."""
 
     module: Any
+    _sample_fn: Callable[..., Any] | None = None
     _conditional = True
 
     def __init__(
         self,
-        module: nn.Module | Distribution | Callable[..., Tensor],
-        fn: Callable[..., Tensor] | None = None,
+        module: Any,
+        fn: Callable[..., Any] | None = None,
         *,
         support: Constraint | str | None = None,
+        sample: Callable[..., Any] | None = None,
     ) -> None:
         super().__init__()
-        if isinstance(module, type) or not (
-            callable(module) or hasattr(module, "log_prob") or fn is not None
-        ):
+        if isinstance(module, type) or not (fn is not None or self._can_wrap(module)):
             raise TypeError(f"{type(self).__name__} wraps a module or a function; got {module!r}.")
         if fn is not None and not callable(fn):
             raise TypeError(f"fn must be a function fn(module, x); got {fn!r}.")
+        if sample is not None and not callable(sample):
+            raise TypeError(f"sample must be a function sample(module, n); got {sample!r}.")
         self.module = module
+        self._sample_fn = sample
         if isinstance(module, Distribution) and not isinstance(module, nn.Module):
             # Pyro's learnable transforms are modules that a distribution does not register.
             transforms = getattr(module, "transforms", ())
             self.transforms = nn.ModuleList(t for t in transforms if isinstance(t, nn.Module))
         self.fn = fn
         self.support = parse_support(_declared_support(module) if support is None else support)
+
+    def _can_wrap(self, module: Any) -> bool:
+        return callable(module) or hasattr(module, "log_prob")
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.module(*args, **kwargs)
@@ -64,16 +70,19 @@ class _Wrapper(Family):
         return self.module(*arguments) if self.fn is None else self.fn(self.module, *arguments)
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
-        sampler = getattr(self.module, "rsample", None) or getattr(self.module, "sample", None)
-        if sampler is None:
-            raise NotImplementedError("The model cannot sample; give its module a sample(n).")
-        extra = () if context is None else (context,)
-        try:
-            draws = sampler(n, *extra)
-        except TypeError:
-            draws = sampler((n,), *extra)
-        first: Tensor = draws[0] if isinstance(draws, tuple) else draws  # normflows adds log p
-        return first
+        if self._sample_fn is not None:
+            return self._draw_with(self._sample_fn, n, context)
+        distribution = self._distribution(context)
+        if distribution is not None:
+            return distribution_draws(distribution, n, context is not None)
+        return own_draws(self.module, n, context)
+
+    def _draw_with(self, function: Callable[..., Any], n: int, context: Tensor | None) -> Tensor:
+        arguments = (self.module, n) if context is None else (self.module, n, context)
+        if not accepts(function, len(arguments)):
+            form = "(module, n)" if context is None else "(module, n, c), as there is a context"
+            raise TypeError(f"The function that draws from the model must take {form}.")
+        return as_draws(function(*arguments), n)
 
     def _named_values(self) -> State:
         return {name.removeprefix("module."): value for name, value in self.named_parameters()}
@@ -89,9 +98,11 @@ class LogDensity(_Wrapper):
             its first argument.
         support: "positive", "unit_interval", "simplex", or a `torch.distributions` constraint.
             A `Distribution` knows its own.
+        sample: `sample(module, n)`, which returns n independent draws. The model's own `sample`
+            is found without it.
 
     A test's `context=` arrives as one more argument: `log_prob(x, c)`, `module(c)`,
-    `module(x, c)` or `fn(module, x, c)`.
+    `module(x, c)`, `fn(module, x, c)` or `sample(module, n, c)`, where c has a row for each draw.
 
     >>> import torch
     >>> LogDensity(torch.distributions.Normal(0.0, 1.0)).score(torch.tensor([[2.0]])).item()
@@ -110,13 +121,13 @@ class LogDensity(_Wrapper):
         if hasattr(self.module, "log_prob"):
             return None
         extra = () if context is None else (context,)
-        if not _accepts(self.module, len(extra)) or (extra and self._takes_x_and_context()):
+        if not accepts(self.module, len(extra)) or (extra and self._takes_x_and_context()):
             return None
         built = self.module(*extra)
         return built if isinstance(built, Distribution) else None
 
     def _takes_x_and_context(self) -> bool:
-        return _accepts(self.module, 2)
+        return accepts(self.module, 2)
 
     def _log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         distribution = self._distribution(context)
@@ -125,12 +136,6 @@ class LogDensity(_Wrapper):
         if self.fn is None and hasattr(self.module, "log_prob"):
             return one_per_row(self.module.log_prob(x, *([] if context is None else [context])), x)
         return one_per_row(self._call(x, context), x)
-
-    def _draw(self, n: int, context: Tensor | None) -> Tensor:
-        distribution = self._distribution(context)
-        if distribution is None:
-            return super()._draw(n, context)
-        return distribution_draws(distribution, n, context is not None)
 
 
 class Energy(_Wrapper):
@@ -169,6 +174,58 @@ class Score(_Wrapper):
                 "For one value a row, use LogDensity or Energy."
             )
         return score.reshape(x.shape)
+
+
+class Sampler(_Wrapper):
+    """A model that can only be drawn from: a VAE, a diffusion model, a simulator.
+
+    It has no score, so it is for `criticize`, and not for the Stein tests.
+
+    Args:
+        module: an object with `sample(n)`, or a function of n. Either returns n independent
+            draws, as a tensor or an array. With a context c of n rows, the call is `sample(n, c)`
+            or `sample(c)`, and it returns one draw for each row.
+        fn: `fn(module, n)` or `fn(module, n, c)`, to use in place of those.
+
+    Draws from the global streams of torch, NumPy and `random` follow the test's `rng`.
+
+    >>> import torch
+    >>> decoder = torch.nn.Linear(2, 5)
+    >>> Sampler(decoder, lambda net, n: net(torch.randn(n, 2))).sample(100, rng=0).shape
+    torch.Size([100, 5])
+    """
+
+    _has_density = False
+    _no_score = "a Sampler can only be drawn from"
+
+    def __init__(self, module: Any, fn: Callable[..., Any] | None = None) -> None:
+        super().__init__(module, fn)
+
+    def _can_wrap(self, module: Any) -> bool:
+        return callable(module) or hasattr(module, "sample")
+
+    def _draw(self, n: int, context: Tensor | None) -> Tensor:
+        if self.fn is not None:
+            return self._draw_with(self.fn, n, context)
+        model = self.module
+        if isinstance(model, Family):
+            return model._draw(n, context)
+        if isinstance(model, Distribution):
+            return LogDensity(model)._draw(n, context)
+        if hasattr(model, "sample") or hasattr(model, "rsample"):
+            return own_draws(model, n, context)
+        if not isinstance(model, nn.Module):
+            return call_sampler(model, n, context)
+        # A module's forward seldom takes a count, but it may build a Distribution.
+        distribution = None
+        if not isinstance(model, nn.Sequential | nn.Linear):
+            distribution = LogDensity(model)._distribution(context)
+        if distribution is None:
+            raise TypeError(
+                f"{type(model).__name__} has no sample(n). Say how to draw from it, as in "
+                "Sampler(decoder, lambda net, n: net(torch.randn(n, latent_size)))."
+            )
+        return distribution_draws(distribution, n, context is not None)
 
 
 class _Automatic(LogDensity):
@@ -219,12 +276,3 @@ def describe(family: Family) -> str:
 def _declared_support(module: Any) -> Constraint | None:
     declared = None if isinstance(module, Distribution) else getattr(module, "support", None)
     return declared if isinstance(declared, Constraint) else None
-
-
-def _accepts(function: Any, count: int) -> bool:
-    try:
-        signature = inspect.signature(getattr(function, "forward", function))
-        signature.bind(*range(count))
-    except (TypeError, ValueError):
-        return False
-    return count > 0 or all(p.kind != p.VAR_POSITIONAL for p in signature.parameters.values())

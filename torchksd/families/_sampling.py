@@ -1,0 +1,102 @@
+"""Drawing from a user's model, whichever convention its `sample` follows."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .._base.tables import as_rows
+
+_CONTEXT_NAMES = ("c", "cond", "condition", "context")
+_COUNT_NAMES = ("count", "n", "n_samples", "num_samples", "sample_shape", "shape", "size")
+
+
+def accepts(function: Any, count: int) -> bool:
+    """Whether a function, or a module's forward, takes `count` positional arguments."""
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+        signature.bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return count > 0 or all(p.kind != p.VAR_POSITIONAL for p in signature.parameters.values())
+
+
+def as_draws(draws: Any, n: int) -> Tensor:
+    """A sampler's output as a tensor of n rows."""
+    rows = _as_tensor(draws)
+    if len(rows) == n:
+        return rows
+    if rows.shape[:2] == (1, n):
+        return rows[0]
+    raise ValueError(
+        f"The sampler was asked for {n} draws, and returned shape {tuple(rows.shape)}. It must "
+        "return one draw a row; with a context, one for each of the context's rows."
+    )
+
+
+def own_draws(model: Any, n: int, context: Tensor | None) -> Tensor:
+    """n draws by the model's `rsample` or `sample`; with a context, one for each of its rows."""
+    methods = [getattr(model, name, None) for name in ("rsample", "sample")]
+    sampler = next((method for method in methods if callable(method)), None)
+    if sampler is None:
+        raise NotImplementedError(
+            "The model cannot sample. Give its module a sample(n), or give the wrapper "
+            "sample=lambda module, n: ..."
+        )
+    return call_sampler(sampler, n, context)
+
+
+def call_sampler(sampler: Callable[..., Any], n: int, context: Tensor | None) -> Tensor:
+    """Takes `sampler(n)`, `sampler(shape)`, either of those with a context, or `sampler(c)`."""
+    if context is None:
+        return as_draws(_with_count(sampler, n), n)
+    sampler = _taking_count_and_context(sampler)
+    if n > 1 and _draws_n_for_each_row(sampler, context):
+        return as_draws(_as_tensor(_with_count(sampler, 1, context)).flatten(0, 1), n)
+    return as_draws(_with_count(sampler, n, context), n)
+
+
+def _taking_count_and_context(sampler: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        names = list(inspect.signature(sampler).parameters)
+    except (TypeError, ValueError):
+        return sampler
+    keyword = next((name for name in names if name in _CONTEXT_NAMES), None)
+    if keyword is not None and keyword == names[0]:
+        count = next((name for name in names if name in _COUNT_NAMES), None)
+        return lambda n, context: sampler(context, **({count: n} if count else {}))
+    if keyword is not None:
+        return lambda n, context: sampler(n, **{keyword: context})
+    if len(names) != 1 or accepts(sampler, 2):
+        return sampler
+    if names[0] in _COUNT_NAMES:
+        raise NotImplementedError(
+            "The model's sampler takes no context. Say how to draw a row for each row of c: "
+            "sample=lambda module, n, c: ..., or fn= in a Sampler."
+        )
+    return lambda n, context: sampler(context)
+
+
+def _draws_n_for_each_row(sampler: Callable[..., Any], context: Tensor) -> bool:
+    """Many libraries return (n, rows, d) or (rows, n, d). Two sizes tell that from an event."""
+    for size in (3, 2):
+        few = context[:1].expand(size, *context.shape[1:]).clone()
+        if _as_tensor(_with_count(sampler, size, few)).shape[:2] != (size, size):
+            return False
+    return True
+
+
+def _with_count(sampler: Callable[..., Any], n: int, *context: Tensor) -> Any:
+    try:
+        return sampler(n, *context)
+    except TypeError as error:
+        try:
+            return sampler((n,), *context)
+        except TypeError:
+            raise error from None
+
+
+def _as_tensor(draws: Any) -> Tensor:
+    first = draws[0] if isinstance(draws, tuple) else draws  # many add log p, or labels
+    return first if isinstance(first, Tensor) and first.ndim else as_rows(first, "The draws")[0]
