@@ -30,7 +30,8 @@ def paired_derivatives(
 ) -> Derivatives:
     """For x and y that broadcast to a shape (..., d)."""
     x, y = torch.broadcast_tensors(x, y)
-    shape, dim = x.shape, x.shape[-1]
+    shape = x.shape
+    dim = shape[-1]
     x, y = (
         rows.reshape(-1, dim).clone() if rows.requires_grad else tracked(rows.reshape(-1, dim))
         for rows in (x, y)

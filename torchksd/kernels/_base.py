@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from ._structure import General, Structure
+
 
 class Kernel(nn.Module):
     """A positive definite kernel. A subclass gives its value; autograd gives the derivatives.
@@ -29,9 +31,24 @@ class Kernel(nn.Module):
     def _summands(self) -> list["Kernel"]:
         return [self]
 
+    def _structure(self) -> list[Structure]:
+        return [General(self)]
+
 
 class SumKernel(Kernel):
-    """The sum of kernels, usually written with `+`. Its Stein core is the sum of theirs."""
+    """k = k₁ + k₂ + …, usually written with `+`. Its Stein core is the sum of theirs.
+
+    A sum is one kernel with one statistic. To test with each kernel and combine the p-values,
+    pass a list in its place.
+
+    Args:
+        kernels: one or more kernels. Each keeps its own bandwidth.
+
+    >>> from torchksd.kernels import GaussianKernel, IMQKernel
+    >>> kernel = GaussianKernel(1.0) + IMQKernel(1.0)
+    >>> kernel(torch.zeros(1, 2), torch.ones(1, 2))
+    tensor([[1.0750]])
+    """
 
     def __init__(self, *kernels: Kernel) -> None:
         super().__init__()
@@ -45,6 +62,9 @@ class SumKernel(Kernel):
 
     def _summands(self) -> list[Kernel]:
         return [require_kernel(kernel) for kernel in self.kernels]
+
+    def _structure(self) -> list[Structure]:
+        return [part for kernel in self._summands() for part in kernel._structure()]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.kernels))
@@ -62,3 +82,8 @@ def require_kernel(kernel: object) -> Kernel:
 def summands(kernel: Kernel) -> list[Kernel]:
     """The parts of a sum of kernels; any other kernel is its own only part."""
     return kernel._summands()
+
+
+def structure(kernel: Kernel) -> list[Structure]:
+    """How each summand of the kernel can be evaluated."""
+    return kernel._structure()

@@ -1,5 +1,8 @@
 """Random Fourier features."""
 
+from functools import partial
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -8,6 +11,7 @@ from .._base.random import derive, draw_seed, generator
 from ._base import Kernel, require_kernel
 from ._gaussian import GaussianKernel
 from ._radial import RadialKernel, has_closed_form, normal
+from ._structure import Fourier, Frequencies, Structure
 
 
 class RandomFeatures(Kernel):
@@ -40,22 +44,31 @@ class RandomFeatures(Kernel):
         self.seed = draw_seed(seed)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """k(xᵢ, yⱼ), of shape (n, m). A bandwidth that comes from data comes from x."""
         total = x.new_zeros(len(x), len(y))
-        for part, frequencies, _ in self._draw(x.shape[-1]):
-            frame, frequencies = part._frame(x), frequencies.to(x)
-            left, right = (fourier_basis(frame.points(rows) @ frequencies) for rows in (x, y))
+        for index, part in enumerate(self._parts()):
+            frame = part._frame(x)
+            frequencies = self._frequencies(index, x.shape[-1], 0).points.to(x)
+            left = fourier_basis(frame.points(x) @ frequencies)
+            right = fourier_basis(frame.points(y) @ frequencies)
             total = total + left @ right.mT
         return total
 
-    def _draw(self, dim: int, context_dim: int = 0) -> list[tuple[RadialKernel, Tensor, Tensor]]:
-        """Each summand with its (dim, m) frequencies, and Gaussian ones for the context."""
-        draws = []
-        for index, part in enumerate(self.kernel._summands()):
-            assert isinstance(part, RadialKernel)
-            source, count = generator(derive(self.seed, "features", index)), self.n_features
-            frequencies = normal((count, dim), source) * part._frequency_scales(count, source)
-            draws.append((part, frequencies.T, normal((context_dim, count), source)))
-        return draws
+    def _structure(self) -> list[Structure]:
+        return [
+            Fourier(part._frame, partial(self._frequencies, index))
+            for index, part in enumerate(self._parts())
+        ]
+
+    def _parts(self) -> list[RadialKernel]:
+        return cast(list[RadialKernel], self.kernel._summands())
+
+    def _frequencies(self, index: int, dim: int, context_dim: int) -> Frequencies:
+        """Draws from the spectrum of summand `index`, and from a Gaussian one for the context."""
+        source = generator(derive(self.seed, "features", index))
+        directions = normal((self.n_features, dim), source)
+        scales = self._parts()[index]._frequency_scales(self.n_features, source)
+        return Frequencies((directions * scales).T, normal((context_dim, self.n_features), source))
 
     def __repr__(self) -> str:
         return f"RandomFeatures({self.kernel!r}, n_features={self.n_features}, seed={self.seed})"

@@ -50,7 +50,8 @@ def fit_frame(x: Tensor, bandwidth: float | str | None, scale: float, whiten: bo
     """The frame of a sample x of shape (..., n, d), from its moments with divisor n."""
     n, d = x.shape[-2:]
     center = x.mean(-2, keepdim=True)
-    spread, mixing = torch.ones_like(center), None
+    spread = torch.ones_like(center)
+    mixing = None
     if bandwidth is None or whiten:
         variance = (x - center).square().mean(-2, keepdim=True)
         spread = torch.where(variance > 0, variance, 1.0).sqrt()

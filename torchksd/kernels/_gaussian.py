@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from ._radial import Profile, RadialKernel, decay
+from ._radial import RadialKernel, decay
+from ._structure import Profile
 
 
 class GaussianKernel(RadialKernel):
-    """k = exp(−r² / 2ℓ²).
+    """k(x, y) = exp(−r² / 2ℓ²), with r = |x − y|.
 
     Args:
         bandwidth: ℓ in the data's own units; or "median", for 2ℓ² = the median of r²; or None,
@@ -20,12 +21,14 @@ class GaussianKernel(RadialKernel):
     tensor([[0.3679]])
     """
 
+    _gaussian = True
+
     def _value(self, squared: Tensor) -> Tensor:
         return decay(-0.5 * squared)
 
     def _profile(self, squared: Tensor, dim: int) -> Profile:
         value = self._value(squared)
-        return value, value, value * (dim - squared)
+        return Profile(value, value, value * (dim - squared))
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
         return torch.ones(count, 1, dtype=torch.float64, device=generator.device)

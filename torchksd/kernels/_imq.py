@@ -3,13 +3,17 @@
 import torch
 from torch import Tensor
 
-from ._radial import Profile, RadialKernel, normal
+from ._radial import RadialKernel, normal
+from ._structure import Profile
 
 
 class IMQKernel(RadialKernel):
-    """k = (1 + r² / 2ℓ²)^(−1/2), with the arguments of `GaussianKernel`.
+    """k(x, y) = (1 + r² / 2ℓ²)^(−1/2), with r = |x − y|: the inverse multiquadric kernel.
 
     Its slow decay suits heavy tails (Gorham and Mackey, ICML 2017).
+
+    Args:
+        bandwidth, scale, whiten: set ℓ, as in `GaussianKernel`.
 
     >>> IMQKernel(1.0)(torch.zeros(1, 2), torch.ones(1, 2))
     tensor([[0.7071]])
@@ -22,7 +26,7 @@ class IMQKernel(RadialKernel):
         value = self._value(squared)
         square = value * value
         slope = 0.5 * value * square
-        return value, slope, slope * (dim - 1.5 * squared * square)
+        return Profile(value, slope, slope * (dim - 1.5 * squared * square))
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
         # k is a mixture of Gaussian kernels whose precision is χ²₁ / 2.

@@ -3,13 +3,18 @@
 import torch
 from torch import Tensor
 
-from ._radial import Profile, RadialKernel, decay, normal
+from ._radial import RadialKernel, decay, normal
+from ._structure import Profile
 
 
 class MaternKernel(RadialKernel):
     """k = (1 + a)e⁻ᵃ for nu = 1.5, or (1 + a + a²/3)e⁻ᵃ for nu = 2.5, with a = √(2·nu)·r/ℓ.
 
-    The other arguments are those of `GaussianKernel`.
+    Here r = |x − y|. It is rougher than the Gaussian kernel, and so weighs fine detail more.
+
+    Args:
+        bandwidth, scale, whiten: set ℓ, as in `GaussianKernel`.
+        nu: the smoothness, 1.5 or 2.5.
 
     >>> MaternKernel(1.0, nu=1.5)(torch.zeros(1, 1), torch.ones(1, 1))
     tensor([[0.4834]])
@@ -29,16 +34,16 @@ class MaternKernel(RadialKernel):
         self.nu = float(nu)
 
     def _value(self, squared: Tensor) -> Tensor:
-        return self._profile(squared, 1)[0]
+        return self._profile(squared, 1).value
 
     def _profile(self, squared: Tensor, dim: int) -> Profile:
         # The floor keeps the gradient of the root finite where two rows coincide.
         a = (2 * self.nu * squared).clamp_min(torch.finfo(squared.dtype).eps ** 2).sqrt()
         tail = decay(-a)
         if self.nu == 1.5:
-            return (1 + a) * tail, 3 * tail, 3 * tail * (dim - a)
+            return Profile((1 + a) * tail, 3 * tail, 3 * tail * (dim - a))
         slope = 5 / 3 * (1 + a) * tail
-        return (1 + a + a * a / 3) * tail, slope, dim * slope - 5 / 3 * a * a * tail
+        return Profile((1 + a + a * a / 3) * tail, slope, dim * slope - 5 / 3 * a * a * tail)
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
         # The spectrum is Student's t with 2·nu degrees of freedom.

@@ -6,12 +6,13 @@ from torch import Tensor
 from .._base.options import positive_float
 from ._base import Kernel
 from ._frame import KernelFrame, fit_frame, squared_distances
-
-Profile = tuple[Tensor, Tensor, Tensor]
+from ._structure import General, Profile, Radial, Structure
 
 
 class RadialKernel(Kernel):
     """The bandwidth rules that the built-in kernels share."""
+
+    _gaussian = False
 
     def __init__(
         self, bandwidth: float | str | None = None, *, scale: float = 0.5, whiten: bool = False
@@ -35,6 +36,11 @@ class RadialKernel(Kernel):
         frame = self._frame(x)
         return self._value(squared_distances(frame.points(x), frame.points(y)))
 
+    def _structure(self) -> list[Structure]:
+        if not has_closed_form(self):
+            return [General(self)]
+        return [Radial(self._frame, self._value, self._profile, self._gaussian)]
+
     def _frame(self, x: Tensor) -> KernelFrame:
         return fit_frame(x, self.bandwidth, self.scale, self.whiten)
 
@@ -43,7 +49,7 @@ class RadialKernel(Kernel):
         raise NotImplementedError
 
     def _profile(self, squared: Tensor, dim: int) -> Profile:
-        """(k, g, t) at bandwidth 1, where ∇₂k = g·(x − y) and t = tr ∇₁∇₂k."""
+        """k and its derivatives at bandwidth 1, from squared distances."""
         raise NotImplementedError
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:

@@ -6,27 +6,26 @@ import torch
 from torch import Tensor
 
 from .._base.modules import cast_copy
-from ._base import Kernel
-from ._features import RandomFeatures
+from ._base import Kernel, structure
 from ._frame import squared_distances
-from ._radial import RadialKernel, has_closed_form
+from ._structure import Fourier, Radial, Structure
 
 Gram = Callable[[Tensor, Tensor], Tensor]
 
 
 def freeze_kernel(kernel: Kernel, x: Tensor) -> Gram:
     """k with its bandwidth set from x once, mapping (..., n, d) and (..., m, d) to (..., n, m)."""
-    parts = [_freeze(part, x) for part in kernel._summands()]
+    parts = [_freeze(part, x) for part in structure(kernel)]
     return lambda left, right: sum((part(left, right) for part in parts[1:]), parts[0](left, right))
 
 
-def _freeze(kernel: Kernel, x: Tensor) -> Gram:
-    if isinstance(kernel, RandomFeatures):
+def _freeze(part: Structure, x: Tensor) -> Gram:
+    if isinstance(part, Fourier):
         raise ValueError(
             "RandomFeatures serves the Stein tests only; give the MMD its base kernel."
         )
-    if isinstance(kernel, RadialKernel) and has_closed_form(kernel):
-        frame = kernel._frame(x)
-        return lambda a, b: kernel._value(squared_distances(frame.points(a), frame.points(b)))
-    own = cast_copy(kernel, x.device, x.dtype).requires_grad_(False)
+    if isinstance(part, Radial):
+        frame = part.frame(x)
+        return lambda a, b: part.value(squared_distances(frame.points(a), frame.points(b)))
+    own = cast_copy(part.kernel, x.device, x.dtype).requires_grad_(False)
     return lambda a, b: own(a, b) if a.ndim == 2 else torch.vmap(own)(a, b)

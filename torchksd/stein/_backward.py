@@ -75,7 +75,9 @@ class _RecomputedSum(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
-        plan, tensors, create_graph = ctx.plan, ctx.saved_tensors, torch.is_grad_enabled()
+        plan = ctx.plan
+        tensors = ctx.saved_tensors
+        create_graph = torch.is_grad_enabled()
         wanted = zip(plan.names, tensors, ctx.needs_input_grad[1:], strict=True)
         totals = {name: torch.zeros_like(tensor) for name, tensor, needed in wanted if needed}
         for tile in plan.tiles():

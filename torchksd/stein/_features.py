@@ -7,28 +7,25 @@ from torch import Tensor
 
 from .._base.workspace import Workspace, length
 from ..kernels._features import fourier_basis
-from ..kernels._radial import RadialKernel
+from ..kernels._structure import Fourier
 from ._backward import sum_tiles
-from ._term import ALL, Accumulator, LazyField, Locations, Pair, Term
+from ._term import ALL, Accumulator, Term
+from ._values import Image, LazyField, LazyImage, Locations, Sums
 
 
 class FeatureTerm(Term):
     def __init__(
-        self,
-        draw: tuple[RadialKernel, Tensor, Tensor],
-        locations: Locations,
-        dtype: torch.dtype,
-        workspace: Workspace,
+        self, part: Fourier, locations: Locations, dtype: torch.dtype, workspace: Workspace
     ) -> None:
-        kernel, frequencies, context_frequencies = draw
-        super().__init__(kernel._frame(locations.points), locations, dtype, workspace)
-        self.frequencies = frequencies.to(self.z)
-        self.context_frequencies = context_frequencies.to(self.z)
-        self.width = 2 * frequencies.shape[1]
+        super().__init__(part.frame(locations.points), locations, dtype, workspace)
+        drawn = part.frequencies(self.dim, 0 if self.context is None else self.context.shape[1])
+        self.frequencies = drawn.points.to(self.z)
+        self.context_frequencies = drawn.context.to(self.z)
+        self.rank = 2 * self.frequencies.shape[1]
         self.own_trace = self.frequencies.square().sum(0).mean()
 
     def bytes_per_field(self) -> int:
-        return 32 * (self.dim + 1) * self.width
+        return 32 * (self.dim + 1) * self.rank
 
     def accumulator(self, size: int) -> "_Embedding":
         return _Embedding(self, size)
@@ -36,41 +33,43 @@ class FeatureTerm(Term):
     def bytes_per_image(self) -> int:
         return self.bytes_per_field()
 
-    def image(self, field: LazyField, size: int) -> LazyField:
+    def image(self, field: LazyField, size: int) -> LazyImage:
         embedding = _Embedding(self, size)
         for rows in self._tiles(size):
             embedding.add(rows, *field(rows))
         total = embedding.total.to(self.dtype)
         stacked = torch.cat([total, -self._differentiate(total).sum(1, keepdim=True)], 1)
 
-        def image(rows: slice) -> Pair:
+        def image(rows: slice) -> Image:
             tiles = self._tiles(size, rows)
             whole = torch.cat([stacked @ self.basis_at(tile).T for tile in tiles], -1)
             return self._outward(whole[:, :-1], whole[:, -1])
 
         return image
 
-    def apply_others(self, y: Tensor, v: Tensor) -> Pair:
+    def apply_others(self, y: Tensor, v: Tensor) -> Image:
         image = self.image(lambda rows: (y[:, rows], v[:, rows]), len(v))
-        (values, divergence), own = image(slice(0, self.n)), self.apply_own(y, v)
-        return values - own[0], divergence - own[1]
+        whole = image(slice(0, self.n))
+        own = self.apply_own(y, v)
+        return Image(whole.values - own.values, whole.divergence - own.divergence)
 
-    def apply_own(self, y: Tensor, v: Tensor) -> Pair:
-        return self._outward(self._local(y), self.own_trace * v)
+    def apply_own(self, y: Tensor, v: Tensor) -> Image:
+        return self._outward(self.local(y), self.own_trace * v)
 
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         def elements(part: slice) -> Tensor:
             basis = self.basis_at(part)[:, None]
-            local = self._local(scores[part]).T[..., None]
+            local = self.local(scores[part]).T[..., None]
             return (local * basis + self._differentiate(basis)).flatten(1)
 
         return elements(rows) @ elements(columns).T * self.frame.weight.to(self.dtype)
 
-    def core_sums(self, scores: Tensor) -> Pair:
-        total, on = self._whole(scores), self._own_sums(self._local(scores), self.n)
-        return self._weighted(total.square().sum((-2, -1)) - on, on)
+    def core_sums(self, scores: Tensor) -> Sums:
+        total = self._whole(scores)
+        on = self.own_sums(self.local(scores), self.n)
+        return self.weighted(total.square().sum((-2, -1)) - on, on)
 
-    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Pair:
+    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Sums:
         embedding = _Embedding(self, len(multipliers))
         for rows in self._tiles(len(multipliers)):
             signs = multipliers[:, rows].double()
@@ -78,16 +77,16 @@ class FeatureTerm(Term):
             self.workspace.progress.reach(rows.stop / self.n)
         return embedding.sums()
 
-    def coordinate_sums(self, scores: Tensor) -> Pair:
-        on = self._named_axes(self._local(scores)).square().sum(1)
+    def coordinate_sums(self, scores: Tensor) -> Sums:
+        on = self._named_axes(self.local(scores)).square().sum(1)
         on = on + self.n * self._named_axes(self.frequencies).square().mean(1)
         whole = self._named_axes(self._whole(scores).to(self.dtype)).square().sum(1)
-        return self._weighted(whole - on, on)
+        return self.weighted(whole - on, on)
 
     def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         points, context = self._place(at)
-        total = self.embed(self.basis_at(rows), self._local(y), v)
-        parts = self.workspace.slices_in_cache(len(points), 24 * self.width)
+        total = self.embed(self.basis_at(rows), self.local(y), v)
+        parts = self.workspace.slices_in_cache(len(points), 24 * self.rank)
         values = torch.cat([total @ self._basis(points, context, part).T for part in parts], -1)
         return self.frame.pull(values.double()).mT
 
@@ -103,11 +102,11 @@ class FeatureTerm(Term):
     def _whole(self, scores: Tensor) -> Tensor:
         def part(term: FeatureTerm, scores: Tensor, rows: slice) -> Tensor:
             tile = scores[..., rows, :]
-            return term.embed(term.basis_at(rows), term._local(tile), torch.ones_like(tile[..., 0]))
+            return term.embed(term.basis_at(rows), term.local(tile), torch.ones_like(tile[..., 0]))
 
-        return sum_tiles(part, self, scores, lambda: zip(self._tiles(1)), 64 * self.width * self.n)
+        return sum_tiles(part, self, scores, lambda: zip(self._tiles(1)), 64 * self.rank * self.n)
 
-    def _own_sums(self, local: Tensor, squared_v: Tensor | int) -> Tensor:
+    def own_sums(self, local: Tensor, squared_v: Tensor | int) -> Tensor:
         return local.square().sum((-2, -1)).double() + self.own_trace * squared_v
 
     def _differentiate(self, features: Tensor) -> Tensor:
@@ -122,24 +121,25 @@ class FeatureTerm(Term):
         return fourier_basis(phases)
 
     def _tiles(self, size: int, rows: slice | None = None) -> list[slice]:
-        rows, batch = rows or slice(0, self.n), math.prod(self.z.shape[:-2])
-        row_bytes = 24 * (batch * self.width + size * (self.dim + 1))
+        rows = rows or slice(0, self.n)
+        batch = math.prod(self.z.shape[:-2])
+        row_bytes = 24 * (batch * self.rank + size * (self.dim + 1))
         return self.workspace.slices_in_cache(length(rows), row_bytes, rows.start)
 
 
 class _Embedding(Accumulator):
     def __init__(self, term: FeatureTerm, size: int) -> None:
         self.term = term
-        self.total = term.z.new_zeros(size, term.dim, term.width, dtype=torch.float64)
+        self.total = term.z.new_zeros(size, term.dim, term.rank, dtype=torch.float64)
         self.own = term.z.new_zeros(size, dtype=torch.float64)
         self._tile: tuple[slice, Tensor] | None = None
 
     def add(self, rows: slice, y: Tensor, v: Tensor, members: slice = ALL) -> None:
         if self._tile is None or self._tile[0] != rows:
             self._tile = rows, self.term.basis_at(rows)
-        local = self.term._local(y)
+        local = self.term.local(y)
         self.total[members] += self.term.embed(self._tile[1], local, v)
-        self.own[members] += self.term._own_sums(local, v.square().sum(1))
+        self.own[members] += self.term.own_sums(local, v.square().sum(1))
 
-    def sums(self, last_pass: bool = True) -> Pair:
-        return self.term._weighted(self.total.square().sum((1, 2)) - self.own, self.own)
+    def sums(self, last_pass: bool = True) -> Sums:
+        return self.term.weighted(self.total.square().sum((1, 2)) - self.own, self.own)

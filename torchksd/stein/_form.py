@@ -1,23 +1,21 @@
-"""The form Q of one kernel on one sample. `_term.py` defines fields."""
+"""The form Q of one kernel on one sample. `_values.py` defines fields."""
 
 import copy
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base.tables import flatten_rows
 from .._base.workspace import Workspace
-from ..kernels import Kernel, RandomFeatures
-from ..kernels._base import summands
+from ..kernels import Kernel
+from ..kernels._base import structure
 from ..kernels._frame import fit_frame
-from ..kernels._radial import RadialKernel, has_closed_form
-from ._features import FeatureTerm
-from ._general import GeneralTerm
-from ._radial import RadialTerm
-from ._term import LazyField, Locations, Pair, Term, add_pairs
+from ._choice import Setting, build_term
+from ._term import Term
+from ._values import Field, Image, LazyField, LazyImage, Locations, Pair, Sums, add_up
 
 _CONTEXT_SCALE = 0.5
 
@@ -40,14 +38,17 @@ class SteinForm:
         unbiased: bool = True,
         differentiable: bool = False,
     ) -> None:
-        self.kernel, self.workspace, self.unbiased = kernel, workspace, unbiased
+        self.kernel = kernel
+        self.workspace = workspace
+        self.unbiased = unbiased
         self.n, self.dim = points.shape[-2:]
         self._differentiable = differentiable
         self._context_frame = None
         if context is not None:
             flat = flatten_rows(context).double()
             self._context_frame = fit_frame(flat, None, _CONTEXT_SCALE, whiten=False)
-        self.locations, self.dtype = self.locate(points, context), dtype
+        self.locations = self.locate(points, context)
+        self.dtype = dtype
         self.terms = self._build_terms()
 
     def variant(
@@ -103,21 +104,21 @@ class SteinForm:
         """Q(scores, 1), split into d parts."""
         return self._combine(term.coordinate_sums(scores) for term in self.terms)
 
-    def apply(self, y: Tensor, v: Tensor | float, *, own: bool | None = None) -> Pair:
+    def apply(self, y: Tensor, v: Tensor | float, *, own: bool | None = None) -> Image:
         """(F, f) with Σⱼ ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ. `own` includes j = i, as the V form does."""
         v = _per_row(v, y)
         parts = [term.apply_others(y, v) for term in self.terms]
         if not self.unbiased if own is None else own:
             parts.append(self.apply_own(y, v))
-        return add_pairs(parts)
+        return add_up(parts)
 
-    def image(self, field: LazyField, size: int) -> LazyField:
+    def image(self, field: LazyField, size: int) -> LazyImage:
         """`apply` with j = i, by slices of rows. Random features then hold no whole field."""
         images = [term.image(field, size) for term in self.terms]
-        return lambda rows: add_pairs(image(rows) for image in images)
+        return lambda rows: add_up(image(rows) for image in images)
 
-    def apply_own(self, y: Tensor, v: Tensor | float) -> Pair:
-        return add_pairs(term.apply_own(y, _per_row(v, y)) for term in self.terms)
+    def apply_own(self, y: Tensor, v: Tensor | float) -> Image:
+        return add_up(term.apply_own(y, _per_row(v, y)) for term in self.terms)
 
     def evaluate(self, y: Tensor, v: Tensor) -> Tensor:
         """Q of whole fields, differentiable in them to any order with no kernel block saved."""
@@ -141,54 +142,50 @@ class SteinForm:
                 total += term.witness(at, rows, y, v)
         return total / self.n
 
-    def _combine(self, sums: Iterable[Pair]) -> Tensor:
-        off, on = add_pairs(sums)
+    def _combine(self, sums: Iterable[Sums]) -> Tensor:
+        off, on = add_up(sums)
         return (off if self.unbiased else off + on) / self.divisor
 
     def _build_terms(self) -> list[Term]:
-        locations, terms = self.locations, list[Term]()
-        for part in summands(self.kernel):
-            if isinstance(part, RandomFeatures):
-                draws = part._draw(
-                    self.dim, 0 if locations.context is None else locations.context.shape[1]
-                )
-                terms += [
-                    FeatureTerm(draw, locations, self.dtype, self.workspace) for draw in draws
-                ]
-            elif isinstance(part, RadialKernel) and has_closed_form(part):
-                terms.append(RadialTerm(part, locations, self.dtype, self.workspace))
-            else:
-                terms.append(GeneralTerm(part, locations, self.workspace, self._differentiable))
-        return terms
+        setting = Setting(self.locations, self.dtype, self.workspace, self._differentiable)
+        return [build_term(part, setting) for part in structure(self.kernel)]
+
+
+class Quadratics(NamedTuple):
+    """Q of each field under each form: both of shape (forms, fields)."""
+
+    values: Tensor  # in each form's own way, U or V
+    v_form: Tensor
 
 
 def quadratic(
     forms: Sequence[SteinForm], *fields: tuple[LazyField, int], last_pass: bool = False
-) -> Pair:
-    """Q, and the V form of Q, for batches of fields and their sizes: each (forms, Σ sizes).
+) -> Quadratics:
+    """Q of batches of fields, each given with its size.
 
     Each field is built once, a tile of rows at a time.
     """
-    first, ends = forms[0], list(itertools.accumulate(size for _, size in fields))
+    first = forms[0]
+    ends = list(itertools.accumulate(size for _, size in fields))
     accumulators = [[term.accumulator(ends[-1]) for term in form.terms] for form in forms]
-    widths = [getattr(term, "width", 0) for form in forms for term in form.terms]
-    for rows in first.workspace.slices_in_cache(
-        first.n, 24 * (ends[-1] * (first.dim + 1) + max(widths))
-    ):
+    ranks = [term.rank for form in forms for term in form.terms]
+    row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(ranks))
+    for rows in first.workspace.slices_in_cache(first.n, row_bytes):
         for (field, size), end in zip(fields, ends, strict=True):
             y, v = field(rows)
             for accumulator in itertools.chain(*accumulators):
                 accumulator.add(rows, y, v, slice(end - size, end))
-        if all(widths):  # random features do all their work in this pass
+        if all(ranks):  # features do all their work in this pass
             first.workspace.progress.reach(rows.stop / first.n)
-    sums = [add_pairs(each.sums(last_pass) for each in group) for group in accumulators]
-    values = [form._combine([pair]) for form, pair in zip(forms, sums, strict=True)]
-    return torch.stack(values), torch.stack([off + on for off, on in sums]) / first.n
+    sums = [add_up(each.sums(last_pass) for each in group) for group in accumulators]
+    values = [form._combine([each]) for form, each in zip(forms, sums, strict=True)]
+    v_form = [(each.off + each.on) / first.n for each in sums]
+    return Quadratics(torch.stack(values), torch.stack(v_form))
 
 
 def score_field(scores: Tensor) -> LazyField:
     """The one field (scores, 1), whose Q is the statistic."""
-    return lambda rows: (scores[None, rows], torch.ones_like(scores[None, rows, 0]))
+    return lambda rows: Field(scores[None, rows], torch.ones_like(scores[None, rows, 0]))
 
 
 def pair_with(y: Tensor, v: Tensor | float, applied: Pair) -> Tensor:
@@ -205,7 +202,7 @@ class _Apply(torch.autograd.Function):
     """A symmetric linear map is its own backward pass."""
 
     @staticmethod
-    def forward(ctx: Any, y: Tensor, v: Tensor, form: SteinForm) -> Pair:
+    def forward(ctx: Any, y: Tensor, v: Tensor, form: SteinForm) -> tuple[Tensor, Tensor]:
         ctx.form = form
         values, divergence = form.apply(y.detach(), v.detach())
         return values.clone(), divergence

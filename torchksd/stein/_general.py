@@ -8,19 +8,21 @@ from torch import Tensor
 
 from .._base.modules import Functional, State, cast_state
 from .._base.workspace import Workspace, length
-from ..kernels import Kernel
 from ..kernels._autograd import Derivatives, check_kernel, paired_derivatives
 from ..kernels._frame import KernelFrame
+from ..kernels._structure import General
 from ._pairwise import PairwiseTerm
-from ._term import ALL, Accumulator, Locations, Pair
+from ._term import ALL, Accumulator
+from ._values import Image, Locations, Sums
 
 
 class GeneralTerm(PairwiseTerm):
     """Works in float64 on uncentred points, since the kernel may not be shift invariant."""
 
     def __init__(
-        self, kernel: Kernel, locations: Locations, workspace: Workspace, differentiable: bool
+        self, part: General, locations: Locations, workspace: Workspace, differentiable: bool
     ) -> None:
+        kernel = part.kernel
         x = locations.points
         self._numbers_per_pair = 16 * x.shape[-1]
         frame = KernelFrame(x.new_zeros(1, 1), x.new_ones(1, 1), None, x.new_ones(()))
@@ -36,25 +38,27 @@ class GeneralTerm(PairwiseTerm):
     def accumulator(self, size: int) -> Accumulator:
         return _WholeField(self, size)
 
-    def apply_others(self, y: Tensor, v: Tensor) -> Pair:
-        values, divergence = torch.zeros_like(y), torch.zeros_like(v)
+    def apply_others(self, y: Tensor, v: Tensor) -> Image:
+        values = torch.zeros_like(y)
+        divergence = torch.zeros_like(v)
 
         def add(parts: Derivatives, into: slice, source: slice) -> None:
             values[:, into] += _embed(parts, y[:, source], v[:, source])
             divergence[:, into] += torch.einsum("ijd,bjd->bi", parts.first, y[:, source])
             divergence[:, into] += v[:, source] @ parts.mixed.sum(-1).T
 
-        for rows, columns in self._upper():
+        for rows, columns in self.upper_tiles():
             parts = self._cached(self._build, rows, columns)
             add(parts, rows, columns)
             if rows != columns:
                 value, first, second, mixed = (part.transpose(0, 1) for part in parts)
                 add(Derivatives(value, second, first, mixed), columns, rows)
-        return values, divergence
+        return Image(values, divergence)
 
-    def apply_own(self, y: Tensor, v: Tensor) -> Pair:
+    def apply_own(self, y: Tensor, v: Tensor) -> Image:
         value, first, second, mixed = paired_derivatives(self._evaluate, self.z, self.z, False)
-        return value[:, None] * y + v[..., None] * second, (y * first).sum(-1) + v * mixed.sum(-1)
+        values = value[:, None] * y + v[..., None] * second
+        return Image(values, (y * first).sum(-1) + v * mixed.sum(-1))
 
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         return self._core_by_axis(scores, rows, columns).sum(-1)
@@ -67,7 +71,8 @@ class GeneralTerm(PairwiseTerm):
         return torch.cat([_embed(self._block(points, context, p, rows), y, v) for p in parts], 1)
 
     def inputs(self) -> State | None:
-        row, state = self.z.detach().flatten(0, -2)[:1], self._state.items()
+        row = self.z.detach().flatten(0, -2)[:1]
+        state = self._state.items()
         inputs = (super().inputs() or {}) | {f"kernel.{name}": tensor for name, tensor in state}
         detached = self.on_inputs({name: tensor.detach() for name, tensor in inputs.items()})
         # A gradient is left only if the kernel uses a tensor that it does not register.
@@ -83,7 +88,8 @@ class GeneralTerm(PairwiseTerm):
 
     def _core_by_axis(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         value, first, second, mixed = self._build(rows, columns)
-        s, t = scores[..., rows, None, :], scores[..., None, columns, :]
+        s = scores[..., rows, None, :]
+        t = scores[..., None, columns, :]
         return value[..., None] * s * t + s * second + t * first + mixed
 
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
@@ -96,7 +102,8 @@ class GeneralTerm(PairwiseTerm):
     def _block(
         self, points: Tensor, context: Tensor | None, rows: slice, columns: slice
     ) -> Derivatives:
-        left, right = points[..., rows, None, :], self.z[..., None, columns, :]
+        left = points[..., rows, None, :]
+        right = self.z[..., None, columns, :]
         value, *vectors = paired_derivatives(self._evaluate, left, right, self._differentiable)
         factor = self._context_block(context, rows, columns)
         factor = value.new_ones(1, 1) if factor is None else factor
@@ -111,15 +118,17 @@ def _embed(parts: Derivatives, y: Tensor, v: Tensor) -> Tensor:
 class _WholeField(Accumulator):
     def __init__(self, term: GeneralTerm, size: int) -> None:
         self.term = term
-        self.y, self.v = term.z.new_empty(size, term.n, term.dim), term.z.new_empty(size, term.n)
+        self.y = term.z.new_empty(size, term.n, term.dim)
+        self.v = term.z.new_empty(size, term.n)
 
     def add(self, rows: slice, y: Tensor, v: Tensor, members: slice = ALL) -> None:
-        self.y[members, rows], self.v[members, rows] = y, v
+        self.y[members, rows] = y
+        self.v[members, rows] = v
 
-    def sums(self, last_pass: bool) -> Pair:
-        y, v = self.y, self.v
-        off, on = (
-            (y * values).sum((1, 2)) + (v * divergence).sum(1)
-            for values, divergence in (self.term.apply_others(y, v), self.term.apply_own(y, v))
-        )
-        return off, on
+    def sums(self, last_pass: bool) -> Sums:
+        def paired(image: Image) -> Tensor:
+            return (self.y * image.values).sum((1, 2)) + (self.v * image.divergence).sum(1)
+
+        others = self.term.apply_others(self.y, self.v)
+        own = self.term.apply_own(self.y, self.v)
+        return Sums(paired(others), paired(own))

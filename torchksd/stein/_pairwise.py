@@ -11,7 +11,8 @@ from torch import Tensor
 from .._base.linalg import diagonal
 from .._base.workspace import length, split
 from ._backward import sum_tiles
-from ._term import Pair, Term
+from ._term import Term
+from ._values import Sums
 
 Block = TypeVar("Block", bound=tuple)
 
@@ -35,7 +36,7 @@ class PairwiseTerm(Term):
     def _coordinate_block(self, scores: Tensor, rows: slice, columns: slice) -> Iterator[Tensor]:
         """The d blocks that add up to a block of h."""
 
-    def _upper(self) -> Iterator[tuple[slice, slice]]:
+    def upper_tiles(self) -> Iterator[tuple[slice, slice]]:
         """Tiles on and above the diagonal; each column of tiles ends on the diagonal."""
         for index, columns in enumerate(self.tiles):
             for rows in self.tiles[: index + 1]:
@@ -62,18 +63,18 @@ class PairwiseTerm(Term):
     def bytes_per_multiplier(self) -> int:
         return (2 + self.z.element_size()) * self.n + 16 * length(self.tiles[-1])
 
-    def core_sums(self, scores: Tensor) -> Pair:
+    def core_sums(self, scores: Tensor) -> Sums:
         def tile_sums(term: Term, scores: Tensor, rows: slice, columns: slice) -> Tensor:
             return _split_sums(term.core(scores, rows, columns), rows == columns)
 
         graph_bytes = 8 * self._numbers_per_pair * self.n**2
-        total = sum_tiles(tile_sums, self, scores, self._upper, graph_bytes)
-        return total[..., 0], total[..., 1]
+        total = sum_tiles(tile_sums, self, scores, self.upper_tiles, graph_bytes)
+        return Sums(*total.unbind(-1))
 
-    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Pair:
+    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Sums:
         signs = multipliers.to(self.dtype)
         off, on = scores.new_zeros(2, len(signs))
-        for rows, columns in self._upper():
+        for rows, columns in self.upper_tiles():
             block = self.core(scores, rows, columns)
             if rows.start == 0:
                 product = signs.new_zeros(len(signs), length(columns))
@@ -83,14 +84,14 @@ class PairwiseTerm(Term):
             product.addmm_(signs[:, rows], block, alpha=1 if rows == columns else 2)
             if rows == columns:
                 off += product.mul_(signs[:, columns]).sum(1)
-        return off, on
+        return Sums(off, on)
 
-    def coordinate_sums(self, scores: Tensor) -> Pair:
+    def coordinate_sums(self, scores: Tensor) -> Sums:
         total = scores.new_zeros(self.dim, 2)
-        for rows, columns in self._upper():
+        for rows, columns in self.upper_tiles():
             blocks = self._coordinate_block(scores, rows, columns)
             total += torch.stack([_split_sums(block, rows == columns) for block in blocks])
-        return self._weighted(total[:, 0], total[:, 1])
+        return self.weighted(*total.unbind(-1))
 
 
 def _split_sums(block: Tensor, on_diagonal: bool) -> Tensor:

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from .._base.workspace import Workspace, length
-from ..kernels import GaussianKernel
 from ..kernels._frame import squared_distances
-from ..kernels._radial import Profile, RadialKernel
+from ..kernels._structure import Profile, Radial
 from ._pairwise import PairwiseTerm
-from ._term import ALL, Accumulator, Locations, Pair
+from ._term import ALL, Accumulator
+from ._values import Image, Locations, Sums
 
 
 class _Blocks(NamedTuple):
@@ -32,12 +32,12 @@ class _Blocks(NamedTuple):
 
 class RadialTerm(PairwiseTerm):
     def __init__(
-        self, kernel: RadialKernel, locations: Locations, dtype: torch.dtype, workspace: Workspace
+        self, part: Radial, locations: Locations, dtype: torch.dtype, workspace: Workspace
     ) -> None:
-        super().__init__(kernel._frame(locations.points), locations, dtype, workspace)
-        self.kernel = kernel
-        self.has_rest = not isinstance(kernel, GaussianKernel)
-        self.own_trace = kernel._profile(self.z.new_zeros(()), self.dim)[2]
+        super().__init__(part.frame(locations.points), locations, dtype, workspace)
+        self.part = part
+        self.has_rest = not part.gaussian
+        self.own_trace = part.profile(self.z.new_zeros(()), self.dim).trace
 
     def bytes_per_field(self) -> int:
         return self.n * (self.dim * (1 + self.has_rest) + 2) * self.z.element_size()
@@ -45,11 +45,11 @@ class RadialTerm(PairwiseTerm):
     def accumulator(self, size: int) -> "_Columns":
         return _Columns(self, size)
 
-    def apply_others(self, y: Tensor, v: Tensor) -> Pair:
+    def apply_others(self, y: Tensor, v: Tensor) -> Image:
         columns = _Columns(self, len(v))
         columns.add(slice(0, self.n), y, v)
         products = columns.buffers(self.n)
-        for rows, others in self._upper():
+        for rows, others in self.upper_tiles():
             blocks = self.blocks(rows, others)
             # A tile of rows is first reached in its own column, at the top.
             columns.multiply(rows, blocks.mirrored(), products, others, 1, rows.start > 0)
@@ -62,12 +62,12 @@ class RadialTerm(PairwiseTerm):
         values = values if rest is None else values.add_(rest)
         return self._outward(values.permute(2, 1, 0).contiguous(), divergence.T.contiguous())
 
-    def apply_own(self, y: Tensor, v: Tensor) -> Pair:
-        return self._outward(self._local(y), self.own_trace * v)
+    def apply_own(self, y: Tensor, v: Tensor) -> Image:
+        return self._outward(self.local(y), self.own_trace * v)
 
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         left, right = self.z[..., rows, :], self.z[..., columns, :]
-        first, second = (self._local(scores[..., part, :]).mT for part in (rows, columns))
+        first, second = (self.local(scores[..., part, :]).mT for part in (rows, columns))
         value, slope, trace = self._profile(self.z, self.context, rows, columns)
         # (sᵢ − sⱼ)·(zᵢ − zⱼ), as one product.
         dot_left, dot_right = (first * left).sum(-1, True), (second * right).sum(-1, True)
@@ -79,7 +79,7 @@ class RadialTerm(PairwiseTerm):
 
     def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         points, context = self._place(at)
-        local, v, parts = self._local(y), v.to(self.dtype)[:, None], []
+        local, v, parts = self.local(y), v.to(self.dtype)[:, None], []
         for part in self.workspace.slices_in_cache(len(points), 64 * length(rows)):
             value, slope, _ = (block.T for block in self._profile(points, context, part, rows))
             parts.append(local @ value + points[part].T * (v @ slope) - v * self.z[rows].T @ slope)
@@ -105,18 +105,18 @@ class RadialTerm(PairwiseTerm):
         squared = squared_distances(points[..., rows, :], self.z[..., columns, :], dots)
         if points is self.z and rows == columns:
             squared = squared.triu(1) + squared.tril(-1)  # rounding would leave a distance to self
-        value, slope, trace = self.kernel._profile(squared, self.dim)
+        value, slope, trace = self.part.profile(squared, self.dim)
         factor = self._context_block(context, rows, columns)
         if factor is None:
-            return value, slope, trace
-        return value * factor, slope * factor, trace * factor
+            return Profile(value, slope, trace)
+        return Profile(value * factor, slope * factor, trace * factor)
 
     def _coordinate_block(self, scores: Tensor, rows: slice, columns: slice) -> Iterator[Tensor]:
         value, slope, trace = self._profile(self.z, self.context, rows, columns)
         squared = torch.cdist(self.z[rows], self.z[columns], 2, "donot_use_mm_for_euclid_dist") ** 2
         bend = torch.where(squared > 0, (trace - self.dim * slope) / squared, 0.0)
         left, right = (self._named_axes(self.z[part].T) for part in (rows, columns))
-        first, second = (self._named_axes(self._local(scores[part])) for part in (rows, columns))
+        first, second = (self._named_axes(self.local(scores[part])) for part in (rows, columns))
         for axis in range(self.dim):
             gap = left[axis, :, None] - right[axis]
             s, t = first[axis, :, None], second[axis]
@@ -162,10 +162,10 @@ class _Columns(Accumulator):
                 right = factor[rows].flatten(1)
                 product[into].flatten(1).addmm_(block, right, alpha=weight, beta=int(keep))
 
-    def sums(self, last_pass: bool) -> Pair:
+    def sums(self, last_pass: bool) -> Sums:
         off = torch.zeros_like(self.own)
         products = self.buffers(max(map(length, self.term.tiles)))
-        for rows, columns in self.term._upper():
+        for rows, columns in self.term.upper_tiles():
             used = slice(0, length(columns))
             blocks = self.term.blocks(rows, columns, not last_pass).mirrored()
             self.multiply(rows, blocks, products, used, 1 if rows == columns else 2, rows.start > 0)
@@ -177,4 +177,4 @@ class _Columns(Accumulator):
                 off += main.sum((0, 1))
                 if products[2] is not None and self.plain is not None:
                     off += products[2][used].mul_(self.plain[columns]).sum((0, 1))
-        return self.term._weighted(off, self.own)
+        return self.term.weighted(off, self.own)

@@ -1,13 +1,8 @@
-"""What the form needs from one summand of a kernel.
-
-A field is a pair (Y, v) of shapes (b, n, d) and (b, n). It stands for the b sets of elements
-ηᵢ = Yᵢ k(xᵢ,·) + vᵢ ∇k(xᵢ,·). Fields arrive in float64 and in the data's coordinates.
-"""
+"""What the form needs from one summand of a kernel."""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,24 +11,10 @@ from .._base.modules import State
 from .._base.workspace import Workspace
 from ..kernels._frame import KernelFrame, squared_distances
 from ..kernels._radial import decay
+from ._values import Field, Image, LazyField, LazyImage, Locations, Pair, Sums, add_up
 
+__all__ = ["ALL", "Accumulator", "Field", "LazyField", "Locations", "Pair", "Term"]
 ALL = slice(None)
-Pair = tuple[Tensor, Tensor]
-LazyField = Callable[[slice], Pair]  # gives (Y, v) on a slice of the rows
-
-
-class Field(NamedTuple):
-    """b sets of elements ηᵢ = Yᵢ k(xᵢ,·) + vᵢ ∇k(xᵢ,·)."""
-
-    y: Tensor  # (b, rows, d)
-    v: Tensor  # (b, rows)
-
-
-class Locations(NamedTuple):
-    """Points of shape (..., n, d), with their standardised context if the model has one."""
-
-    points: Tensor
-    context: Tensor | None
 
 
 class Accumulator(ABC):
@@ -44,17 +25,21 @@ class Accumulator(ABC):
         """`members` says which of the b fields these are."""
 
     @abstractmethod
-    def sums(self, last_pass: bool) -> Pair:
+    def sums(self, last_pass: bool) -> Sums:
         """Σ_{i≠j} ⟨ηᵢ,ηⱼ⟩ and Σᵢ ⟨ηᵢ,ηᵢ⟩, each of shape (b,). A last pass caches nothing."""
 
 
 class Term(ABC):
     """One summand on one sample. `z` holds the points in the kernel's frame."""
 
+    rank = 0  # the number of features, for a term that works in one pass over the rows
+
     def __init__(
         self, frame: KernelFrame, locations: Locations, dtype: torch.dtype, workspace: Workspace
     ):
-        self.frame, self.dtype, self.workspace = frame, dtype, workspace
+        self.frame = frame
+        self.dtype = dtype
+        self.workspace = workspace
         self.z, self.context = self._place(locations)
         self.n, self.dim = self.z.shape[-2:]
 
@@ -69,37 +54,37 @@ class Term(ABC):
     def accumulator(self, size: int) -> Accumulator: ...
 
     @abstractmethod
-    def apply_others(self, y: Tensor, v: Tensor) -> Pair:
+    def apply_others(self, y: Tensor, v: Tensor) -> Image:
         """(F, f) such that Σ_{j≠i} ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ for any other field."""
 
     @abstractmethod
-    def apply_own(self, y: Tensor, v: Tensor) -> Pair:
+    def apply_own(self, y: Tensor, v: Tensor) -> Image:
         """The same for j = i."""
 
     def bytes_per_image(self) -> int:
         """What `image` holds for one field."""
         return 56 * self.n * (self.dim + 1)
 
-    def image(self, field: LazyField, size: int) -> LazyField:
+    def image(self, field: LazyField, size: int) -> LazyImage:
         """(F, f) for all j, j = i included, to be read a slice of rows at a time."""
         y, v = field(slice(0, self.n))
-        values, divergence = add_pairs([self.apply_others(y, v), self.apply_own(y, v)])
-        return lambda rows: (values[:, rows], divergence[:, rows])
+        values, divergence = add_up([self.apply_others(y, v), self.apply_own(y, v)])
+        return lambda rows: Image(values[:, rows], divergence[:, rows])
 
     @abstractmethod
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         """A block of h(xᵢ, xⱼ)."""
 
     @abstractmethod
-    def core_sums(self, scores: Tensor) -> Pair:
+    def core_sums(self, scores: Tensor) -> Sums:
         """The sums of h off and on the diagonal; differentiable, and batched over samples."""
 
     @abstractmethod
-    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Pair:
+    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Sums:
         """The sums of εᵢεⱼhᵢⱼ off and on the diagonal, for ε of shape (b, n)."""
 
     @abstractmethod
-    def coordinate_sums(self, scores: Tensor) -> Pair:
+    def coordinate_sums(self, scores: Tensor) -> Sums:
         """The sums of h off and on the diagonal, split into (d,) parts along `_named_axes`."""
 
     @abstractmethod
@@ -114,7 +99,8 @@ class Term(ABC):
     def on_inputs(self, inputs: State) -> Self:
         """This term with stand-ins for its `inputs`, which may hold only some of the rows."""
         term = copy.copy(self)
-        term.z, term.context = inputs["z"], inputs.get("context")
+        term.z = inputs["z"]
+        term.context = inputs.get("context")
         term.frame = KernelFrame(
             inputs["center"], inputs["scale"], inputs.get("mixing"), inputs["weight"]
         )
@@ -124,17 +110,18 @@ class Term(ABC):
         context = None if locations.context is None else locations.context.to(self.dtype)
         return self.frame.points(locations.points).to(self.dtype), context
 
-    def _local(self, y: Tensor) -> Tensor:
+    def local(self, y: Tensor) -> Tensor:
         """(..., n, d) scores in the frame, as (..., d, n) so that long rows are contiguous."""
         return self.frame.push(y.mT).to(self.dtype)
 
-    def _weighted(self, off: Tensor, on: Tensor) -> Pair:
-        return self.frame.weight * off.double(), self.frame.weight * on.double()
+    def weighted(self, off: Tensor, on: Tensor) -> Sums:
+        """Sums from the frame back to the data's coordinates."""
+        return Sums(self.frame.weight * off.double(), self.frame.weight * on.double())
 
-    def _outward(self, values: Tensor, divergence: Tensor) -> Pair:
+    def _outward(self, values: Tensor, divergence: Tensor) -> Image:
         """(F, f) from the frame back to the data's coordinates."""
-        values, divergence = self._weighted(values, divergence)
-        return self.frame.adjoint(values).mT, divergence
+        values = self.frame.adjoint(self.frame.weight * values.double())
+        return Image(values.mT, self.frame.weight * divergence.double())
 
     def _named_axes(self, vectors: Tensor) -> Tensor:
         """Turn (d, ...) vectors to the whitened axes nearest the data's own columns."""
@@ -147,10 +134,3 @@ class Term(ABC):
         if left is None or self.context is None:
             return None
         return decay(-0.5 * squared_distances(left[rows], self.context[columns]))
-
-
-def add_pairs(pairs: Iterable[Pair]) -> Pair:
-    (first, second), *rest = pairs
-    for more_first, more_second in rest:
-        first, second = first + more_first, second + more_second
-    return first, second
