@@ -2,14 +2,18 @@
 
 import copy
 import itertools
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel
 from torch.overrides import TorchFunctionMode
+
+from .backends import TwiceDifferentiable, eagerly
 
 T = TypeVar("T")
 State = dict[str, Tensor]
@@ -32,15 +36,53 @@ def plain_autograd() -> Iterator[None]:
 
 @contextmanager
 def eval_mode(module: nn.Module) -> Iterator[None]:
-    # The flags are set directly, since an overridden train() may change weights.
-    training = [part for part in module.modules() if part.training]
+    """Eval mode, after which each submodule gets back the plain attributes that it had.
+
+    A model may cache what it computed from our stand-ins, such as its dtype or a weight.
+    """
+    saved = [(part, part.training, dict(vars(part))) for part in module.modules()]
     try:
-        for part in training:
-            part.training = False
+        for part, training, _ in saved:
+            if training:
+                part.training = False  # directly, since an overridden train() may change weights
+            if isinstance(part, nn.parallel.DistributedDataParallel):
+                vars(part)["forward"] = part.module  # its own would talk to the other ranks
         yield
     finally:
-        for part in training:
-            part.training = True
+        for part, training, attributes in saved:
+            if training:
+                part.training = True
+            vars(part).update(attributes)
+            for name in vars(part).keys() - attributes.keys():
+                del vars(part)[name]
+
+
+def unwrapped(model: Any) -> Any:
+    """The module inside `torch.compile`, a data-parallel wrapper or an `AveragedModel`."""
+    holders = (nn.parallel.DistributedDataParallel, nn.DataParallel, AveragedModel)
+    while isinstance(model, nn.Module):
+        if isinstance(model, holders):
+            model = model.module
+        elif "_orig_mod" in model._modules:
+            model = model._orig_mod
+        else:
+            break
+    return model
+
+
+def require_unsharded(model: Any) -> None:
+    """FSDP swaps a module's parameters in its hooks, which would undo or keep our stand-ins."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp is None or not isinstance(model, nn.Module):
+        return
+    sharded = (fsdp.FSDPModule, fsdp.FullyShardedDataParallel)
+    if any(isinstance(part, sharded) for part in model.modules()):
+        raise TypeError(
+            "The model is sharded by FSDP. Test an unsharded copy: on every rank, "
+            "copy.load_state_dict(get_model_state_dict(model, "
+            "options=StateDictOptions(full_state_dict=True))), with those two names from "
+            "torch.distributed.checkpoint.state_dict."
+        )
 
 
 def named_tensors(module: nn.Module) -> State:
@@ -68,6 +110,8 @@ def cast_state(
 class Functional(nn.Module):
     """Calls `function(module)` in eval mode, with other tensors in place of the module's own."""
 
+    needs_other_backends: bool | None = None  # unknown until a pass through the model
+
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.inner = module
@@ -76,10 +120,22 @@ class Functional(nn.Module):
         return function(self.inner)
 
     def run(self, state: State, function: Callable[[Any], T]) -> T:
+        prefixed = {f"inner.{name}": tensor for name, tensor in state.items()}
+        # The mode costs some microseconds for each operation, so most models soon go without.
+        backends = None if self.needs_other_backends is False else TwiceDifferentiable()
+
+        def call() -> T:
+            with backends or nullcontext():
+                result: T = torch.func.functional_call(self, prefixed, (function,))
+                return result
+
         with SHARED_STATE, eval_mode(self.inner):
-            prefixed = {f"inner.{name}": tensor for name, tensor in state.items()}
-            result: T = torch.func.functional_call(self, prefixed, (function,))
-            return result
+            result = eagerly(call)
+        if backends is not None and backends.was_needed:
+            self.needs_other_backends = True
+        elif self.needs_other_backends is None and isinstance(result, Tensor):
+            self.needs_other_backends = False
+        return result
 
 
 class _CastOnCopy(TorchFunctionMode):

@@ -2,28 +2,54 @@
 
 import math
 
+import numpy as np
 from torch import Tensor
 from torch.distributions import Distribution
 
 
 def dimension_error(expected: int, n: int, d: int) -> ValueError:
     remedy = "Check the columns and the model's dimension."
-    if n == expected:
+    if n * d == expected:
+        remedy = (
+            "If it holds one distribution for each row, pass what varies as context=, and a "
+            "function that builds the distribution from it: "
+            "KSDTest(LogDensity(lambda mean: Normal(mean, 1.0)))(x, context=means)."
+        )
+    elif n == expected:
         remedy = "Rows are observations: pass the transpose, x.T."
     return ValueError(
         f"The model has dimension {expected}, but x has {n} rows of dimension {d}. {remedy}"
     )
 
 
+def pick_out(output: object) -> str:
+    """The remedy for a model that returns something other than a tensor."""
+    if isinstance(output, tuple | list):
+        return "Pick it out with the wrapper's fn=, as in fn=lambda module, x: module(x)[0]."
+    if isinstance(output, np.ndarray | float):
+        return "Write it in torch, or pass torchksd.criticize a Sampler, which needs only draws."
+    return "Pick it out with the wrapper's fn=, as in fn=lambda module, x: module(x)['log_p']."
+
+
 def one_per_row(values: object, x: Tensor) -> Tensor:
     """A log density of shape (n,). One value for each coordinate means they are independent."""
+    if isinstance(values, Distribution):
+        raise TypeError(
+            "The model's call on x returned a Distribution, not log p(x). If that call takes what "
+            "x depends on, pass it as context=, and wrap the model in LogDensity."
+        )
     if not isinstance(values, Tensor):
-        raise TypeError(f"The model must return a tensor; got {type(values).__name__}.")
-    if values.shape not in (x.shape, (len(x),), (len(x), 1)):
+        raise TypeError(
+            f"The model must return a tensor; got {type(values).__name__}. {pick_out(values)}"
+        )
+    if values.shape == (1, len(x)):
+        return values[0]
+    if values.shape not in (x.shape, (len(x),), (len(x), 1), (len(x),) + (1,) * (x.ndim - 1)):
         raise ValueError(
             f"The model returned shape {tuple(values.shape)} for x of shape {tuple(x.shape)}, not "
             "one value for each row. Check that x has the model's dimension, and that nothing "
-            "broadcasts or sums over the rows."
+            "broadcasts or sums over the rows. A model that differs from row to row takes what "
+            "varies as context=."
         )
     return values.reshape(len(x), -1).sum(1)
 

@@ -7,11 +7,12 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
-from .._base.modules import State
+from .._base.modules import State, require_unsharded, unwrapped
 from ._base import Family
 from ._sampling import accepts, as_draws, call_sampler, own_draws
-from ._shapes import distribution_draws, distribution_log_prob, one_per_row
+from ._shapes import distribution_draws, distribution_log_prob, one_per_row, pick_out
 from ._support import parse_support
+from .adapters import Adapter, adapter_for
 
 _WRAPPERS = (
     "Say what it computes with a wrapper from torchksd.families: LogDensity(model) for a "
@@ -26,6 +27,7 @@ class _Wrapper(Family):
     module: Any
     _sample_fn: Callable[..., Any] | None = None
     _conditional = True
+    _automatic = False  # made by `as_family`, and not by the user
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class _Wrapper(Family):
             raise TypeError(f"fn must be a function fn(module, x); got {fn!r}.")
         if sample is not None and not callable(sample):
             raise TypeError(f"sample must be a function sample(module, n); got {sample!r}.")
+        require_unsharded(module)
         self.module = module
         self._sample_fn = sample
         if isinstance(module, Distribution) and not isinstance(module, nn.Module):
@@ -49,10 +52,27 @@ class _Wrapper(Family):
             transforms = getattr(module, "transforms", ())
             self.transforms = nn.ModuleList(t for t in transforms if isinstance(t, nn.Module))
         self.fn = fn
-        self.support = parse_support(_declared_support(module) if support is None else support)
+        declared = _declared_support(self._model())
+        adapter = self._adapter()
+        if adapter is not None:
+            self._adopt(adapter)
+            declared = adapter.support() or declared
+        self.support = parse_support(declared if support is None else support)
 
     def _can_wrap(self, module: Any) -> bool:
         return callable(module) or hasattr(module, "log_prob")
+
+    def _model(self) -> Any:
+        return unwrapped(self.module)
+
+    def _adapter(self) -> Adapter | None:
+        """Another library's way to call the model, unless the user has said how."""
+        return None
+
+    def _adopt(self, adapter: Adapter) -> None:
+        self.dim = adapter.dim()
+        if adapter.networks():
+            self.networks = nn.ModuleList(adapter.networks())
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.module(*args, **kwargs)
@@ -67,15 +87,18 @@ class _Wrapper(Family):
 
     def _call(self, x: Tensor, context: Tensor | None) -> Any:
         arguments = (x,) if context is None else (x, context)
-        return self.module(*arguments) if self.fn is None else self.fn(self.module, *arguments)
+        return self._model()(*arguments) if self.fn is None else self.fn(self.module, *arguments)
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
         if self._sample_fn is not None:
             return self._draw_with(self._sample_fn, n, context)
+        adapter = self._adapter()
+        if adapter is not None:
+            return as_draws(adapter.draw(n, context), n)
         distribution = self._distribution(context)
         if distribution is not None:
             return distribution_draws(distribution, n, context is not None)
-        return own_draws(self.module, n, context)
+        return own_draws(self._model(), n, context)
 
     def _draw_with(self, function: Callable[..., Any], n: int, context: Tensor | None) -> Tensor:
         arguments = (self.module, n) if context is None else (self.module, n, context)
@@ -111,30 +134,49 @@ class LogDensity(_Wrapper):
 
     _normalized = True
 
+    def _can_wrap(self, module: Any) -> bool:
+        return super()._can_wrap(module) or _density_adapter(module) is not None
+
+    def _adapter(self) -> Adapter | None:
+        return _density_adapter(self._model()) if self.fn is None else None
+
+    def _adopt(self, adapter: Adapter) -> None:
+        super()._adopt(adapter)
+        self._normalized = adapter.normalized
+        self._no_score = adapter.no_score()
+
     def _distribution(self, context: Tensor | None) -> Distribution | None:
-        if self.fn is not None:
+        model = self._model()
+        if self.fn is not None or self._adapter() is not None:
             return None
-        if isinstance(self.module, Distribution):
+        if isinstance(model, Distribution):
             if context is not None:
-                raise ValueError("A Distribution takes no context. Pass the module that builds it.")
-            return self.module
-        if hasattr(self.module, "log_prob"):
+                raise ValueError(
+                    "A Distribution takes no context. Pass what builds it from the context, as "
+                    "in LogDensity(lambda c: Normal(c, 1.0))."
+                )
+            return model
+        if hasattr(model, "log_prob"):
             return None
         extra = () if context is None else (context,)
-        if not accepts(self.module, len(extra)) or (extra and self._takes_x_and_context()):
+        if not accepts(model, len(extra)) or (extra and self._takes_x_and_context()):
             return None
-        built = self.module(*extra)
+        built = model(*extra)
         return built if isinstance(built, Distribution) else None
 
     def _takes_x_and_context(self) -> bool:
-        return accepts(self.module, 2)
+        return accepts(self._model(), 2)
 
     def _log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
+        adapter = self._adapter()
+        if adapter is not None:
+            return one_per_row(adapter.log_density(x, context), x)
         distribution = self._distribution(context)
         if distribution is not None:
             return distribution_log_prob(distribution, x, context is not None)
-        if self.fn is None and hasattr(self.module, "log_prob"):
-            return one_per_row(self.module.log_prob(x, *([] if context is None else [context])), x)
+        model = self._model()
+        if self.fn is None and hasattr(model, "log_prob"):
+            return one_per_row(model.log_prob(x, *([] if context is None else [context])), x)
         return one_per_row(self._call(x, context), x)
 
 
@@ -163,15 +205,15 @@ class Score(_Wrapper):
 
     def score(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         score = self._call(x, context)
-        if (
-            not isinstance(score, Tensor)
-            or score.shape[:1] != x.shape[:1]
-            or (score.numel() != x.numel())
-        ):
-            got = tuple(score.shape) if isinstance(score, Tensor) else type(score).__name__
+        if not isinstance(score, Tensor):
             raise ValueError(
-                f"A Score model must return x's shape, {tuple(x.shape)}; got {got}. "
-                "For one value a row, use LogDensity or Energy."
+                f"A Score model must return a tensor of x's shape; got {type(score).__name__}. "
+                f"{pick_out(score)}"
+            )
+        if score.shape[:1] != x.shape[:1] or score.numel() != x.numel():
+            raise ValueError(
+                f"A Score model must return x's shape, {tuple(x.shape)}; got "
+                f"{tuple(score.shape)}. For one value a row, use LogDensity or Energy."
             )
         return score.reshape(x.shape)
 
@@ -202,14 +244,19 @@ class Sampler(_Wrapper):
         super().__init__(module, fn)
 
     def _can_wrap(self, module: Any) -> bool:
-        return callable(module) or hasattr(module, "sample")
+        return callable(module) or hasattr(module, "sample") or _density_adapter(module) is not None
+
+    def _adapter(self) -> Adapter | None:
+        return _density_adapter(self._model()) if self.fn is None else None
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
         if self.fn is not None:
             return self._draw_with(self.fn, n, context)
-        model = self.module
+        if self._adapter() is not None:
+            return super()._draw(n, context)
+        model = self._model()
         if isinstance(model, Family):
-            return model._draw(n, context)
+            return model.sample(n) if context is None else model.sample(n, context=context)
         if isinstance(model, Distribution):
             return LogDensity(model)._draw(n, context)
         if hasattr(model, "sample") or hasattr(model, "rsample"):
@@ -231,12 +278,14 @@ class Sampler(_Wrapper):
 class _Automatic(LogDensity):
     """Wraps only what is unmistakably a density."""
 
+    _automatic = True
+
     def _takes_x_and_context(self) -> bool:
         return False
 
     def _distribution(self, context: Tensor | None) -> Distribution | None:
         distribution = super()._distribution(context)
-        if distribution is None and not hasattr(self.module, "log_prob"):
+        if distribution is None and not (hasattr(self.module, "log_prob") or self._adapter()):
             raise TypeError(
                 f"{type(self.module).__name__} has no log_prob, and calling it gave no "
                 f"Distribution (a conditional model needs context=). {_WRAPPERS}"
@@ -244,9 +293,13 @@ class _Automatic(LogDensity):
         return distribution
 
 
+class _AutomaticEnergy(Energy):
+    _automatic = True
+
+
 def as_family(model: Any) -> Family:
-    if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        model = model.module
+    require_unsharded(model)
+    model = unwrapped(model)
     if isinstance(model, Family):
         return model
     if isinstance(model, type):
@@ -254,6 +307,9 @@ def as_family(model: Any) -> Family:
             f"Got the class {model.__name__}. Pass an instance, or for a torch.distributions "
             f"class, DistributionFamily({model.__name__}, **starting_values)."
         )
+    adapter = adapter_for(model)
+    if adapter is not None:
+        return _AutomaticEnergy(model) if adapter.is_energy else _Automatic(model)
     may_build = isinstance(model, nn.Module) and not isinstance(model, nn.Sequential | nn.Linear)
     if hasattr(model, "log_prob") or may_build:
         return _Automatic(model)
@@ -262,15 +318,22 @@ def as_family(model: Any) -> Family:
 
 def as_given(family: Family) -> Any:
     """The kind of object that the user passed, without an automatic wrapper."""
-    return family.module if isinstance(family, _Automatic) else family
+    return family.module if isinstance(family, _Wrapper) and family._automatic else family
 
 
 def describe(family: Family) -> str:
     """A short name, for reports."""
     if not isinstance(family, _Wrapper):
         return f"{type(family).__name__}({family.extra_repr()})"
+    adapter = family._adapter()
     inner = getattr(family.module, "__name__", type(family.module).__name__)
-    return inner if isinstance(family, _Automatic) else f"{type(family).__name__}({inner})"
+    inner = inner if adapter is None else adapter.name()
+    return inner if family._automatic else f"{type(family).__name__}({inner})"
+
+
+def _density_adapter(model: Any) -> Adapter | None:
+    adapter = adapter_for(model)
+    return None if adapter is None or adapter.is_energy else adapter
 
 
 def _declared_support(module: Any) -> Constraint | None:

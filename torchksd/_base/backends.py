@@ -1,0 +1,103 @@
+"""Steering a model away from fast paths that lack the derivatives or the digits that we need."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+
+T = TypeVar("T")
+
+_ATTENTION = (functional.scaled_dot_product_attention, functional.multi_head_attention_forward)
+_RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+_CDIST_DIRECT_ROWS = 25  # above this, torch takes Euclidean distances by a matrix product
+
+
+class TwiceDifferentiable(TorchFunctionMode):
+    """Runs fused attention, `cdist` and recurrent layers in forms that have second derivatives.
+
+    cuDNN's recurrent layers have no derivative at all in eval mode.
+    """
+
+    was_needed = False
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in _ATTENTION:
+            self.was_needed = True
+            with sdpa_kernel(SDPBackend.MATH):
+                return func(*args, **kwargs)
+        if func in _RECURRENT:
+            self.was_needed = True
+            with _set(torch.backends.cudnn, "enabled", False):
+                return func(*args, **kwargs)
+        if func is torch.cdist:
+            self.was_needed = True
+            return _cdist(*args, **kwargs)
+        return func(*args, **kwargs)
+
+
+def _cdist(
+    x1: Tensor,
+    x2: Tensor,
+    p: float = 2.0,
+    compute_mode: str = "use_mm_for_euclid_dist_if_necessary",
+) -> Tensor:
+    many = max(x1.shape[-2], x2.shape[-2]) > _CDIST_DIRECT_ROWS
+    if p == 2 and many and not compute_mode.startswith("donot"):
+        distances: Tensor = torch.cdist(x1, x2, p, compute_mode)
+    else:
+        distances = torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, dim=-1)
+    return distances
+
+
+def eagerly(function: Callable[[], T]) -> T:
+    """Call a function with `torch.compile` off, as a compiled graph has no second derivative."""
+    if "torch._dynamo" not in sys.modules:  # so nothing is compiled; the import takes seconds
+        return function()
+
+    def call() -> T:
+        with torch.compiler.set_stance("force_eager"):
+            return function()
+
+    # The stance cannot be set from inside a compiled caller.
+    result: T = torch.compiler.disable(call)()
+    return result
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Float32 products and convolutions in float32, and not in TF32 or bfloat16."""
+    backends: Any = torch.backends
+    if hasattr(backends, "fp32_precision"):  # from torch 2.9
+        with (
+            _set(backends.cuda.matmul, "fp32_precision", "ieee"),
+            _set(backends.cudnn.conv, "fp32_precision", "ieee"),
+            _set(backends.mkldnn.matmul, "fp32_precision", "ieee"),
+        ):
+            yield
+        return
+    precision = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        with _set(backends.cudnn, "allow_tf32", False):
+            yield
+    finally:
+        torch.set_float32_matmul_precision(precision)
+
+
+@contextmanager
+def _set(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
