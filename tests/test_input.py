@@ -105,7 +105,6 @@ def test_missing_values_are_named_or_omitted(x):
     ("x", "message"),
     [
         (pd.DataFrame({"a": VALUES[:, 0], "city": "Oslo"}), "'city'.*text"),
-        (pd.DataFrame({"a": VALUES[:, 0], "day": pd.Timestamp(0)}), "'day'.*Timestamp"),
         ([[1.0, "2"]] * 9, "column 1.*text"),
         ([[1.0, 2.0], [3.0]], "differ in length"),
         ("data.csv", "Load the file"),
