@@ -9,20 +9,12 @@ import torch
 from scipy.stats import binom
 from torch import nn
 
+from torchksd import bootstrap
 from torchksd.families import ExponentialFamily
 from torchksd.kernels import Kernel
 
 ROOT = Path(__file__).parents[1]
-SCHEMES = [
-    "recentered",
-    "influence",
-    "projected",
-    "parametric",
-    "taylor",
-    "published",
-    "naive",
-    "wild",
-]
+SCHEMES = list(bootstrap.SCHEMES)
 
 # For tests of arithmetic on samples that are too small to trust.
 tiny = pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")

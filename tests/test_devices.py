@@ -1,5 +1,7 @@
 """What can be shown about CUDA without a GPU: no stray device, and few synchronisations."""
 
+import dataclasses
+
 import pytest
 import torch
 from fake_cuda import fake, fake_cuda
@@ -9,14 +11,14 @@ from torch import distributions as D
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_hessian, limit_law, stein_matrix
+from torchksd._base.sample import read_sample
 from torchksd._base.workspace import Workspace
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.bootstrap import SCHEMES as SCHEME_CLASSES
 from torchksd.bootstrap._draws import Draws
-from torchksd.bootstrap._scheme import Fit
 from torchksd.diagnostics import diagnose
-from torchksd.estimators import MaximumLikelihood, MinimumKSD, MinimumMMD, Prefitted
-from torchksd.estimators._base import Problem
+from torchksd.estimators import MinimumKSD, MinimumMMD, Prefitted
+from torchksd.estimators._gaussian import GaussianMoments
 from torchksd.families import (
     DistributionFamily,
     Energy,
@@ -24,9 +26,7 @@ from torchksd.families import (
     GaussianMixture,
     KernelExponentialFamily,
 )
-from torchksd.families._bound import BoundModel
-from torchksd.families._evaluator import Evaluator
-from torchksd.families._parametric import ParametricModel
+from torchksd.families._model import Model
 from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
 from torchksd.stein._form import SteinForm, quadratic
 from torchksd.ustat import UStatisticTest
@@ -114,18 +114,19 @@ def test_the_form_on_fake_cuda_tensors(kernel, dtype):
 
 @pytest.mark.parametrize("scheme", ["recentered", "wild", "naive"])
 def test_refits_and_replicates_on_fake_cuda_tensors(scheme):
-    family = Gaussian(3)
+    real = normal(50, 3).cpu()
+    model = Model(Gaussian(3), read_sample(real), Workspace(real.device), fitted=True)
     with fake_cuda():
         x = fake(50, 3)
-        workspace, state = Workspace(x.device), {"mean": fake(3), "covariance": fake(3, 3)}
-        bound = BoundModel(Evaluator(family, state, x.dtype, (3,), None), x, None, x, 64, x)
-        problem = Problem(ParametricModel(bound, workspace), GaussianKernel(), x.dtype)
-        solver = MaximumLikelihood()._solver(problem)
-        solver.theta = solver.estimate()
+        model = model.with_points(x)
+        model.workspace = Workspace(x.device)
+        state = {"mean": fake(3), "covariance": fake(3, 3)}
+        model.convention = dataclasses.replace(model.convention, state=state)
+        fit = GaussianMoments(model, theta=fake(12))
+        forms = [SteinForm(GaussianKernel(), x, None, model.workspace)]
         draws = Draws(50, 8, 0, x.device, fake(8, 50).long())
-        fit = Fit([SteinForm(problem.kernel, x, None, workspace)], x, draws, solver)
-        replicates = SCHEME_CLASSES[scheme](fit).replicates(slice(0, 8))
-    assert (replicates.device.type, replicates.shape) == ("cuda", (1, 8))
+        values = SCHEME_CLASSES[scheme](fit, forms).replicates(draws, slice(0, 8)).values
+    assert (values.device.type, values.shape) == ("cuda", (1, 8))
 
 
 def test_fake_cuda_catches_a_stray_device_and_a_synchronisation():

@@ -19,6 +19,7 @@ from torchksd import CompositeKSDTest, FitError, ReliabilityWarning, ksd
 from torchksd.datasets import load_faithful
 from torchksd.estimators import MaximumLikelihood, MinimumKSD, MinimumMMD, Prefitted, ScoreMatching
 from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture, LogDensity
+from torchksd.gof._stein_test import run_of
 from torchksd.kernels import IMQKernel
 
 
@@ -125,10 +126,10 @@ def test_minimum_ksd_of_a_gaussian_is_stationary(known):
 )
 def test_influence_is_the_derivative_of_the_fit(family, estimator):
     test, x = CompositeKSDTest(family, estimator, n_resamples=19), normal(80, 1)
-    solver, move = test._run(x, 0, None, None).scheme.solver, normal(1, 80, seed=1)
+    fit, move = run_of(test, x, None, 0).scheme.fit, normal(1, 80, seed=1)
     move -= move.mean()
-    ahead, behind = solver.refit(torch.cat([1 + 0.01 * move, 1 - 0.01 * move]), 0)
-    close(solver.influence()(move)[0], (ahead - behind) / 0.02, 2e-3)
+    ahead, behind = fit.refit(torch.cat([1 + 0.01 * move, 1 - 0.01 * move])).thetas
+    close(fit.influence()(move)[0], (ahead - behind) / 0.02, 2e-3)
 
 
 def test_minimum_mmd_recovers_the_parameters_despite_outliers():

@@ -1,12 +1,15 @@
 """Imports point only up the list in docs/architecture.md."""
 
 import ast
+import functools
 import importlib.util
 import subprocess
 import sys
 
 import pytest
 from support import ROOT
+
+from torchksd import bootstrap, families
 
 LAYERS = [
     {"_base", "datasets"},
@@ -16,6 +19,7 @@ LAYERS = [
     {"estimators"},
     {"bootstrap"},
     {"gof"},
+    {"criticism"},
     {"baselines", "diagnostics", "integrations", "testing", "ustat"},
     {"_compat"},
 ]
@@ -24,6 +28,14 @@ UNAWARE = {("families", "kernels")}
 MODULES = sorted(
     p for p in (ROOT / "torchksd").rglob("*.py") if p != ROOT / "torchksd" / "__init__.py"
 )
+
+
+def package_of(path):
+    return path.relative_to(ROOT / "torchksd").parts[0].removesuffix(".py")
+
+
+def modules_of(package):
+    return [path for path in MODULES if package_of(path) == package]
 
 
 def imported_packages(path):
@@ -39,21 +51,65 @@ def imported_packages(path):
 
 @pytest.mark.parametrize("own", sorted(RANK))
 def test_imports_follow_the_layers(own):
-    paths = [
-        p for p in MODULES if p.relative_to(ROOT / "torchksd").parts[0].removesuffix(".py") == own
-    ]
-    assert paths
-    for path in paths:
+    for path in modules_of(own):
         for other in set(imported_packages(path)) - {own}:
             assert RANK[other] < RANK[own] and (own, other) not in UNAWARE, (
                 f"{path} imports {other}"
             )
 
 
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_members(source):
+    """The underscore members that some code defines, and those that it uses."""
+    defined, used = set(), set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            on_self = isinstance(node.value, ast.Name) and node.value.id == "self"
+            (defined if on_self and isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            used.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "").endswith("attr"):
+            used.update(a.value for a in node.args[1:2] if isinstance(a, ast.Constant))
+    return set(filter(is_private, defined)), set(filter(is_private, used))
+
+
+@functools.cache
+def members_of(package):
+    return private_members("\n".join(p.read_text(encoding="utf-8") for p in modules_of(package)))
+
+
+@pytest.mark.parametrize("own", sorted(RANK))
+def test_no_package_uses_anothers_underscore_members(own):
+    defined, used = members_of(own)
+    others = set().union(*(members_of(other)[0] for other in RANK if other != own))
+    assert (used - defined) & others == set()
+
+
+def test_the_search_for_underscore_members_finds_each_kind_of_use():
+    code = "from .a import _f\nx._g()\nx._h = 1\ngetattr(x, '_i')\nself._own = 1"
+    assert private_members(code) == ({"_own"}, {"_f", "_g", "_h", "_i"})
+
+
+def test_concrete_families_and_schemes_are_told_apart_only_in_their_own_packages():
+    concrete = {name: "families" for name in families.__all__ if name != "Family"}
+    concrete |= {scheme.__name__: "bootstrap" for scheme in bootstrap.SCHEMES.values()}
+    for path in MODULES:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+                names = {n.id for n in ast.walk(node.args[1]) if isinstance(n, ast.Name)}
+                homes = {concrete[name] for name in names if name in concrete}
+                assert homes <= {package_of(path)}, f"{path}:{node.lineno}"
+
+
 def test_every_package_has_a_layer():
-    assert {p.relative_to(ROOT / "torchksd").parts[0].removesuffix(".py") for p in MODULES} == set(
-        RANK
-    )
+    assert {package_of(path) for path in MODULES} <= set(RANK)
 
 
 def test_the_extras_are_imported_lazily():

@@ -52,10 +52,10 @@ def test_a_result_pickles_with_its_model(name):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_what_a_release_saved_still_opens(name):
-    """saved/0.1.0.pkl holds, for each family, a result, its model's state and five scores."""
-    result, state, scores = pickle.loads((ROOT / "tests" / "saved" / "0.1.0.pkl").read_bytes())[
-        name
-    ]
+    """results.pkl holds, for each family, a result, its model's state and five scores."""
+    result, state, scores = pickle.loads(
+        (ROOT / "tests" / "saved" / "0.1.0" / "results.pkl").read_bytes()
+    )[name]
     fresh = FAMILIES[name]().to("cpu", torch.float64)
     fresh.load_state_dict(state)
     for model in (result.model, fresh):

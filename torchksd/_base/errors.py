@@ -5,11 +5,21 @@ import warnings
 
 
 class ReliabilityWarning(UserWarning):
-    """The test ran, but its p-value may be wrong or it may have no power."""
+    """The test ran, but its p-value may be wrong or it may have no power.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ReliabilityWarning)  # turns each into an error
+    """
 
 
 class FitError(RuntimeError):
-    """The model could not be fitted to the data, or to too many of its resamples."""
+    """The model could not be fitted to the data, or to more than a tenth of its resamples.
+
+    >>> from torchksd import estimators, families
+    >>> estimators.MaximumLikelihood()(families.Gaussian(1), [2.0, 2.0])  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    torchksd._base.errors.FitError: The fit to the data is not finite...
+    """
 
 
 def warn(message: str) -> None:

@@ -13,6 +13,7 @@ from .._base.random import Rng, derive, draw_seed, generator
 from .._base.workspace import DEFAULT_MAX_MEMORY
 from ..gof import TestResult
 from ..gof._checks import require_rows
+from ..gof._report import describe_fit
 from ..kernels import Kernel
 from ..kernels._values import freeze_kernel
 from ._shared import SamplerTest, core_strips
@@ -47,14 +48,17 @@ class BFMTest(SamplerTest):
 
     def forward(self, x: Any, *, rng: Rng = None) -> TestResult:
         with plain_autograd():
-            sample, seed = self._read(x), draw_seed(rng)
-            workspace, n = self._workspace(sample), len(sample)
-            solver, y = self._fit(sample, workspace, seed)
+            seed = draw_seed(rng)
+            fit, y = self._fit(x, seed)
+            sample = fit.model.sample
+            workspace = fit.model.workspace
+            n = len(sample)
             require_rows(n, 8)
             source = generator(derive(seed, "order"), y.device)
-            x = solver.model.points[torch.randperm(n, generator=source, device=y.device)]
+            x = fit.model.points[torch.randperm(n, generator=source, device=y.device)]
             kernel = freeze_kernel(self.kernel, x)
-            odd, even = slice(0, n - n % 2, 2), slice(1, n, 2)
+            odd = slice(0, n - n % 2, 2)
+            even = slice(1, n, 2)
             full = _row_means(core_strips(kernel, (x, y), (x, y), workspace))
             half = _row_means(core_strips(kernel, (x[odd], y[odd]), (x[even], y[even]), workspace))
             weight = n ** (-1 / 2.5)
@@ -76,7 +80,7 @@ class BFMTest(SamplerTest):
                 n_omitted=sample.n_omitted,
                 kernel_pvalues={repr(self.kernel): pvalue},
                 warnings=tuple(workspace.warnings),
-                **self._describe("BFM test", solver, sample.dtype),
+                **describe_fit("BFM test", self.family, fit)._asdict(),
             )
 
 

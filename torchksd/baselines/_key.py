@@ -10,10 +10,11 @@ from .._base.options import one_of
 from .._base.random import Rng, derive, draw_seed
 from .._base.workspace import DEFAULT_MAX_MEMORY
 from ..bootstrap._draws import Draws
+from ..bootstrap._loop import Replicates, join_replicates, replicate
 from ..bootstrap._parametric import simulate_and_refit
-from ..estimators._base import Solver
+from ..estimators._fit import Fit
 from ..gof import TestResult
-from ..gof._resampling import Outcome, replicate
+from ..gof._report import describe_fit, report
 from ..kernels import Kernel
 from ..kernels._values import freeze_kernel
 from ._shared import SamplerTest, core_strips, model_points
@@ -51,50 +52,53 @@ class MMDTest(SamplerTest):
 
     def forward(self, x: Any, *, rng: Rng = None) -> TestResult:
         with plain_autograd():
-            sample, seed = self._read(x), draw_seed(rng)
-            workspace = self._workspace(sample)
-            solver, y = self._fit(sample, workspace, seed)
-            draws = Draws(len(sample), self.n_resamples, seed, y.device)
-            scheme = _Bootstrap(self.kernel, solver, y, draws, self.bootstrap == "wild")
-            replicates = torch.cat(replicate(scheme, slice(0, draws.total), workspace), 1)
-            statistic = scheme.values(solver.model.points, y, solver.unit_weights(1))
-            return self._result(
-                Outcome(statistic, replicates, solver.failure),
-                sample,
-                workspace,
+            seed = draw_seed(rng)
+            fit, y = self._fit(x, seed)
+            model = fit.model
+            draws = Draws(model.n, self.n_resamples, seed, y.device)
+            scheme = (_Wild if self.bootstrap == "wild" else _Parametric)(self.kernel, fit, y)
+            chunks = replicate(scheme, draws, slice(0, draws.total), model.workspace)
+            return report(
+                join_replicates(chunks),
+                self.alpha,
+                model.sample,
+                model.workspace,
+                describe_fit("MMD test", self.family, fit),
                 bootstrap=self.bootstrap,
                 labels=[repr(self.kernel)],
-                **self._describe("MMD test", solver, sample.dtype),
             )
 
 
-class _Bootstrap:
-    def __init__(self, kernel: Kernel, solver: Solver, y: Tensor, draws: Draws, wild: bool) -> None:
-        self.kernel, self.solver, self.y, self.draws, self.wild = kernel, solver, y, draws, wild
+class _Wild:
+    def __init__(self, kernel: Kernel, fit: Fit, y: Tensor) -> None:
+        self.kernel = kernel
+        self.fit = fit
+        self.y = y
+        self.statistic = self._sums(fit.model.points, y, fit.unit_weights(1))
 
-    def values(self, x: Tensor, y: Tensor, signs: Tensor) -> Tensor:
+    def replicates(self, draws: Draws, part: slice) -> Replicates:
+        signs = draws.multipliers(part).double()
+        return Replicates(self.statistic, self._sums(self.fit.model.points, self.y, signs)[None])
+
+    def bytes_per_replicate(self) -> int:
+        return 32 * self.y.numel() + self.fit.bytes_per_refit()
+
+    def _sums(self, x: Tensor, y: Tensor, signs: Tensor) -> Tensor:
         """Σᵢⱼ εᵢεⱼhᵢⱼ / n for each row ε of `signs`."""
-        kernel, workspace = freeze_kernel(self.kernel, x), self.solver.model.workspace
+        kernel = freeze_kernel(self.kernel, x)
         total = x.new_zeros(len(signs))
-        for rows, strip in core_strips(kernel, (x, y), (x, y), workspace):
+        for rows, strip in core_strips(kernel, (x, y), (x, y), self.fit.model.workspace):
             total += (signs @ strip.T * signs[:, rows]).sum(1)
         return total / len(x)
 
-    def replicates(self, part: slice) -> Tensor:
-        solver = self.solver
-        if self.wild:
-            return self.values(solver.model.points, self.y, self.draws.multipliers(part).double())[
-                None
-            ]
-        samples, thetas, failed = simulate_and_refit(solver, self.draws, part)
-        values = []
-        for index, (x, theta) in enumerate(zip(samples, thetas, strict=True)):
-            y = model_points(
-                solver, theta, derive(self.draws.seed, "model", 1 + part.start + index)
-            )
-            values.append(self.values(x, y, solver.unit_weights(1)))
-            solver.model.workspace.progress.reach((index + 1) / len(thetas))
-        return torch.where(failed, torch.nan, torch.cat(values))[None]
 
-    def bytes_per_replicate(self) -> int:
-        return 32 * self.y.numel() + self.solver.bytes_per_refit()
+class _Parametric(_Wild):
+    def replicates(self, draws: Draws, part: slice) -> Replicates:
+        model = self.fit.model
+        samples, refits = simulate_and_refit(self.fit, draws, part)
+        values = []
+        for index, (x, theta) in enumerate(zip(samples, refits.thetas, strict=True)):
+            y = model_points(model, theta, derive(draws.seed, "model", 1 + part.start + index))
+            values.append(self._sums(x, y, self.fit.unit_weights(1)))
+            model.workspace.progress.reach((index + 1) / len(samples))
+        return Replicates.of_refits(self.statistic, torch.cat(values)[None], refits)

@@ -3,17 +3,18 @@
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._base.random import derive
-from .._base.sample import Sample
 from .._base.workspace import Workspace
-from ..estimators._base import Solver
+from ..estimators._fit import Fit
 from ..estimators._public import as_estimator
-from ..families._wrappers import as_family, as_given, describe
-from ..gof._fitting import fit_family, fits_full_covariance
-from ..gof._resampling import ResamplingTest
+from ..families._model import Model
+from ..families._wrappers import as_family
+from ..gof._driver import fit_step
+from ..gof._kernels import whitens
+from ..gof._options import ResamplingTest, options_of
+from ..gof._plan import Plan
 from ..kernels import GaussianKernel, Kernel
 from ..kernels._base import require_kernel
 from ..kernels._values import Gram
@@ -23,25 +24,19 @@ class SamplerTest(ResamplingTest):
     def _configure(self, family: Any, estimator: Any, kernel: Kernel | None) -> None:
         self.family = as_family(family)
         self.estimator = as_estimator(estimator, self.family)
-        default = GaussianKernel(whiten=fits_full_covariance(self.family))
+        default = GaussianKernel(whiten=whitens(self.family, fitted=True))
         self.kernel = default if kernel is None else require_kernel(kernel)
 
-    def _fit(self, sample: Sample, workspace: Workspace, seed: int) -> tuple[Solver, Tensor]:
-        """The solver, and n draws at θ̂ in the coordinates of its points."""
-        solver, _ = fit_family(self.family, self.estimator, self.kernel, sample, workspace, seed)
-        return solver, model_points(solver, solver.theta, derive(seed, "model"))
-
-    def _describe(self, name: str, solver: Solver, dtype: torch.dtype) -> dict[str, Any]:
-        fitted = solver.model.materialize(solver.theta, dtype)
-        return {
-            "method": f"{name} of {describe(self.family)}",
-            "model": as_given(fitted),
-            "parameters": {key: value.detach() for key, value in fitted._named_values().items()},
-        }
+    def _fit(self, x: Any, seed: int) -> tuple[Fit, Tensor]:
+        """The fit, and n draws at θ̂ in the coordinates of its points."""
+        plan = Plan(self.family, self.estimator, self.kernel, **options_of(self))
+        sample = plan.read(x)
+        fit = fit_step(plan, sample, plan.workspace(sample), seed)
+        return fit, model_points(fit.model, fit.theta, derive(seed, "model"))
 
 
-def model_points(solver: Solver, theta: Tensor, seed: int) -> Tensor:
-    return solver.model.evaluator.unconstrain(solver.model.draw(theta, 1, seed)[0])
+def model_points(model: Model, theta: Tensor, seed: int) -> Tensor:
+    return model.to_points(model.draw(theta, 1, seed)[0])
 
 
 def core_strips(

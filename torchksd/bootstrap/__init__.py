@@ -9,7 +9,7 @@ from ._scheme import Scheme
 from ._taylor import Taylor
 from ._wild import Wild
 
-__all__ = ["SCHEMES", "Recentered", "Scheme", "Wild"]
+__all__ = ["SCHEMES", "Scheme"]
 
 SCHEMES: dict[str, type[Scheme]] = {
     "recentered": Recentered,

@@ -16,7 +16,11 @@ _BLOCK_ENTRIES = 2**19
 
 
 class Draws:
-    """`total` resamples of n rows; or, with `indices`, the user's own."""
+    """`total` resamples of n rows; or, with `indices`, the user's own.
+
+    With a `flip_probability`, one number or one for each row, a resample's sign changes from one
+    row to the next with that chance.
+    """
 
     def __init__(
         self,
@@ -25,12 +29,16 @@ class Draws:
         seed: int,
         device: torch.device,
         indices: Tensor | None = None,
-        flip_probability: float | None = None,
+        flip_probability: Tensor | float | None = None,
     ) -> None:
-        self.n, self.seed, self.device = n, seed, device
-        self.indices, self.flip_probability = indices, flip_probability
+        self.n = n
         self.total = total if indices is None else len(indices)
+        self.seed = seed
+        self.device = device
+        self.indices = indices
+        self.flip_probability = flip_probability
         self._last: tuple[tuple[str, int], Tensor] | None = None
+        self._last_counts: tuple[slice, Tensor] | None = None
 
     def counts(self, part: slice) -> Tensor:
         """How often each row is in each resample, as small integers of shape (b, n)."""
@@ -42,7 +50,11 @@ class Draws:
             indices = torch.randint(self.n, (size, self.n), generator=source, device=self.device)
             return _count(indices, torch.int8)  # a count of 128 has a chance below 1/128!
 
-        return self.blocks("counts", draw, part)
+        # The refit and the field each ask for the same chunk.
+        if self._last_counts is None or self._last_counts[0] != part:
+            self._last_counts = None  # frees the last chunk first
+            self._last_counts = part, self.blocks("counts", draw, part)
+        return self._last_counts[1]
 
     def multipliers(self, part: slice) -> Tensor:
         """Signs of shape (b, n); for the user's indices, each row's count less 1."""

@@ -3,32 +3,38 @@
 The scheme follows arXiv 2512.20007.
 """
 
+from collections.abc import Sequence
+
+from ..estimators._fit import Fit, Refits
 from ..families._jacobian import Jacobian
 from ..families._smoothness import check_derivatives
-from ..stein._term import LazyField, Pair
-from ._scheme import FieldScheme, Fit, scaled
+from ..stein._form import SteinForm
+from ..stein._term import Field, LazyField
+from ._draws import Draws
+from ._scheme import FieldScheme, scaled
 
 
 class Influence(FieldScheme):
     """Y = ε·Ŝ + JΔ and v = ε, with ε centred and Δ = meanᵢ εᵢφᵢ."""
 
-    refits = False
+    needs_refits = False
 
-    def __init__(self, fit: Fit) -> None:
-        super().__init__(fit)
-        check_derivatives(self.solver.model, self.solver.theta)
-        self.change = self.solver.influence()
-        self.jacobian = Jacobian(self.solver.model, self.solver.theta)
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        super().__init__(fit, forms)
+        check_derivatives(fit.model, fit.theta)
+        self.influence = fit.influence()
+        self.jacobian = Jacobian(fit.model, fit.theta)
 
-    def field(self, part: slice, kernel: int = 0) -> LazyField:
-        multipliers = self.draws.multipliers(part)
-        changes = self.change(multipliers)  # φ has mean zero, so ε needs no centring here
-        mean = self.workspace.product(multipliers, self.scores.new_ones(self.n, 1)) / self.n
+    def field(self, draws: Draws, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+        scores = self.fit.scores
+        multipliers = draws.multipliers(part)
+        changes = self.influence(multipliers)  # φ has mean zero, so ε needs no centring here
+        sums = self.fit.model.workspace.product(multipliers, scores.new_ones(len(scores), 1))
+        means = sums / len(scores)
 
-        def field(rows: slice) -> Pair:
-            centered = multipliers[:, rows] - mean
-            return scaled(centered, self.scores[rows]) + self.jacobian.times(
-                changes, rows
-            ), centered
+        def field(rows: slice) -> Field:
+            centered = multipliers[:, rows] - means
+            y = scaled(centered, scores[rows]) + self.jacobian.times(changes, rows)
+            return Field(y, centered)
 
         return field

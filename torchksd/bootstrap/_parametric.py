@@ -1,34 +1,43 @@
 """Simulate from the fitted model and refit (Key et al., JMLR 2025)."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from ..estimators._base import Solver
+from ..estimators._fit import Fit, Refits
+from ..stein._form import SteinForm
 from ._draws import Draws
+from ._loop import Replicates
 from ._scheme import Scheme
 
 
 class Parametric(Scheme):
     """Each simulated sample is treated as the data were, so it sets its own bandwidth."""
 
-    def replicates(self, part: slice) -> Tensor:
-        points, thetas, failed = simulate_and_refit(self.solver, self.draws, part)
-        scores = self.solver.model.on(points).scores(thetas)
-        values = [form.statistics_on(points, scores) for form in self.forms]
-        return torch.where(failed, torch.nan, torch.stack(values))
+    resamples_rows = False
+
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        super().__init__(fit, forms)
+        self.statistics = self._statistics()
+
+    def replicates(self, draws: Draws, part: slice) -> Replicates:
+        points, refits = simulate_and_refit(self.fit, draws, part)
+        scores = self.fit.model.with_points(points).scores(refits.thetas)
+        values = torch.stack([form.statistics_on(points, scores) for form in self.forms])
+        return Replicates.of_refits(self.statistics, values, refits)
 
 
-def simulate_and_refit(solver: Solver, draws: Draws, part: slice) -> tuple[Tensor, Tensor, Tensor]:
-    """(b, n, d) points, their θ*, and which failed. The data and θ̂ stand in for a failure."""
+def simulate_and_refit(fit: Fit, draws: Draws, part: slice) -> tuple[Tensor, Refits]:
+    """(b, n, d) points and their fits. The data stand in for a sample that is not finite."""
     if draws.indices is not None:
         raise ValueError("bootstrap='parametric' simulates new data, so it takes no indices.")
-    model = solver.model
+    model = fit.model
     samples = draws.blocks(
-        "samples", lambda size, seed: model.draw(solver.theta, size, seed), part, 4 * model.dim
+        "samples", lambda size, seed: model.draw(fit.theta, size, seed), part, 4 * model.dim
     )
-    points = model.evaluator.unconstrain(samples)
-    failed = ~points.isfinite().flatten(1).all(1)
-    points = torch.where(failed[:, None, None], model.points, points)
-    thetas = solver.refit_samples(points, part.start)
-    failed |= ~thetas.isfinite().all(1)
-    return points, torch.where(failed[:, None], solver.theta, thetas), failed
+    points = model.to_points(samples)
+    spoiled = ~points.isfinite().flatten(1).all(1)
+    points = torch.where(spoiled[:, None, None], model.points, points)
+    refits = fit.refit_samples(points, part.start)
+    return points, Refits(refits.thetas, refits.failed | spoiled, refits.reason)

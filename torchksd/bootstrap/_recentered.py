@@ -1,22 +1,31 @@
 """The default: resample, refit, and measure the change in the Stein embedding."""
 
 import torch
+from torch import Tensor
 
-from ..stein._term import LazyField, Pair
+from ..estimators._fit import Refits
+from ..stein._term import Field, LazyField
+from ._draws import Draws
 from ._scheme import FieldScheme
 
 
 class Recentered(FieldScheme):
     """Y = w·S(θ*) − Ŝ and v = w − 1."""
 
-    def field(self, part: slice, kernel: int = 0) -> LazyField:
-        counts, thetas, failed = self._refit(part)
-        one = torch.where(failed[:, None], torch.nan, torch.ones_like(thetas[:, :1]))
+    def field(self, draws: Draws, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+        assert refits is not None
+        all_counts = draws.counts(part)
+        one = torch.where(refits.failed, torch.nan, 1.0)[:, None]  # NaN spoils a failure's Q
 
-        def field(rows: slice) -> Pair:
-            weights = counts[:, rows].double()
-            scores, fitted = self.solver.model.scores(thetas, rows), self.scores[rows].T
-            y = torch.addcmul(-fitted.contiguous(), weights[:, None], scores.mT).mT
-            return y, weights.sub_(one)
+        def field(rows: slice) -> Field:
+            counts = all_counts[:, rows].double()
+            refitted_scores = self.fit.model.scores(refits.thetas, rows)
+            y = _times_minus(counts, refitted_scores, self.fit.scores[rows])
+            return Field(y, counts - one)
 
         return field
+
+
+def _times_minus(weights: Tensor, scores: Tensor, fitted: Tensor) -> Tensor:
+    """weights·scores − fitted, in one pass, and stored by column as the form reads it."""
+    return torch.addcmul(-fitted.T.contiguous(), weights[:, None], scores.mT).mT

@@ -1,88 +1,70 @@
 """What every scheme is given, and what it gives."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from ..estimators._base import Solver
+from .._base.workspace import length
+from ..estimators._fit import Fit, Refits
 from ..stein._form import SteinForm, quadratic, score_field
 from ..stein._term import LazyField
 from ._draws import Draws
-
-
-@dataclass(frozen=True)
-class Fit:
-    forms: list[SteinForm]  # one for each kernel
-    scores: Tensor  # Ŝ, of shape (n, d)
-    draws: Draws
-    solver: Solver | None = None  # None for a fixed model
+from ._loop import Replicates
 
 
 class Scheme(ABC):
-    """Statistics and replicates are on the scale n·KSD². A replicate that failed is not finite."""
+    """A way to imitate the statistic's null distribution, with one form for each kernel.
 
-    refits = True
+    Building one computes what all resamples share. It changes nothing after that.
+    """
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit, self.forms, self.scores, self.draws = fit, fit.forms, fit.scores, fit.draws
-        self.n, self.dim = fit.scores.shape
-        self.workspace = fit.forms[0].workspace
-        self._observed: Tensor | None = None
-        self.v_form: list[Tensor] = []  # where it is free: each chunk's, then the statistic's
+    needs_refits = True
+    needs_estimator = True  # False if θ̂ may have been found in any way
+    resamples_rows = True  # False if it simulates, so that an outlier cannot widen the null
 
-    @property
-    def solver(self) -> Solver:
-        assert self.fit.solver is not None
-        return self.fit.solver
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        self.fit = fit
+        self.forms = forms
+
+    @abstractmethod
+    def replicates(self, draws: Draws, part: slice) -> Replicates:
+        """The statistic, and the replicates of the resamples in `part`."""
 
     def observed_scores(self, kernel: int) -> Tensor:
         """The Y whose Q(Y, 1) is the statistic."""
-        return self.scores
-
-    def statistic(self) -> Tensor:
-        """One for each kernel."""
-        if self._observed is None:
-            self._observed = quadratic(self.forms, (score_field(self.scores), 1))[0][:, 0]
-        return self._observed
-
-    @abstractmethod
-    def replicates(self, part: slice) -> Tensor:
-        """Of shape (kernels, resamples in `part`)."""
+        return self.fit.scores
 
     def bytes_per_replicate(self) -> int:
         """For a scheme that holds whole fields, and their images under the kernel."""
-        return 96 * self.n * (self.dim + 2) + self._refit_bytes()
+        return 96 * self.fit.model.n * (self.fit.model.dim + 2) + self._refit_bytes()
+
+    def _statistics(self) -> Tensor:
+        return quadratic(self.forms, (score_field(self.fit.scores), 1))[0][:, 0]
 
     def _refit_bytes(self) -> int:
-        return self.solver.bytes_per_refit() if self.refits else 0
-
-    def _refit(self, part: slice) -> tuple[Tensor, Tensor, Tensor]:
-        """The counts, θ* with θ̂ in place of a failed fit, and which fits failed."""
-        counts = self.draws.counts(part)
-        thetas = self.solver.refit(counts, part.start)
-        failed = ~thetas.isfinite().all(1)
-        return counts, torch.where(failed[:, None], self.solver.theta, thetas), failed
+        return self.fit.bytes_per_refit() if self.needs_refits else 0
 
 
 class FieldScheme(Scheme):
     """A scheme whose replicate is Q of a field, which is built a few rows at a time."""
 
     @abstractmethod
-    def field(self, part: slice, kernel: int = 0) -> LazyField:
+    def field(self, draws: Draws, part: slice, refits: Refits | None, kernel: int) -> LazyField:
         """(Y, v) for the resamples in `part`. Only a projection depends on the kernel."""
 
-    def replicates(self, part: slice) -> Tensor:
-        # The statistic rides along as one more field, so it needs no pass of its own.
-        fields = (self.field(part), part.stop - part.start), (score_field(self.scores), 1)
-        values, v_form = quadratic(self.forms, *fields, last_pass=part.stop == self.draws.total)
-        self._observed = values[:, -1]
-        self.v_form.append(v_form)
-        return values[:, :-1]
+    def replicates(self, draws: Draws, part: slice) -> Replicates:
+        refits = self.fit.refit(draws.counts(part), part.start) if self.needs_refits else None
+        resampled = (self.field(draws, part, refits, 0), length(part))
+        observed = (score_field(self.fit.scores), 1)  # it rides along, and needs no pass of its own
+        values, v_form = quadratic(
+            self.forms, resampled, observed, last_pass=part.stop == draws.total
+        )
+        return Replicates(values[:, -1], values[:, :-1], refits, v_form[:, -1], v_form[:, :-1])
 
     def bytes_per_replicate(self) -> int:
-        return self.n + sum(form.bytes_per_field() for form in self.forms) + self._refit_bytes()
+        fields = sum(form.bytes_per_field() for form in self.forms)
+        return self.fit.model.n + fields + self._refit_bytes()
 
 
 def scaled(weights: Tensor, scores: Tensor) -> Tensor:

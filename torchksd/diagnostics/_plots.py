@@ -17,7 +17,14 @@ _BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#999999"
 
 
 def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes":
-    """The replicates, the critical value and the statistic."""
+    """The replicates, the critical value and the statistic.
+
+    >>> from torchksd import CompositeKSDTest, datasets, diagnostics, families
+    >>> test = CompositeKSDTest(families.Gaussian(2), n_resamples=99)
+    >>> found = diagnostics.diagnose(test, datasets.load_faithful(), rng=0)
+    >>> plot_null(found).has_data()
+    True
+    """
     result = result.result if isinstance(result, Diagnosis) else result
     null = _array(result.null_distribution)
     if not len(null):
@@ -40,8 +47,15 @@ def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes
 
 
 def plot_witness(diagnosis: Diagnosis, ax: "Axes | None" = None) -> "Axes":
-    """The witness over data in one or two dimensions. Orange marks where it leaves its band."""
-    sample = diagnosis._run.sample
+    """The witness over data in one or two dimensions. Orange marks where it leaves its band.
+
+    >>> from torchksd import CompositeKSDTest, datasets, diagnostics, families
+    >>> test = CompositeKSDTest(families.Gaussian(2), n_resamples=99)
+    >>> found = diagnostics.diagnose(test, datasets.load_faithful(), rng=0)
+    >>> plot_witness(found).has_data()
+    True
+    """
+    sample = diagnosis._model.sample
     x = flatten_rows(sample.x)
     if x.shape[1] > 2 or x.shape[1] != diagnosis._form.dim or sample.context is not None:
         raise ValueError(
@@ -57,7 +71,14 @@ def plot_witness(diagnosis: Diagnosis, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_worst_rows(diagnosis: Diagnosis, ax: "Axes | None" = None, *, count: int = 10) -> "Axes":
-    """The rows of largest misfit, beside the misfit of a typical row."""
+    """The rows of largest misfit, beside the misfit of a typical row.
+
+    >>> from torchksd import CompositeKSDTest, datasets, diagnostics, families
+    >>> test = CompositeKSDTest(families.Gaussian(2), n_resamples=99)
+    >>> found = diagnostics.diagnose(test, datasets.load_faithful(), rng=0)
+    >>> plot_worst_rows(found).has_data()
+    True
+    """
     rows, misfit, ax = diagnosis.worst_rows(count), diagnosis.row_misfit, _axes(ax)
     ax.barh([f"row {row}" for row in rows], _array(misfit.topk(len(rows)).values), color=_BLUE)
     ax.axvline(float(misfit.median()), color="black", linestyle="--", lw=1, label="median row")

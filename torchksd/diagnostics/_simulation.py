@@ -13,12 +13,12 @@ from .._base.modules import eval_mode, named_tensors, plain_autograd
 from .._base.options import positive_int
 from .._base.random import Rng, derive, draw_seed, seeded
 from .._base.workspace import Progress
-from ..estimators import Prefitted
+from ..estimators._base import can_refit
 from ..families import Family
 from ..families._wrappers import as_family
 from ..gof import CompositeKSDTest, TestResult
-from ..gof._fitting import fits_full_covariance
-from ..gof._stein_test import SteinTest
+from ..gof._kernels import whitens
+from ..gof._stein_test import SteinTest, plan_of, run_of
 from ..kernels import GaussianKernel, Kernel
 from ._diagnosis import require_stein_test
 
@@ -28,6 +28,9 @@ class RejectionRate:
     """A share of simulated samples rejected, with its exact 95% interval.
 
     `n_runs` counts the samples that were tested, and `n_failed` those whose fit was refused.
+
+    >>> print(RejectionRate(0.05, 0.024, 0.09, n_runs=200, n_failed=0))
+    0.050 (95% interval 0.024 to 0.090; 200 runs)
     """
 
     rate: float
@@ -44,7 +47,13 @@ class RejectionRate:
 
 @dataclass(frozen=True)
 class ScaleChoice:
-    """The chosen c, with the level and (given an alternative) the power of each candidate."""
+    """The chosen c, with the level and (given an alternative) the power of each candidate.
+
+    >>> from torchksd.families import Gaussian
+    >>> choice = select_scale(Gaussian(1), 50, scales=(0.3, 0.5), n_runs=5, n_resamples=99, rng=0)
+    >>> list(choice.level), choice.power
+    ([0.3, 0.5], {})
+    """
 
     scale: float
     level: dict[float, RejectionRate]
@@ -67,23 +76,25 @@ def simulate_level(
     >>> level.low < 0.05 < level.high
     True
     """
-    chosen, seed = require_stein_test(test), draw_seed(rng)
-    if isinstance(getattr(chosen, "estimator", None), Prefitted):
+    chosen = require_stein_test(test)
+    seed = draw_seed(rng)
+    estimator = plan_of(chosen).estimator
+    if estimator is not None and not can_refit(estimator):
         raise ValueError(
             "Each simulated sample needs its own fit, which Prefitted() cannot make. Pass your "
             "training function as the estimator, with bootstrap='projected'."
         )
-    with plain_autograd():
-        run = chosen._run(x, seed, None, context)
-        model, given = as_family(run.result.model), run.bound.context
+    fit = run_of(chosen, x, context, seed).scheme.fit
+    sample = fit.model.sample
 
-        def draw(n: int) -> Any:
-            return _draw(model, n, given).to(run.sample.x.device, run.sample.dtype)
+    def draw(n: int) -> torch.Tensor:
+        with plain_autograd():
+            draws = fit.model.draw(fit.theta, 1, draw_seed(None))[0]
+        return draws.reshape(sample.x.shape).to(sample.dtype)
 
-        extra = {} if run.sample.context is None else {"context": run.sample.context}
-        device = run.sample.x.device
-        results = _simulate(chosen, draw, len(run.sample), n_runs, seed, device, **extra)
-        return _rate([result.reject for result in results], n_runs)
+    extra = {} if sample.context is None else {"context": sample.context}
+    results = _simulate(chosen, draw, len(sample), n_runs, seed, sample.x.device, **extra)
+    return _rate([result.reject for result in results], n_runs)
 
 
 def select_scale(
@@ -116,7 +127,7 @@ def select_scale(
     True
     """
     model, seed, n = as_family(family), draw_seed(rng), positive_int("n", n)
-    whiten = fits_full_covariance(model)
+    whiten = whitens(model, fitted=True)
     kernels = [kernel(c) if kernel else GaussianKernel(scale=c, whiten=whiten) for c in scales]
     test = CompositeKSDTest(model, kernel=kernels, **options)
     device = next((t.device for t in named_tensors(model).values()), torch.device("cpu"))
@@ -124,7 +135,7 @@ def select_scale(
     def rates(source: Any, stream: str) -> dict[float, RejectionRate]:
         def draw(n: int) -> Any:
             is_model = isinstance(source, torch.nn.Module) or hasattr(source, "log_prob")
-            return _draw(as_family(source), n, None) if is_model else source(n)
+            return _draw(as_family(source), n) if is_model else source(n)
 
         results = _simulate(test, draw, n, n_runs, derive(seed, stream), device)
         pvalues = [list(result.kernel_pvalues.values()) for result in results]
@@ -144,11 +155,10 @@ def select_scale(
     return ScaleChoice(max(valid or [nearest], key=lambda c: power[c].rate), level, power)
 
 
-def _draw(model: Family, n: int, context: torch.Tensor | None) -> torch.Tensor:
-    extra: dict[str, Any] = {} if context is None else {"context": context}
+def _draw(model: Family, n: int) -> torch.Tensor:
     try:
         with eval_mode(model):
-            return model.sample(n, **extra)
+            return model.sample(n)
     except NotImplementedError as error:
         raise ValueError(f"A simulation needs draws from the model. {error}") from error
 

@@ -4,7 +4,7 @@ A fit starts from the inverse of a double-backward Hessian and updates it by BFG
 measured against sampling noise, so no tolerance depends on the units of θ or of the loss.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,14 +12,16 @@ from torch import Tensor
 from .._base.linalg import diagonal, matvec, outer, scaled_eigen
 from ._objectives import Objective
 
-_ARMIJO, _CURVATURE = 1e-4, 0.9
+_ARMIJO = 1e-4
+_WOLFE = 0.9
 _MOST_TRIES = 25
 # At a kink convergence is slow, so after this many evaluations the tolerance eases to 0.01 SE.
-_PATIENCE, _EASIEST = 15, 1e-4
+_PATIENCE = 15
+_EASIEST = 1e-4
 
 
 class Curvature(NamedTuple):
-    inverse: Tensor  # (b, p, p), positive semi-definite
+    inverse: Tensor  # (b, p, p): of the Hessian, made positive semi-definite
     noise: Tensor  # (b,): the Newton decrement of a θ that is one standard error off
 
     def distance(self, slope: Tensor) -> Tensor:
@@ -27,11 +29,35 @@ class Curvature(NamedTuple):
         return (slope * matvec(self.inverse, slope)).sum(1) / self.noise
 
 
-class Descent(NamedTuple):
-    theta: Tensor
-    value: Tensor
-    slope: Tensor
-    settled: Tensor  # met the tolerance, or can go no lower
+class Position(NamedTuple):
+    theta: Tensor  # (b, p)
+    value: Tensor  # (b,): the loss
+    slope: Tensor  # (b, p): its gradient
+
+
+class _Search(NamedTuple):
+    """The state of each line search, in multiples of the quasi-Newton direction."""
+
+    step: Tensor  # the next to try
+    too_short: Tensor  # the longest that fell but was still steep; 0 if none
+    too_long: Tensor  # the shortest that did not fall; ∞ if none
+    tries: Tensor
+
+    @classmethod
+    def start(cls, like: Tensor) -> "_Search":
+        zeros = torch.zeros_like(like)
+        return cls(zeros + 1, zeros, zeros + torch.inf, zeros)
+
+    def narrowed(self, fell: Tensor) -> "_Search":
+        """After a step that was not accepted."""
+        too_short = torch.where(fell, self.step, self.too_short)
+        too_long = torch.where(fell, self.too_long, self.step)
+        between = torch.where(too_short > 0, (too_short + too_long) / 2, too_long / 4)
+        step = torch.where(too_long.isinf(), 4 * self.step, between)
+        return _Search(step, too_short, too_long, self.tries + 1)
+
+
+Batch = TypeVar("Batch", Curvature, Position, _Search)
 
 
 def measure(objective: Objective, theta: Tensor, weights: Tensor) -> Curvature:
@@ -51,63 +77,82 @@ def descend(
     objective: Objective,
     theta: Tensor,
     weights: Tensor,
-    metric: Curvature,
+    curvature: Curvature,
     tolerance: float,
     evaluations: int,
-) -> Descent:
-    """The weak Wolfe conditions let this converge at a kink too (Lewis and Overton, 2013)."""
+) -> tuple[Position, Tensor]:
+    """Where each problem got to, and which have settled: met the tolerance, or can go no lower."""
     size = len(theta)
-    value, slope = objective.value_and_gradient(theta, weights)
-    done = Descent(
-        theta.clone(), value.clone(), slope.clone(), value.new_zeros(size, dtype=torch.bool)
-    )
-    members = torch.arange(size, device=theta.device)
-    inverse, noise = metric.inverse.expand(size, -1, -1), metric.noise.expand(size)
-    step, low, tries = torch.ones_like(value), torch.zeros_like(value), torch.zeros_like(value)
-    high = torch.full_like(value, torch.inf)
-    rounding = 8 * torch.finfo(objective.model.evaluator.dtype).eps
+    here = Position(theta, *objective.value_and_gradient(theta, weights))
+    curvature = Curvature(curvature.inverse.expand(size, -1, -1), curvature.noise.expand(size))
+    search = _Search.start(here.value)
+    reached = Position(*(part.clone() for part in here))
+    settled = torch.zeros_like(here.value, dtype=torch.bool)
+    active = torch.arange(size, device=theta.device)  # the problems that `here` holds
     for used in range(evaluations + 1):
         if used > _PATIENCE:
             tolerance = min(4 * tolerance, _EASIEST)
-        direction = -matvec(inverse, slope)
-        descent = (slope * direction).sum(1)
-        finite = value.isfinite() & descent.isfinite()
-        settled = finite & ((-descent <= tolerance * noise) | (tries >= _MOST_TRIES))
-        for kept, current in zip(done, (theta, value, slope, settled), strict=True):
-            kept[members] = current
-        going = (finite & ~settled).nonzero()[:, 0]
+        distance = curvature.distance(here.slope)
+        finite = here.value.isfinite() & distance.isfinite()
+        done = finite & ((distance <= tolerance) | (search.tries >= _MOST_TRIES))
+        settled[active] = done
+        for whole, part in zip(reached, here, strict=True):
+            whole[active] = part
+        going = (finite & ~done).nonzero()[:, 0]
         if used == evaluations or not len(going):
             break
-        if len(going) < len(members):
-            members, theta, value, slope, inverse, noise, direction, descent = (
-                part[going]
-                for part in (members, theta, value, slope, inverse, noise, direction, descent)
-            )
-            step, low, high, tries = (part[going] for part in (step, low, high, tries))
-        move = step[:, None] * direction
-        new_value, new_slope = objective.select(members).value_and_gradient(
-            theta + move, weights[members]
+        if len(going) < len(active):
+            active = active[going]
+            here = _select(here, going)
+            curvature = _select(curvature, going)
+            search = _select(search, going)
+        here, curvature, search = _try_step(
+            objective.select(active), weights[active], here, curvature, search
         )
-        ceiling = value + _ARMIJO * step * descent + rounding * value.abs()
-        lower = new_value.isfinite() & new_slope.isfinite().all(1) & (new_value <= ceiling)
-        curved = (new_slope * direction).sum(1) >= _CURVATURE * descent
-        accept = lower & (curved | ((tries >= _MOST_TRIES // 2) & (new_value < value)))
-        update = (accept & curved)[:, None, None]
-        inverse = torch.where(update, _bfgs(inverse, move, new_slope - slope), inverse)
-        theta = torch.where(accept[:, None], theta + move, theta)
-        slope = torch.where(accept[:, None], new_slope, slope)
-        value = torch.where(accept, new_value, value)
-        low = torch.where(accept, 0.0, torch.where(lower, step, low))
-        high = torch.where(accept, torch.inf, torch.where(lower, high, step))
-        inside = torch.where(low > 0, (low + high) / 2, high / 4)
-        step = torch.where(accept, 1.0, torch.where(high.isinf(), 4 * step, inside))
-        tries = torch.where(accept, 0.0, tries + 1)
-    return done
+    return reached, settled
+
+
+def _try_step(
+    objective: Objective, weights: Tensor, here: Position, curvature: Curvature, search: _Search
+) -> tuple[Position, Curvature, _Search]:
+    """The weak Wolfe conditions let this converge at a kink too (Lewis and Overton, 2013)."""
+    direction = -matvec(curvature.inverse, here.slope)
+    rate = (here.slope * direction).sum(1)  # of the loss along the direction; negative
+    move = search.step[:, None] * direction
+    theta = here.theta + move
+    trial = Position(theta, *objective.value_and_gradient(theta, weights))
+
+    rounding = 8 * torch.finfo(objective.model.dtype).eps * here.value.abs()
+    fell = trial.value <= here.value + _ARMIJO * search.step * rate + rounding
+    fell &= trial.value.isfinite() & trial.slope.isfinite().all(1)
+    flattened = (trial.slope * direction).sum(1) >= _WOLFE * rate
+    out_of_patience = (search.tries >= _MOST_TRIES // 2) & (trial.value < here.value)
+    accept = fell & (flattened | out_of_patience)
+
+    updated = _bfgs(curvature.inverse, move, trial.slope - here.slope)
+    inverse = torch.where((accept & flattened)[:, None, None], updated, curvature.inverse)
+    return (
+        _where(accept, trial, here),
+        Curvature(inverse, curvature.noise),
+        _where(accept, _Search.start(rate), search.narrowed(fell)),
+    )
 
 
 def _bfgs(inverse: Tensor, move: Tensor, change: Tensor) -> Tensor:
-    curvature = (move * change).sum(1)[:, None, None]
+    """H + ((1 + yᵀHy/sᵀy)·ssᵀ − s(Hy)ᵀ − (Hy)sᵀ) / sᵀy, for the move s and change of slope y."""
+    bend = (move * change).sum(1)[:, None, None]
     mapped = matvec(inverse, change)
     cross = move[:, :, None] * mapped[:, None, :]
-    stretch = 1 + (change * mapped).sum(1)[:, None, None] / curvature
-    return inverse + (stretch * outer(move) - cross - cross.mT) / curvature
+    stretch = 1 + (change * mapped).sum(1)[:, None, None] / bend
+    return inverse + (stretch * outer(move) - cross - cross.mT) / bend
+
+
+def _select(batch: Batch, members: Tensor) -> Batch:
+    return type(batch)(*(part[members] for part in batch))
+
+
+def _where(condition: Tensor, chosen: Batch, other: Batch) -> Batch:
+    pairs = zip(chosen, other, strict=True)
+    return type(chosen)(
+        *(torch.where(condition.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
+    )

@@ -1,6 +1,7 @@
-"""Fits that the user makes: beforehand, or through a function."""
+"""The fit of a user's function, which trains a model in place."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,16 +11,63 @@ from .._base.batching import Layout
 from .._base.modules import cast, named_tensors
 from .._base.random import derive, seeded
 from .._base.workspace import Workspace
+from ..families._model import Model
 from ..families._wrappers import as_given
-from ._base import Problem, Solver
+from ._fit import Fit, Refits
 
 
-class PrefittedSolver(Solver):
-    def estimate(self) -> Tensor:
-        return self.model.initial
+class FunctionFit(Fit):
+    """Calls the function once a resample, on a fresh copy of the fitted model."""
 
-    def refit(self, weights: Tensor, first: int) -> Tensor:
-        raise ValueError("Prefitted() cannot refit. Use bootstrap='projected', or an estimator.")
+    def __init__(self, model: Model, function: Callable[..., Any], seed: int) -> None:
+        self.function = function
+        self.seed = seed
+        super().__init__(model)
+
+    def refit(self, weights: Tensor, first: int = 0) -> Refits:
+        resamples = (repeated_rows(row) for row in weights)
+        jobs = (partial(self._train, self.theta, self.model.points, rows) for rows in resamples)
+        return refit_one_by_one(jobs, len(weights), first, self.theta, self.model.workspace)
+
+    def refit_samples(self, points: Tensor, first: int = 0) -> Refits:
+        jobs = (partial(self._train, self.theta, sample, slice(None)) for sample in points)
+        return refit_one_by_one(jobs, len(points), first, self.theta, self.model.workspace)
+
+    def _estimate(self) -> Tensor:
+        return self._train(self.model.initial, self.model.points, slice(None), -1)
+
+    def _solve(self, weights: Tensor) -> Tensor:
+        return self.refit(weights).with_nan()
+
+    def _train(self, start: Tensor, points: Tensor, rows: Tensor | slice, number: int) -> Tensor:
+        model = self.model
+        family = model.family_at(start, model.sample.dtype)
+        dtype = next(t.dtype for t in named_tensors(family).values() if t.is_floating_point())
+        data = [model.to_rows(points[rows])]
+        data += [] if model.context is None else [model.context[rows]]
+        data = [cast(part, points.device, dtype).clone() for part in data]
+        with seeded(derive(self.seed, "fit", number + 1), points.device):
+            return fit_in_place(self.function, family, as_given(family), data, model.layout)
+
+
+def refit_one_by_one(
+    jobs: Iterable[Callable[[int], Tensor]],
+    count: int,
+    first: int,
+    theta: Tensor,
+    workspace: Workspace,
+) -> Refits:
+    """Each job maps its resample's number to θ*. One that raises is a failed refit."""
+    thetas = theta.new_full((count, len(theta)), torch.nan)
+    reason = "the estimator left parameters that are not finite"
+    for index, job in enumerate(jobs):
+        try:
+            thetas[index] = job(first + index)
+        except Exception as error:  # the test counts it and warns
+            reason = f"the estimator raised {error!r}"
+        workspace.progress.reach((index + 1) / count)
+    warn_if_unmoved(thetas, theta, workspace)
+    return Refits.from_nan(thetas, theta, reason)
 
 
 def fit_in_place(
@@ -46,43 +94,3 @@ def warn_if_unmoved(thetas: Tensor, theta: Tensor, workspace: Workspace) -> None
             "The estimator left θ unchanged on every resample, so the p-value does not allow for "
             "the fit. It must train the model that it is given, in place, on the given x."
         )
-
-
-class FunctionSolver(Solver):
-    """Calls the function once a resample, on a fresh copy of the fitted model."""
-
-    def __init__(self, problem: Problem, fit: Callable[..., Any]) -> None:
-        super().__init__(problem)
-        self.fit = fit
-        self.failure = "the estimator left parameters that are not finite"
-
-    def estimate(self) -> Tensor:
-        return self._run(self.model.initial, self.model.points, slice(None), -1)
-
-    def refit(self, weights: Tensor, first: int) -> Tensor:
-        jobs = ((self.model.points, repeated_rows(row)) for row in weights)
-        return self._run_all(jobs, len(weights), first)
-
-    def refit_samples(self, points: Tensor, first: int) -> Tensor:
-        return self._run_all(((part, slice(None)) for part in points), len(points), first)
-
-    def _run_all(self, jobs: Any, count: int, first: int) -> Tensor:
-        thetas = self.theta.new_full((count, len(self.theta)), torch.nan)
-        for index, (points, rows) in enumerate(jobs):
-            try:
-                thetas[index] = self._run(self.theta, points, rows, first + index)
-            except Exception as error:  # the test counts it and warns
-                self.failure = f"the estimator raised {error!r}"
-            self.model.workspace.progress.reach((index + 1) / count)
-        warn_if_unmoved(thetas, self.theta, self.model.workspace)
-        return thetas
-
-    def _run(self, start: Tensor, points: Tensor, rows: Tensor | slice, number: int) -> Tensor:
-        model = self.model
-        family = model.materialize(start, self.problem.dtype)
-        dtype = next(t.dtype for t in named_tensors(family).values() if t.is_floating_point())
-        data = [model.evaluator.as_rows(points[rows])]
-        data += [] if model.bound.context is None else [model.bound.context[rows]]
-        data = [cast(part, points.device, dtype).clone() for part in data]
-        with seeded(derive(self.problem.seed, "fit", number + 1), points.device):
-            return fit_in_place(self.fit, family, as_given(family), data, model.layout)

@@ -1,33 +1,31 @@
 """The Gaussian's weighted moments."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from .._base.linalg import cholesky, outer
 from .._base.modules import State
-from ._base import Problem, Solver
+from ..families._model import Model
+from ._fit import Fit, Influence
 
 
-class GaussianMoments(Solver):
+class GaussianMoments(Fit):
     failure = "their covariance was singular"
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.fits_mean = "mean" in self.model.layout.shapes
+    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
+        self.fits_mean = "mean" in model.layout.shapes
         # Moments are taken about a point near the data, so a large offset loses no digits.
-        known = self.model.evaluator.state["mean"]
-        self.center = self.model.points.mean(0) if self.fits_mean else known
+        self.center = model.points.mean(0) if self.fits_mean else model.convention.state["mean"]
+        super().__init__(model, theta)
 
-    def refit(self, weights: Tensor, first: int) -> Tensor:
+    def _solve(self, weights: Tensor) -> Tensor:
         return self._from_moments(*self._moments(weights))
 
-    def refit_samples(self, points: Tensor, first: int) -> Tensor:
+    def _solve_samples(self, points: Tensor) -> Tensor:
         gaps = points - self.center
         return self._from_moments(gaps.mean(1), gaps.mT @ gaps / self.model.n)
 
-    def influence(self) -> Callable[[Tensor], Tensor]:
+    def influence(self) -> Influence:
         covariance = self._moments(self.unit_weights(1))[1]
         share = self.center.new_full((self.model.n, 1), 1 / self.model.n)
 
@@ -55,12 +53,12 @@ class GaussianMoments(Solver):
 
     def _from_moments(self, first: Tensor, second: Tensor) -> Tensor:
         covariance = second - outer(first) if self.fits_mean else second
-        return gaussian_theta(self.problem, {"mean": self.center + first, "covariance": covariance})
+        return gaussian_theta(self.model, {"mean": self.center + first, "covariance": covariance})
 
 
-def gaussian_theta(problem: Problem, values: State) -> Tensor:
+def gaussian_theta(model: Model, values: State) -> Tensor:
     """The free ones of a batch of means and covariances; NaN where a covariance is singular."""
-    theta = problem.model.layout.flatten(values)
-    if "covariance" not in problem.model.layout.shapes:
+    theta = model.layout.flatten(values)
+    if "covariance" not in model.layout.shapes:
         return theta
     return torch.where(cholesky(values["covariance"])[:, :1, 0].isnan(), torch.nan, theta)

@@ -1,6 +1,5 @@
 """Closed forms for a score that is linear in a natural parameter: s = Jη + b."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -8,22 +7,21 @@ from torch import Tensor
 
 from .._base.linalg import identity, invert_positive, matvec, outer, pseudo_inverse
 from .._base.modules import gradient, tracked
-from ..families import Gaussian
 from ..families._jacobian import Jacobian
+from ..families._model import Model
 from ..families._smoothness import warn_of_jumps_in_x
 from ..kernels import Kernel
 from ..stein._form import SteinForm, pair_with
-from ._base import Problem, Solver
+from ._fit import Fit, Influence, linear_influence
 from ._gaussian import gaussian_theta
-from ._numerical import linear_influence
 from ._objectives import HyvarinenLoss
 
 
 class _Natural:
     """An `ExponentialFamily`, where η is θ."""
 
-    def __init__(self, problem: Problem) -> None:
-        model, origin = problem.model, torch.zeros_like(problem.model.initial)
+    def __init__(self, model: Model) -> None:
+        origin = torch.zeros_like(model.initial)
         self.offset = model.scores(origin[None])[0]
         self.slopes = Jacobian(model, origin).block(slice(0, len(origin)), slice(0, model.n))
         if not self.slopes.any():
@@ -39,9 +37,9 @@ class _Natural:
 class _GaussianNatural:
     """For standardised data z the score is ν − Λz, and η holds the free parts of ν and Λ."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, model = problem, problem.model
-        x, state = model.points, model.evaluator.state
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        x, state = model.points, model.convention.state
         self.fits_mean = "mean" in model.layout.shapes
         self.center, self.spread = x.mean(0) if self.fits_mean else state["mean"], x.std(0)
         z, eye = (x - self.center) / self.spread, identity(model.dim, x)
@@ -66,31 +64,32 @@ class _GaussianNatural:
         values = {"covariance": covariance * outer(self.spread)}
         if self.fits_mean:
             values["mean"] = self.center + self.spread * matvec(covariance, natural[:, :dim])
-        return gaussian_theta(self.problem, values)
+        return gaussian_theta(self.model, values)
 
 
-class _LinearSolver(Solver):
+class _LinearFit(Fit):
     """The loss is ½ηᵀAη + cᵀη."""
 
     failure = "their solution was not a valid member of the family"
 
     @cached_property
     def linear(self) -> _Natural | _GaussianNatural:
-        gaussian = isinstance(self.model.family, Gaussian)
-        return (_GaussianNatural if gaussian else _Natural)(self.problem)
+        gaussian = self.model.traits.closed_form == "gaussian"
+        return (_GaussianNatural if gaussian else _Natural)(self.model)
 
-    def refit(self, weights: Tensor, first: int) -> Tensor:
-        return self.linear.theta(self._solve(weights)[1])
+    def _solve(self, weights: Tensor) -> Tensor:
+        return self.linear.theta(self._minimize(weights)[1])
 
-    def influence(self) -> Callable[[Tensor], Tensor]:
-        inverse, natural = self._solve(self.unit_weights(1))
+    def influence(self) -> Influence:
+        inverse, natural = self._minimize(self.unit_weights(1))
         variable = tracked(natural)
         theta = self.linear.theta(variable)[0]
         chain = torch.cat([gradient(entry, variable) for entry in theta])
         values = -self._row_gradients(natural[0]) @ inverse[0] @ chain.T
         return linear_influence(values, self.model.workspace)
 
-    def _solve(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _minimize(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """A⁺, and the η that minimises the loss."""
         matrix, vector = self._normal_equations(weights)
         inverse = pseudo_inverse(matrix, rtol=1e-14)
         return inverse, -matvec(inverse, vector)
@@ -104,12 +103,12 @@ class _LinearSolver(Solver):
         raise NotImplementedError
 
 
-class LinearScoreMatching(_LinearSolver):
-    def estimate(self) -> Tensor:
+class LinearScoreMatching(_LinearFit):
+    def _estimate(self) -> Tensor:
         # θ̂ may give a statistic with a kink no weight, so look where all have the same.
         sizes = self.linear.slopes.flatten(1).norm(dim=1)
         warn_of_jumps_in_x(self.model, torch.where(sizes > 0, 1 / sizes, 0.0)[None])
-        return super().estimate()
+        return super()._estimate()
 
     @cached_property
     def _rows(self) -> tuple[Tensor, Tensor]:
@@ -136,16 +135,17 @@ class LinearScoreMatching(_LinearSolver):
         return matvec(slopes, natural @ slopes) + constants
 
 
-class LinearKSD(_LinearSolver):
-    def __init__(self, problem: Problem, kernel: Kernel, ridge: float) -> None:
-        super().__init__(problem)
-        model, self.kernel, self.ridge = self.model, kernel, ridge
-        self.form = SteinForm(
-            kernel, model.points, model.bound.context, model.workspace, unbiased=False
-        )
+class LinearKSD(_LinearFit):
+    def __init__(
+        self, model: Model, kernel: Kernel, ridge: float, theta: Tensor | None = None
+    ) -> None:
+        self.kernel = kernel
+        self.ridge = ridge
+        self.form = SteinForm(kernel, model.points, model.context, model.workspace, unbiased=False)
+        super().__init__(model, theta)
 
-    def rebuild(self, problem: Problem) -> Solver:
-        return LinearKSD(problem, self.kernel, self.ridge)
+    def _started_on(self, model: Model) -> Fit:
+        return LinearKSD(model, self.kernel, self.ridge, self.theta)
 
     def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         slopes, offset, n = self.linear.slopes, self.linear.offset, self.model.n

@@ -6,8 +6,8 @@ from torch import Tensor
 from .._base.errors import FitError
 from .._base.linalg import cholesky, diagonal, identity, invert_lower, matvec, outer
 from .._base.random import generator
-from ._base import Problem
-from ._numerical import NumericalSolver
+from ..families._model import Model
+from ._numerical import NumericalFit
 from ._objectives import LogLoss
 
 _STARTS = 10
@@ -16,21 +16,21 @@ _TOLERANCE = 1e-9
 _COLLAPSED = 1e-10  # a component's variance, relative to the data's
 
 
-class ExpectationMaximization(NumericalSolver):
+class ExpectationMaximization(NumericalFit):
     """The state of one fit is each component's weighted sums of (1, z, zzᵀ), z standardised."""
 
     failure = "a component collapsed onto too few rows, or they did not converge"
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, LogLoss)
-        x = self.model.points
-        self.count = self.model.layout.shapes["logits"][0]
-        self.center, self.spread = x.mean(0), x.std(0)
-        self.z = (x - self.center) / self.spread
+    def __init__(self, model: Model) -> None:
+        self.count = model.layout.shapes["logits"][0]
+        self.center = model.points.mean(0)
+        self.spread = model.points.std(0)
+        self.z = (model.points - self.center) / self.spread
+        super().__init__(model, LogLoss)
 
-    def estimate(self) -> Tensor:
+    def _estimate(self) -> Tensor:
         weights = self.unit_weights(_STARTS)
-        thetas = self._fit(self._starts(), weights)
+        thetas = self._iterate(self._starts(), weights)
         losses = self.objective.value(thetas, weights)
         # A component on a handful of rows has a high likelihood and means nothing.
         rows = self.model.layout.unflatten(thetas)["logits"].softmax(1).amin(1) * self.model.n
@@ -44,15 +44,15 @@ class ExpectationMaximization(NumericalSolver):
         order = values["means"][:, 0].argsort()
         return self.model.layout.flatten({name: value[order] for name, value in values.items()})
 
-    def refit(self, weights: Tensor, first: int) -> Tensor:
+    def _solve(self, weights: Tensor) -> Tensor:
         values = self.model.layout.unflatten(self.theta)
         means = (values["means"] - self.center) / self.spread
         second = values["covariances"] / outer(self.spread) + outer(means)
         sums = torch.cat([torch.ones_like(means[:, :1]), means, second.flatten(1)], 1)
         sums = sums * values["logits"].softmax(0)[:, None]
-        return self._fit(sums.repeat(len(weights), 1, 1), weights)
+        return self._iterate(sums.repeat(len(weights), 1, 1), weights)
 
-    def _fit(self, sums: Tensor, weights: Tensor) -> Tensor:
+    def _iterate(self, sums: Tensor, weights: Tensor) -> Tensor:
         active = torch.arange(len(sums), device=sums.device)
         for _ in range(_STEPS):
             stepped = self._step(sums[active], weights[active])
@@ -63,7 +63,7 @@ class ExpectationMaximization(NumericalSolver):
                 break
         thetas = self._theta(sums)
         if len(active):
-            thetas[active] = self.polish(thetas[active], weights[active])
+            thetas[active] = self._polish(thetas[active], weights[active])
         factors = cholesky(self.model.layout.unflatten(thetas)["covariances"] / outer(self.spread))
         sound = (diagonal(factors).square() > _COLLAPSED).flatten(1).all(1)
         return torch.where(sound[:, None], thetas, torch.nan)

@@ -9,10 +9,9 @@ from torch import Tensor
 from .._base.errors import FitError
 from .._base.linalg import pseudo_inverse
 from .._base.random import generator
-from .._base.workspace import Workspace
-from ..families._parametric import ParametricModel
-from ._base import Problem, Solver
+from ..families._model import Model
 from ._descent import Curvature, descend, measure
+from ._fit import Fit, Influence, linear_influence
 from ._objectives import Objective
 from ._starts import starting_points
 
@@ -21,104 +20,121 @@ _REFIT_ROUNDS = (60, 100, 200)
 _MOST_PARAMETERS = 2000
 
 
-class NumericalSolver(Solver):
+class NumericalFit(Fit):
+    """`start` replaces the search for starting points."""
+
     def __init__(
         self,
-        problem: Problem,
-        loss: Callable[[ParametricModel], Objective],
+        model: Model,
+        loss: Callable[[Model], Objective],
+        *,
         start: Tensor | None = None,
+        theta: Tensor | None = None,
     ) -> None:
-        super().__init__(problem)
-        if len(self.model.initial) > _MOST_PARAMETERS:
+        if len(model.initial) > _MOST_PARAMETERS:
             raise ValueError(
-                f"The model has {len(self.model.initial):,} parameters, too many to refit on "
+                f"The model has {len(model.initial):,} parameters, too many to refit on "
                 "every resample. Train it yourself, and use KSDTest on held-out rows."
             )
-        self.loss, self.start, self.objective = loss, start, loss(self.model)
-        wide = self.model.evaluator.dtype == torch.float64
+        self.loss = loss
+        self.start = start
+        self.objective = loss(model)
         # Squared distances to the minimum, in standard errors.
-        self.tolerance = 1e-10 if wide else 1e-4
-        self.near = 0.05 + 100 / self.model.n  # at a kink, one row's gradient remains
+        self.tolerance = 1e-10 if model.dtype == torch.float64 else 1e-4
+        self.near = 0.05 + 100 / model.n  # at a kink, one row's gradient remains
+        super().__init__(model, theta)
 
-    def rebuild(self, problem: Problem) -> Solver:
-        return NumericalSolver(problem, self.loss)
+    def influence(self) -> Influence:
+        hessian, _ = self.objective.curvature(self.theta[None], self.unit_weights(1))
+        values = -self.objective.row_gradients(self.theta) @ pseudo_inverse(hessian[0], 1e-10)
+        return linear_influence(values, self.model.workspace)
 
-    def estimate(self) -> Tensor:
+    def bytes_per_refit(self) -> int:
+        whole_sample = 0 if self.objective.takes_samples else 8 * self.model.bytes_per_row
+        return super().bytes_per_refit() + self.model.n * whole_sample
+
+    def _estimate(self) -> Tensor:
         """Descend from several starts. One has converged when a fresh Hessian gains nothing."""
         objective = self.objective
         thetas = starting_points(objective) if self.start is None else self.start[None]
         previous = torch.full_like(thetas[:, 0], torch.inf)
-        best, lowest = None, torch.inf
+        best = None
+        lowest = torch.inf
         for number, evaluations in enumerate(_FIRST_ROUNDS):
             weights = self.unit_weights(len(thetas))
-            metric = measure(objective, thetas, weights)
-            reached = descend(objective, thetas, weights, metric, self.tolerance**1.4, evaluations)
-            stopped = previous - reached.value <= 1e4 * self.tolerance * metric.noise
-            converged = stopped & (metric.distance(reached.slope) < self.near)
+            curvature = measure(objective, thetas, weights)
+            tolerance = self.tolerance**1.4
+            reached, _ = descend(objective, thetas, weights, curvature, tolerance, evaluations)
+            stopped = previous - reached.value <= 1e4 * self.tolerance * curvature.noise
+            converged = stopped & (curvature.distance(reached.slope) < self.near)
             for index in converged.nonzero()[:, 0].tolist():
-                theta, value = reached.theta[index], float(reached.value[index])
-                margin = 1e-4 * float(metric.noise[index])  # of equal fits, keep the first
-                if value < lowest - margin and self._trustworthy(theta, metric.noise[index]):
-                    best, lowest = theta, value
+                noise = curvature.noise[index]
+                lower = reached.value[index] < lowest - 1e-4 * noise  # of equal fits, the first
+                if lower and self._trustworthy(reached.theta[index], noise):
+                    best = reached.theta[index]
+                    lowest = float(reached.value[index])
             going = ~stopped & reached.value.isfinite()
             if number >= 2:
                 going &= reached.value < lowest
-            thetas, previous = reached.theta[going], reached.value[going]
+            thetas = reached.theta[going]
+            previous = reached.value[going]
             if not len(thetas):
                 break
         objective.check(self.model.initial if best is None else best)
         if best is None:
             raise FitError(
                 "The fit did not converge from any start. Check that the loss has a minimum (a "
-                "LogDensity must be normalised, and score matching needs a smooth score), give "
+                "log_prob must be normalised, and score matching needs a smooth score), give "
                 "better starting values, or train the model yourself and use Prefitted()."
             )
         return best
 
-    def refit(self, weights: Tensor, first: int) -> Tensor:
+    def _solve(self, weights: Tensor) -> Tensor:
         return self._converge(self.objective, self.theta.expand(len(weights), -1), weights)
 
-    def refit_samples(self, points: Tensor, first: int) -> Tensor:
+    def _solve_samples(self, points: Tensor) -> Tensor:
         if not self.objective.takes_samples:
-            return super().refit_samples(points, first)
-        start, weights = self.theta.expand(len(points), -1), self.unit_weights(len(points))
-        return self._converge(self.loss(self.model.on(points)), start, weights)
+            return super()._solve_samples(points)
+        objective = self.loss(self.model.with_points(points))
+        starts = self.theta.expand(len(points), -1)
+        return self._converge(objective, starts, self.unit_weights(len(points)))
 
-    def polish(self, thetas: Tensor, weights: Tensor) -> Tensor:
+    def _started_on(self, model: Model) -> Fit:
+        return NumericalFit(model, self.loss, theta=self.theta)
+
+    def _polish(self, thetas: Tensor, weights: Tensor) -> Tensor:
         """Finish fits that another method has brought near their minimum."""
-        metric = measure(self.objective, thetas, weights)
-        return self._converge(self.objective, thetas, weights, metric)
-
-    def influence(self) -> Callable[[Tensor], Tensor]:
-        hessian, _ = self.objective.curvature(self.theta[None], self.unit_weights(1))
-        values = -self.objective.row_gradients(self.theta) @ pseudo_inverse(hessian[0], 1e-10)
-        return linear_influence(values, self.model.workspace)
-
-    def bytes_per_refit(self) -> int:
-        whole_sample = 0 if self.objective.takes_samples else 8 * self.model.bound.bytes_per_row
-        return super().bytes_per_refit() + self.model.n * whole_sample
+        curvature = measure(self.objective, thetas, weights)
+        return self._converge(self.objective, thetas, weights, curvature)
 
     @cached_property
-    def _metric(self) -> Curvature:
+    def _curvature(self) -> Curvature:
         return measure(self.objective, self.theta[None], self.unit_weights(1))
 
     def _converge(
-        self, objective: Objective, thetas: Tensor, weights: Tensor, metric: Curvature | None = None
+        self,
+        objective: Objective,
+        thetas: Tensor,
+        weights: Tensor,
+        curvature: Curvature | None = None,
     ) -> Tensor:
         """All start from the Hessian at θ̂; the few that need more get Hessians of their own."""
         result = torch.full_like(thetas, torch.nan)
-        members = torch.arange(len(thetas), device=thetas.device)
-        metric = metric or self._metric
+        active = torch.arange(len(thetas), device=thetas.device)
+        curvature = curvature or self._curvature
         for number, evaluations in enumerate(_REFIT_ROUNDS):
-            part = objective.select(members)
+            part = objective.select(active)
             if number:
-                metric = measure(part, thetas, weights[members])
-            reached = descend(part, thetas, weights[members], metric, self.tolerance, evaluations)
-            converged = reached.settled & (metric.distance(reached.slope) < self.near)
-            result[members[converged]] = reached.theta[converged]
+                curvature = measure(part, thetas, weights[active])
+            reached, settled = descend(
+                part, thetas, weights[active], curvature, self.tolerance, evaluations
+            )
+            converged = settled & (curvature.distance(reached.slope) < self.near)
+            result[active[converged]] = reached.theta[converged]
             going = ~converged & reached.value.isfinite()
-            members, thetas = members[going], reached.theta[going]
-            if not len(members):
+            active = active[going]
+            thetas = reached.theta[going]
+            if not len(active):
                 break
         sound = objective.sound(torch.where(result.isnan(), self.model.initial, result))
         return torch.where(sound[:, None], result, torch.nan)
@@ -129,9 +145,3 @@ class NumericalSolver(Solver):
         thetas = theta * (1 + 1e-12 * jitter.to(theta.device))
         values = self.objective.value(thetas, self.unit_weights(len(thetas)))
         return bool(values.max() - values.min() < noise) and bool(self.objective.sound(theta[None]))
-
-
-def linear_influence(values: Tensor, workspace: Workspace) -> Callable[[Tensor], Tensor]:
-    """From the (n, p) influence values φ, the map from multipliers ε to meanᵢ εᵢφᵢ."""
-    centered = (values - values.mean(0)) / len(values)
-    return lambda multipliers: workspace.product(multipliers, centered)

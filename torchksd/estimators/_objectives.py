@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._base.modules import gradient, tracked
+from .._base.order import median
 from .._base.random import derive
-from ..families._parametric import ParametricModel
+from ..families._model import Model
 from ..families._smoothness import check_derivatives, warn_of_jumps_in_x
 from ..kernels import Kernel
 from ..kernels._values import freeze_kernel
@@ -23,7 +24,7 @@ class Objective(ABC):
     order = 1  # how many derivatives of the model the loss's gradient takes
     takes_samples = False  # whether the model's points may hold a sample for each θ
 
-    def __init__(self, model: ParametricModel) -> None:
+    def __init__(self, model: Model) -> None:
         self.model = model
 
     @abstractmethod
@@ -103,11 +104,11 @@ class _RowLoss(Objective):
     def select(self, members: Tensor) -> Objective:
         if self.model.points.ndim == 2:
             return self
-        return type(self)(self.model.on(self.model.points[members]))
+        return type(self)(self.model.with_points(self.model.points[members]))
 
     def slices(self, size: int, order: int) -> list[slice]:
         by_row = 8 * len(self.model.initial) if order > self.order else 0
-        row_bytes = self.model.bound.bytes_per_row * 2**order + by_row
+        row_bytes = self.model.bytes_per_row * 2**order + by_row
         return self.model.workspace.slices_per_pass(self.model.n, size * row_bytes)
 
 
@@ -121,14 +122,14 @@ class LogLoss(_RowLoss):
             self.model.log_density(theta, rows).detach() for rows in self.slices(len(theta), 1)
         ]
         peak = torch.stack([part.amax(1) for part in parts]).amax(0)
-        typical = torch.stack([part.median(1).values for part in parts]).mean(0)
+        typical = torch.stack([median(part, 1) for part in parts]).mean(0)
         return peak - typical < _SPIKE * self.model.dim
 
 
 class HyvarinenLoss(_RowLoss):
     order = 3
 
-    def __init__(self, model: ParametricModel) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.spread = model.points.std(-2, keepdim=True)
 
@@ -154,12 +155,10 @@ class HyvarinenLoss(_RowLoss):
 class SteinLoss(Objective):
     order = 2
 
-    def __init__(self, model: ParametricModel, kernel: Kernel, ridge: float) -> None:
+    def __init__(self, model: Model, kernel: Kernel, ridge: float) -> None:
         super().__init__(model)
         self.ridge = ridge
-        self.form = SteinForm(
-            kernel, model.points, model.bound.context, model.workspace, unbiased=False
-        )
+        self.form = SteinForm(kernel, model.points, model.context, model.workspace, unbiased=False)
 
     def slices(self, size: int, order: int) -> list[slice]:
         return [slice(0, self.model.n)]
@@ -173,7 +172,7 @@ class SteinLoss(Objective):
 class MMDLoss(Objective):
     """MMD² without the term that θ does not change."""
 
-    def __init__(self, model: ParametricModel, kernel: Kernel, seed: int) -> None:
+    def __init__(self, model: Model, kernel: Kernel, seed: int) -> None:
         super().__init__(model)
         self.seed = derive(seed, "noise")
         self.x = model.points
@@ -198,4 +197,4 @@ class MMDLoss(Objective):
 
     def _draw(self, theta: Tensor) -> Tensor:
         draws = self.model.draw(theta, 1, self.seed, differentiable=True)[0]
-        return self.model.evaluator.unconstrain(draws)
+        return self.model.to_points(draws)

@@ -1,62 +1,81 @@
 """The estimators that users name. Each picks a closed form where the family has one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._base.options import positive_float
-from ..families import ExponentialFamily, Family, Gaussian, GaussianMixture
+from ..families import Family
+from ..families._checks import require_matching_density
+from ..families._model import Model
+from ..families._traits import traits_of
 from ..kernels import Kernel
 from ..kernels._base import require_kernel
-from ._base import Estimator, Problem, Solver
-from ._function import FunctionSolver, PrefittedSolver
+from ._base import Estimator
+from ._fit import Fit, UnchangedFit
+from ._function import FunctionFit
 from ._gaussian import GaussianMoments
 from ._linear import LinearKSD, LinearScoreMatching
 from ._mixture import ExpectationMaximization
-from ._numerical import NumericalSolver
+from ._numerical import NumericalFit
 from ._objectives import HyvarinenLoss, LogLoss, MMDLoss, SteinLoss
 
 
 class MaximumLikelihood(Estimator):
-    """Closed form for `Gaussian`, EM for `GaussianMixture`, and Newton-type steps otherwise.
+    """Maximises Σᵢ wᵢ·log p_θ(xᵢ).
 
+    Closed form for `Gaussian`, EM for `GaussianMixture`, and Newton-type steps otherwise.
+
+    >>> from torchksd.families import Gaussian
     >>> MaximumLikelihood()(Gaussian(1), [1.0, 2.0, 6.0])["mean"].tolist()
     [3.0]
     """
 
-    def _solver(self, problem: Problem) -> Solver:
-        family = problem.model.family
-        if not family._normalized:
+    def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
+        if not model.traits.normalized:
             raise ValueError(
-                f"Maximum likelihood needs a normalised density, and {type(family).__name__} is "
-                "unnormalised. Use ScoreMatching() or MinimumKSD()."
+                f"Maximum likelihood needs a normalised density, and {type(model.family).__name__} "
+                "is unnormalised. Use ScoreMatching() or MinimumKSD()."
             )
-        if _is_plain(family, Gaussian):
-            return GaussianMoments(problem)
-        if _is_plain(family, GaussianMixture) and all(p.requires_grad for p in family.parameters()):
-            return ExpectationMaximization(problem)
-        return NumericalSolver(problem, LogLoss)
+        if model.traits.closed_form == "gaussian":
+            return GaussianMoments(model)
+        all_free = all(parameter.requires_grad for parameter in model.family.parameters())
+        if model.traits.closed_form == "mixture" and all_free:
+            return ExpectationMaximization(model)
+        fit = NumericalFit(model, LogLoss)
+        require_matching_density(model, fit.theta)
+        return fit
 
 
 class ScoreMatching(Estimator):
-    """Minimises the mean of ½|s|² + div s on standardised columns (Hyvärinen, JMLR 2005).
+    """Minimises Σᵢ wᵢ·(½|s(xᵢ)|² + div s(xᵢ)) on standardised columns (Hyvärinen, JMLR 2005).
 
     It needs no normalising constant, but the score must be smooth.
+
+    >>> from torchksd.families import Gaussian
+    >>> ScoreMatching()(Gaussian(1), [1.0, 3.0, 5.0, 7.0])["covariance"].tolist()
+    [[5.0]]
     """
 
-    def _solver(self, problem: Problem) -> Solver:
-        if _is_plain(problem.model.family, Gaussian):
-            return GaussianMoments(problem)  # the two estimators coincide
-        if _is_plain(problem.model.family, ExponentialFamily):
-            return LinearScoreMatching(problem)
-        return NumericalSolver(problem, HyvarinenLoss)
+    def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
+        _require_score(model, self)
+        if model.traits.closed_form == "gaussian":
+            return GaussianMoments(model)  # the two estimators coincide
+        if model.traits.closed_form == "exponential":
+            return LinearScoreMatching(model)
+        return NumericalFit(model, HyvarinenLoss)
 
 
 class MinimumKSD(Estimator):
-    """Minimises the V-statistic of KSD², plus ridge·|θ|² (Barp et al., NeurIPS 2019).
+    """Minimises Σᵢⱼ wᵢwⱼ·h_θ(xᵢ, xⱼ)/n² + ridge·|θ|² (Barp et al., NeurIPS 2019).
 
     Args:
         kernel: None for the test's own kernel, or the sum of its kernels.
         ridge: for a `Gaussian`, θ here is the natural parameter of the standardised data.
+
+    >>> from torchksd.families import Gaussian
+    >>> round(MinimumKSD()(Gaussian(1, covariance=1.0), [1.0, 2.0, 3.0])["mean"].item(), 6)
+    2.0
     """
 
     def __init__(self, kernel: Kernel | None = None, ridge: float = 0.0) -> None:
@@ -64,57 +83,71 @@ class MinimumKSD(Estimator):
         self.kernel = None if kernel is None else require_kernel(kernel)
         self.ridge = positive_float("ridge", ridge, or_zero=True)
 
-    def _solver(self, problem: Problem) -> Solver:
-        kernel, family = self.kernel or problem.kernel, problem.model.family
-        if _is_plain(family, Gaussian) or _is_plain(family, ExponentialFamily):
-            return LinearKSD(problem, kernel, self.ridge)
-        return NumericalSolver(problem, lambda model: SteinLoss(model, kernel, self.ridge))
+    def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
+        _require_score(model, self)
+        kernel = self.kernel or kernel
+        if model.traits.closed_form in ("gaussian", "exponential"):
+            return LinearKSD(model, kernel, self.ridge)
+        return NumericalFit(model, partial(SteinLoss, kernel=kernel, ridge=self.ridge))
 
 
 class MinimumMMD(Estimator):
-    """Minimises MMD² between the data and n draws of the model, with the noise held fixed.
+    """Minimises mean k(y, y′) − 2·mean k(x, y), for n draws y of the model with fixed noise.
 
-    The family must be normalised and sample differentiably. `kernel=None` is the test's own.
+    That is MMD² less a constant. The family must be normalised and sample differentiably.
+    `kernel=None` is the test's own.
+
+    >>> from torchksd.families import Gaussian
+    >>> x = Gaussian(1, mean=2.0).sample(200, rng=0)
+    >>> x[0] = 30.0  # an outlier hardly moves this fit
+    >>> round(MinimumMMD()(Gaussian(1, covariance=1.0), x)["mean"].item())
+    2
     """
 
     def __init__(self, kernel: Kernel | None = None) -> None:
         super().__init__()
         self.kernel = None if kernel is None else require_kernel(kernel)
 
-    def _solver(self, problem: Problem) -> Solver:
-        kernel, family = self.kernel or problem.kernel, problem.model.family
-        start = default_estimator(family)._solver(problem).theta if family._normalized else None
-        return NumericalSolver(problem, lambda model: MMDLoss(model, kernel, problem.seed), start)
+    def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
+        kernel = self.kernel or kernel
+        start = None
+        if model.traits.prefers_likelihood:
+            start = MaximumLikelihood()._fit(model, kernel, seed).theta
+        return NumericalFit(model, partial(MMDLoss, kernel=kernel, seed=seed), start=start)
 
 
 class Prefitted(Estimator):
-    """Takes the model's current parameters as the fit to these same rows.
+    """θ̂ = the model's current parameters, taken as its fit to these same rows.
 
     Any √n-consistent fit will do, since the `projected` bootstrap never refits.
+
+    >>> from torchksd.families import Gaussian
+    >>> Prefitted()(Gaussian(1), [1.0, 2.0, 6.0])["mean"].tolist()
+    [0.0]
     """
 
-    def _solver(self, problem: Problem) -> Solver:
-        return PrefittedSolver(problem)
+    _can_refit = False
+
+    def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
+        return UnchangedFit(model)
 
 
 class FunctionEstimator(Estimator):
     """A plain function `fit(model, x)` or `fit(model, x, context)` that trains in place."""
 
+    _changes_buffers = True
+
     def __init__(self, fit: Callable[..., Any]) -> None:
         super().__init__()
         self.fit = fit
 
-    def _solver(self, problem: Problem) -> Solver:
-        return FunctionSolver(problem, self.fit)
-
-
-def default_estimator(family: Family) -> Estimator:
-    return MaximumLikelihood() if family._normalized else ScoreMatching()
+    def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
+        return FunctionFit(model, self.fit, seed)
 
 
 def as_estimator(estimator: Any, family: Family) -> Estimator:
     if estimator is None:
-        return default_estimator(family)
+        return MaximumLikelihood() if traits_of(family).prefers_likelihood else ScoreMatching()
     if isinstance(estimator, Estimator):
         return estimator
     if isinstance(estimator, type | Kernel) or not callable(estimator):
@@ -125,11 +158,9 @@ def as_estimator(estimator: Any, family: Family) -> Estimator:
     return FunctionEstimator(estimator)
 
 
-def _is_plain(family: Family, cls: type[Family]) -> bool:
-    """A closed form holds for a subclass only if it keeps the class's density and parameters."""
-    if not isinstance(family, cls):
-        return False
-    own = {"theta", "mean", "covariance", "logits", "means", "covariances"}
-    free = {name for name, p in family.named_parameters() if p.requires_grad}
-    methods = ("score", "log_prob", "_log_density")
-    return free <= own and all(getattr(type(family), m) is getattr(cls, m) for m in methods)
+def _require_score(model: Model, estimator: Estimator) -> None:
+    if model.no_score is not None:
+        raise ValueError(
+            f"{type(estimator).__name__} needs the gradient of log p in x, and this model has "
+            f"none: {model.no_score}. Fit it by maximum likelihood, or yourself, with Prefitted()."
+        )

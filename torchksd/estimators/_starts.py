@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._base.order import median
 from .._base.random import generator
 from ._objectives import Objective
 
@@ -19,8 +20,8 @@ def starting_points(objective: Objective) -> Tensor:
     if len(model.initial) > _LARGEST_SEARCHED:
         return torch.stack(starts)
     x = model.points[:: max(1, model.n // 5000)]
-    center = x.median(0).values
-    spread = (x - center).abs().median(0).values * 1.5
+    center = median(x, 0)
+    spread = median((x - center).abs(), 0) * 1.5
     spread = torch.where(spread > 0, spread, x.std(0))
     guesses = {
         name: _guesses(x, center, spread, shape) for name, shape in model.layout.shapes.items()
@@ -46,7 +47,7 @@ def starting_points(objective: Objective) -> Tensor:
 
 def _losses(objective: Objective, thetas: Tensor) -> Tensor:
     model = objective.model
-    row_bytes = model.bound.bytes_per_row * 2**objective.order
+    row_bytes = model.bytes_per_row * 2**objective.order
     parts = [
         objective.value(thetas[part], thetas.new_ones(1, model.n).expand(len(thetas[part]), -1))
         for part in model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)

@@ -1,7 +1,7 @@
 """The base class of all families."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,28 +11,49 @@ from torch.distributions import Distribution
 
 from .._base.modules import State, gradient, named_tensors, plain_autograd, tracked
 from .._base.random import Rng, draw_seed, seeded
+from ._shapes import one_per_row
 
 
 class Family(nn.Module):
     """A set of densities p_θ on ℝᵈ, where θ is the parameters that require grad.
 
-    To bring your own model, wrap it in `LogDensity`, `Energy` or `Score`.
+    A subclass defines `log_prob(x)`, which must be normalised, or `score(x)` = ∇ₓ log p_θ(x), or
+    both. It may define `sample(n)`, and set `dim` and `support`. For a conditional family, each
+    method also takes `context`. These methods may be overridden on a built-in family too. To use
+    a model that you already have, wrap it in `LogDensity`, `Energy` or `Score`.
+
+    >>> class Logistic(Family):
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.loc = nn.Parameter(torch.zeros(()))
+    ...     def log_prob(self, x):
+    ...         z = x[:, 0] - self.loc
+    ...         return -z - 2 * nn.functional.softplus(-z)
+    >>> Logistic().score(torch.tensor([[0.0], [40.0]])).tolist()
+    [[0.0], [-1.0]]
     """
 
     dim: int | None = None
     support: Any = None
+
+    # What a built-in family says of itself. `traits_of` allows for a subclass's overrides.
     _normalized = False
     _has_density = True  # up to a constant
-    _gives_score = False  # directly, not by autograd on the density
     _conditional = False
     _exact_derivatives = False  # known to be smooth, so no finite-difference check is needed
+    _no_score: str | None = None  # why it has no gradient in x
+    _closed_form: tuple[str, set[str]] | None = None  # its name, and the parameters that it fits
+    _fitted_by_default = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if depth(cls, "log_prob") < min(depth(cls, "score"), depth(cls, "_log_density")):
+            # An inherited score would be that of another density.
+            cls.score = score_of_log_prob  # type: ignore[assignment]
 
     def score(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         """∇ₓ log p_θ(x), in the shape of x: (n, d)."""
-        differentiable = torch.is_grad_enabled()
-        with plain_autograd():
-            x = x if x.requires_grad else tracked(x.clone())
-            return gradient(self._log_density(x, context), x, create_graph=differentiable)
+        return _gradient_in_x(lambda rows: self._log_density(rows, context), x)
 
     def log_prob(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         """log p_θ(x), of shape (n,), for a normalised family."""
@@ -53,7 +74,9 @@ class Family(nn.Module):
 
     def _log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         """log p_θ(x) up to a constant, of shape (n,)."""
-        raise NotImplementedError(f"{type(self).__name__} has no density.")
+        if type(self).log_prob is Family.log_prob:
+            raise NotImplementedError(f"{type(self).__name__} has no density.")
+        return own_log_prob(self, x, context)
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
         """n draws from torch's global stream, differentiable in θ where that is possible."""
@@ -67,12 +90,45 @@ class Family(nn.Module):
         """The parameters, in the user's own terms."""
         return dict(self.named_parameters())
 
+    def _as_parameters(self, values: State) -> State:
+        """The inverse of `_named_values`, for values with a leading batch axis."""
+        names = {name.removeprefix("module."): name for name, _ in self.named_parameters()}
+        return {names.get(name, name): value for name, value in values.items()}
+
     def _numbers_per_row(self, dim: int) -> int:
         """A guess at the working memory of `score`, where it cannot be measured."""
         return 8 * (dim + math.isqrt(sum(p.numel() for p in self.parameters())))
 
     def _count_free(self) -> int:
         return sum(p.numel() for p in self.parameters() if p.requires_grad)
+
+    def _fewest_rows(self) -> int:
+        return 1
+
+    def _fits_full_covariance(self) -> bool:
+        return False
+
+
+def depth(cls: type, method: str) -> int:
+    """How many classes up from `cls` a method is defined."""
+    return next(index for index, base in enumerate(cls.__mro__) if method in vars(base))
+
+
+def own_log_prob(family: Family, x: Tensor, context: Tensor | None) -> Tensor:
+    """A subclass's `log_prob`, which need not take a context, as one value a row."""
+    return one_per_row(family.log_prob(x) if context is None else family.log_prob(x, context), x)
+
+
+def score_of_log_prob(self: Family, x: Tensor, context: Tensor | None = None) -> Tensor:
+    """∇ₓ log_prob(x), in the shape of x: (n, d)."""
+    return _gradient_in_x(lambda rows: own_log_prob(self, rows, context), x)
+
+
+def _gradient_in_x(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    differentiable = torch.is_grad_enabled()
+    with plain_autograd():
+        x = x if x.requires_grad else tracked(x.clone())
+        return gradient(log_density(x), x, create_graph=differentiable)
 
 
 def as_parameter_value(value: Any, name: str) -> Tensor:

@@ -32,6 +32,7 @@ class DistributionFamily(Family):
     """
 
     _normalized = True
+    _fitted_by_default = True
 
     def __init__(self, cls: type[Distribution], fixed: Iterable[str] = (), **initial: Any) -> None:
         super().__init__()
@@ -85,12 +86,11 @@ class DistributionFamily(Family):
     def _register(
         self, name: str, value: Tensor, constraint: constraints.Constraint, fixed: bool
     ) -> None:
+        fixed = fixed or (not constraints.is_dependent(constraint) and constraint.is_discrete)
         if fixed or constraints.is_dependent(constraint):
             constraint = constraints.real
-        raw = transform_to(constraint).inv(value)
         self._constraints[name] = constraint
-        if self._saturates(name):
-            raw = raw - torch.log1p(-value / _LARGEST_DF)
+        raw = self._raw(name, value)
         if not (constraint.check(value).all() and raw.isfinite().all()):
             raise ValueError(f"{name}={value.tolist()} must lie inside {constraint}.")
         self.register_parameter(f"raw_{name}", nn.Parameter(raw, requires_grad=not fixed))
@@ -98,6 +98,11 @@ class DistributionFamily(Family):
     def _saturates(self, name: str) -> bool:
         free = not isinstance(self._constraints[name], type(constraints.real))
         return name == "df" and issubclass(self.cls, StudentT) and free
+
+    def _raw(self, name: str, value: Tensor) -> Tensor:
+        """The inverse of `_value`."""
+        raw: Tensor = transform_to(self._constraints[name]).inv(value)
+        return raw - torch.log1p(-value / _LARGEST_DF) if self._saturates(name) else raw
 
     def _value(self, name: str) -> Tensor:
         raw = getattr(self, f"raw_{name}")
@@ -108,6 +113,10 @@ class DistributionFamily(Family):
 
     def _named_values(self) -> State:
         return {name: self._value(name) for name in self._constraints}
+
+    def _as_parameters(self, values: State) -> State:
+        given = [name for name in self._constraints if name in values]
+        return values | {f"raw_{name}": self._raw(name, values[name]) for name in given}
 
     def _distribution(self, context: Tensor | None) -> Distribution:
         return self.distribution()

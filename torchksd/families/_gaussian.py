@@ -24,7 +24,8 @@ class Gaussian(Family):
 
     dim: int
     _normalized = True
-    _gives_score = True
+    _fitted_by_default = True
+    _closed_form = ("gaussian", {"mean", "covariance"})
     _exact_derivatives = True
 
     def __init__(self, dim: int, mean: Any = None, covariance: Any = None) -> None:
@@ -56,6 +57,12 @@ class Gaussian(Family):
     def _count_free(self) -> int:
         entries = self.dim * (self.dim + 1) // 2
         return self.dim * self.mean.requires_grad + entries * self.covariance.requires_grad
+
+    def _fewest_rows(self) -> int:
+        return self.dim + 2 if self.covariance.requires_grad else 1
+
+    def _fits_full_covariance(self) -> bool:
+        return self.covariance.requires_grad
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"

@@ -7,18 +7,18 @@ from torch import Tensor
 
 from .._base.modules import gradient, tracked
 from .._base.workspace import length
-from ._parametric import ParametricModel
+from ._model import Model
 
 
 def directional(
-    model: ParametricModel, theta: Tensor, directions: Tensor, rows: slice
+    model: Model, theta: Tensor, directions: Tensor, rows: slice
 ) -> tuple[Tensor, Tensor]:
     """s(θ_b) and J(θ_b)·direction_b, each of shape (b, rows, d)."""
     scores, pulled, probe = _linearize(model, theta, rows)
     return scores.detach(), gradient(pulled, probe, directions)
 
 
-def _linearize(model: ParametricModel, theta: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+def _linearize(model: Model, theta: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
     """Jᵀ·probe is linear in the probe, so a second backward pass gives J·direction."""
     theta = tracked(theta)
     scores = model.score(theta, rows, create_graph=True)
@@ -29,7 +29,7 @@ def _linearize(model: ParametricModel, theta: Tensor, rows: slice) -> tuple[Tens
 class Jacobian:
     """J at one θ, as p fields of shape (n, d). It keeps a window of as many rows as fit."""
 
-    def __init__(self, model: ParametricModel, theta: Tensor) -> None:
+    def __init__(self, model: Model, theta: Tensor) -> None:
         self.model, self.theta, self.size = model, theta, len(theta)
         row_bytes = 8 * self.size * model.dim
         fits = model.workspace.reserve(row_bytes * model.n)
@@ -51,7 +51,7 @@ class Jacobian:
     def _compute(self, parameters: slice, rows: slice) -> Tensor:
         model = self.model
         block = self.theta.new_empty(length(parameters), length(rows), model.dim)
-        for part in model.workspace.slices_per_pass(length(rows), 8 * model.bound.bytes_per_row):
+        for part in model.workspace.slices_per_pass(length(rows), 8 * model.bytes_per_row):
             shifted = slice(rows.start + part.start, rows.start + part.stop)
             _, pulled, probe = _linearize(model, self.theta[None], shifted)
             for out, index in enumerate(range(parameters.start, parameters.stop)):

@@ -19,7 +19,8 @@ class GaussianMixture(Family):
 
     dim: int
     _normalized = True
-    _gives_score = True
+    _fitted_by_default = True
+    _closed_form = ("mixture", {"logits", "means", "covariances"})
     _exact_derivatives = True
 
     def __init__(self, dim: int, n_components: int) -> None:
@@ -59,6 +60,12 @@ class GaussianMixture(Family):
 
     def _named_values(self) -> State:
         return {"weights": self.weights, "means": self.means, "covariances": self.covariances}
+
+    def _as_parameters(self, values: State) -> State:
+        return values | ({"logits": values["weights"].log()} if "weights" in values else {})
+
+    def _fewest_rows(self) -> int:
+        return self.n_components * (self.dim + 2)
 
     def _numbers_per_row(self, dim: int) -> int:
         return 4 * (dim + 1) * self.n_components

@@ -7,7 +7,7 @@ from .._base.modules import gradient, tracked
 from .._base.random import generator
 from .._base.workspace import length
 from ._jacobian import directional
-from ._parametric import ParametricModel
+from ._model import Model
 
 _CHECK_ROWS = 512
 _JUMP = (
@@ -17,13 +17,13 @@ _JUMP = (
 )
 
 
-def check_derivatives(model: ParametricModel, theta: Tensor) -> None:
+def check_derivatives(model: Model, theta: Tensor) -> None:
     """Compare autograd's J with central differences along a random direction.
 
     A tiny step finds a backward pass that is cut or wrong. A step the size of the estimation
     error finds a score that jumps, which autograd cannot see.
     """
-    if model.family._exact_derivatives:
+    if model.traits.exact_derivatives:
         return
     rows, spread = _check_rows(model, 4), model.points.std(0)
     try:
@@ -31,7 +31,7 @@ def check_derivatives(model: ParametricModel, theta: Tensor) -> None:
         scores, slope = directional(model, theta[None], direction[None], rows)
     except RuntimeError as error:
         raise _no_derivative(f"autograd raised: {error}") from error
-    wide = model.evaluator.dtype == torch.float64
+    wide = model.dtype == torch.float64
     steps = theta.new_tensor([1e-5 if wide else 3e-3, 0.05])
     shifts = steps[:, None] * direction
     ahead, behind = model.scores(theta + torch.cat([shifts, -shifts]), rows).chunk(2)
@@ -45,7 +45,7 @@ def check_derivatives(model: ParametricModel, theta: Tensor) -> None:
         model.workspace.warn(_JUMP)
 
 
-def warn_of_jumps_in_x(model: ParametricModel, thetas: Tensor) -> None:
+def warn_of_jumps_in_x(model: Model, thetas: Tensor) -> None:
     """Across a jump the second difference is as large as the first; elsewhere it is far less."""
     rows = _check_rows(model, len(thetas))
     step = 0.02 * model.points.std(0)
@@ -59,11 +59,11 @@ def warn_of_jumps_in_x(model: ParametricModel, thetas: Tensor) -> None:
         model.workspace.warn(_JUMP)
 
 
-def _check_rows(model: ParametricModel, size: int) -> slice:
+def _check_rows(model: Model, size: int) -> slice:
     return slice(0, min(model.row_batches(size, order=2)[0].stop, _CHECK_ROWS))
 
 
-def _random_direction(model: ParametricModel, theta: Tensor, rows: slice, spread: Tensor) -> Tensor:
+def _random_direction(model: Model, theta: Tensor, rows: slice, spread: Tensor) -> Tensor:
     """A unit direction that moves the standardised score by about as much in each parameter."""
     source = generator(0)
     noise = torch.randn(len(theta), generator=source, dtype=theta.dtype, device="cpu")

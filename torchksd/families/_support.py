@@ -19,14 +19,20 @@ from .._base.options import one_of
 from .._base.tables import flatten_rows
 
 _SIMPLEX_TOLERANCE = 1e-4
+_NAMED: dict[str, Constraint] = {
+    "real": constraints.real,
+    "positive": constraints.positive,
+    "unit_interval": constraints.unit_interval,
+    "simplex": constraints.simplex,
+    "binary": constraints.boolean,
+    "counts": constraints.nonnegative_integer,
+}
 
 
 def parse_support(support: Constraint | str | None) -> Constraint | None:
     if support is None or isinstance(support, Constraint):
         return support
-    name = one_of("support", support, ("real", "positive", "unit_interval", "simplex"))
-    named: Constraint = getattr(constraints, name)
-    return named
+    return _NAMED[one_of("support", support, _NAMED)]
 
 
 def support_of(distribution: Distribution) -> Constraint | None:
@@ -48,13 +54,11 @@ def support_of(distribution: Distribution) -> Constraint | None:
         if not _is_real(support_of(base) or constraints.real):
             raise _unknown_support(distribution)
         return constraints.real
-    support = _innermost(support)
-    if not constraints.is_dependent(support) and support.is_discrete:
-        raise ValueError(
-            f"{type(distribution).__name__} is discrete, and a Stein test needs a density with a "
-            "gradient in x. Use a test for counts, such as scipy.stats.chisquare."
-        )
-    return support
+    return _innermost(support)
+
+
+def is_discrete(support: Constraint | None) -> bool:
+    return support is not None and not constraints.is_dependent(support) and support.is_discrete
 
 
 def _transformed_support(distribution: Any) -> Constraint:

@@ -1,6 +1,4 @@
-"""What the tests refuse, and what they warn of, in the data and the kernel."""
-
-from collections.abc import Sequence
+"""What the tests refuse, and what they warn of, in the data."""
 
 import torch
 from torch import Tensor
@@ -9,12 +7,9 @@ from .._base.linalg import COLLINEAR
 from .._base.sample import Sample
 from .._base.tables import Columns, column_label, flatten_rows
 from .._base.workspace import Workspace
-from ..kernels import Kernel, RandomFeatures
-from ..kernels._base import summands
-from ..kernels._radial import RadialKernel, has_closed_form
+from ..families._model import Model
 from ._dependence import warn_of_correlation
 
-DEFAULT_MAX_EXACT_ROWS = 200_000
 _FEWEST_ROWS = 5
 _FEWEST_VALUES = 20
 _INSPECTED_ROWS = 2000
@@ -26,22 +21,22 @@ def require_rows(n: int, least: int = _FEWEST_ROWS, reason: str = "") -> None:
         raise ValueError(f"Too few rows: x has {n}, and this needs at least {least}{reason}.")
 
 
-def require_tractable(kernels: Sequence[Kernel], n: int, most: int) -> None:
-    parts = [part for kernel in kernels for part in summands(kernel)]
-    if n > most and not all(isinstance(part, RandomFeatures) for part in parts):
-        raise ValueError(
-            f"An exact kernel visits every pair of the {n:,} rows. Use "
-            f"kernel=RandomFeatures(GaussianKernel()), which is linear in n, or raise "
-            f"max_exact_rows (now {most:,})."
-        )
+def check_points(model: Model, independent: bool = True) -> None:
+    """A chain, whose rows are not `independent`, may repeat them."""
+    points = model.points
+    sample = model.sample
+    workspace = model.workspace
+    require_rows(model.n)
+    if model.discrete is None:
+        _check_continuous(points, sample, workspace, independent)
+    if independent and sample.context is None:
+        warn_of_correlation(points, workspace)
 
 
-def check_points(
-    points: Tensor, sample: Sample, workspace: Workspace, independent: bool = True
+def _check_continuous(
+    points: Tensor, sample: Sample, workspace: Workspace, independent: bool
 ) -> None:
-    """`points` are the sample's rows in ℝᵈ. A chain, which is not `independent`, may repeat."""
     n, d = points.shape
-    require_rows(n)
     columns = sample.columns if sample.columns and len(sample.columns) == d else None
     gaps = points - points.mean(0)
     variance, size = gaps.square().mean(0), points.abs().amax(0)
@@ -62,8 +57,6 @@ def check_points(
         )
     elif independent:
         _warn_of_repeats(flatten_rows(sample.x), workspace)
-    if independent and sample.context is None:
-        warn_of_correlation(points, workspace)
 
 
 def _require_full_rank(standard: Tensor, rounding: Tensor, columns: Columns) -> None:
@@ -107,50 +100,10 @@ def _distinct(points: Tensor) -> Tensor:
     return 1 + points.T.contiguous().sort(1).values.diff(dim=1).ne(0).sum(1)
 
 
-def check_bandwidths(kernels: Sequence[Kernel], points: Tensor, workspace: Workspace) -> float:
-    """Warn of a bandwidth far from the data's scale. Returns the data's largest variance, in
-    squared bandwidths, which says how many digits the matrix products will lose.
-    """
-    (n, d), widest = points.shape, 0.0
-    for kernel in kernels:
-        for part in _radial_parts(kernel):
-            if part.bandwidth is None:
-                variances = torch.full((d,), 1 / (d * part.scale**2), device="cpu")
-            else:
-                variances = part._frame(points).points(points).var(0).cpu()
-            if not variances.isfinite().all():
-                raise ValueError(
-                    "The median distance between rows is zero: most rows are the same. Remove the "
-                    "repeats, or give the kernel a bandwidth."
-                )
-            total = float(variances.sum())
-            widest = max(widest, total)
-            close_pairs = n * n / 2 * float((1 + 2 * variances).rsqrt().prod())
-            if total > 50**2 or (close_pairs < 1 and total > 3**2):
-                trouble = "so small beside the data's scale that almost no two rows are neighbours"
-            elif total < 5**-2:
-                trouble = "so large beside the data's scale that it sees little but the mean"
-            else:
-                continue
-            workspace.warn(
-                f"The bandwidth of {part!r} is {trouble}, so the test has little power and its "
-                "level may be off. The default bandwidth adapts to the data's units."
-            )
-    return widest
-
-
-def _radial_parts(kernel: Kernel) -> list[RadialKernel]:
-    parts = []
-    for part in summands(kernel):
-        if isinstance(part, RandomFeatures):
-            parts += _radial_parts(part.kernel)
-        elif isinstance(part, RadialKernel) and has_closed_form(part):
-            parts.append(part)
-    return parts
-
-
-def outlier_caution(points: Tensor, positions: Tensor) -> str | None:
+def outlier_caution(model: Model) -> str | None:
     """What to say if a test does not reject data in which one row dwarfs the rest."""
+    points = model.points
+    positions = model.sample.positions()
     squares = (points - points.mean(0)).square_()
     share, row = squares.div_(squares.sum(0)).amax(1).max(0)
     if share < max(0.3, 6**2 / len(points)):

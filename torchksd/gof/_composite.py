@@ -3,20 +3,15 @@
 from typing import Any
 
 from .._base.options import one_of
-from .._base.random import Rng
 from .._base.workspace import DEFAULT_MAX_MEMORY
-from ..bootstrap import SCHEMES, Scheme
-from ..bootstrap._draws import Draws
-from ..bootstrap._scheme import Fit
-from ..estimators import Prefitted
+from ..bootstrap import SCHEMES
+from ..estimators import Estimator
+from ..estimators._base import can_refit
 from ..estimators._public import as_estimator
-from ..families._wrappers import as_family, as_given, describe
-from ..kernels import SumKernel
-from ..stein._ranks import Ranks
-from ._checks import DEFAULT_MAX_EXACT_ROWS, require_tractable
-from ._fitting import fit_family, fits_full_covariance
-from ._resampling import read_indices
-from ._stein_test import KernelChoice, Run, SteinTest
+from ..families._wrappers import as_family
+from ._cost import DEFAULT_MAX_EXACT_ROWS
+from ._kernels import KernelChoice, whitens
+from ._stein_test import SteinTest
 
 
 class CompositeKSDTest(SteinTest):
@@ -69,47 +64,21 @@ class CompositeKSDTest(SteinTest):
         super().__init__(n_resamples, alpha, nan_policy, progress, max_memory)
         self.family = as_family(family)
         self.estimator = as_estimator(estimator, self.family)
-        whiten = fits_full_covariance(self.family)
+        whiten = whitens(self.family, fitted=True)
         self._configure(kernel, whiten, statistic, max_exact_rows, process_group)
-        prefitted = isinstance(self.estimator, Prefitted)
-        default = "projected" if prefitted else "recentered"
+        default = default_bootstrap(self.estimator)
         self.bootstrap = one_of("bootstrap", default if bootstrap is None else bootstrap, SCHEMES)
-        if prefitted and self.bootstrap not in ("projected", "wild"):
+        if SCHEMES[self.bootstrap].needs_estimator and not can_refit(self.estimator):
             raise ValueError(
                 f"bootstrap={bootstrap!r} needs an estimator that it can run, and Prefitted() has "
                 "none. Use bootstrap='projected', or pass an estimator."
             )
 
-    def _run(self, x: Any, rng: Rng, indices: Any, context: Any) -> Run:
-        ranks = Ranks(self.process_group)
-        sample, seed = self._collect(x, context, rng, ranks)
-        workspace = self._workspace(sample, quiet=ranks.rank > 0)
+    def _own_options(self) -> dict[str, Any]:
+        return {"estimator": self.estimator, "bootstrap": self.bootstrap}
 
-        def build() -> Scheme:
-            own_kernel = getattr(self.estimator, "kernel", None)
-            kernels = self._kernels() + ([] if own_kernel is None else [own_kernel])
-            require_tractable(kernels, len(sample), self.max_exact_rows)
-            given = read_indices(indices, sample)
-            kernel = SumKernel(*self._kernels())
-            solver, scores = fit_family(
-                self.family, self.estimator, kernel, sample, workspace, seed
-            )
-            bound = solver.model.bound
-            forms = self._forms(bound.points, bound.context, sample.dtype, workspace)
-            draws = Draws(len(sample), self.n_resamples, seed, scores.device, given)
-            return SCHEMES[self.bootstrap](Fit(forms, scores, draws, solver))
 
-        scheme, outcome = self._resample(build, ranks, sample.x.device)
-        fitted = scheme.solver.model.materialize(scheme.solver.theta, sample.dtype)
-        result = self._result(
-            outcome,
-            sample,
-            workspace,
-            method=f"Composite KSD test of {describe(self.family)}",
-            bootstrap=self.bootstrap,
-            model=as_given(fitted),
-            parameters=fitted._named_values(),
-            labels=self._labels(),
-            caution=lambda: self._caution(scheme, sample, outcome),
-        )
-        return Run(result, scheme, sample, scheme.solver.model.bound)
+def default_bootstrap(estimator: Estimator | None) -> str:
+    if estimator is None:
+        return "wild"
+    return "recentered" if can_refit(estimator) else "projected"

@@ -1,7 +1,6 @@
 """From a statistic and its replicates to a p-value."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from .._base.errors import FitError
 from .._base.workspace import Workspace
+from ..bootstrap._loop import Replicates
 
 _MOST_FAILED = 0.1
 
@@ -36,42 +36,69 @@ def drop_failures(replicates: Tensor, reason: str, workspace: Workspace) -> Tens
 
 
 def decide(statistics: Tensor, replicates: Tensor, alpha: float, workspace: Workspace) -> Decision:
-    """Rank the data among the replicates under each kernel, then rank the best of those ranks."""
-    values = torch.cat([statistics[:, None], replicates], 1).cpu()
-    size = values.shape[1]
-    ordered = values.sort(1).values
-    # A replicate that equals the statistic must count, whatever the rounding.
-    ranks = size - torch.searchsorted(ordered, values - 1e-12 * values.abs())
+    """Give the data and each replicate its smallest p-value over the kernels, and rank the data's.
+
+    `statistics` has shape (K,) and `replicates` (K, B).
+    """
+    values = torch.cat([statistics[:, None], replicates], 1).cpu()  # column 0 is the data
+    kernels, size = values.shape
+    ranks = _ranks(values)
     best = ranks.amin(0)
     kernel = int(ranks[:, 0].argmin())
-    # The data are rejected if at most `allowed` replicates have as good a best rank.
-    allowed = sum((1 + count) / size <= alpha for count in range(int(alpha * size) + 1)) - 1
-    limit = 0 if allowed < 0 else int(best[1:].sort().values[min(allowed, size - 2)]) - 1
-    if len(values) == 1:
-        limit = allowed + 1
-    if allowed + 1 < len(values):
+    rivals = _most_rivals(size, alpha)
+    if rivals + 1 < kernels:
         workspace.warn(
-            f"With {size - 1} resamples the test can {'never' if allowed < 0 else 'hardly'} reject "
-            f"at alpha={alpha:g}. Use n_resamples={math.ceil(len(values) / alpha) - 1} or more."
+            f"With {size - 1} resamples the test can {'never' if rivals < 0 else 'hardly'} reject "
+            f"at alpha={alpha:g}. Use n_resamples={math.ceil(kernels / alpha) - 1} or more."
         )
-    null = replicates[kernel].cpu().sort(descending=True).values
-    critical = float(null[min(limit, size - 1) - 1]) if limit > 0 else math.inf
-    pvalue = int((best <= best[0]).sum()) / size
-    return Decision(kernel, pvalue, critical, [rank / size for rank in ranks[:, 0].tolist()])
+    return Decision(
+        kernel=kernel,
+        pvalue=int((best <= best[0]).sum()) / size,
+        critical_value=_critical_value(values[kernel, 1:], _worst_rejected_rank(ranks, rivals)),
+        kernel_pvalues=[rank / size for rank in ranks[:, 0].tolist()],
+    )
 
 
-def u_form_caution(replicates: Tensor, v_form: Sequence[Tensor], alpha: float) -> str | None:
+def _ranks(values: Tensor) -> Tensor:
+    """How many in its row are at least as large as each value, whatever the rounding."""
+    ascending = values.sort(1).values
+    return values.shape[1] - torch.searchsorted(ascending, values - 1e-12 * values.abs())
+
+
+def _most_rivals(size: int, alpha: float) -> int:
+    """How many replicates may match or beat data that are rejected; −1 if none ever are."""
+    return sum((1 + count) / size <= alpha for count in range(int(alpha * size) + 1)) - 1
+
+
+def _worst_rejected_rank(ranks: Tensor, rivals: int) -> int:
+    """The data are rejected when their best rank is at most this."""
+    if len(ranks) == 1 or rivals < 0:
+        return rivals + 1
+    others = ranks[:, 1:].amin(0).sort().values
+    return int(others[min(rivals, len(others) - 1)]) - 1
+
+
+def _critical_value(null: Tensor, rank: int) -> float:
+    """The value above which a statistic has that rank, or a better one."""
+    if rank < 1:
+        return math.inf
+    return float(null.sort(descending=True).values[min(rank, len(null)) - 1])
+
+
+def u_form_caution(replicates: Replicates, alpha: float) -> str | None:
     """What to say if noise in the U form hides a rejection.
 
     Where the fit explains nearly all that the kernel sees, the diagonal that the U form takes
     off each replicate varies more than what is left, and the test turns conservative.
     """
-    if not v_form:
+    if replicates.v_values is None or replicates.v_statistics is None:
         return None
-    finite = replicates.isfinite().all(0)
-    null, observed = torch.cat([part[:, :-1] for part in v_form], 1)[:, finite], v_form[0][:, -1:]
-    pvalues = (1 + (null >= observed).sum(1)) * len(null) / (1 + null.shape[1])
-    hidden = (pvalues <= alpha) & (replicates[:, finite].var(1) > 1.5 * null.var(1))
+    finite = replicates.values.isfinite().all(0)
+    u_null = replicates.values[:, finite]
+    v_null = replicates.v_values[:, finite]
+    kernels, count = v_null.shape
+    pvalues = (1 + (v_null >= replicates.v_statistics[:, None]).sum(1)) / (1 + count)
+    hidden = (kernels * pvalues <= alpha) & (u_null.var(1) > 1.5 * v_null.var(1))
     if not hidden.any():
         return None
     return (

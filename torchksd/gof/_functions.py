@@ -9,18 +9,17 @@ from .._base.modules import plain_autograd
 from .._base.options import one_of
 from .._base.sample import Sample, read_sample
 from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace
-from ..families._binding import bind
-from ..families._bound import BoundModel, require_finite_scores
+from ..families._checks import require_refittable, require_sound_scores
 from ..families._jacobian import Jacobian
-from ..families._parametric import ParametricModel
+from ..families._model import Model
 from ..families._smoothness import check_derivatives
 from ..families._wrappers import as_family
 from ..kernels import GaussianKernel, Kernel
 from ..kernels._base import require_kernel
 from ..stein._derivatives import statistic_gradient, statistic_hessian
 from ..stein._form import SteinForm
-from ._checks import DEFAULT_MAX_EXACT_ROWS, require_rows, require_tractable
-from ._fitting import parametrize
+from ._checks import require_rows
+from ._cost import DEFAULT_MAX_EXACT_ROWS, require_tractable
 
 
 def ksd(
@@ -33,7 +32,7 @@ def ksd(
     max_memory: float | str = DEFAULT_MAX_MEMORY,
     max_exact_rows: int = DEFAULT_MAX_EXACT_ROWS,
 ) -> Tensor:
-    """KSD², as the U- or V-statistic of the Stein core h.
+    """KSD²: the mean of the Stein core h(xᵢ, xⱼ) over i ≠ j ("u"), or over all pairs ("v").
 
     It is differentiable in the model's parameters and in x, so it serves as a loss.
 
@@ -46,7 +45,8 @@ def ksd(
     differentiable = torch.is_grad_enabled()
     with plain_autograd():
         sample = read_sample(x, context, differentiable=differentiable)
-        require_tractable([_kernel(kernel)], len(sample), max_exact_rows)
+        dim = sample.x.shape[1:].numel()
+        require_tractable([_kernel(kernel)], len(sample), dim, max_exact_rows)
         form, scores = _evaluate(model, sample, kernel, statistic, max_memory, differentiable)
         return _finite(form.statistic(scores) / form.n).to(sample.dtype)
 
@@ -69,38 +69,49 @@ def stein_matrix(
 def ksd_gradient(
     model: Any, x: Any, kernel: Kernel | None = None, statistic: str = "u", *, context: Any = None
 ) -> Tensor:
-    """∇_θ KSD², of shape (p,). θ is the parameters that require grad, flattened in their order."""
+    """∇_θ KSD² = mean ∇_θ h(xᵢ, xⱼ), of shape (p,).
+
+    θ is the parameters that require grad, flattened in their order.
+
+    >>> from torchksd.families import Gaussian
+    >>> x = torch.linspace(1, 3, 20)  # to the right of the mean, so raising that lowers KSD²
+    >>> bool(ksd_gradient(Gaussian(1, covariance=1.0), x) < 0)
+    True
+    """
     with plain_autograd():
-        form, parametric, dtype = _in_theta(model, x, kernel, statistic, context)
-        return _finite(statistic_gradient(form, parametric, parametric.initial) / form.n).to(dtype)
+        form, free = _in_theta(model, x, kernel, statistic, context)
+        return _finite(statistic_gradient(form, free, free.initial) / form.n).to(free.sample.dtype)
 
 
 def ksd_hessian(
     model: Any, x: Any, kernel: Kernel | None = None, statistic: str = "u", *, context: Any = None
 ) -> Tensor:
-    """∇²_θ KSD², of shape (p, p), with θ as in `ksd_gradient`."""
+    """∇²_θ KSD² = mean ∇²_θ h(xᵢ, xⱼ), of shape (p, p), with θ as in `ksd_gradient`.
+
+    >>> from torchksd.families import Gaussian
+    >>> ksd_hessian(Gaussian(1), torch.linspace(1, 3, 20)).shape
+    torch.Size([2, 2])
+    """
     with plain_autograd():
-        form, parametric, dtype = _in_theta(model, x, kernel, statistic, context)
-        jacobian = Jacobian(parametric, parametric.initial)
-        return _finite(statistic_hessian(form, jacobian) / form.n).to(dtype)
+        form, free = _in_theta(model, x, kernel, statistic, context)
+        jacobian = Jacobian(free, free.initial)
+        return _finite(statistic_hessian(form, jacobian) / form.n).to(free.sample.dtype)
 
 
 def _kernel(kernel: Kernel | None) -> Kernel:
     return GaussianKernel() if kernel is None else require_kernel(kernel)
 
 
-def _form(
-    bound: BoundModel, kernel: Kernel | None, statistic: str, workspace: Workspace, **options: Any
-) -> SteinForm:
-    require_rows(len(bound.points), 2)
+def _form(model: Model, kernel: Kernel | None, statistic: str, **options: Any) -> SteinForm:
+    require_rows(model.n, 2)
     unbiased = one_of("statistic", statistic, ("u", "v")) == "u"
     return SteinForm(
-        _kernel(kernel), bound.points, bound.context, workspace, unbiased=unbiased, **options
+        _kernel(kernel), model.points, model.context, model.workspace, unbiased=unbiased, **options
     )
 
 
 def _evaluate(
-    model: Any,
+    given: Any,
     sample: Sample,
     kernel: Kernel | None,
     statistic: str,
@@ -109,23 +120,24 @@ def _evaluate(
 ) -> tuple[SteinForm, Tensor]:
     require_rows(len(sample), 1)
     workspace = Workspace(sample.x.device, max_memory)
-    bound = bind(as_family(model), sample, differentiable=differentiable)
-    scores = bound.scores(slice(0, len(sample)), workspace, create_graph=differentiable)
-    require_finite_scores(scores, bound.positions)
-    bound.require_separate_rows(scores)
-    options = {"dtype": sample.dtype, "differentiable": differentiable}
-    return _form(bound, kernel, statistic, workspace, **options), scores
+    model = Model(as_family(given), sample, workspace, differentiable=differentiable)
+    scores = model.scores(model.initial[None], create_graph=differentiable)[0]
+    require_sound_scores(model, scores)
+    return _form(
+        model, kernel, statistic, dtype=sample.dtype, differentiable=differentiable
+    ), scores
 
 
 def _in_theta(
-    model: Any, x: Any, kernel: Kernel | None, statistic: str, context: Any
-) -> tuple[SteinForm, ParametricModel, torch.dtype]:
+    given: Any, x: Any, kernel: Kernel | None, statistic: str, context: Any
+) -> tuple[SteinForm, Model]:
     sample = read_sample(x, context)
-    workspace = Workspace(sample.x.device)
-    parametric = parametrize(as_family(model), sample, workspace)
-    form = _form(parametric.bound, kernel, statistic, workspace)
-    check_derivatives(parametric, parametric.initial)
-    return form, parametric, sample.dtype
+    require_rows(len(sample), 1)
+    model = Model(as_family(given), sample, Workspace(sample.x.device), fitted=True)
+    require_refittable(model)
+    form = _form(model, kernel, statistic)
+    check_derivatives(model, model.initial)
+    return form, model
 
 
 def _finite(value: Tensor) -> Tensor:

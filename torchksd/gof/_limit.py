@@ -18,15 +18,22 @@ from ..families._wrappers import as_family
 from ..kernels import Kernel, SumKernel
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import SteinForm
-from ._fitting import fit_family, fits_full_covariance
-from ._stein_test import choose_kernels
+from ._driver import fit_step
+from ._kernels import choose_kernels, whitens
+from ._plan import Plan
 
 _MOST_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class LimitDraws:
-    """Draws of the three terms, each of shape (size,). The last two are the cost of estimation."""
+    """Draws of Z₁, Z₂ᵀZ₃ and ½·Z₃ᵀH*Z₃, each of shape (size,), and their `total`.
+
+    The last two are the cost of estimation.
+
+    >>> LimitDraws(torch.tensor([1.0]), torch.tensor([-2.0]), torch.tensor([0.5])).total
+    tensor([-0.5000])
+    """
 
     degenerate: Tensor  # Z₁
     cross: Tensor  # Z₂ᵀZ₃
@@ -46,6 +53,11 @@ class LimitLaw:
         hessian: (p, p) H*, the Hessian of KSD² in θ under the null hypothesis.
         loadings: (n, 2p); (Z₂, Z₃) = Σⱼ Tⱼ·loadingsⱼ. Z₂ is the limit of √n·∇_θKSD², and Z₃
             that of √n·(θ̂ − θ₀).
+
+    >>> from torchksd.families import Gaussian
+    >>> law = limit_law(Gaussian(1), Gaussian(1).sample(50, rng=0))
+    >>> law.covariance.shape, law.sample(10, rng=0).total.shape
+    (torch.Size([4, 4]), torch.Size([10]))
     """
 
     eigenvalues: Tensor
@@ -80,22 +92,25 @@ def limit_law(
     True
     """
     with plain_autograd():
-        family, sample = as_family(family), read_sample(x, context)
-        n, workspace = len(sample), Workspace(sample.x.device)
+        family = as_family(family)
+        sample = read_sample(x, context)
+        n = len(sample)
         if n > _MOST_ROWS:
             raise ValueError(
                 f"limit_law decomposes an n×n matrix; pass at most {_MOST_ROWS:,} rows, not {n:,}."
             )
-        chosen = SumKernel(*choose_kernels(kernel, fits_full_covariance(family)))
-        estimator = as_estimator(estimator, family)
-        solver, scores = fit_family(family, estimator, chosen, sample, workspace, 0)
-        change, bound = solver.influence(), solver.model.bound
-        check_derivatives(solver.model, solver.theta)
-        form = SteinForm(chosen, bound.points, bound.context, workspace, unbiased=False)
-        core = form.matrix(scores)
-        core = core - core.mean(0) - core.mean(1, keepdim=True) + core.mean()
-        values, vectors = torch.linalg.eigh(core / n)
-        basis = vectors.flip(1).T
-        gram, slopes = gram_and_loadings(form, Jacobian(solver.model, solver.theta), scores)
-        loadings = torch.cat([2 * basis @ (slopes - slopes.mean(0)) / n, change(basis)], 1) * n**0.5
+        plan = Plan(family, as_estimator(estimator, family), kernel)
+        fit = fit_step(plan, sample, plan.workspace(sample), seed=0)
+        model = fit.model
+        influence = fit.influence()
+        check_derivatives(model, fit.theta)
+        chosen = SumKernel(*choose_kernels(kernel, whitens(family, fitted=True)))
+        form = SteinForm(chosen, model.points, model.context, model.workspace, unbiased=False)
+        core = form.matrix(fit.scores)
+        centered = core - core.mean(0) - core.mean(1, keepdim=True) + core.mean()
+        values, vectors = torch.linalg.eigh(centered / n)
+        basis = vectors.flip(1).T  # an eigenvector a row, the largest eigenvalue's first
+        gram, slopes = gram_and_loadings(form, Jacobian(model, fit.theta), fit.scores)
+        gradient_loadings = 2 * basis @ (slopes - slopes.mean(0)) / n
+        loadings = torch.cat([gradient_loadings, influence(basis)], 1) * n**0.5
         return LimitLaw(*(t.to(sample.dtype) for t in (values.flip(0), gram + gram.T, loadings)))

@@ -27,6 +27,11 @@ class TestResult:
         kernel_pvalues: each kernel's own p-value, in the order given.
         warnings: the text of every `ReliabilityWarning` of the run.
         method: the name of the test.
+
+    >>> from torchksd import CompositeKSDTest, datasets, families
+    >>> result = CompositeKSDTest(families.Gaussian(2))(datasets.load_faithful(), rng=0)
+    >>> result.reject, result.to_dict()["n_samples"], list(result.parameters)
+    (True, 272, ['mean', 'covariance'])
     """
 
     __test__ = False  # not for pytest to collect

@@ -10,10 +10,9 @@ from torchmetrics import Metric
 from .._base.modules import plain_autograd
 from .._base.random import draw_seed
 from .._base.sample import Sample
-from .._base.tables import flatten_rows
-from ..families._binding import bind
-from ..families._bound import require_finite_scores, warn_of_hidden_boundary
 from ..gof import KSDTest, TestResult
+from ..gof._driver import fit_step, fixed_fit, model_step, require_affordable, stein_step
+from ..gof._stein_test import plan_of
 from ..stein._ranks import Ranks
 
 
@@ -54,46 +53,34 @@ class KSDMetric(Metric):
             self.add_state(name, default=[], dist_reduce_fx="cat")
 
     def update(self, x: Any, context: Any = None) -> None:
-        test = self._held.test
+        plan = plan_of(self._held.test)
         with plain_autograd():
-            sample = test._read(x, context)
+            sample = plan.read(x, context)
             self.omitted.append(torch.full((1,), sample.n_omitted, device=sample.x.device))
             if not len(sample):
                 return
-            bound, workspace = bind(test.family, sample), test._workspace(sample)
-            scores = bound.scores(slice(0, len(sample)), workspace)
-            require_finite_scores(scores, bound.positions)
-            bound.require_separate_rows(scores)
-            if not self.points and len(sample) > 1:
-                warn_of_hidden_boundary(bound, workspace)
+            fit = fixed_fit(model_step(plan, sample, plan.workspace(sample)))
+        self.points.append(sample.x.clone())
         # The scores' dtype records the data's, which sets that of the test.
-        self.points.append(bound.points.clone())
-        self.scores.append(scores.to(sample.dtype))
+        self.scores.append(fit.scores.to(sample.dtype))
         if sample.context is not None:
-            self.contexts.append(flatten_rows(sample.context).double().clone())
+            self.contexts.append(sample.context.clone())
 
     def compute(self) -> dict[str, Tensor]:
-        test, ranks = self._held.test, Ranks()
+        plan = plan_of(self._held.test)
         with plain_autograd():
-            points, scores, contexts, omitted = map(
+            x, scores, contexts, omitted = map(
                 _join, (self.points, self.scores, self.contexts, self.omitted)
             )
-            if points is None or scores is None or omitted is None:
+            if x is None or scores is None or omitted is None:
                 raise ValueError("KSDMetric has no rows: call update(x) before compute().")
-            test._require_tractable(len(points))
-            kept = torch.arange(len(points) + int(omitted.sum()), device=points.device) < len(
-                points
-            )
-            sample = Sample(points, contexts, scores.dtype, kept=kept)
-            workspace = test._workspace(sample)
-            _, self.result = test._finish(
-                lambda: test._scheme(sample, points, scores.double(), self.rng, None, workspace),
-                sample,
-                ranks,
-                workspace,
-            )
+            kept = torch.arange(len(x) + int(omitted.sum()), device=x.device) < len(x)
+            sample = Sample(x, contexts, scores.dtype, kept=kept)
+            require_affordable(plan, sample)
+            fit = fit_step(plan, sample, plan.workspace(sample), self.rng, scores=scores.double())
+            self.result = stein_step(plan, fit, self.rng).result
         names = ("statistic", "pvalue")
-        return {name: points.new_tensor(getattr(self.result, name)) for name in names}
+        return {name: x.new_tensor(getattr(self.result, name)) for name in names}
 
 
 class _Held:

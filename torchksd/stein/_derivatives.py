@@ -6,12 +6,12 @@ from torch import Tensor
 from .._base.modules import gradient, tracked
 from .._base.workspace import length
 from ..families._jacobian import Jacobian
-from ..families._parametric import ParametricModel
+from ..families._model import Model
 from ._form import SteinForm, pair_with
 from ._term import LazyField, Pair
 
 
-def statistic_gradient(form: SteinForm, model: ParametricModel, theta: Tensor) -> Tensor:
+def statistic_gradient(form: SteinForm, model: Model, theta: Tensor) -> Tensor:
     return _through_scores(form, model, theta, second=False)
 
 
@@ -47,7 +47,7 @@ def _columns(jacobian: Jacobian, parameters: slice) -> LazyField:
     return field
 
 
-def _through_scores(form: SteinForm, model: ParametricModel, theta: Tensor, second: bool) -> Tensor:
+def _through_scores(form: SteinForm, model: Model, theta: Tensor, second: bool) -> Tensor:
     """The first or second derivative of Σᵢ sᵢ(θ)·∂Q/∂sᵢ, with ∂Q/∂s held fixed."""
     outer = 2 * form.apply(model.scores(theta[None]), 1.0)[0] / form.divisor
     variable = tracked(theta[None])

@@ -2,7 +2,8 @@
 
 import builtins
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -14,7 +15,7 @@ T = TypeVar("T")
 
 
 class Ranks:
-    """A process group; with None, the one process."""
+    """A process group; with None, the one process, for which every method is plain."""
 
     def __init__(self, group: Any = None) -> None:
         self.group = group
@@ -29,31 +30,57 @@ class Ranks:
         """This rank's part of `count` items."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
-    def gather(self, work: Callable[[], T], device: torch.device) -> list[T]:
-        """Every rank's result of `work`, with tensors on `device`.
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """An error on one rank is raised on all, so none is left waiting.
 
-        An error travels in the same collective as a result would, so all ranks raise and none
-        is left waiting.
+        The error travels in whichever collective the others reach next: an `exchange` in the
+        block, or the one that ends it.
         """
         if self.group is None:
-            return [work()]
-        failure, outcome = None, None
+            yield
+            return
         try:
-            buffer = io.BytesIO()
-            torch.save(work(), buffer)
-            outcome = buffer.getvalue()
+            yield
         except Exception as error:
-            failure = error
-        message = (outcome, type(failure).__name__, str(failure))
+            if not hasattr(error, "from_rank"):  # else every rank has it already
+                self._all_gather(_Failure(error))
+            raise
+        self.exchange(None, torch.device("cpu"))
+
+    def exchange(self, value: T, device: torch.device) -> list[T]:
+        """Every rank's value, in rank order, with tensors on `device`."""
+        if self.group is None:
+            return [value]
+        buffer = io.BytesIO()
+        torch.save(value, buffer)
+        messages = self._all_gather(buffer.getvalue())
+        for rank, message in enumerate(messages):
+            if isinstance(message, _Failure):
+                raise message.as_error(rank)
+        return [torch.load(io.BytesIO(data), device, weights_only=False) for data in messages]
+
+    def gather(self, work: Callable[[], T], device: torch.device) -> list[T]:
+        """Every rank's result of `work`, which may fail on some."""
+        with self.failing_together():
+            return self.exchange(work(), device)
+
+    def _all_gather(self, message: Any) -> list[Any]:
         messages: list[Any] = [None] * self.size
         dist.all_gather_object(messages, message, group=self.group)
-        if failure is not None:
-            raise failure
-        for rank, (outcome, kind, text) in enumerate(messages):
-            if outcome is None:
-                known = {"FitError": FitError, **vars(builtins)}
-                raise known.get(kind, RuntimeError)(f"On rank {rank}: {text}")
-        return [
-            torch.load(io.BytesIO(outcome), map_location=device, weights_only=False)
-            for outcome, _, _ in messages
-        ]
+        return messages
+
+
+class _Failure:
+    """An error as plain text, since it may not pickle."""
+
+    def __init__(self, error: Exception) -> None:
+        known = {"FitError", *vars(builtins)}
+        self.kind = next(cls.__name__ for cls in type(error).__mro__ if cls.__name__ in known)
+        self.text = str(error)
+
+    def as_error(self, rank: int) -> Exception:
+        kind: Any = FitError if self.kind == "FitError" else getattr(builtins, self.kind)
+        error = kind(f"On rank {rank}: {self.text}")
+        error.from_rank = rank
+        return error

@@ -1,6 +1,7 @@
 """The user's estimator of a core's parameters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor, nn
 from .._base.errors import FitError
 from .._base.modules import cast_copy
 from .._base.random import derive, seeded
-from ..estimators._function import fit_in_place, repeated_rows, warn_if_unmoved
+from ..estimators._fit import Refits
+from ..estimators._function import fit_in_place, refit_one_by_one, repeated_rows
 from ._core import Core
 
 
@@ -22,7 +24,6 @@ class Refitter:
         self.estimator = (
             cast_copy(estimator, core.x.device, torch.float64) if self.batched else estimator
         )
-        self.failure = "the estimator gave parameters that are not finite"
         if self.batched:
             self.theta = self._batch(core.x.new_ones(1, core.n))[0]
         else:
@@ -31,20 +32,14 @@ class Refitter:
         if not self.theta.isfinite().all():
             raise FitError("The estimator's fit to the data is not finite.")
 
-    def refit(self, weights: Tensor, first: int) -> Tensor:
-        """(b, n) counts to (b, p), with NaN for a fit that failed."""
+    def refit(self, weights: Tensor, first: int) -> Refits:
+        """For (b, n) counts. `first` numbers the first of the resamples."""
         if self.batched:
-            return self._batch(weights)
-        thetas = self.theta.new_full((len(weights), len(self.theta)), torch.nan)
-        for index, row in enumerate(weights):
-            module, rows = self.core.copy_at(self.theta), self.core.x[repeated_rows(row)]
-            try:
-                thetas[index] = self._single(module, rows, first + index)
-            except Exception as error:  # the test counts it and warns
-                self.failure = f"the estimator raised {error!r}"
-            self.core.workspace.progress.reach((index + 1) / len(weights))
-        warn_if_unmoved(thetas, self.theta, self.core.workspace)
-        return thetas
+            reason = "the estimator gave parameters that are not finite"
+            return Refits.from_nan(self._batch(weights), self.theta, reason)
+        resamples = (self.core.x[repeated_rows(row)] for row in weights)
+        jobs = (partial(self._single, self.core.copy_at(self.theta), x) for x in resamples)
+        return refit_one_by_one(jobs, len(weights), first, self.theta, self.core.workspace)
 
     def _single(self, module: nn.Module, x: Tensor, number: int) -> Tensor:
         with seeded(derive(self.seed, "fit", number + 1), x.device):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._base.modules import gradient, tracked
 from ..bootstrap._draws import Draws
+from ..bootstrap._loop import Replicates
 from ._core import Core, off_diagonal, pair_sums
 from ._refits import Refitter
 
@@ -14,20 +15,19 @@ from ._refits import Refitter
 class CoreScheme(ABC):
     uses_derivatives = False
 
-    def __init__(self, core: Core, refitter: Refitter, draws: Draws) -> None:
-        self.core, self.refitter, self.draws = core, refitter, draws
-        self.theta, self.n = refitter.theta, core.n
+    def __init__(self, core: Core, refitter: Refitter) -> None:
+        self.core = core
+        self.refitter = refitter
+        self.theta = refitter.theta
+        self.n = core.n
         core.check(self.theta, derivatives=self.uses_derivatives)
+        self.statistic = self._multiplied(self.theta.new_ones(1, self.n)) / (self.n - 1)
 
-    def statistic(self) -> Tensor:
-        return self._multiplied(self.theta.new_ones(1, self.n)) / (self.n - 1)
-
-    def replicates(self, part: slice) -> Tensor:
-        weights = self.draws.counts(part).double()
-        thetas = self.refitter.refit(weights, part.start)
-        failed = ~thetas.isfinite().all(1)
-        sums = self._sums(weights, torch.where(failed[:, None], self.theta, thetas))
-        return torch.where(failed, torch.nan, sums / (self.n - 1))[None]
+    def replicates(self, draws: Draws, part: slice) -> Replicates:
+        weights = draws.counts(part).double()
+        refits = self.refitter.refit(weights, part.start)
+        values = self._sums(weights, refits.thetas) / (self.n - 1)
+        return Replicates.of_refits(self.statistic, values[None], refits)
 
     def bytes_per_replicate(self) -> int:
         return 64 * self.n
@@ -46,8 +46,9 @@ class CoreScheme(ABC):
 
 
 class Wild(CoreScheme):
-    def replicates(self, part: slice) -> Tensor:
-        return self._sums(self.draws.multipliers(part).double(), self.theta)[None] / (self.n - 1)
+    def replicates(self, draws: Draws, part: slice) -> Replicates:
+        values = self._sums(draws.multipliers(part).double(), self.theta) / (self.n - 1)
+        return Replicates(self.statistic, values[None])
 
     def _sums(self, weights: Tensor, thetas: Tensor) -> Tensor:
         return self._multiplied(weights)
@@ -56,8 +57,8 @@ class Wild(CoreScheme):
 class Taylor(CoreScheme):
     uses_derivatives = True
 
-    def __init__(self, core: Core, refitter: Refitter, draws: Draws) -> None:
-        super().__init__(core, refitter, draws)
+    def __init__(self, core: Core, refitter: Refitter) -> None:
+        super().__init__(core, refitter)
         self.slope, self.hessian = core.derivatives(self.theta, second=True)
         means = torch.cat([core.block(self.theta, rows).mean(1) for rows in core.strips()])
         self.centering = 2 * means - means.mean()  # what centring adds, as Σ(w − 1) = 0
@@ -96,8 +97,8 @@ class Naive(CoreScheme):
 class Published(Naive):
     uses_derivatives = True
 
-    def __init__(self, core: Core, refitter: Refitter, draws: Draws) -> None:
-        super().__init__(core, refitter, draws)
+    def __init__(self, core: Core, refitter: Refitter) -> None:
+        super().__init__(core, refitter)
         self.slope, _ = core.derivatives(self.theta, second=False)
 
     def _sums(self, weights: Tensor, thetas: Tensor) -> Tensor:

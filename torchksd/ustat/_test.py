@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import nn
 
 from .._base.modules import plain_autograd
@@ -12,11 +11,13 @@ from .._base.random import Rng, draw_seed
 from .._base.tables import flatten_rows
 from .._base.workspace import DEFAULT_MAX_MEMORY
 from ..bootstrap._draws import Draws
+from ..bootstrap._loop import join_replicates, replicate
 from ..estimators import Estimator
 from ..gof import TestResult
 from ..gof._checks import check_parameter_count, require_rows
 from ..gof._dependence import warn_of_correlation
-from ..gof._resampling import Outcome, ResamplingTest, read_indices, replicate
+from ..gof._options import Options, ResamplingTest, options_of, read_indices
+from ..gof._report import Subject, report
 from ._core import Core
 from ._refits import Refitter
 from ._schemes import SCHEMES
@@ -37,6 +38,7 @@ class UStatisticTest(ResamplingTest):
 
     The other arguments are those of `CompositeKSDTest`.
 
+    >>> import torch
     >>> class Skew(nn.Module):
     ...     def __init__(self):
     ...         super().__init__()
@@ -76,23 +78,22 @@ class UStatisticTest(ResamplingTest):
     def forward(self, x: Any, *, rng: Rng = None, indices: Any = None) -> TestResult:
         """Run the test. The arguments are those of `CompositeKSDTest.forward`."""
         with plain_autograd():
-            sample, seed = self._read(x), draw_seed(rng)
-            require_rows(n := len(sample))
-            workspace, given = self._workspace(sample), read_indices(indices, sample)
+            options = Options(**options_of(self))
+            sample = options.read(x)
+            seed = draw_seed(rng)
+            n = len(sample)
+            require_rows(n)
+            workspace = options.workspace(sample)
+            draws = Draws(n, self.n_resamples, seed, sample.x.device, read_indices(indices, sample))
             core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
             check_parameter_count(len(core.initial), n, core.x[0].numel(), workspace)
             warn_of_correlation(flatten_rows(sample.x), workspace)
             refitter = Refitter(core, self.estimator, seed)
-            draws = Draws(n, self.n_resamples, seed, sample.x.device, given)
-            scheme = SCHEMES[self.bootstrap](core, refitter, draws)
-            replicates = torch.cat(replicate(scheme, slice(0, draws.total), workspace), 1)
+            scheme = SCHEMES[self.bootstrap](core, refitter)
+            replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
             fitted = core.copy_at(refitter.theta, sample.dtype)
-            return self._result(
-                Outcome(scheme.statistic(), replicates, refitter.failure),
-                sample,
-                workspace,
-                method=f"U-statistic test of {type(self.core).__name__}",
-                bootstrap=self.bootstrap,
-                model=fitted,
-                parameters=dict(fitted.named_parameters()),
+            parameters = {name: p.detach().clone() for name, p in fitted.named_parameters()}
+            subject = Subject(f"U-statistic test of {type(self.core).__name__}", fitted, parameters)
+            return report(
+                replicates, self.alpha, sample, workspace, subject, bootstrap=self.bootstrap
             )

@@ -1,48 +1,53 @@
-"""Finding out how a model runs on given data."""
+"""Finding out, on a few rows, how a family runs on given data."""
 
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions.constraints import Constraint
 
-from .._base.modules import (
-    Functional,
-    State,
-    cast,
-    cast_copy,
-    cast_state,
-    gradient,
-    named_tensors,
-    tracked,
-)
+from .._base.modules import cast, cast_copy, cast_state, gradient, named_tensors, tracked
+from .._base.order import median
 from .._base.sample import Sample
 from .._base.tables import flatten_rows
 from ._base import Family
-from ._bound import BoundModel
-from ._evaluator import Evaluator
-from ._shapes import dimension_error, row_shape
-from ._support import SupportMap, support_map, support_of
+from ._convention import Convention
+from ._domain import Domain, find_domain
+from ._mapped import mapped_log_density, score_from_score
+from ._shapes import dimension_error
+from ._traits import traits_of
 
 _PROBE_ROWS = 7
 _DTYPE_TROUBLE = re.compile(r"dtype|scalar type|type \(|[Ii]nference tensor|device|Float|Double")
 _SHAPE_TROUBLE = re.compile(r"shape|size|dimension", re.IGNORECASE)
 
 
-def bind(
-    family: Family, sample: Sample, *, fitted: bool = False, differentiable: bool = False
-) -> BoundModel:
-    """Try the ways that the model may want its input, on a few rows, and keep the first to work.
+@dataclass(frozen=True)
+class Probe:
+    """What the trial found."""
+
+    convention: Convention
+    domain: Domain
+    context: Tensor | None  # in the dtype and shape that the family takes
+    first_scores: Tensor | None  # of the first rows, evaluated apart from the rest
+    bytes_per_row: int  # what one pass through the model keeps for backward
+    no_score: str | None  # why there is no gradient in x
+
+
+def probe(family: Family, sample: Sample, *, fitted: bool, differentiable: bool) -> Probe:
+    """Try the ways that the model may want its input, and keep the first to work.
 
     A model to be `fitted` runs in float64 if it can; a fixed one in the wider of its own dtype
     and the data's.
     """
     n, d = flatten_rows(sample.x).shape
+    traits = traits_of(family)
     if family.dim is not None and family.dim != d:
         raise dimension_error(family.dim, n, d)
-    if sample.context is not None and not family._conditional:
+    if sample.context is not None and not traits.conditional:
         raise ValueError(
             f"{type(family).__name__} takes no context. Wrap a conditional model in LogDensity."
         )
@@ -51,8 +56,9 @@ def bind(
         state = cast_state(variant, sample.x.device, dtype, differentiable=differentiable)
         start = len(errors)
         for event_shape, context in _layouts(family, sample, dtype):
+            convention = Convention(variant, traits, state, dtype, event_shape)
             try:
-                return _probe(variant, state, dtype, event_shape, context, sample, fitted)
+                return _try(convention, context, sample, fitted)
             except (RuntimeError, ValueError, IndexError, AssertionError) as error:
                 errors.append(error)
                 if not any(p.search(str(error)) for p in (_SHAPE_TROUBLE, _DTYPE_TROUBLE)):
@@ -97,90 +103,80 @@ def _layouts(
             yield event_shape, context
 
 
-def _probe(
-    family: Family,
-    state: State,
-    dtype: torch.dtype,
-    event_shape: tuple[int, ...],
-    context: Tensor | None,
-    sample: Sample,
-    fitted: bool,
-) -> BoundModel:
-    x, positions = flatten_rows(sample.x), sample.positions()
+def _try(convention: Convention, context: Tensor | None, sample: Sample, fitted: bool) -> Probe:
+    family = convention.family
     # A count unlike any axis of a row, so that the two cannot be confused.
-    count = min(len(x), next(m for m in range(_PROBE_ROWS, 99) if not {m, 3 * m} & {*event_shape}))
+    counts = (m for m in range(_PROBE_ROWS, 99) if not {m, 3 * m} & {*convention.event_shape})
+    count = min(len(sample), next(counts))
     few = None if context is None else context[:count]
-    free = {name for name, p in family.named_parameters() if fitted and p.requires_grad}
-    marked = {name: value.detach().requires_grad_(name in free) for name, value in state.items()}
-    constraint = Functional(family).run(marked, lambda _: _constraint(family, few, count, x))
-    support = support_map(constraint, sample.x)
-    if support is not None:
-        _require_inside(support, x, positions)
-    evaluator = Evaluator(family, state, dtype, event_shape, support)
-    points = evaluator.unconstrain(x)
-    if family._gives_score:
-        scores = evaluator.score(evaluator.bound(few), points[:count].detach())
-        numbers = family._numbers_per_row(x.shape[1])
+    domain = find_domain(convention, sample, few, count, fitted)
+    rows = domain.points[:count].detach()
+    no_score = family._no_score or domain.no_score
+    numbers = family._numbers_per_row(math.prod(convention.event_shape))
+    scores = None
+    if no_score is not None:
+        if convention.traits.has_density:
+            convention.log_density(flatten_rows(sample.x)[:count], few, {})
+    elif convention.traits.gives_score:
+        score = partial(convention.score, context=few, parameters={})
+        scores = score_from_score(score, domain.support, rows, create_graph=False)
     else:
-        scores, numbers = _probe_density(evaluator, points.detach(), few, count)
-    row_bytes, known = 8 * (numbers + 2 * x.shape[1]), constraint is not None
-    return BoundModel(evaluator, points, context, positions, row_bytes, scores, known)
+        scores, numbers = _checked_scores(convention, domain, rows, few, numbers)
+    bytes_per_row = 8 * (numbers + 2 * math.prod(convention.event_shape))
+    return Probe(convention, domain, context, scores, bytes_per_row, no_score)
 
 
-def _probe_density(
-    evaluator: Evaluator, points: Tensor, context: Tensor | None, count: int
+def _checked_scores(
+    convention: Convention, domain: Domain, rows: Tensor, context: Tensor | None, guess: int
 ) -> tuple[Tensor, int]:
-    """The first rows' scores, checked by central differences, and the numbers a row keeps."""
-    rows, saved = points[:count], []
-    wiggle = torch.ones_like(rows).flatten().cumsum(0).square().cos().reshape(rows.shape)
-    step = 1e-3 * wiggle * (rows - rows.median(0).values).abs().median(0).values
+    """The rows' scores, checked by central differences, and the numbers that a row keeps.
+
+    One pass through the model takes the rows, the rows a step ahead, and a step behind.
+    """
+    step = _small_step(rows)
     u = tracked(torch.cat([rows, rows + step, rows - step]))
-    call = evaluator.bound(None if context is None else torch.cat([context] * 3))
+    tripled = None if context is None else torch.cat([context] * 3)
+    log_density = partial(convention.log_density, context=tripled, parameters={})
+    saved_sizes = []
 
     def record(tensor: Tensor) -> Tensor:
-        saved.append(tensor.numel() if tensor.numel() % len(u) == 0 else 0)  # not the weights
+        saved_sizes.append(tensor.numel())
         return tensor.detach()
 
     try:
         with torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
-            values = evaluator.log_density(call, u)
+            values = mapped_log_density(log_density, domain.support, u)
+        # What is not a multiple of the rows is a weight.
+        numbers = sum(size for size in saved_sizes if size % len(u) == 0) // len(u)
     except RuntimeError as error:
         if "hooks" not in str(error):
             raise
-        values = evaluator.log_density(call, u)  # the model uses torch.func, which bars hooks
-        saved.append(len(u) * evaluator.family._numbers_per_row(u.shape[1]))
-    scores = gradient(values, u)[:count]
-    at, ahead, behind = values.detach().chunk(3)
-    expected, found = (ahead - behind) / 2, (scores * step).sum(1)
+        values = mapped_log_density(log_density, domain.support, u)  # torch.func bars hooks
+        numbers = guess
+    scores = gradient(values, u)[: len(rows)]
+    _require_agreement(scores, rows, step, values.detach())
+    return scores, numbers
+
+
+def _small_step(rows: Tensor) -> Tensor:
+    """A thousandth of each column's spread, with a sign and size that differ by entry."""
+    wiggle = (torch.arange(rows.numel(), device=rows.device).to(rows) + 1).square().cos()
+    spread = median((rows - median(rows, 0)).abs(), 0)
+    return 1e-3 * wiggle.reshape(rows.shape) * spread
+
+
+def _require_agreement(scores: Tensor, rows: Tensor, step: Tensor, values: Tensor) -> None:
+    """s·step must equal (log p(ahead) − log p(behind)) / 2 in most rows."""
+    at, ahead, behind = values.chunk(3)
+    expected = (ahead - behind) / 2
+    found = (scores * step).sum(1)
     # Curvature, a jump, or rounding of the input or output may each excuse a row.
+    curvature = (ahead + behind - 2 * at).abs()
     rounding = 1e-6 * (at.abs() + (scores * rows).abs().sum(1))
-    slack = 0.1 * expected.abs() + (ahead + behind - 2 * at).abs() + rounding
-    if ((expected - found).abs() > slack).sum() > max(3, 0.7 * count):
+    wrong = (expected - found).abs() > 0.1 * expected.abs() + curvature + rounding
+    if wrong.sum() > max(3, 0.7 * len(rows)):
         raise ValueError(
             "The log density's gradient in x disagrees with finite differences. It must be torch "
             "operations all through, with no detach(), NumPy or no_grad on the way, and must not "
             "depend on the other rows, as it does when shapes (n,) and (n, 1) broadcast."
-        )
-    return scores, sum(saved) // len(u)
-
-
-def _constraint(family: Family, context: Tensor | None, count: int, x: Tensor) -> Constraint | None:
-    distribution = family._distribution(context)
-    if distribution is not None:
-        dim = math.prod(row_shape(distribution, count, context is not None))
-        if dim != x.shape[1]:
-            raise dimension_error(dim, *x.shape)
-        if family.support is None:
-            return support_of(distribution)
-    declared: Constraint | None = family.support
-    return declared
-
-
-def _require_inside(support: SupportMap, x: Tensor, positions: Tensor) -> None:
-    outside = ~support.contains(x)
-    if outside.any():
-        raise ValueError(
-            f"In x, row {int(positions[outside][0])} is {x[outside][0].tolist()}, outside the "
-            f"model's support ({support.description}); {int(outside.sum())} of {len(x)} rows are. "
-            "The model cannot have produced them: correct them or choose another family."
         )

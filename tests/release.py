@@ -1,0 +1,165 @@
+"""What a release saves in tests/saved/<version>/, for later ones to open.
+
+    PYTHONPATH=benchmarks python tests/release.py
+
+It uses public names alone, so it runs against any release that is first on the path.
+"""
+
+import importlib
+import inspect
+import json
+import pickle
+import warnings
+from pathlib import Path
+
+import torch
+from models import Moments, NormalMMDCore, Quartic, Regression
+from support import SCHEMES, Location, Polynomial, Warped, fit_location, normal, resamples
+from torch import distributions as D
+
+import torchksd
+from torchksd import CompositeKSDTest, KSDTest, limit_law
+from torchksd.baselines import BFMTest, MMDTest
+from torchksd.datasets import load_faithful
+from torchksd.diagnostics import diagnose
+from torchksd.estimators import MinimumKSD, Prefitted
+from torchksd.families import (
+    DistributionFamily,
+    Energy,
+    Gaussian,
+    GaussianMixture,
+    KernelExponentialFamily,
+)
+from torchksd.kernels import GaussianKernel, IMQKernel, RandomFeatures
+from torchksd.ustat import UStatisticTest
+
+SAVED = Path(__file__).parent / "saved"
+MODULES = ["", ".kernels", ".families", ".estimators", ".diagnostics", ".ustat", ".baselines"]
+MODULES += [".integrations", ".testing", ".datasets"]
+N = 40
+FEW = {"n_resamples": 19}
+NEVER_PICKLED = {("0.1.0", "influence")}  # that release's diagnosis held a closure
+
+
+def gamma():
+    return DistributionFamily(D.Gamma, concentration=1.0, rate=1.0)
+
+
+def eruptions():
+    return load_faithful()[:N, :1]
+
+
+def scheme_values():
+    """The statistic, then the replicates, of every scheme on given indices."""
+    cases = {
+        "Gaussian": (Gaussian(2), None, None, normal(N, 2)),
+        "Gamma": (gamma(), None, GaussianKernel(), normal(N, 1).exp()),
+        "basis": (KernelExponentialFamily(2), MinimumKSD(), IMQKernel(), normal(N, 1)),
+    }
+    results = {}
+    for name, (family, estimator, kernel, x) in cases.items():
+        for scheme in SCHEMES:
+            for form in "uv":
+                test = CompositeKSDTest(
+                    family, estimator, kernel, bootstrap=scheme, statistic=form, n_resamples=4
+                )
+                given = None if scheme == "parametric" else resamples(4, N)
+                results[f"{name}, {scheme}, {form}"] = test(x, rng=0, indices=given)
+    results["fixed"] = KSDTest(Gaussian(2), GaussianKernel())(normal(N, 2), indices=resamples(4, N))
+    return {name: [r.statistic, *r.null_distribution.tolist()] for name, r in results.items()}
+
+
+def signatures():
+    """Each public name's parameters, as (name, kind, default); None for an attribute."""
+    found = {}
+    for suffix in MODULES:
+        module = importlib.import_module(f"torchksd{suffix}")
+        for name in module.__all__:
+            value = getattr(module, name)
+            if inspect.ismodule(value):
+                continue
+            found[f"{module.__name__}.{name}"] = _parameters(value)
+            for base in value.__mro__ if inspect.isclass(value) else ():
+                for member in vars(base) if base.__module__.startswith("torchksd") else ():
+                    if not member.startswith("_"):
+                        key = f"{module.__name__}.{name}.{member}"
+                        found[key] = _parameters(getattr(value, member))
+    return found
+
+
+def _parameters(value):
+    try:
+        parameters = inspect.signature(value).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters
+    ]
+
+
+def stein_tests():
+    """Tests with their data and context."""
+    plane, line, context = normal(N, 2), normal(N, 1), normal(N, 1, seed=1)
+    plain, mixed = GaussianKernel(), [IMQKernel() + Warped(), RandomFeatures(n_features=8)]
+    torch.manual_seed(0)
+    return {
+        **{s: (CompositeKSDTest(Gaussian(2), bootstrap=s, **FEW), plane, None) for s in SCHEMES},
+        "default": (KSDTest(Location(2), **FEW), plane, None),
+        "aggregate": (KSDTest(Gaussian(2), "aggregate", **FEW), plane, None),
+        "kernels": (KSDTest(Gaussian(2), mixed, statistic="v", **FEW), plane.float(), None),
+        "chain": (
+            KSDTest(D.Gamma(9.0, 3.0), plain, flip_probability=0.2, **FEW),
+            eruptions(),
+            None,
+        ),
+        "support": (CompositeKSDTest(gamma(), None, plain, **FEW), eruptions(), None),
+        "mixture": (CompositeKSDTest(GaussianMixture(1, 2), None, plain, **FEW), eruptions(), None),
+        "energy": (CompositeKSDTest(Energy(Quartic()), None, plain, **FEW), line, None),
+        "linear": (CompositeKSDTest(Polynomial(), None, plain, **FEW), line, None),
+        "ridge": (CompositeKSDTest(Polynomial(), MinimumKSD(None, 0.1), plain, **FEW), line, None),
+        "function": (CompositeKSDTest(Location(), fit_location, plain, **FEW), line, None),
+        "prefitted": (CompositeKSDTest(Location(), Prefitted(), plain, **FEW), line, None),
+        "context": (CompositeKSDTest(Regression(1), None, plain, **FEW), line + context, context),
+    }
+
+
+def readings(diagnosis, x, context):
+    """All that a diagnosis tells."""
+    witness = diagnosis.witness(x[:6], context=None if context is None else context[:6])
+    return {
+        "row_shares": diagnosis.row_shares,
+        "values": witness.values,
+        "lower": witness.lower,
+        "upper": witness.upper,
+    }
+
+
+def objects():
+    saved = {"tests": {}, "diagnoses": {}}
+    for name, (test, x, context) in stein_tests().items():
+        diagnosis = diagnose(test, x, rng=0, context=context)
+        saved["tests"][name] = (test, x, {"context": context}, diagnosis.result)
+        if (torchksd.__version__, name) in NEVER_PICKLED:
+            continue
+        fresh = pickle.dumps(diagnosis)  # before any part of it is computed and kept
+        saved["diagnoses"][name] = (fresh, x, context, readings(diagnosis, x, context))
+    others = {
+        "MMD": MMDTest(Gaussian(1), **FEW),
+        "BFM": BFMTest(Gaussian(1)),
+        "ustat": UStatisticTest(NormalMMDCore(), Moments(), **FEW),
+    }
+    for name, test in others.items():
+        saved["tests"][name] = (test, normal(N), {}, test(normal(N), rng=0))
+    law = limit_law(Gaussian(1), normal(N))
+    saved["limit"] = (law, law.sample(5, rng=0))
+    return saved
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", torchksd.ReliabilityWarning)
+    folder = SAVED / torchksd.__version__
+    folder.mkdir(exist_ok=True)
+    for name, values in (("schemes", scheme_values()), ("signatures", signatures())):
+        lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in values.items()]
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "objects.pkl").write_bytes(pickle.dumps(objects()))

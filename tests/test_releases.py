@@ -1,0 +1,75 @@
+"""What each release computed, offered and saved still holds. `release.py` wrote the files."""
+
+import functools
+import json
+import pickle
+
+import pytest
+import release
+from support import close, same_result, tiny
+
+pytestmark = tiny
+RELEASES = sorted(path.name for path in release.SAVED.iterdir() if path.is_dir())
+CASES = list(release.stein_tests())
+
+
+@functools.cache
+def objects(version):
+    return pickle.loads((release.SAVED / version / "objects.pkl").read_bytes())
+
+
+def saved_json(version, name):
+    return json.loads((release.SAVED / version / f"{name}.json").read_text())
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_scheme_gives_the_saved_values(version):
+    found = release.scheme_values()
+    for name, values in saved_json(version, "schemes").items():
+        close(found[name], values, 1e-8)
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_call_that_was_valid_still_is(version):
+    found = release.signatures()
+    for name, parameters in saved_json(version, "signatures").items():
+        assert name in found
+        if parameters is None:
+            continue
+        positional = [p for p in parameters if p[1].startswith("POSITIONAL")]
+        assert found[name][: len(positional)] == positional, name
+        assert all(p in found[name] for p in parameters), name
+        added = [p for p in found[name] if p not in parameters]
+        assert all(default or kind.startswith("VAR") for _, kind, default in added), name
+
+
+@pytest.mark.parametrize("version", RELEASES)
+@pytest.mark.parametrize("name", [*CASES, "MMD", "BFM", "ustat"])
+def test_a_saved_test_gives_its_saved_result(version, name):
+    test, x, extra, result = objects(version)["tests"][name]
+    found = test(x, rng=0, **extra)
+    assert found.statistic == pytest.approx(result.statistic, rel=1e-5)
+    assert found.pvalue == pytest.approx(result.pvalue, rel=1e-6)
+    assert found.kernel_pvalues == pytest.approx(result.kernel_pvalues)
+    if len(result.null_distribution):
+        same_result(found, result, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(v, name) for v in RELEASES for name in CASES if (v, name) not in release.NEVER_PICKLED],
+)
+def test_a_saved_diagnosis_opens_whole_and_saves_again(version, name):
+    pickled, x, context, expected = objects(version)["diagnoses"][name]
+    opened = pickle.loads(pickled)
+    for diagnosis in (opened, pickle.loads(pickle.dumps(opened))):
+        for part, values in release.readings(diagnosis, x, context).items():
+            close(values, expected[part], 1e-5)
+        same_result(diagnosis.result, objects(version)["tests"][name][3])
+        assert "Worst rows" in str(diagnosis)
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_saved_limit_law_draws_as_it_did(version):
+    law, draws = objects(version)["limit"]
+    close(law.sample(5, rng=0).total, draws.total)

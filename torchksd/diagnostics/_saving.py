@@ -1,0 +1,63 @@
+"""A diagnosis pickles as its inputs in plain values, and rebuilds the rest when it opens."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from .._base.errors import ReliabilityWarning
+from .._base.modules import plain_autograd
+from .._base.sample import Sample
+from ..bootstrap import Scheme
+from ..bootstrap._draws import Draws
+from ..estimators._fit import Fit, Refits, UnchangedFit
+from ..gof import TestResult
+from ..gof._driver import fit_step, make_draws, make_scheme, model_step
+from ..gof._plan import Plan
+
+Saved = dict[str, Any]
+MIGRATIONS: list[Callable[[Saved], Saved]] = []  # from earlier releases; `_compat` adds them
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a diagnosis reads of a run."""
+
+    result: TestResult
+    plan: Plan
+    scheme: Scheme
+    draws: Draws
+    refits: Refits | None
+
+
+def save(evidence: Evidence) -> Saved:
+    fit = evidence.scheme.fit
+    return {
+        "result": evidence.result,
+        "plan": _values(evidence.plan) | {"family": fit.model.family, "progress": False},
+        "sample": _values(fit.model.sample),
+        "seed": evidence.draws.seed,
+        "points": fit.model.points,
+        "scores": fit.scores,
+    }
+
+
+def restore(saved: Saved) -> Evidence:
+    for migrate in MIGRATIONS:
+        saved = migrate(saved)
+    plan = Plan(**saved["plan"])
+    sample = Sample(**saved["sample"])
+    workspace = plan.workspace(sample)
+    with plain_autograd(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)  # the result holds them
+        if plan.estimator is None:  # the model may have been trained further since
+            model = model_step(plan, sample, workspace).with_points(saved["points"])
+            fit: Fit = UnchangedFit(model, saved["scores"])
+        else:
+            fit = fit_step(plan, sample, workspace, saved["seed"])
+        draws = make_draws(plan, fit.model, saved["seed"])
+        return Evidence(saved["result"], plan, make_scheme(plan, fit), draws, None)
+
+
+def _values(record: Any) -> Saved:
+    return {field.name: getattr(record, field.name) for field in fields(record)}

@@ -1,0 +1,112 @@
+"""A model with its θ̂, and how θ̂ changes when the rows do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.errors import FitError
+from .._base.workspace import Workspace
+from ..families._model import Model
+
+Influence = Callable[[Tensor], Tensor]  # (b, n) multipliers ε to the (b, p) changes meanᵢ εᵢφᵢ
+
+
+class Refits(NamedTuple):
+    """θ* for a batch of resamples. θ̂ stands in for one that failed, so none needs a branch."""
+
+    thetas: Tensor  # (b, p)
+    failed: Tensor  # (b,)
+    reason: str  # for the failures
+
+    @classmethod
+    def from_nan(cls, thetas: Tensor, theta: Tensor, reason: str) -> "Refits":
+        """From fits that mark a failure with NaN."""
+        failed = ~thetas.isfinite().all(1)
+        return cls(torch.where(failed[:, None], theta, thetas), failed, reason)
+
+    def with_nan(self) -> Tensor:
+        return torch.where(self.failed[:, None], torch.nan, self.thetas)
+
+    def select(self, part: slice) -> "Refits":
+        return Refits(self.thetas[part], self.failed[part], self.reason)
+
+
+class Fit(ABC):
+    """An estimator's fit to a model's points. Building one finds θ̂, unless it is given."""
+
+    failure = "they did not converge or were degenerate"
+
+    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
+        self.model = model
+        self.theta = _require_finite(self._estimate()) if theta is None else theta
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """Ŝ, of shape (n, d)."""
+        return self.model.scores(self.theta[None])[0]
+
+    def refit(self, weights: Tensor, first: int = 0) -> Refits:
+        """For (b, n) weights that sum to n. `first` numbers the first of the resamples."""
+        return Refits.from_nan(self._solve(weights), self.theta, self.failure)
+
+    def refit_samples(self, points: Tensor, first: int = 0) -> Refits:
+        """For (b, n, d) new samples."""
+        return Refits.from_nan(self._solve_samples(points), self.theta, self.failure)
+
+    def influence(self) -> Influence:
+        raise ValueError(
+            "This needs the estimator's influence values, which only MaximumLikelihood, "
+            "ScoreMatching and MinimumKSD give. Use bootstrap='recentered' or 'projected'."
+        )
+
+    def bytes_per_refit(self) -> int:
+        return 64 * len(self.model.initial) ** 2
+
+    def unit_weights(self, size: int) -> Tensor:
+        return self.model.points.new_ones(1, self.model.n).expand(size, -1)
+
+    @abstractmethod
+    def _solve(self, weights: Tensor) -> Tensor:
+        """(b, n) weights to (b, p), with NaN for a fit that failed."""
+
+    def _estimate(self) -> Tensor:
+        return self._solve(self.unit_weights(1))[0]
+
+    def _solve_samples(self, points: Tensor) -> Tensor:
+        fits = (self._started_on(self.model.with_points(sample)) for sample in points)
+        return torch.cat([fit._solve(self.unit_weights(1)) for fit in fits])
+
+    def _started_on(self, model: Model) -> "Fit":
+        """This estimator on other points, with θ̂ as its start."""
+        return type(self)(model, self.theta)
+
+
+class UnchangedFit(Fit):
+    """The fit that changes nothing: a fixed model's, or one made beforehand."""
+
+    def __init__(self, model: Model, scores: Tensor | None = None) -> None:
+        super().__init__(model, model.initial)
+        if scores is not None:
+            self.scores = scores
+
+    def _solve(self, weights: Tensor) -> Tensor:
+        raise ValueError("Prefitted() cannot refit. Use bootstrap='projected', or an estimator.")
+
+
+def linear_influence(values: Tensor, workspace: Workspace) -> Influence:
+    """From the (n, p) influence values φ."""
+    centered = (values - values.mean(0)) / len(values)
+    return lambda multipliers: workspace.product(multipliers, centered)
+
+
+def _require_finite(theta: Tensor) -> Tensor:
+    if not theta.isfinite().all():
+        raise FitError(
+            "The fit to the data is not finite or not a valid member of the family. Check "
+            "that the data have enough distinct rows for it, or use another estimator."
+        )
+    return theta

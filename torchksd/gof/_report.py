@@ -1,0 +1,71 @@
+"""From replicates to the result that a user sees."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from .._base.modules import State
+from .._base.sample import Sample
+from .._base.workspace import Workspace
+from ..bootstrap._loop import Replicates
+from ..estimators._fit import Fit
+from ..families import Family
+from ..families._traits import named_values
+from ..families._wrappers import as_given, describe
+from ._decision import decide, drop_failures
+from ._result import TestResult
+
+
+class Subject(NamedTuple):
+    """What was tested, as `TestResult` holds it."""
+
+    method: str
+    model: Any
+    parameters: State
+
+
+def describe_fit(test_name: str, family: Family, fit: Fit) -> Subject:
+    method = f"{test_name} of {describe(family)}"
+    if not len(fit.theta):
+        return Subject(method, as_given(family), {})
+    fitted = fit.model.family_at(fit.theta, fit.model.sample.dtype)
+    return Subject(method, as_given(fitted), named_values(fitted))
+
+
+def report(
+    replicates: Replicates,
+    alpha: float,
+    sample: Sample,
+    workspace: Workspace,
+    subject: Subject,
+    *,
+    bootstrap: str,
+    labels: Sequence[str] = (),
+    caution: Callable[[], str | None] = lambda: None,
+) -> TestResult:
+    """`caution` gives a reason to doubt a result that does not reject."""
+    if not replicates.statistics.isfinite().all():
+        raise ValueError(
+            "The statistic is not finite. Check the kernel, and whether the model's scores "
+            "overflow: float64 data give more room."
+        )
+    null = drop_failures(replicates.values, replicates.failure, workspace)
+    decision = decide(replicates.statistics, null, alpha, workspace)
+    if decision.pvalue > alpha and (message := caution()):
+        workspace.warn(message)
+    return TestResult(
+        statistic=float(replicates.statistics[decision.kernel]),
+        pvalue=decision.pvalue,
+        critical_value=decision.critical_value,
+        reject=decision.pvalue <= alpha,
+        alpha=alpha,
+        null_distribution=null[decision.kernel].to(sample.dtype, copy=True),
+        bootstrap=bootstrap,
+        n_samples=len(sample),
+        n_failed=replicates.values.shape[1] - null.shape[1],
+        n_omitted=sample.n_omitted,
+        kernel_pvalues=dict(zip(labels, decision.kernel_pvalues, strict=False)),
+        warnings=tuple(workspace.warnings),
+        method=subject.method,
+        model=subject.model,
+        parameters=subject.parameters,
+    )
