@@ -127,7 +127,7 @@ def test_a_support_that_moves_is_refused_and_a_known_one_is_not():
 @pytest.mark.parametrize(
     ("run", "message"),
     [
-        (lambda: DistributionFamily(D.Poisson, rate=1.0), "discrete"),
+        (lambda: CompositeKSDTest(DistributionFamily(D.Poisson, rate=1.0))(normal(30)), "discrete"),
         (lambda: KSDTest(D.Poisson(3.0))(normal(30)), "discrete"),
         (lambda: DistributionFamily(D.Normal(0.0, 1.0)), "takes a class"),
         (lambda: DistributionFamily(D.Normal, loc=0.0), "starting value"),

@@ -26,7 +26,6 @@ _IN_A_DIAGNOSIS = {
     "bootstrap._projected": "Projected",
     "bootstrap._published": "Naive Published",
     "bootstrap._recentered": "Recentered",
-    "bootstrap._scheme": "Fit",
     "bootstrap._taylor": "Taylor",
     "bootstrap._wild": "Wild",
     "estimators._base": "Problem",
@@ -116,6 +115,8 @@ def _install() -> None:
         for name in names.split():
             if not hasattr(_module(old), name):
                 setattr(_module(old), name, type(name, (_StandIn,), {}))
+    # Today's `Fit` is another, abstract class, which that module names only in annotations.
+    vars(_module("bootstrap._scheme"))["Fit"] = type("Fit", (_StandIn,), {})
     MIGRATIONS.append(_diagnosis_of_0_1)
 
 

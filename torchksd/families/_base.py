@@ -49,7 +49,7 @@ class Family(nn.Module):
         super().__init_subclass__(**options)
         if depth(cls, "log_prob") < min(depth(cls, "score"), depth(cls, "_log_density")):
             # An inherited score would be that of another density.
-            cls.score = score_of_log_prob  # type: ignore[assignment]
+            cls.score = score_of_log_prob  # type: ignore[method-assign]
 
     def score(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         """∇ₓ log p_θ(x), in the shape of x: (n, d)."""

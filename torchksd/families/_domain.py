@@ -42,8 +42,16 @@ def find_domain(
     support = support_map(constraint, sample.x)
     if support is None:
         return Domain(x, is_known=constraint is not None)
-    _require_inside(support, x, sample.positions())
+    _require_inside(support.contains(x), support.description, sample)
     return Domain(support.unconstrain(x), support)
+
+
+def require_possible_counts(domain: Domain, sample: Sample) -> None:
+    """Refuse rows outside a discrete support, unless that depends on the context."""
+    if domain.discrete is None or sample.context is not None:
+        return
+    possible = flatten_rows(domain.discrete.check(sample.x)).all(1)
+    _require_inside(possible, str(domain.discrete), sample)
 
 
 def _constraint(family: Family, context: Tensor | None, count: int, x: Tensor) -> Constraint | None:
@@ -57,11 +65,13 @@ def _constraint(family: Family, context: Tensor | None, count: int, x: Tensor) -
     return parse_support(family.support)
 
 
-def _require_inside(support: SupportMap, x: Tensor, positions: Tensor) -> None:
-    outside = ~support.contains(x)
+def _require_inside(inside: Tensor, description: str, sample: Sample) -> None:
+    x = flatten_rows(sample.x)
+    positions = sample.positions()
+    outside = ~inside
     if outside.any():
         raise ValueError(
             f"In x, row {int(positions[outside][0])} is {x[outside][0].tolist()}, outside the "
-            f"model's support ({support.description}); {int(outside.sum())} of {len(x)} rows are. "
+            f"model's support ({description}); {int(outside.sum())} of {len(x)} rows are. "
             "The model cannot have produced them: correct them or choose another family."
         )

@@ -16,7 +16,7 @@ from .._base.tables import flatten_rows
 from .._base.workspace import Workspace, length
 from ._base import Family
 from ._mapped import mapped_log_density, score_from_density, score_from_score
-from ._probe import probe
+from ._probe import Needs, probe
 
 Method = Callable[[Tensor, Tensor | None, State], Tensor]  # of a `Convention`
 
@@ -45,12 +45,7 @@ class Model:
     ) -> None:
         if fitted:
             family = cast_copy(family, sample.x.device, torch.float64)
-        found = probe(family, sample, fitted=fitted, differentiable=differentiable)
-        if needs_score and found.no_score is not None:
-            raise ValueError(
-                f"A Stein test needs the gradient of log p in x, and this model has no gradient: "
-                f"{found.no_score}. Use torchksd.criticize(model, x), which needs none."
-            )
+        found = probe(family, sample, Needs(fitted, differentiable, needs_score))
         self.sample = sample
         self.workspace = workspace
         self.convention = found.convention

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from .._base.sample import Sample
 from .._base.tables import flatten_rows
 from ._base import Family
 from ._convention import Convention
-from ._domain import Domain, find_domain
+from ._domain import Domain, find_domain, require_possible_counts
 from ._mapped import mapped_log_density, score_from_score
 from ._shapes import dimension_error
 from ._traits import traits_of
@@ -23,6 +24,14 @@ from ._traits import traits_of
 _PROBE_ROWS = 7
 _DTYPE_TROUBLE = re.compile(r"dtype|scalar type|type \(|[Ii]nference tensor|device|Float|Double")
 _SHAPE_TROUBLE = re.compile(r"shape|size|dimension", re.IGNORECASE)
+
+
+class Needs(NamedTuple):
+    """What the caller will do with the model, as in `Model`."""
+
+    fitted: bool
+    differentiable: bool
+    score: bool
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,7 @@ class Probe:
     no_score: str | None  # why there is no gradient in x
 
 
-def probe(family: Family, sample: Sample, *, fitted: bool, differentiable: bool) -> Probe:
+def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
     """Try the ways that the model may want its input, and keep the first to work.
 
     A model to be `fitted` runs in float64 if it can; a fixed one in the wider of its own dtype
@@ -45,6 +54,8 @@ def probe(family: Family, sample: Sample, *, fitted: bool, differentiable: bool)
     """
     n, d = flatten_rows(sample.x).shape
     traits = traits_of(family)
+    if needs.score and family._no_score is not None:
+        raise _no_gradient(family._no_score)
     if family.dim is not None and family.dim != d:
         raise dimension_error(family.dim, n, d)
     if sample.context is not None and not traits.conditional:
@@ -52,13 +63,13 @@ def probe(family: Family, sample: Sample, *, fitted: bool, differentiable: bool)
             f"{type(family).__name__} takes no context. Wrap a conditional model in LogDensity."
         )
     errors: list[Exception] = []
-    for variant, dtype in _variants(family, sample, fitted, differentiable):
-        state = cast_state(variant, sample.x.device, dtype, differentiable=differentiable)
+    for variant, dtype in _variants(family, sample, needs.fitted, needs.differentiable):
+        state = cast_state(variant, sample.x.device, dtype, differentiable=needs.differentiable)
         start = len(errors)
         for event_shape, context in _layouts(family, sample, dtype):
             convention = Convention(variant, traits, state, dtype, event_shape)
             try:
-                return _try(convention, context, sample, fitted)
+                return _try(convention, context, sample, needs)
             except (RuntimeError, ValueError, IndexError, AssertionError) as error:
                 errors.append(error)
                 if not any(p.search(str(error)) for p in (_SHAPE_TROUBLE, _DTYPE_TROUBLE)):
@@ -103,18 +114,21 @@ def _layouts(
             yield event_shape, context
 
 
-def _try(convention: Convention, context: Tensor | None, sample: Sample, fitted: bool) -> Probe:
+def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: Needs) -> Probe:
     family = convention.family
     # A count unlike any axis of a row, so that the two cannot be confused.
     counts = (m for m in range(_PROBE_ROWS, 99) if not {m, 3 * m} & {*convention.event_shape})
     count = min(len(sample), next(counts))
     few = None if context is None else context[:count]
-    domain = find_domain(convention, sample, few, count, fitted)
+    domain = find_domain(convention, sample, few, count, needs.fitted)
     rows = domain.points[:count].detach()
     no_score = family._no_score or domain.no_score
     numbers = family._numbers_per_row(math.prod(convention.event_shape))
     scores = None
     if no_score is not None:
+        if needs.score:
+            raise _no_gradient(no_score)
+        require_possible_counts(domain, sample)
         if convention.traits.has_density:
             convention.log_density(flatten_rows(sample.x)[:count], few, {})
     elif convention.traits.gives_score:
@@ -124,6 +138,13 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, fitted:
         scores, numbers = _checked_scores(convention, domain, rows, few, numbers)
     bytes_per_row = 8 * (numbers + 2 * math.prod(convention.event_shape))
     return Probe(convention, domain, context, scores, bytes_per_row, no_score)
+
+
+def _no_gradient(reason: str) -> ValueError:
+    return ValueError(
+        f"A Stein test needs the gradient of log p in x, and this model has no gradient: {reason}. "
+        "Use torchksd.criticize(model, x), which needs none."
+    )
 
 
 def _checked_scores(
