@@ -9,7 +9,7 @@ from ..estimators._fit import Fit, Refits
 from ..families._jacobian import Jacobian
 from ..families._smoothness import check_derivatives
 from ..stein._form import SteinForm
-from ..stein._term import Field, LazyField
+from ..stein._values import Field, LazyField
 from ._draws import Draws
 from ._scheme import FieldScheme, scaled
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from .._base.workspace import length
 from ..estimators._fit import Refits
-from ..stein._term import LazyField
+from ..stein._values import LazyField
 from ._draws import Draws
 from ._loop import join_refits
 from ._recentered import Recentered

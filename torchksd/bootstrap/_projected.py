@@ -11,7 +11,7 @@ from ..families._jacobian import Jacobian
 from ..families._smoothness import check_derivatives
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import SteinForm, pair_with, quadratic
-from ..stein._term import Field, LazyField
+from ..stein._values import Field, LazyField
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import FieldScheme, scaled
@@ -53,7 +53,7 @@ class Projected(FieldScheme):
         signs = draws.multipliers(part)
         signs = torch.cat([torch.ones_like(signs[:1]), signs])
         by_kernel = [
-            quadratic([form], (self._project(signs, kernel), len(signs)))[0]
+            quadratic([form], (self._project(signs, kernel), len(signs))).values
             for kernel, form in enumerate(self.forms)
         ]
         values = torch.where(self.alive[:, None], torch.cat(by_kernel), 0.0)

@@ -85,5 +85,7 @@ class _Resample:
 
     def derivative(self, score_changes: Tensor) -> Tensor:
         """The change in n·U*[h] when the scores change by JΔ, to first order."""
-        partners = self.image[0] - self.own_image[0] if self.form.unbiased else self.image[0]
+        partners = (
+            self.image.values - self.own_image.values if self.form.unbiased else self.image.values
+        )
         return 2 * (scaled(self.counts, score_changes) * partners).sum((1, 2)) / self.form.divisor

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..estimators._fit import Refits
-from ..stein._term import Field, LazyField
+from ..stein._values import Field, LazyField
 from ._draws import Draws
 from ._scheme import FieldScheme
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._base.workspace import length
 from ..estimators._fit import Fit, Refits
 from ..stein._form import SteinForm, quadratic, score_field
-from ..stein._term import LazyField
+from ..stein._values import LazyField
 from ._draws import Draws
 from ._loop import Replicates
 
@@ -40,7 +40,7 @@ class Scheme(ABC):
         return 96 * self.fit.model.n * (self.fit.model.dim + 2) + self._refit_bytes()
 
     def _statistics(self) -> Tensor:
-        return quadratic(self.forms, (score_field(self.fit.scores), 1))[0][:, 0]
+        return quadratic(self.forms, (score_field(self.fit.scores), 1)).values[:, 0]
 
     def _refit_bytes(self) -> int:
         return self.fit.bytes_per_refit() if self.needs_refits else 0

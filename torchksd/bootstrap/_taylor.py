@@ -54,7 +54,7 @@ class _Expansion:
         image = self.form.apply(scaled(counts, self.scores), counts)
         weighted_sums = pair_with(self.scores, 1.0, image)  # Σⱼ wⱼhᵢⱼ
         core = (v * (weighted_sums - self.row_sums)).sum(1) + v.square() @ self.centering
-        resampled_slope = 2 * (scaled(counts, score_changes) * image[0]).sum((1, 2))
+        resampled_slope = 2 * (scaled(counts, score_changes) * image.values).sum((1, 2))
         first_order = resampled_slope / self.form.divisor - changes @ self.gradient
         second_order = (changes @ self.hessian * changes).sum(1) / 2
         return core / self.form.divisor + first_order + second_order

@@ -3,7 +3,7 @@
 import torch
 
 from ..estimators._fit import Refits
-from ..stein._term import Field, LazyField
+from ..stein._values import Field, LazyField
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import FieldScheme, scaled

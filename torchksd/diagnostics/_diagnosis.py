@@ -19,7 +19,7 @@ from ..gof import TestResult
 from ..gof._driver import Run
 from ..gof._stein_test import SteinTest, run_of
 from ..stein._form import pair_with, score_field
-from ..stein._term import Field, Locations
+from ..stein._values import Field, Locations
 from ._saving import Evidence, Saved, restore, save
 
 

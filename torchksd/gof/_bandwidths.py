@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .._base.workspace import Workspace
 from ..kernels import Kernel, RandomFeatures
-from ..kernels._base import summands
+from ..kernels._base import structure, summands
 from ..kernels._radial import RadialKernel, has_closed_form
+from ..kernels._structure import Radial
 
 
 def check_bandwidths(kernels: Sequence[Kernel], points: Tensor, workspace: Workspace) -> float:
@@ -21,7 +22,9 @@ def check_bandwidths(kernels: Sequence[Kernel], points: Tensor, workspace: Works
             if part.bandwidth is None:
                 variances = torch.full((d,), 1 / (d * part.scale**2), device="cpu")
             else:
-                variances = part._frame(points).points(points).var(0).cpu()
+                (radial,) = structure(part)
+                assert isinstance(radial, Radial)
+                variances = radial.frame(points).points(points).var(0).cpu()
             if not variances.isfinite().all():
                 raise ValueError(
                     "The median distance between rows is zero: most rows are the same. Remove the "

@@ -8,7 +8,7 @@ from .._base.workspace import length
 from ..families._jacobian import Jacobian
 from ..families._model import Model
 from ._form import SteinForm, pair_with
-from ._term import LazyField, Pair
+from ._values import Field, LazyField
 
 
 def statistic_gradient(form: SteinForm, model: Model, theta: Tensor) -> Tensor:
@@ -18,7 +18,7 @@ def statistic_gradient(form: SteinForm, model: Model, theta: Tensor) -> Tensor:
 def statistic_hessian(form: SteinForm, jacobian: Jacobian) -> Tensor:
     """2·ΣJᵢᵀkᵢⱼJⱼ, plus the part from the score's own curvature in θ."""
     parts = form.workspace.slices_to_hold(jacobian.size, 56 * form.n * (form.dim + 1))
-    images = (form.apply(jacobian.block(part, slice(0, form.n)), 0.0)[0] for part in parts)
+    images = (form.apply(jacobian.block(part, slice(0, form.n)), 0.0).values for part in parts)
     gram = torch.cat([jacobian.contract(values) for values in images])
     hessian = 2 * gram / form.divisor + _through_scores(form, jacobian.model, jacobian.theta, True)
     return (hessian + hessian.T) / 2
@@ -32,7 +32,7 @@ def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tu
         image = form.image(_columns(jacobian, part), length(part))
         for rows, block in jacobian.row_blocks():
             applied = image(rows)
-            gram[part] += applied[0].flatten(1) @ block.flatten(1).T / form.n**2
+            gram[part] += applied.values.flatten(1) @ block.flatten(1).T / form.n**2
             loadings[rows, part] = pair_with(scores[rows], 1.0, applied).T / form.n
     return gram, loadings
 
@@ -40,16 +40,16 @@ def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tu
 def _columns(jacobian: Jacobian, parameters: slice) -> LazyField:
     """Some columns of J, as fields with v = 0."""
 
-    def field(rows: slice) -> Pair:
+    def field(rows: slice) -> Field:
         block = jacobian.block(parameters, rows)
-        return block, block.new_zeros(block.shape[:2])
+        return Field(block, block.new_zeros(block.shape[:2]))
 
     return field
 
 
 def _through_scores(form: SteinForm, model: Model, theta: Tensor, second: bool) -> Tensor:
     """The first or second derivative of Σᵢ sᵢ(θ)·∂Q/∂sᵢ, with ∂Q/∂s held fixed."""
-    outer = 2 * form.apply(model.scores(theta[None]), 1.0)[0] / form.divisor
+    outer = 2 * form.apply(model.scores(theta[None]), 1.0).values / form.divisor
     variable = tracked(theta[None])
     total = theta.new_zeros(len(theta) if second else 1, len(theta))
     for rows in model.row_batches(1, order=3):
