@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base.linalg import cholesky, invert_lower
+from .._base.order import median
 
 _MEDIAN_ROWS = 1000
 
@@ -45,6 +46,19 @@ class KernelFrame:
             scores = invert_lower(self.mixing).mT @ scores
         return scores / self.scale.mT
 
+    def ratio_to(self, other: "KernelFrame") -> float | None:
+        """ρ if this frame is `other` with ρ times its bandwidth, and otherwise None."""
+        if not (_same(self.center, other.center) and _same(self.mixing, other.mixing)):
+            return None
+        low, high = (float(end) for end in (self.scale / other.scale).aminmax())
+        return high if high - low <= 1e-15 * high else None
+
+
+def _same(first: Tensor | None, second: Tensor | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return torch.equal(first, second)
+
 
 def fit_frame(x: Tensor, bandwidth: float | str | None, scale: float, whiten: bool) -> KernelFrame:
     """The frame of a sample x of shape (..., n, d), from its moments with divisor n."""
@@ -71,7 +85,7 @@ def _median_length(z: Tensor) -> Tensor:
     z = z[..., :: -(-z.shape[-2] // _MEDIAN_ROWS), :]
     first, second = torch.triu_indices(z.shape[-2], z.shape[-2], 1, device=z.device)
     squared = squared_distances(z, z)[..., first, second]
-    middle = (squared.median(-1).values - (-squared).median(-1).values) / 2
+    middle = (median(squared, -1) - median(-squared, -1)) / 2
     return (middle / 2).sqrt()
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ._radial import RadialKernel, decay
-from ._structure import Profile
+from ._structure import Curvature, Profile
 
 
 class GaussianKernel(RadialKernel):
@@ -22,6 +22,7 @@ class GaussianKernel(RadialKernel):
     """
 
     _gaussian = True
+    _analytic = True
 
     def _value(self, squared: Tensor) -> Tensor:
         return decay(-0.5 * squared)
@@ -29,6 +30,10 @@ class GaussianKernel(RadialKernel):
     def _profile(self, squared: Tensor, dim: int) -> Profile:
         value = self._value(squared)
         return Profile(value, value, value * (dim - squared))
+
+    def _curvature(self, squared: Tensor) -> Curvature:
+        value = self._value(squared)
+        return Curvature(value, value, value)
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
         return torch.ones(count, 1, dtype=torch.float64, device=generator.device)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ._radial import RadialKernel, normal
-from ._structure import Profile
+from ._structure import Curvature, Profile
 
 
 class IMQKernel(RadialKernel):
@@ -19,6 +19,8 @@ class IMQKernel(RadialKernel):
     tensor([[0.7071]])
     """
 
+    _analytic = True
+
     def _value(self, squared: Tensor) -> Tensor:
         return (1 + squared / 2).rsqrt()
 
@@ -27,6 +29,12 @@ class IMQKernel(RadialKernel):
         square = value * value
         slope = 0.5 * value * square
         return Profile(value, slope, slope * (dim - 1.5 * squared * square))
+
+    def _curvature(self, squared: Tensor) -> Curvature:
+        value = self._value(squared)
+        square = value * value
+        slope = 0.5 * value * square
+        return Curvature(value, slope, 1.5 * slope * square)
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
         # k is a mixture of Gaussian kernels whose precision is χ²₁ / 2.

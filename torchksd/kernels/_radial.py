@@ -6,13 +6,14 @@ from torch import Tensor
 from .._base.options import positive_float
 from ._base import Kernel
 from ._frame import KernelFrame, fit_frame, squared_distances
-from ._structure import General, Profile, Radial, Structure
+from ._structure import Curvature, General, Profile, Radial, Structure
 
 
 class RadialKernel(Kernel):
     """The bandwidth rules that the built-in kernels share."""
 
     _gaussian = False
+    _analytic = False
 
     def __init__(
         self, bandwidth: float | str | None = None, *, scale: float = 0.5, whiten: bool = False
@@ -39,7 +40,8 @@ class RadialKernel(Kernel):
     def _structure(self) -> list[Structure]:
         if not has_closed_form(self):
             return [General(self)]
-        return [Radial(self._frame, self._value, self._profile, self._gaussian)]
+        curvature = self._curvature if self._analytic else None
+        return [Radial(self._frame, self._value, self._profile, self._gaussian, curvature)]
 
     def _frame(self, x: Tensor) -> KernelFrame:
         return fit_frame(x, self.bandwidth, self.scale, self.whiten)
@@ -50,6 +52,9 @@ class RadialKernel(Kernel):
 
     def _profile(self, squared: Tensor, dim: int) -> Profile:
         """k and its derivatives at bandwidth 1, from squared distances."""
+        raise NotImplementedError
+
+    def _curvature(self, squared: Tensor) -> Curvature:
         raise NotImplementedError
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:

@@ -20,6 +20,14 @@ class Profile(NamedTuple):
     trace: Tensor  # t = tr ∇₁∇₂k
 
 
+class Curvature(NamedTuple):
+    """All that the first and the mixed second derivatives of a radial kernel need."""
+
+    value: Tensor  # k
+    slope: Tensor  # g, with ∇₂k = g·(x − y)
+    bend: Tensor  # b, with ∇₂g = b·(x − y)
+
+
 class Frequencies(NamedTuple):
     points: Tensor  # (d, m)
     context: Tensor  # (columns of the context, m)
@@ -33,6 +41,8 @@ class Radial:
     value: Callable[[Tensor], Tensor]  # of squared distances
     profile: Callable[[Tensor, int], Profile]  # of squared distances, and d
     gaussian: bool  # k = exp(−r²/2), so g = k
+    # Of squared distances. Only an analytic kernel has it, as only its matrix can have low rank.
+    curvature: Callable[[Tensor], Curvature] | None
 
 
 @dataclass(frozen=True)

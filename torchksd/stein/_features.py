@@ -10,7 +10,7 @@ from ..kernels._features import fourier_basis
 from ..kernels._structure import Fourier
 from ._backward import sum_tiles
 from ._term import ALL, Accumulator, Term
-from ._values import Image, LazyField, LazyImage, Locations, Sums
+from ._values import Field, Image, LazyField, LazyImage, Locations, Sums
 
 
 class FeatureTerm(Term):
@@ -21,11 +21,14 @@ class FeatureTerm(Term):
         drawn = part.frequencies(self.dim, 0 if self.context is None else self.context.shape[1])
         self.frequencies = drawn.points.to(self.z)
         self.context_frequencies = drawn.context.to(self.z)
-        self.rank = 2 * self.frequencies.shape[1]
+        self.features_per_row = 2 * self.frequencies.shape[1]
         self.own_trace = self.frequencies.square().sum(0).mean()
 
     def bytes_per_field(self) -> int:
-        return 32 * (self.dim + 1) * self.rank
+        return 32 * (self.dim + 1) * self.features_per_row
+
+    def bytes_per_multiplier(self) -> int:
+        return 2 * self.n + self.bytes_per_field()
 
     def accumulator(self, size: int) -> "_Embedding":
         return _Embedding(self, size)
@@ -36,7 +39,7 @@ class FeatureTerm(Term):
     def image(self, field: LazyField, size: int) -> LazyImage:
         embedding = _Embedding(self, size)
         for rows in self._tiles(size):
-            embedding.add(rows, *field(rows))
+            embedding.add(rows, Field(*field(rows)))
         total = embedding.total.to(self.dtype)
         stacked = torch.cat([total, -self._differentiate(total).sum(1, keepdim=True)], 1)
 
@@ -69,11 +72,12 @@ class FeatureTerm(Term):
         on = self.own_sums(self.local(scores), self.n)
         return self.weighted(total.square().sum((-2, -1)) - on, on)
 
-    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Sums:
+    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> list[Sums]:
         embedding = _Embedding(self, len(multipliers))
         for rows in self._tiles(len(multipliers)):
             signs = multipliers[:, rows].double()
-            embedding.add(rows, (signs[:, None] * scores[rows].T.contiguous()).mT, signs)
+            y = (signs[:, None] * scores[rows].T.contiguous()).mT
+            embedding.add(rows, Field(y, signs))
             self.workspace.progress.reach(rows.stop / self.n)
         return embedding.sums()
 
@@ -86,7 +90,7 @@ class FeatureTerm(Term):
     def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         points, context = self._place(at)
         total = self.embed(self.basis_at(rows), self.local(y), v)
-        parts = self.workspace.slices_in_cache(len(points), 24 * self.rank)
+        parts = self.workspace.slices_in_cache(len(points), 24 * self.features_per_row)
         values = torch.cat([total @ self._basis(points, context, part).T for part in parts], -1)
         return self.frame.pull(values.double()).mT
 
@@ -104,7 +108,9 @@ class FeatureTerm(Term):
             tile = scores[..., rows, :]
             return term.embed(term.basis_at(rows), term.local(tile), torch.ones_like(tile[..., 0]))
 
-        return sum_tiles(part, self, scores, lambda: zip(self._tiles(1)), 64 * self.rank * self.n)
+        return sum_tiles(
+            part, self, scores, lambda: zip(self._tiles(1)), 64 * self.features_per_row * self.n
+        )
 
     def own_sums(self, local: Tensor, squared_v: Tensor | int) -> Tensor:
         return local.square().sum((-2, -1)).double() + self.own_trace * squared_v
@@ -123,23 +129,23 @@ class FeatureTerm(Term):
     def _tiles(self, size: int, rows: slice | None = None) -> list[slice]:
         rows = rows or slice(0, self.n)
         batch = math.prod(self.z.shape[:-2])
-        row_bytes = 24 * (batch * self.rank + size * (self.dim + 1))
+        row_bytes = 24 * (batch * self.features_per_row + size * (self.dim + 1))
         return self.workspace.slices_in_cache(length(rows), row_bytes, rows.start)
 
 
 class _Embedding(Accumulator):
     def __init__(self, term: FeatureTerm, size: int) -> None:
         self.term = term
-        self.total = term.z.new_zeros(size, term.dim, term.rank, dtype=torch.float64)
+        self.total = term.z.new_zeros(size, term.dim, term.features_per_row, dtype=torch.float64)
         self.own = term.z.new_zeros(size, dtype=torch.float64)
         self._tile: tuple[slice, Tensor] | None = None
 
-    def add(self, rows: slice, y: Tensor, v: Tensor, members: slice = ALL) -> None:
+    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
         if self._tile is None or self._tile[0] != rows:
             self._tile = rows, self.term.basis_at(rows)
-        local = self.term.local(y)
-        self.total[members] += self.term.embed(self._tile[1], local, v)
-        self.own[members] += self.term.own_sums(local, v.square().sum(1))
+        local = self.term.local(field.y)
+        self.total[members] += self.term.embed(self._tile[1], local, field.v)
+        self.own[members] += self.term.own_sums(local, field.v.square().sum(1))
 
-    def sums(self, last_pass: bool = True) -> Sums:
-        return self.term.weighted(self.total.square().sum((1, 2)) - self.own, self.own)
+    def sums(self, last_pass: bool = True) -> list[Sums]:
+        return [self.term.weighted(self.total.square().sum((1, 2)) - self.own, self.own)]

@@ -14,8 +14,9 @@ from ..kernels import Kernel
 from ..kernels._base import structure
 from ..kernels._frame import fit_frame
 from ._choice import Setting, build_term
+from ._scales import Share, share_work
 from ._term import Term
-from ._values import Field, Image, LazyField, LazyImage, Locations, Pair, Sums, add_up
+from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Pair, Sums, add_up
 
 _CONTEXT_SCALE = 0.5
 
@@ -24,8 +25,11 @@ class SteinForm:
     """Q(Y, v) on the scale n·KSD²: Σ_{i≠j} ⟨ηᵢ,ηⱼ⟩/(n − 1) if `unbiased`, else Σᵢⱼ ⟨ηᵢ,ηⱼ⟩/n.
 
     With a context, every pair is weighted by a Gaussian kernel on the standardised context.
-    The n×n work runs in `dtype`; what goes in and comes out is float64.
+    The n×n work runs in `dtype`; what goes in and comes out is float64. `load` is the
+    work to expect, which decides whether to look for low rank.
     """
+
+    _terms: list[Term] | None
 
     def __init__(
         self,
@@ -37,11 +41,13 @@ class SteinForm:
         dtype: torch.dtype = torch.float64,
         unbiased: bool = True,
         differentiable: bool = False,
+        load: Load | None = None,
     ) -> None:
         self.kernel = kernel
         self.workspace = workspace
         self.unbiased = unbiased
         self.n, self.dim = points.shape[-2:]
+        self.load = load or Load()
         self._differentiable = differentiable
         self._context_frame = None
         if context is not None:
@@ -49,7 +55,7 @@ class SteinForm:
             self._context_frame = fit_frame(flat, None, _CONTEXT_SCALE, whiten=False)
         self.locations = self.locate(points, context)
         self.dtype = dtype
-        self.terms = self._build_terms()
+        self._build_terms()
 
     def variant(
         self,
@@ -66,13 +72,25 @@ class SteinForm:
                 self.locations if points is None else Locations(points, self.locations.context)
             )
             form.dtype = dtype or self.dtype
-            form.terms = form._build_terms()
+            form._build_terms()
         return form
 
     def locate(self, points: Tensor, context: Tensor | None) -> Locations:
         if context is None or self._context_frame is None:
             return Locations(points, None)
         return Locations(points, self._context_frame.points(flatten_rows(context).double()))
+
+    @property
+    def terms(self) -> list[Term]:
+        """The cheapest term for each summand. The search for them waits until they are needed."""
+        if self._terms is None:
+            self._terms = [term.cheapest(self.locations, self.load) for term in self._exact_terms]
+        return self._terms
+
+    @property
+    def linear(self) -> bool:
+        """Whether the work grows as n, and not as n²."""
+        return all(term.features_per_row for term in self.terms)
 
     @property
     def divisor(self) -> int:
@@ -93,12 +111,12 @@ class SteinForm:
         return torch.cat([self.variant(points=samples[p]).statistic(scores[p]) for p in parts])
 
     def statistic(self, scores: Tensor) -> Tensor:
-        """Q(scores, 1). Differentiable; batched if the points are."""
-        return self._combine(term.core_sums(scores) for term in self.terms)
+        """Q(scores, 1), never by low rank. Differentiable; batched if the points are."""
+        return self._combine(term.core_sums(scores) for term in self._exact_terms)
 
     def multiplied(self, scores: Tensor, multipliers: Tensor) -> Tensor:
         """Q(ε·scores, ε) for each row ε of `multipliers`."""
-        return self._combine(term.multiplier_sums(scores, multipliers) for term in self.terms)
+        return multiplied([self], scores, multipliers).values[0]
 
     def by_coordinate(self, scores: Tensor) -> Tensor:
         """Q(scores, 1), split into d parts."""
@@ -128,7 +146,7 @@ class SteinForm:
         """The (n, n) matrix of h."""
         everything = slice(0, self.n)
         strips = [
-            sum(term.core(scores, rows, everything) for term in self.terms)
+            sum(term.core(scores, rows, everything) for term in self._exact_terms)
             for rows in self.workspace.slices_per_pass(self.n, 64 * self.n * self.dim)
         ]
         return torch.cat(strips)  # type: ignore[arg-type]
@@ -146,9 +164,10 @@ class SteinForm:
         off, on = add_up(sums)
         return (off if self.unbiased else off + on) / self.divisor
 
-    def _build_terms(self) -> list[Term]:
+    def _build_terms(self) -> None:
         setting = Setting(self.locations, self.dtype, self.workspace, self._differentiable)
-        return [build_term(part, setting) for part in structure(self.kernel)]
+        self._exact_terms = [build_term(part, setting) for part in structure(self.kernel)]
+        self._terms = None
 
 
 class Quadratics(NamedTuple):
@@ -167,19 +186,50 @@ def quadratic(
     """
     first = forms[0]
     ends = list(itertools.accumulate(size for _, size in fields))
-    accumulators = [[term.accumulator(ends[-1]) for term in form.terms] for form in forms]
-    ranks = [term.rank for form in forms for term in form.terms]
-    row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(ranks))
+    shares = _shares(forms)
+    accumulators = [share.evaluator.accumulator(ends[-1]) for share in shares]
+    features = [share.evaluator.features_per_row for share in shares]
+    row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(features))
     for rows in first.workspace.slices_in_cache(first.n, row_bytes):
         for (field, size), end in zip(fields, ends, strict=True):
-            y, v = field(rows)
-            for accumulator in itertools.chain(*accumulators):
-                accumulator.add(rows, y, v, slice(end - size, end))
-        if all(ranks):  # features do all their work in this pass
+            tile = Field(*field(rows))
+            for accumulator in accumulators:
+                accumulator.add(rows, tile, slice(end - size, end))
+        if all(features):
             first.workspace.progress.reach(rows.stop / first.n)
-    sums = [add_up(each.sums(last_pass) for each in group) for group in accumulators]
-    values = [form._combine([each]) for form, each in zip(forms, sums, strict=True)]
-    v_form = [(each.off + each.on) / first.n for each in sums]
+    return _collect(forms, shares, [each.sums(last_pass) for each in accumulators])
+
+
+def multiplied(forms: Sequence[SteinForm], scores: Tensor, multipliers: Tensor) -> Quadratics:
+    """Q(ε·scores, ε) for each row ε of `multipliers`. It is cheaper than building those fields."""
+    shares = _shares(forms)
+    sums = [share.evaluator.multiplier_sums(scores, multipliers) for share in shares]
+    return _collect(forms, shares, sums)
+
+
+def bytes_per_field(forms: Sequence[SteinForm]) -> int:
+    """What `quadratic` holds for one field."""
+    return sum(share.evaluator.bytes_per_field() for share in _shares(forms))
+
+
+def bytes_per_multiplier(forms: Sequence[SteinForm]) -> int:
+    """What `multiplied` holds for one row of ε."""
+    return max(share.evaluator.bytes_per_multiplier() for share in _shares(forms))
+
+
+def _shares(forms: Sequence[SteinForm]) -> list[Share]:
+    return share_work([form.terms for form in forms])
+
+
+def _collect(forms: Sequence[SteinForm], shares: list[Share], sums: list[list[Sums]]) -> Quadratics:
+    """Add up each form's terms, from the sums that each share gave."""
+    by_form: list[list[Sums]] = [[] for _ in forms]
+    for share, given in zip(shares, sums, strict=True):
+        for owner, each in zip(share.owners, given, strict=True):
+            by_form[owner].append(each)
+    totals = [add_up(parts) for parts in by_form]
+    values = [form._combine([total]) for form, total in zip(forms, totals, strict=True)]
+    v_form = [(total.off + total.on) / forms[0].n for total in totals]
     return Quadratics(torch.stack(values), torch.stack(v_form))
 
 

@@ -13,7 +13,7 @@ from ..kernels._frame import KernelFrame
 from ..kernels._structure import General
 from ._pairwise import PairwiseTerm
 from ._term import ALL, Accumulator
-from ._values import Image, Locations, Sums
+from ._values import Field, Image, Locations, Sums
 
 
 class GeneralTerm(PairwiseTerm):
@@ -48,7 +48,7 @@ class GeneralTerm(PairwiseTerm):
             divergence[:, into] += v[:, source] @ parts.mixed.sum(-1).T
 
         for rows, columns in self.upper_tiles():
-            parts = self._cached(self._build, rows, columns)
+            parts = self._cached(self._build_others, rows, columns)
             add(parts, rows, columns)
             if rows != columns:
                 value, first, second, mixed = (part.transpose(0, 1) for part in parts)
@@ -99,13 +99,20 @@ class GeneralTerm(PairwiseTerm):
     def _build(self, rows: slice, columns: slice) -> Derivatives:
         return self._block(self.z, self.context, rows, columns)
 
+    def _build_others(self, rows: slice, columns: slice) -> Derivatives:
+        parts = self._build(rows, columns)
+        if rows == columns:
+            for part in parts:
+                part.diagonal().zero_()
+        return parts
+
     def _block(
         self, points: Tensor, context: Tensor | None, rows: slice, columns: slice
     ) -> Derivatives:
         left = points[..., rows, None, :]
         right = self.z[..., None, columns, :]
         value, *vectors = paired_derivatives(self._evaluate, left, right, self._differentiable)
-        factor = self._context_block(context, rows, columns)
+        factor = self.context_block(context, rows, columns)
         factor = value.new_ones(1, 1) if factor is None else factor
         return Derivatives(value * factor, *(part * factor[..., None] for part in vectors))
 
@@ -121,14 +128,14 @@ class _WholeField(Accumulator):
         self.y = term.z.new_empty(size, term.n, term.dim)
         self.v = term.z.new_empty(size, term.n)
 
-    def add(self, rows: slice, y: Tensor, v: Tensor, members: slice = ALL) -> None:
-        self.y[members, rows] = y
-        self.v[members, rows] = v
+    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
+        self.y[members, rows] = field.y
+        self.v[members, rows] = field.v
 
-    def sums(self, last_pass: bool) -> Sums:
+    def sums(self, last_pass: bool) -> list[Sums]:
         def paired(image: Image) -> Tensor:
             return (self.y * image.values).sum((1, 2)) + (self.v * image.divergence).sum(1)
 
         others = self.term.apply_others(self.y, self.v)
         own = self.term.apply_own(self.y, self.v)
-        return Sums(paired(others), paired(own))
+        return [Sums(paired(others), paired(own))]

@@ -26,7 +26,8 @@ class PairwiseTerm(Term):
         super().__init__(*args)
         batch = math.prod(self.z.shape[:-2])
         pair_bytes = batch * self._numbers_per_pair * self.z.element_size()
-        side = max(8, math.isqrt(self.workspace.tile_bytes // pair_bytes))
+        self.pairs_per_tile = max(64, self.workspace.tile_bytes // pair_bytes)
+        side = math.isqrt(self.pairs_per_tile)
         if self.z.device.type == "cpu":
             side = min(side, max(128, self.n // 8))  # several tiles, or symmetry saves nothing
         self.tiles = split(self.n, side)
@@ -46,16 +47,13 @@ class PairwiseTerm(Term):
     def _cached(
         self, build: Callable[[slice, slice], Block], rows: slice, columns: slice, keep: bool = True
     ) -> Block:
-        """Kernel blocks without their diagonal, kept while the budget lasts."""
+        """Kernel blocks, kept while the budget lasts."""
         key = (rows.start, columns.start)
         if key in self._cache:
             kept: Block = self._cache[key]
             return kept
         blocks = build(rows, columns)
         tensors = [block for block in blocks if block is not None]
-        if rows == columns:
-            for block in tensors:
-                block.diagonal().zero_()
         if keep and self.workspace.reserve(sum(block.nbytes for block in tensors)):
             self._cache[key] = blocks
         return blocks
@@ -71,7 +69,7 @@ class PairwiseTerm(Term):
         total = sum_tiles(tile_sums, self, scores, self.upper_tiles, graph_bytes)
         return Sums(*total.unbind(-1))
 
-    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Sums:
+    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> list[Sums]:
         signs = multipliers.to(self.dtype)
         off, on = scores.new_zeros(2, len(signs))
         for rows, columns in self.upper_tiles():
@@ -84,7 +82,7 @@ class PairwiseTerm(Term):
             product.addmm_(signs[:, rows], block, alpha=1 if rows == columns else 2)
             if rows == columns:
                 off += product.mul_(signs[:, columns]).sum(1)
-        return Sums(off, on)
+        return [Sums(off, on)]
 
     def coordinate_sums(self, scores: Tensor) -> Sums:
         total = scores.new_zeros(self.dim, 2)

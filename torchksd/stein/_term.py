@@ -11,7 +11,7 @@ from .._base.modules import State
 from .._base.workspace import Workspace
 from ..kernels._frame import KernelFrame, squared_distances
 from ..kernels._radial import decay
-from ._values import Field, Image, LazyField, LazyImage, Locations, Pair, Sums, add_up
+from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Pair, Sums, add_up
 
 __all__ = ["ALL", "Accumulator", "Field", "LazyField", "Locations", "Pair", "Term"]
 ALL = slice(None)
@@ -21,18 +21,41 @@ class Accumulator(ABC):
     """Takes b fields, a tile of rows at a time."""
 
     @abstractmethod
-    def add(self, rows: slice, y: Tensor, v: Tensor, members: slice = ALL) -> None:
+    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
         """`members` says which of the b fields these are."""
 
     @abstractmethod
-    def sums(self, last_pass: bool) -> Sums:
-        """Σ_{i≠j} ⟨ηᵢ,ηⱼ⟩ and Σᵢ ⟨ηᵢ,ηᵢ⟩, each of shape (b,). A last pass caches nothing."""
+    def sums(self, last_pass: bool) -> list[Sums]:
+        """Σ ⟨ηᵢ,ηⱼ⟩ of shape (b,), for each term that it serves. A last pass caches nothing."""
 
 
-class Term(ABC):
-    """One summand on one sample. `z` holds the points in the kernel's frame."""
+class Evaluator(ABC):
+    """Gives Q of many fields at once, for one term or for several that share their work."""
 
-    rank = 0  # the number of features, for a term that works in one pass over the rows
+    features_per_row = 0  # not zero if all the work is done in one pass over the rows
+
+    @abstractmethod
+    def bytes_per_field(self) -> int:
+        """What an accumulator holds for one field."""
+
+    @abstractmethod
+    def bytes_per_multiplier(self) -> int:
+        """What `multiplier_sums` holds for one row of ε."""
+
+    @abstractmethod
+    def accumulator(self, size: int) -> Accumulator: ...
+
+    @abstractmethod
+    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> list[Sums]:
+        """Σ εᵢεⱼhᵢⱼ for ε of shape (b, n), for each term that it serves."""
+
+    def bytes_to_cache(self) -> int:
+        """The size of the kernel blocks that each batch of fields would otherwise build anew."""
+        return 0
+
+
+class Term(Evaluator):
+    """One way to evaluate Q, for one summand on one sample. `z` holds the points in its frame."""
 
     def __init__(
         self, frame: KernelFrame, locations: Locations, dtype: torch.dtype, workspace: Workspace
@@ -43,15 +66,9 @@ class Term(ABC):
         self.z, self.context = self._place(locations)
         self.n, self.dim = self.z.shape[-2:]
 
-    @abstractmethod
-    def bytes_per_field(self) -> int:
-        """What an accumulator holds for one field."""
-
-    def bytes_per_multiplier(self) -> int:
-        return 2 * self.n + self.bytes_per_field()
-
-    @abstractmethod
-    def accumulator(self, size: int) -> Accumulator: ...
+    def cheapest(self, locations: Locations, load: Load) -> "Term":
+        """This term, or one that gives the same values with less work."""
+        return self
 
     @abstractmethod
     def apply_others(self, y: Tensor, v: Tensor) -> Image:
@@ -78,10 +95,6 @@ class Term(ABC):
     @abstractmethod
     def core_sums(self, scores: Tensor) -> Sums:
         """The sums of h off and on the diagonal; differentiable, and batched over samples."""
-
-    @abstractmethod
-    def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> Sums:
-        """The sums of εᵢεⱼhᵢⱼ off and on the diagonal, for ε of shape (b, n)."""
 
     @abstractmethod
     def coordinate_sums(self, scores: Tensor) -> Sums:
@@ -130,7 +143,7 @@ class Term(ABC):
         left, _, right = torch.linalg.svd(self.frame.mixing)
         return (left @ right).to(self.dtype) @ vectors
 
-    def _context_block(self, left: Tensor | None, rows: slice, columns: slice) -> Tensor | None:
+    def context_block(self, left: Tensor | None, rows: slice, columns: slice) -> Tensor | None:
         if left is None or self.context is None:
             return None
         return decay(-0.5 * squared_distances(left[rows], self.context[columns]))

@@ -34,6 +34,13 @@ class Locations(NamedTuple):
     context: Tensor | None
 
 
+class Load(NamedTuple):
+    """The work that a form should expect. It decides which way of evaluating Q is cheapest."""
+
+    fields: int = 100
+    multiplied: bool = False  # the fields are (ε·scores, ε)
+
+
 Pair = tuple[Tensor, Tensor]
 LazyField = Callable[[slice], Pair]  # gives a field on a slice of the rows
 LazyImage = Callable[[slice], Image]

@@ -1,0 +1,151 @@
+"""Q of many fields under a radial kernel, as matrix products.
+
+With ∇₂kᵢⱼ = gᵢⱼ(zᵢ − zⱼ) and tᵢⱼ = tr ∇₁∇₂kᵢⱼ, put Zᵢ = Yᵢ − vᵢzᵢ and aᵢ = Yᵢ·zᵢ. Then
+
+    ⟨ηᵢ,ηⱼ⟩ = gᵢⱼ(Zᵢ·Zⱼ + aᵢvⱼ + vᵢaⱼ) + (tᵢⱼ − gᵢⱼ zᵢ·zⱼ)vᵢvⱼ + (kᵢⱼ − gᵢⱼ)Yᵢ·Yⱼ.
+
+The three matrices are symmetric, and the last is zero for the Gaussian kernel.
+
+A kernel with ρ times the bandwidth sees z/ρ and ρY. So its a is the same, and its Z is
+ρ·(Y − vz/ρ²): one packed copy of the fields serves kernels of every width.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.workspace import length
+from ._term import ALL, Accumulator
+from ._values import Field, Sums
+
+if TYPE_CHECKING:
+    from ._radial import RadialTerm
+
+
+class Blocks(NamedTuple):
+    """The same piece of each of the three matrices."""
+
+    slope: Tensor  # g
+    trace: Tensor  # t − g·zzᵀ
+    rest: Tensor | None  # k − g
+
+    def mirrored(self) -> "Blocks":
+        return Blocks(self.slope.T, self.trace.T, None if self.rest is None else self.rest.T)
+
+
+class _Stack(NamedTuple):
+    """What each of the three matrices multiplies, or the products. Rows first, fields last."""
+
+    for_slope: Tensor  # (rows, d + 2, b): Z, a and v side by side, to need only one product
+    for_trace: Tensor  # (rows, b): v
+    for_rest: Tensor | None  # (rows, d, b): Y
+
+    @property
+    def shifted(self) -> Tensor:
+        return self.for_slope[:, :-2]
+
+    @property
+    def a(self) -> Tensor:
+        return self.for_slope[:, -2]
+
+    @property
+    def v(self) -> Tensor:
+        return self.for_slope[:, -1]
+
+    def at(self, rows: slice, members: slice = ALL) -> "_Stack":
+        rest = None if self.for_rest is None else self.for_rest[rows, :, members]
+        return _Stack(self.for_slope[rows, :, members], self.for_trace[rows, members], rest)
+
+    def blank(self, height: int) -> "_Stack":
+        """Room for `height` rows of products."""
+        slope = self.for_slope.new_empty(height, *self.for_slope.shape[1:])
+        rest = None if self.for_rest is None else torch.empty_like(slope[:, :-2])
+        return _Stack(slope, slope.new_empty(height, slope.shape[-1]), rest)
+
+    def add_products(self, blocks: Blocks, factors: "_Stack", *, overwrite: bool) -> None:
+        for product, block, factor in zip(self, blocks, factors, strict=True):
+            if product is not None and block is not None and factor is not None:
+                product.flatten(1).addmm_(block, factor.flatten(1), beta=int(not overwrite))
+
+
+class Columns(Accumulator):
+    """b fields, packed in the frame of the first term. `ratios` holds each term's ρ."""
+
+    def __init__(self, terms: Sequence["RadialTerm"], ratios: Sequence[float], size: int) -> None:
+        self.terms = terms
+        self.ratios = ratios
+        self.first = first = terms[0]
+        packed = first.z.new_empty(first.n, first.dim + 2, size)
+        plain = first.z.new_empty(first.n, first.dim, size) if first.has_rest else None
+        self.fields = _Stack(packed, packed[:, -1], plain)
+        self.squared_y = first.z.new_zeros(size, dtype=torch.float64)
+        self.squared_v = torch.zeros_like(self.squared_y)
+        self.shift = 1.0  # the fields hold Y − shift·vz
+
+    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
+        y = self.first.frame.push(field.y.mT)  # (b, d, rows)
+        z = self.first.z[rows, :, None]
+        self.squared_y[members] += torch.linalg.vector_norm(y, dim=(1, 2)).square()
+        self.squared_v[members] += torch.linalg.vector_norm(field.v, dim=1).square()
+        tile = self.fields.at(rows, members)
+        tile.v.copy_(field.v.T)
+        tile.shifted.copy_(y.permute(2, 1, 0))  # Y, until the last line
+        if tile.for_rest is not None:
+            tile.for_rest.copy_(tile.shifted)
+        tile.a.copy_((z.mT @ tile.shifted)[:, 0])
+        tile.shifted.addcmul_(z, tile.v[:, None], value=-self.shift)
+
+    def sums(self, last_pass: bool) -> list[Sums]:
+        products = self.fields.blank(self.first.strips.height)
+        sums = []
+        for term, ratio in zip(self.terms, self.ratios, strict=True):
+            self._reshift(ratio**-2)
+            off = torch.zeros_like(self.squared_y)
+            for rows, pieces in term.strips:
+                product = products.at(slice(0, length(rows)))
+                for columns in pieces:
+                    blocks = term.blocks(rows, columns, keep=not last_pass)
+                    factors = self.fields.at(columns)
+                    product.add_products(blocks, factors, overwrite=columns.start == 0)
+                off += 2 * _pair_up(self.fields.at(rows), product, ratio)
+            on = ratio**2 * self.squared_y + term.own_trace * self.squared_v
+            sums.append(term.weighted(off, on))
+        return sums
+
+    def image(self) -> tuple[Tensor, Tensor]:
+        """F of shape (b, d, n) and f of shape (b, n), over j ≠ i and in the first term's frame.
+
+        F = gZ + z·gv + (k − g)Y, and f = ga + (t − g·zzᵀ)v − z·gZ.
+        """
+        products = self.fields.blank(self.first.n)
+        for rows, pieces in self.first.strips:
+            own = self.fields.at(rows)
+            for columns in pieces:
+                blocks = self.first.blocks(rows, columns)
+                factors = self.fields.at(columns)
+                products.at(rows).add_products(blocks, factors, overwrite=columns.start == 0)
+                products.at(columns).add_products(blocks.mirrored(), own, overwrite=False)
+        z = self.first.z[..., None]
+        divergence = products.a + products.for_trace - (z.mT @ products.shifted)[:, 0]
+        values = products.shifted.addcmul_(z, products.v[:, None])
+        if products.for_rest is not None:
+            values += products.for_rest
+        return values.permute(2, 1, 0).contiguous(), divergence.T.contiguous()
+
+    def _reshift(self, shift: float) -> None:
+        if shift != self.shift:
+            z = self.first.z[..., None]
+            self.fields.shifted.addcmul_(z, self.fields.v[:, None], value=self.shift - shift)
+            self.shift = shift
+
+
+def _pair_up(field: _Stack, product: _Stack, ratio: float) -> Tensor:
+    """Σᵢ Z·gZ + a·gv + v·ga + v·(t − g·zzᵀ)v + Y·(k − g)Y over a strip. It uses up `product`."""
+    total = ratio**2 * product.shifted.mul_(field.shifted).sum(0).sum(0)
+    scalars = product.for_trace.add_(product.a).mul_(field.v).addcmul_(product.v, field.a)
+    total += scalars.sum(0)
+    if product.for_rest is not None and field.for_rest is not None:
+        total += product.for_rest.mul_(field.for_rest).sum((0, 1))
+    return total

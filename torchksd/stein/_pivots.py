@@ -1,0 +1,216 @@
+"""A few elements of the kernel's space that span k(z,·) and ∇k(z,·) at almost every row.
+
+The Stein core needs the kernel's gradient as well as its value, so both may be pivots, and both
+are checked at every row. Rows that the pivots do not span are left *loose*: their pairs are
+summed exactly. A row with few neighbours is always loose. That is cheaper than giving it pivots,
+and its own ⟨ηᵢ,ηᵢ⟩, which a far outlier makes huge, never has to cancel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.linalg import diagonal, identity
+from .._base.pivoting import pivoted_cholesky
+from .._base.workspace import Workspace
+from ..kernels._radial import decay
+from ..kernels._structure import Curvature
+from ._costs import Costs
+
+TOLERANCE = 1e-12  # the squared distance from the span, for k(z,·) and for each ∂k(z,·)
+_SMALLEST_PIVOT = 2e-14  # below this a pivot is rounding error
+_FEW_NEIGHBOURS = 2.0  # Σⱼ kᵢⱼ over the other rows
+_FEWEST_CANDIDATES = 48
+_MOST_CANDIDATES = 1536
+_MOST_ROUNDS = 60
+
+
+class Elements(NamedTuple):
+    """m elements α·k(z,·) + u·∇k(z,·), each at a row of the sample."""
+
+    rows: Tensor  # (m,)
+    weights: Tensor  # (m, 1 + d): α, then u
+
+    def take(self, index: Tensor | slice) -> "Elements":
+        return Elements(self.rows[index], self.weights[index])
+
+    def join(self, other: "Elements") -> "Elements":
+        rows = torch.cat([self.rows, other.rows])
+        return Elements(rows, torch.cat([self.weights, other.weights]))
+
+
+class Span(NamedTuple):
+    pivots: Elements
+    factor: Tensor  # L, with LLᵀ the pivots' Gram matrix
+    loose: Tensor  # the numbers of the loose rows, in order
+
+
+class Space:
+    """The kernel's space of functions, seen at the rows of one sample."""
+
+    def __init__(
+        self,
+        curvature: Callable[[Tensor], Curvature],
+        z: Tensor,
+        context: Tensor | None,
+        workspace: Workspace,
+    ) -> None:
+        self.curvature = curvature
+        self.z = z
+        self.context = context
+        self.workspace = workspace
+        self.n, self.dim = z.shape
+        at_zero = curvature(z.new_zeros(1))
+        self.squared_norms = torch.cat([at_zero.value, at_zero.slope.expand(self.dim)])
+
+    def elements_at(self, rows: Tensor) -> Elements:
+        """k(z,·) and its d derivatives, for each row in turn."""
+        kinds = identity(1 + self.dim, self.z)
+        return Elements(rows[:, None].expand(-1, len(kinds)).flatten(), kinds.repeat(len(rows), 1))
+
+    def evaluate(self, elements: Elements, rows: Tensor | slice) -> Tensor:
+        """Each element ψ and its gradient at some rows, of shape (rows, 1 + d, m).
+
+        With r the row less the element's point, ψ = αk + g·u·r and ∇ψ = gu − (αg + b·u·r)·r.
+        """
+        alpha, *direction = elements.weights.T.contiguous()
+        gaps = self._gaps(self.z, rows, elements.rows)
+        value, slope, bend = self._curvature(gaps, rows, elements.rows)
+        along = _dot(gaps, direction)
+        out = value.new_empty(len(value), 1 + self.dim, len(alpha))
+        function, *gradient = out.unbind(1)
+        torch.mul(value, alpha, out=function).addcmul_(slope, along)
+        # For the Gaussian kernel k, g and b are one tensor.
+        radial = function if bend is value else (slope * alpha).addcmul_(bend, along)
+        for derivative, gap, u in zip(gradient, gaps, direction, strict=True):
+            torch.mul(slope, u, out=derivative).addcmul_(radial, gap, value=-1)
+        return out
+
+    def values(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """A block of k."""
+        return self._curvature(self._gaps(self.z, rows, columns), rows, columns).value
+
+    def gram(self, elements: Elements) -> Tensor:
+        """The lower triangle of the elements' inner products."""
+        size = len(elements.rows)
+        gram = self.z.new_zeros(size, size)
+        for part in self.workspace.slices_in_cache(size, self.bytes_per_row(size)):
+            rows, weights = elements.take(part)
+            evaluated = self.evaluate(elements.take(slice(0, part.stop)), rows)
+            gram[part, : part.stop] = (weights[:, None] @ evaluated)[:, 0]
+        return gram
+
+    def bytes_per_row(self, elements: int) -> int:
+        """What `evaluate` holds."""
+        return 16 * (self.dim + 4) * max(elements, 1)
+
+    def _curvature(self, gaps: list[Tensor], rows: Tensor | slice, columns: Tensor) -> Curvature:
+        parts = self.curvature(_dot(gaps, gaps))
+        if self.context is None:
+            return parts
+        context_gaps = self._gaps(self.context, rows, columns)
+        factor = decay(-0.5 * _dot(context_gaps, context_gaps))
+        return Curvature(*(part * factor for part in parts))
+
+    @staticmethod
+    def _gaps(points: Tensor, rows: Tensor | slice, columns: Tensor) -> list[Tensor]:
+        """Differences along each axis. Distances from dot products would lose too many digits."""
+        pairs = zip(points[rows].T, points[columns].T.contiguous(), strict=True)
+        return [left[:, None] - right for left, right in pairs]
+
+
+def _dot(left: list[Tensor], right: list[Tensor]) -> Tensor:
+    total = left[0] * right[0]
+    for one, other in zip(left[1:], right[1:], strict=True):
+        total.addcmul_(one, other)
+    return total
+
+
+def find_span(space: Space, costs: Costs) -> Span | None:
+    """Pivots and loose rows that meet `TOLERANCE`, or None if they would not pay.
+
+    Each round adds some rows that are not yet spanned to the candidates, and chooses the pivots
+    afresh. The last round has checked every row against the pivots that it returns.
+    """
+    order = _scattered(space.n, space.z.device)
+    trial = costs.most_pivots * 2 // 5
+    if all(_full_rank(space, order[:size]) for size in (96, 384, trial) if size <= trial):
+        return None
+    span = Span(space.elements_at(order[:0]), space.z.new_zeros(0, 0), order[:0])
+    missed = order[: _candidate_rows(space, span)]
+    checked_all = False
+    for _ in range(_MOST_ROUNDS):
+        lonely = _lonely(space, missed, order)
+        span = span._replace(loose=torch.cat([span.loose, missed[lonely]]))
+        missed = missed[~lonely]
+        rank = len(span.factor)
+        if checked_all and not costs.worth_another_round(rank, len(missed)):
+            loose = torch.cat([span.loose, missed]).sort().values
+            return span._replace(loose=loose) if costs.pays(rank, len(loose)) else None
+        candidates = span.pivots.join(space.elements_at(missed))
+        chosen, factor = pivoted_cholesky(space.gram(candidates), _SMALLEST_PIVOT)
+        span = Span(candidates.take(chosen), factor, span.loose)
+        if not costs.pays(len(factor), len(span.loose)):
+            return None
+        missed, checked_all = _not_spanned(space, span, order)
+    return None
+
+
+def _scattered(n: int, device: torch.device) -> Tensor:
+    """0, …, n − 1 in an order whose every beginning is spread evenly, even over sorted data."""
+    step = round(0.618 * n)
+    while math.gcd(step, n) != 1:
+        step += 1
+    return torch.arange(n, device=device) * step % n
+
+
+def _full_rank(space: Space, rows: Tensor) -> bool:
+    """Whether almost all of these rows are independent. Then all n need many more pivots."""
+    gram = space.values(rows, rows)
+    diagonal(gram).add_(TOLERANCE)
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    independent = (diagonal(factor).square() > 100 * TOLERANCE).sum()
+    return bool((failed != 0) | ~factor.isfinite().all() | (independent > 0.9 * len(rows)))
+
+
+def _candidate_rows(space: Space, span: Span) -> int:
+    """How many rows a round adds: enough to double the rank."""
+    elements = min(max(len(span.factor), _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+    return max(elements // (1 + space.dim), len(span.loose) // 4, 16)
+
+
+def _lonely(space: Space, rows: Tensor, order: Tensor) -> Tensor:
+    """Which of these rows have few neighbours. A row drops out as soon as it has enough."""
+    mass = space.z.new_full((len(rows),), -1.0)  # a row will meet itself
+    waiting = torch.arange(len(rows), device=rows.device)
+    start = 0
+    while len(waiting) and start < space.n:
+        room = space.workspace.tile_bytes // space.bytes_per_row(len(waiting))
+        stop = start + max(1, min(room, 1024 + 4 * start))
+        mass[waiting] += space.values(rows[waiting], order[start:stop]).sum(1)
+        waiting = waiting[mass[waiting] < _FEW_NEIGHBOURS]
+        start = stop
+    return mass < _FEW_NEIGHBOURS
+
+
+def _not_spanned(space: Space, span: Span, order: Tensor) -> tuple[Tensor, bool]:
+    """Rows that miss the tolerance, up to a round's worth, and whether there are no others."""
+    wanted = _candidate_rows(space, span)
+    order = order[~torch.isin(order, span.loose)]
+    room = space.workspace.tile_bytes // space.bytes_per_row(len(span.factor))
+    missed = order[:0]
+    start = 0
+    while start < len(order):
+        rows = order[start : start + max(1, min(room, 1024 + 2 * start))]
+        evaluated = space.evaluate(span.pivots, rows).flatten(0, 1)
+        features = torch.linalg.solve_triangular(span.factor, evaluated.T, upper=False).T
+        spanned = torch.linalg.vector_norm(features, dim=1).square().view(len(rows), -1)
+        close = ((space.squared_norms - spanned).abs() <= TOLERANCE).all(1)
+        missed = torch.cat([missed, rows[~close]])
+        start += len(rows)
+        if len(missed) > wanted:
+            return missed[:wanted], False
+    return missed, True
