@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -15,9 +16,9 @@ DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 @pytest.fixture(autouse=True, scope="module", params=DEVICES)
 def device(request):
     """Every test runs on each device present: the tensors that it makes land there."""
-    torch.set_default_device(None if request.param == "cpu" else request.param)
-    yield torch.device(request.param)
-    torch.set_default_device(None)
+    # Not set_default_device(None), after which torch 2.6 cannot tell its default device.
+    with nullcontext() if request.param == "cpu" else torch.device(request.param):
+        yield torch.device(request.param)
 
 
 @pytest.fixture(autouse=True)

@@ -1,17 +1,20 @@
 """Two gloo ranks on loopback. One pair runs every case, and the tests read its reports."""
 
+import copy
 import datetime
 import os
 import re
+from operator import attrgetter, itemgetter
 
 import pytest
 import torch
 import torch.distributed as dist
 from models import Regression
-from support import SCHEMES, Location, fit_location, normal, same_result
+from support import ROOT, SCHEMES, Location, close, fit_location, normal, same_result
 
-from torchksd import CompositeKSDTest, KSDTest
-from torchksd.families import Gaussian
+from torchksd import CompositeKSDTest, KSDTest, ksd
+from torchksd.families import Energy, Gaussian
+from torchksd.integrations import KSDCallback, KSDMetric
 from torchksd.kernels import RandomFeatures
 
 N = 70
@@ -43,11 +46,59 @@ def message_of(run):
         return f"{type(error).__name__}: {error}"
 
 
-def worker(rank, folder):
+def network():
+    torch.manual_seed(0)
+    layers = torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
+    return torch.nn.Sequential(*layers).cpu().double()
+
+
+def gradients(module):
+    parts = [torch.zeros_like(p) if p.grad is None else p.grad for p in module.parameters()]
+    return torch.cat([part.flatten() for part in parts])
+
+
+def losses_under_ddp(shard):
+    """The last bias has no effect on the score, which DDP's own reducer would wait for."""
+    found = {}
+    for name, inner, wrap in [("bare", regression(), None), ("wrapped", network(), Energy)]:
+        ddp = torch.nn.parallel.DistributedDataParallel(inner)
+        for _ in range(2):
+            ddp.zero_grad()
+            loss_of(ddp if wrap is None else wrap(ddp), shard, name).backward()
+        found[name] = gradients(ddp)
+    ddp.zero_grad()
+    (ddp(shard).square().mean() + ksd(Energy(ddp), shard)).backward()
+    return found | {"with another loss": gradients(ddp)}
+
+
+def loss_of(model, shard, name):
+    return ksd(model, shard[:, 0], context=shard[:, 1]) if name == "bare" else ksd(model, shard)
+
+
+def under_fsdp():
+    from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    model, x = network(), data()
+    unsharded = copy.deepcopy(model)
+    fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+    message = message_of(lambda: KSDTest(Energy(model))(x))
+    options = StateDictOptions(full_state_dict=True)
+    unsharded.load_state_dict(get_model_state_dict(model, options=options))
+    return message, model(x).detach(), ksd(Energy(unsharded), x).detach()
+
+
+def the_manuals_example(shard):
+    page = (ROOT / "docs" / "training.md").read_text(encoding="utf-8")
+    names = {"model": Gaussian(2), "shard": shard}
+    exec(re.search(r"```py\n(.*?)```", page, re.S)[1], names)
+    return names["result"]
+
+
+def worker(rank, folder, callback):
     from lightning.pytorch.plugins.environments import LightningEnvironment
     from test_integrations import FlowModule, loader, trainer
-
-    from torchksd.integrations import KSDCallback, KSDMetric
 
     os.environ.update(GLOO_SOCKET_IFNAME="lo", LOCAL_RANK=str(rank), MASTER_ADDR="127.0.0.1")
     torch.set_num_threads(1)
@@ -77,8 +128,12 @@ def worker(rank, folder):
     }
     report["faults"] = {name: message_of(run) for name, run in faults.items()}
 
+    report["ddp"] = losses_under_ddp(shard)
+    report["fsdp"] = under_fsdp()
+    report["manual"] = the_manuals_example(shard)
+
     torch.manual_seed(0)
-    module, callback = FlowModule(), KSDCallback(lambda module: module.flow)
+    module = FlowModule()
     runner = trainer(callback, strategy="ddp", devices=2, plugins=[LightningEnvironment()])
     runner.fit(module, loader(normal(64, 2, seed=1)), loader(x))
     report["lightning"] = runner.callback_metrics["val/ksd_statistic"].item(), module.flow
@@ -93,7 +148,8 @@ def worker(rank, folder):
 @pytest.fixture(scope="module")
 def reports(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
+    callback = KSDCallback(attrgetter("flow"), itemgetter(0))  # pickled, as by ddp_spawn
+    torch.multiprocessing.spawn(worker, (folder, callback), nprocs=2)
     return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in (0, 1)]
 
 
@@ -134,3 +190,26 @@ def test_the_metric_and_the_callback_under_ddp(reports):
         assert [report["metric", cut] for cut in CUTS] == [pvalue] * len(CUTS)
         statistic, flow = report["lightning"]
         assert statistic == pytest.approx(KSDTest(flow)(data().float()).statistic, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["bare", "wrapped", "with another loss"])
+def test_ddp_averages_the_gradients_of_the_loss(reports, name):
+    model = regression() if name == "bare" else network()
+    for shard in data().split([23, N - 23]):
+        loss = loss_of(model if name == "bare" else Energy(model), shard, name)
+        other = model(shard).square().mean() if name == "with another loss" else 0
+        ((loss + other) / 2).backward()
+    for report in reports:
+        close(report["ddp"][name], gradients(model), 1e-6)
+
+
+def test_a_sharded_model_is_refused_and_left_intact(reports):
+    for report in reports:
+        message, output, discrepancy = report["fsdp"]
+        assert re.match("TypeError.*FSDP.*get_model_state_dict", message)
+        close(output, network()(data()))
+        close(discrepancy, ksd(Energy(network()), data()))
+
+
+def test_the_manuals_example_tests_all_the_shards(reports):
+    same_result(reports[1]["manual"], KSDTest(Gaussian(2))(data(), rng=0))

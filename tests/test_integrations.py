@@ -1,13 +1,18 @@
+import copy
+import pickle
+
 import lightning
 import pytest
 import torch
 import zuko
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from models import Regression
-from support import normal, same_result
+from support import Location, assert_level, normal, same_result, tiny
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
 from torchksd import KSDTest
+from torchksd.families import Energy, LogDensity
 from torchksd.integrations import KSDCallback, KSDMetric
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -37,6 +42,73 @@ def test_calling_the_metric_tests_the_batch_and_keeps_it():
     assert metrics.compute()["pvalue"].item() == KSDTest(model)(x, rng=0).pvalue
 
 
+@tiny
+def test_a_last_batch_too_small_to_test_is_kept():
+    model, x = Location(2), normal(43, 2)
+    metric = KSDMetric(model)
+    metric(x[:40])
+    assert metric(x[40:])["pvalue"].isnan()
+    with pytest.raises(ValueError, match="NaN"):
+        metric(x * torch.nan)
+    assert metric.compute()["pvalue"].item() == KSDTest(model)(x, rng=0).pvalue
+
+
+class Holder(torch.nn.Module):
+    def __init__(self, wrap):
+        super().__init__()
+        density = Location()
+        self.metric = KSDMetric(wrap(self, density), n_resamples=99)  # copied before its model
+        self.density = density
+
+    def energy(self, x):
+        return -self.density.log_prob(x)
+
+
+WRAPPINGS = {
+    "itself": lambda holder, density: density,
+    "wrapper": lambda holder, density: LogDensity(density),
+    "distribution": lambda holder, density: torch.distributions.Normal(density.loc, 1.0),
+    "method": lambda holder, density: Energy(holder.energy),
+    "closure": lambda holder, density: Energy(lambda x: holder.energy(x)),
+}
+
+
+@pytest.mark.parametrize("wrapping", WRAPPINGS)
+def test_a_deep_copy_tests_its_own_model(wrapping):
+    original, x = Holder(WRAPPINGS[wrapping]), normal(60, 1).float()
+    average = copy.deepcopy(original)
+    second = copy.deepcopy(average)
+    alone = original.metric.clone()
+    with torch.no_grad():
+        original.density.loc += 2
+    assert average.metric(x)["pvalue"] > 0.05
+    assert original.metric(x)["pvalue"] == alone(x)["pvalue"] == 0.01
+    with torch.no_grad():
+        average.density.loc += 2
+    assert average.metric(x)["pvalue"] == 0.01
+    assert second.metric(x)["pvalue"] > 0.05
+
+
+def test_a_pickled_copy_tests_its_own_model():
+    restored = pickle.loads(pickle.dumps(copy.deepcopy(Holder(WRAPPINGS["wrapper"]))))
+    with torch.no_grad():
+        restored.density.loc += 2
+    assert restored.metric(normal(60, 1))["pvalue"] == 0.01
+
+
+def test_metrics_of_models_that_start_equal_are_not_merged():
+    models, x = {"model": Location(), "ema": Location()}, normal(80, 1)
+    metrics = MetricCollection({name: KSDMetric(model) for name, model in models.items()})
+    metrics.update(x)
+    metrics.reset()
+    with torch.no_grad():
+        models["model"].loc += 2
+    metrics.update(x)
+    values = metrics.compute()
+    for name, model in models.items():
+        assert values[f"{name}_pvalue"].item() == KSDTest(model)(x, rng=0).pvalue
+
+
 class FlowModule(lightning.LightningModule):
     def __init__(self):
         super().__init__()
@@ -60,18 +132,21 @@ def trainer(*callbacks, **options):
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    return lightning.Trainer(
-        accelerator="cpu", max_epochs=2, logger=False, callbacks=list(callbacks), **quiet, **options
-    )
+    options = {"max_epochs": 2, **quiet, **options}
+    return lightning.Trainer(accelerator="cpu", logger=False, callbacks=list(callbacks), **options)
 
 
 def loader(x, **options):
     return DataLoader(TensorDataset(x.float().cpu()), batch_size=32, **options)
 
 
-def test_the_callback_through_fit_validate_and_test(device):
+@pytest.fixture
+def on_the_cpu(device):
     if device.type != "cpu":
         pytest.skip("the Trainer here runs on the CPU")
+
+
+def test_the_callback_through_fit_validate_and_test(on_the_cpu):
     held_out = normal(100, 2, seed=1)
 
     def train(*callbacks):
@@ -91,3 +166,51 @@ def test_the_callback_through_fit_validate_and_test(device):
     logged = runner.test(module, [loader(held_out), loader(held_out + 2)], verbose=False)[0]
     assert logged["test/ksd_pvalue"] == pytest.approx(expected.pvalue)
     assert logged["test/ksd_pvalue/1"] == pytest.approx(0.001) and callback.result.reject
+
+
+def test_each_batch_gets_its_own_noise(on_the_cpu):
+    def pvalues(scale):
+        callback = KSDCallback(
+            lambda _: torch.distributions.Normal(torch.zeros(2), 1.0),
+            lambda batch: 0.6 * batch + scale * torch.randn_like(batch),
+            n_resamples=99,
+        )
+        # Each dataloader is a run of its own.
+        loaders = [DataLoader(x, batch_size=16) for x in normal(16, 160, 2).float()]
+        logged = trainer(callback).validate(FlowModule(), loaders, verbose=False)[0]
+        return [value for key, value in logged.items() if "pvalue" in key]
+
+    assert_level(pvalues(0.8))
+    assert max(pvalues(0.1)) < 0.05
+
+
+def test_two_callbacks_need_names_and_keep_their_own_values(on_the_cpu):
+    x, right = normal(100, 2), torch.distributions.Normal(torch.zeros(2), 1.0)
+    wrong = torch.distributions.Normal(torch.ones(2), 1.0)
+    with pytest.raises(ValueError, match="name='ema'"):
+        trainer(KSDCallback(), KSDCallback()).validate(FlowModule(), loader(x))
+    callbacks = KSDCallback(lambda _: right), KSDCallback(lambda _: wrong, name="ema")
+    logged = trainer(*callbacks).validate(FlowModule(), loader(x), verbose=False)[0]
+    for prefix, model in [("val/ksd", right), ("val/ema_ksd", wrong)]:
+        expected = KSDTest(model)(x.float(), rng=0)
+        assert logged[f"{prefix}_pvalue"] == pytest.approx(expected.pvalue)
+        assert logged[f"{prefix}_statistic"] == pytest.approx(expected.statistic, abs=1e-4)
+
+
+def test_a_schedule_that_starves_a_monitor_is_refused_with_a_remedy(on_the_cpu, tmp_path):
+    def fit(monitor, every_n_epochs, **options):
+        callback = KSDCallback(lambda module: module.flow, every_n_epochs=every_n_epochs)
+        runner = trainer(
+            callback, monitor, enable_checkpointing=True, default_root_dir=tmp_path, **options
+        )
+        runner.fit(FlowModule(), loader(normal(32, 2)), loader(normal(64, 2)))
+        return callback.result.pvalue
+
+    key = "val/ksd_pvalue"
+    for monitor in (EarlyStopping(key), ModelCheckpoint(monitor=key)):
+        with pytest.raises(ValueError, match="check_val_every_n_epoch=2"):
+            fit(monitor, 2)
+    stopping = EarlyStopping(key)
+    assert fit(stopping, 1, check_val_every_n_epoch=2) == pytest.approx(float(stopping.best_score))
+    saving = ModelCheckpoint(monitor=key, every_n_epochs=2)
+    assert fit(saving, 2) == pytest.approx(float(saving.best_model_score))

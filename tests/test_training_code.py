@@ -154,6 +154,34 @@ def test_recurrent_layers_run_without_cudnn():
     assert torch.backends.cudnn.enabled
 
 
+def test_the_finite_differences_are_taken_without_tf32():
+    """TF32 keeps 10 bits, fewer than the differences need. This model rounds as it would."""
+
+    def energy(x):
+        matmul = torch.backends.cuda.matmul
+        new_api = hasattr(torch.backends, "fp32_precision")
+        value = 100 + x.square().sum(1) / 2
+        reduced = matmul.fp32_precision == "tf32" if new_api else matmul.allow_tf32
+        return value + (value.half() - value).detach() if reduced else value
+
+    x = normal(60, 2).float()
+    torch.set_float32_matmul_precision("high")
+    try:
+        result = run(Energy(energy), x)
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    same_result(result, run(Gaussian(2), x), 1e-4)
+
+
+def test_the_v_form_is_a_loss_with_a_floor():
+    """On a fixed batch, scores that are huge at two rows make the U form as low as one likes."""
+    x = normal(20, 1)
+    model = Score(lambda rows: 1e6 * ((rows == x[0]).double() - (rows == x[1]).double()))
+    assert ksd(model, x) < -1e6
+    assert ksd(model, x, statistic="v") > 0
+
+
 @given(st.lists(st.lists(st.floats(width=32), min_size=2, max_size=2), min_size=1, max_size=6))
 def test_the_deterministic_median_is_torchs(values):
     table = torch.tensor(values)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.backends import full_precision
 from .._base.modules import cast, cast_copy, cast_state, gradient, named_tensors, tracked
 from .._base.order import median
 from .._base.sample import Sample
@@ -135,7 +136,8 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
         score = partial(convention.score, context=few, parameters={})
         scores = score_from_score(score, domain.support, rows, create_graph=False)
     else:
-        scores, numbers = _checked_scores(convention, domain, rows, few, numbers)
+        with full_precision():  # TF32 would drown the differences
+            scores, numbers = _checked_scores(convention, domain, rows, few, numbers)
     bytes_per_row = 8 * (numbers + 2 * math.prod(convention.event_shape))
     return Probe(convention, domain, context, scores, bytes_per_row, no_score)
 

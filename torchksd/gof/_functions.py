@@ -1,5 +1,6 @@
 """The discrepancy itself, and its derivatives in θ."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from .._base.modules import plain_autograd
 from .._base.options import one_of
+from .._base.replicas import with_averaged_gradients
 from .._base.sample import Sample, read_sample
 from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace
 from ..families._checks import require_refittable, require_sound_scores
@@ -34,7 +36,11 @@ def ksd(
 ) -> Tensor:
     """KSD²: the mean of the Stein core h(xᵢ, xⱼ) over i ≠ j ("u"), or over all pairs ("v").
 
-    It is differentiable in the model's parameters and in x, so it serves as a loss.
+    It is differentiable in the model's parameters and in x, so it serves as a loss. Use the V
+    form, or fresh batches: on a fixed batch, a flexible model can drive the U form towards −∞.
+    Under `DistributedDataParallel`, `backward()` averages the gradients over the ranks.
+
+    The values of different models cannot be compared, since each scales with its model's score.
 
     >>> from torchksd.families import Gaussian
     >>> model, x = Gaussian(1), torch.linspace(1, 3, 20)
@@ -47,7 +53,8 @@ def ksd(
         sample = read_sample(x, context, differentiable=differentiable)
         dim = sample.x.shape[1:].numel()
         require_tractable([_kernel(kernel)], len(sample), dim, max_exact_rows)
-        form, scores = _evaluate(model, sample, kernel, statistic, max_memory, differentiable)
+        evaluate = partial(_evaluate, model, sample, kernel, statistic, max_memory, differentiable)
+        form, scores = with_averaged_gradients(model, evaluate) if differentiable else evaluate()
         return _finite(form.statistic(scores) / form.n).to(sample.dtype)
 
 

@@ -14,6 +14,9 @@ from ..gof import KSDTest, TestResult
 from ..gof._driver import fit_step, fixed_fit, model_step, require_affordable, stein_step
 from ..gof._stein_test import plan_of
 from ..stein._ranks import Ranks
+from ._copies import following
+
+_ROW_STATES = ("points", "scores", "contexts", "omitted")
 
 
 class KSDMetric(Metric):
@@ -21,10 +24,17 @@ class KSDMetric(Metric):
 
     The statistic pairs rows across batches, so it is not the mean of the batches' statistics.
     `update` scores a batch with the model as it is then; `compute` returns the "statistic" and
-    the "pvalue", and leaves the whole `TestResult` in `result`.
+    the "pvalue", and leaves the whole `TestResult` in `result`. Calling the metric keeps the
+    batch and also tests it alone, which gives NaN if it is too small.
+
+    KSD statistics of different models cannot be compared, and two checkpoints are different
+    models: the statistic scales with the model's own score, so it may grow as the model improves.
+    Where a likelihood exists, choose by the held-out likelihood; elsewhere, by the `separation`
+    of `criticize`.
 
     Args:
-        model: as for `KSDTest`. It is not registered as a submodule.
+        model: as for `KSDTest`. It is not registered as a submodule. A deep copy of what holds
+            both the model and the metric tests the copied model.
         rng: the seed of every `compute`, so that torch's global stream is left alone.
         process_group: the ranks to gather from; None is all of them.
         **options: passed to `KSDTest`.
@@ -42,20 +52,31 @@ class KSDMetric(Metric):
     scores: Any
     contexts: Any
     omitted: Any
+    owners: Any
+    _forward_cache: Any
 
     def __init__(
         self, model: Any, *, rng: int = 0, process_group: Any = None, **options: Any
     ) -> None:
         super().__init__(process_group=process_group, dist_sync_fn=_gather)
-        self._held, self.rng = _Held(KSDTest(model, **options)), draw_seed(rng)
-        self.result: TestResult | None = None
-        for name in ("points", "scores", "contexts", "omitted"):
+        self._held = _Held(KSDTest(model, **options))
+        self.rng = draw_seed(rng)
+        for name in (*_ROW_STATES, "owners"):
             self.add_state(name, default=[], dist_reduce_fx="cat")
+
+    @property
+    def result(self) -> TestResult | None:
+        """The latest test's whole result."""
+        return self._held.result
 
     def update(self, x: Any, context: Any = None) -> None:
         plan = plan_of(self._held.test)
         with plain_autograd():
             sample = plan.read(x, context)
+            if not self.owners:
+                # A MetricCollection shares the state of metrics that agree after one batch, as a
+                # model and its moving average do. This state is never equal.
+                self.owners.append(sample.x.new_tensor(list(id(self).to_bytes(8))))
             self.omitted.append(torch.full((1,), sample.n_omitted, device=sample.x.device))
             if not len(sample):
                 return
@@ -66,31 +87,71 @@ class KSDMetric(Metric):
         if sample.context is not None:
             self.contexts.append(sample.context.clone())
 
+    def forward(self, x: Any, context: Any = None) -> dict[str, Tensor]:
+        # torchmetrics' own sets the earlier rows aside, and loses them if this batch's test fails.
+        starts = {name: len(getattr(self, name)) for name in _ROW_STATES}
+        self.update(x, context)
+        try:
+            values = self._test(*(getattr(self, name)[start:] for name, start in starts.items()))
+        except ValueError:
+            nan = torch.full((), torch.nan, dtype=torch.float64, device=self.omitted[-1].device)
+            values = {"statistic": nan, "pvalue": nan.clone()}
+        self._forward_cache = values
+        return values
+
     def compute(self) -> dict[str, Tensor]:
+        return self._test(*(getattr(self, name) for name in _ROW_STATES))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "owners" not in state:  # saved by 0.1.0
+            self._held.result = vars(self).pop("result")
+            self.add_state("owners", default=[], dist_reduce_fx="cat")
+
+    def _test(self, *states: list[Tensor] | Tensor) -> dict[str, Tensor]:
         plan = plan_of(self._held.test)
         with plain_autograd():
-            x, scores, contexts, omitted = map(
-                _join, (self.points, self.scores, self.contexts, self.omitted)
-            )
+            x, scores, contexts, omitted = map(_join, states)
             if x is None or scores is None or omitted is None:
                 raise ValueError("KSDMetric has no rows: call update(x) before compute().")
             kept = torch.arange(len(x) + int(omitted.sum()), device=x.device) < len(x)
             sample = Sample(x, contexts, scores.dtype, kept=kept)
             require_affordable(plan, sample)
             fit = fit_step(plan, sample, plan.workspace(sample), self.rng, scores=scores.double())
-            self.result = stein_step(plan, fit, self.rng).result
+            self._held.result = stein_step(plan, fit, self.rng).result
         names = ("statistic", "pvalue")
         return {name: x.new_tensor(getattr(self.result, name)) for name in names}
 
 
 class _Held:
-    """Keeps the model out of the metric's `state_dict`, and shared with its clones."""
+    """Keeps the model out of the metric's `state_dict`, and out of a copy of the metric alone."""
+
+    result: TestResult | None = None  # which refers to the model too
+    _copies: dict[int, Any] | None = None
 
     def __init__(self, test: KSDTest) -> None:
-        self.test = test
+        self._test = test
+
+    @property
+    def test(self) -> KSDTest:
+        if self._copies is not None:
+            self._test = following(self._test, dict(self._copies))
+            self._copies = None
+        return self._test
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Held":
-        return self
+        # Whether the model is copied too is known only when the whole copy has ended.
+        duplicate = _Held(self.test)
+        duplicate.result = self.result
+        duplicate._copies = memo
+        return duplicate
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"test": self.test, "result": self.result}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._test = state["test"]
+        self.result = state.get("result")
 
 
 def _join(state: list[Tensor] | Tensor) -> Tensor | None:
