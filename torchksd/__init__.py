@@ -4,10 +4,12 @@
 >>> x = torchksd.datasets.load_faithful()
 >>> torchksd.CompositeKSDTest(torchksd.families.Gaussian(2))(x, rng=0).reject
 True
+>>> torchksd.criticize(torchksd.families.Gaussian(2), x, rng=0).findings[0].check
+'column'
 """
 
+from . import _compat as _compat  # lets pickles of earlier releases open
 from . import (
-    _compat,  # noqa: F401
     baselines,
     datasets,
     diagnostics,
@@ -18,6 +20,7 @@ from . import (
     ustat,
 )
 from ._base.errors import FitError, ReliabilityWarning
+from .criticism import Criticism, Finding, criticize
 from .gof import (
     CompositeKSDTest,
     KSDTest,
@@ -31,10 +34,12 @@ from .gof import (
     stein_matrix,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CompositeKSDTest",
+    "Criticism",
+    "Finding",
     "FitError",
     "KSDTest",
     "LimitDraws",
@@ -42,6 +47,7 @@ __all__ = [
     "ReliabilityWarning",
     "TestResult",
     "baselines",
+    "criticize",
     "datasets",
     "diagnostics",
     "estimators",

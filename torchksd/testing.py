@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from . import criticism
 from ._base.random import Rng
+from .criticism import Criticism
+from .criticism._criticize import TOO_FEW
 from .gof import CompositeKSDTest, KSDTest, TestResult
 
 __all__ = ["assert_fits"]
@@ -13,11 +16,12 @@ def assert_fits(
     x: Any,
     *,
     composite: bool = False,
+    criticize: bool = False,
     alpha: float = 0.01,
     rng: Rng = 0,
     context: Any = None,
     **options: Any,
-) -> TestResult:
+) -> TestResult | Criticism:
     """Raise `AssertionError`, with the report as its message, if the test rejects.
 
     A correct model fails with probability `alpha`, so seed whatever draws x.
@@ -25,16 +29,26 @@ def assert_fits(
     Args:
         composite: False tests the model as it stands (`KSDTest`); True tests its whole family
             (`CompositeKSDTest`).
-        **options: passed to that test, such as `kernel=` or `flip_probability=`.
+        criticize: whether to run `torchksd.criticize` in place of the KSD test alone. It sees
+            more faults, and says what they are. Its `fit=` is `composite`, unless you pass it.
+        **options: passed to the test, such as `kernel=` or `flip_probability=`.
 
     >>> from torchksd.families import Gaussian
-    >>> assert_fits(Gaussian(2), Gaussian(2).sample(200, rng=0)).reject
-    False
+    >>> x = Gaussian(2).sample(200, rng=0)
+    >>> assert_fits(Gaussian(2), x).reject, assert_fits(Gaussian(2), x, criticize=True).reject
+    (False, False)
     """
     __tracebackhide__ = True
-    test = (CompositeKSDTest if composite else KSDTest)(model, alpha=alpha, **options)
-    result: TestResult = test(x, rng=rng, context=context)
-    if result.critical_value == float("inf"):
+    result: TestResult | Criticism
+    if criticize:
+        options = {"fit": bool(composite)} | options
+        result = criticism.criticize(model, x, alpha=alpha, rng=rng, context=context, **options)
+        powerless = not result.reject and any(TOO_FEW in text for text in result.warnings)
+    else:
+        test = (CompositeKSDTest if composite else KSDTest)(model, alpha=alpha, **options)
+        result = tested = test(x, rng=rng, context=context)
+        powerless = tested.critical_value == float("inf")
+    if powerless:
         raise ValueError(f"The assertion could never fail at alpha={alpha:g}: raise n_resamples.")
     if result.reject:
         raise AssertionError(str(result))

@@ -1,0 +1,6 @@
+"""One call that finds what is wrong with a model, and says it in words."""
+
+from ._criticize import criticize
+from ._report import Criticism, Finding
+
+__all__ = ["Criticism", "Finding", "criticize"]

@@ -1,0 +1,182 @@
+"""Companions for a model that cannot be sampled, from reversible chains.
+
+Each row stands at a uniformly random place in its own chain, which runs outwards both ways
+(Besag and Clifford, Biometrika, 1989). Poor mixing then costs power, and not level.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .._base.order import median
+from ._lattice import two_values
+from ._subject import Subject
+
+_STEPS_APART = 5
+_MOST_FLIPS_APART = 32
+_PILOT_ROWS = 512
+_PILOT_STEPS = 10  # before the preconditioner is set for good, and as many after
+_ACCEPTANCE = 0.6
+_ACCEPTANCE_WITHOUT_SCORE = 0.35
+_MOST_CORRELATED_COLUMNS = 64
+
+
+class State(NamedTuple):
+    points: Tensor  # (n, d)
+    log_density: Tensor  # (n,)
+    scores: Tensor  # (n, d)
+
+    def replace_where(self, chosen: Tensor, other: "State") -> "State":
+        return State(
+            torch.where(chosen[:, None], other.points, self.points),
+            torch.where(chosen, other.log_density, self.log_density),
+            torch.where(chosen[:, None], other.scores, self.scores),
+        )
+
+
+class Proposal(Protocol):
+    def __call__(self, state: State, source: torch.Generator) -> tuple[Tensor, "Correction"]: ...
+
+
+class Correction(Protocol):
+    def __call__(self, proposed: State) -> Tensor | float:
+        """log q(back) − log q(forth)."""
+
+
+@dataclass(frozen=True)
+class Langevin:
+    """x + h·L(drift + noise), where LLᵀ is about the model's covariance and h is jittered."""
+
+    factor: Tensor  # L: (d, d), or its diagonal
+    step: Tensor | float
+
+    def __call__(self, state: State, source: torch.Generator) -> tuple[Tensor, Correction]:
+        noise = torch.empty_like(state.points).normal_(generator=source)
+        # Mostly near the tuned step; the few much shorter ones get into narrow places.
+        jitter = torch.empty_like(noise[:, :1]).exponential_(generator=source)
+        step = self.step * torch.exp(0.5 - 0.7 * jitter)
+        move = self._drift(state.scores, step) + noise
+
+        def correction(proposed: State) -> Tensor:
+            back = move + self._drift(proposed.scores, step)
+            return (noise.square().sum(1) - back.square().sum(1)) / 2
+
+        return state.points + step * self._times(move, self.factor.t()), correction
+
+    def _drift(self, scores: Tensor, step: Tensor) -> Tensor:
+        """Capped, or a row far out in a steep tail would overshoot at every step."""
+        drift = step / 2 * self._times(scores, self.factor)
+        cap = 1 + math.sqrt(scores.shape[1])
+        return drift / (drift.norm(dim=1, keepdim=True) / cap).clamp_min(1)
+
+    @staticmethod
+    def _times(rows: Tensor, factor: Tensor) -> Tensor:
+        return rows * factor if factor.ndim == 1 else rows @ factor
+
+
+@dataclass(frozen=True)
+class Jump:
+    """One column changes: a bit flips, or a count moves up or down."""
+
+    values: tuple[float, float] | None  # if there are only two
+    reach: Tensor  # (d,), the scale of a count's moves
+
+    def __call__(self, state: State, source: torch.Generator) -> tuple[Tensor, Correction]:
+        n, d = state.points.shape
+        columns = torch.randint(d, (n, 1), generator=source, device=state.points.device)
+        old = state.points.gather(1, columns)
+        noise = torch.empty_like(old).normal_(generator=source)
+        if self.values is None:
+            new = old + noise.sign() * (noise.abs() * self.reach[columns]).ceil()
+        else:
+            # A chain that always flipped would be periodic under a flat density.
+            new = torch.where(noise < 1.3, sum(self.values) - old, old)
+        return state.points.scatter(1, columns, new), lambda proposed: 0.0
+
+
+def run_chains(subject: Subject, count: int, source: torch.Generator) -> Tensor:
+    """`count` companions of each row, as (n, count, d) points in random order."""
+    points = subject.model.points
+    n, d = points.shape
+    start = State(points, *subject.log_density_and_score(points, subject.all_rows))
+    proposal: Proposal
+    if subject.model.discrete is None:
+        proposal = _tune(subject, start, source)
+        steps = _STEPS_APART
+    else:
+        values = two_values(subject.model.discrete, subject.model.sample.x[0])
+        proposal = Jump(values, 2 * _spread(points).clamp_min(0.5))
+        steps = min(max(_STEPS_APART, d if values else 3 * d), _MOST_FLIPS_APART)
+    place = torch.randint(count + 1, (n,), generator=source, device=points.device)
+    order = points.new_empty(n, count).uniform_(generator=source).argsort(1)
+    companions = points.new_empty(n, count, d)
+    state = start
+    for index in range(count):
+        # After `place` companions to one side, go back to the row and run to the other.
+        state = state.replace_where(place == index, start)
+        for _ in range(steps):
+            state, _ = _advance(subject, state, subject.all_rows, proposal, source)
+        companions[subject.all_rows, order[:, index]] = state.points
+    return companions
+
+
+def _advance(
+    subject: Subject, state: State, rows: Tensor, proposal: Proposal, source: torch.Generator
+) -> tuple[State, Tensor]:
+    """One Metropolis–Hastings step, and which rows took it."""
+    points, correction = proposal(state, source)
+    proposed = State(points, *subject.log_density_and_score(points, rows))
+    log_ratio = proposed.log_density - state.log_density + correction(proposed)
+    threshold = -torch.empty_like(log_ratio).exponential_(generator=source)
+    accepted = (log_ratio > threshold) & proposed.log_density.isfinite()
+    return state.replace_where(accepted, proposed), accepted
+
+
+def _tune(subject: Subject, start: State, source: torch.Generator) -> Langevin:
+    """On pilot chains, which are thrown away."""
+    stride = -(-len(start.points) // _PILOT_ROWS)
+    rows = subject.all_rows[::stride].repeat(max(1, _PILOT_ROWS // 2 // len(start.points)))
+    state = State(*(part[rows] for part in start))
+    has_score = subject.model.no_score is None
+    target = _ACCEPTANCE if has_score else _ACCEPTANCE_WITHOUT_SCORE
+    step = state.points.new_tensor(1.3 * state.points.shape[1] ** (-1 / 6))
+    for gain in (3.0, 1.5):
+        factor = _preconditioner(state) if has_score else _spread(state.points)
+        for _ in range(_PILOT_STEPS):
+            state, accepted = _advance(subject, state, rows, Langevin(factor, step), source)
+            step = step * torch.exp(gain * (accepted.double().mean() - target))
+    return Langevin(factor, step)
+
+
+def _preconditioner(state: State) -> Tensor:
+    """A factor of the geometric mean of Cov(x) and Cov(score)⁻¹.
+
+    For a Gaussian model that is its covariance, however far the data are from it.
+    """
+    n, d = state.points.shape
+    scales = (_spread(state.points) / _spread(state.scores)).sqrt()
+    if d == 1 or d > min(_MOST_CORRELATED_COLUMNS, n / 4):
+        return scales
+    points = (state.points - median(state.points, 0)) / scales
+    scores = ((state.scores - median(state.scores, 0)) * scales).nan_to_num(0, 0, 0)
+    lengths = torch.cat([points, scores], 1).norm(dim=1)
+    weights = (2 * lengths.median() / lengths).clamp_max(1).nan_to_num(1)[:, None]  # for junk rows
+    root = _power((weights * points).T.cov(), 0.5)
+    middle = _power(root @ (weights * scores).T.cov() @ root, -0.25)
+    factor = scales[:, None] * (root @ middle)
+    return torch.where(factor.isfinite().all(), factor, scales.diag())
+
+
+def _power(matrix: Tensor, exponent: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp_min(1e-10 * values.amax()) ** exponent) @ vectors.T
+
+
+def _spread(values: Tensor) -> Tensor:
+    """Each column's mean distance from its median, with the largest tenth cut back; never 0."""
+    distances = (values - median(values, 0)).abs().nan_to_num(0, 0, 0).sort(0).values
+    spread = 1.3 * distances.clamp_max(distances[int(0.9 * len(values))]).mean(0)
+    return torch.where(spread > 0, spread, 1.0)

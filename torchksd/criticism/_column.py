@@ -1,0 +1,102 @@
+"""The `column` check: has each column the model's centre, width, skew and tails?"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ._check import Account, Statistic
+from ._features import SMOOTH, waves
+from ._picks import Picks
+from ._pool import Pool
+from ._regions import Contrast, column, quantiles, worst_interval
+from ._views import make_view
+from ._words import listing, number
+
+_WAVES = 2 * len(SMOOTH)
+_EXPLAINED = 0.7  # the share of the gap between quantiles that a plain description must cover
+_CLEAR = 4.0**2  # a square this large names a further column
+
+
+def check_columns(pool: Pool, picks: Picks) -> list[Statistic]:
+    """The largest squared z-score of any wave; and of any one wave's sum over the columns."""
+    largest = []
+    sums = []
+    observed = []
+    for columns in picks.groups(pool.dim, _WAVES):
+        u = pool.u[..., columns]
+        z = picks.z_scores(partial(_features, u), _WAVES * u.shape[-1])
+        squares = z.square().unflatten(1, (_WAVES, -1))  # (pick, wave, column)
+        largest.append(squares.amax((1, 2)))
+        sums.append(squares.sum(2))
+        observed.append(squares[0].amax(0))
+    explain = partial(_explain, pool, torch.cat(observed))
+    statistics = [Statistic(torch.stack(largest).amax(0), 3.0, explain)]
+    if pool.dim > 1:
+        statistics.append(Statistic(torch.stack(sums).sum(0).amax(1), 1.5, explain))
+    return statistics
+
+
+def _features(u: Tensor, rows: slice) -> Tensor:
+    return waves(u[rows])
+
+
+def _explain(pool: Pool, squares: Tensor) -> Account:
+    order = squares.argsort(descending=True).tolist()
+    contrast = column(pool, order[0])
+    region = worst_interval(contrast)
+    where = f"lie {contrast.phrase(region.intervals[0])}"
+    text = f"{contrast.label}: {region.sentence(where)}.{describe_shape(contrast)}"
+    others = [pool.labels.columns[index] for index in order[1:] if squares[index] > _CLEAR]
+    if others:
+        text += f" Also off: {listing(others)}."
+    view = make_view((contrast.label,), contrast.data, contrast.model, region.intervals)
+    return Account(text, view, (pool.labels.columns[order[0]], *others))
+
+
+def describe_shape(contrast: Contrast) -> str:
+    """A sentence on the plainest change that takes the model's quantiles to the data's, if any."""
+    if contrast.tied:
+        return _describe_moments(contrast)
+    tail = min(0.1, max(0.01, 3 / len(contrast.data)))
+    levels = torch.linspace(tail, 1 - tail, 49, dtype=torch.float64, device=contrast.data.device)
+    data = quantiles(contrast.data, levels)
+    model = quantiles(contrast.model, levels)
+    width = float(model.std())
+    if not width > 0:
+        return ""
+    # The parts of the gap that a shift, a stretch, a skew and a change of tails account for.
+    basis, triangle = torch.linalg.qr(torch.linalg.vander((model - model.mean()) / width, N=4))
+    parts = (data - model) @ basis * triangle.diagonal().sign()
+    shift, stretch, skew, tails = (parts.square() / (data - model).square().sum()).tolist()
+    if shift + stretch > _EXPLAINED:
+        changes = []
+        if shift > 0.2:
+            gap = float((data - model).mean())
+            changes.append(f"lie {number(abs(gap))} {'higher' if gap > 0 else 'lower'}")
+        if stretch > 0.2:
+            ratio = float(data.std()) / width
+            changes.append(f"are {number(ratio, abs(ratio - 1))} times as wide")
+        return f" Beside the model, the data {' and '.join(changes)}."
+    steps = model.diff()
+    if steps[4:-4].max() > 12 * steps.median():
+        return " The model has separate modes in this direction: check their weights and places."
+    if shift + stretch + skew + tails < _EXPLAINED:
+        return ""
+    if skew > tails:
+        side = "right" if parts[2] > 0 else "left"
+        return f" The data are more skewed to the {side} than the model."
+    if parts[3] > 0:
+        return " The data have heavier tails than the model."
+    return " The data are flatter than the model, or have more peaks."
+
+
+def _describe_moments(contrast: Contrast) -> str:
+    if len(contrast.model.flatten()[:2000].unique()) <= 2:
+        return ""
+    scale = float(contrast.data.std())
+    data, model = (
+        f"{number(float(values.mean()), scale)} and {number(float(values.std()))}"
+        for values in (contrast.data, contrast.model)
+    )
+    return f" The mean and standard deviation are {data}; the model's are {model}."

@@ -1,0 +1,89 @@
+"""The `density` check: are the rows as probable as the model's own draws?"""
+
+import math
+from functools import partial
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from ._check import Account, Skip, Statistic
+from ._features import SMOOTH, waves
+from ._picks import Picks
+from ._pool import Pool
+from ._regions import Contrast, deviance, quantiles
+from ._views import make_view
+from ._words import name_rows, percent, two_shares
+
+_LOWEST = tuple(NormalDist().inv_cdf(share) for share in (0.001, 0.005, 0.02))
+_SHARES = [0.0, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9]
+_THIN = 0.2
+_MOST_NAMED = 1000
+WIDTH = 2 * len(SMOOTH) + len(_LOWEST)
+
+
+def check_density(pool: Pool, picks: Picks) -> list[Statistic]:
+    """The largest squared z-score of the waves of log p, and of its being among the lowest."""
+    if pool.log_density is None:
+        raise Skip("the model has no density")
+    z = picks.z_scores(partial(features, pool), WIDTH)
+    smooth, lowest = z.split([2 * len(SMOOTH), len(_LOWEST)], 1)
+    # Too few rows in a rare set is hardly ever evidence.
+    squares = torch.cat([smooth, lowest.clamp_min(0)], 1).square()
+    return [Statistic(squares.amax(1), 1.5, partial(_explain, pool))]
+
+
+def features(pool: Pool, rows: slice) -> Tensor:
+    scores = pool.density_scores[rows]
+    return torch.cat([waves(scores), (scores < scores.new_tensor(_LOWEST)).float()], -1)
+
+
+def _explain(pool: Pool) -> Account:
+    values = pool.relative_log_density
+    values = values - values[:, 1:].median()
+    contrast = Contrast("log density, less that of a typical draw", values[:, 0], values[:, 1:])
+    limits = quantiles(contrast.model, _SHARES)
+    data, model = (
+        torch.stack([(part < limit).double().mean() for limit in limits])
+        for part in (contrast.data, contrast.model)
+    )
+    gaps = deviance(data, model, contrast)
+    worst = int(gaps.argmax())
+    limit = float(limits[worst])
+    below = float(data[worst]), float(model[worst])
+    if below[1] > _THIN:
+        part = "densest"
+        interval = (limit, math.inf)
+        shares = two_shares(1 - below[0], 1 - below[1])
+    else:
+        part = "thinnest"
+        interval = (-math.inf, limit)
+        shares = two_shares(*below)
+    text = f"{shares[0]} of rows lie in the {part} part of the model, where it puts {shares[1]}."
+    # Name rows only below a limit at which most of those named are truly out of place.
+    clear = (data > 4 * model) & (gaps > 12)
+    named = values.new_zeros(0, dtype=torch.int64)
+    if clear.any():
+        count = round(pool.n * float(data[(gaps * clear).argmax()]))
+        named = contrast.data.topk(min(count, _MOST_NAMED), largest=False).indices
+    rows = tuple(pool.labels.positions[named].tolist())
+    text += _advice(rows, *below, pool.n)
+    view = make_view(
+        (contrast.label,), contrast.data, contrast.model, (interval,), contrast.data[named]
+    )
+    return Account(text, view, rows=rows)
+
+
+def _advice(rows: tuple[int, ...], data: float, model: float, n: int) -> str:
+    """`data` and `model` are the shares below the limit."""
+    if rows and len(rows) < 0.05 * n and model < 0.05:
+        share = percent(len(rows) / n)
+        return f" Look at {name_rows(rows)}: this {share} is junk, or the model misses it."
+    if data > model:
+        least = f" Least probable: {name_rows(rows[:5])}." if rows else ""
+        if model > _THIN:
+            return f" The model's peaks are too high, or in the wrong place.{least}"
+        return f" The model is too narrow, or misses part of the data.{least}"
+    if model > _THIN:
+        return " The model spreads its mass more widely than the data do."
+    return " The model has tails, or stray mass, that the data lack."

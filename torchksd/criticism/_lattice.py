@@ -1,0 +1,58 @@
+"""Counts, bits and spins."""
+
+import copy
+
+from torch import Tensor
+from torch.distributions import constraints
+
+from .._base.sample import Sample
+from .._base.workspace import Workspace
+from ..families import Family
+from ..families._model import Model
+from ..families._traits import traits_of
+
+
+class _Spins(constraints.Constraint):
+    is_discrete = True
+
+    def check(self, value: Tensor) -> Tensor:
+        return value.abs() == 1
+
+    def __repr__(self) -> str:
+        return "{-1, 1}"
+
+
+def on_two_values(family: Family, sample: Sample, workspace: Workspace) -> tuple[Family, list[str]]:
+    """The family, as a model on bits or spins if the data are so and it names no support.
+
+    No density on the line gives such data, so nothing else can be meant. A note says so.
+    """
+    for support, values in ((constraints.boolean, "0 or 1"), (_Spins(), "−1 or 1")):
+        if len(sample) and support.check(sample.x).all() and _is_open(family, sample, workspace):
+            declared = copy.copy(family)
+            declared.support = support
+            return declared, [f"Every value is {values}, so the model was taken to be on those."]
+    return family, []
+
+
+def _is_open(family: Family, sample: Sample, workspace: Workspace) -> bool:
+    """Whether the family is a density that does not say where it lives."""
+    traits = traits_of(family)
+    if family.support is not None or traits.gives_score or traits.fitted_by_default:
+        return False
+    try:
+        return not Model(family, sample, workspace, needs_score=False).domain.is_known
+    except ValueError as error:
+        return "gradient" in str(error)  # such as one that casts its input to integers
+
+
+def two_values(support: constraints.Constraint, like: Tensor) -> tuple[float, float] | None:
+    """The two values of a support that has just two near 0."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if support.event_dim:
+        return None
+    candidates = like.new_tensor([-2.0, -1.0, 0.0, 1.0, 2.0, 3.0])
+    allowed = support.check(candidates.view(-1, *[1] * like.ndim))
+    values = candidates[allowed.reshape(len(candidates), -1).any(1)].tolist()
+    return (values[0], values[1]) if values in ([0, 1], [-1, 1]) else None

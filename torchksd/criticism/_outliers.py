@@ -1,0 +1,140 @@
+"""The `outliers` check: is a row far less probable than a version of it nearer the centre?
+
+For a bijection T, e(x) = p(Tx)·|det ∇T| / p(x) has mean 1 under p, whatever p's constant. The mean
+of e over rows and maps is an e-value, so its reciprocal is a p-value that needs no resampling.
+Leaving terms out only makes it larger, so just the most suspect rows and columns are evaluated.
+"""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._base.order import median
+from ._check import Account, Evidence, Skip
+from ._lattice import two_values
+from ._pool import Pool
+from ._regions import column, quantiles, raw_column
+from ._subject import Subject
+from ._views import make_view
+from ._words import name_rows, number
+
+_SHRINKS = (0.3, 0.6)
+_SUSPECT_ROWS = 32  # by distance, and as many by density
+_SUSPECT_COLUMNS = 8
+_SMALLEST_PVALUE = 1e-300
+
+
+def check_outliers(subject: Subject, pool: Pool) -> Evidence:
+    model = subject.model
+    if not subject.has_density:
+        raise Skip("the model has no density")
+    if model.discrete is not None and two_values(model.discrete, model.sample.x[0]):
+        raise Skip("each column has only two values")
+    centres = _centres(subject, pool)
+    gaps = model.points - centres
+    distances = gaps.abs()
+    distances /= distances.mean(0).clamp_min(1e-300)
+    count = min(_SUSPECT_ROWS, model.n)
+    farthest = distances.amax(1).topk(count).indices
+    least_probable = pool.relative_log_density[:, 0].topk(count, largest=False).indices
+    rows = torch.cat([farthest, least_probable]).unique()
+    columns = distances[rows].topk(min(_SUSPECT_COLUMNS, model.dim)).indices
+    log_terms = log_e_values(subject, rows, centres.expand_as(gaps)[rows], columns)
+    log_mean = float(log_terms.logsumexp(0)) - math.log(model.n)
+    pvalue = max(_SMALLEST_PVALUE, math.exp(-max(log_mean, 0.0)))
+    return Evidence(pvalue, partial(_explain, pool, rows, log_terms))
+
+
+def log_e_values(subject: Subject, rows: Tensor, centres: Tensor, columns: Tensor) -> Tensor:
+    """Each row's log mean of e. Half the weight is on maps of one column, half on maps of all."""
+    points = subject.model.points[rows]
+    d = points.shape[1]
+    moved = points.new_zeros(len(rows), columns.shape[1] + 1, d)  # (row, map, column)
+    moved[:, :-1].scatter_(2, columns[..., None], 1.0)
+    moved[:, -1] = 1
+    weights = points.new_tensor([0.5 / d] * columns.shape[1] + [0.5]) / len(_SHRINKS)
+    terms = []
+    for shrink in _SHRINKS:
+        shrunk = centres + shrink * (points - centres)
+        log_volume = math.log(shrink)
+        if subject.model.discrete is not None:
+            shrunk = shrunk.round()
+            log_volume = -math.log(math.ceil(1 / shrink))  # the most counts that can land on one
+        images = torch.where(moved == 1, shrunk[:, None], points[:, None])
+        after = subject.log_density(images.flatten(0, 1), rows.repeat_interleave(len(weights)))
+        terms.append(after.view(len(rows), -1) + log_volume * moved.sum(2) + weights.log())
+    ratios = torch.cat(terms, 1) - subject.log_density(points, rows)[:, None]
+    return ratios.nan_to_num(-torch.inf, 1e300, -torch.inf).logsumexp(1)
+
+
+def _centres(subject: Subject, pool: Pool) -> Tensor:
+    """A row's centre must not depend on the row, as its own chain does."""
+    points = subject.model.points
+    overall = median(points[:: -(-len(points) // 4096)], 0)
+    if pool.context is None or not subject.can_sample:
+        return overall
+    own = median(subject.model.to_points(pool.x[:, 1:]), 1)
+    return torch.where(own.isfinite(), own, overall)
+
+
+def _explain(pool: Pool, suspects: Tensor, log_terms: Tensor) -> Account:
+    ordered, order = log_terms.sort(descending=True)
+    count = max(1, int((ordered > math.log(20 * pool.n)).sum()))  # each is enough by itself
+    rows = suspects[order[:count]]
+    positions = tuple(pool.labels.positions[rows].tolist())
+    others = torch.ones(pool.n, dtype=torch.bool, device=rows.device).index_fill_(0, rows, False)
+    others |= ~others.any()
+    text = f"{name_rows(positions).capitalize()} {'lies' if count == 1 else 'lie'} far outside "
+    text += "the model. "
+    index = _extreme_column(pool, int(rows[0]), others)
+    if index is None:
+        values = pool.relative_log_density
+        values = values - values[:, 1:].median()
+        orders = -float(values[rows[0], 0]) / math.log(10)
+        text += (
+            f"No one value of row {positions[0]} is extreme, but together they are "
+            f"10^{number(orders)} times less probable than a typical draw."
+        )
+        label = "log density, less that of a typical draw"
+        view = make_view((label,), values[:, 0], values[others, 1:], marked=values[rows, 0])
+    else:
+        text += _describe_value(pool, int(rows[0]), index, others)
+        shown = column(pool, index)
+        view = make_view((shown.label,), shown.data, shown.model[others], marked=shown.data[rows])
+    if count >= min(_SUSPECT_ROWS, max(4, 0.05 * pool.n)):
+        text += " With so many, suspect the model: it is too narrow, or misses part of the data."
+    else:
+        text += " Check such rows for errors, or give the model heavier tails."
+    names = () if index is None else (pool.labels.columns[index],)
+    return Account(text, view, names, positions)
+
+
+def _extreme_column(pool: Pool, row: int, others: Tensor) -> int | None:
+    """The column in which the row lies furthest beyond all of the model's draws, if any."""
+    if pool.context is not None:
+        draws = pool.x[row, 1:]
+        excess = (pool.x[row, 0] - draws.mean(0)).abs() / draws.std(0) - 4.5
+    else:
+        kept = others[:4096]
+        lowest, highest = pool.x[:4096][kept, 1:].flatten(0, 1).aminmax(dim=0)
+        value = pool.x[row, 0]
+        excess = torch.maximum(lowest - value, value - highest) / (highest - lowest)
+    largest, index = excess.nan_to_num(0.0).max(0)
+    return int(index) if largest > 0 or pool.dim == 1 else None
+
+
+def _describe_value(pool: Pool, row: int, index: int, others: Tensor) -> str:
+    raw = raw_column(pool, index)
+    start = f"In row {int(pool.labels.positions[row])}, {raw.label} is"
+    if pool.context is not None:
+        mean = float(raw.model[row].mean())
+        spread = float(raw.model[row].std())
+        return (
+            f"{start} {number(float(raw.data[row]), spread)}, where the model expects "
+            f"{number(mean, spread)} ± {number(spread)}."
+        )
+    low, high = quantiles(raw.model[others], [0.005, 0.995]).tolist()
+    value, lower, upper = (number(v, high - low) for v in (float(raw.data[row]), low, high))
+    return f"{start} {value}, where 99% of the model lies between {lower} and {upper}."

@@ -1,0 +1,94 @@
+"""The null distribution of a feature's sum: pick one point of each row at random.
+
+If the model is right, the data are one such pick (Besag and Clifford, Biometrika, 1989). Rows are
+dealt at random into blocks that share their pick. That is as exact, and makes the cost of a
+replicate independent of n.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from .._base.linalg import scaled_eigen
+from .._base.workspace import split
+from ._pool import Features, Pool
+
+_FEWEST_TOTALS = 2688  # blocks × slots; with this many, blocks cost no power that can be measured
+_TOTALS_PER_PARAMETER = 16
+VARIANCE_FLOOR = 1e-3  # as a share; a feature that the fit explains must not turn into noise
+
+
+class Picks:
+    """Pick 0 is the data, and the other `n_resamples` are random."""
+
+    def __init__(self, pool: Pool, n_resamples: int) -> None:
+        self.pool = pool
+        device = pool.x.device
+        n_totals = max(_FEWEST_TOTALS, _TOTALS_PER_PARAMETER * pool.n_tangents)
+        self._n_blocks = min(pool.n, n_totals // pool.slots)
+        order = torch.randperm(pool.n, generator=pool.generator("blocks"), device=device)
+        self._block_of_row = order % self._n_blocks
+        slots = pool.integers("picks", pool.slots, 1 + n_resamples, self._n_blocks)
+        slots[0] = 0
+        self._indices = slots + pool.slots * torch.arange(self._n_blocks, device=device)
+        self._fitted: Tensor | None = None
+        self._share_left: Tensor | float = 1.0
+        if pool.n_tangents:
+            totals = self._totals(pool.tangents, pool.n_tangents)
+            self._fitted = (totals @ orthonormalizer(totals.T @ totals)).float()
+            # The regression is estimated from these same points, and so takes more from some
+            # picks than from others. It takes least from the data, which the fit has balanced.
+            leverage = self._sums(self._fitted).square().sum(1, keepdim=True)
+            length = self._n_blocks * (1 - 1 / pool.slots)
+            self._share_left = (1 - leverage / length).clamp_min(0.25)
+
+    def groups(self, count: int, features_each: int) -> list[slice]:
+        """Slices of `count` items, such as columns, whose features fit in memory together."""
+        numbers = features_each * (self._n_blocks * self.pool.slots + len(self._indices))
+        return split(count, self.pool.workspace.max_memory // 8 // (16 * numbers))
+
+    def z_scores(self, features: Features, width: int, *, even_tails: bool = True) -> Tensor:
+        """Each pick's sum of each feature, (1 + B, width), about N(0, 1) if the model is right.
+
+        If θ was fitted, ∇θ log p is regressed out first (Neyman's C(α)), so no refit is needed.
+        """
+        totals = self._totals(features, width)
+        # The constant is for a feature that does not vary, but for its rounding errors.
+        floor = 1e-9 * self.pool.n
+        if self._fitted is not None:
+            floor = floor + VARIANCE_FLOOR * totals.square().sum(0) / self.pool.slots
+            totals.addmm_(self._fitted, self._fitted.T @ totals, alpha=-1)
+        squares = totals.square()
+        variance = squares.sum(0) / self.pool.slots + floor
+        z = self._sums(totals) * variance.rsqrt() / self._share_left**0.5
+        if not even_tails:
+            return z
+        skewness = squares.mul_(totals).sum(0) / self.pool.slots / variance**1.5
+        return wilson_hilferty(z, skewness)
+
+    def _totals(self, features: Features, width: int) -> Tensor:
+        """(blocks · slots, width): the sums in each block, less their mean over the slots."""
+        totals = None
+        for rows in self.pool.row_slices(width):
+            values = features(rows)
+            if totals is None:
+                totals = values.new_zeros(self._n_blocks, self.pool.slots, width)
+            totals.index_add_(0, self._block_of_row[rows], values)
+        assert totals is not None
+        return totals.sub_(totals.mean(1, keepdim=True)).flatten(0, 1)
+
+    def _sums(self, totals: Tensor) -> Tensor:
+        return embedding_bag(self._indices, totals, mode="sum")
+
+
+def orthonormalizer(gram: Tensor) -> Tensor:
+    """W such that AW is orthonormal, from AᵀA. Redundant directions give columns of zeros."""
+    values, vectors = scaled_eigen(gram)
+    return vectors * torch.where(values > 1e-10 * values.amax(), values.rsqrt(), 0.0)
+
+
+def wilson_hilferty(z: Tensor, skewness: Tensor) -> Tensor:
+    """(6/γ)(∛(1 + γz/2) − 1) + γ/6, which evens out the tails of a sum of skewness γ."""
+    root = (1 + skewness / 2 * z).clamp_min_(0.1).log_().div_(3).exp_()
+    # This form of it holds at γ = 0 too.
+    return 3 * z / (root * root + root + 1) + skewness.clamp(-3, 3) / 6

@@ -1,0 +1,171 @@
+"""The rows beside their companions, and the coordinates in which the checks compare them.
+
+Nothing here may ask which point of a row is the datum. That is what makes the checks exact.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._base.order import median
+from .._base.random import derive, generator
+from .._base.workspace import Workspace
+from ._labels import Labels
+
+Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
+Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
+
+_MOST_AXES = 16
+_MOST_POINTS_FOR_AXES = 2**15
+_THINNEST_AXIS = 1e-4  # a smaller variance is within the noise of the ranks
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Slot 0 of each row holds the datum, and the other slots hold its companions."""
+
+    x: Tensor  # (n, slots, d), in the data's units
+    log_density: Tensor | None  # (n, slots), up to a constant for each row's context
+    context: Tensor | None  # (n, c)
+    tangents_at: Tangents | None  # they span ∇θ log p, if θ was fitted
+    numbers: Tensor  # (n,), each row's number among the model's
+    event_shape: tuple[int, ...]
+    labels: Labels
+    seed: int
+    workspace: Workspace
+
+    @property
+    def n(self) -> int:
+        return self.x.shape[0]
+
+    @property
+    def slots(self) -> int:
+        return self.x.shape[1]
+
+    @property
+    def dim(self) -> int:
+        return self.x.shape[2]
+
+    def generator(self, stream: str) -> torch.Generator:
+        return generator(derive(self.seed, stream), self.x.device)
+
+    def normal(self, stream: str, *shape: int) -> Tensor:
+        source = self.generator(stream)
+        return torch.randn(shape, generator=source, dtype=torch.float32, device=self.x.device)
+
+    def integers(self, stream: str, limit: int, *shape: int) -> Tensor:
+        return torch.randint(limit, shape, generator=self.generator(stream), device=self.x.device)
+
+    def row_slices(self, width: int) -> list[slice]:
+        """For arithmetic on `width` features of each point."""
+        return self.workspace.slices_in_cache(self.n, 32 * self.slots * width)
+
+    def tangents(self, rows: slice) -> Tensor:
+        assert self.tangents_at is not None
+        return self.tangents_at(self.x[rows], self.numbers[rows])
+
+    @cached_property
+    def n_tangents(self) -> int:
+        return 0 if self.tangents_at is None else self.tangents(slice(0, 1)).shape[-1]
+
+    def thinned(self, most_rows: int, most_slots: int) -> "Pool":
+        """Evenly spaced rows, with their first few companions."""
+        if self.n <= most_rows and self.slots <= most_slots:
+            return self
+        rows = slice(0, self.n, -(-self.n // most_rows))
+        return replace(
+            self,
+            x=self.x[rows, :most_slots],
+            log_density=None if self.log_density is None else self.log_density[rows, :most_slots],
+            context=None if self.context is None else self.context[rows],
+            numbers=self.numbers[rows],
+        )
+
+    @cached_property
+    def u(self) -> Tensor:
+        """Each column's normal scores, (n, slots, d); given a context, of its residuals."""
+        u = torch.empty_like(self.x, dtype=torch.float32)
+        for columns in self.workspace.slices_in_cache(self.dim, 64 * self.n * self.slots):
+            values = self.x[..., columns]
+            if self.context is not None:
+                values = _standardize_rows(values)
+            u[..., columns] = normal_scores(values.flatten(0, 1)).view(values.shape)
+        return u
+
+    @cached_property
+    def relative_log_density(self) -> Tensor:
+        """log p on one scale for all rows: each context has a constant of its own."""
+        assert self.log_density is not None
+        values = self.log_density
+        if self.context is not None:
+            values = values - median(values, 1)[:, None]
+        # Where a density is flat, its rounding errors must not order the points.
+        return values.round(decimals=6)
+
+    @cached_property
+    def density_scores(self) -> Tensor:
+        """The normal scores of log p, (n, slots, 1)."""
+        return normal_scores(self.relative_log_density.reshape(-1, 1)).view(self.n, self.slots, 1)
+
+    @cached_property
+    def context_scores(self) -> Tensor:
+        """The normal scores of the context, (n, c)."""
+        assert self.context is not None
+        return normal_scores(self.context)
+
+    @cached_property
+    def axes(self) -> Tensor:
+        """The (d, k) map from `u` to its leading principal components, of variance 1."""
+        stride = -(-self.n * self.slots // _MOST_POINTS_FOR_AXES)
+        start = self.normal("axes", self.dim, _MOST_AXES)
+        return principal_axes(self.u[::stride].flatten(0, 1), start)
+
+    def whitened(self, rows: slice) -> Tensor:
+        """(rows, slots, k)."""
+        return self.u[rows] @ self.axes
+
+
+def normal_scores(values: Tensor) -> Tensor:
+    """Φ⁻¹((rank − ½) / count) down each column of a matrix. Ties share their middle rank."""
+    count = len(values)
+    ordered, order = values.T.contiguous().sort(1)
+    places = torch.arange(count, device=values.device)
+    changes = ordered[:, 1:] != ordered[:, :-1]
+    edge = changes.new_ones(len(changes), 1)
+    first = torch.where(torch.cat([edge, changes], 1), places, 0).cummax(1).values
+    last = torch.where(torch.cat([changes, edge], 1), places, count).flip(1).cummin(1).values
+    levels = (first + last.flip(1) + 1).double() / (2 * count)
+    scores = torch.special.ndtri(levels).float()
+    return torch.empty_like(scores).scatter_(1, order, scores).T.contiguous()
+
+
+def principal_axes(points: Tensor, start: Tensor) -> Tensor:
+    """The map to whitened principal components, largest first, and as many as `start` has columns.
+
+    For wide points, subspace iteration from the random `start` keeps the cost linear in d.
+    """
+    points = points - points.mean(0)
+    basis = torch.eye(points.shape[1], start.shape[1], dtype=points.dtype, device=points.device)
+    if points.shape[1] <= start.shape[1]:
+        basis = basis[:, : points.shape[1]]
+    else:
+        basis = start
+        for _ in range(4):
+            basis = torch.linalg.qr(points.T @ (points @ basis)).Q
+    reduced = (points @ basis).double()
+    variances, vectors = torch.linalg.eigh(reduced.T @ reduced / len(points))
+    axes = basis @ (vectors * variances.clamp_min(_THINNEST_AXIS).rsqrt()).float()
+    # The sign of an eigenvector is arbitrary, and would differ between two nearby models.
+    signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+    return (axes * signs).flip(1)
+
+
+def _standardize_rows(values: Tensor) -> Tensor:
+    """Each point against the mean and spread of its own row."""
+    gaps = values - values.mean(1, keepdim=True)
+    spread = gaps.square().mean(1, keepdim=True).sqrt()
+    varies = values.amax(1, keepdim=True) > values.amin(1, keepdim=True)
+    return torch.where(varies, gaps / spread, 0.0).round(decimals=9)

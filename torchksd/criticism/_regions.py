@@ -1,0 +1,182 @@
+"""Finding the region where the data and the model's draws differ most, to put it in words.
+
+This runs after the test, and has no part in any p-value.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._pool import Pool
+from ._views import Interval
+from ._words import exact, two_shares
+
+_TAILS = (0.002, 0.01, 0.025)
+_COARSE = 10  # with no more parts than this, edges leave out the tails, and are kept apart
+_MOST_DRAWS = 2**19
+_PLAINER = 1.15  # a region with one edge fewer is worth a slightly smaller gap
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """One coordinate of the data, (n,), and of the model's draws, (n, m)."""
+
+    label: str
+    data: Tensor
+    model: Tensor
+
+    @property
+    def tied(self) -> bool:
+        """Whether the model's values repeat, as counts and rounded values do."""
+        draws = self.model.flatten()[:2000]
+        return len(draws.unique()) < min(100, len(draws) / 4)
+
+    def edges(self, count: int) -> Tensor:
+        """Round numbers near the quantiles of both, from −∞ to ∞."""
+        inner = [step / count for step in range(1, count)]
+        fine = count > _COARSE
+        levels = [*_TAILS, *inner, *(1 - tail for tail in _TAILS)] if fine else inner
+        both = torch.cat([quantiles(self.data, levels), quantiles(self.model, levels)])
+        values = sorted(set(both.sort().values[:: 1 if fine else 2].tolist()))
+        if not self.tied:
+            values = _rounded(values)
+        return self.data.new_tensor([-math.inf, *values, math.inf])
+
+    def phrase(self, interval: Interval) -> str:
+        """Such as "above 3"; for values that repeat, such as "at 4 or more"."""
+        lower, upper = interval
+        if not self.tied:
+            if lower == -math.inf:
+                return f"below {exact(upper)}"
+            if upper == math.inf:
+                return f"above {exact(lower)}"
+            return f"between {exact(lower)} and {exact(upper)}"
+        values = torch.cat([self.data, self.model.flatten()])
+        inside = values[(values > lower) & (values <= upper)]
+        least, most = (exact(float(f"{end:.7g}")) for end in inside.aminmax())
+        if least == most:
+            return f"at {least}"
+        if lower == -math.inf:
+            return f"at {most} or less"
+        return f"at {least} or more" if upper == math.inf else f"between {least} and {most}"
+
+
+@dataclass(frozen=True)
+class Region:
+    intervals: tuple[Interval, ...]  # one for each coordinate
+    data_share: float
+    model_share: float
+    gap: float
+
+    def sentence(self, where: str) -> str:
+        """`where` completes "11% of rows ...", as "lie above 3" does."""
+        data, model = two_shares(self.data_share, self.model_share)
+        rows = f"{data} of rows" if self.data_share else "no rows"
+        return f"{rows} {where}, where the model puts {model}"
+
+
+def raw_column(pool: Pool, index: int) -> Contrast:
+    values = pool.x[..., index]
+    return Contrast(pool.labels.columns[index], values[:, 0], values[:, 1:])
+
+
+def column(pool: Pool, index: int) -> Contrast:
+    """A column; given a context, less the mean of the row's other companions."""
+    raw = raw_column(pool, index)
+    if pool.context is None:
+        return raw
+    count = pool.slots - 1
+    mean = raw.model.mean(1, keepdim=True)
+    draws = (raw.model - mean) * math.sqrt((count + 1) / (count - 1))  # as noisy as the data's
+    return Contrast(f"{raw.label} less the model's mean", raw.data - mean[:, 0], draws)
+
+
+def quantiles(values: Tensor, levels: list[float] | Tensor) -> Tensor:
+    values = values.flatten()
+    ordered = values[:: -(-len(values) // _MOST_DRAWS)].sort().values
+    levels = torch.as_tensor(levels, dtype=torch.float64, device=values.device)
+    return ordered[(levels * len(ordered)).long().clamp_max(len(ordered) - 1)]
+
+
+def worst_interval(contrast: Contrast, count: int = 20, widest: float = 0.6) -> Region:
+    """Among the intervals that hold at most the share `widest` of the data or of the model."""
+    edges = contrast.edges(count)
+    data, model = (_cumulative([values], [edges]) for values in (contrast.data, contrast.model))
+    data = data - data[:, None]  # [i, j] is the share between edges i and j
+    model = model - model[:, None]
+    gaps = deviance(data, model, contrast)
+    gaps *= (data >= 0) & (model >= 0) & (torch.minimum(data, model) <= widest)
+    gaps[0] *= _PLAINER
+    gaps[:, -1] *= _PLAINER
+    gaps *= 1 - 0.01 * (data + model)  # of a tail and all the rest, name the tail
+    lower, upper = divmod(int(gaps.argmax()), len(edges))
+    interval = float(edges[lower]), float(edges[upper])
+    return Region((interval,), *(float(table[lower, upper]) for table in (data, model, gaps)))
+
+
+def worst_box(first: Contrast, second: Contrast, count: int = _COARSE) -> Region:
+    """The rectangle of two coordinates. It bounds both, so that it is about their dependence."""
+    edges = [first.edges(count), second.edges(count)]
+
+    def boxes(cumulative: Tensor) -> Tensor:
+        """[i, j, k, l] is the share between edges i and j of one, and k and l of the other."""
+        strips = cumulative - cumulative[:, None]
+        return strips[:, :, None, :] - strips[:, :, :, None]
+
+    data = boxes(_cumulative([first.data, second.data], edges))
+    model = boxes(_cumulative([first.model, second.model], edges))
+    preference = []
+    for ends in edges:
+        allowed = ends.new_ones(len(ends), len(ends)).triu(1)
+        allowed[0] *= _PLAINER
+        allowed[:, -1] *= _PLAINER
+        allowed[0, -1] = 0
+        preference.append(allowed)
+    gaps = deviance(data, model, first) * preference[0][:, :, None, None] * preference[1]
+    best = tuple(int(index) for index in torch.unravel_index(gaps.argmax(), gaps.shape))
+    intervals = tuple(
+        (float(ends[lower]), float(ends[upper]))
+        for ends, lower, upper in zip(edges, best[::2], best[1::2], strict=True)
+    )
+    shares = (round(float(table[best]), 12) for table in (data, model, gaps))
+    return Region(intervals, *shares)
+
+
+def deviance(data: Tensor, model: Tensor, contrast: Contrast) -> Tensor:
+    """The likelihood ratio statistic for two binomial shares being equal."""
+    sizes = contrast.data.numel(), contrast.model.numel()
+    shares = data.clamp(0, 1), model.clamp(0, 1)
+    common = (sizes[0] * shares[0] + sizes[1] * shares[1]) / sum(sizes)
+    common = common.clamp(1e-12, 1 - 1e-12)
+    total = torch.zeros_like(common)
+    for size, share in zip(sizes, shares, strict=True):
+        inside = torch.xlogy(share, share / common)
+        outside = torch.xlogy(1 - share, (1 - share) / (1 - common))
+        total += 2 * size * (inside + outside)
+    return total
+
+
+def _cumulative(coordinates: list[Tensor], edges: list[Tensor]) -> Tensor:
+    """The share of points at or below each combination of edges."""
+    cell = torch.zeros((), dtype=torch.int64, device=edges[0].device)
+    for values, ends in zip(coordinates, edges, strict=True):
+        cell = cell * len(ends) + torch.bucketize(values.flatten().contiguous(), ends)
+    shape = [len(ends) for ends in edges]
+    counts = torch.bincount(cell, minlength=math.prod(shape)).view(shape)
+    for axis in range(len(shape)):
+        counts = counts.cumsum(axis)
+    return counts.double() / len(cell)
+
+
+def _rounded(values: list[float]) -> list[float]:
+    """Each of some sorted values, to the fewest digits that keep it between its neighbours."""
+    if len(values) < 2:
+        return values
+    rounded = set()
+    for index, value in enumerate(values):
+        near = values[max(0, index - 2) : index + 3]
+        spacing = min((near[-1] - near[0]) / (len(near) - 1), (values[-1] - values[0]) / 20)
+        rounded.add(round(value, -math.floor(math.log10(spacing))))
+    return sorted(rounded)

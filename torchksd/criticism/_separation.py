@@ -1,0 +1,122 @@
+"""Separation: how often a discriminant can tell a row from one of its companions."""
+
+import math
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from .._base.linalg import identity
+from . import _context, _density, _dependence
+from ._features import waves
+from ._picks import VARIANCE_FLOOR, orthonormalizer
+from ._pool import Features, Pool
+
+_MOST_ROWS = 8192
+_MOST_SLOTS = 9
+_MOST_COLUMNS = 64
+_MOST_PRODUCTS = 256
+_FREQUENCIES = (0.6, 1.5, 3.0)
+_RIDGE = 0.3
+
+
+def separation(pool: Pool) -> tuple[float, float]:
+    """The share of (row, companion) pairs that ridge LDA puts in order, and its standard error.
+
+    Each row is scored along the direction that the other rows give, so nothing is overfitted.
+    """
+    pool = pool.thinned(_MOST_ROWS, _MOST_SLOTS)
+    features, width = _features(pool)
+    slices = pool.row_slices(width)
+    features = _kept(features, pool, 4 * width)
+    gram = pool.x.new_zeros(width, width)
+    total = pool.x.new_zeros(width)
+    for rows in slices:
+        values = features(rows)
+        gram += values.flatten(0, 1).T @ values.flatten(0, 1)
+        total += values[:, 0].sum(0)
+    metric = _metric(gram / (pool.n * pool.slots), pool.n_tangents).float()
+    overall = metric @ total.float()
+    wins = []
+    noise = 0.0
+    for rows in slices:
+        values = features(rows)
+        own = values[:, 0] @ metric
+        scores = (values * (overall - own)[:, None]).sum(-1)
+        wins.append((scores[:, :1] - scores[:, 1:]).sign().mean(1) / 2 + 0.5)
+        noise += float((own * values[:, 0]).sum())
+    shares = torch.cat(wins).double()
+    # Rows i and j each move the other's score. That doubles the variance while the direction is
+    # all noise, and stops mattering as the signal grows.
+    noise_share = min(1.0, noise / max(float(overall @ total.float()), 1e-30))
+    return float(shares.mean()), float(shares.std()) * math.sqrt((1 + noise_share) / pool.n)
+
+
+def _features(pool: Pool) -> tuple[Features, int]:
+    """Any tangents, then the checks' features, less their means in each row; and how many."""
+    columns = pool.u[..., :: -(-pool.dim // _MOST_COLUMNS)]
+    parts: list[Features] = [lambda rows: waves(columns[rows], _FREQUENCIES)]
+    if pool.log_density is not None:
+        parts.append(partial(_density.features, pool))
+    if pool.dim > 1:
+        pairs = _dependence.choose_pairs(pool)
+        pairs = pairs[:: -(-len(pairs) // _MOST_PRODUCTS)]
+        parts.append(partial(_dependence.pair_products, pool, pairs))
+        parts.append(partial(_dependence.axis_waves, pool))
+        parts.append(_dependence.cell_memberships(pool))
+        parts.append(_dependence.fourier_waves(pool))
+    if pool.context is not None:
+        functions = _context.context_basis(pool).values
+        most = max(1, _MOST_PRODUCTS // functions.shape[1])
+        responses = pool.u if pool.dim <= most else pool.u @ pool.axes[:, :most]
+        parts.append(partial(_context.products, responses, functions))
+    width = pool.n_tangents + sum(part(slice(0, 1)).shape[-1] for part in parts)
+    if pool.n_tangents:
+        parts.insert(0, _whitened_tangents(pool))
+
+    def features(rows: slice) -> Tensor:
+        values = torch.cat([part(rows) for part in parts], -1)
+        return values.sub_(values.mean(1, keepdim=True))
+
+    return features, width
+
+
+def _kept(features: Features, pool: Pool, bytes_each: int) -> Features:
+    """For two passes over the same slices: computed once, if they fit in memory."""
+    if pool.n * pool.slots * bytes_each > pool.workspace.max_memory / 4:
+        return features
+    computed = cache(lambda start, stop: features(slice(start, stop)))
+    return lambda rows: computed(rows.start, rows.stop)
+
+
+def _whitened_tangents(pool: Pool) -> Features:
+    """Tangents in a basis in which float32 is enough."""
+
+    def centred(rows: slice) -> Tensor:
+        values = pool.tangents(rows)
+        return values - values.mean(1, keepdim=True)
+
+    width = pool.n_tangents
+    slices = pool.row_slices(width)
+    gram = pool.x.new_zeros(width, width)
+    for rows in slices:
+        values = centred(rows)
+        gram += values.flatten(0, 1).T @ values.flatten(0, 1)
+    basis = orthonormalizer(gram / (pool.n * pool.slots))
+    if len(slices) == 1:
+        return (values @ basis).float().__getitem__
+    return lambda rows: (centred(rows) @ basis).float()
+
+
+def _metric(covariance: Tensor, n_tangents: int) -> Tensor:
+    """M such that fᵀMg is the discriminant's product of two points' features.
+
+    The first `n_tangents` are orthonormal, and are regressed out of the rest: a fit balances the
+    data along them, which would push the separation of a right model below ½.
+    """
+    slopes = covariance[:n_tangents, n_tangents:]
+    before = covariance[n_tangents:, n_tangents:]
+    after = before - slopes.T @ slopes
+    variances = after.diagonal() + 10 * VARIANCE_FLOOR * before.diagonal() + 1e-9
+    residuals = torch.cat([-slopes, identity(len(after), after)])
+    return residuals @ torch.linalg.solve(after + _RIDGE * variances.diag(), residuals.T)

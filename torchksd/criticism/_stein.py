@@ -1,0 +1,107 @@
+"""The `stein` check: the aggregated KSD test, which is composite if θ was fitted."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._base.errors import FitError
+from .._base.order import median
+from ..estimators._fit import Fit
+from ..gof._driver import stein_step
+from ..gof._kernels import KernelChoice, choose_kernels, whitens
+from ..gof._plan import Plan
+from ..kernels import RandomFeatures
+from ._check import Account, Evidence, Skip
+from ._labels import Labels
+from ._pool import Pool
+from ._subject import Subject
+from ._views import make_view
+from ._words import listing, number
+
+MOST_EXACT_ROWS = 2000
+_ROWS_EXPLAINED = 2000
+_PLACES = 200
+_WIDTHS = (0.15, 0.4, 1.0)  # in standard deviations, for each √d
+
+
+def stein_kernels(plan: Plan, n: int) -> KernelChoice:
+    """Above `MOST_EXACT_ROWS`, random features keep the cost linear in n."""
+    if n <= MOST_EXACT_ROWS:
+        return "aggregate"
+    kernels = choose_kernels("aggregate", whitens(plan.family, plan.estimator is not None))
+    return [RandomFeatures(kernel, 64, seed=index) for index, kernel in enumerate(kernels)]
+
+
+def check_stein(plan: Plan, fit: Fit, pool: Pool | None, labels: Labels, seed: int) -> Evidence:
+    if fit.model.no_score is not None:
+        raise Skip(f"the model has no gradient in x ({fit.model.no_score})")
+    # At this level the test adds no advice on failing to reject; other checks cover that.
+    plan = replace(plan, alpha=1.0)
+    try:
+        result = stein_step(plan, fit, seed).result
+    except FitError:  # too many refits failed, and this scheme needs none
+        result = stein_step(replace(plan, bootstrap="projected"), fit, seed).result
+    return Evidence(result.pvalue, partial(_explain, fit, pool, labels))
+
+
+def _explain(fit: Fit, pool: Pool | None, labels: Labels) -> Account:
+    subject = Subject(fit.model, fit.theta)
+    stride = -(-fit.model.n // _ROWS_EXPLAINED)
+    points = fit.model.points[::stride]
+    row, columns, slope = steepest_error(points, fit.scores[::stride])
+    index = columns[0]
+    # From the model's own space to the data's units.
+    nudge = 1e-6 * float(points[:, index].std())
+    nudged = points[row].clone()
+    nudged[index] += nudge
+    place, beside = subject.to_x(torch.stack([points[row], nudged]))
+    slope *= nudge / float(beside[index] - place[index])
+    names = tuple(labels.columns[column] for column in columns)
+    spreads = subject.x[::stride].std(0)
+    values = [
+        f"{labels.columns[c]} = {number(float(place[c]), float(spreads[c]))}" for c in columns
+    ]
+    text = (
+        f"Near {listing(values)}, the model needs more of its mass at "
+        f"{'smaller' if slope > 0 else 'larger'} {names[0]}: a step of "
+        f"{number(math.log(2) / abs(slope))} that way halves its density beside the data's."
+    )
+    draws = None if pool is None else pool.x[::stride, 1:, columns]
+    view = make_view(
+        names, subject.x[:, columns], draws, marked=place[columns], marks="the finding"
+    )
+    return Account(text, view, names[:1])
+
+
+def steepest_error(points: Tensor, scores: Tensor) -> tuple[int, list[int], float]:
+    """Where the model's score is most surely not the data's: a row, two columns, and the error.
+
+    By Stein's identity, Σᵢ [k(xᵢ, y)·s(xᵢ) + ∇k(xᵢ, y)] / Σᵢ k(xᵢ, y) estimates that error near y.
+    """
+    n, d = points.shape
+    spread = points.std(0)
+    z = (points - median(points, 0)) / spread
+    stride = -(-n // _PLACES)
+    places = z[::stride]
+    squared_distances = torch.cdist(places, z).square()
+    candidates = []
+    for width in _WIDTHS:
+        variance = width**2 * d
+        k = torch.exp(-squared_distances / (2 * variance))
+        # Row i's term at place y is k·(own[i] + shared[y]).
+        own = scores * spread - z / variance
+        shared = places / variance
+        mass = k.sum(1, keepdim=True)
+        sums = k @ own + mass * shared
+        k_squared = k.square()
+        squares = k_squared @ own.square() + 2 * shared * (k_squared @ own)
+        squares += k_squared.sum(1, keepdim=True) * shared.square()
+        certainty = (sums.abs() / squares.sqrt()).nan_to_num(0, 0, 0)
+        place = int(certainty.amax(1).argmax())
+        columns = certainty[place].topk(min(2, d)).indices.tolist()
+        slope = float((sums / mass / spread)[place, columns[0]])
+        candidates.append((float(certainty.max()), place * stride, columns, slope))
+    return max(candidates)[1:]
