@@ -132,8 +132,8 @@ def _explain_region(pool: Pool, pairs: Tensor, squares: Tensor) -> Account:
         misfits.append(((data - expected).square() / (expected + 1)).sum())
     order = (torch.stack(misfits) + squares).argsort(descending=True)
     candidates = pairs[order[:_PAIRS_SEARCHED]].tolist()
-    best = max(candidates, key=lambda pair: worst_box(*(column(pool, i) for i in pair)).gap)
-    return _describe_box(pool, *best)
+    gaps = [worst_box(column(pool, i), column(pool, j)).gap for i, j in candidates]
+    return _describe_box(pool, *candidates[gaps.index(max(gaps))])
 
 
 def _describe_box(pool: Pool, *indices: int) -> Account:

@@ -23,6 +23,7 @@ def read_labels(sample: Sample, context: Any) -> Labels:
     columns = _names(sample.columns, "x", sample.x.shape[1:])
     if sample.context is None:
         return Labels(columns, (), sample.positions())
+    given: Sequence[Any] | None
     if isinstance(context, Mapping):
         given = list(context)
     else:

@@ -54,7 +54,7 @@ class Picks:
         """
         totals = self._totals(features, width)
         # The constant is for a feature that does not vary, but for its rounding errors.
-        floor = 1e-9 * self.pool.n
+        floor: Tensor | float = 1e-9 * self.pool.n
         if self._fitted is not None:
             floor = floor + VARIANCE_FLOOR * totals.square().sum(0) / self.pool.slots
             totals.addmm_(self._fitted, self._fitted.T @ totals, alpha=-1)

@@ -1,5 +1,6 @@
 """The `ripples` check: has a column bumps, gaps or spikes that the model lacks?"""
 
+import math
 from functools import partial
 
 import torch
@@ -45,6 +46,8 @@ def _explain(pool: Pool, energies: Tensor) -> Account:
     kind = "a bump" if region.data_share > region.model_share else "a dip"
     where = f"lie {contrast.phrase(region.intervals[0])}"
     text = f"{contrast.label} has {kind} that the model lacks: {region.sentence(where)}."
+    if not all(map(math.isfinite, region.intervals[0])):
+        text = f"{contrast.label} differs from the model in a tail: {region.sentence(where)}."
     values, counts = pool.x[:, 0, index].unique(return_counts=True)
     if len(values) < pool.n / 4 and not contrast.tied:
         text += f" It has only {len(values)} distinct values: if it was rounded, pass resolution=."
