@@ -28,7 +28,8 @@ from torchksd.families import (
 )
 from torchksd.families._model import Model
 from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
-from torchksd.stein._form import SteinForm, quadratic
+from torchksd.stein._form import SteinForm, multiplied, quadratic
+from torchksd.stein._values import Field
 from torchksd.ustat import UStatisticTest
 
 pytestmark = tiny
@@ -102,9 +103,9 @@ def test_the_form_on_fake_cuda_tensors(kernel, dtype):
         x, y, v = fake(50, 3), fake(4, 50, 3), fake(4, 50)
         form = SteinForm(kernel, x, fake(50, 2), Workspace(x.device, "200KB"), dtype=dtype)
         outputs = [
-            *quadratic([form], (lambda rows: (y[:, rows], v[:, rows]), 4)),
+            *quadratic([form], (lambda rows: Field(y[:, rows], v[:, rows]), 4)),
             *form.apply(y, v, own=True),
-            form.multiplied(x, v),
+            *multiplied([form], x, v),
             form.statistic(x),
             form.statistics_on(y, y),
             form.matrix(x),

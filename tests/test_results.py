@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import pickle
+import sys
 
 import pytest
 import torch
@@ -78,10 +79,17 @@ def test_randomness_follows_rng(scheme):
 
 
 def test_the_progress_bar_waits_and_can_be_turned_off(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     for delay, progress, shown in ((1e9, True, False), (0, False, False), (0, True, True)):
         monkeypatch.setattr(workspace, "_PROGRESS_DELAY_SECONDS", delay)
         KSDTest(Gaussian(1), progress=progress)(normal(40))
         assert ("Resamples" in capsys.readouterr().err) == shown
+
+
+def test_no_progress_bar_goes_to_a_log_file(capsys, monkeypatch):
+    monkeypatch.setattr(workspace, "_PROGRESS_DELAY_SECONDS", 0)
+    KSDTest(Gaussian(1))(normal(40))
+    assert not capsys.readouterr().err
 
 
 def test_datasets():

@@ -1,6 +1,8 @@
 """What one run may use and what it reports: memory, progress and warnings."""
 
+import math
 import re
+import sys
 import time
 from typing import Any
 
@@ -44,6 +46,8 @@ def length(part: slice) -> int:
 class Workspace:
     """Half the budget holds a chunk of resamples, a quarter caches, and an eighth one tile."""
 
+    max_exact_rows: float = math.inf
+
     def __init__(
         self,
         device: torch.device,
@@ -57,7 +61,8 @@ class Workspace:
             self.tile_bytes = min(self.tile_bytes, _CPU_TILE_BYTES)
         self.progress = Progress(progress)
         self.warnings: list[str] = []
-        self._cache_left = self.max_memory // 4
+        self.cache_bytes = self.max_memory // 4
+        self._cache_left = self.cache_bytes
 
     def slices_to_hold(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
         """Slices of resamples that stay in memory through a pass over the data."""
@@ -85,6 +90,18 @@ class Workspace:
         self._cache_left -= int(size)
         return True
 
+    def limit_exact_rows(self, most: int) -> None:
+        self.max_exact_rows = most
+
+    def require_affordable_pairs(self, n: int) -> None:
+        """Call this before visiting every pair of n rows."""
+        if n > self.max_exact_rows:
+            raise ValueError(
+                f"The kernel's matrix on these {n:,} rows is not of low enough rank, so an exact "
+                "test would visit every pair of them. Use kernel=RandomFeatures(GaussianKernel()), "
+                f"which is linear in n, or raise max_exact_rows (now {self.max_exact_rows:,})."
+            )
+
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
@@ -92,16 +109,23 @@ class Workspace:
 
 
 class Progress:
-    """A bar over resamples, shown only once a run has taken a few seconds."""
+    """A bar over resamples, shown once a run has taken a few seconds, if anyone is watching."""
 
     def __init__(self, enabled: bool, unit: str = "Resamples") -> None:
-        self._enabled, self._unit = enabled, unit
+        self._enabled = enabled and _is_watched()
+        self._unit = unit
         self._started = time.monotonic()
         self._bar: Any = None
-        self._chunk, self._total = slice(0, 0), 0
+        self._chunk = slice(0, 0)
+        self._total = 0
 
     def begin(self, chunk: slice, total: int) -> None:
-        self._chunk, self._total = chunk, total
+        self._chunk = chunk
+        self._total = total
+
+    def narrow(self, batch: slice) -> None:
+        """Let `reach` refer to a part of the current chunk."""
+        self._chunk = batch
 
     def reach(self, fraction: float) -> None:
         """Report that this fraction of the current chunk is done."""
@@ -118,4 +142,15 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-        self._bar, self._total = None, 0
+        self._bar = None
+        self._total = 0
+
+
+def _is_watched() -> bool:
+    """Whether stderr is a terminal or a notebook's. In a log file a bar is only clutter."""
+    if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
+        return True
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # there is no stderr, or it is closed
+        return False

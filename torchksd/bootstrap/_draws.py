@@ -5,6 +5,7 @@ resample is the same under any memory budget and any number of ranks.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,22 @@ from .._base.random import derive, generator
 from .._base.workspace import length
 
 _BLOCK_ENTRIES = 2**19
+Draw = Callable[[int, int], Tensor]  # so many resamples, from a seed
+
+
+class _Drawn(NamedTuple):
+    """The resamples `part` of one stream."""
+
+    stream: str
+    part: slice
+    values: Tensor
+
+    def holds(self, stream: str, part: slice) -> bool:
+        inside = self.part.start <= part.start and part.stop <= self.part.stop
+        return stream == self.stream and bool(inside)
+
+    def select(self, part: slice) -> Tensor:
+        return self.values[part.start - self.part.start : part.stop - self.part.start]
 
 
 class Draws:
@@ -32,13 +49,13 @@ class Draws:
         flip_probability: Tensor | float | None = None,
     ) -> None:
         self.n = n
-        self.total = total if indices is None else len(indices)
         self.seed = seed
         self.device = device
         self.indices = indices
         self.flip_probability = flip_probability
-        self._last: tuple[tuple[str, int], Tensor] | None = None
-        self._last_counts: tuple[slice, Tensor] | None = None
+        self.total = total if indices is None else len(indices)
+        self._block: _Drawn | None = None  # the last of each, which may be asked for again
+        self._chunk: _Drawn | None = None
 
     def counts(self, part: slice) -> Tensor:
         """How often each row is in each resample, as small integers of shape (b, n)."""
@@ -50,11 +67,7 @@ class Draws:
             indices = torch.randint(self.n, (size, self.n), generator=source, device=self.device)
             return _count(indices, torch.int8)  # a count of 128 has a chance below 1/128!
 
-        # The refit and the field each ask for the same chunk.
-        if self._last_counts is None or self._last_counts[0] != part:
-            self._last_counts = None  # frees the last chunk first
-            self._last_counts = part, self.blocks("counts", draw, part)
-        return self._last_counts[1]
+        return self.blocks("counts", draw, part)
 
     def multipliers(self, part: slice) -> Tensor:
         """Signs of shape (b, n); for the user's indices, each row's count less 1."""
@@ -62,27 +75,34 @@ class Draws:
             return self.counts(part) - 1
         return self.blocks("signs", self._signs, part)
 
-    def blocks(
-        self, stream: str, draw: Callable[[int, int], Tensor], part: slice, width: int = 1
-    ) -> Tensor:
+    def blocks(self, stream: str, draw: Draw, part: slice, width: int = 1) -> Tensor:
         """Resamples `part` of what `draw(size, seed)` makes, with `width` numbers a row."""
-        size, out = max(1, _BLOCK_ENTRIES // (self.n * width)), None
+        if self._chunk is None or not self._chunk.holds(stream, part):
+            self._chunk = None  # freed before the next is made
+            size = max(1, _BLOCK_ENTRIES // (self.n * width))
+            self._chunk = _Drawn(stream, part, self._gather(stream, draw, part, size))
+        return self._chunk.select(part)
+
+    def _gather(self, stream: str, draw: Draw, part: slice, size: int) -> Tensor:
+        """Resamples `part`, from blocks of `size`."""
+        out = None
         for number in range(part.start // size, (part.stop - 1) // size + 1):
-            first = number * size
-            if self._last is None or self._last[0] != (stream, number):
-                block = draw(min(size, self.total - first), derive(self.seed, stream, number))
-                self._last = (stream, number), block
-            start, stop = max(part.start, first), min(part.stop, first + size)
-            block = self._last[1][start - first : stop - first]
-            if stop - start == length(part):
+            whole = slice(number * size, min(self.total, (number + 1) * size))
+            if self._block is None or not self._block.holds(stream, whole):
+                values = draw(length(whole), derive(self.seed, stream, number))
+                self._block = _Drawn(stream, whole, values)
+            wanted = slice(max(part.start, whole.start), min(part.stop, whole.stop))
+            block = self._block.select(wanted)
+            if wanted == part:
                 return block
             out = block.new_empty(length(part), *block.shape[1:]) if out is None else out
-            out[start - part.start : stop - part.start] = block
+            out[wanted.start - part.start : wanted.stop - part.start] = block
         assert out is not None
         return out
 
     def _signs(self, size: int, seed: int) -> Tensor:
-        source, device = generator(seed, self.device), self.device
+        device = self.device
+        source = generator(seed, device)
         if self.flip_probability is not None:
             uniform = torch.rand(size, self.n, generator=source, dtype=torch.float32, device=device)
             return (1 - 2 * ((uniform < self.flip_probability).cumsum(1) % 2)).to(torch.int8)

@@ -1,9 +1,12 @@
 """The wild bootstrap (Chwialkowski et al., 2016; for a fitted θ, Key et al., 2025)."""
 
+from collections.abc import Sequence
+
 import torch
 
-from ..estimators._fit import Refits
-from ..stein._values import Field, LazyField
+from ..estimators._fit import Fit, Refits
+from ..stein._form import SteinForm, bytes_per_multiplier, multiplied
+from ..stein._values import Field, LazyField, Load
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import FieldScheme, scaled
@@ -14,6 +17,10 @@ class Wild(FieldScheme):
 
     needs_refits = False
     needs_estimator = False
+
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        loaded = [form.variant(load=Load(form.load.fields, multiplied=True)) for form in forms]
+        super().__init__(fit, loaded)
 
     def field(self, draws: Draws, part: slice, refits: Refits | None, kernel: int) -> LazyField:
         multipliers = draws.multipliers(part)
@@ -28,8 +35,8 @@ class Wild(FieldScheme):
         # Cheaper than the field: each tile of h is formed once and meets B columns of ε.
         signs = draws.multipliers(part)
         signs = torch.cat([torch.ones_like(signs[:1]), signs])  # ε = 1 gives the statistic
-        values = torch.stack([form.multiplied(self.fit.scores, signs) for form in self.forms])
+        values = multiplied(self.forms, self.fit.scores, signs).values
         return Replicates(values[:, 0], values[:, 1:])
 
     def bytes_per_replicate(self) -> int:
-        return max(form.bytes_per_multiplier() for form in self.forms)
+        return bytes_per_multiplier(self.forms)

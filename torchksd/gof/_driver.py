@@ -19,6 +19,7 @@ from ..families._checks import require_finite_scores, require_refittable, requir
 from ..families._model import Model
 from ..kernels import Kernel, SumKernel
 from ..stein._ranks import Ranks
+from ..stein._values import Load
 from ._checks import check_parameter_count, check_points, outlier_caution, require_rows
 from ._cost import require_tractable
 from ._decision import u_form_caution
@@ -65,7 +66,7 @@ def require_affordable(plan: Plan, sample: Sample) -> None:
     require_rows(len(sample), 1)
     own_kernel = getattr(plan.estimator, "kernel", None)
     kernels = _kernels(plan) + ([own_kernel] if isinstance(own_kernel, Kernel) else [])
-    require_tractable(kernels, len(sample), sample.x[0].numel(), plan.max_exact_rows)
+    require_tractable(kernels, len(sample), sample.x[0].numel(), plan.max_exact_rows, low_rank=True)
 
 
 def fit_step(
@@ -99,6 +100,7 @@ def model_step(
     plan: Plan, sample: Sample, workspace: Workspace, *, needs_score: bool = True
 ) -> Model:
     require_rows(len(sample), 1)
+    workspace.limit_exact_rows(plan.max_exact_rows)
     if plan.estimator is None:
         return Model(plan.family, sample, workspace, needs_score=needs_score)
     whole_state = changes_buffers(plan.estimator)
@@ -147,7 +149,9 @@ def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Draw
 
 
 def make_scheme(plan: Plan, fit: Fit) -> Scheme:
-    return SCHEMES[plan.bootstrap](fit, build_forms(_kernels(plan), plan.statistic, fit))
+    forms = build_forms(_kernels(plan), plan.statistic, fit)
+    load = Load(plan.n_resamples)
+    return SCHEMES[plan.bootstrap](fit, [form.variant(load=load) for form in forms])
 
 
 def _kernels(plan: Plan) -> list[Kernel]:

@@ -8,6 +8,7 @@ import math
 
 import torch
 
+from .._base.workspace import Workspace
 from ._values import Load
 
 _PAIR = 300  # building one entry of the n×n matrices
@@ -19,7 +20,9 @@ _MOST_PIVOTS = 3000
 class Costs:
     """For n rows in d dimensions. `dtype` is that of the n×n work; low rank is always float64."""
 
-    def __init__(self, n: int, dim: int, load: Load, dtype: torch.dtype, max_memory: int) -> None:
+    def __init__(
+        self, n: int, dim: int, load: Load, dtype: torch.dtype, workspace: Workspace
+    ) -> None:
         self.n = n
         self.dim = dim
         self.entry = 100 * (1 + dim)  # building one element and its gradient at one row
@@ -27,7 +30,11 @@ class Costs:
         pair = _PAIR + 2 * load.fields * (1 if load.multiplied else dim + 3)
         self.limit = _WORTHWHILE * n * n / 2 * pair * dtype.itemsize / 8
         # The Gram matrix of twice as many candidates must fit in half of the budget.
-        self.room = min(_MOST_PIVOTS, math.isqrt(max_memory // 64))
+        self.room = min(_MOST_PIVOTS, math.isqrt(workspace.max_memory // 64))
+        self.most_columns = 4 * self.room
+        if n > workspace.max_exact_rows:  # the alternative is a refusal, so any real saving will do
+            self.limit = math.inf
+            self.most_columns = min(self.most_columns, n // 3)
         ranks = range(1, self.room + 1)
         self.most_pivots = bisect.bisect(ranks, False, key=lambda rank: not self.pays(rank, 0))
 
@@ -35,7 +42,7 @@ class Costs:
         """Whether this many pivots and loose rows are cheaper than visiting every pair."""
         columns = rank + loose * (1 + self.dim)
         total = _SEARCH + 2 * self._round(rank) + self._evaluation(columns)
-        return rank <= self.room and columns <= 4 * self.room and total <= self.limit
+        return rank <= self.room and columns <= self.most_columns and total <= self.limit
 
     def worth_another_round(self, rank: int, missed: int) -> bool:
         """Whether to seek pivots for these rows. That would save about half of their cost."""

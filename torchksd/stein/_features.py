@@ -39,7 +39,7 @@ class FeatureTerm(Term):
     def image(self, field: LazyField, size: int) -> LazyImage:
         embedding = _Embedding(self, size)
         for rows in self._tiles(size):
-            embedding.add(rows, Field(*field(rows)))
+            embedding.add(rows, field(rows))
         total = embedding.total.to(self.dtype)
         stacked = torch.cat([total, -self._differentiate(total).sum(1, keepdim=True)], 1)
 
@@ -51,7 +51,7 @@ class FeatureTerm(Term):
         return image
 
     def apply_others(self, y: Tensor, v: Tensor) -> Image:
-        image = self.image(lambda rows: (y[:, rows], v[:, rows]), len(v))
+        image = self.image(lambda rows: Field(y[:, rows], v[:, rows]), len(v))
         whole = image(slice(0, self.n))
         own = self.apply_own(y, v)
         return Image(whole.values - own.values, whole.divergence - own.divergence)

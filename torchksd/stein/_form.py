@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from .._base.tables import flatten_rows
-from .._base.workspace import Workspace
+from .._base.workspace import Workspace, length, split
 from ..kernels import Kernel
 from ..kernels._base import structure
 from ..kernels._frame import fit_frame
 from ._choice import Setting, build_term
 from ._scales import Share, share_work
 from ._term import Term
-from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Pair, Sums, add_up
+from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
 
 _CONTEXT_SCALE = 0.5
+_FEWEST_COLUMNS = 1250  # a narrower matrix product is slower
 
 
 class SteinForm:
@@ -63,15 +64,18 @@ class SteinForm:
         points: Tensor | None = None,
         dtype: torch.dtype | None = None,
         unbiased: bool | None = None,
+        load: Load | None = None,
     ) -> "SteinForm":
         """The same kernel on other points (which set its bandwidth anew), or summed otherwise."""
         form = copy.copy(self)
         form.unbiased = self.unbiased if unbiased is None else unbiased
-        if points is not None or dtype not in (None, self.dtype):
-            form.locations = (
-                self.locations if points is None else Locations(points, self.locations.context)
-            )
-            form.dtype = dtype or self.dtype
+        form.dtype = dtype or self.dtype
+        if load is not None:
+            form.load = load
+            form._terms = None
+        if points is not None:
+            form.locations = Locations(points, self.locations.context)
+        if points is not None or form.dtype != self.dtype:
             form._build_terms()
         return form
 
@@ -84,13 +88,15 @@ class SteinForm:
     def terms(self) -> list[Term]:
         """The cheapest term for each summand. The search for them waits until they are needed."""
         if self._terms is None:
-            self._terms = [term.cheapest(self.locations, self.load) for term in self._exact_terms]
+            terms = [term.cheapest(self.locations, self.load) for term in self._exact_terms]
+            if not all(term.features_per_row for term in terms):
+                self.workspace.require_affordable_pairs(self.n)
+            self._terms = terms
         return self._terms
 
     @property
-    def linear(self) -> bool:
-        """Whether the work grows as n, and not as n²."""
-        return all(term.features_per_row for term in self.terms)
+    def is_low_rank(self) -> bool:
+        return self.terms != self._exact_terms
 
     @property
     def divisor(self) -> int:
@@ -102,21 +108,19 @@ class SteinForm:
     def bytes_per_image(self) -> int:
         return sum(term.bytes_per_image() for term in self.terms)
 
-    def bytes_per_multiplier(self) -> int:
-        return max(term.bytes_per_multiplier() for term in self.terms)
-
     def statistics_on(self, samples: Tensor, scores: Tensor) -> Tensor:
         """The statistic of each of (b, n, d) other samples."""
+        single = self.variant(load=Load(fields=1))
+        if single.is_low_rank:  # each sample needs its own pivots
+            forms = (single.variant(points=points) for points in samples)
+            pairs = zip(forms, scores, strict=True)
+            return torch.cat([quadratic([f], (score_field(s), 1)).values[0] for f, s in pairs])
         parts = self.workspace.slices_in_cache(len(samples), 64 * min(self.n, 128) ** 2)
         return torch.cat([self.variant(points=samples[p]).statistic(scores[p]) for p in parts])
 
     def statistic(self, scores: Tensor) -> Tensor:
         """Q(scores, 1), never by low rank. Differentiable; batched if the points are."""
         return self._combine(term.core_sums(scores) for term in self._exact_terms)
-
-    def multiplied(self, scores: Tensor, multipliers: Tensor) -> Tensor:
-        """Q(ε·scores, ε) for each row ε of `multipliers`."""
-        return multiplied([self], scores, multipliers).values[0]
 
     def by_coordinate(self, scores: Tensor) -> Tensor:
         """Q(scores, 1), split into d parts."""
@@ -153,12 +157,8 @@ class SteinForm:
 
     def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
         """meanⱼ ηⱼ(a) at m locations, of shape (size, m, d)."""
-        total = at.points.new_zeros(size, *at.points.shape)
-        for rows in self.workspace.slices_in_cache(self.n, max(4096, 32 * size * self.dim)):
-            y, v = field(rows)
-            for term in self.terms:
-                total += term.witness(at, rows, y, v)
-        return total / self.n
+        parts = [term.total_witness(at, field, size) for term in self.terms]
+        return torch.stack(parts).sum(0) / self.n
 
     def _combine(self, sums: Iterable[Sums]) -> Tensor:
         off, on = add_up(sums)
@@ -192,7 +192,7 @@ def quadratic(
     row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(features))
     for rows in first.workspace.slices_in_cache(first.n, row_bytes):
         for (field, size), end in zip(fields, ends, strict=True):
-            tile = Field(*field(rows))
+            tile = field(rows)
             for accumulator in accumulators:
                 accumulator.add(rows, tile, slice(end - size, end))
         if all(features):
@@ -217,6 +217,23 @@ def bytes_per_multiplier(forms: Sequence[SteinForm]) -> int:
     return max(share.evaluator.bytes_per_multiplier() for share in _shares(forms))
 
 
+def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:
+    """`part`, in the batches that `quadratic` is fastest on.
+
+    Where the kernel's blocks can be kept, a batch is small enough to stay in the processor's
+    cache. Otherwise it is as large as may be, since each batch builds the blocks anew.
+    """
+    first = forms[0]
+    evaluators = [share.evaluator for share in _shares(forms)]
+    blocks = [evaluator.bytes_to_cache() for evaluator in evaluators]
+    if first.workspace.device.type != "cpu" or not all(blocks):
+        return [part]
+    if sum(blocks) > first.workspace.cache_bytes:
+        return [part]
+    in_cache = first.workspace.tile_bytes // (24 * first.n * (first.dim + 1))
+    return split(length(part), max(in_cache, _FEWEST_COLUMNS // (first.dim + 2)), part.start)
+
+
 def _shares(forms: Sequence[SteinForm]) -> list[Share]:
     return share_work([form.terms for form in forms])
 
@@ -238,7 +255,7 @@ def score_field(scores: Tensor) -> LazyField:
     return lambda rows: Field(scores[None, rows], torch.ones_like(scores[None, rows, 0]))
 
 
-def pair_with(y: Tensor, v: Tensor | float, applied: Pair) -> Tensor:
+def pair_with(y: Tensor, v: Tensor | float, applied: Image) -> Tensor:
     """Yᵢ·Fᵢ + vᵢfᵢ for each row."""
     values, divergence = applied
     return (y.mT * values.mT).sum(-2) + v * divergence

@@ -32,7 +32,7 @@ _FEWEST_PIVOTS_PER_AXIS = 10  # with less room than this, a search would not suc
 def low_rank_term(exact: Term, part: Radial, locations: Locations, load: Load) -> Term | None:
     """A stand-in for `exact`, where one meets the tolerance at less cost."""
     workspace = exact.workspace
-    costs = Costs(exact.n, exact.dim, load, exact.dtype, workspace.max_memory)
+    costs = Costs(exact.n, exact.dim, load, exact.dtype, workspace)
     if part.curvature is None or costs.most_pivots < _FEWEST_PIVOTS_PER_AXIS * exact.dim:
         return None
     z = exact.frame.points(locations.points)
@@ -47,6 +47,7 @@ class LowRankTerm(Term):
     def __init__(self, exact: Term, locations: Locations, space: Space, span: Span) -> None:
         super().__init__(exact.frame, locations, torch.float64, exact.workspace)
         self.exact = exact
+        self.locations = locations
         self.space = space
         self.factor = span.factor
         self.rank = len(span.factor)
@@ -106,6 +107,12 @@ class LowRankTerm(Term):
     def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         return self.exact.witness(at, rows, y, v)
 
+    def total_witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
+        if at is not self.locations:  # the pivots are known to span only the sample's own rows
+            return super().total_witness(at, field, size)
+        values, _ = self._project(field, size).image(slice(0, self.n), with_own=True)
+        return self.frame.pull(values).mT
+
     def loose_in(self, rows: slice) -> tuple[slice, Tensor]:
         """Which of the loose rows lie in `rows`, and where."""
         ends = (bisect.bisect_left(self._loose_list, end) for end in (rows.start, rows.stop))
@@ -134,7 +141,7 @@ class LowRankTerm(Term):
     def _project(self, field: LazyField, size: int) -> "_Projection":
         projection = _Projection(self, size)
         for rows in self._tiles(size):
-            projection.add(rows, Field(*field(rows)))
+            projection.add(rows, field(rows))
         return projection
 
     def _tiles(self, size: int, rows: slice | None = None) -> list[slice]:

@@ -11,23 +11,30 @@ from torch import Tensor
 
 from .._base.workspace import Workspace, length, split
 
-# On a CPU. Thin strips waste less on the diagonal; BLAS is fastest on multiples of 24 rows.
-_STRIPS = 12
-_HEIGHT_STEP = 24
-_THINNEST = 48
-_THICKEST = 240
+# On a CPU. Thin strips waste less on the diagonal, but a product of few rows is slow.
+_STRIPS = 16
+_FEWEST_STRIPS = 3
+_FEWEST_PRODUCT_ROWS = 120
+_MOST_ROWS = 240
+_HEIGHT_STEP = 24  # BLAS is fastest on multiples of this
 
 
 class Strips:
-    """The strips of H, each in pieces of at most `pairs_per_piece` entries."""
+    """The strips of H, each in pieces of at most `pairs_per_piece` entries.
 
-    def __init__(self, n: int, pairs_per_piece: int, workspace: Workspace) -> None:
+    `stacked` is the number of matrices whose pieces go into one product.
+    """
+
+    def __init__(
+        self, n: int, pairs_per_piece: int, workspace: Workspace, stacked: int = 1
+    ) -> None:
         self.n = n
         self.workspace = workspace
         self.height = min(n, math.isqrt(pairs_per_piece // 2))
         if workspace.device.type == "cpu":
-            preferred = _HEIGHT_STEP * round(n / _STRIPS / _HEIGHT_STEP)
-            self.height = min(self.height, max(preferred, _THINNEST), _THICKEST)
+            thinnest = min(_FEWEST_PRODUCT_ROWS / stacked, n / _FEWEST_STRIPS)
+            steps = max(2, round(max(n / _STRIPS, thinnest) / _HEIGHT_STEP))
+            self.height = min(self.height, steps * _HEIGHT_STEP, _MOST_ROWS)
         # At least twice the height, so that the last piece holds the whole square.
         self.width = pairs_per_piece // self.height
 

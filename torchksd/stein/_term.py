@@ -11,9 +11,8 @@ from .._base.modules import State
 from .._base.workspace import Workspace
 from ..kernels._frame import KernelFrame, squared_distances
 from ..kernels._radial import decay
-from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Pair, Sums, add_up
+from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
 
-__all__ = ["ALL", "Accumulator", "Field", "LazyField", "Locations", "Pair", "Term"]
 ALL = slice(None)
 
 
@@ -103,6 +102,13 @@ class Term(Evaluator):
     @abstractmethod
     def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
         """Σⱼ ηⱼ(a) over `rows`, at m locations: (b, m, d), in the units of a score."""
+
+    def total_witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
+        """`witness` over all the rows."""
+        total = at.points.new_zeros(size, *at.points.shape)
+        for rows in self.workspace.slices_in_cache(self.n, max(4096, 32 * size * self.dim)):
+            total += self.witness(at, rows, *field(rows))
+        return total
 
     def inputs(self) -> State | None:
         """The tensors that a gradient may flow to, or None if they cannot all be named."""

@@ -41,8 +41,7 @@ class Load(NamedTuple):
     multiplied: bool = False  # the fields are (ε·scores, ε)
 
 
-Pair = tuple[Tensor, Tensor]
-LazyField = Callable[[slice], Pair]  # gives a field on a slice of the rows
+LazyField = Callable[[slice], Field]  # gives a field on a slice of the rows
 LazyImage = Callable[[slice], Image]
 Addend = TypeVar("Addend", Image, Sums)
 
