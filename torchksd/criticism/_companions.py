@@ -67,12 +67,14 @@ def match_moments(companions: Tensor, data: Tensor) -> None:
     Those are sufficient, so each slot then has the law of the data given them. Without this, rows
     sit closer to their own fit than new draws do, by enough to matter once d² nears n.
     """
-    d = data.shape[1]
-    factor = cholesky(data.T.cov().view(d, d))
-    for slot in companions.unbind(1):
-        whitening = invert_lower(cholesky(slot.T.cov().view(d, d)))
-        matched = data.mean(0) + (slot - slot.mean(0)) @ (factor @ whitening).T
-        slot.copy_(torch.where(matched.isfinite(), matched, slot))
+    gaps = data - data.mean(0)
+    factor = cholesky(gaps.T @ gaps)
+    for slots in split(companions.shape[1], _NUMBERS // data.numel()):
+        draws = companions[:, slots].transpose(0, 1)  # (slots, n, d)
+        gaps = draws - draws.mean(1, keepdim=True)
+        whitening = invert_lower(cholesky(gaps.mT @ gaps))
+        matched = data.mean(0) + gaps @ (factor @ whitening).mT
+        draws.copy_(torch.where(matched.isfinite(), matched, draws))
 
 
 def _fill_from_sampler(companions: Tensor, subject: Subject, seed: int) -> None:
