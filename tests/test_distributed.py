@@ -13,8 +13,9 @@ from models import Regression
 from support import ROOT, SCHEMES, Location, close, fit_location, normal, same_result
 
 from torchksd import CompositeKSDTest, KSDTest, ksd
+from torchksd.criticism._criticize import monitor
 from torchksd.families import Energy, Gaussian
-from torchksd.integrations import KSDCallback, KSDMetric
+from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 from torchksd.kernels import RandomFeatures
 
 N = 70
@@ -96,7 +97,7 @@ def the_manuals_example(shard):
     return names["result"]
 
 
-def worker(rank, folder, callback):
+def worker(rank, folder, callbacks):
     from lightning.pytorch.plugins.environments import LightningEnvironment
     from test_integrations import FlowModule, loader, trainer
 
@@ -134,9 +135,10 @@ def worker(rank, folder, callback):
 
     torch.manual_seed(0)
     module = FlowModule()
-    runner = trainer(callback, strategy="ddp", devices=2, plugins=[LightningEnvironment()])
+    runner = trainer(*callbacks, strategy="ddp", devices=2, plugins=[LightningEnvironment()])
     runner.fit(module, loader(normal(64, 2, seed=1)), loader(x))
     report["lightning"] = runner.callback_metrics["val/ksd_statistic"].item(), module.flow
+    report["separation"] = runner.callback_metrics["val/separation"].item()
     x[1] = torch.nan
     report["faults"]["lightning"] = message_of(
         lambda: runner.validate(module, loader(x), verbose=False)
@@ -148,8 +150,11 @@ def worker(rank, folder, callback):
 @pytest.fixture(scope="module")
 def reports(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    callback = KSDCallback(attrgetter("flow"), itemgetter(0))  # pickled, as by ddp_spawn
-    torch.multiprocessing.spawn(worker, (folder, callback), nprocs=2)
+    # Pickled on their way to the ranks, as by ddp_spawn.
+    callbacks = [
+        kind(attrgetter("flow"), itemgetter(0)) for kind in (KSDCallback, CriticismCallback)
+    ]
+    torch.multiprocessing.spawn(worker, (folder, callbacks), nprocs=2)
     return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in (0, 1)]
 
 
@@ -190,6 +195,8 @@ def test_the_metric_and_the_callback_under_ddp(reports):
         assert [report["metric", cut] for cut in CUTS] == [pvalue] * len(CUTS)
         statistic, flow = report["lightning"]
         assert statistic == pytest.approx(KSDTest(flow)(data().float()).statistic, abs=1e-4)
+        in_rank_order = torch.cat([data()[0::2], data()[1::2]]).float()
+        assert report["separation"] == pytest.approx(monitor(flow, in_rank_order).separation)
 
 
 @pytest.mark.parametrize("name", ["bare", "wrapped", "with another loss"])

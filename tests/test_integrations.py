@@ -5,15 +5,16 @@ import lightning
 import pytest
 import torch
 import zuko
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from models import Regression
 from support import Location, assert_level, normal, same_result, tiny
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
 from torchksd import KSDTest
-from torchksd.families import Energy, LogDensity
-from torchksd.integrations import KSDCallback, KSDMetric
+from torchksd.criticism._criticize import monitor
+from torchksd.families import Energy, LogDensity, Sampler, Score
+from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
@@ -198,19 +199,105 @@ def test_two_callbacks_need_names_and_keep_their_own_values(on_the_cpu):
 
 
 def test_a_schedule_that_starves_a_monitor_is_refused_with_a_remedy(on_the_cpu, tmp_path):
-    def fit(monitor, every_n_epochs, **options):
+    def fit(reader, every_n_epochs, **options):
         callback = KSDCallback(lambda module: module.flow, every_n_epochs=every_n_epochs)
         runner = trainer(
-            callback, monitor, enable_checkpointing=True, default_root_dir=tmp_path, **options
+            callback, reader, enable_checkpointing=True, default_root_dir=tmp_path, **options
         )
         runner.fit(FlowModule(), loader(normal(32, 2)), loader(normal(64, 2)))
         return callback.result.pvalue
 
     key = "val/ksd_pvalue"
-    for monitor in (EarlyStopping(key), ModelCheckpoint(monitor=key)):
+    for reader in (EarlyStopping(key), ModelCheckpoint(monitor=key)):
         with pytest.raises(ValueError, match="check_val_every_n_epoch=2"):
-            fit(monitor, 2)
+            fit(reader, 2)
     stopping = EarlyStopping(key)
     assert fit(stopping, 1, check_val_every_n_epoch=2) == pytest.approx(float(stopping.best_score))
     saving = ModelCheckpoint(monitor=key, every_n_epochs=2)
     assert fit(saving, 2) == pytest.approx(float(saving.best_model_score))
+
+
+def banana(n, seed):
+    x = normal(n, 2, seed=seed).float()
+    return torch.stack([x[:, 0], x[:, 0] ** 2 + 0.3 * x[:, 1]], dim=1)
+
+
+class Overfitting(FlowModule):
+    def __init__(self, held_out):
+        super().__init__()
+        self.flow = zuko.flows.NSF(2, transforms=2, hidden_features=(64, 64))
+        self.held_out = held_out
+        self.losses = []
+
+    def training_step(self, batch):
+        return -self.flow().log_prob(batch[0]).mean()
+
+    def on_validation_epoch_end(self):
+        self.losses.append(self.held_out_loss())
+
+    def held_out_loss(self):
+        return -self.flow().log_prob(self.held_out).mean().item()
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), lr=0.003)
+
+
+def test_the_checkpoint_kept_by_separation_is_near_the_best(on_the_cpu, tmp_path):
+    held_out = banana(400, seed=1)
+    module = Overfitting(held_out)
+    saving = ModelCheckpoint(tmp_path, monitor="val/separation", mode="min")
+    stopping = EarlyStopping("val/separation", mode="min", patience=12)
+    callbacks = CriticismCallback(lambda module: module.flow), saving, stopping
+    options = {"check_val_every_n_epoch": 3, "num_sanity_val_steps": 0}
+    runner = trainer(*callbacks, max_epochs=150, enable_checkpointing=True, **options)
+    runner.fit(module, loader(banana(64, seed=0)), DataLoader(held_out, batch_size=200))
+    module.load_state_dict(torch.load(saving.best_model_path)["state_dict"])
+    best, first, last = min(module.losses), module.losses[0], module.losses[-1]
+    print(module.losses, module.held_out_loss())
+    assert stopping.stopped_epoch > 0
+    # Training went from too little to too much, and the checkpoint has little of either fault.
+    assert module.held_out_loss() - best < 0.25 * (min(first, last) - best)
+
+
+def test_criticism_of_each_dataloader_with_a_context(on_the_cpu):
+    model = Sampler(lambda n, c: c + torch.randn_like(c))
+    context = normal(100, 1, seed=1)
+    pairs = [TensorDataset(context + normal(100, 1) + shift, context) for shift in (0, 2)]
+    callback = CriticismCallback(lambda _: model, lambda batch: batch, name="vae", rng=4)
+    loaders = [DataLoader(data, batch_size=32) for data in pairs]
+    logged = trainer(callback).test(FlowModule(), loaders, verbose=False)[0]
+    for suffix, data in zip(("", "/1"), pairs, strict=True):
+        expected = monitor(model, data.tensors[0], context=context, rng=4)
+        assert logged[f"test/vae_separation{suffix}"] == pytest.approx(expected.separation)
+        assert logged[f"test/vae_criticism_pvalue{suffix}"] == pytest.approx(expected.pvalue)
+    assert logged["test/vae_separation"] < 0.6 < 0.8 < logged["test/vae_separation/1"]
+
+
+def test_criticism_leaves_training_as_it_was(on_the_cpu):
+    def train(*callbacks):
+        torch.manual_seed(0)
+        module = FlowModule()
+        trainer(*callbacks).fit(module, loader(banana(64, 0), shuffle=True), loader(banana(64, 1)))
+        return [*module.parameters(), torch.get_rng_state()]
+
+    as_energy = CriticismCallback(lambda m: Energy(m.flow, lambda flow, x: -flow().log_prob(x)))
+    assert all(map(torch.equal, train(as_energy), train()))
+    assert 0.5 < as_energy.result.separation < 1
+
+
+def test_what_the_criticism_callback_refuses(on_the_cpu):
+    def validate(*callbacks):
+        return trainer(*callbacks).validate(FlowModule(), loader(normal(64, 2)), verbose=False)
+
+    with pytest.raises(TypeError, match="no option 'kernel'"):
+        CriticismCallback(kernel="aggregate")
+    with pytest.raises(ValueError, match="sample="):
+        validate(CriticismCallback(lambda _: Score(torch.neg)))
+    assert validate(
+        CriticismCallback(lambda _: Score(torch.neg, sample=lambda _, n: torch.randn(n, 2)))
+    )
+    swap = LambdaCallback(on_validation_epoch_end=lambda _, m: next(m.parameters()).data.add_(1))
+    callback = CriticismCallback(lambda module: module.flow)
+    with pytest.raises(ValueError, match="before that callback"):
+        validate(swap, callback)
+    assert validate(callback, swap)

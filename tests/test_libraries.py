@@ -24,12 +24,13 @@ from torchebm.core import DoubleWellModel, GaussianModel
 from torchflows.bijections.finite.autoregressive.architectures import RealNVP
 from torchflows.flows import Flow
 
-from torchksd import CompositeKSDTest, KSDTest
+from torchksd import CompositeKSDTest, KSDTest, criticize
 from torchksd.families import Sampler
 from torchksd.families._wrappers import as_family
 
 N = 300
-LEVEL = 0.01  # a true model must pass at this level, and a wrong one fail
+LEVEL = 0.002  # some fifty true models must all pass
+REJECTED = 0.01
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +40,11 @@ def _on_the_cpu(device):
 
 
 def stein_pvalue(model, x, context=None):
-    return KSDTest(model, n_resamples=199)(x, context=context, rng=0).pvalue
+    return KSDTest(model, n_resamples=999)(x, context=context, rng=0).pvalue
+
+
+def criticism(model, x, context=None, n_resamples=1499):
+    return criticize(model, x, context=context, n_resamples=n_resamples, rng=0)
 
 
 def trained(model, log_prob, steps=15):
@@ -106,9 +111,11 @@ def assert_told_apart(model, x, wrong, context=None, *, has_gradient=True):
     ours = as_family(model).sample(len(x), rng=1, context=context).reshape(len(x), -1)
     for mine, theirs in zip(ours.T, torch.as_tensor(x).reshape(len(x), -1).T, strict=True):
         assert stats.ks_2samp(mine, theirs, method="asymp").pvalue > 1e-3
+    assert criticism(model, x, context).pvalue > LEVEL
+    assert criticism(model, wrong, context, 299).pvalue <= REJECTED
     if has_gradient:
         assert stein_pvalue(model, x, context) > LEVEL
-        assert stein_pvalue(model, wrong, context) <= LEVEL
+        assert stein_pvalue(model, wrong, context) <= REJECTED
 
 
 @pytest.mark.parametrize("name", FLOWS)
@@ -120,7 +127,8 @@ def test_flows_and_estimators(name):
         x = draw(context)
     state = copy.deepcopy(model.state_dict())
     assert_told_apart(model, x, x + 0.4, context)
-    assert stein_pvalue(model, x.double(), context) > LEVEL
+    few = None if context is None else context[:60]
+    assert criticism(model, x[:60].double() + 3, few, 299).reject  # with float64 stand-ins
     torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
 
 
@@ -149,7 +157,9 @@ def test_torchebm():
     x = normal(N, 2)
     gaussian = GaussianModel(torch.zeros(2), torch.eye(2))
     assert stein_pvalue(gaussian, x) == stein_pvalue(torch.distributions.Normal(x[0] * 0, 1), x)
-    assert stein_pvalue(DoubleWellModel(), x) <= LEVEL
+    assert stein_pvalue(DoubleWellModel(), x) <= REJECTED
+    assert criticism(gaussian, x).pvalue > LEVEL
+    assert criticism(gaussian, 1.4 * x).pvalue <= REJECTED
     # It caches its dtype when first asked, which was while it had float64 stand-ins.
     assert gaussian(x.float()).dtype == gaussian.dtype == torch.float32
 
@@ -221,7 +231,10 @@ def test_scipy(name):
     log_density = getattr(model, "logpdf", None) or model.logpmf
     expected = log_density(x.T if name == "dirichlet" else x).reshape(N, -1).sum(1)
     close(as_family(model).log_prob(torch.tensor(x)), expected)
-    assert_told_apart(model, x, scipy_rows(name, 1), has_gradient=False)
+    others = scipy_rows(name, 1)
+    first_is_larger = x.reshape(N, -1)[:, 0] > others.reshape(N, -1)[:, 0]
+    larger = np.concatenate([x[first_is_larger], others[~first_is_larger]])
+    assert_told_apart(model, x, np.random.default_rng(0).permutation(larger), has_gradient=False)
 
 
 def test_scipys_random_variables_and_kernel_estimates():
@@ -229,8 +242,8 @@ def test_scipys_random_variables_and_kernel_estimates():
     variable, estimate = stats.Normal(mu=[0.0, 1.0], sigma=2.0), stats.gaussian_kde(x.T)
     close(as_family(variable).log_prob(x), variable.logpdf(x.numpy()).sum(1))
     close(as_family(estimate).log_prob(x), estimate.logpdf(x.T))
-    assert_told_apart(variable, variable.sample(N, rng=0), None, has_gradient=False)
-    assert_told_apart(estimate, estimate.resample(N, seed=0).T, None, has_gradient=False)
+    assert_told_apart(variable, variable.sample(N, rng=0), x, has_gradient=False)
+    assert_told_apart(estimate, estimate.resample(N, seed=0).T, x / 2, has_gradient=False)
     with pytest.raises(TypeError, match="Freeze it"):
         KSDTest(stats.norm)
 
@@ -248,8 +261,11 @@ def test_scikit_learn():
     in_first_half = (Sampler(model).sample(2 * N, rng=0)[:N, 0] > 4).double().mean()
     assert abs(in_first_half - 0.5) < 4 * math.sqrt(0.25 / N)
     assert model.random_state == 0
+    rows = np.random.default_rng(0).permutation(model.sample(N)[0])
+    lopsided = np.delete(rows, np.flatnonzero(rows[:, 0] > 4)[::2], axis=0)
+    assert_told_apart(model, rows, lopsided, has_gradient=False)
     estimate = KernelDensity(bandwidth=0.5).fit(x)
-    assert_told_apart(estimate, estimate.sample(N, random_state=0), None, has_gradient=False)
+    assert_told_apart(estimate, estimate.sample(N, random_state=0), x + 1, has_gradient=False)
 
 
 @pytest.mark.parametrize("model", [SCIPY["gamma"], SCIPY["normal"], sklearn_mixture()[0]])
@@ -266,3 +282,4 @@ def test_numpy_samplers_follow_our_seed_alone(model):
 def test_a_numpy_model_is_sent_to_criticize(test, model):
     with pytest.raises(ValueError, match=r"no gradient.*criticize"):
         test(model)(normal(N, 2))
+    assert criticism(model, normal(N, 2)).reject

@@ -9,6 +9,7 @@ import zuko
 from scipy import stats
 from torch import nn
 
+from torchksd import criticize
 from torchksd.families import Energy, Gaussian, LogDensity, Sampler, Score
 
 N = 400
@@ -86,3 +87,37 @@ def test_bad_samplers():
         Energy(lambda x: x**2).sample(3)
     with pytest.raises(TypeError, match="sample must be a function"):
         Energy(lambda x: x**2, sample=torch.randn(5))
+
+
+class Generator(nn.Module):
+    """Class-conditional, in float32, with a layer that learns from every batch in train mode."""
+
+    def __init__(self):
+        super().__init__()
+        self.centers = nn.Embedding(3, 2)
+        self.layers = nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2))
+
+    def generate(self, n, labels):
+        return self.centers(labels) + self.layers(torch.randn(n, 2))
+
+
+def test_a_float32_generator_on_float64_rows_with_labels():
+    generator, labels = Generator(), torch.randint(3, (200,))
+    x = generator.eval().generate(200, labels).detach().double()
+    model = Sampler(generator.train().generate)
+    assert not criticize(model, x, context=labels, rng=0).reject
+    assert criticize(model, x, context=labels.roll(1), rng=0).reject
+    assert generator.training and generator.layers[1].num_batches_tracked == 0
+
+
+def test_a_context_of_one_column_does_not_broadcast():
+    context = torch.randn(200)
+    model = Sampler(lambda n, c: c + torch.randn(n))
+    assert not criticize(model, context + torch.randn(200), context=context, rng=0).reject
+    assert criticize(model, context + 2 * torch.randn(200), context=context, rng=0).reject
+
+
+@pytest.mark.parametrize("shape", [(3,), (4, 4, 3)])
+def test_draws_must_be_shaped_like_the_rows(shape):
+    with pytest.raises(ValueError, match=r"a row of x has shape \(3, 4, 4\)"):
+        criticize(Sampler(lambda n: torch.randn(n, *shape)), torch.randn(50, 3, 4, 4))

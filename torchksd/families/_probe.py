@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base.backends import full_precision
 from .._base.modules import cast, cast_copy, cast_state, gradient, named_tensors, tracked
 from .._base.order import median
+from .._base.random import seeded
 from .._base.sample import Sample
 from .._base.tables import flatten_rows
 from ._base import Family
@@ -91,8 +92,13 @@ def _variants(
 ) -> Iterator[tuple[Family, torch.dtype]]:
     wide = any(tensor.dtype == torch.float64 for tensor in named_tensors(family).values())
     dtype = torch.float64 if wide or fitted else sample.dtype
+    only_draws = _only_draws(family)
+    if only_draws and not wide and named_tensors(family):
+        dtype = torch.float32  # that of the noise which it makes
     yield family, dtype
-    if not (fitted or differentiable):  # for tensors that the module does not register
+    if not (
+        fitted or differentiable or only_draws
+    ):  # for tensors that the module does not register
         yield cast_copy(family, sample.x.device, dtype), dtype
     other = torch.float32 if dtype == torch.float64 else torch.float64
     yield (cast_copy(family, sample.x.device, other) if fitted else family), other
@@ -138,8 +144,30 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
     else:
         with full_precision():  # TF32 would drown the differences
             scores, numbers = _checked_scores(convention, domain, rows, few, numbers)
+    if _only_draws(family) or (not needs.score and getattr(family, "_sample_fn", None)):
+        _require_like_the_data(convention, few, count, sample.x)
     bytes_per_row = 8 * (numbers + 2 * math.prod(convention.event_shape))
     return Probe(convention, domain, context, scores, bytes_per_row, no_score)
+
+
+def _only_draws(family: Family) -> bool:
+    return family._no_score is not None and not family._has_density
+
+
+def _require_like_the_data(
+    convention: Convention, context: Tensor | None, count: int, x: Tensor
+) -> None:
+    """Tries the user's sampler on a few rows."""
+    extra: dict[str, Any] = {} if context is None else {"context": context.clone()}
+    with seeded(0, x.device):
+        draws = convention.run(lambda family: family.sample(count, **extra), {})
+    axes = [[size for size in rows.shape[1:] if size > 1] for rows in (draws, x)]
+    is_flattened = min(map(len, axes)) == 1 and draws[0].numel() == x[0].numel()
+    if axes[0] != axes[1] and not is_flattened:
+        raise ValueError(
+            f"A draw of the model has shape {tuple(draws.shape[1:])}, and a row of x has shape "
+            f"{tuple(x.shape[1:])}. They must have the same columns, in the same order."
+        )
 
 
 def _no_gradient(reason: str) -> ValueError:

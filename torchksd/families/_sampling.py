@@ -52,9 +52,13 @@ def call_sampler(sampler: Callable[..., Any], n: int, context: Tensor | None) ->
     if context is None:
         return as_draws(_with_count(sampler, n), n)
     sampler = _taking_count_and_context(sampler)
-    if n > 1 and _draws_n_for_each_row(sampler, context):
-        return as_draws(_as_tensor(_with_count(sampler, 1, context)).flatten(0, 1), n)
-    return as_draws(_with_count(sampler, n, context), n)
+    square = _square_of_draws(sampler, context) if n > 1 else None
+    if square is None:
+        return as_draws(_with_count(sampler, n, context), n)
+    if square.ndim == 2 and context.shape[1:] == (1,) and (square == square[0]).all():
+        # Not many draws for each row, but (n,) noise that has broadcast against (n, 1).
+        return call_sampler(sampler, n, context[:, 0])
+    return as_draws(_as_tensor(_with_count(sampler, 1, context)).flatten(0, 1), n)
 
 
 def _taking_count_and_context(sampler: Callable[..., Any]) -> Callable[..., Any]:
@@ -78,13 +82,17 @@ def _taking_count_and_context(sampler: Callable[..., Any]) -> Callable[..., Any]
     return lambda n, context: sampler(context)
 
 
-def _draws_n_for_each_row(sampler: Callable[..., Any], context: Tensor) -> bool:
-    """Many libraries return (n, rows, d) or (rows, n, d). Two sizes tell that from an event."""
-    for size in (3, 2):
+def _square_of_draws(sampler: Callable[..., Any], context: Tensor) -> Tensor | None:
+    """A few draws for equal contexts, if they come as (n, rows, …) or (rows, n, …).
+
+    Two sizes tell that from the shape of an event.
+    """
+    for size in (3, 5):
         few = context[:1].expand(size, *context.shape[1:]).clone()
-        if _as_tensor(_with_count(sampler, size, few)).shape[:2] != (size, size):
-            return False
-    return True
+        draws = _as_tensor(_with_count(sampler, size, few))
+        if draws.shape[:2] != (size, size):
+            return None
+    return draws
 
 
 def _with_count(sampler: Callable[..., Any], n: int, *context: Tensor) -> Any:

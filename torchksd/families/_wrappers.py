@@ -1,13 +1,15 @@
 """Wrappers for the user's own model."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
-from .._base.modules import State, require_unsharded, unwrapped
+from .._base.modules import Functional, State, cast, named_tensors, require_unsharded, unwrapped
 from ._base import Family
 from ._sampling import accepts, as_draws, call_sampler, own_draws
 from ._shapes import distribution_draws, distribution_log_prob, one_per_row, pick_out
@@ -90,6 +92,17 @@ class _Wrapper(Family):
         return self._model()(*arguments) if self.fn is None else self.fn(self.module, *arguments)
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
+        try:
+            return self._draw_as_it_is(n, context)
+        except RuntimeError as error:
+            # The model may have float64 stand-ins, while its sampler makes float32 noise.
+            if not re.search("Double|double|float64", str(error)):
+                raise
+        state = {name: _narrow(tensor) for name, tensor in named_tensors(self).items()}
+        narrow = None if context is None else _narrow(context)
+        return Functional(self).run(state, lambda wrapper: wrapper._draw_as_it_is(n, narrow))
+
+    def _draw_as_it_is(self, n: int, context: Tensor | None) -> Tensor:
         if self._sample_fn is not None:
             return self._draw_with(self._sample_fn, n, context)
         adapter = self._adapter()
@@ -242,6 +255,8 @@ class Sampler(_Wrapper):
 
     def __init__(self, module: Any, fn: Callable[..., Any] | None = None) -> None:
         super().__init__(module, fn)
+        if isinstance(getattr(module, "__self__", None), nn.Module):
+            self.owner = module.__self__  # so that `vae.generate` runs in eval mode too
 
     def _can_wrap(self, module: Any) -> bool:
         return callable(module) or hasattr(module, "sample") or _density_adapter(module) is not None
@@ -249,11 +264,11 @@ class Sampler(_Wrapper):
     def _adapter(self) -> Adapter | None:
         return _density_adapter(self._model()) if self.fn is None else None
 
-    def _draw(self, n: int, context: Tensor | None) -> Tensor:
+    def _draw_as_it_is(self, n: int, context: Tensor | None) -> Tensor:
         if self.fn is not None:
             return self._draw_with(self.fn, n, context)
         if self._adapter() is not None:
-            return super()._draw(n, context)
+            return super()._draw_as_it_is(n, context)
         model = self._model()
         if isinstance(model, Family):
             return model.sample(n) if context is None else model.sample(n, context=context)
@@ -329,6 +344,10 @@ def describe(family: Family) -> str:
     inner = getattr(family.module, "__name__", type(family.module).__name__)
     inner = inner if adapter is None else adapter.name()
     return inner if family._automatic else f"{type(family).__name__}({inner})"
+
+
+def _narrow(tensor: Tensor) -> Tensor:
+    return cast(tensor, tensor.device, torch.float32)
 
 
 def _density_adapter(model: Any) -> Adapter | None:

@@ -4,12 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._criticism import CriticismCallback
     from ._lightning import KSDCallback
     from ._metric import KSDMetric
 
-__all__ = ["KSDCallback", "KSDMetric"]
+__all__ = ["CriticismCallback", "KSDCallback", "KSDMetric"]
 
 _SOURCES = {
+    "CriticismCallback": ("._criticism", "lightning"),
     "KSDCallback": ("._lightning", "lightning torchmetrics"),
     "KSDMetric": ("._metric", "torchmetrics"),
 }
