@@ -1,4 +1,4 @@
-"""Memory, a million rows, the power of random features, and two ranks.
+"""Memory, a million rows by low rank and by features, the power of random features, and two ranks.
 
 Each memory figure comes from a fresh process, as its peak resident size (Linux).
 """
@@ -28,18 +28,20 @@ def _peak_megabytes(device):
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
-def _measure(name, n, features, repeats, device):
-    before, x = _peak_megabytes(device), normal(n, D, device)
-    kernel = GaussianKernel(whiten=name != "KSDTest")
-    kernel, times = RandomFeatures(kernel) if features else kernel, []
+def _measure(name, n, d, features, repeats, device):
+    """The median time, the peak memory above the imports, and the whole process's peak."""
+    before = _peak_megabytes(device)
+    x = normal(n, d, device)
+    kernel = RandomFeatures(GaussianKernel(whiten=name != "KSDTest")) if features else None
+    times = []
     for _ in range(repeats):
         start = time.perf_counter()
         if name == "ksd, backward":
-            ksd(Gaussian(D), x, kernel).backward()
+            ksd(Gaussian(d), x, kernel).backward()
         elif name == "KSDTest":
-            KSDTest(Gaussian(D), kernel, **QUIET)(x)
+            KSDTest(Gaussian(d), kernel, **QUIET)(x)
         else:
-            CompositeKSDTest(Gaussian(D), None, kernel, bootstrap=name, **QUIET)(x)
+            CompositeKSDTest(Gaussian(d), None, kernel, bootstrap=name, **QUIET)(x)
         times.append(time.perf_counter() - start)
     return sorted(times)[repeats // 2], _peak_megabytes(device) - before, _peak_megabytes(device)
 
@@ -52,20 +54,28 @@ def _in_new_process(*arguments):
 def exact(arguments):
     rows = []
     for name in ("recentered", "KSDTest", "ksd, backward"):
-        elapsed, added, _ = _in_new_process(name, 50_000, False, 1, arguments.device)
+        elapsed, added, _ = _in_new_process(name, 50_000, D, False, 1, arguments.device)
         rows.append([name, f"{elapsed:.0f} s", f"{added:.0f} MB"])
     print_table(["exact, n = 50,000", "time", "peak above the imports"], rows)
 
 
-def million(arguments):
+def _growth(title, d, features, runs, device):
     rows = []
     for name in ("recentered", "KSDTest", "influence", "projected"):
-        small, _, _ = _in_new_process(name, 100_000, True, 3, arguments.device)
-        large, _, peak = _in_new_process(name, 1_000_000, True, 1, arguments.device)
+        small, _, _ = _in_new_process(name, 100_000, d, features, max(runs, 3), device)
+        large, _, peak = _in_new_process(name, 1_000_000, d, features, runs, device)
         rows.append(
-            [name, f"{small:.1f} s", f"{large:.1f} s", f"{large / small:.1f}×", f"{peak:,.0f} MB"]
+            [name, f"{small:.2f} s", f"{large:.1f} s", f"{large / small:.1f}×", f"{peak:,.0f} MB"]
         )
-    print_table(["RandomFeatures", "n = 100,000", "n = 1,000,000", "ratio", "whole process"], rows)
+    print_table([title, "n = 100,000", "n = 1,000,000", "ratio", "whole process"], rows)
+
+
+def low_rank(arguments):
+    _growth("default kernel, d = 1", 1, False, 5, arguments.device)
+
+
+def million(arguments):
+    _growth("RandomFeatures", D, True, 1, arguments.device)
 
 
 def feature_power(data, device):
@@ -125,7 +135,9 @@ def ranks(arguments):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (exact, million, features, ranks)}
+    sections = {
+        section.__name__: section for section in (exact, low_rank, million, features, ranks)
+    }
     chosen = options(__doc__, simulation=True, sections=list(sections))
     for section in chosen.only:
         sections[section](chosen)

@@ -48,6 +48,11 @@ def pseudo_inverse(matrix: Tensor, rtol: float = 1e-12) -> Tensor:
     return (vectors * torch.where(kept, 1 / values, 0.0)[..., None, :]) @ vectors.mT
 
 
+def transform(matrix: Tensor, columns: Tensor) -> Tensor:
+    """matrix @ columns, but elementwise over an inner size of 1, where BLAS is slow."""
+    return matrix * columns if matrix.shape[-1] == 1 else matrix @ columns
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 

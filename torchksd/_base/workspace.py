@@ -1,5 +1,6 @@
 """What one run may use and what it reports: memory, progress and warnings."""
 
+import functools
 import math
 import re
 import sys
@@ -59,6 +60,7 @@ class Workspace:
         self.tile_bytes = self.max_memory // 8
         if device.type == "cpu":
             self.tile_bytes = min(self.tile_bytes, _CPU_TILE_BYTES)
+            _reuse_freed_memory(self.tile_bytes * 15 // 8)
         self.progress = Progress(progress)
         self.warnings: list[str] = []
         self.cache_bytes = self.max_memory // 4
@@ -106,6 +108,16 @@ class Workspace:
         if message not in self.warnings:
             self.warnings.append(message)
             warn(message)
+
+
+@functools.cache
+def _reuse_freed_memory(size: int) -> None:
+    """Allocate and free one block, without touching it.
+
+    glibc keeps freed memory up to twice the largest block (under 32 MiB) that it has seen freed,
+    and returns the rest to the system. Faulting that in again took a quarter of a small test.
+    """
+    torch.empty(size, dtype=torch.uint8, device="cpu")
 
 
 class Progress:

@@ -1,10 +1,13 @@
 """The default: resample, refit, and measure the change in the Stein embedding."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ..estimators._fit import Refits
-from ..stein._values import Field, LazyField
+from ..families._affine import AffineScores, affine_scores
+from ..stein._values import AffineField, Field, LazyField
 from ._draws import Draws
 from ._scheme import FieldScheme
 
@@ -16,6 +19,9 @@ class Recentered(FieldScheme):
         assert refits is not None
         all_counts = draws.counts(part)
         one = torch.where(refits.failed, torch.nan, 1.0)[:, None]  # NaN spoils a failure's Q
+        affine = affine_scores(self.fit.model, refits.thetas)
+        if affine is not None:
+            return partial(self._affine_field, affine, all_counts, one)
 
         def field(rows: slice) -> Field:
             counts = all_counts[:, rows].double()
@@ -24,6 +30,15 @@ class Recentered(FieldScheme):
             return Field(y, counts - one)
 
         return field
+
+    def _affine_field(
+        self, scores: AffineScores, all_counts: Tensor, one: Tensor, rows: slice
+    ) -> AffineField:
+        """The same field, left in factors for the form to multiply out."""
+        counts = all_counts[:, rows]
+        features = scores.features(self.fit.model.points[rows])
+        v = counts.double().sub_(one)
+        return AffineField(counts, scores.coefficients, features, self.fit.scores[rows], v)
 
 
 def _times_minus(weights: Tensor, scores: Tensor, fitted: Tensor) -> Tensor:

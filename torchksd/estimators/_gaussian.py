@@ -42,14 +42,21 @@ class GaussianMoments(Fit):
         return 64 * self.model.dim**2
 
     def _moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        model, size = self.model, len(weights)
-        first = model.points.new_zeros(size, model.dim)
-        second = model.points.new_zeros(size, model.dim**2)
-        for rows in model.workspace.slices_in_cache(model.n, 8 * (size + model.dim**2)):
-            part, gaps = weights[:, rows].double(), model.points[rows] - self.center
-            first.addmm_(part, gaps)
-            second.addmm_(part, outer(gaps).flatten(1))
-        return first / model.n, second.unflatten(1, (model.dim, model.dim)) / model.n
+        """The weighted means of x − center, and of its outer product."""
+        model = self.model
+        dim = model.dim
+        # The matrix is symmetric, so only its upper triangle is summed.
+        left, right = torch.triu_indices(dim, dim, device=weights.device)
+        totals = model.points.new_zeros(len(weights), dim + len(left))
+        for rows in model.workspace.slices_in_cache(model.n, 8 * (len(weights) + 2 * dim**2)):
+            gaps = (model.points[rows] - self.center).T.contiguous()
+            products = gaps.index_select(0, left).mul_(gaps.index_select(0, right))
+            totals.addmm_(weights[:, rows].double(), torch.cat([gaps, products]).T)
+        first, upper = (totals / model.n).split([dim, len(left)], 1)
+        second = upper.new_empty(len(weights), dim * dim)
+        second.index_copy_(1, left * dim + right, upper)
+        second.index_copy_(1, right * dim + left, upper)
+        return first, second.unflatten(1, (dim, dim))
 
     def _from_moments(self, first: Tensor, second: Tensor) -> Tensor:
         covariance = second - outer(first) if self.fits_mean else second

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base.linalg import cholesky, diagonal, identity, invert_lower, invert_positive
+from .._base.linalg import cholesky, diagonal, identity, invert_lower, invert_positive, transform
 from .._base.options import positive_int
 from ._base import Family, as_matrix, as_parameter_value, zeros
 
@@ -40,7 +40,7 @@ class Gaussian(Family):
 
     def score(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         gap = self.mean.to(x.device)[:, None] - as_matrix(x, self.dim).mT.contiguous()
-        score = (invert_positive(self.covariance.to(gap)) @ gap).mT
+        score = transform(invert_positive(self.covariance.to(gap)), gap).mT
         return score.to(x.dtype).reshape(x.shape)
 
     def _log_density(self, x: Tensor, context: Tensor | None) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.linalg import cholesky, invert_lower
+from .._base.linalg import cholesky, invert_lower, transform
 from .._base.order import median
 
 _MEDIAN_ROWS = 1000
@@ -32,13 +32,13 @@ class KernelFrame:
         """Lᵀs, for scores laid out as (..., d, n)."""
         if self.mixing is None:
             return scores * self.scale.mT
-        return (self.mixing.mT * self.scale) @ scores
+        return transform(self.mixing.mT * self.scale, scores)
 
     def adjoint(self, values: Tensor) -> Tensor:
         """The transpose of `push`."""
         if self.mixing is None:
             return values * self.scale.mT
-        return (self.mixing * self.scale.mT) @ values
+        return transform(self.mixing * self.scale.mT, values)
 
     def pull(self, scores: Tensor) -> Tensor:
         """The inverse of `push`."""

@@ -16,9 +16,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.linalg import transform
 from .._base.workspace import length
 from ._term import ALL, Accumulator
-from ._values import Field, Sums
+from ._values import AnyField, Sums
 
 if TYPE_CHECKING:
     from ._radial import RadialTerm
@@ -84,18 +85,18 @@ class Columns(Accumulator):
         self.squared_v = torch.zeros_like(self.squared_y)
         self.shift = 1.0  # the fields hold Y − shift·vz
 
-    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
-        y = self.first.frame.push(field.y.mT)  # (b, d, rows)
+    def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
+        y = field.in_frame(self.first.frame, rows_first=True).permute(2, 1, 0)
         z = self.first.z[rows, :, None]
-        self.squared_y[members] += torch.linalg.vector_norm(y, dim=(1, 2)).square()
-        self.squared_v[members] += torch.linalg.vector_norm(field.v, dim=1).square()
         tile = self.fields.at(rows, members)
         tile.v.copy_(field.v.T)
-        tile.shifted.copy_(y.permute(2, 1, 0))  # Y, until the last line
+        tile.shifted.copy_(y)  # Y, until the last line
         if tile.for_rest is not None:
             tile.for_rest.copy_(tile.shifted)
-        tile.a.copy_((z.mT @ tile.shifted)[:, 0])
+        tile.a.copy_(transform(z.mT, tile.shifted)[:, 0])
         tile.shifted.addcmul_(z, tile.v[:, None], value=-self.shift)
+        self.squared_y[members] += y.mul_(y).sum((0, 1))
+        self.squared_v[members] += torch.linalg.vector_norm(field.v, dim=1).square()
 
     def sums(self, last_pass: bool) -> list[Sums]:
         products = self.fields.blank(self.first.strips.height)

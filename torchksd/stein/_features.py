@@ -10,7 +10,7 @@ from ..kernels._features import fourier_basis
 from ..kernels._structure import Fourier
 from ._backward import sum_tiles
 from ._term import ALL, Accumulator, Term
-from ._values import Field, Image, LazyField, LazyImage, Locations, Sums
+from ._values import AnyField, Field, Image, LazyField, LazyImage, Locations, Sums
 
 
 class FeatureTerm(Term):
@@ -140,10 +140,10 @@ class _Embedding(Accumulator):
         self.own = term.z.new_zeros(size, dtype=torch.float64)
         self._tile: tuple[slice, Tensor] | None = None
 
-    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
+    def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
         if self._tile is None or self._tile[0] != rows:
             self._tile = rows, self.term.basis_at(rows)
-        local = self.term.local(field.y)
+        local = field.in_frame(self.term.frame).to(self.term.dtype)
         self.total[members] += self.term.embed(self._tile[1], local, field.v)
         self.own[members] += self.term.own_sums(local, field.v.square().sum(1))
 

@@ -13,7 +13,7 @@ from ..kernels._frame import KernelFrame
 from ..kernels._structure import General
 from ._pairwise import PairwiseTerm
 from ._term import ALL, Accumulator
-from ._values import Field, Image, Locations, Sums
+from ._values import AnyField, Image, Locations, Sums
 
 
 class GeneralTerm(PairwiseTerm):
@@ -128,7 +128,7 @@ class _WholeField(Accumulator):
         self.y = term.z.new_empty(size, term.n, term.dim)
         self.v = term.z.new_empty(size, term.n)
 
-    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
+    def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
         self.y[members, rows] = field.y
         self.v[members, rows] = field.v
 

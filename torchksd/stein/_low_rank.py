@@ -24,16 +24,16 @@ from ..kernels._structure import Radial
 from ._costs import Costs
 from ._pivots import Space, Span, find_span
 from ._term import ALL, Accumulator, Term
-from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Sums
+from ._values import AnyField, Field, Image, LazyField, LazyImage, Load, Locations, Sums
 
-_FEWEST_PIVOTS_PER_AXIS = 10  # with less room than this, a search would not succeed
+_FEWEST_PIVOTS = 8  # times d²; with less room than this, a search would not succeed
 
 
 def low_rank_term(exact: Term, part: Radial, locations: Locations, load: Load) -> Term | None:
     """A stand-in for `exact`, where one meets the tolerance at less cost."""
     workspace = exact.workspace
     costs = Costs(exact.n, exact.dim, load, exact.dtype, workspace)
-    if part.curvature is None or costs.most_pivots < _FEWEST_PIVOTS_PER_AXIS * exact.dim:
+    if part.curvature is None or costs.most_pivots < _FEWEST_PIVOTS * exact.dim**2:
         return None
     z = exact.frame.points(locations.points)
     space = Space(part.curvature, z, locations.context, workspace)
@@ -161,12 +161,12 @@ class _Projection(Accumulator):
         self.spanned_own = term.z.new_zeros(size)  # Σ ⟨ηᵢ,ηᵢ⟩ over the rows that are not loose
         self._tile: tuple[slice, Tensor] | None = None
 
-    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
+    def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
         term = self.term
         if self._tile is None or self._tile[0] != rows:
             self._tile = rows, term.basis_at(rows)
         basis = self._tile[1]
-        y = term.local(field.y)
+        y = field.in_frame(term.frame)
         products = self.products[members]
         products.flatten(0, 1).addmm_(y.flatten(0, 1), basis[:, 0])
         products.flatten(1).addmm_(field.v, basis[:, 1:].flatten(1))

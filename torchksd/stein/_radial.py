@@ -1,12 +1,14 @@
 """The form for a radial kernel, by visiting every pair of rows."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._base.workspace import Workspace, length
 from ..kernels._frame import squared_distances
+from ..kernels._radial import decay
 from ..kernels._structure import Profile, Radial
 from ._columns import Blocks, Columns
 from ._low_rank import low_rank_term
@@ -78,14 +80,42 @@ class RadialTerm(PairwiseTerm):
         return self._cached(self._build, rows, columns, keep)
 
     def _build(self, rows: slice, columns: slice) -> Blocks:
-        dots = self.z[rows] @ self.z[columns].T
-        value, slope, trace = self._profile(self.z, self.context, rows, columns, dots)
-        rest = value - slope if self.has_rest else None
-        blocks = Blocks(slope, trace.addcmul_(slope, dots, value=-1), rest)
+        blocks = (
+            self._whole_blocks(rows, columns)
+            if self.has_rest
+            else self._gaussian_blocks(rows, columns)
+        )
         for block in blocks:
             if block is not None:
                 halve_diagonal(block, rows, columns)
         return blocks
+
+    def _whole_blocks(self, rows: slice, columns: slice) -> Blocks:
+        dots = self.z[rows] @ self.z[columns].T
+        value, slope, trace = self._profile(self.z, self.context, rows, columns, dots)
+        return Blocks(slope, trace.addcmul_(slope, dots, value=-1), value - slope)
+
+    def _gaussian_blocks(self, rows: slice, columns: slice) -> Blocks:
+        """g = k and t = k·(d − |zᵢ − zⱼ|²), so t − g·zᵢ·zⱼ = k·(log k + d − |zᵢ|²/2 − |zⱼ|²/2)."""
+        exponent = self.exponents(rows, columns)
+        value = decay(exponent)
+        context = self.context_block(self.context, rows, columns)
+        if context is not None:
+            value *= context
+        trace = exponent.sub_(self._half_norms[columns]).add_(
+            self.dim - self._half_norms[rows, None]
+        )
+        return Blocks(value, trace.mul_(value), None)
+
+    def exponents(self, rows: slice, columns: slice) -> Tensor:
+        """−|zᵢ − zⱼ|²/2, as zᵢ·zⱼ − |zᵢ|²/2 − |zⱼ|²/2."""
+        dots = self.z[rows] @ self.z[columns].T
+        dots.sub_(self._half_norms[columns]).sub_(self._half_norms[rows, None])
+        return dots.clamp_max_(0)
+
+    @cached_property
+    def _half_norms(self) -> Tensor:
+        return self.z.square().sum(1) / 2
 
     def _profile(
         self,

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._base.workspace import length
-from ..kernels._frame import squared_distances
 from ..kernels._radial import decay
 from ._columns import Columns
 from ._radial import RadialTerm
@@ -85,8 +84,7 @@ class _Cores:
     def piece(self, rows: slice, columns: slice) -> Tensor:
         """A piece of each kernel's strip, of shape (kernels, rows, columns)."""
         term = self.term
-        squared = squared_distances(term.z[rows], term.z[columns])
-        exponent = squared * (-0.5 / self.squared_ratios)
+        exponent = term.exponents(rows, columns) * self.squared_ratios.reciprocal()
         crossed = self.left[rows] @ self.right[columns].T
         aligned = self.scores[rows] @ self.scores[columns].T
         cores = torch.addcmul(crossed, aligned, self.squared_ratios).add_(exponent, alpha=2)

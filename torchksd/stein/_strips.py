@@ -40,8 +40,9 @@ class Strips:
 
     def __iter__(self) -> Iterator[tuple[slice, list[slice]]]:
         """The rows of each strip, and the columns of its pieces."""
-        for start in range(0, self.n, self.height):
-            stop = min(self.n, start + self.height)
+        # The short strip comes first, where it is also narrow.
+        for stop in reversed(range(self.n, 0, -self.height)):
+            start = max(0, stop - self.height)
             yield slice(start, stop), split(stop, self.width)
             self.workspace.progress.reach((stop / self.n) ** 2)
 

@@ -11,7 +11,7 @@ from .._base.modules import State
 from .._base.workspace import Workspace
 from ..kernels._frame import KernelFrame, squared_distances
 from ..kernels._radial import decay
-from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
+from ._values import AnyField, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
 
 ALL = slice(None)
 
@@ -20,7 +20,7 @@ class Accumulator(ABC):
     """Takes b fields, a tile of rows at a time."""
 
     @abstractmethod
-    def add(self, rows: slice, field: Field, members: slice = ALL) -> None:
+    def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
         """`members` says which of the b fields these are."""
 
     @abstractmethod

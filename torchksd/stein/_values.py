@@ -1,9 +1,12 @@
 """The values that pass through the form. They are float64, and in the data's coordinates."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from torch import Tensor
+
+from ..kernels._frame import KernelFrame
 
 
 class Field(NamedTuple):
@@ -11,6 +14,44 @@ class Field(NamedTuple):
 
     y: Tensor  # (b, rows, d)
     v: Tensor  # (b, rows)
+
+    def in_frame(self, frame: KernelFrame, *, rows_first: bool = False) -> Tensor:
+        """Y in a kernel's frame, as a new tensor of shape (b, d, rows)."""
+        return frame.push(self.y.mT)
+
+
+@dataclass(frozen=True)
+class AffineField:
+    """Fields with Yᵢ = wᵢ·Aφᵢ − sᵢ. A change of frame acts on A and s, and not on b·n rows."""
+
+    weights: Tensor  # w, (b, rows), in any dtype
+    coefficients: Tensor  # A, (b, d, m)
+    features: Tensor  # φ, (rows, m)
+    offsets: Tensor  # s, (rows, d)
+    v: Tensor  # (b, rows)
+
+    @property
+    def y(self) -> Tensor:
+        return self._by_field(self.coefficients, self.offsets.T).mT
+
+    def __iter__(self) -> Iterator[Tensor]:
+        """It unpacks as a `Field` does."""
+        return iter((self.y, self.v))
+
+    def in_frame(self, frame: KernelFrame, *, rows_first: bool = False) -> Tensor:
+        """Y in a kernel's frame, of shape (b, d, rows); stored as (rows, d, b) if `rows_first`."""
+        coefficients = frame.push(self.coefficients)
+        offsets = frame.push(self.offsets.T)
+        if not rows_first:
+            return self._by_field(coefficients, offsets)
+        products = self.features @ coefficients.permute(2, 1, 0).flatten(1)
+        y = products.unflatten(1, (len(offsets), -1))
+        weights = self.weights.T.contiguous().to(y.dtype)
+        return y.mul_(weights[:, None]).sub_(offsets.T[..., None]).permute(2, 1, 0)
+
+    def _by_field(self, coefficients: Tensor, offsets: Tensor) -> Tensor:
+        y = (coefficients.flatten(0, 1) @ self.features.T).unflatten(0, (-1, len(offsets)))
+        return y.mul_(self.weights.to(y.dtype)[:, None]).sub_(offsets.contiguous())
 
 
 class Image(NamedTuple):
@@ -41,7 +82,8 @@ class Load(NamedTuple):
     multiplied: bool = False  # the fields are (ε·scores, ε)
 
 
-LazyField = Callable[[slice], Field]  # gives a field on a slice of the rows
+AnyField = Field | AffineField
+LazyField = Callable[[slice], AnyField]  # gives a field on a slice of the rows
 LazyImage = Callable[[slice], Image]
 Addend = TypeVar("Addend", Image, Sums)
 
