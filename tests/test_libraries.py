@@ -25,7 +25,7 @@ from torchflows.bijections.finite.autoregressive.architectures import RealNVP
 from torchflows.flows import Flow
 
 from torchksd import CompositeKSDTest, KSDTest, criticize
-from torchksd.families import Sampler
+from torchksd.families import LogDensity, Sampler
 from torchksd.families._wrappers import as_family
 
 N = 300
@@ -214,6 +214,7 @@ SCIPY = {
     "columns": stats.beta([2.0, 0.5], 3.0),
     "poisson": stats.poisson(4.0),
     "binomial": stats.binom(10, 0.3),
+    "table": stats.rv_discrete(values=([1, 2, 5], [0.2, 0.3, 0.5])),
     "normal": stats.multivariate_normal([0.0, 1.0], COVARIANCE, seed=3),
     "student": stats.multivariate_t([0.0, 1.0], COVARIANCE, df=4),
     "dirichlet": stats.dirichlet([2.0, 3.0, 4.0]),
@@ -283,3 +284,8 @@ def test_a_numpy_model_is_sent_to_criticize(test, model):
     with pytest.raises(ValueError, match=r"no gradient.*criticize"):
         test(model)(normal(N, 2))
     assert criticism(model, normal(N, 2)).reject
+
+
+def test_a_wrapped_numpy_density_is_sent_there_too():
+    with pytest.raises(ValueError, match=r"no gradient.*criticize"):
+        KSDTest(LogDensity(stats.norm().logpdf))(normal(N))

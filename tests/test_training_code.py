@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from support import close, normal, same_result, tiny
 from torch import nn
 from torch.overrides import TorchFunctionMode
+from torch.utils.checkpoint import checkpoint
 
 from torchksd import CompositeKSDTest, KSDTest, ksd
 from torchksd._base.order import median
@@ -71,6 +72,19 @@ def test_threads_leave_the_model_intact_and_repeat_their_results():
             assert torch.equal(found, draws)
     assert all(now is before for now, before in zip(net.parameters(), parameters, strict=True))
     assert net.training and torch.equal(torch.get_rng_state(), stream)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_activation_checkpointing_is_told_to_stay_in_training(dtype, reentrant):
+    def always(net, rows):
+        return checkpoint(net, rows, use_reentrant=reentrant)
+
+    net, x = Net(), normal(60, 2).to(dtype)
+    with pytest.raises(ValueError, match=r"if self\.training"):
+        run(Energy(net, always), x)
+    in_training = Energy(net, lambda net, rows: always(net, rows) if net.training else net(rows))
+    same_result(run(in_training, x), run(Energy(net), x))
 
 
 class Attention(nn.Module):

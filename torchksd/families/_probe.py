@@ -2,6 +2,7 @@
 
 import math
 import re
+import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -73,6 +74,7 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
             try:
                 return _try(convention, context, sample, needs)
             except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+                _explain_known_causes(error)
                 errors.append(error)
                 if not any(p.search(str(error)) for p in (_SHAPE_TROUBLE, _DTYPE_TROUBLE)):
                     raise
@@ -85,6 +87,22 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
         f"The model does not run on x of shape {tuple(sample.x.shape)}. {hint}Check its dimension, "
         f"and whether it takes a context. It raised: {errors[0]}"
     ) from errors[0]
+
+
+def _explain_known_causes(error: Exception) -> None:
+    if "numpy() on Tensor that requires grad" in str(error):
+        raise ValueError(
+            "The model is computed in NumPy, so it has no gradient in x. Write it in torch; or "
+            "pass torchksd.criticize the SciPy or scikit-learn model itself, with no wrapper, or "
+            "a Sampler of its draws."
+        ) from error
+    frames = traceback.walk_tb(error.__traceback__)
+    names = {frame.f_globals.get("__name__") for frame, _ in frames}
+    if "torch.utils.checkpoint" in names and names & {"torch.autograd", "torch.autograd.graph"}:
+        raise ValueError(
+            "The model uses activation checkpointing, which would run it again after the test has "
+            "put its state back. Use checkpoint only `if self.training`; a test runs in eval mode."
+        ) from error
 
 
 def _variants(

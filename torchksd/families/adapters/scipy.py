@@ -112,6 +112,8 @@ _CLASSES = {
 
 
 def adapter(name: str, model: Any) -> Adapter | None:
+    if name in ("rv_histogram", "rv_sample"):  # these have no parameters to freeze
+        return _Frozen(model())
     if name in ("rv_generic", "multi_rv_generic"):
         raise TypeError(
             "This SciPy distribution has no parameters yet. Freeze it, as in stats.gamma(2.0, "
