@@ -1,11 +1,13 @@
 """The data of one run: converted, finite, and aligned with their context."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .grid import Grid
+from .loaders import collect_loaders
 from .tables import Columns, as_rows, column_label, flatten_rows, working_dtype
 
 
@@ -18,6 +20,8 @@ class Sample:
     dtype: torch.dtype
     columns: Columns = None
     kept: Tensor | None = None  # which of the user's rows remain, if some were omitted
+    grid: Grid | None = None
+    chain_starts: Tensor | None = None  # which rows begin a chain, if the rows are chains
 
     def __len__(self) -> int:
         return len(self.x)
@@ -36,7 +40,37 @@ class Sample:
 def read_sample(
     x: Any, context: Any = None, *, omit: bool = False, differentiable: bool = False
 ) -> Sample:
-    rows, columns = as_rows(x)
+    x, context = collect_loaders(x, context)
+    return _checked(*as_rows(x), context, omit, differentiable)
+
+
+def read_chains(x: Any, context: Any = None, *, omit: bool = False) -> Sample:
+    """From shape (chains, draws, *event), with the chains put end to end."""
+    chains, columns = as_rows(x, chains=True)
+    if chains.ndim < 2:
+        raise ValueError(
+            f"With chains=True, x must have shape (chains, draws, ...); got {tuple(chains.shape)}. "
+            "For one chain, pass x[None]."
+        )
+    count, draws = chains.shape[:2]
+    if context is not None:
+        context = as_rows(context, "context", chains=True)[0]
+        if context.shape[:2] != (count, draws):
+            raise ValueError(
+                f"With chains=True, context must have shape ({count}, {draws}, ...) as x has; got "
+                f"{tuple(context.shape)}."
+            )
+        context = context.flatten(0, 1)
+    sample = _checked(
+        chains.flatten(0, 1), columns if chains.ndim > 2 else None, context, omit, False
+    )
+    chain = sample.positions() // max(draws, 1)
+    return replace(sample, chain_starts=chain.diff(prepend=chain.new_full((1,), -1)) > 0)
+
+
+def _checked(
+    rows: Tensor, columns: Columns, context: Any, omit: bool, differentiable: bool
+) -> Sample:
     if len(rows) and rows.numel() == 0:
         raise ValueError(f"x has shape {tuple(rows.shape)}, so it has no columns.")
     dtype = working_dtype(rows)
@@ -80,10 +114,12 @@ def join_samples(samples: list[Sample]) -> Sample:
         raise ValueError(f"The ranks' rows or contexts differ in shape: {shapes}.")
     contexts = [sample.context for sample in filled if sample.context is not None]
     masks = [s.x.new_ones(len(s), dtype=torch.bool) if s.kept is None else s.kept for s in samples]
+    starts = [sample.chain_starts for sample in filled if sample.chain_starts is not None]
     return Sample(
         torch.cat([sample.x for sample in filled]),
         torch.cat(contexts) if contexts else None,
         max((sample.dtype for sample in filled), key=lambda dtype: dtype.itemsize),
         filled[0].columns,
         torch.cat(masks),
+        chain_starts=torch.cat(starts) if starts else None,
     )

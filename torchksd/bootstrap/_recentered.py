@@ -26,6 +26,8 @@ class Recentered(FieldScheme):
         def field(rows: slice) -> Field:
             counts = all_counts[:, rows].double()
             refitted_scores = self.fit.model.scores(refits.thetas, rows)
+            if self.fit.model.domain.moving:  # a row that was left out may lie beyond the end
+                refitted_scores = torch.where(counts[..., None] > 0, refitted_scores, 0.0)
             y = _times_minus(counts, refitted_scores, self.fit.scores[rows])
             return Field(y, counts - one)
 

@@ -35,7 +35,7 @@ def save(evidence: Evidence) -> Saved:
     return {
         "result": evidence.result,
         "plan": _values(evidence.plan) | {"family": fit.model.family, "progress": False},
-        "sample": _values(fit.model.sample),
+        "sample": _values(fit.model.sample) | {"grid": None},  # the plan gives it again
         "seed": evidence.draws.seed,
         "points": fit.model.points,
         "scores": fit.scores,

@@ -23,6 +23,7 @@ _EASIEST = 1e-4
 class Curvature(NamedTuple):
     inverse: Tensor  # (b, p, p): of the Hessian, made positive semi-definite
     noise: Tensor  # (b,): the Newton decrement of a θ that is one standard error off
+    kinked: Tensor  # (b, p): the parameters in which autograd sees no curvature
 
     def distance(self, slope: Tensor) -> Tensor:
         """The squared distance to the minimum, in standard errors."""
@@ -70,7 +71,24 @@ def measure(objective: Objective, theta: Tensor, weights: Tensor) -> Curvature:
     inverse = (vectors / values.abs().clamp_min(1e-11)[:, None]) @ vectors.mT
     count = (diagonal(hessian) != 0).sum(1).clamp_min(1)
     noise = (inverse * moment).sum((1, 2)) / (count * objective.model.n)
-    return Curvature(inverse, noise.clamp_min(1e-300))
+    return Curvature(inverse, noise.clamp_min(1e-300), flat & (diagonal(moment) > 0))
+
+
+def holding_kinks(
+    objective: Objective, theta: Tensor, weights: Tensor, curvature: Curvature, within: float
+) -> Curvature:
+    """The curvature without the parameters whose slope changes sign `within` standard errors.
+
+    Where many rows tie at a kink, as at the median of rounded data, no θ has a small slope.
+    """
+    if not curvature.kinked.any():
+        return curvature
+    errors = (diagonal(curvature.inverse) * curvature.noise[:, None]).sqrt()
+    step = within * errors * curvature.kinked
+    behind = objective.value_and_gradient(theta - step, weights)[1]
+    ahead = objective.value_and_gradient(theta + step, weights)[1]
+    free = ~(curvature.kinked & (behind <= 0) & (ahead >= 0))
+    return curvature._replace(inverse=curvature.inverse * outer(free))
 
 
 def descend(
@@ -84,7 +102,7 @@ def descend(
     """Where each problem got to, and which have settled: met the tolerance, or can go no lower."""
     size = len(theta)
     here = Position(theta, *objective.value_and_gradient(theta, weights))
-    curvature = Curvature(curvature.inverse.expand(size, -1, -1), curvature.noise.expand(size))
+    curvature = Curvature(*(part.expand(size, *part.shape[1:]) for part in curvature))
     search = _Search.start(here.value)
     reached = Position(*(part.clone() for part in here))
     settled = torch.zeros_like(here.value, dtype=torch.bool)
@@ -133,7 +151,7 @@ def _try_step(
     inverse = torch.where((accept & flattened)[:, None, None], updated, curvature.inverse)
     return (
         _where(accept, trial, here),
-        Curvature(inverse, curvature.noise),
+        curvature._replace(inverse=inverse),
         _where(accept, _Search.start(rate), search.narrowed(fell)),
     )
 

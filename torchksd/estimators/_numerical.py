@@ -10,7 +10,7 @@ from .._base.errors import FitError
 from .._base.linalg import pseudo_inverse
 from .._base.random import generator
 from ..families._model import Model
-from ._descent import Curvature, descend, measure
+from ._descent import Curvature, descend, holding_kinks, measure
 from ._fit import Fit, Influence, linear_influence
 from ._objectives import Objective
 from ._starts import starting_points
@@ -63,6 +63,7 @@ class NumericalFit(Fit):
         for number, evaluations in enumerate(_FIRST_ROUNDS):
             weights = self.unit_weights(len(thetas))
             curvature = measure(objective, thetas, weights)
+            curvature = holding_kinks(objective, thetas, weights, curvature, 1e-5)
             tolerance = self.tolerance**1.4
             reached, _ = descend(objective, thetas, weights, curvature, tolerance, evaluations)
             stopped = previous - reached.value <= 1e4 * self.tolerance * curvature.noise
@@ -126,6 +127,7 @@ class NumericalFit(Fit):
             part = objective.select(active)
             if number:
                 curvature = measure(part, thetas, weights[active])
+            curvature = holding_kinks(part, thetas, weights[active], curvature, 1e-2)
             reached, settled = descend(
                 part, thetas, weights[active], curvature, self.tolerance, evaluations
             )

@@ -114,13 +114,16 @@ class _RowLoss(Objective):
 
 class LogLoss(_RowLoss):
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
-        return -(weights * self.model.log_density(theta, rows)).sum(1) / self.model.n
+        log_density = self.model.log_density(theta, rows, at=self.model.inside_for(weights, rows))
+        return -(weights * log_density).sum(1) / self.model.n
 
     def sound(self, theta: Tensor) -> Tensor:
         """A likelihood can grow without bound on one row, as a mixture's does."""
         parts = [
             self.model.log_density(theta, rows).detach() for rows in self.slices(len(theta), 1)
         ]
+        if self.model.domain.moving:  # a row that a resample left out may lie beyond its end
+            parts = [part.nan_to_num(-torch.inf) for part in parts]
         peak = torch.stack([part.amax(1) for part in parts]).amax(0)
         typical = torch.stack([median(part, 1) for part in parts]).mean(0)
         return peak - typical < _SPIKE * self.model.dim

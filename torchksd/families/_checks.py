@@ -11,7 +11,7 @@ from ._model import Model
 def require_sound_scores(model: Model, scores: Tensor) -> None:
     """For the (n, d) scores at the family's own parameters."""
     require_finite_scores(scores, model.sample.positions())
-    _require_separate_rows(model, scores)
+    _require_separate_rows(model, scores if model.points is model.domain.points else None)
 
 
 def require_finite_scores(scores: Tensor, positions: Tensor) -> None:
@@ -30,8 +30,7 @@ def require_refittable(model: Model) -> None:
         return  # no code of the user's runs
     _require_own_parameters(model)
     if model.no_score is None:
-        scores = model.scores(model.initial[None], slice(0, min(model.n, 32)))[0]
-        _require_separate_rows(model, scores)
+        _require_separate_rows(model)
 
 
 def require_matching_density(model: Model, theta: Tensor) -> None:
@@ -43,8 +42,11 @@ def require_matching_density(model: Model, theta: Tensor) -> None:
         )
 
 
-def _require_separate_rows(model: Model, scores: Tensor) -> None:
-    """`scores` are those of the first rows, or more, evaluated in one batch."""
+def _require_separate_rows(model: Model, scores: Tensor | None = None) -> None:
+    """`scores` are those of the probe's rows, and more, evaluated in one batch."""
+    if scores is None:
+        probed = model.with_points(model.domain.points)
+        scores = probed.scores(model.initial[None], slice(0, min(model.n, 32)))[0]
     alone = model.first_scores
     assert alone is not None
     together = scores[: len(alone)].detach()

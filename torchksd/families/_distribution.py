@@ -10,16 +10,19 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, StudentT, constraints, transform_to
 
+from .._base.errors import warn
 from .._base.modules import State
 from ._base import Family, as_parameter_value
 from ._shapes import distribution_draws, distribution_log_prob
-from ._support import support_of
 
 _LARGEST_DF = 1e5  # above it, rounding in lgamma outweighs the difference from a normal
+_UNDECLARED = {"temperature": constraints.positive}  # torch's relaxed distributions omit it
 
 
 class DistributionFamily(Family):
-    """Any continuous `torch.distributions` class, fitted on an unconstrained scale.
+    """p_θ = cls(**θ) for a `torch.distributions` class, fitted on an unconstrained scale.
+
+    A discrete class is for `criticize`; the KSD tests need a continuous one.
 
     Args:
         cls: the class, not an instance.
@@ -33,6 +36,7 @@ class DistributionFamily(Family):
 
     _normalized = True
     _fitted_by_default = True
+    _version = 2  # of the state_dict: a fixed argument is saved as fixed_<name>, not raw_<name>
 
     def __init__(self, cls: type[Distribution], fixed: Iterable[str] = (), **initial: Any) -> None:
         super().__init__()
@@ -54,10 +58,16 @@ class DistributionFamily(Family):
             if isinstance(value, numeric) and not isinstance(value, bool)
         }
         example = self._example({**initial, **values})
-        support_of(example)
+        known = _UNDECLARED | dict(example.arg_constraints)
         for name, value in initial.items():
-            if name in values and name in example.arg_constraints:
-                self._register(name, values[name], example.arg_constraints[name], name in fixed)
+            if name in values and name in known:
+                self._register(name, values[name], known[name], name in fixed)
+            elif name in values and name not in fixed and _is_fractional(value):
+                warn(
+                    f"{cls.__name__} does not say which values {name} may take, so it is not "
+                    f"fitted. Add {name!r} to fixed=, or fit it in a subclass of Family."
+                )
+                self._other_arguments[name] = value
             else:
                 self._other_arguments[name] = value
         if "validate_args" in inspect.signature(cls).parameters:
@@ -96,8 +106,36 @@ class DistributionFamily(Family):
         self.register_parameter(f"raw_{name}", nn.Parameter(raw, requires_grad=not fixed))
 
     def _saturates(self, name: str) -> bool:
-        free = not isinstance(self._constraints[name], type(constraints.real))
-        return name == "df" and issubclass(self.cls, StudentT) and free
+        return name == "df" and issubclass(self.cls, StudentT) and not self._is_unmapped(name)
+
+    def _is_unmapped(self, name: str) -> bool:
+        return isinstance(self._constraints[name], type(constraints.real))
+
+    def _is_fixed_as_given(self, name: str) -> bool:
+        """Whether `raw_<name>` holds a value that a free argument would hold transformed."""
+        with torch.no_grad():
+            constraint = (_UNDECLARED | dict(self.distribution().arg_constraints))[name]
+        return self._is_unmapped(name) and _is_mapped(constraint)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in filter(self._is_fixed_as_given, self._constraints):
+            destination[f"{prefix}fixed_{name}"] = destination.pop(f"{prefix}raw_{name}")
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any
+    ) -> None:
+        is_current = local_metadata.get("version", 1) >= 2
+        for name in self._constraints:
+            raw = f"{prefix}raw_{name}"
+            if f"{prefix}fixed_{name}" in state_dict:
+                state_dict[raw] = self._raw(name, state_dict.pop(f"{prefix}fixed_{name}"))
+            elif raw in state_dict and is_current and self._is_fixed_as_given(name):
+                raise ValueError(
+                    f"This state_dict is from a family that fits {name}, and this one keeps it "
+                    f"fixed. Load it into a family without {name!r} in fixed=."
+                )
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 
     def _raw(self, name: str, value: Tensor) -> Tensor:
         """The inverse of `_value`."""
@@ -129,3 +167,16 @@ class DistributionFamily(Family):
 
     def extra_repr(self) -> str:
         return self.cls.__name__
+
+
+def _is_fractional(value: Any) -> bool:
+    """A whole number, such as a dimension, is no parameter."""
+    return torch.as_tensor(value).is_floating_point()
+
+
+def _is_mapped(constraint: constraints.Constraint) -> bool:
+    if constraints.is_dependent(constraint) or constraint.is_discrete:
+        return False
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return not isinstance(constraint, type(constraints.real))

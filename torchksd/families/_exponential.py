@@ -8,7 +8,7 @@ from torch.distributions.constraints import Constraint
 
 from .._base.options import positive_float, positive_int
 from ._base import Family, as_matrix, zeros
-from ._support import parse_support
+from ._constraints import parse_support
 
 _GRID_POINTS = 2**15
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base.batching import Layout, map_over, vectorizes
 from .._base.modules import State, cast_copy, named_tensors
+from .._base.order import median
 from .._base.random import seeded
 from .._base.sample import Sample
 from .._base.tables import flatten_rows
@@ -46,7 +47,7 @@ class Model:
         if fitted:
             family = cast_copy(family, sample.x.device, torch.float64)
         found = probe(family, sample, Needs(fitted, differentiable, needs_score))
-        self.sample = sample
+        self.sample = found.domain.sample
         self.workspace = workspace
         self.convention = found.convention
         self.family = found.convention.family
@@ -83,10 +84,11 @@ class Model:
         model.context = self.context if context is None else context
         return model
 
-    def log_density(self, thetas: Tensor, rows: slice) -> Tensor:
-        """Of the points, up to a constant: (b, rows)."""
+    def log_density(self, thetas: Tensor, rows: slice, *, at: Tensor | None = None) -> Tensor:
+        """Of the points, up to a constant: (b, rows). `at` replaces those rows' points."""
+        u = self.points[..., rows, :] if at is None else at
         log_density = partial(self._batched, "log_density", thetas, self.context_of(rows))
-        return mapped_log_density(log_density, self.support, self.points[..., rows, :])
+        return mapped_log_density(log_density, self.support, u)
 
     def score(
         self, thetas: Tensor, rows: slice, *, create_graph: bool = False, at: Tensor | None = None
@@ -141,7 +143,10 @@ class Model:
                 f"This needs draws from the model. {error} The default bootstrap of "
                 "CompositeKSDTest needs no sampler."
             ) from error
-        return flatten_rows(draws).to(self.points).unflatten(0, (count, self.n))
+        x = flatten_rows(draws).to(self.points)
+        if self.support is not None and self.support.window is not None:
+            x = self.support.window.wrap(x)
+        return x.unflatten(0, (count, self.n))
 
     def can_sample(self, theta: Tensor) -> bool:
         few = slice(0, 2)
@@ -174,6 +179,17 @@ class Model:
         """(m, d) points, back in the data's own coordinates and the shape that the family takes."""
         x = u if self.support is None else self.support.constrain(u)[0]
         return x.reshape(len(x), *self.convention.event_shape)
+
+    def inside_for(self, weights: Tensor, rows: slice) -> Tensor:
+        """The points; if the support moves, with a middling one for each row of weight 0.
+
+        A refit's support need not hold the rows that its resample left out.
+        """
+        points = self.points[..., rows, :]
+        if not self.domain.moving:
+            return points
+        middle = median(self.points, -2)[..., None, :]
+        return torch.where(weights.detach()[..., None] > 0, points, middle)
 
     def family_at(self, theta: Tensor, dtype: torch.dtype) -> Family:
         """A copy of the family at θ, in `dtype` if it runs in both."""

@@ -152,7 +152,7 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
     scores = None
     if no_score is not None:
         if needs.score:
-            raise _no_gradient(no_score)
+            raise _no_gradient(no_score) if domain.discrete else _unhandled(no_score)
         require_possible_counts(domain, sample)
         if convention.traits.has_density:
             convention.log_density(flatten_rows(sample.x)[:count], few, {})
@@ -186,6 +186,10 @@ def _require_like_the_data(
             f"A draw of the model has shape {tuple(draws.shape[1:])}, and a row of x has shape "
             f"{tuple(x.shape[1:])}. They must have the same columns, in the same order."
         )
+
+
+def _unhandled(reason: str) -> ValueError:
+    return ValueError(f"{reason} torchksd.criticize(model, x) takes any support.")
 
 
 def _no_gradient(reason: str) -> ValueError:

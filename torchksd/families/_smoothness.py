@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._base.backends import full_precision
 from .._base.modules import gradient, tracked
 from .._base.random import generator
 from .._base.workspace import length
@@ -17,6 +18,7 @@ _JUMP = (
 )
 
 
+@full_precision()
 def check_derivatives(model: Model, theta: Tensor) -> None:
     """Compare autograd's J with central differences along a random direction.
 

@@ -11,9 +11,9 @@ from torch.distributions.constraints import Constraint
 
 from .._base.modules import Functional, State, cast, named_tensors, require_unsharded, unwrapped
 from ._base import Family
+from ._constraints import parse_support
 from ._sampling import accepts, as_draws, call_sampler, own_draws
 from ._shapes import distribution_draws, distribution_log_prob, one_per_row, pick_out
-from ._support import parse_support
 from .adapters import Adapter, adapter_for
 
 _WRAPPERS = (

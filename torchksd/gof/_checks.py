@@ -8,7 +8,7 @@ from .._base.sample import Sample
 from .._base.tables import Columns, column_label, flatten_rows
 from .._base.workspace import Workspace
 from ..families._model import Model
-from ._dependence import warn_of_correlation
+from ._dependence import warn_of_correlation, warn_of_interleaving
 
 _FEWEST_ROWS = 5
 _FEWEST_VALUES = 20
@@ -31,6 +31,8 @@ def check_points(model: Model, independent: bool = True) -> None:
         _check_continuous(points, sample, workspace, independent)
     if independent and sample.context is None:
         warn_of_correlation(points, workspace)
+    elif sample.context is None:
+        warn_of_interleaving(points, workspace)
 
 
 def _check_continuous(
@@ -53,9 +55,10 @@ def _check_continuous(
     if coarse is not None:
         workspace.warn(
             f"In x, {column_label(coarse[0], columns)} has only {coarse[1]} distinct values. The "
-            "test is for continuous data, and may reject for the rounding or discreteness alone."
+            "test is for continuous data, and may reject for the rounding or discreteness alone. "
+            "For rounded values pass resolution=, the step of the grid; for counts, use criticize."
         )
-    elif independent:
+    elif independent and sample.grid is None:
         _warn_of_repeats(flatten_rows(sample.x), workspace)
 
 
@@ -92,7 +95,8 @@ def _warn_of_repeats(points: Tensor, workspace: Workspace) -> None:
     if share < 0.7 and (d > 1 or uneven):
         workspace.warn(
             f"Only {share:.0%} of the rows of x are distinct. The test takes the rows for "
-            "independent draws, and repeats make it reject too often."
+            "independent draws, and repeats make it reject too often. If the values were "
+            "rounded, pass resolution=, the step of their grid."
         )
 
 
@@ -108,10 +112,13 @@ def outlier_caution(model: Model) -> str | None:
     share, row = squares.div_(squares.sum(0)).amax(1).max(0)
     if share < max(0.3, 6**2 / len(points)):
         return None
+    remedies = "criticize(model, x)"
+    if len(model.initial):
+        remedies += ", or bootstrap='parametric' with a family that can sample,"
     return (
         f"Row {int(positions[row])} alone makes up {float(share):.0%} of a column's variance. Such "
         "an outlier widens the bandwidth and the null distribution, so not rejecting says little. "
-        "Look at that row; a composite test with bootstrap='parametric' has more power."
+        f"Look at that row; {remedies} has more power there."
     )
 
 

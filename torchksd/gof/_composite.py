@@ -38,6 +38,10 @@ class CompositeKSDTest(SteinTest):
         max_exact_rows: above this n, only `RandomFeatures` is accepted.
         process_group: a `torch.distributed` group. Each rank passes its own rows, and all get
             the result for the rows of all.
+        resolution: the step of the grid on which x was recorded: a number, or one for each
+            column, with 0 for one that was not rounded. Each value is spread over its cell as the
+            fitted model would spread it.
+        rounding: "nearest", "up" or "down": how values were put on that grid.
 
     >>> from torchksd.datasets import load_faithful
     >>> from torchksd.families import Gaussian
@@ -60,12 +64,15 @@ class CompositeKSDTest(SteinTest):
         max_memory: float | str = DEFAULT_MAX_MEMORY,
         max_exact_rows: int = DEFAULT_MAX_EXACT_ROWS,
         process_group: Any = None,
+        resolution: Any = None,
+        rounding: str = "nearest",
     ) -> None:
         super().__init__(n_resamples, alpha, nan_policy, progress, max_memory)
         self.family = as_family(family)
         self.estimator = as_estimator(estimator, self.family)
         whiten = whitens(self.family, fitted=True)
         self._configure(kernel, whiten, statistic, max_exact_rows, process_group)
+        self._set_grid(resolution, rounding)
         default = default_bootstrap(self.estimator)
         self.bootstrap = one_of("bootstrap", default if bootstrap is None else bootstrap, SCHEMES)
         if SCHEMES[self.bootstrap].needs_estimator and not can_refit(self.estimator):

@@ -1,20 +1,25 @@
 """One KSD test from top to bottom: read, model, fit, resample, decide."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._base.grid import stated_grid
 from .._base.random import Rng, draw_seed
 from .._base.sample import Sample, join_samples
+from .._base.tables import flatten_rows
 from .._base.workspace import Workspace
 from ..bootstrap import SCHEMES, Scheme
 from ..bootstrap._draws import Draws
 from ..bootstrap._loop import Replicates, join_replicates, replicate
-from ..estimators._base import changes_buffers, fit_model
+from ..estimators._base import can_refit, changes_buffers, fit_model
 from ..estimators._fit import Fit, UnchangedFit
-from ..families._boundary import warn_of_hidden_boundary
+from ..estimators._rounded import fit_on_grid
+from ..families._boundary import rejection_doubt, warn_of_hidden_boundary
+from ..families._cells import Spreader
 from ..families._checks import require_finite_scores, require_refittable, require_sound_scores
 from ..families._model import Model
 from ..kernels import Kernel, SumKernel
@@ -23,10 +28,11 @@ from ..stein._values import Load
 from ._checks import check_parameter_count, check_points, outlier_caution, require_rows
 from ._cost import require_tractable
 from ._decision import u_form_caution
-from ._dependence import automatic_flip_probability
+from ._dependence import flip_probabilities
 from ._kernels import build_forms, choose_kernels, kernel_labels, whitens
 from ._options import read_indices
 from ._plan import Plan
+from ._recording import warn_of_coarse_grid, warn_of_degrees, warn_of_pile_ups
 from ._report import describe_fit, report
 from ._result import TestResult
 
@@ -84,15 +90,25 @@ def fit_step(
     A fixed model's `scores` may be known already.
     """
     model = model_step(plan, sample, workspace, needs_score=needs_score)
+    warn_of_degrees(sample, model)
+    if model.discrete is None and plan.has_independent_rows:
+        warn_of_pile_ups(model)
+    spreader = None
+    if model.sample.grid is not None and model.discrete is None:
+        spreader = Spreader(model, seed)
+        model = model.with_points(spreader.points())
     check_points(model, independent=plan.has_independent_rows)
-    if plan.estimator is None:
-        fit = fixed_fit(model, ranks) if scores is None else UnchangedFit(model, scores)
+    if spreader is not None and (model.traits.has_density or model.no_score is None):
+        fit = _fit_on_grid(plan, model, spreader, seed, ranks)
+    elif scores is not None:
+        fit = UnchangedFit(model, scores)
     else:
-        fit = fit_model(plan.estimator, model, SumKernel(*_kernels(plan)), seed)
+        fit = _fit(plan, model, seed, ranks)
+    if plan.estimator is not None:
         check_parameter_count(model.traits.n_free, model.n, model.dim, workspace)
-        if model.no_score is None:
-            require_finite_scores(fit.scores, sample.positions())
-    warn_of_hidden_boundary(model, fit.theta)
+    if model.no_score is None:
+        require_finite_scores(fit.scores, sample.positions())
+        warn_of_hidden_boundary(fit.model, fit.theta)
     return fit
 
 
@@ -101,6 +117,8 @@ def model_step(
 ) -> Model:
     require_rows(len(sample), 1)
     workspace.limit_exact_rows(plan.max_exact_rows)
+    grid = stated_grid(flatten_rows(sample.x), plan.resolution, plan.rounding, sample.columns)
+    sample = replace(sample, grid=grid)
     if plan.estimator is None:
         return Model(plan.family, sample, workspace, needs_score=needs_score)
     whole_state = changes_buffers(plan.estimator)
@@ -135,15 +153,13 @@ def stein_step(
     scheme = make_scheme(plan, fit)
     share = replicate(scheme, draws, ranks.share(draws.total), fit.model.workspace)
     replicates = _join_shares(ranks.exchange((draws.total, share), fit.scores.device))
-    return Run(plan, scheme, draws, replicates, _decide(plan, scheme, replicates))
+    return Run(plan, scheme, draws, replicates, _decide(plan, scheme, replicates, seed))
 
 
 def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Draws:
-    flips = plan.flip_probability
     if not plan.has_independent_rows and indices is not None:
-        raise ValueError("indices would replace the dependent signs of flip_probability.")
-    if isinstance(flips, str):
-        flips = automatic_flip_probability(model.points, model.workspace)
+        raise ValueError("indices would replace the dependent signs that a chain needs.")
+    flips = None if plan.has_independent_rows else flip_probabilities(plan.flip_probability, model)
     given = read_indices(indices, model.sample)
     return Draws(model.n, plan.n_resamples, seed, model.points.device, given, flips)
 
@@ -152,6 +168,20 @@ def make_scheme(plan: Plan, fit: Fit) -> Scheme:
     forms = build_forms(_kernels(plan), plan.statistic, fit)
     load = Load(plan.n_resamples)
     return SCHEMES[plan.bootstrap](fit, [form.variant(load=load) for form in forms])
+
+
+def _fit(plan: Plan, model: Model, seed: int, ranks: Ranks) -> Fit:
+    if plan.estimator is None:
+        return fixed_fit(model, ranks)
+    return fit_model(plan.estimator, model, SumKernel(*_kernels(plan)), seed)
+
+
+def _fit_on_grid(plan: Plan, model: Model, spreader: Spreader, seed: int, ranks: Ranks) -> Fit:
+    fit_to = partial(_fit, plan, seed=seed, ranks=ranks)
+    if plan.estimator is not None and can_refit(plan.estimator):
+        return fit_on_grid(model, spreader, fit_to)
+    spreader.settle(model.initial)
+    return fit_to(model.with_points(spreader.points()))
 
 
 def _kernels(plan: Plan) -> list[Kernel]:
@@ -170,10 +200,14 @@ def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:
     return replicates
 
 
-def _decide(plan: Plan, scheme: Scheme, replicates: Replicates) -> TestResult:
-    model = scheme.fit.model
+def _decide(plan: Plan, scheme: Scheme, replicates: Replicates, seed: int) -> TestResult:
+    fit = scheme.fit
+    model = fit.model
+    warn_of_coarse_grid(fit, scheme.forms, replicates.values)
 
-    def caution() -> str | None:
+    def caution(pvalue: float) -> str | None:
+        if pvalue <= plan.alpha:
+            return rejection_doubt(model, fit.theta, fit.scores, seed)
         if not scheme.resamples_rows:
             return None
         return outlier_caution(model) or u_form_caution(replicates, plan.alpha)

@@ -23,6 +23,8 @@ class KSDTest(SteinTest):
         flip_probability: for correlated rows in order, such as one MCMC chain: the chance that
             a resample's sign changes from one row to the next, or "auto" to set it from the
             rows' autocorrelation. None is for independent rows.
+        chains: x holds independent chains, with shape (chains, draws, *event) as in ArviZ.
+            `flip_probability` is then "auto" unless it is given.
 
     The other arguments are those of `CompositeKSDTest`.
 
@@ -31,6 +33,8 @@ class KSDTest(SteinTest):
     >>> KSDTest(torch.distributions.Normal(1.0, 1.0))(x, rng=0).reject
     True
     """
+
+    chains = False
 
     def __init__(
         self,
@@ -46,15 +50,20 @@ class KSDTest(SteinTest):
         max_memory: float | str = DEFAULT_MAX_MEMORY,
         max_exact_rows: int = DEFAULT_MAX_EXACT_ROWS,
         process_group: Any = None,
+        resolution: Any = None,
+        rounding: str = "nearest",
+        chains: bool = False,
     ) -> None:
         super().__init__(n_resamples, alpha, nan_policy, progress, max_memory)
         self.family = as_family(model)
         self._configure(kernel, False, statistic, max_exact_rows, process_group)
+        self._set_grid(resolution, rounding)
         if isinstance(flip_probability, str):
             one_of("flip_probability", flip_probability, ("auto",))
         elif flip_probability is not None:
             flip_probability = probability("flip_probability", flip_probability)
         self.flip_probability = flip_probability
+        self.chains = bool(chains)
 
     def _own_options(self) -> dict[str, Any]:
-        return {"flip_probability": self.flip_probability}
+        return {"flip_probability": self.flip_probability, "chains": self.chains}

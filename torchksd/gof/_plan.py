@@ -1,7 +1,10 @@
 """All that a KSD test is asked to do, as a value."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
+from .._base.grid import Resolution
+from .._base.sample import Sample, read_chains, read_sample
 from ..estimators import Estimator
 from ..families import Family
 from ._cost import DEFAULT_MAX_EXACT_ROWS
@@ -21,7 +24,14 @@ class Plan(Options):
     statistic: str = "u"
     max_exact_rows: int = DEFAULT_MAX_EXACT_ROWS
     flip_probability: float | str | None = None
+    chains: bool = False
+    resolution: Resolution = None
+    rounding: str = "nearest"
+
+    def read(self, x: Any, context: Any = None) -> Sample:
+        read = read_chains if self.chains else read_sample
+        return read(x, context, omit=self.nan_policy == "omit")
 
     @property
     def has_independent_rows(self) -> bool:
-        return self.flip_probability is None
+        return self.flip_probability is None and not self.chains

@@ -40,9 +40,9 @@ def report(
     *,
     bootstrap: str,
     labels: Sequence[str] = (),
-    caution: Callable[[], str | None] = lambda: None,
+    caution: Callable[[float], str | None] = lambda pvalue: None,
 ) -> TestResult:
-    """`caution` gives a reason to doubt a result that does not reject."""
+    """`caution` gives a reason to doubt a result with that p-value."""
     if not replicates.statistics.isfinite().all():
         raise ValueError(
             "The statistic is not finite. Check the kernel, and whether the model's scores "
@@ -50,7 +50,7 @@ def report(
         )
     null = drop_failures(replicates.values, replicates.failure, workspace)
     decision = decide(replicates.statistics, null, alpha, workspace)
-    if decision.pvalue > alpha and (message := caution()):
+    if message := caution(decision.pvalue):
         workspace.warn(message)
     return TestResult(
         statistic=float(replicates.statistics[decision.kernel]),

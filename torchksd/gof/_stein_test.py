@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._base.grid import Resolution, parse_resolution
 from .._base.modules import plain_autograd
 from .._base.options import one_of, positive_int
 from .._base.random import Rng
@@ -19,6 +20,9 @@ from ._result import TestResult
 
 class SteinTest(ResamplingTest):
     family: Family
+    # As class attributes, these also serve tests that were pickled before they existed.
+    resolution: Resolution = None
+    rounding = "nearest"
 
     def forward(
         self, x: Any, *, rng: Rng = None, indices: Any = None, context: Any = None
@@ -54,6 +58,10 @@ class SteinTest(ResamplingTest):
             )
         self.process_group = process_group
 
+    def _set_grid(self, resolution: Any, rounding: str) -> None:
+        self.resolution = parse_resolution(resolution, rounding)
+        self.rounding = rounding
+
     def _own_options(self) -> dict[str, Any]:
         """The arguments of `Plan` that only this kind of test has."""
         raise NotImplementedError
@@ -65,6 +73,8 @@ def plan_of(test: SteinTest) -> Plan:
         kernel=choose_kernels(list(test.kernels), False),  # type: ignore[arg-type]
         statistic=test.statistic,
         max_exact_rows=test.max_exact_rows,
+        resolution=test.resolution,
+        rounding=test.rounding,
         **options_of(test),
         **test._own_options(),
     )

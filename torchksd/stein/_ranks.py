@@ -3,7 +3,7 @@
 import builtins
 import io
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -54,7 +54,9 @@ class Ranks:
             return [value]
         buffer = io.BytesIO()
         torch.save(value, buffer)
-        messages = self._all_gather(buffer.getvalue())
+        # NCCL sends objects through the current GPU, which is GPU 0 unless the user has set it.
+        with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+            messages = self._all_gather(buffer.getvalue())
         for rank, message in enumerate(messages):
             if isinstance(message, _Failure):
                 raise message.as_error(rank)
