@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from .._base.workspace import length
 from ..estimators._fit import Fit, Refits
-from ..stein._form import SteinForm, quadratic, score_field
+from ..stein._form import SteinForm, batches_of_fields, bytes_per_field, quadratic, score_field
 from ..stein._values import LazyField
 from ._draws import Draws
 from ._loop import Replicates
@@ -55,16 +56,21 @@ class FieldScheme(Scheme):
 
     def replicates(self, draws: Draws, part: slice) -> Replicates:
         refits = self.fit.refit(draws.counts(part), part.start) if self.needs_refits else None
-        resampled = (self.field(draws, part, refits, 0), length(part))
+        batches = batches_of_fields(self.forms, part)
         observed = (score_field(self.fit.scores), 1)  # it rides along, and needs no pass of its own
-        values, v_form = quadratic(
-            self.forms, resampled, observed, last_pass=part.stop == draws.total
-        )
+        found = []
+        for batch in batches:
+            self.fit.model.workspace.progress.narrow(batch)
+            within = slice(batch.start - part.start, batch.stop - part.start)
+            field = self.field(draws, batch, None if refits is None else refits.select(within), 0)
+            fields = [(field, length(batch))] + [observed] * (batch == batches[-1])
+            found.append(quadratic(self.forms, *fields, last_pass=batch.stop == draws.total))
+        values = torch.cat([each.values for each in found], 1)
+        v_form = torch.cat([each.v_form for each in found], 1)
         return Replicates(values[:, -1], values[:, :-1], refits, v_form[:, -1], v_form[:, :-1])
 
     def bytes_per_replicate(self) -> int:
-        fields = sum(form.bytes_per_field() for form in self.forms)
-        return self.fit.model.n + fields + self._refit_bytes()
+        return self.fit.model.n + bytes_per_field(self.forms) + self._refit_bytes()
 
 
 def scaled(weights: Tensor, scores: Tensor) -> Tensor:

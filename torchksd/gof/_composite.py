@@ -35,7 +35,8 @@ class CompositeKSDTest(SteinTest):
         nan_policy: "raise", or "omit" to drop and count the rows that are not finite.
         progress: whether a run of more than three seconds shows a bar.
         max_memory: the budget for working memory, in bytes or as a text such as "2GB".
-        max_exact_rows: above this n, only `RandomFeatures` is accepted.
+        max_exact_rows: above this n, a test that would visit every pair of rows is refused.
+            `RandomFeatures`, and kernels of low rank (most in one or two columns), are not.
         process_group: a `torch.distributed` group. Each rank passes its own rows, and all get
             the result for the rows of all.
         resolution: the step of the grid on which x was recorded: a number, or one for each

@@ -91,7 +91,7 @@ def fit_step(
     """
     model = model_step(plan, sample, workspace, needs_score=needs_score)
     warn_of_degrees(sample, model)
-    if model.discrete is None and plan.has_independent_rows:
+    if model.no_score is None and plan.has_independent_rows:
         warn_of_pile_ups(model)
     spreader = None
     if model.sample.grid is not None and model.discrete is None:
