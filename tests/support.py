@@ -18,6 +18,8 @@ SCHEMES = list(bootstrap.SCHEMES)
 
 # For tests of arithmetic on samples that are too small to trust.
 tiny = pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
+# Among hundreds of samples from a long-tailed model, a few have one row far out.
+lone_rows = pytest.mark.filterwarnings("ignore:Row .* alone makes up")
 
 
 def reference(name):

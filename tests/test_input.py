@@ -164,7 +164,7 @@ def test_bad_arguments(arguments, message):
 
 def test_the_exact_path_has_a_limit():
     with pytest.raises(ValueError, match=r"RandomFeatures.*200,000"):
-        KSDTest(Gaussian(1))(torch.zeros(200_001))
+        KSDTest(Gaussian(9))(torch.zeros(200_001, 9))
     with pytest.raises(ValueError, match="RandomFeatures"):
         run(VALUES, max_exact_rows=79)
     assert run(VALUES, max_exact_rows=79, kernel=RandomFeatures()).n_samples == 80
@@ -203,7 +203,7 @@ def test_repeats_in_one_column_are_told_from_rounding():
 def test_an_outlier_that_masks_itself_is_reported():
     x = normal(200, 2)
     x[7, 1] = 1e3
-    with pytest.warns(ReliabilityWarning, match="Row 7 .*parametric"):
+    with pytest.warns(ReliabilityWarning, match="Row 7 .*criticize"):
         assert not KSDTest(Gaussian(2))(x, rng=0).reject
     assert run(x, bootstrap="parametric").reject
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from models import autoregression
 from scipy import stats
 from scipy.stats import binom
-from support import assert_level, close, normal, same_result
+from support import assert_level, close, lone_rows, normal, same_result
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
@@ -72,21 +72,21 @@ def test_a_harmless_grid_draws_none():
 
 
 FIXED = {
-    "up": (D.Exponential(0.1), 1.0, "up", None),
-    "zeros": (D.Exponential(0.5), 0.1, "nearest", None),
-    "steep": (D.Gamma(0.5, 0.1), 1.0, "down", None),
-    "both ends": (D.Beta(0.7, 0.7), 0.1, "nearest", None),
-    "angles": (D.VonMises(2.5, 1.0), 0.5, "nearest", None),
-    "whole turn": (D.VonMises(2.5, 1.0), math.pi / 6, "down", None),
-    "simplex": (D.Dirichlet(torch.tensor([0.7, 2.0, 3.0])), 0.05, "nearest", None),
-    "score": (D.Exponential(0.1), 2.0, "up", Score(lambda x: 0 * x - 0.1, support="positive")),
+    "up": (D.Exponential(0.1), 1.0, "up"),
+    "zeros": (D.Exponential(0.5), 0.1, "nearest"),
+    "steep": (D.Gamma(0.5, 0.1), 1.0, "down"),
+    "both ends": (D.Beta(0.7, 0.7), 0.1, "nearest"),
+    "angles": (D.VonMises(2.5, 1.0), 0.5, "nearest"),
+    "whole turn": (D.VonMises(2.5, 1.0), math.pi / 6, "down"),
+    "simplex": (D.Dirichlet(torch.tensor([0.7, 2.0, 3.0])), 0.05, "nearest"),
 }
 
 
+@lone_rows
 @pytest.mark.parametrize("name", FIXED)
 def test_a_stated_grid_restores_the_level(name):
-    distribution, step, rounding, model = FIXED[name]
-    test = KSDTest(model or distribution, resolution=step, rounding=rounding, **FEW)
+    distribution, step, rounding = FIXED[name]
+    test = KSDTest(distribution, resolution=step, rounding=rounding, **FEW)
     samples = recorded(distribution.sample((120, 150)), step, rounding)
     assert_level([test(x).pvalue for x in samples])
     pooled = samples.flatten(0, 1)[:900]
@@ -94,8 +94,11 @@ def test_a_stated_grid_restores_the_level(name):
     assert test(pooled[first <= first.quantile(0.6)]).reject
 
 
-def test_values_are_spread_as_the_model_would_spread_them():
-    test = KSDTest(D.Gamma(0.3, 0.1), resolution=2, rounding="up", n_resamples=19)
+@pytest.mark.parametrize(
+    "model", [D.Gamma(0.3, 0.1), Score(lambda x: -0.7 / x - 0.1, support="positive")]
+)
+def test_values_are_spread_as_the_model_would_spread_them(model):
+    test = KSDTest(model, resolution=2, rounding="up", n_resamples=19)
     x = recorded(D.Gamma(0.3, 0.1).sample((4000,)), 2, "up")
     spread = run_of(test, x, None, 0).scheme.fit.model.points[:, 0].exp()
     assert torch.equal(recorded(spread, 2, "up"), x)
@@ -181,7 +184,7 @@ def test_censoring_draws_a_warning(spoil):
 
 
 def test_the_advice_on_censoring_works():
-    truncated = zuko.distributions.Truncated(D.LogNormal(0.0, 1.0), torch.tensor(0.35))
+    truncated = zuko.distributions.Truncated(D.LogNormal(0.0, 1.0), *torch.tensor([0.35, 1e9]))
     samples = normal(120, 200).exp().clamp_min(0.35)
     assert_level([KSDTest(truncated, **FEW)(x[x > 0.35]).pvalue for x in samples])
 

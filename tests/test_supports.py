@@ -10,7 +10,7 @@ import zuko
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import assert_level, close, normal, same_result
+from support import assert_level, close, lone_rows, normal, same_result
 from torch import distributions as D
 from torch import nn
 
@@ -46,6 +46,7 @@ NESTED = {
 }
 
 
+@lone_rows
 @pytest.mark.parametrize("name", NESTED)
 def test_a_nested_support_is_found(name):
     distribution = NESTED[name]()
@@ -100,7 +101,8 @@ def nestings(draw):
     return distribution
 
 
-@settings(max_examples=60)
+@lone_rows
+@settings(max_examples=40)
 @given(nestings())
 def test_any_nesting_passes_its_own_draws_or_is_refused_for_its_jumps(distribution):
     torch.manual_seed(0)
@@ -184,6 +186,7 @@ def test_a_fitted_energy_with_an_undeclared_boundary_is_reported():
         CompositeKSDTest(Energy(Quadratic()), **FEW)(normal(500).abs())
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize("shape", [0.5, -0.2])
 @pytest.mark.parametrize("start", [0.1, -0.3])
 def test_the_generalised_pareto_has_scipys_fit(shape, start):

@@ -41,7 +41,8 @@ def _is_open(family: Family, sample: Sample, workspace: Workspace) -> bool:
     if family.support is not None or traits.gives_score or traits.fitted_by_default:
         return False
     try:
-        return not Model(family, sample, workspace, needs_score=False).domain.is_known
+        domain = Model(family, sample, workspace, needs_score=False).domain
+        return not domain.certain and domain.discrete is None and domain.support is None
     except ValueError as error:
         return "gradient" in str(error)  # such as one that casts its input to integers
 

@@ -124,7 +124,8 @@ def _cut_off_column(model: Model, scores: Tensor) -> int | None:
     if len(model.initial):  # the fit bends to the boundary, so it cannot be right inside
         cut_off &= _thinning(values) < 0.38
     else:
-        cut_off &= (_thinning(values) < 0.5) & _fits_inside(points, scores)
+        most = 0.5 if model.n >= 200 else 0.33  # a small sample's tail thins less, and by chance
+        cut_off &= (_thinning(values) < most) & _fits_inside(points, scores)
     return int(cut_off.nonzero()[0]) % model.dim if cut_off.any() else None
 
 

@@ -15,13 +15,16 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 class Cells:
-    """Each row's cell, as the image of the unit cube. A place in it is a `fraction` (n, D)."""
+    """Each row's cell, as the image of the unit cube. A place in it is a `fraction` (n, D).
 
-    def __init__(self, model: Model, lower: Tensor, upper: Tensor) -> None:
+    With `crowding`, fractions crowd towards the support's boundary in the cells that meet it.
+    """
+
+    def __init__(self, model: Model, lower: Tensor, upper: Tensor, crowding: bool = True) -> None:
         self.model = model
         self.lower = lower
         self.upper = upper
-        support = model.support
+        support = model.support if crowding else None
         never = torch.zeros_like(lower, dtype=torch.bool)
         self.at_floor = never if support is None else lower <= support.floor
         self.at_ceiling = never if support is None else (upper >= support.ceiling) & ~self.at_floor

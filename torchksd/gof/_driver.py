@@ -37,6 +37,7 @@ from ._report import describe_fit, report
 from ._result import TestResult
 
 ONE_PROCESS = Ranks()
+_DOUBTED_PVALUE = 0.1  # checking a rejection takes many draws, too many to spend at any alpha
 
 
 @dataclass(frozen=True)
@@ -207,7 +208,8 @@ def _decide(plan: Plan, scheme: Scheme, replicates: Replicates, seed: int) -> Te
 
     def caution(pvalue: float) -> str | None:
         if pvalue <= plan.alpha:
-            return rejection_doubt(model, fit.theta, fit.scores, seed)
+            strong = pvalue <= _DOUBTED_PVALUE
+            return rejection_doubt(model, fit.theta, fit.scores, seed) if strong else None
         if not scheme.resamples_rows:
             return None
         return outlier_caution(model) or u_form_caution(replicates, plan.alpha)

@@ -71,11 +71,12 @@ def warn_of_coarse_grid(fit: Fit, forms: Sequence[SteinForm], null: Tensor) -> N
     if model.sample.grid is not None:
         _warn_if_understated(model, steps)
         return
-    if not steps.any() or null.shape[1] < 2:
+    advised = any("resolution=" in text for text in model.workspace.warnings)
+    if advised or not steps.any() or null.shape[1] < 2:
         return
     rows = slice(0, None, -(-model.n // _MOST_ROWS))
     few = model.with_points(model.points[rows], model.context_of(rows))
-    cells = Cells(few, *_likely_cells(model, x[rows], steps))
+    cells = Cells(few, *_likely_cells(model, x[rows], steps), crowding=False)
     shifts = model.n * _squared_shifts(fit, forms, cells, fit.scores[rows])
     if (shifts > _HARMFUL_SHIFT * null.nan_to_num(0.0).std(1)).any():
         found = [float(f"{step:.6g}") for step in steps.tolist()]
