@@ -158,4 +158,4 @@ def _fits_inside(points: Tensor, scores: Tensor) -> bool:
         frequency = half_waves * math.pi / (high - low)
         angles = frequency * (points - low)
         largest = max(largest, _largest_t(scores * angles.sin() + frequency * angles.cos()))
-    return largest < 3.5
+    return 4 * points.shape[1] * math.erfc(largest / math.sqrt(2)) > 0.02
