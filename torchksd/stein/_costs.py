@@ -44,6 +44,11 @@ class Costs:
         total = _SEARCH + 2 * self._round(rank) + self._evaluation(columns)
         return rank <= self.room and columns <= self.most_columns and total <= self.limit
 
+    def may_pay(self, rank: int, loose: int, accepted: float) -> bool:
+        """The same for a search under way, which has far to go if it accepts most candidates."""
+        growth = 1 if self.limit == math.inf else 1 + 1.5 * accepted
+        return self.pays(round(rank * growth), loose)
+
     def worth_another_round(self, rank: int, missed: int) -> bool:
         """Whether to seek pivots for these rows. That would save about half of their cost."""
         saving = self._evaluation(missed * (1 + self.dim)) / 2

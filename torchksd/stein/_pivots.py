@@ -135,25 +135,32 @@ def find_span(space: Space, costs: Costs) -> Span | None:
     Each round adds some rows that are not yet spanned to the candidates, and chooses the pivots
     afresh. The last round has checked every row against the pivots that it returns.
     """
-    order = _scattered(space.n, space.z.device)
+    scattered = _scattered(space.n, space.z.device)
     trial = costs.most_pivots * 2 // 5
-    if all(_full_rank(space, order[:size]) for size in (96, 384, trial) if size <= trial):
+    if all(_full_rank(space, scattered[:size]) for size in (96, 384, trial) if size <= trial):
         return None
+    order = _tails_first(space, scattered)
     span = Span(space.elements_at(order[:0]), space.z.new_zeros(0, 0), order[:0])
     missed = order[: _candidate_rows(space, span)]
     checked_all = False
+    accepted = 0.0  # the share of the last round's new candidates by which the rank grew
     for _ in range(_MOST_ROUNDS):
-        lonely = _lonely(space, missed, order)
+        lonely = _lonely(space, missed, scattered)
         span = span._replace(loose=torch.cat([span.loose, missed[lonely]]))
         missed = missed[~lonely]
         rank = len(span.factor)
         if checked_all and not costs.worth_another_round(rank, len(missed)):
             loose = torch.cat([span.loose, missed]).sort().values
             return span._replace(loose=loose) if costs.pays(rank, len(loose)) else None
-        candidates = span.pivots.join(space.elements_at(missed))
-        chosen, factor = pivoted_cholesky(space.gram(candidates), _SMALLEST_PIVOT)
-        span = Span(candidates.take(chosen), factor, span.loose)
-        if not costs.pays(len(factor), len(span.loose)):
+        if not costs.may_pay(rank, len(span.loose), accepted):
+            return None
+        if len(missed):
+            fresh = space.elements_at(missed)
+            candidates = span.pivots.join(fresh)
+            chosen, factor = pivoted_cholesky(space.gram(candidates), _SMALLEST_PIVOT)
+            span = Span(candidates.take(chosen), factor, span.loose)
+            accepted = (len(factor) - rank) / len(fresh.rows)
+        if not costs.pays(len(span.factor), len(span.loose)):
             return None
         missed, checked_all = _not_spanned(space, span, order)
     return None
@@ -165,6 +172,19 @@ def _scattered(n: int, device: torch.device) -> Tensor:
     while math.gcd(step, n) != 1:
         step += 1
     return torch.arange(n, device=device) * step % n
+
+
+def _tails_first(space: Space, scattered: Tensor) -> Tensor:
+    """The rows, with the k-th farthest from the centre about 1/k as likely to come early.
+
+    The pivots must cover the data's whole range, and not only where most rows are. In this order
+    they do so in fewer rounds, and a round that fails finds out soon.
+    """
+    distances = space.z.square().sum(1)
+    if space.context is not None:
+        distances += space.context.square().sum(1)
+    places = torch.arange(1, space.n + 1, device=scattered.device)
+    return distances.argsort(descending=True)[(places * (scattered + 1)).argsort()]
 
 
 def _full_rank(space: Space, rows: Tensor) -> bool:
@@ -204,7 +224,7 @@ def _not_spanned(space: Space, span: Span, order: Tensor) -> tuple[Tensor, bool]
     missed = order[:0]
     start = 0
     while start < len(order):
-        rows = order[start : start + max(1, min(room, 1024 + 2 * start))]
+        rows = order[start : start + max(1, min(room, 256 + start))]
         evaluated = space.evaluate(span.pivots, rows).flatten(0, 1)
         features = torch.linalg.solve_triangular(span.factor, evaluated.T, upper=False).T
         spanned = torch.linalg.vector_norm(features, dim=1).square().view(len(rows), -1)
