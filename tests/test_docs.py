@@ -15,11 +15,32 @@ MODULES += [".integrations", ".testing", ".datasets"]
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-interactive", "ignore:::lightning")
 
 
+def code_in(text):
+    return "\n".join(re.findall(r"```python\n(.*?)```", text, re.S))
+
+
 def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+    return code_in(page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+RECIPE_PAGE = ROOT / "docs" / "recipes.md"
+RECIPES = {
+    section.partition("\n")[0]: code_in(section)
+    for section in RECIPE_PAGE.read_text(encoding="utf-8").split("\n## ")
+    if code_in(section)
+}
+
+
+@pytest.mark.parametrize("title", RECIPES)
+def test_a_recipe_runs_alone(title, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(RECIPES[title], title, "exec"), {"__name__": "recipe"})
+    assert re.search(r"rejected at alpha|^0\.1 0\.0", capsys.readouterr().out, re.M)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page) and page != RECIPE_PAGE], ids=lambda p: p.name
+)
 def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), str(page), "exec"), {"__name__": "page"})

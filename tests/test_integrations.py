@@ -54,6 +54,15 @@ def test_a_last_batch_too_small_to_test_is_kept():
     assert metric.compute()["pvalue"].item() == KSDTest(model)(x, rng=0).pvalue
 
 
+def test_the_metric_keeps_chains_apart():
+    chains = normal(4, 60, 2) + normal(4, 60, 2).roll(1, 1)
+    metric = KSDMetric(Location(2), chains=True)
+    for some in chains.split([1, 3]):
+        metric.update(some)
+    metric.compute()
+    same_result(metric.result, KSDTest(Location(2), chains=True)(chains, rng=0))
+
+
 class Holder(torch.nn.Module):
     def __init__(self, wrap):
         super().__init__()
@@ -301,3 +310,23 @@ def test_what_the_criticism_callback_refuses(on_the_cpu):
     with pytest.raises(ValueError, match="before that callback"):
         validate(swap, callback)
     assert validate(callback, swap)
+
+
+def test_rounded_rows_reach_the_tests_with_their_resolution(on_the_cpu):
+    model = torch.distributions.Exponential(0.5)
+    x = model.sample((200, 1)).floor()  # with zeros, where the mapped score is not finite
+    grid = {"resolution": 1, "rounding": "down"}
+    callbacks = KSDCallback(lambda _: model, **grid), CriticismCallback(lambda _: model, **grid)
+    trainer(*callbacks).validate(FlowModule(), loader(x), verbose=False)
+    same_result(callbacks[0].result, KSDTest(model, **grid)(x, rng=0))
+    assert callbacks[1].result.to_dict() == monitor(model, x, **grid).to_dict()
+    assert not any(callback.result.reject for callback in callbacks)
+
+
+def test_the_callback_has_the_tests_default_kernel(on_the_cpu):
+    covariance = torch.tensor([[1.0, 0.99], [0.99, 1.0]])
+    model = torch.distributions.MultivariateNormal(torch.zeros(2), covariance)
+    x = model.sample((100,))
+    callback = KSDCallback(lambda _: model)
+    trainer(callback).validate(FlowModule(), loader(x), verbose=False)
+    same_result(callback.result, KSDTest(model)(x, rng=0), 1e-4)

@@ -238,6 +238,12 @@ def test_scipy(name):
     assert_told_apart(model, x, np.random.default_rng(0).permutation(larger), has_gradient=False)
 
 
+def test_scipys_von_mises_is_periodic():
+    angles = stats.vonmises(2.0).rvs(N, random_state=0) % (2 * math.pi)
+    assert criticism(stats.vonmises(2.0), angles).pvalue > LEVEL
+    assert criticism(stats.vonmises(2.0, loc=0.5), angles).pvalue <= REJECTED
+
+
 def test_scipys_random_variables_and_kernel_estimates():
     x = normal(N, 2)
     variable, estimate = stats.Normal(mu=[0.0, 1.0], sigma=2.0), stats.gaussian_kde(x.T)

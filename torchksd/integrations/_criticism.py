@@ -72,16 +72,13 @@ class CriticismCallback(ValidationCallback):
     def _reset(self) -> None:
         super()._reset()
         self._batches: dict[int, list[Batch]] = {}
-        self._weights: Tensor | None = None
 
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
-        if self._weights is None:
-            self._weights = _fingerprint(module)
         given = None if context is None else _kept(context, "context", module.device)
         self._batches.setdefault(dataloader, []).append((_kept(x, "x", module.device), given))
 
     def _finish(self, module: LightningModule, dataloader: int, ranks: Ranks) -> tuple[Any, ...]:
-        shards = ranks.gather(lambda: self._own_batches(module, dataloader), module.device)
+        shards = ranks.gather(lambda: self._batches.get(dataloader, []), module.device)
         rows, contexts = zip(*(batch for shard in shards for batch in shard), strict=True)
         context = None if contexts[0] is None else torch.cat(contexts)
         report = monitor(self._model_in(module), torch.cat(rows), context=context, **self.options)
@@ -93,21 +90,7 @@ class CriticismCallback(ValidationCallback):
         self.result = report
         return report.separation, report.pvalue
 
-    def _own_batches(self, module: LightningModule, dataloader: int) -> list[Batch]:
-        if self._weights is not None and not torch.equal(self._weights, _fingerprint(module)):
-            raise ValueError(
-                "The weights changed between the validation batches and the end of the epoch, as "
-                "when a callback swaps averaged weights back out. Put CriticismCallback before "
-                "that callback in the Trainer's list."
-            )
-        return self._batches.get(dataloader, [])
-
 
 def _kept(data: Any, name: str, device: torch.device) -> Tensor:
     """A copy, since a dataloader may reuse its buffer."""
     return as_rows(data, name)[0].detach().to(device, copy=True)
-
-
-def _fingerprint(module: LightningModule) -> Tensor:
-    sums = [parameter.detach().nansum().to(module.device) for parameter in module.parameters()]
-    return torch.stack(sums).nan_to_num() if sums else torch.zeros(0, device=module.device)

@@ -51,6 +51,9 @@ class KSDCallback(ValidationCallback):
         super()._reset()
         self._metrics: dict[int, KSDMetric] = {}
 
+    def _runs_the_model_at_the_end(self) -> bool:
+        return self.options.get("resolution") is not None
+
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
         self._metric(module, dataloader).update(x, context)
 

@@ -16,7 +16,7 @@ from ..gof._stein_test import plan_of
 from ..stein._ranks import Ranks
 from ._copies import following
 
-_ROW_STATES = ("points", "scores", "contexts", "omitted")
+_ROW_STATES = ("points", "scores", "contexts", "omitted", "chain_starts")
 
 
 class KSDMetric(Metric):
@@ -37,7 +37,9 @@ class KSDMetric(Metric):
             both the model and the metric tests the copied model.
         rng: the seed of every `compute`, so that torch's global stream is left alone.
         process_group: the ranks to gather from; None is all of them.
-        **options: passed to `KSDTest`.
+        **options: passed to `KSDTest`. With `resolution`, the rows are spread over their cells
+            and scored in `compute`, by the model as it is then. With `chains`, each `update`
+            brings whole chains.
 
     >>> metric = KSDMetric(torch.distributions.Normal(0.0, 1.0))
     >>> for batch in 1 + torch.randn(4, 50, generator=torch.Generator().manual_seed(0)):
@@ -52,6 +54,7 @@ class KSDMetric(Metric):
     scores: Any
     contexts: Any
     omitted: Any
+    chain_starts: Any
     owners: Any
     _forward_cache: Any
 
@@ -80,10 +83,14 @@ class KSDMetric(Metric):
             self.omitted.append(torch.full((1,), sample.n_omitted, device=sample.x.device))
             if not len(sample):
                 return
-            fit = fixed_fit(model_step(plan, sample, plan.workspace(sample)))
+            scores = sample.x.new_zeros(1)  # on a grid, they wait for all the rows
+            if plan.resolution is None:
+                scores = fixed_fit(model_step(plan, sample, plan.workspace(sample))).scores
         self.points.append(sample.x.clone())
         # The scores' dtype records the data's, which sets that of the test.
-        self.scores.append(fit.scores.to(sample.dtype))
+        self.scores.append(scores.to(sample.dtype))
+        if sample.chain_starts is not None:
+            self.chain_starts.append(sample.chain_starts)
         if sample.context is not None:
             self.contexts.append(sample.context.clone())
 
@@ -106,18 +113,20 @@ class KSDMetric(Metric):
         super().__setstate__(state)
         if "owners" not in state:  # saved by 0.1.0
             self._held.result = vars(self).pop("result")
-            self.add_state("owners", default=[], dist_reduce_fx="cat")
+            for name in ("chain_starts", "owners"):
+                self.add_state(name, default=[], dist_reduce_fx="cat")
 
     def _test(self, *states: list[Tensor] | Tensor) -> dict[str, Tensor]:
         plan = plan_of(self._held.test)
         with plain_autograd():
-            x, scores, contexts, omitted = map(_join, states)
+            x, scores, contexts, omitted, chain_starts = map(_join, states)
             if x is None or scores is None or omitted is None:
                 raise ValueError("KSDMetric has no rows: call update(x) before compute().")
             kept = torch.arange(len(x) + int(omitted.sum()), device=x.device) < len(x)
-            sample = Sample(x, contexts, scores.dtype, kept=kept)
+            sample = Sample(x, contexts, scores.dtype, kept=kept, chain_starts=chain_starts)
             require_affordable(plan, sample)
-            fit = fit_step(plan, sample, plan.workspace(sample), self.rng, scores=scores.double())
+            known = scores.double() if plan.resolution is None else None
+            fit = fit_step(plan, sample, plan.workspace(sample), self.rng, scores=known)
             self._held.result = stein_step(plan, fit, self.rng).result
         names = ("statistic", "pvalue")
         return {name: x.new_tensor(getattr(self.result, name)) for name in names}

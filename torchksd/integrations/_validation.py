@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import Tensor
 
 from .._base.options import positive_int
 from .._base.random import derive, seeded
@@ -47,7 +48,11 @@ class ValidationCallback(Callback):
         """A value for each of `_quantities`. All ranks call it, also those that had no batch."""
         raise NotImplementedError
 
+    def _runs_the_model_at_the_end(self) -> bool:
+        return True
+
     def _reset(self) -> None:
+        self._weights: Tensor | None = None
         self._seen: set[int] = set()
         self._error: Exception | None = None
 
@@ -88,6 +93,8 @@ class ValidationCallback(Callback):
             return
         # Noise that `batch` adds differs between batches and ranks, and repeats in each epoch.
         seed = derive(0, f"rank {trainer.global_rank}, dataloader {dataloader_idx}", batch_idx)
+        if self._weights is None and self._runs_the_model_at_the_end():
+            self._weights = _fingerprint(pl_module)
         try:
             with seeded(seed, pl_module.device):
                 self._add(pl_module, dataloader_idx, *self._rows(batch))
@@ -102,7 +109,8 @@ class ValidationCallback(Callback):
             return
         ranks = Ranks(dist.group.WORLD if trainer.world_size > 1 else None)
         stage = "test" if trainer.testing else "val"
-        for dataloader in sorted(set().union(*ranks.gather(self._dataloaders, pl_module.device))):
+        seen = ranks.gather(lambda: self._dataloaders(pl_module), pl_module.device)
+        for dataloader in sorted(set().union(*seen)):
             values = self._finish(pl_module, dataloader, ranks)
             for key, value in zip(self._keys(stage, dataloader), values, strict=True):
                 pl_module.log(key, value, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
@@ -123,9 +131,15 @@ class ValidationCallback(Callback):
         on_schedule = (trainer.current_epoch + 1) % self.every_n_epochs == 0
         return on_schedule and not trainer.sanity_checking
 
-    def _dataloaders(self) -> set[int]:
+    def _dataloaders(self, module: LightningModule) -> set[int]:
         if self._error is not None:
             raise self._error
+        if self._weights is not None and not torch.equal(self._weights, _fingerprint(module)):
+            raise ValueError(
+                "The weights changed between the validation batches and the end of the epoch, as "
+                f"when a callback swaps averaged weights back out. Put {type(self).__name__} "
+                "before that callback in the Trainer's list."
+            )
         return self._seen
 
     def _model_in(self, module: LightningModule) -> Any:
@@ -140,6 +154,11 @@ class ValidationCallback(Callback):
                 f"The batch is a dict. Pick x out: {type(self).__name__}(batch=lambda b: b['x'])."
             )
         return (batch[0] if isinstance(batch, tuple | list) else batch,)
+
+
+def _fingerprint(module: LightningModule) -> Tensor:
+    sums = [parameter.detach().nansum().to(module.device) for parameter in module.parameters()]
+    return torch.stack(sums).nan_to_num() if sums else torch.zeros(0, device=module.device)
 
 
 def _monitors(trainer: Trainer) -> Iterator[tuple[str, str, int]]:

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
+from .._constraints import simplified
+
 
 class Adapter:
     """One model of another library, in our terms. It is made afresh for each use."""
@@ -68,11 +70,7 @@ def from_array(values: Any, x: Tensor) -> Tensor:
 
 def bounds_of(support: Constraint, size: int) -> Tensor:
     """(2, size): the lower and the upper bound of each column."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    if isinstance(support, constraints.cat):
-        parts = zip(support.cseq, support.lengths, strict=True)
-        return torch.cat([bounds_of(part, length) for part, length in parts], dim=1)
+    support = simplified(support)
     ends: Sequence[Any] = (
         getattr(support, "lower_bound", -math.inf),
         getattr(support, "upper_bound", math.inf),

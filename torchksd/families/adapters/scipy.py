@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
+from .._constraints import CIRCLE
 from ._adapter import Adapter, as_array, box, from_array, numpy_seed
 
 
@@ -55,6 +56,8 @@ class _Frozen(_SciPy):
         return np.broadcast(0, *self.model.args, *self.model.kwds.values()).size
 
     def support(self) -> Constraint | None:
+        if self.name() == "vonmises":  # which says that it lives on the whole line
+            return CIRCLE
         ends = [np.broadcast_to(np.ravel(end), self.dim()) for end in self.model.support()]
         bounds = torch.from_numpy(np.array(ends, dtype=np.float64))
         if bounds.isnan().any():
