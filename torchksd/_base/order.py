@@ -1,4 +1,4 @@
-"""Order statistics that run under `torch.use_deterministic_algorithms`."""
+"""Medians and running sums that run under `torch.use_deterministic_algorithms`."""
 
 import torch
 from torch import Tensor
@@ -12,3 +12,14 @@ def median(values: Tensor, dim: int) -> Tensor:
     size = values.shape[dim]
     middle = values.sort(dim).values.select(dim, (size - 1) // 2)
     return torch.where(values.isnan().any(dim), torch.nan, middle)
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """`values.cumsum(0)`, which for floats on CUDA raises in deterministic mode."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(0)
+    shift = 1
+    while shift < len(values):  # each pass doubles the number of terms in a sum
+        values = torch.cat([values[:shift], values[shift:] + values[:-shift]])
+        shift *= 2
+    return values
