@@ -12,13 +12,15 @@ from ._features import SMOOTH, waves
 from ._picks import Picks
 from ._pool import Pool
 from ._regions import Contrast, deviance, quantiles
-from ._views import make_view
-from ._words import name_rows, percent, two_shares
+from ._views import Interval, View, make_view
+from ._words import name_rows, two_shares
 
 _LOWEST = tuple(NormalDist().inv_cdf(share) for share in (0.001, 0.005, 0.02))
 _SHARES = [0.0, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9]
 _THIN = 0.2
+_FEW = 0.05  # of the rows
 _MOST_NAMED = 1000
+_WRONGLY_NAMED = 0.2  # the expected share of the rows named
 WIDTH = 2 * len(SMOOTH) + len(_LOWEST)
 
 
@@ -39,9 +41,7 @@ def features(pool: Pool, rows: slice) -> Tensor:
 
 
 def _explain(pool: Pool) -> Account:
-    values = pool.relative_log_density
-    values = values - values[:, 1:].median()
-    contrast = Contrast("log density, less that of a typical draw", values[:, 0], values[:, 1:])
+    contrast = log_densities(pool)
     limits = quantiles(contrast.model, _SHARES)
     data, model = (
         torch.stack([(part < limit).double().mean() for limit in limits])
@@ -60,25 +60,42 @@ def _explain(pool: Pool) -> Account:
         interval = (-math.inf, limit)
         shares = two_shares(*below)
     text = f"{shares[0]} of rows lie in the {part} part of the model, where it puts {shares[1]}."
-    # Name rows only below a limit at which most of those named are truly out of place.
-    clear = (data > 4 * model) & (gaps > 12)
-    named = values.new_zeros(0, dtype=torch.int64)
-    if clear.any():
-        count = round(pool.n * float(data[(gaps * clear).argmax()]))
-        named = contrast.data.topk(min(count, _MOST_NAMED), largest=False).indices
+    named = improbable_rows(pool)
     rows = tuple(pool.labels.positions[named].tolist())
     text += _advice(rows, *below, pool.n)
-    view = make_view(
-        (contrast.label,), contrast.data, contrast.model, (interval,), contrast.data[named]
-    )
-    return Account(text, view, rows=rows)
+    return Account(text, view_rows(pool, named, (interval,)), rows=rows)
+
+
+def log_densities(pool: Pool) -> Contrast:
+    values = pool.relative_log_density
+    values = values - values[:, 1:].median()
+    return Contrast("log density, less that of a typical draw", values[:, 0], values[:, 1:])
+
+
+def improbable_rows(pool: Pool) -> Tensor:
+    """The least probable first, by Benjamini and Hochberg's rule on their ranks among the draws."""
+    contrast = log_densities(pool)
+    lowest, rows = contrast.data.topk(min(pool.n, _MOST_NAMED), largest=False)
+    draws = contrast.model.flatten()
+    lowest_draws = draws.topk(min(len(draws), _MOST_NAMED * pool.slots), largest=False).values
+    pvalues = (1 + torch.searchsorted(lowest_draws, lowest, right=True)) / (1 + len(draws))
+    counts = torch.arange(1, len(rows) + 1, device=rows.device)
+    return rows[: int((counts * (pvalues <= _WRONGLY_NAMED * counts / pool.n)).max())]
+
+
+def view_rows(pool: Pool, rows: Tensor, region: tuple[Interval, ...] = ()) -> View:
+    """A few rows among the rest: in the plane if the data are, and else by their density."""
+    if pool.dim == 2 and pool.context is None and 0 < len(rows) < _FEW * pool.n:
+        return make_view(pool.labels.columns, pool.x[:, 0], pool.x[:, 1:], marked=pool.x[rows, 0])
+    contrast = log_densities(pool)
+    marked = contrast.data[rows[:20]]
+    return make_view((contrast.label,), contrast.data, contrast.model, region, marked)
 
 
 def _advice(rows: tuple[int, ...], data: float, model: float, n: int) -> str:
     """`data` and `model` are the shares below the limit."""
-    if rows and len(rows) < 0.05 * n and model < 0.05:
-        share = percent(len(rows) / n)
-        return f" Look at {name_rows(rows)}: this {share} is junk, or the model misses it."
+    if rows and len(rows) < _FEW * n and model < _FEW and data < 2 * _FEW:
+        return f" Look at {name_rows(rows)}: they are junk, or the model misses them."
     if data > model:
         least = f" Least probable: {name_rows(rows[:5])}." if rows else ""
         if model > _THIN:

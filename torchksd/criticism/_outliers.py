@@ -2,7 +2,7 @@
 
 For a bijection T, e(x) = p(Tx)·|det ∇T| / p(x) has mean 1 under p, whatever p's constant. The mean
 of e over rows and maps is an e-value, so its reciprocal is a p-value that needs no resampling.
-Leaving terms out only makes it larger, so just the most suspect rows and columns are evaluated.
+Leaving terms out only makes that larger, so just the most suspect rows and columns are evaluated.
 """
 
 import math
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._base.order import median
 from ._check import Account, Evidence, Skip
+from ._density import improbable_rows, log_densities, view_rows
 from ._lattice import two_values
 from ._pool import Pool
 from ._regions import column, quantiles, raw_column
@@ -23,6 +24,7 @@ from ._words import name_rows, number
 _SHRINKS = (0.3, 0.6)
 _SUSPECT_ROWS = 32  # by distance, and as many by density
 _SUSPECT_COLUMNS = 8
+_WIDESPREAD = 0.15  # a larger share of improbable rows are no outliers
 _SMALLEST_PVALUE = 1e-300
 
 
@@ -86,29 +88,31 @@ def _explain(pool: Pool, suspects: Tensor, log_terms: Tensor) -> Account:
     positions = tuple(pool.labels.positions[rows].tolist())
     others = torch.ones(pool.n, dtype=torch.bool, device=rows.device).index_fill_(0, rows, False)
     others |= ~others.any()
-    text = f"{name_rows(positions).capitalize()} {'lies' if count == 1 else 'lie'} far outside "
-    text += "the model. "
+    improbable = len(improbable_rows(pool))
+    if improbable > max(10, min(_WIDESPREAD * pool.n, 999)):
+        text = (
+            f"{improbable:,} rows or more are too improbable for the model, most of all "
+            f"{name_rows(positions[:5])}. With so many, the model is at fault: it is too narrow, "
+            "or misses part of the data."
+        )
+        return Account(text, view_rows(pool, rows), rows=positions)
     index = _extreme_column(pool, int(rows[0]), others)
     if index is None:
-        values = pool.relative_log_density
-        values = values - values[:, 1:].median()
-        orders = -float(values[rows[0], 0]) / math.log(10)
-        text += (
+        orders = -float(log_densities(pool).data[rows[0]]) / math.log(10)
+        detail = (
             f"No one value of row {positions[0]} is extreme, but together they are "
             f"10^{number(orders)} times less probable than a typical draw."
         )
-        label = "log density, less that of a typical draw"
-        view = make_view((label,), values[:, 0], values[others, 1:], marked=values[rows, 0])
+        view = view_rows(pool, rows)
     else:
-        text += _describe_value(pool, int(rows[0]), index, others)
+        detail = _describe_value(pool, int(rows[0]), index, others)
         shown = column(pool, index)
         view = make_view((shown.label,), shown.data, shown.model[others], marked=shown.data[rows])
-    if count >= min(_SUSPECT_ROWS, max(4, 0.05 * pool.n)):
-        text += " With so many, suspect the model: it is too narrow, or misses part of the data."
-    else:
-        text += " Check such rows for errors, or give the model heavier tails."
-    names = () if index is None else (pool.labels.columns[index],)
-    return Account(text, view, names, positions)
+    text = (
+        f"{name_rows(positions).capitalize()} {'lies' if count == 1 else 'lie'} far outside the "
+        f"model. {detail} Check such rows for errors, or give the model heavier tails."
+    )
+    return Account(text, view, () if index is None else (pool.labels.columns[index],), positions)
 
 
 def _extreme_column(pool: Pool, row: int, others: Tensor) -> int | None:

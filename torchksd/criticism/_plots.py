@@ -17,16 +17,17 @@ _MODEL = "#999999"
 _FAULT = "#D55E00"
 
 
-def plot_views(views: Sequence[View], titles: Sequence[str], headline: str) -> "Figure":
+def plot_views(panels: Sequence[tuple[View, str]], headline: str) -> "Figure":
+    """Each panel is a view and its title."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    columns = min(2, len(views))
-    rows = -(-len(views) // columns)
+    columns = min(2, len(panels))
+    rows = -(-len(panels) // columns)
     figure = plt.figure(figsize=(max(7.5, 5.8 * columns), 4.4 * rows), layout="constrained")
     figure.suptitle(textwrap.fill(headline, 40 + 45 * columns), parse_math=False, size="medium")
-    for index, (view, title) in enumerate(zip(views, titles, strict=True), 1):
+    for index, (view, title) in enumerate(panels, 1):
         ax = figure.add_subplot(rows, columns, index)
         (_draw_histogram if len(view.labels) == 1 else _draw_scatter)(view, ax)
         ax.set_xlabel(view.labels[0], parse_math=False)
@@ -79,7 +80,7 @@ def _draw_scatter(view: View, ax: "Axes") -> None:
         scatter(view.model, s=7, color=_MODEL, alpha=0.4, label="model")
     scatter(view.data, s=9 if len(view.data[0]) < 1000 else 4, color=_DATA, label="data")
     if view.marked:
-        ax.plot(*view.marked, "X", markersize=11, color=_FAULT, label=view.marks)
+        ax.plot(*view.marked, "X", markersize=9, color=_FAULT, label=view.marks)
     padded = [
         (lower - pad, upper + pad)
         for (lower, upper), step in zip(limits, steps[:, 0], strict=True)

@@ -125,7 +125,10 @@ class Criticism:
             raise ValueError("This report was made for monitoring, and keeps nothing to plot.")
         titles = [f"{finding.check}: {finding.text}" for finding in self.findings]
         titles = titles or ["no finding"] * len(self._views)
-        return plot_views(self._views[:_MOST_PANELS], titles[:_MOST_PANELS], self._headline())
+        panels: dict[object, tuple[View, str]] = {}
+        for view, title in zip(self._views, titles, strict=True):
+            panels.setdefault((view.labels, view.marked), (view, title))  # no picture twice
+        return plot_views(list(panels.values())[:_MOST_PANELS], self._headline())
 
     def __repr__(self) -> str:
         lines = [self._headline()]

@@ -17,7 +17,7 @@ _MOST_SLOTS = 9
 _MOST_COLUMNS = 64
 _MOST_PRODUCTS = 256
 _FREQUENCIES = (0.6, 1.5, 3.0)
-_RIDGE = 0.3
+_RIDGE = 0.1  # times the number of features of the same kind
 
 
 def separation(pool: Pool) -> tuple[float, float]:
@@ -26,7 +26,8 @@ def separation(pool: Pool) -> tuple[float, float]:
     Each row is scored along the direction that the other rows give, so nothing is overfitted.
     """
     pool = pool.thinned(_MOST_ROWS, _MOST_SLOTS)
-    features, width = _features(pool)
+    features, ridges = _features(pool)
+    width = pool.n_tangents + len(ridges)
     slices = pool.row_slices(width)
     features = _kept(features, pool, 4 * width)
     gram = pool.x.new_zeros(width, width)
@@ -35,7 +36,7 @@ def separation(pool: Pool) -> tuple[float, float]:
         values = features(rows)
         gram += values.flatten(0, 1).T @ values.flatten(0, 1)
         total += values[:, 0].sum(0)
-    metric = _metric(gram / (pool.n * pool.slots), pool.n_tangents).float()
+    metric = _metric(gram / (pool.n * pool.slots), ridges).float()
     overall = metric @ total.float()
     wins = []
     noise = 0.0
@@ -52,8 +53,8 @@ def separation(pool: Pool) -> tuple[float, float]:
     return float(shares.mean()), float(shares.std()) * math.sqrt((1 + noise_share) / pool.n)
 
 
-def _features(pool: Pool) -> tuple[Features, int]:
-    """Any tangents, then the checks' features, less their means in each row; and how many."""
+def _features(pool: Pool) -> tuple[Features, Tensor]:
+    """Any tangents, then the checks' features, less their means in each row; and the ridges."""
     columns = pool.u[..., :: -(-pool.dim // _MOST_COLUMNS)]
     parts: list[Features] = [lambda rows: waves(columns[rows], _FREQUENCIES)]
     if pool.log_density is not None:
@@ -70,7 +71,9 @@ def _features(pool: Pool) -> tuple[Features, int]:
         most = max(1, _MOST_PRODUCTS // functions.shape[1])
         responses = pool.u if pool.dim <= most else pool.u @ pool.axes[:, :most]
         parts.append(partial(_context.products, responses, functions))
-    width = pool.n_tangents + sum(part(slice(0, 1)).shape[-1] for part in parts)
+    widths = [part(slice(0, 1)).shape[-1] for part in parts]
+    # Each kind of feature has the same say beforehand, however many of it there are.
+    ridges = pool.x.new_tensor([_RIDGE * width for width in widths for _ in range(width)])
     if pool.n_tangents:
         parts.insert(0, _whitened_tangents(pool))
 
@@ -78,7 +81,7 @@ def _features(pool: Pool) -> tuple[Features, int]:
         values = torch.cat([part(rows) for part in parts], -1)
         return values.sub_(values.mean(1, keepdim=True))
 
-    return features, width
+    return features, ridges
 
 
 def _kept(features: Features, pool: Pool, bytes_each: int) -> Features:
@@ -108,15 +111,16 @@ def _whitened_tangents(pool: Pool) -> Features:
     return lambda rows: (centred(rows) @ basis).float()
 
 
-def _metric(covariance: Tensor, n_tangents: int) -> Tensor:
+def _metric(covariance: Tensor, ridges: Tensor) -> Tensor:
     """M such that fᵀMg is the discriminant's product of two points' features.
 
     The first `n_tangents` are orthonormal, and are regressed out of the rest: a fit balances the
     data along them, which would push the separation of a right model below ½.
     """
+    n_tangents = len(covariance) - len(ridges)
     slopes = covariance[:n_tangents, n_tangents:]
     before = covariance[n_tangents:, n_tangents:]
     after = before - slopes.T @ slopes
     variances = after.diagonal() + 10 * VARIANCE_FLOOR * before.diagonal() + 1e-9
     residuals = torch.cat([-slopes, identity(len(after), after)])
-    return residuals @ torch.linalg.solve(after + _RIDGE * variances.diag(), residuals.T)
+    return residuals @ torch.linalg.solve(after + (ridges * variances).diag(), residuals.T)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-_LISTED = 8
+_LISTED = 10
 
 
 def number(value: float, scale: float | None = None) -> str:
@@ -39,9 +39,9 @@ def two_shares(data: float, model: float) -> tuple[str, str]:
 
 def listing(items: Sequence[object]) -> str:
     """Such as "a, b and c". A long list is cut short."""
-    texts = [str(item) for item in items[:_LISTED]]
-    if len(items) > _LISTED:
-        texts.append(f"{len(items) - _LISTED:,} more")
+    texts = [str(item) for item in items[: _LISTED + 1]]
+    if len(items) > _LISTED + 1:
+        texts[-1] = f"{len(items) - _LISTED:,} more"
     return texts[0] if len(texts) == 1 else f"{', '.join(texts[:-1])} and {texts[-1]}"
 
 
