@@ -11,7 +11,7 @@ from ._chains import run_chains
 from ._check import Skip
 from ._labels import Labels
 from ._pool import Pool
-from ._rounding import middles, recorded
+from ._rounding import middles, recorded, snapped
 from ._subject import Subject
 from ._tangents import is_free_gaussian, tangents_of
 
@@ -37,7 +37,7 @@ def build_pool(subject: Subject, labels: Labels, most: int, seed: int) -> Pool:
         raise Skip("allowing for the fit needs a density; use held-out rows and fit=False")
     n, d = subject.x.shape
     x = subject.x.new_empty(n, 1 + companion_count(n, d, most), d)
-    x[:, 0] = subject.x
+    x[:, 0] = snapped(model, subject.x)
     companions = x[:, 1:]
     if subject.can_sample:
         _fill_from_sampler(companions, subject, seed)
@@ -46,7 +46,7 @@ def build_pool(subject: Subject, labels: Labels, most: int, seed: int) -> Pool:
     if is_free_gaussian(subject):
         match_moments(companions, model.points)
     for slot in companions.unbind(1):
-        slot.copy_(recorded(subject, slot))
+        slot.copy_(recorded(model, slot))
     context = model.sample.context
     return Pool(
         x=x,
@@ -105,15 +105,16 @@ def _replace_lost(companions: Tensor, subject: Subject) -> None:
     if lost.double().mean() > _MOST_LOST:
         raise ValueError(f"{message} Check its parameters: training may have diverged.")
     subject.model.workspace.warn(f"{message} They were left out; check the model's sampler.")
-    companions[lost] = subject.x[:, None].expand_as(companions)[lost]
+    companions[lost] = middles(subject.model, subject.x)[:, None].expand_as(companions)[lost]
 
 
 def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> None:
     points = run_chains(subject, companions.shape[1], generator(seed, companions.device))
     stuck = (points == subject.model.points[:, None]).all(-1, keepdim=True)
     # The map to ℝᵈ and back must not make a copy differ from its row.
-    companions.copy_(torch.where(stuck, subject.x[:, None], subject.to_x(points)))
-    if stuck.all(1).double().mean() > 0.5:
+    copies = stuck & (subject.model.sample.grid is None)
+    companions.copy_(torch.where(copies, subject.x[:, None], subject.to_x(points)))
+    if subject.model.discrete is None and stuck.all(1).double().mean() > 0.5:
         subject.model.workspace.warn(
             "Most of the chains that stand in for a sampler never moved, so the checks that need "
             "them have little power. Pass sample= to the model's wrapper."
@@ -124,7 +125,7 @@ def _log_density(subject: Subject, x: Tensor) -> Tensor:
     n, slots, d = x.shape
     values = x.new_empty(n, slots)
     for rows in subject.passes(n, copies=slots):
-        flat = middles(subject, x[rows]).reshape(-1, d)
+        flat = middles(subject.model, x[rows]).reshape(-1, d)
         numbers = subject.all_rows[rows].repeat_interleave(slots)
         values[rows] = subject.log_prob(flat, numbers).view(-1, slots)
     return values.clamp_(-1e100, 1e100)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .._base.grid import parse_resolution
 from .._base.modules import plain_autograd
 from .._base.options import one_of, positive_int, probability
 from .._base.random import Rng, draw_seed
@@ -109,6 +110,8 @@ def criticize(
         nan_policy=one_of("nan_policy", nan_policy, ("raise", "omit")),
         progress=bool(progress),
         max_memory=parse_memory(max_memory),
+        resolution=parse_resolution(resolution, rounding),
+        rounding=rounding,
     )
     with plain_autograd():
         inquiry = _inquire(plan, x, context, draw_seed(rng), MOST_COMPANIONS)
@@ -133,6 +136,8 @@ def monitor(
         n_resamples=positive_int("n_resamples", n_resamples),
         nan_policy=one_of("nan_policy", nan_policy, ("raise", "omit")),
         max_memory=parse_memory(max_memory),
+        resolution=parse_resolution(resolution, rounding),
+        rounding=rounding,
     )
     with plain_autograd():
         return _inquire(plan, x, context, draw_seed(rng), FEWEST_COMPANIONS).report
@@ -173,7 +178,7 @@ def _inquire(plan: Plan, x: Any, context: Any, seed: int, companions: int) -> In
     workspace = plan.workspace(sample)
     labels = read_labels(sample, context)
     given = plan.family
-    family, notes = on_two_values(given, sample, workspace)
+    family, notes = on_two_values(given, sample, workspace) if not plan.resolution else (given, [])
     plan = replace(plan, family=family, kernel=stein_kernels(plan, len(sample)))
     fit = fit_step(plan, sample, workspace, seed, needs_score=False)
     subject = Subject(fit.model, fit.theta)

@@ -38,7 +38,7 @@ def on_two_values(family: Family, sample: Sample, workspace: Workspace) -> tuple
 def _is_open(family: Family, sample: Sample, workspace: Workspace) -> bool:
     """Whether the family is a density that does not say where it lives."""
     traits = traits_of(family)
-    if family.support is not None or traits.gives_score or traits.fitted_by_default:
+    if family.support is not None or traits.gives_score or not traits.has_density:
         return False
     try:
         domain = Model(family, sample, workspace, needs_score=False).domain

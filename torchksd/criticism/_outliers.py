@@ -34,6 +34,8 @@ def check_outliers(subject: Subject, pool: Pool) -> Evidence:
         raise Skip("the model has no density")
     if model.discrete is not None and two_values(model.discrete, model.sample.x[0]):
         raise Skip("each column has only two values")
+    if model.discrete is None and model.domain.no_score:
+        raise Skip("the model's support is not a box or a simplex")
     centres = _centres(subject, pool)
     gaps = model.points - centres
     distances = gaps.abs()

@@ -9,10 +9,14 @@ from torch import Tensor
 
 from .._base.errors import FitError
 from .._base.order import median
+from ..bootstrap._loop import join_replicates, replicate
 from ..estimators._fit import Fit
-from ..gof._driver import stein_step
+from ..families._boundary import rejection_doubt
+from ..gof._decision import drop_failures
+from ..gof._driver import make_draws, make_scheme
 from ..gof._kernels import KernelChoice, choose_kernels, whitens
 from ..gof._plan import Plan
+from ..gof._recording import warn_of_coarse_grid
 from ..kernels import RandomFeatures
 from ._check import Account, Evidence, Skip
 from ._labels import Labels
@@ -36,15 +40,46 @@ def stein_kernels(plan: Plan, n: int) -> KernelChoice:
 
 
 def check_stein(plan: Plan, fit: Fit, pool: Pool | None, labels: Labels, seed: int) -> Evidence:
-    if fit.model.no_score is not None:
-        raise Skip(f"the model has no gradient in x ({fit.model.no_score})")
-    # At this level the test adds no advice on failing to reject; other checks cover that.
-    plan = replace(plan, alpha=1.0)
+    model = fit.model
+    if model.no_score is not None:
+        raise Skip(f"the model has no gradient in x ({model.no_score})")
     try:
-        result = stein_step(plan, fit, seed).result
+        pvalue = _test(plan, fit, seed)
     except FitError:  # too many refits failed, and this scheme needs none
-        result = stein_step(replace(plan, bootstrap="projected"), fit, seed).result
-    return Evidence(result.pvalue, partial(_explain, fit, pool, labels))
+        pvalue = _test(replace(plan, bootstrap="projected"), fit, seed)
+    doubt = rejection_doubt(model, fit.theta, fit.scores, seed) if pvalue <= plan.alpha else None
+    if doubt and pool is not None and model.can_sample(fit.theta):
+        # Draws need no smooth density, so the other checks can decide.
+        raise Skip("the density may end or jump where it does not say so; give it a support=")
+    if doubt:
+        model.workspace.warn(doubt)
+    return Evidence(pvalue, partial(_explain, fit, pool, labels))
+
+
+def _test(plan: Plan, fit: Fit, seed: int) -> float:
+    workspace = fit.model.workspace
+    draws = make_draws(plan, fit.model, seed)
+    scheme = make_scheme(plan, fit)
+    replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
+    if not replicates.statistics.isfinite().all():
+        raise Skip("the model's scores overflow; float64 data give more room")
+    null = drop_failures(replicates.values, replicates.failure, workspace)
+    warn_of_coarse_grid(fit, scheme.forms, null)
+    return ranked_pvalue(torch.cat([replicates.statistics[:, None], null], 1))
+
+
+def ranked_pvalue(values: Tensor) -> float:
+    """For (kernels, 1 + B) statistics with the data's first: the rank of the data's best rank.
+
+    Ties are broken by size. Else this check's share of the level could be out of reach.
+    """
+    size = values.shape[1]
+    ranks = size - torch.searchsorted(values.sort(1).values, values - 1e-12 * values.abs())
+    best = ranks.amin(0)
+    standard = (values - values.mean(1, keepdim=True)) / values.std(1, keepdim=True)
+    largest = standard.nan_to_num(0.0).amax(0)
+    rivals = (best < best[0]) | ((best == best[0]) & (largest >= largest[0] - 1e-9))
+    return int(rivals.sum()) / size
 
 
 def _explain(fit: Fit, pool: Pool | None, labels: Labels) -> Account:

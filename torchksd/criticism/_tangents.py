@@ -56,7 +56,7 @@ def _gaussian_tangents(subject: Subject) -> Tangents:
         whitening = points.std(0).reciprocal().diag()[:, : len(first)]
 
     def tangents(x: Tensor, rows: Tensor) -> Tensor:
-        z = ((middles(subject, x) - mean) @ whitening).flatten(0, 1)
+        z = ((middles(subject.model, x) - mean) @ whitening).flatten(0, 1)
         left, right = (z.gather(1, side.expand(len(z), -1)) for side in (first, second))
         return torch.cat([z, left * right], 1).unflatten(0, x.shape[:2])
 
@@ -65,7 +65,7 @@ def _gaussian_tangents(subject: Subject) -> Tangents:
 
 def _by_autograd(subject: Subject, directions: Tensor | None, x: Tensor, rows: Tensor) -> Tensor:
     """The Jacobian J of log p in θ. Jᵀv is linear in v, so its gradients in v are J's columns."""
-    flat = middles(subject, x).flatten(0, 1)
+    flat = middles(subject.model, x).flatten(0, 1)
     rows = rows.repeat_interleave(x.shape[1])
     parts = []
     for part in subject.passes(len(flat), copies=4):
