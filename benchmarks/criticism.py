@@ -1,8 +1,13 @@
-"""`criticize`: its level, its power, its separation over checkpoints, and its cost."""
+"""`criticize`: its level, its power, its separation over checkpoints, and its cost.
 
+--level-runs N gives each level cell N runs in place of 1,000. A later, larger N goes on from them.
+"""
+
+import argparse
 import functools
 import itertools
 import resource
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -107,7 +112,7 @@ def criticism_level(name, n, device):
 def level(arguments):
     cells = [(name, n) for name in TRUE_MODELS for n in (30, 300)]
     cells.remove(("Gaussian, d = 20", 30))
-    results = simulate(criticism_level, dict.fromkeys(cells, LEVEL_RUNS), arguments)
+    results = simulate(criticism_level, dict.fromkeys(cells, arguments.level_runs), arguments)
 
     def entry(cell):
         if cell not in results:
@@ -304,7 +309,11 @@ SECTIONS = {
 
 
 def main():
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--level-runs", type=int, default=LEVEL_RUNS)
+    own, sys.argv[1:] = parser.parse_known_args()
     arguments = options(__doc__, simulation=True, sections=list(SECTIONS))
+    arguments.level_runs = own.level_runs
     warnings.simplefilter("ignore", ReliabilityWarning)
     if {"level", "faults"} & set(arguments.only):  # here, so that no two processes train one
         for name in flows.SPLITS:
