@@ -40,6 +40,11 @@ def run(model, x, **options):
     return criticize(model, x, **{"rng": 0, "n_resamples": 199} | options)
 
 
+def passes(model, draw, **options):
+    """Most of three samples do. A true model fails this with a chance of 0.007."""
+    return sum(run(model, draw(), rng=seed, **options).reject for seed in range(3)) <= 1
+
+
 def finding(report, check):
     return next(found for found in report.findings if found.check == check)
 
@@ -153,8 +158,8 @@ def test_a_sampler_is_checked_without_a_density_even_if_it_sorts():
         draws = torch.randn(n, 3)
         return draws[draws[:, 0].argsort()]
 
+    assert passes(Sampler(sorted_draws), lambda: torch.randn(400, 3))
     x = torch.randn(400, 3)
-    assert not run(Sampler(sorted_draws), x).reject
     x[:, 2] = 0.5 * x[:, 0] + 0.87 * x[:, 2]
     report = run(Sampler(sorted_draws), x)
     assert report.findings[0].columns == ("x0", "x2")
@@ -188,7 +193,7 @@ def test_a_score_alone_gets_the_stein_check_and_with_a_sampler_more():
     assert list(alone.pvalues) == ["stein"]
     assert math.isnan(alone.separation)
     assert "at larger x1" in alone.findings[0].text
-    assert "only a score" in str(alone)
+    assert "only a score" in " ".join(str(alone).split())
     assert alone.plot().axes
     sampled = run(Score(lambda x: -x, sample=lambda _, n: torch.randn(n, 2)), x)
     assert finding(sampled, "column").columns == ("x1",)
@@ -242,8 +247,8 @@ def test_a_lone_large_count_is_an_outlier():
 )
 def test_discrete_and_bounded_supports(make):
     model = make(torch.tensor([0.2, 0.3, 0.5]))
-    assert not run(model, model.sample((200,)), alpha=0.02).reject
-    report = run(model, make(torch.tensor([0.5, 0.3, 0.2])).sample((200,)), alpha=0.02)
+    assert passes(model, lambda: model.sample((200,)))
+    report = run(model, make(torch.tensor([0.5, 0.3, 0.2])).sample((200,)))
     assert finding(report, "column")
     assert report.plot().axes
 
@@ -285,18 +290,36 @@ def test_rounding_that_was_not_declared_is_pointed_out():
         assert "resolution=" in finding(run(NORMAL, x), "ripples").text
 
 
+def test_a_sampler_of_rounded_data_needs_the_resolution_too():
+    x = (2 * torch.randn(500)).round() / 2
+    sampler = Sampler(lambda n: torch.randn(n))
+    with pytest.warns(ReliabilityWarning, match="grid of 0.5"):
+        assert run(sampler, x).reject
+    assert not run(sampler, x, resolution=0.5).reject
+
+
+def test_an_undeclared_boundary_does_not_reject_a_model_that_can_be_sampled():
+    def energy(x):
+        return x.square().sum(1) / 2
+
+    half_normal = Energy(energy, sample=lambda _, n: torch.randn(n, 1).abs())
+    report = run(half_normal, torch.randn(300, 1).abs())
+    assert not report.reject
+    assert "support=" in report.skipped["stein"]
+    assert run(half_normal, 1.5 * torch.randn(300, 1).abs()).reject
+
+
 def test_images_name_their_pixels():
+    assert passes(standard(1, 12, 12), lambda: torch.randn(150, 1, 12, 12))
     noise = torch.randn(150, 1, 12, 12)
-    assert not run(standard(1, 12, 12), noise).reject
     smooth = (noise + 0.4 * noise.roll(1, -2)) / math.hypot(1, 0.4)
     first, second = finding(run(standard(1, 12, 12), smooth), "dependence").columns
     assert np.subtract(json.loads(second[1:]), json.loads(first[1:])).tolist() == [0, 1, 0]
 
 
 def test_many_rows_take_the_linear_path():
-    x = torch.randn(2500, 2)
-    assert not run(Gaussian(2), x).reject
-    assert finding(run(standard(2), x + 0.15), "stein")
+    assert passes(Gaussian(2), lambda: torch.randn(2500, 2))
+    assert finding(run(standard(2), torch.randn(2500, 2) + 0.15), "stein")
 
 
 def test_the_first_line_says_what_was_fitted():
@@ -370,7 +393,7 @@ def test_separation_is_the_area_under_the_curve_with_an_honest_error():
         reports = [monitor(standard(2), shift + torch.randn(150, 2), rng=None) for _ in range(40)]
         values = np.array([report.separation for report in reports])
         best = stats.norm.cdf(shift)  # of the best discriminant, for means √2·shift apart
-        assert values.mean() == pytest.approx(best, abs=0.02)
+        assert best - 0.1 * (best - 0.5) - 0.02 < values.mean() < best + 0.02  # ours is learnt
         stated = np.mean([report.separation_error for report in reports])
         assert 0.7 < stated / values.std(ddof=1) < 1.45
 

@@ -34,6 +34,7 @@ from ._pool import Pool
 from ._regions import column
 from ._report import CHECKS, Criticism, Finding
 from ._ripples import check_ripples
+from ._rounding import warn_of_undeclared_grid
 from ._separation import separation
 from ._stein import check_stein, stein_kernels
 from ._subject import Subject
@@ -200,6 +201,8 @@ def _inquire(plan: Plan, x: Any, context: Any, seed: int, companions: int) -> In
         raise ValueError(f"No check can run: {'; '.join(dict.fromkeys(skipped.values()))}.")
     _warn_of_few_resamples(plan, list(evidence), workspace)
     pvalues = join(evidence)
+    if pool is not None and min(pvalues.values()) <= plan.alpha:
+        warn_of_undeclared_grid(fit.model, pool.x)
     value, error = (math.nan, math.nan) if pool is None else separation(pool)
     described = describe_fit("Criticism", given, fit)
     report = Criticism(

@@ -20,7 +20,7 @@ _SHARES = [0.0, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 0
 _THIN = 0.2
 _FEW = 0.05  # of the rows
 _MOST_NAMED = 1000
-_WRONGLY_NAMED = 0.2  # the expected share of the rows named
+_WRONGLY_NAMED = 0.1  # the expected share of the rows named
 WIDTH = 2 * len(SMOOTH) + len(_LOWEST)
 
 

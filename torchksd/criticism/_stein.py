@@ -48,11 +48,10 @@ def check_stein(plan: Plan, fit: Fit, pool: Pool | None, labels: Labels, seed: i
     except FitError:  # too many refits failed, and this scheme needs none
         pvalue = _test(replace(plan, bootstrap="projected"), fit, seed)
     doubt = rejection_doubt(model, fit.theta, fit.scores, seed) if pvalue <= plan.alpha else None
-    if doubt and pool is not None and model.can_sample(fit.theta):
-        # Draws need no smooth density, so the other checks can decide.
-        raise Skip("the density may end or jump where it does not say so; give it a support=")
-    if doubt:
+    if doubt and not model.can_sample(fit.theta):  # then chains may cross that boundary too
         model.workspace.warn(doubt)
+    if doubt and pool is not None:  # the other checks need no smooth density, so they decide
+        raise Skip("the density may end or jump where it does not say so; give it a support=")
     return Evidence(pvalue, partial(_explain, fit, pool, labels))
 
 
