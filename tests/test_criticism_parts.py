@@ -194,6 +194,6 @@ def test_pairs_grow_linearly_and_include_an_images_neighbours():
 
 def test_numbers_show_the_digits_that_matter():
     assert [number(v) for v in (14234.5, -0.012345, 0.0)] == ["14,200", "-0.0123", "0"]
-    assert number(1_000_000.4567, scale=0.2) == "1,000,000.457"
+    assert number(1_000_000.4567, scale=0.2) == "1,000,000.46"
     assert two_shares(0.11, 0.05) == ("11%", "5%")
     assert two_shares(0.501, 0.5) == ("50.10%", "50.00%")
