@@ -1,5 +1,10 @@
 """Rejection rates at α = 0.05: the level where the model is true, and the power where it is not."""
 
+import functools
+import math
+import re
+import warnings
+from collections import Counter
 from statistics import mean, stdev
 
 import models
@@ -7,7 +12,7 @@ import torch
 from common import normal, options, print_table, rate, simulate
 from torch import distributions as D
 
-from torchksd import CompositeKSDTest, KSDTest
+from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.estimators import MinimumKSD, Prefitted, ScoreMatching
 from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture
@@ -17,6 +22,32 @@ from torchksd.ustat import UStatisticTest
 QUICK = {"n_resamples": 199, "progress": False}
 
 
+def noting_warnings(run):
+    """Adds the kinds of warning that a run drew to its record."""
+
+    @functools.wraps(run)
+    def noted(*cell):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ReliabilityWarning)
+            record = run(*cell)
+        texts = (str(w.message) for w in caught if w.category is ReliabilityWarning)
+        return record | {"warnings": sorted({re.sub(r"[\d.]+", "#", t)[:45] for t in texts})}
+
+    return noted
+
+
+def print_warnings(found):
+    """Each kind of warning, with the cell in which it was most frequent."""
+    worst = {}
+    for cell, records in found.items():
+        runs = records.get("warnings", [])
+        for kind, count in Counter(kind for kinds in runs for kind in kinds).items():
+            worst[kind] = max(worst.get(kind, (0, "")), (count / len(runs), str(cell)))
+    for kind, (share, cell) in worst.items():
+        print(f"Warned in up to {share:.1%} of runs, in {cell}: {kind}…")
+
+
+@noting_warnings
 def gaussian(kernel, n, d, device):
     test = CompositeKSDTest(Gaussian(d), kernel=None if kernel == "default" else kernel)
     return {"level": test(normal(n, d, device)).pvalue}
@@ -101,12 +132,53 @@ CASES = {
 }
 
 
+def _on_grid(family, step, rounding, true, false):
+    def case(holds):
+        x = (true if holds else false).sample((300,)).double() / step
+        x = step * (x.ceil() if rounding == "up" else x.round())
+        return CompositeKSDTest(family, resolution=step, rounding=rounding, **QUICK), x, None
+
+    return case
+
+
+def _four_chains(holds):
+    x = torch.stack([models.autoregression(250, 0.8) for _ in range(4)]) + (0 if holds else 0.4)
+    return KSDTest(D.Normal(0.0, 1.0), chains=True, **QUICK), x, None
+
+
+_GAMMA = DistributionFamily(D.Gamma, concentration=1.0, rate=1.0)
+_TWO_ANGLES = D.MixtureSameFamily(
+    D.Categorical(torch.tensor([0.7, 0.3])), D.VonMises(torch.tensor([2.5, 0.5]), torch.tensor(3.0))
+)
+RECORDED = {
+    "Gamma, shape 0.5": _on_grid(_GAMMA, 1, "up", D.Gamma(0.5, 0.1), D.LogNormal(1.0, 1.5)),
+    "Gamma, shape 1": _on_grid(_GAMMA, 1, "up", D.Gamma(1.0, 0.1), D.LogNormal(2.0, 1.0)),
+    "Beta": _on_grid(
+        DistributionFamily(D.Beta, concentration1=1.0, concentration0=1.0),
+        0.1,
+        "nearest",
+        D.Beta(2.0, 5.0),
+        _TWO_BETAS,
+    ),
+    "von Mises": _on_grid(
+        DistributionFamily(D.VonMises, loc=0.0, concentration=1.0),
+        math.pi / 6,
+        "nearest",
+        D.VonMises(2.5, 2.0),
+        _TWO_ANGLES,
+    ),
+    "four chains": _four_chains,
+}
+
+
+@noting_warnings
 def model(name, holds, device):
-    test, x, context = CASES[name](holds)
+    test, x, context = (CASES | RECORDED)[name](holds)
     extra = {} if context is None else {"context": context}
     return {"p": test(x.to(device), **extra).pvalue}
 
 
+@noting_warnings
 def features(kernel, count, device):
     base = {"Gaussian": GaussianKernel, "IMQ": IMQKernel, "Matérn": MaternKernel}[kernel]()
     chosen, x = (
@@ -133,6 +205,7 @@ EDGES = {
 }
 
 
+@noting_warnings
 def schemes(name, device):
     family, x = EDGES[name](device)
     record = {"recentered, V": CompositeKSDTest(family, statistic="v", **QUICK)(x).pvalue}
@@ -141,6 +214,7 @@ def schemes(name, device):
     return record
 
 
+@noting_warnings
 def baselines(n, device):
     x, few = normal(n, 2, device), {"n_resamples": 39, "progress": False}
     return {
@@ -161,12 +235,13 @@ def half(device):
 
 
 def main():
-    sections = ("gaussian", "aggregate", "model", "features", "schemes", "baselines", "half")
+    sections = ("gaussian", "aggregate", "model", "recorded", "features", "schemes")
+    sections += ("baselines", "half")
     arguments = options(__doc__, simulation=True, sections=sections)
     sizes = [(200, 1), (200, 2), (200, 4), (200, 10), (100, 1), (100, 2)]
     plans = {
         "gaussian": (gaussian, ["kernel", "n", "d"], {("default", *s): 2000 for s in sizes}),
-        "aggregate": (gaussian, ["kernel", "n", "d"], {("aggregate", *s): 2000 for s in sizes[:3]}),
+        "aggregate": (gaussian, ["kernel", "n", "d"], {("aggregate", *s): 1000 for s in sizes[:4]}),
         "features": (
             features,
             ["kernel", "features"],
@@ -181,19 +256,22 @@ def main():
             means = [f"{mean(v):.2f} ± {stdev(v) / len(v) ** 0.5:.2f}" for v in found.values()]
             print_table(list(found), [means])
             continue
-        if section == "model":
-            cells = {(name, holds): 1000 for name in CASES for holds in (True, False)}
+        if section in ("model", "recorded"):
+            names = CASES if section == "model" else RECORDED
+            cells = {(name, h): 1000 if h else 200 for name in names for h in (True, False)}
             found, rows = simulate(model, cells, arguments), []
-            for name in CASES:
+            for name in names:
                 pair = [found[name, holds] for holds in (True, False)]
                 refused = " and ".join(str(len(cell.get("refused", []))) for cell in pair)
                 rows.append([name, *(rate(cell["p"]) for cell in pair), refused])
             print_table(["model", "level", "power", "runs refused"], rows)
+            print_warnings(found)
             continue
         run, labels, cells = plans[section]
         found = simulate(run, cells, arguments)
-        names = [name for name in next(iter(found.values())) if name != "refused"]
+        names = [name for name in next(iter(found.values())) if name not in ("refused", "warnings")]
         print_table([*labels, *names], [[*c, *(rate(found[c][n]) for n in names)] for c in cells])
+        print_warnings(found)
         if refused := sum(len(cell.get("refused", [])) for cell in found.values()):
             print(f"{refused} runs were refused with a FitError.")
 

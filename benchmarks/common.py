@@ -1,7 +1,10 @@
 """What the benchmarks share: options, timing, and simulation cells that resume."""
 
 import argparse
+import hashlib
+import inspect
 import json
+import re
 import time
 import warnings
 import zlib
@@ -12,6 +15,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+import torchksd
 from torchksd import FitError, ReliabilityWarning
 
 ALPHA = 0.05
@@ -46,13 +50,33 @@ def seconds(functions, repeats, device="cpu"):
     return [sorted(record[1:])[repeats // 2] for record in times]
 
 
+def source_key(run):
+    """A hash of the package, and of the benchmark's code, so that no stale run is reported."""
+    here = Path(__file__).parent
+    script = Path(inspect.getsourcefile(run))
+    paths = sorted(Path(torchksd.__file__).parent.rglob("*.py"))
+    paths += sorted({script, *_local_imports(script, here)})
+    digest = hashlib.sha256(torch.__version__.encode())
+    for path in paths:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+def _local_imports(script, folder):
+    names = re.findall(r"^\s*(?:from|import) (\w+)", script.read_text(encoding="utf-8"), re.M)
+    for path in {folder / f"{name}.py" for name in names} - {script}:
+        if path.exists():
+            yield path
+            yield from _local_imports(path, folder)
+
+
 def simulate(run, cells, arguments):
     """Call `run(*cell, device)`, which gives p-values by name, `cells[cell]` times for each cell.
 
     Returns the p-values by cell and name. A run's seed comes from its cell and its number. Each
-    batch of runs is saved as it ends, so a stopped simulation resumes.
+    batch of runs is saved as it ends, so a stopped simulation resumes while the source is the same.
     """
-    folder = arguments.cells / run.__name__
+    folder = arguments.cells / source_key(run) / run.__name__
     folder.mkdir(parents=True, exist_ok=True)
     jobs = []
     for cell, runs in cells.items():

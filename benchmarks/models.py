@@ -105,3 +105,21 @@ class Moments(nn.Module):
     def forward(self, x, weights):
         mean = weights @ x[:, 0] / len(x)
         return {"mean": mean, "variance": weights @ x[:, 0] ** 2 / len(x) - mean**2}
+
+
+@torch.no_grad()
+def gibbs_draws(rbm, n, steps=100):
+    """n independent chains of an `RBM`, each from a random start."""
+    x = torch.randn(n, len(rbm.visible))
+    for _ in range(steps):
+        drive = x @ rbm.weights + rbm.hidden
+        states = 2 * torch.bernoulli(torch.sigmoid(2 * drive)) - 1
+        x = torch.randn_like(x).add_(rbm.visible).addmm_(states, rbm.weights.T)
+    return x
+
+
+def large_rbm(noise, n):
+    """The RBM of Schrab, Guedj and Gretton (2022), and draws from it with noisy weights."""
+    weights, visible, hidden = torch.randn(50, 40).sign(), torch.randn(50), torch.randn(40)
+    source = RBM((weights + noise * torch.randn(50, 40)) / 2, visible, hidden)
+    return RBM(weights / 2, visible, hidden), gibbs_draws(source, n)

@@ -1,9 +1,12 @@
 """Level and power against the Gaussian family at n = 200, beside classical tests of normality."""
 
+import functools
+
+import numpy as np
 import pingouin
 import torch
 from common import normal, options, print_table, rate, simulate, two_bumps
-from scipy import stats
+from scipy import special, stats
 
 from torchksd import CompositeKSDTest
 from torchksd.families import Gaussian
@@ -59,16 +62,24 @@ def power(name, d, device):
     # The univariate tests run on each column, with Bonferroni's correction.
     columns = x.cpu().numpy().T
     record["Shapiro–Wilk"] = d * min(float(stats.shapiro(c).pvalue) for c in columns)
-    worst = max(columns, key=lambda column: _anderson_darling(column, 1).statistic)
-    record["Anderson–Darling"] = d * float(_anderson_darling(worst, 200 * d - 1).pvalue)
+    worst = max(_anderson_darling(column) for column in columns)
+    record["Anderson–Darling"] = d * float((_anderson_darling_null() >= worst).mean())
     if d > 1:
         record["Henze–Zirkler"] = float(pingouin.multivariate_normality(columns.T).pval)
     return record
 
 
-def _anderson_darling(column, samples):
-    seed = int(torch.randint(2**31, ()))
-    return stats.goodness_of_fit(stats.norm, column, statistic="ad", n_mc_samples=samples, rng=seed)
+def _anderson_darling(x):
+    """A² against a normal with fitted mean and variance, along the last axis."""
+    z = np.sort(stats.zscore(x, axis=-1, ddof=1), axis=-1)
+    weights = (2 * np.arange(1, N + 1) - 1) / N
+    return -N - (weights * (special.log_ndtr(z) + special.log_ndtr(-z[..., ::-1]))).sum(-1)
+
+
+@functools.cache
+def _anderson_darling_null():
+    """Its law does not depend on the mean or variance, so one table serves every run."""
+    return _anderson_darling(np.random.default_rng(0).standard_normal((50_000, N)))
 
 
 def main():

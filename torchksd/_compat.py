@@ -88,6 +88,7 @@ def _diagnosis_of_0_1(state: dict[str, Any]) -> dict[str, Any]:
         "result": run.result,
         "plan": plan,
         "sample": vars(run.sample),
+        "kernel": state["_kernel"],
         "seed": scheme.draws.seed,
         "points": run.bound.points,
         "scores": scheme.scores,

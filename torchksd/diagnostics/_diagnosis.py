@@ -1,5 +1,6 @@
 """A test's statistic, taken apart by row, by coordinate and by place."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +15,14 @@ from .._base.random import Rng
 from .._base.sample import read_sample
 from .._base.tables import flatten_rows
 from ..bootstrap._null_fields import NullFields
+from ..estimators._fit import Fit
 from ..families._model import Model
 from ..gof import TestResult
 from ..gof._driver import Run
 from ..gof._stein_test import SteinTest, run_of
-from ..stein._form import pair_with, score_field
-from ..stein._values import Field, Locations
+from ..kernels import GaussianKernel
+from ..stein._form import SteinForm, pair_with, score_field
+from ..stein._values import Field, LazyField, Locations
 from ._saving import Evidence, Saved, restore, save
 
 
@@ -66,7 +69,7 @@ class Diagnosis:
     """
 
     def __init__(self, run: Run) -> None:
-        self._adopt(Evidence(run.result, run.plan, run.scheme, run.draws, run.replicates.refits))
+        self._adopt(Evidence.of(run))
 
     def __getstate__(self) -> Saved:
         return save(self._evidence)
@@ -78,12 +81,12 @@ class Diagnosis:
         self._evidence = evidence
         self._model: Model = evidence.scheme.fit.model
         self._dtype = self._model.sample.dtype
-        pvalues = list(evidence.result.kernel_pvalues.values())
-        self._kernel = pvalues.index(min(pvalues))
+        self._kernel = evidence.kernel
         self._form = evidence.scheme.forms[self._kernel]
         self._null_fields = NullFields(evidence.scheme, evidence.draws, evidence.refits)
         with plain_autograd():
             self._scores = evidence.scheme.observed_scores(self._kernel)
+            self._density_shortfall = _density_shortfall(evidence.scheme.fit)
 
     @property
     def result(self) -> TestResult:
@@ -98,7 +101,11 @@ class Diagnosis:
 
     @cached_property
     def coordinate_shares(self) -> dict[str, float]:
-        """Each coordinate's part of the statistic by name, largest first."""
+        """Each coordinate's part of the statistic by name, largest first.
+
+        It says along which axis the model's score is wrong. Among columns that depend strongly on
+        each other, that need not be the column at fault; `criticize` names that one.
+        """
         shares = zip(self._names(), self._form.by_coordinate(self._scores).tolist(), strict=True)
         return dict(sorted(shares, key=lambda share: -share[1]))
 
@@ -109,7 +116,8 @@ class Diagnosis:
         It is the witness at the row over the kernel's mass there, in standardised units. A lone
         outlier has a large misfit but, with no neighbour to pair with, hardly any share.
         """
-        form, scores = self._form, self._scores
+        form = self._form
+        scores = self._scores
         flat = (torch.ones_like(scores[None]), torch.zeros_like(scores[None, :, 0]))
         mass = form.witness(
             form.locations, lambda rows: Field(flat[0][:, rows], flat[1][:, rows]), 1
@@ -119,18 +127,41 @@ class Diagnosis:
         return errors.norm(dim=1).to(self._dtype)
 
     def worst_rows(self, count: int = 5) -> list[int]:
-        """The rows of largest `row_misfit`, worst first, numbered as in the data passed."""
-        order = self.row_misfit.argsort(descending=True)[: positive_int("count", count)]
-        return self._model.sample.positions()[order].tolist()
+        """The worst rows first, numbered as in the data passed.
+
+        Rows whose density is far below all the others' come first, as a network's score says
+        little there. The rest follow in the order of `row_misfit`.
+        """
+        return self._model.sample.positions()[self._worst(count)].tolist()
 
     def witness(self, points: Any, *, context: Any = None, confidence: float = 0.95) -> Witness:
         """The witness at points shaped like the data, with a band that allows for the fit."""
         confidence = probability("confidence", confidence)
         with plain_autograd():
-            at = self._locate(points, context)
-            values = self._form.witness(at, score_field(self._scores), 1)[0]
-            null = self._null_witnesses(at)
-        center, spread = null.mean(0), null.std(0)
+            return self._banded(self._form, self._locate(points, context), slice(None), confidence)
+
+    def _marginal_witness(self, columns: list[int], values: Tensor) -> Witness:
+        """That of some columns alone, at (m, columns) values.
+
+        A marginal's score is the mean of the joint one given those columns, so the same scores do.
+        """
+        model = self._model
+        rows = model.to_rows(model.points[:1]).reshape(1, -1).repeat(len(values), 1)
+        rows[:, columns] = values
+        with plain_autograd():
+            form = SteinForm(GaussianKernel(), model.points[:, columns], None, model.workspace)
+            at = form.locate(model.to_points(rows)[:, columns], None)
+            return self._banded(form, at, columns, 0.95)
+
+    def _banded(
+        self, form: SteinForm, at: Locations, columns: slice | list[int], confidence: float
+    ) -> Witness:
+        values = form.witness(at, score_field(self._scores[:, columns]), 1)[0]
+        chunks = self._null_fields.chunks(self._kernel, extra_bytes=32 * at.points.numel())
+        null = torch.cat([form.witness(at, _of_columns(f, columns), size) for f, size in chunks])
+        null = null[null.isfinite().flatten(1).all(1)]
+        center = null.mean(0)
+        spread = null.std(0)
         # Far from the data a few rows decide the spread, and those places would set the band.
         spread = spread + 0.1 * spread.amax(0)
         largest = ((null - center).abs() / spread.clamp_min(1e-300)).amax((1, 2))
@@ -167,11 +198,35 @@ class Diagnosis:
         given = None if sample.context is None else sample.context.to(x.device)
         return self._form.locate(self._model.to_points(x), given)
 
-    def _null_witnesses(self, at: Locations) -> Tensor:
-        chunks = self._null_fields.chunks(self._kernel, extra_bytes=32 * at.points.numel())
-        parts = [self._form.witness(at, field, size) for field, size in chunks]
-        null = torch.cat(parts)
-        return null[null.isfinite().flatten(1).all(1)]
+    def _worst(self, count: int) -> Tensor:
+        by_misfit = self.row_misfit.argsort(descending=True)
+        order = by_misfit[self._density_shortfall[by_misfit].argsort(descending=True, stable=True)]
+        return order[: positive_int("count", count)]
+
+
+def _of_columns(field: LazyField, columns: slice | list[int]) -> LazyField:
+    def narrowed(rows: slice) -> Field:
+        y, v = field(rows)
+        return Field(y[..., columns], v)
+
+    return narrowed
+
+
+def _density_shortfall(fit: Fit) -> Tensor:
+    """How far each row's log density lies below what the others make plausible; mostly 0."""
+    model = fit.model
+    traits = model.traits
+    comparable = traits.normalized or model.context is None
+    if not (traits.has_density and comparable) or traits.inherits_density:
+        return torch.zeros_like(model.points[:, 0])
+    parts = [model.log_density(fit.theta[None], rows).detach() for rows in model.row_batches(1)]
+    surprise = -torch.cat(parts, 1)[0]
+    ordered = surprise.sort().values
+    middle = ordered[model.n // 2]
+    high = ordered[9 * model.n // 10]
+    # In an exponential tail, the chance that any row passes this limit is under a hundredth.
+    limit = high + 1.5 * (high - middle) / math.log(5) * math.log(10 * model.n)
+    return (surprise - limit).clamp_min(0)
 
 
 def diagnose(

@@ -1,6 +1,8 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from .._base.tables import flatten_rows
 from ..gof import TestResult
-from ._diagnosis import Diagnosis
+from ._diagnosis import Diagnosis, Witness
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,8 +48,16 @@ def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes
     return ax
 
 
-def plot_witness(diagnosis: Diagnosis, ax: "Axes | None" = None) -> "Axes":
+def plot_witness(
+    diagnosis: Diagnosis,
+    ax: "Axes | None" = None,
+    *,
+    columns: Sequence[int | str] | int | str | None = None,
+) -> "Axes":
     """The witness over data in one or two dimensions. Orange marks where it leaves its band.
+
+    With more columns, or a context, `columns` picks one or two by name or number. The plot is then
+    of the witness for their marginal distribution.
 
     >>> from torchksd import CompositeKSDTest, datasets, diagnostics, families
     >>> test = CompositeKSDTest(families.Gaussian(2), n_resamples=99)
@@ -57,21 +67,35 @@ def plot_witness(diagnosis: Diagnosis, ax: "Axes | None" = None) -> "Axes":
     """
     sample = diagnosis._model.sample
     x = flatten_rows(sample.x)
-    if x.shape[1] > 2 or x.shape[1] != diagnosis._form.dim or sample.context is not None:
+    names = diagnosis._names()
+    if x.shape[1] != len(names):
+        raise ValueError("plot_witness cannot draw data on a simplex. Use criticize(...).plot().")
+    witness_at: Callable[[Tensor], Witness] = diagnosis.witness
+    chosen = list(range(len(names)))
+    if columns is not None:
+        chosen = _column_numbers(columns, names)
+        witness_at = partial(diagnosis._marginal_witness, chosen)
+    if not 1 <= len(chosen) <= 2 or (columns is None and sample.context is not None):
         raise ValueError(
-            "plot_witness draws unconditional data in one or two dimensions. Use "
-            "diagnosis.coordinate_shares, or diagnosis.witness(points) along a line of your choice."
+            "plot_witness draws unconditional data in one or two dimensions. Choose them, as in "
+            f"columns={names[:2]}; diagnosis.coordinate_shares suggests which."
         )
+    if sample.grid is not None:  # a recorded value may lie on the boundary
+        x = diagnosis._model.to_rows(diagnosis._model.points).reshape(x.shape)
     ax = _axes(ax)
-    (_draw_curve if x.shape[1] == 1 else _draw_arrows)(diagnosis, x, ax)
-    ax.set_xlabel(diagnosis._names()[0])
+    if len(chosen) == 1:
+        _draw_curve(witness_at, x[:, chosen], ax)
+    else:
+        _draw_arrows(witness_at, x[:, chosen], ax)
+        ax.set_ylabel(names[chosen[1]])
+    ax.set_xlabel(names[chosen[0]])
     ax.set_title("Stein witness: it points to where the model has too much mass", fontsize="medium")
-    ax.legend(loc="upper left", fontsize="small", ncols=3 if x.shape[1] == 1 else 1)
+    ax.legend(loc="upper left", fontsize="small", ncols=3 if len(chosen) == 1 else 1)
     return ax
 
 
 def plot_worst_rows(diagnosis: Diagnosis, ax: "Axes | None" = None, *, count: int = 10) -> "Axes":
-    """The rows of largest misfit, beside the misfit of a typical row.
+    """The worst rows, with their misfit beside the misfit of a typical row.
 
     >>> from torchksd import CompositeKSDTest, datasets, diagnostics, families
     >>> test = CompositeKSDTest(families.Gaussian(2), n_resamples=99)
@@ -79,8 +103,16 @@ def plot_worst_rows(diagnosis: Diagnosis, ax: "Axes | None" = None, *, count: in
     >>> plot_worst_rows(found).has_data()
     True
     """
-    rows, misfit, ax = diagnosis.worst_rows(count), diagnosis.row_misfit, _axes(ax)
-    ax.barh([f"row {row}" for row in rows], _array(misfit.topk(len(rows)).values), color=_BLUE)
+    worst = diagnosis._worst(count)
+    misfit = diagnosis.row_misfit
+    ax = _axes(ax)
+    labels = [f"row {row}" for row in diagnosis.worst_rows(count)]
+    bars = ax.barh(labels, _array(misfit[worst]), color=_BLUE)
+    improbable = int((diagnosis._density_shortfall[worst] > 0).sum())
+    for bar in bars[:improbable]:
+        bar.set_color(_RED)
+    if improbable:
+        bars[0].set_label("very low density")
     ax.axvline(float(misfit.median()), color="black", linestyle="--", lw=1, label="median row")
     ax.invert_yaxis()
     ax.margins(x=0.3)  # room for the legend
@@ -89,9 +121,18 @@ def plot_worst_rows(diagnosis: Diagnosis, ax: "Axes | None" = None, *, count: in
     return ax
 
 
-def _draw_curve(diagnosis: Diagnosis, x: Tensor, ax: "Axes") -> None:
+def _column_numbers(columns: Sequence[int | str] | int | str, names: list[str]) -> list[int]:
+    numbers = []
+    for column in [columns] if isinstance(columns, int | str) else columns:
+        if column not in names and column not in range(-len(names), len(names)):
+            raise ValueError(f"There is no column {column!r}. The columns are {names}.")
+        numbers.append(names.index(column) if isinstance(column, str) else column % len(names))
+    return list(dict.fromkeys(numbers))
+
+
+def _draw_curve(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes") -> None:
     grid = _grid(x[:, 0], 200)
-    witness = diagnosis.witness(grid)
+    witness = witness_at(grid[:, None])
     along, values = _array(grid), witness.values[:, 0]
     lower, upper = _array(witness.lower[:, 0]), _array(witness.upper[:, 0])
     ax.fill_between(
@@ -107,9 +148,10 @@ def _draw_curve(diagnosis: Diagnosis, x: Tensor, ax: "Axes") -> None:
     ax.set_ylabel("witness (positive points right)")
 
 
-def _draw_arrows(diagnosis: Diagnosis, x: Tensor, ax: "Axes") -> None:
+def _draw_arrows(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes") -> None:
     grid = torch.cartesian_prod(_grid(x[:, 0], 21), _grid(x[:, 1], 21))
-    witness, extent = diagnosis.witness(grid), x.amax(0) - x.amin(0)
+    witness = witness_at(grid)
+    extent = x.amax(0) - x.amin(0)
     slopes = witness.values * extent  # a gradient, on axes scaled to the data's range
     lengths = slopes.norm(dim=1) / slopes.norm(dim=1).max()
     arrows = slopes / slopes.norm(dim=1).max() * extent / 12
@@ -128,7 +170,6 @@ def _draw_arrows(diagnosis: Diagnosis, x: Tensor, ax: "Axes") -> None:
                 width=0.004,
                 label=f"{place} the 95% band",
             )
-    ax.set_ylabel(diagnosis._names()[1])
 
 
 def _grid(values: Tensor, count: int) -> Tensor:

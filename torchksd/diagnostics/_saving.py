@@ -12,7 +12,7 @@ from ..bootstrap import Scheme
 from ..bootstrap._draws import Draws
 from ..estimators._fit import Fit, Refits, UnchangedFit
 from ..gof import TestResult
-from ..gof._driver import fit_step, make_draws, make_scheme, model_step
+from ..gof._driver import Run, fit_step, make_draws, make_scheme, model_step
 from ..gof._plan import Plan
 
 Saved = dict[str, Any]
@@ -28,6 +28,12 @@ class Evidence:
     scheme: Scheme
     draws: Draws
     refits: Refits | None
+    kernel: int  # the one that the result reports
+
+    @classmethod
+    def of(cls, run: Run) -> "Evidence":
+        kernel = run.replicates.statistics.tolist().index(run.result.statistic)
+        return cls(run.result, run.plan, run.scheme, run.draws, run.replicates.refits, kernel)
 
 
 def save(evidence: Evidence) -> Saved:
@@ -36,6 +42,7 @@ def save(evidence: Evidence) -> Saved:
         "result": evidence.result,
         "plan": _values(evidence.plan) | {"family": fit.model.family, "progress": False},
         "sample": _values(fit.model.sample) | {"grid": None},  # the plan gives it again
+        "kernel": evidence.kernel,
         "seed": evidence.draws.seed,
         "points": fit.model.points,
         "scores": fit.scores,
@@ -56,7 +63,7 @@ def restore(saved: Saved) -> Evidence:
         else:
             fit = fit_step(plan, sample, workspace, saved["seed"])
         draws = make_draws(plan, fit.model, saved["seed"])
-        return Evidence(saved["result"], plan, make_scheme(plan, fit), draws, None)
+        return Evidence(saved["result"], plan, make_scheme(plan, fit), draws, None, saved["kernel"])
 
 
 def _values(record: Any) -> Saved:
