@@ -36,7 +36,7 @@ from ._report import CHECKS, Criticism, Finding
 from ._ripples import check_ripples
 from ._rounding import warn_of_undeclared_grid
 from ._separation import separation
-from ._stein import check_stein, stein_kernels
+from ._stein import check_stein, with_stein_kernels
 from ._subject import Subject
 from ._verdict import join, level_shares, rank_statistics
 from ._views import View, make_view
@@ -180,7 +180,7 @@ def _inquire(plan: Plan, x: Any, context: Any, seed: int, companions: int) -> In
     labels = read_labels(sample, context)
     given = plan.family
     family, notes = on_two_values(given, sample, workspace) if not plan.resolution else (given, [])
-    plan = replace(plan, family=family, kernel=stein_kernels(plan, len(sample)))
+    plan = with_stein_kernels(replace(plan, family=family), len(sample))
     fit = fit_step(plan, sample, workspace, seed, needs_score=False)
     subject = Subject(fit.model, fit.theta)
     skipped: dict[str, str] = {}

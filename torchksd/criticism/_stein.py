@@ -12,12 +12,11 @@ from .._base.order import median
 from ..bootstrap._loop import join_replicates, replicate
 from ..estimators._fit import Fit
 from ..families._boundary import rejection_doubt
-from ..gof._decision import drop_failures
+from ..gof._decision import decide, drop_failures
 from ..gof._driver import make_draws, make_scheme
-from ..gof._kernels import KernelChoice, choose_kernels, whitens
+from ..gof._kernels import shares_of_alpha
 from ..gof._plan import Plan
 from ..gof._recording import warn_of_coarse_grid
-from ..kernels import RandomFeatures
 from ._check import Account, Evidence, Skip
 from ._labels import Labels
 from ._pool import Pool
@@ -31,12 +30,9 @@ _PLACES = 200
 _WIDTHS = (0.15, 0.4, 1.0)  # in standard deviations, for each √d
 
 
-def stein_kernels(plan: Plan, n: int) -> KernelChoice:
+def with_stein_kernels(plan: Plan, n: int) -> Plan:
     """Above `MOST_EXACT_ROWS`, random features keep the cost linear in n."""
-    if n <= MOST_EXACT_ROWS:
-        return "aggregate"
-    kernels = choose_kernels("aggregate", whitens(plan.family, plan.estimator is not None))
-    return [RandomFeatures(kernel, 64, seed=index) for index, kernel in enumerate(kernels)]
+    return replace(plan, kernel="aggregate", random_features=None if n <= MOST_EXACT_ROWS else 64)
 
 
 def check_stein(plan: Plan, fit: Fit, pool: Pool | None, labels: Labels, seed: int) -> Evidence:
@@ -58,27 +54,14 @@ def check_stein(plan: Plan, fit: Fit, pool: Pool | None, labels: Labels, seed: i
 def _test(plan: Plan, fit: Fit, seed: int) -> float:
     workspace = fit.model.workspace
     draws = make_draws(plan, fit.model, seed)
-    scheme = make_scheme(plan, fit)
+    scheme, members = make_scheme(plan, fit)
     replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
     if not replicates.statistics.isfinite().all():
         raise Skip("the model's scores overflow; float64 data give more room")
     null = drop_failures(replicates.values, replicates.failure, workspace)
     warn_of_coarse_grid(fit, scheme.forms, null)
-    return ranked_pvalue(torch.cat([replicates.statistics[:, None], null], 1))
-
-
-def ranked_pvalue(values: Tensor) -> float:
-    """For (kernels, 1 + B) statistics with the data's first: the rank of the data's best rank.
-
-    Ties are broken by size. Else this check's share of the level could be out of reach.
-    """
-    size = values.shape[1]
-    ranks = size - torch.searchsorted(values.sort(1).values, values - 1e-12 * values.abs())
-    best = ranks.amin(0)
-    standard = (values - values.mean(1, keepdim=True)) / values.std(1, keepdim=True)
-    largest = standard.nan_to_num(0.0).amax(0)
-    rivals = (best < best[0]) | ((best == best[0]) & (largest >= largest[0] - 1e-9))
-    return int(rivals.sum()) / size
+    # Only the p-value is wanted, so the level is one at which no warning is due.
+    return decide(replicates.statistics, null, 1.0, workspace, shares_of_alpha(members)).pvalue
 
 
 def _explain(fit: Fit, pool: Pool | None, labels: Labels) -> Account:

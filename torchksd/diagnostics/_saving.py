@@ -63,7 +63,8 @@ def restore(saved: Saved) -> Evidence:
         else:
             fit = fit_step(plan, sample, workspace, saved["seed"])
         draws = make_draws(plan, fit.model, saved["seed"])
-        return Evidence(saved["result"], plan, make_scheme(plan, fit), draws, None, saved["kernel"])
+        scheme, _ = make_scheme(plan, fit)
+        return Evidence(saved["result"], plan, scheme, draws, None, saved["kernel"])
 
 
 def _values(record: Any) -> Saved:

@@ -70,7 +70,8 @@ class MinimumKSD(Estimator):
     """Minimises Σᵢⱼ wᵢwⱼ·h_θ(xᵢ, xⱼ)/n² + ridge·|θ|² (Barp et al., NeurIPS 2019).
 
     Args:
-        kernel: None for the test's own kernel, or the sum of its kernels.
+        kernel: None for the kernel given to the test, or the sum of those given; if it was given
+            none, `GaussianKernel()`, whitened for a `Gaussian` whose covariance is fitted.
         ridge: for a `Gaussian`, θ here is the natural parameter of the standardised data.
 
     >>> from torchksd.families import Gaussian

@@ -42,13 +42,15 @@ def rejection_doubt(model: Model, theta: Tensor, scores: Tensor, seed: int) -> s
     """
     if model.domain.certain:
         return None
-    if _own_draws_fail(model, theta, derive(seed, "own draws")):
+    failed = _own_draws_fail(model, theta, derive(seed, "own draws"))
+    if failed:
         return (
             "The model's own draws fail the test too, so this rejection says nothing of the data. "
             "Either its density jumps or ends at a boundary that the test does not know, or its "
             f"sampler does not draw from it. {_DECLARE} criticize needs no smooth density."
         )
-    column = None if model.domain.declared else _cut_off_column(model, scores)
+    reach_is_known = model.domain.declared or failed is not None
+    column = None if reach_is_known else _cut_off_column(model, scores)
     if column is None:
         return None
     return (
@@ -74,8 +76,11 @@ def _ends_or_rises(model: Model, theta: Tensor) -> bool:
     return bool(((edge.isfinite() & ~near.isfinite()) | rises).any())
 
 
-def _own_draws_fail(model: Model, theta: Tensor, seed: int) -> bool:
-    """Many more draws than rows, so that a fault which could sway the test stands out."""
+def _own_draws_fail(model: Model, theta: Tensor, seed: int) -> bool | None:
+    """None if the model cannot sample.
+
+    It takes many more draws than rows, so that a fault which could sway the test stands out.
+    """
     affordable = _OWN_DRAWS_BYTES // model.bytes_per_row
     wanted = min(max(_OWN_DRAWS_A_ROW * model.n, 3000), max(affordable, 1000), 100_000)
     rows = slice(0, min(model.n, wanted))
@@ -87,7 +92,7 @@ def _own_draws_fail(model: Model, theta: Tensor, seed: int) -> bool:
         points = model.to_points(x)
         scores = model.with_points(points, context).scores(theta[None])[0]
     except (CannotSampleError, RuntimeError, TypeError, ValueError, AssertionError):
-        return False  # the test itself needs no sampler, so a broken one must not stop it
+        return None  # the test itself needs no sampler, so a broken one must not stop it
     sound = scores.isfinite().all(1) & points.isfinite().all(1)
     if model.support is not None:
         sound &= model.support.touches(x)

@@ -25,8 +25,9 @@ class CompositeKSDTest(SteinTest):
             θ is its parameters that require grad. A copy is fitted.
         estimator: an `Estimator`, or a function `fit(model, x)` that trains in place. None is
             maximum likelihood for a normalised family, and score matching for any other.
-        kernel: a `Kernel`; a list of them, or "aggregate", to combine several; or None for
-            `GaussianKernel()`, whitened for a `Gaussian` whose covariance is fitted.
+        kernel: a `Kernel`; a list of them; "aggregate", for Gaussian kernels from fine to wide; or
+            None, for one of middling width. The last two balance the scores, so that no direction
+            drowns the others; for a `Gaussian` whose covariance is fitted, they whiten.
         bootstrap: "recentered" (the default), "projected" (the default with `Prefitted()`),
             "influence", "parametric", "taylor", "published", "naive" or "wild".
         statistic: "u" or "v". "projected" always uses "v".

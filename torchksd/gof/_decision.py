@@ -9,12 +9,13 @@ from torch import Tensor
 from .._base.errors import FitError
 from .._base.workspace import Workspace
 from ..bootstrap._loop import Replicates
+from ._weighted import WeightedMinimum
 
 _MOST_FAILED = 0.1
 
 
 class Decision(NamedTuple):
-    kernel: int  # the one with the smallest p-value
+    kernel: int  # the one with the smallest p-value, for its share of α
     pvalue: float
     critical_value: float
     kernel_pvalues: list[float]
@@ -35,28 +36,39 @@ def drop_failures(replicates: Tensor, reason: str, workspace: Workspace) -> Tens
     return kept
 
 
-def decide(statistics: Tensor, replicates: Tensor, alpha: float, workspace: Workspace) -> Decision:
+def decide(
+    statistics: Tensor,
+    replicates: Tensor,
+    alpha: float,
+    workspace: Workspace,
+    weights: list[float] | None = None,
+) -> Decision:
     """Give the data and each replicate its smallest p-value over the kernels, and rank the data's.
 
-    `statistics` has shape (K,) and `replicates` (K, B).
+    `statistics` has shape (K,) and `replicates` (K, B). `weights` are the kernels' shares of α.
     """
     values = torch.cat([statistics[:, None], replicates], 1).cpu()  # column 0 is the data
-    kernels, size = values.shape
+    size = values.shape[1]
     ranks = _ranks(values)
-    best = ranks.amin(0)
-    kernel = int(ranks[:, 0].argmin())
     rivals = _most_rivals(size, alpha)
-    if rivals + 1 < kernels:
+    if weights is None:
+        ties = len(values)  # each kernel's largest value has the best rank
+        best = ranks.amin(0)
+        kernel = int(ranks[:, 0].argmin())
+        critical = _critical_value(values[kernel, 1:], _worst_rejected_rank(ranks, rivals))
+    else:
+        ties = 1
+        weighted = WeightedMinimum(values, ranks, weights)
+        best = weighted.best
+        kernel = int(weighted.by_kernel[:, 0].argmin())
+        critical = weighted.critical_value(values[kernel, 1:], kernel, rivals)
+    if rivals + 1 < ties:
         workspace.warn(
             f"With {size - 1} resamples the test can {'never' if rivals < 0 else 'hardly'} reject "
-            f"at alpha={alpha:g}. Use n_resamples={math.ceil(kernels / alpha) - 1} or more."
+            f"at alpha={alpha:g}. Use n_resamples={math.ceil(ties / alpha) - 1} or more."
         )
-    return Decision(
-        kernel=kernel,
-        pvalue=int((best <= best[0]).sum()) / size,
-        critical_value=_critical_value(values[kernel, 1:], _worst_rejected_rank(ranks, rivals)),
-        kernel_pvalues=[rank / size for rank in ranks[:, 0].tolist()],
-    )
+    pvalue = int((best <= best[0]).sum()) / size
+    return Decision(kernel, pvalue, critical, [rank / size for rank in ranks[:, 0].tolist()])
 
 
 def _ranks(values: Tensor) -> Tensor:

@@ -29,7 +29,16 @@ from ._checks import check_parameter_count, check_points, outlier_caution, requi
 from ._cost import require_tractable
 from ._decision import u_form_caution
 from ._dependence import flip_probabilities
-from ._kernels import build_forms, choose_kernels, kernel_labels, whitens
+from ._kernels import (
+    Member,
+    build_forms,
+    by_features,
+    choose_kernels,
+    kernel_labels,
+    members_for,
+    shares_of_alpha,
+    whitens,
+)
 from ._options import read_indices
 from ._plan import Plan
 from ._recording import warn_of_coarse_grid, warn_of_degrees, warn_of_pile_ups
@@ -151,10 +160,10 @@ def stein_step(
 ) -> Run:
     """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
     draws = make_draws(plan, fit.model, seed, indices)
-    scheme = make_scheme(plan, fit)
+    scheme, members = make_scheme(plan, fit)
     share = replicate(scheme, draws, ranks.share(draws.total), fit.model.workspace)
     replicates = _join_shares(ranks.exchange((draws.total, share), fit.scores.device))
-    return Run(plan, scheme, draws, replicates, _decide(plan, scheme, replicates, seed))
+    return Run(plan, scheme, draws, replicates, _decide(plan, scheme, members, replicates, seed))
 
 
 def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Draws:
@@ -165,16 +174,21 @@ def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Draw
     return Draws(model.n, plan.n_resamples, seed, model.points.device, given, flips)
 
 
-def make_scheme(plan: Plan, fit: Fit) -> Scheme:
-    forms = build_forms(_kernels(plan), plan.statistic, fit)
+def make_scheme(plan: Plan, fit: Fit) -> tuple[Scheme, list[Member]]:
+    members = members_for(plan.kernel, plan.statistic, fit)
+    if plan.random_features is not None:
+        members = by_features(members, plan.random_features)
+    forms = build_forms(members, fit)
     load = Load(plan.n_resamples)
-    return SCHEMES[plan.bootstrap](fit, [form.variant(load=load) for form in forms])
+    return SCHEMES[plan.bootstrap](fit, [form.variant(load=load) for form in forms]), members
 
 
 def _fit(plan: Plan, model: Model, seed: int, ranks: Ranks) -> Fit:
     if plan.estimator is None:
         return fixed_fit(model, ranks)
-    return fit_model(plan.estimator, model, SumKernel(*_kernels(plan)), seed)
+    # A narrow kernel would outweigh the rest of the grid, so an estimator gets the default.
+    kernels = _kernels(replace(plan, kernel=None) if plan.adapts_kernels else plan)
+    return fit_model(plan.estimator, model, SumKernel(*kernels), seed)
 
 
 def _fit_on_grid(plan: Plan, model: Model, spreader: Spreader, seed: int, ranks: Ranks) -> Fit:
@@ -201,7 +215,9 @@ def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:
     return replicates
 
 
-def _decide(plan: Plan, scheme: Scheme, replicates: Replicates, seed: int) -> TestResult:
+def _decide(
+    plan: Plan, scheme: Scheme, members: list[Member], replicates: Replicates, seed: int
+) -> TestResult:
     fit = scheme.fit
     model = fit.model
     warn_of_coarse_grid(fit, scheme.forms, replicates.values)
@@ -212,6 +228,8 @@ def _decide(plan: Plan, scheme: Scheme, replicates: Replicates, seed: int) -> Te
             return rejection_doubt(model, fit.theta, fit.scores, seed) if strong else None
         if not scheme.resamples_rows:
             return None
+        if plan.kernel == "aggregate":  # it has a kernel in the V form
+            return outlier_caution(model)
         return outlier_caution(model) or u_form_caution(replicates, plan.alpha)
 
     name = "KSD test" if plan.estimator is None else "Composite KSD test"
@@ -223,5 +241,6 @@ def _decide(plan: Plan, scheme: Scheme, replicates: Replicates, seed: int) -> Te
         describe_fit(name, plan.family, scheme.fit),
         bootstrap=plan.bootstrap,
         labels=kernel_labels([form.kernel for form in scheme.forms]),
+        weights=shares_of_alpha(members),
         caution=caution,
     )

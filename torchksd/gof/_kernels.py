@@ -1,6 +1,7 @@
 """From the `kernel=` argument to one form for each kernel."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -8,14 +9,29 @@ from torch import nn
 from ..estimators._fit import Fit
 from ..families import Family
 from ..families._traits import traits_of
-from ..kernels import GaussianKernel, Kernel
+from ..kernels import GaussianKernel, Kernel, RandomFeatures
+from ..kernels._balanced import BalancedKernel, balancing, local_spread
 from ..kernels._base import require_kernel
 from ..stein._form import SteinForm
 from ._bandwidths import check_bandwidths
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None
-_AGGREGATE_SCALES = (0.25, 0.5, 0.7)
+
+# Each scale c of "aggregate", with its share of α: from fine ripples to wide shifts.
+_GRID = {0.12: 0.08, 0.25: 0.14, 0.5: 0.26, 0.7: 0.2, 2.0: 0.32}
+_DEFAULT_SCALE = 0.5
+_MOST_COLUMNS_FOR_RIPPLES = 8  # in more, no two rows are neighbours at a scale below 0.25
+_CLUSTERED = 0.5  # a local spread this far below the data's is taken for that of clusters
 _FLOAT32_VARIANCE = 1e3  # in squared bandwidths; wider data lose too many digits
+
+
+class Member(NamedTuple):
+    """One kernel of a test."""
+
+    kernel: Kernel
+    statistic: str
+    scale: float | None = None  # its c; None if the kernel is the user's
+    weight: float | None = None  # its share of α, in a grid
 
 
 def whitens(family: Family, fitted: bool) -> bool:
@@ -24,15 +40,16 @@ def whitens(family: Family, fitted: bool) -> bool:
 
 
 def choose_kernels(kernel: KernelChoice, whiten: bool) -> list[Kernel]:
+    """The kernels as they stand before the scores are known."""
     if kernel is None:
-        return [GaussianKernel(whiten=whiten)]
+        return [GaussianKernel(scale=_DEFAULT_SCALE, whiten=whiten)]
     if isinstance(kernel, str):
         if kernel != "aggregate":
             raise ValueError(
                 "kernel must be a Kernel such as GaussianKernel(), a list of them, 'aggregate' or "
                 f"None; got {kernel!r}."
             )
-        return [GaussianKernel(scale=scale, whiten=whiten) for scale in _AGGREGATE_SCALES]
+        return [GaussianKernel(scale=scale, whiten=whiten) for scale in _GRID]
     if isinstance(kernel, Sequence | nn.ModuleList):
         if not len(kernel):
             raise ValueError("kernel is an empty list; give at least one kernel.")
@@ -40,17 +57,69 @@ def choose_kernels(kernel: KernelChoice, whiten: bool) -> list[Kernel]:
     return [require_kernel(kernel)]
 
 
-def build_forms(kernels: Sequence[Kernel], statistic: str, fit: Fit) -> list[SteinForm]:
+def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Member]:
+    """The kernels once the scores are known, which None and "aggregate" adapt to."""
     model = fit.model
-    too_wide = check_bandwidths(kernels, model.points, model.workspace) > _FLOAT32_VARIANCE
-    dtype = torch.float64 if too_wide else model.sample.dtype
-    unbiased = statistic == "u"
+    fitted = len(fit.theta) > 0
+    if not (kernel is None or isinstance(kernel, str)):
+        kernels = choose_kernels(kernel, whiten=False)
+        return [Member(each, statistic) for each in kernels]
+    whiten = fitted and model.traits.fits_full_covariance
+    mixing = None if whiten else balancing(model.points, fit.scores)
+
+    def at(scale: float, narrowing: float = 1.0) -> Kernel:
+        if whiten:
+            return GaussianKernel(scale=scale, whiten=True)
+        return BalancedKernel(scale, mixing, narrowing)
+
+    if kernel is None:
+        narrowing = _cluster_spread(fit, mixing) if fitted and not whiten else 1.0
+        return [Member(at(_DEFAULT_SCALE, narrowing), statistic, _DEFAULT_SCALE * narrowing)]
     return [
-        SteinForm(k, model.points, model.context, model.workspace, dtype=dtype, unbiased=unbiased)
-        for k in kernels
+        # A fit explains nearly all that a wide kernel sees, and the U form is then mostly noise.
+        Member(at(scale), "v" if fitted and scale >= 1 else statistic, scale, weight)
+        for scale, weight in _GRID.items()
+        if scale >= 0.25 or model.dim <= _MOST_COLUMNS_FOR_RIPPLES
+    ]
+
+
+def shares_of_alpha(members: Sequence[Member]) -> list[float] | None:
+    return [member.weight for member in members if member.weight is not None] or None
+
+
+def by_features(members: Sequence[Member], count: int) -> list[Member]:
+    return [
+        member._replace(kernel=RandomFeatures(member.kernel, count, seed=index))
+        for index, member in enumerate(members)
+    ]
+
+
+def build_forms(members: Sequence[Member], fit: Fit) -> list[SteinForm]:
+    model = fit.model
+    given = [member.kernel for member in members if member.scale is None]
+    variances = [member.scale**-2 for member in members if member.scale is not None]
+    variances.append(check_bandwidths(given, model.points, model.workspace))
+    dtype = torch.float64 if max(variances) > _FLOAT32_VARIANCE else model.sample.dtype
+    return [
+        SteinForm(
+            member.kernel,
+            model.points,
+            model.context,
+            model.workspace,
+            dtype=dtype,
+            unbiased=member.statistic == "u",
+        )
+        for member in members
     ]
 
 
 def kernel_labels(kernels: Sequence[Kernel]) -> list[str]:
     labels = [" ".join(repr(kernel).split()) for kernel in kernels]
     return [f"{a} #{i}" if labels.count(a) > 1 else a for i, a in enumerate(labels)]
+
+
+def _cluster_spread(fit: Fit, mixing: torch.Tensor | None) -> float:
+    """A kernel that spans a fitted model's clusters sees little that the fit does not explain."""
+    spread = local_spread(fit.model.points, fit.scores, mixing)
+    is_mixture = fit.model.traits.closed_form == "mixture"
+    return min(spread, 1.0) if is_mixture or spread < _CLUSTERED else 1.0

@@ -19,7 +19,7 @@ from ..kernels import Kernel, SumKernel
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import SteinForm
 from ._driver import fit_step
-from ._kernels import choose_kernels, whitens
+from ._kernels import members_for
 from ._plan import Plan
 
 _MOST_ROWS = 10_000
@@ -104,7 +104,7 @@ def limit_law(
         model = fit.model
         influence = fit.influence()
         check_derivatives(model, fit.theta)
-        chosen = SumKernel(*choose_kernels(kernel, whitens(family, fitted=True)))
+        chosen = SumKernel(*(member.kernel for member in members_for(kernel, "u", fit)))
         form = SteinForm(chosen, model.points, model.context, model.workspace, unbiased=False)
         core = form.matrix(fit.scores)
         centered = core - core.mean(0) - core.mean(1, keepdim=True) + core.mean()

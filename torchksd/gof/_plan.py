@@ -24,6 +24,7 @@ class Plan(Options):
     statistic: str = "u"
     max_exact_rows: int = DEFAULT_MAX_EXACT_ROWS
     flip_probability: float | str | None = None
+    random_features: int | None = None  # how many stand in for each kernel, if any do
     chains: bool = False
     resolution: Resolution = None
     rounding: str = "nearest"
@@ -31,6 +32,10 @@ class Plan(Options):
     def read(self, x: Any, context: Any = None) -> Sample:
         read = read_chains if self.chains else read_sample
         return read(x, context, omit=self.nan_policy == "omit")
+
+    @property
+    def adapts_kernels(self) -> bool:
+        return self.kernel is None or isinstance(self.kernel, str)
 
     @property
     def has_independent_rows(self) -> bool:

@@ -40,6 +40,7 @@ def report(
     *,
     bootstrap: str,
     labels: Sequence[str] = (),
+    weights: list[float] | None = None,
     caution: Callable[[float], str | None] = lambda pvalue: None,
 ) -> TestResult:
     """`caution` gives a reason to doubt a result with that p-value."""
@@ -49,7 +50,7 @@ def report(
             "overflow: float64 data give more room."
         )
     null = drop_failures(replicates.values, replicates.failure, workspace)
-    decision = decide(replicates.statistics, null, alpha, workspace)
+    decision = decide(replicates.statistics, null, alpha, workspace, weights)
     if message := caution(decision.pvalue):
         workspace.warn(message)
     return TestResult(

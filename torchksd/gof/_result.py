@@ -14,7 +14,8 @@ class TestResult:
     """What a test found. It prints as a short report.
 
     Attributes:
-        statistic: n·KSD². With several kernels, that of the one with the smallest p-value.
+        statistic: n·KSD². With several kernels, that of the one which counts most against the
+            model.
         pvalue: (1 + #{replicates ≥ statistic}) / (1 + #replicates); with several kernels, the
             smallest of theirs, corrected for the choice.
         critical_value: the test rejects when the statistic is above it.

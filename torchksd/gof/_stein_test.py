@@ -10,9 +10,11 @@ from .._base.modules import plain_autograd
 from .._base.options import one_of, positive_int
 from .._base.random import Rng
 from ..families import Family
+from ..kernels import Kernel
+from ..kernels._base import require_kernel
 from ..stein._ranks import Ranks
 from ._driver import Run, run_test
-from ._kernels import KernelChoice, choose_kernels
+from ._kernels import KernelChoice, choose_kernels, kernel_labels
 from ._options import ResamplingTest, options_of
 from ._plan import Plan
 from ._result import TestResult
@@ -23,6 +25,7 @@ class SteinTest(ResamplingTest):
     # As class attributes, these also serve tests that were pickled before they existed.
     resolution: Resolution = None
     rounding = "nearest"
+    _adaptive: tuple[str | None, list[str]] | None = None  # None or "aggregate", and its kernels
 
     def forward(
         self, x: Any, *, rng: Rng = None, indices: Any = None, context: Any = None
@@ -47,6 +50,8 @@ class SteinTest(ResamplingTest):
         process_group: Any,
     ) -> None:
         self.kernels = nn.ModuleList(choose_kernels(kernel, whiten))
+        if kernel is None or isinstance(kernel, str):
+            self._adaptive = (kernel, kernel_labels(self._kernels()))
         self.statistic = one_of("statistic", statistic, ("u", "v"))
         self.max_exact_rows = positive_int("max_exact_rows", max_exact_rows)
         if process_group is not None and not isinstance(
@@ -57,6 +62,15 @@ class SteinTest(ResamplingTest):
                 f"torch.distributed.group.WORLD; got {process_group!r}."
             )
         self.process_group = process_group
+
+    def _kernels(self) -> list[Kernel]:
+        return [require_kernel(kernel) for kernel in self.kernels]
+
+    def _kernel_choice(self) -> KernelChoice:
+        """The argument as given, unless the user has changed the kernels since."""
+        if self._adaptive is not None and self._adaptive[1] == kernel_labels(self._kernels()):
+            return self._adaptive[0]
+        return self._kernels()
 
     def _set_grid(self, resolution: Any, rounding: str) -> None:
         self.resolution = parse_resolution(resolution, rounding)
@@ -70,7 +84,7 @@ class SteinTest(ResamplingTest):
 def plan_of(test: SteinTest) -> Plan:
     return Plan(
         test.family,
-        kernel=choose_kernels(list(test.kernels), False),  # type: ignore[arg-type]
+        kernel=test._kernel_choice(),
         statistic=test.statistic,
         max_exact_rows=test.max_exact_rows,
         resolution=test.resolution,
