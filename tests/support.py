@@ -58,6 +58,7 @@ def same_result(found, expected, tolerance=1e-9):
 
 def assert_level(pvalues):
     """The counts of p ≤ 0.05 and of p ≤ 0.5 lie within 99.9% binomial bounds."""
+    assert len(pvalues) >= 150, "with fewer runs, a test that never rejects would pass"
     for alpha in (0.05, 0.5):
         low, high = binom.interval(0.999, len(pvalues), alpha)
         assert low <= sum(p <= alpha for p in pvalues) <= high

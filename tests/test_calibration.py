@@ -33,6 +33,14 @@ def bumps(n, d, seed):
     return normal(n, d, seed=seed) + 3 * normal(n, 1, seed=seed + 1).sign()
 
 
+def test_the_check_of_a_level_catches_a_test_that_never_rejects():
+    uniform = torch.linspace(0.001, 1, 150)
+    assert_level(uniform.tolist())
+    for pvalues in (uniform.clamp_min(0.06), uniform / 3):
+        with pytest.raises(AssertionError):
+            assert_level(pvalues.tolist())
+
+
 @pytest.mark.parametrize("name", TESTS)
 def test_level_and_power(name):
     test = TESTS[name]()
@@ -46,12 +54,15 @@ def test_level_on_the_simplex():
         CompositeKSDTest(family, n_resamples=39),
         D.Dirichlet(torch.tensor([0.7, 2.0, 4.0])),
     )
-    assert_level([test(true.sample((150,))).pvalue for _ in range(100)])
+    assert_level([test(true.sample((150,))).pvalue for _ in range(150)])
+    bumpy = torch.cat([true.sample((200,)), true.sample((200,)).flip(1)])
+    assert test(bumpy[torch.randperm(400)]).reject
 
 
 def test_level_of_a_core_that_is_not_a_ksd():
     test = UStatisticTest(NormalMMDCore(), Moments(), **FEW)
     assert_level([test(normal(150, seed=seed), rng=seed).pvalue for seed in range(200)])
+    assert test(bumps(300, 1, 0), rng=0).reject
 
 
 @pytest.mark.parametrize(

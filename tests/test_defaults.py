@@ -100,7 +100,7 @@ def test_separated_clusters_keep_level_and_power(scheme):
         return noise.double() + 8 * (torch.randn(len(noise), 1) > 0.4)
 
     test = CompositeKSDTest(GaussianMixture(2, 2), bootstrap=scheme, n_resamples=39)
-    assert_level([test(clusters(torch.randn(150, 2))).pvalue for _ in range(110)])
+    assert_level([test(clusters(torch.randn(150, 2))).pvalue for _ in range(150)])
     assert test(clusters(D.Laplace(0.0, 0.7).sample((400, 2)))).reject
 
 

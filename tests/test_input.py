@@ -213,6 +213,7 @@ def test_a_rejection_that_the_u_form_hides_is_reported():
         return (0.12 * normal(200, seed=seed)).exp() / 0.12 + 10 * (torch.arange(200) % 2)
 
     options, hidden = {"family": GaussianMixture(1, 2), "n_resamples": 99}, 0
+    options["kernel"] = GaussianKernel()  # it spans both clusters, which the default does not
     for seed in range(20):
         with warnings.catch_warnings(action="ignore"):
             u, v = (

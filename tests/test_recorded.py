@@ -87,7 +87,7 @@ FIXED = {
 def test_a_stated_grid_restores_the_level(name):
     distribution, step, rounding = FIXED[name]
     test = KSDTest(distribution, resolution=step, rounding=rounding, **FEW)
-    samples = recorded(distribution.sample((120, 150)), step, rounding)
+    samples = recorded(distribution.sample((150, 120)), step, rounding)
     assert_level([test(x).pvalue for x in samples])
     pooled = samples.flatten(0, 1)[:900]
     first = pooled.reshape(900, -1)[:, 0]
@@ -122,7 +122,7 @@ def test_a_fitted_family_keeps_its_level_on_a_grid():
     def record(x):
         return torch.stack([x[:, 0].round(), x[:, 1] + x[:, 0]], 1)
 
-    assert_level([test(record(normal(150, 2, seed=seed))).pvalue for seed in range(120)])
+    assert_level([test(record(normal(150, 2, seed=seed))).pvalue for seed in range(150)])
     assert test(record(4 * torch.rand(400, 2).double())).reject
 
 
@@ -185,7 +185,7 @@ def test_censoring_draws_a_warning(spoil):
 
 def test_the_advice_on_censoring_works():
     truncated = zuko.distributions.Truncated(D.LogNormal(0.0, 1.0), *torch.tensor([0.35, 1e9]))
-    samples = normal(120, 200).exp().clamp_min(0.35)
+    samples = normal(150, 200).exp().clamp_min(0.35)
     assert_level([KSDTest(truncated, **FEW)(x[x > 0.35]).pvalue for x in samples])
 
 

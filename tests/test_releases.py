@@ -1,6 +1,8 @@
 """What each release computed, offered and saved still holds. `release.py` wrote the files."""
 
 import functools
+import importlib
+import inspect
 import json
 import pickle
 
@@ -73,3 +75,11 @@ def test_a_saved_diagnosis_opens_whole_and_saves_again(version, name):
 def test_a_saved_limit_law_draws_as_it_did(version):
     law, draws = objects(version)["limit"]
     close(law.sample(5, rng=0).total, draws.total)
+
+
+@pytest.mark.parametrize("module", release.MODULES)
+def test_every_public_name_has_an_example(module):
+    found = importlib.import_module(f"torchksd{module}")
+    values = {name: getattr(found, name) for name in found.__all__}
+    bare = [n for n, v in values.items() if not inspect.ismodule(v) and ">>>" not in v.__doc__]
+    assert bare == []

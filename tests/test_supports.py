@@ -51,7 +51,7 @@ NESTED = {
 def test_a_nested_support_is_found(name):
     distribution = NESTED[name]()
     test = KSDTest(distribution, **FEW)
-    samples = distribution.sample((120, 120))
+    samples = distribution.sample((150, 120))
     assert_level([test(x).pvalue for x in samples])
     pooled = samples.reshape(-1, samples[0, 0].numel())[:1200]
     lower_half = pooled[pooled[:, 0] < pooled[:, 0].median()]
@@ -154,7 +154,7 @@ def posterior(support=None):
 def test_data_that_stop_abruptly_are_reported_and_the_advice_works():
     with pytest.warns(ReliabilityWarning, match="stops abruptly.*interval"):
         posterior()
-    assert_level([posterior(D.constraints.interval(-1, 1)).pvalue for _ in range(120)])
+    assert_level([posterior(D.constraints.interval(-1, 1)).pvalue for _ in range(150)])
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,7 @@ def test_an_undeclared_half_line_is_reported_and_the_advice_works(wrapper, funct
     with pytest.warns(ReliabilityWarning, match="support='positive'"):
         KSDTest(wrapper(function), **FEW)(draw())
     test = KSDTest(wrapper(function, support="positive"), **FEW)
-    assert_level([test(draw()).pvalue for _ in range(120)])
+    assert_level([test(draw()).pvalue for _ in range(150)])
     assert test(2 * draw()).reject
 
 

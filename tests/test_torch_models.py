@@ -16,6 +16,7 @@ from torch import nn
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, ksd, ksd_gradient, stein_matrix
 from torchksd.estimators import Prefitted
 from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity, Score
+from torchksd.kernels import GaussianKernel
 
 FEW = {"n_resamples": 49}
 
@@ -48,7 +49,12 @@ def test_real_flows(name):
     x = LogDensity(flow).sample(400)
     assert KSDTest(flow)(x, rng=0).pvalue > 0.001
     assert KSDTest(flow)(x + 2 * x.std(0), rng=0).pvalue < 0.01
-    assert CompositeKSDTest(flow, Prefitted(), n_resamples=199)(x, rng=0).pvalue > 0.005
+    # No θ of so small a flow explains stripes, so a narrow kernel must see them.
+    prefitted = CompositeKSDTest(flow, Prefitted(), GaussianKernel(scale=0.15), n_resamples=199)
+    step = 0.7 * x.std(0)
+    striped = (x / step).round() * step + 0.1 * step * torch.randn_like(x)
+    assert prefitted(x, rng=0).pvalue > 0.005
+    assert prefitted(striped, rng=0).pvalue == 0.005
     close(stein_matrix(flow, x[:9].double()), stein_matrix(flow, x[:9]), 1e-3)
 
 
@@ -71,9 +77,22 @@ def test_conditional_flow():
     x = flow(context).sample()
     assert KSDTest(flow)(x, context=context, rng=0).pvalue > 0.001
     assert KSDTest(flow)(x, context=context.flip(0), rng=0).pvalue < 0.01
-    assert CompositeKSDTest(flow, Prefitted())(x, context=context, rng=0).pvalue > 0.001
     with pytest.raises(ValueError, match="context"):
         KSDTest(flow)(x)
+
+
+def test_a_prefitted_conditional_flow_needs_its_own_context():
+    context = torch.randn(400, 1).double()
+    x = 3 * (2 * context).tanh() + 0.3 * torch.randn(400, 1)
+    flow = zuko.flows.MAF(1, 1, transforms=1, hidden_features=(2,), activation=nn.Tanh).double()
+    optimizer = torch.optim.Adam(flow.parameters(), lr=0.05)
+    for _ in range(400):
+        optimizer.zero_grad()
+        (-flow(context).log_prob(x).mean()).backward()
+        optimizer.step()
+    test = CompositeKSDTest(flow, Prefitted(), n_resamples=199)
+    assert test(x, context=context, rng=0).pvalue > 0.01
+    assert test(x, context=context.flip(0), rng=0).pvalue == 0.005
 
 
 def test_a_zuko_flow_is_refitted_with_its_new_parameters():

@@ -57,6 +57,11 @@ class Fit(ABC):
         """For (b, n, d) new samples."""
         return Refits.from_nan(self._solve_samples(points), self.theta, self.failure)
 
+    def moved_to(self, model: Model) -> "Fit":
+        """This estimator's fit to other points, found from θ̂."""
+        refits = self.refit_samples(model.points[None])
+        return self._at(model, _require_finite(refits.with_nan()[0]))
+
     def influence(self) -> Influence:
         raise ValueError(
             "This needs the estimator's influence values, which only MaximumLikelihood, "
@@ -77,12 +82,12 @@ class Fit(ABC):
         return self._solve(self.unit_weights(1))[0]
 
     def _solve_samples(self, points: Tensor) -> Tensor:
-        fits = (self._started_on(self.model.with_points(sample)) for sample in points)
+        fits = (self._at(self.model.with_points(sample), self.theta) for sample in points)
         return torch.cat([fit._solve(self.unit_weights(1)) for fit in fits])
 
-    def _started_on(self, model: Model) -> "Fit":
-        """This estimator on other points, with θ̂ as its start."""
-        return type(self)(model, self.theta)
+    def _at(self, model: Model, theta: Tensor) -> "Fit":
+        """This estimator on other points, with `theta` taken for θ̂."""
+        return type(self)(model, theta)
 
 
 class UnchangedFit(Fit):

@@ -17,12 +17,14 @@ from ._function import warn_if_unmoved
 class ForwardFit(Fit):
     failure = "the estimator gave parameters that are not finite"
 
-    def __init__(self, model: Model, estimator: nn.Module, seed: int) -> None:
+    def __init__(
+        self, model: Model, estimator: nn.Module, seed: int, theta: Tensor | None = None
+    ) -> None:
         has_tensors = bool(estimator.state_dict())
         device = model.points.device
         self.estimator = cast_copy(estimator, device, model.dtype) if has_tensors else estimator
-        self.seed = derive(seed, "fit")
-        super().__init__(model)
+        self.seed = seed
+        super().__init__(model, theta)
 
     def refit(self, weights: Tensor, first: int = 0) -> Refits:
         refits = super().refit(weights, first)
@@ -41,12 +43,15 @@ class ForwardFit(Fit):
     def _solve_samples(self, points: Tensor) -> Tensor:
         return torch.cat([self._call(self.theta, one, self.unit_weights(1)) for one in points])
 
+    def _at(self, model: Model, theta: Tensor) -> Fit:
+        return ForwardFit(model, self.estimator, self.seed, theta)
+
     def _call(self, start: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         model = self.model
         family = model.family_at(start, model.dtype)
         x = model.to_rows(points).to(model.dtype, copy=True)
         extra = {} if model.context is None else {"context": model.context.clone()}
-        with seeded(self.seed, x.device):
+        with seeded(derive(self.seed, "fit"), x.device):
             values = self.estimator(as_given(family), x, weights.to(x, copy=True), **extra)
         return self._flatten(values, len(weights))
 

@@ -19,10 +19,12 @@ from ._fit import Fit, Refits
 class FunctionFit(Fit):
     """Calls the function once a resample, on a fresh copy of the fitted model."""
 
-    def __init__(self, model: Model, function: Callable[..., Any], seed: int) -> None:
+    def __init__(
+        self, model: Model, function: Callable[..., Any], seed: int, theta: Tensor | None = None
+    ) -> None:
         self.function = function
         self.seed = seed
-        super().__init__(model)
+        super().__init__(model, theta)
 
     def refit(self, weights: Tensor, first: int = 0) -> Refits:
         resamples = (repeated_rows(row) for row in weights)
@@ -38,6 +40,9 @@ class FunctionFit(Fit):
 
     def _solve(self, weights: Tensor) -> Tensor:
         return self.refit(weights).with_nan()
+
+    def _at(self, model: Model, theta: Tensor) -> Fit:
+        return FunctionFit(model, self.function, self.seed, theta)
 
     def _train(self, start: Tensor, points: Tensor, rows: Tensor | slice, number: int) -> Tensor:
         model = self.model

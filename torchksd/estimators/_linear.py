@@ -144,8 +144,8 @@ class LinearKSD(_LinearFit):
         self.form = SteinForm(kernel, model.points, model.context, model.workspace, unbiased=False)
         super().__init__(model, theta)
 
-    def _started_on(self, model: Model) -> Fit:
-        return LinearKSD(model, self.kernel, self.ridge, self.theta)
+    def _at(self, model: Model, theta: Tensor) -> Fit:
+        return LinearKSD(model, self.kernel, self.ridge, theta)
 
     def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         slopes, offset, n = self.linear.slopes, self.linear.offset, self.model.n

@@ -7,6 +7,7 @@ from .._base.errors import FitError
 from .._base.linalg import cholesky, diagonal, identity, invert_lower, matvec, outer
 from .._base.random import generator
 from ..families._model import Model
+from ._fit import Fit
 from ._numerical import NumericalFit
 from ._objectives import LogLoss
 
@@ -21,12 +22,15 @@ class ExpectationMaximization(NumericalFit):
 
     failure = "a component collapsed onto too few rows, or they did not converge"
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
         self.count = model.layout.shapes["logits"][0]
         self.center = model.points.mean(0)
         self.spread = model.points.std(0)
         self.z = (model.points - self.center) / self.spread
-        super().__init__(model, LogLoss)
+        super().__init__(model, LogLoss, theta=theta)
+
+    def _at(self, model: Model, theta: Tensor) -> Fit:
+        return ExpectationMaximization(model, theta)
 
     def _estimate(self) -> Tensor:
         weights = self.unit_weights(_STARTS)

@@ -100,8 +100,8 @@ class NumericalFit(Fit):
         starts = self.theta.expand(len(points), -1)
         return self._converge(objective, starts, self.unit_weights(len(points)))
 
-    def _started_on(self, model: Model) -> Fit:
-        return NumericalFit(model, self.loss, theta=self.theta)
+    def _at(self, model: Model, theta: Tensor) -> Fit:
+        return NumericalFit(model, self.loss, theta=theta)
 
     def _polish(self, thetas: Tensor, weights: Tensor) -> Tensor:
         """Finish fits that another method has brought near their minimum."""

@@ -1,7 +1,5 @@
 """Fitting data that were recorded on a grid, by stochastic EM."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -9,31 +7,42 @@ from ..families._cells import Spreader
 from ..families._model import Model
 from ._fit import Fit
 
-_MOST_STEPS = 16
-_SETTLED = 0.05  # a step's squared length, in about standard errors
+_MOST_STEPS = 60
+_AVERAGED_STEPS = 4
+_NEGLIGIBLE = 0.1  # a step's squared length, in about standard errors
 
 
-def fit_on_grid(model: Model, spreader: Spreader, fit_to: Callable[[Model], Fit]) -> Fit:
-    """The fit to values that are spread over their cells as the fitted model would spread them.
+def fit_on_grid(fit: Fit, spreader: Spreader) -> Fit:
+    """From a fit to evenly spread values, that to values spread as the fitted model would.
 
-    Spreading and refitting take turns. Where the grid hides much of what the data say of θ, the
-    steps never settle, and the mean of the later ones is taken.
+    Spreading and refitting take turns until θ stops drifting. If the grid hides much of what the
+    data say of θ, it then wanders, and its mean over a few more turns is taken.
     """
-    fit = fit_to(model)
-    thetas = [fit.theta]
-    for step in range(_MOST_STEPS):
-        spreader.sweep(thetas[-1])
-        thetas.append(fit.refit_samples(spreader.points()[None]).thetas[0])
-        if step and _squared_step(model, thetas[-3:]) < _SETTLED:
+
+    def turn(theta: Tensor) -> Tensor:
+        spreader.sweep(theta)
+        return fit.refit_samples(spreader.points()[None]).thetas[0]
+
+    thetas = [fit.theta, turn(fit.theta)]
+    for _ in range(_MOST_STEPS):
+        thetas.append(turn(thetas[-1]))
+        earlier, later = _steps(fit.model, torch.stack(thetas[-3:]))
+        settled = max(earlier @ earlier, later @ later) < _NEGLIGIBLE
+        if settled or earlier @ later < 0:
             break
-    spreader.settle(torch.stack(thetas[len(thetas) // 2 :]).mean(0))
-    return fit_to(model.with_points(spreader.points()))
+    thetas = thetas[-2:]
+    for _ in range(0 if settled else _AVERAGED_STEPS):
+        thetas.append(turn(thetas[-1]))
+    spreader.settle(torch.stack(thetas).mean(0))
+    return fit.moved_to(fit.model.with_points(spreader.points()))
 
 
-def _squared_step(model: Model, thetas: list[Tensor]) -> float:
-    """The largest of the steps between `thetas`, by how much they change the scores."""
-    if model.no_score is not None:
-        return torch.inf
-    scores = model.scores(torch.stack(thetas), slice(0, min(model.n, 1000)))
-    changes = scores.diff(dim=0).square().mean(1) / scores[-1].square().mean(0)
-    return model.n * float(changes.max())
+def _steps(model: Model, thetas: Tensor) -> Tensor:
+    """The steps between `thetas` as changes in the scores, scaled to about standard errors."""
+    rows = slice(0, min(model.n, 1000))
+    if model.no_score is None:
+        values = model.scores(thetas, rows)
+        values = values / values[-1].square().mean(0).sqrt()
+    else:
+        values = model.log_density(thetas, rows).detach()
+    return values.diff(dim=0).flatten(1).nan_to_num(0.0) * (model.n / rows.stop) ** 0.5

@@ -1,7 +1,6 @@
 """One KSD test from top to bottom: read, model, fit, resample, decide."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -192,11 +191,10 @@ def _fit(plan: Plan, model: Model, seed: int, ranks: Ranks) -> Fit:
 
 
 def _fit_on_grid(plan: Plan, model: Model, spreader: Spreader, seed: int, ranks: Ranks) -> Fit:
-    fit_to = partial(_fit, plan, seed=seed, ranks=ranks)
     if plan.estimator is not None and can_refit(plan.estimator):
-        return fit_on_grid(model, spreader, fit_to)
+        return fit_on_grid(_fit(plan, model, seed, ranks), spreader)
     spreader.settle(model.initial)
-    return fit_to(model.with_points(spreader.points()))
+    return _fit(plan, model.with_points(spreader.points()), seed, ranks)
 
 
 def _kernels(plan: Plan) -> list[Kernel]:
