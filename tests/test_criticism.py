@@ -88,7 +88,6 @@ def test_true_models_pass_at_the_stated_rate_and_wrong_ones_fail(name, wrong):
     assert all(run(model, wrong(x)).reject for model, x, _ in cases[:3])
 
 
-@pytest.mark.filterwarnings("ignore:The bandwidth")
 def test_a_gaussian_with_many_columns_is_not_rejected_for_its_own_fit():
     with pytest.warns(ReliabilityWarning, match="parameters"):
         reports = [run(Gaussian(40), torch.randn(120, 40), n_resamples=99) for _ in range(3)]
@@ -310,7 +309,6 @@ def test_an_undeclared_boundary_does_not_reject_a_model_that_can_be_sampled():
     assert run(half_normal, 1.5 * torch.randn(300, 1).abs()).reject
 
 
-@pytest.mark.filterwarnings("ignore:The bandwidth")
 def test_images_name_their_pixels():
     assert passes(standard(1, 12, 12), lambda: torch.randn(150, 1, 12, 12))
     noise = torch.randn(150, 1, 12, 12)

@@ -22,12 +22,13 @@ from torchksd.criticism._outliers import log_e_values
 from torchksd.criticism._picks import Picks, wilson_hilferty
 from torchksd.criticism._pool import normal_scores
 from torchksd.criticism._regions import Contrast, worst_box, worst_interval
-from torchksd.criticism._stein import ranked_pvalue, steepest_error
+from torchksd.criticism._stein import steepest_error
 from torchksd.criticism._subject import Subject
 from torchksd.criticism._verdict import rank_statistics
 from torchksd.criticism._words import number, two_shares
 from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity
 from torchksd.families._model import Model
+from torchksd.gof._decision import decide
 
 
 def subject_of(family, x, fitted=False):
@@ -112,7 +113,10 @@ def test_the_smallest_adjusted_pvalue_is_uniform_over_the_picks():
 
 def test_the_stein_pvalue_is_uniform_and_reaches_its_floor():
     values = torch.randn(4, 50).double() * torch.tensor([[1e-3], [1.0], [1.0], [1e3]])
-    pvalues = sorted(ranked_pvalue(values.roll(shift, 1)) for shift in range(50))
+    weights = [1 + index for index in range(len(values))]
+    rolled = [values.roll(shift, 1) for shift in range(50)]
+    workspace = Workspace(values.device)
+    pvalues = sorted(decide(v[:, 0], v[:, 1:], 1.0, workspace, weights).pvalue for v in rolled)
     assert pvalues == [rank / 50 for rank in range(1, 51)]
 
 

@@ -83,7 +83,8 @@ def test_conditional_flow():
 
 def test_a_prefitted_conditional_flow_needs_its_own_context():
     context = torch.randn(400, 1).double()
-    x = 3 * (2 * context).tanh() + 0.3 * torch.randn(400, 1)
+    mean = 3 * (2 * context).tanh()
+    x = mean + 0.3 * torch.randn(400, 1)
     flow = zuko.flows.MAF(1, 1, transforms=1, hidden_features=(2,), activation=nn.Tanh).double()
     optimizer = torch.optim.Adam(flow.parameters(), lr=0.05)
     for _ in range(400):
@@ -92,7 +93,9 @@ def test_a_prefitted_conditional_flow_needs_its_own_context():
         optimizer.step()
     test = CompositeKSDTest(flow, Prefitted(), n_resamples=199)
     assert test(x, context=context, rng=0).pvalue > 0.01
-    assert test(x, context=context.flip(0), rng=0).pvalue == 0.005
+    assert test(mean + 0.3 * (x - mean).sign() + 0.1 * (x - mean), context=context, rng=0).reject
+    with pytest.warns(ReliabilityWarning, match="not the converged fit"):
+        test(x, context=context.flip(0), rng=0)
 
 
 def test_a_zuko_flow_is_refitted_with_its_new_parameters():

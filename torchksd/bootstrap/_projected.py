@@ -1,6 +1,7 @@
 """Remove every direction that a change of θ could explain, so the estimator does not matter."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,13 @@ from ._scheme import FieldScheme, scaled
 
 _MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
+_UNFITTED = 12.0  # the excess is at worst χ²₁ at the true θ
+
+
+class _Projection(NamedTuple):
+    coefficients: Tensor  # (n, p): A⁺gᵢ/n
+    left: Tensor  # the share of meanᵢ h(xᵢ, xᵢ) that is left
+    excess: Tensor  # what it takes off the statistic, over what it takes off a replicate
 
 
 class Projected(FieldScheme):
@@ -37,8 +45,9 @@ class Projected(FieldScheme):
         check_derivatives(fit.model, fit.theta)
         self.jacobian = Jacobian(fit.model, fit.theta)
         projections = [self._projection(form) for form in self.forms]
-        self.coefficients = [coefficients for coefficients, _ in projections]
-        left = torch.stack([share for _, share in projections])
+        self.coefficients = [each.coefficients for each in projections]
+        self.excess = torch.stack([each.excess for each in projections])
+        left = torch.stack([each.left for each in projections])
         self.alive = left > 1e-6  # below this only rounding is left
         self._warn_if_powerless(float(left.max()))
 
@@ -59,6 +68,15 @@ class Projected(FieldScheme):
         values = torch.where(self.alive[:, None], torch.cat(by_kernel), 0.0)
         return Replicates(values[:, 0], values[:, 1:])
 
+    def caution(self) -> str | None:
+        if self.fit.is_own or self.excess.max() < _UNFITTED:
+            return None
+        return (
+            "A small change of the parameters would suit these rows far better, so they are not "
+            "the converged fit to them that Prefitted() needs, and not rejecting says nothing. "
+            "Train for longer; or, to test the model as it stands, use KSDTest on held-out rows."
+        )
+
     def _project(self, multipliers: Tensor, kernel: int) -> LazyField:
         betas = self.fit.model.workspace.product(multipliers, self.coefficients[kernel])
 
@@ -69,13 +87,14 @@ class Projected(FieldScheme):
 
         return field
 
-    def _projection(self, form: SteinForm) -> tuple[Tensor, Tensor]:
-        """The (n, p) values A⁺gᵢ/n, and the share of meanᵢ h(xᵢ, xᵢ) that is left."""
+    def _projection(self, form: SteinForm) -> _Projection:
         scores = self.fit.scores
         gram, loadings = gram_and_loadings(form, self.jacobian, scores)
         coefficients = loadings @ pseudo_inverse(gram, rtol=1e-11) / len(scores)
         whole = pair_with(scores[None], 1.0, form.apply_own(scores[None], 1.0)).mean()
-        return coefficients, 1 - (coefficients * loadings).sum() / whole
+        by_chance = (coefficients * loadings).sum()  # meanᵢ gᵢᵀA⁺gᵢ
+        removed = coefficients.sum(0) @ loadings.sum(0)  # n·ḡᵀA⁺ḡ
+        return _Projection(coefficients, 1 - by_chance / whole, removed / by_chance)
 
     def _warn_if_powerless(self, left: float) -> None:
         model = self.fit.model

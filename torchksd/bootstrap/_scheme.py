@@ -36,6 +36,10 @@ class Scheme(ABC):
         """The Y whose Q(Y, 1) is the statistic."""
         return self.fit.scores
 
+    def caution(self) -> str | None:
+        """A reason of the scheme's own to doubt a result that does not reject."""
+        return None
+
     def bytes_per_replicate(self) -> int:
         """For a scheme that holds whole fields, and their images under the kernel."""
         return 96 * self.fit.model.n * (self.fit.model.dim + 2) + self._refit_bytes()

@@ -61,7 +61,10 @@ def _test(plan: Plan, fit: Fit, seed: int) -> float:
     null = drop_failures(replicates.values, replicates.failure, workspace)
     warn_of_coarse_grid(fit, scheme.forms, null)
     # Only the p-value is wanted, so the level is one at which no warning is due.
-    return decide(replicates.statistics, null, 1.0, workspace, shares_of_alpha(members)).pvalue
+    pvalue = decide(replicates.statistics, null, 1.0, workspace, shares_of_alpha(members)).pvalue
+    if pvalue > plan.alpha and (caution := scheme.caution()):
+        workspace.warn(caution)
+    return pvalue
 
 
 def _explain(fit: Fit, pool: Pool | None, labels: Labels) -> Account:

@@ -39,6 +39,7 @@ class Fit(ABC):
     """An estimator's fit to a model's points. Building one finds θ̂, unless it is given."""
 
     failure = "they did not converge or were degenerate"
+    is_own = True  # θ̂ was found here, and is not taken on trust
 
     def __init__(self, model: Model, theta: Tensor | None = None) -> None:
         self.model = model
@@ -92,6 +93,8 @@ class Fit(ABC):
 
 class UnchangedFit(Fit):
     """The fit that changes nothing: a fixed model's, or one made beforehand."""
+
+    is_own = False
 
     def __init__(self, model: Model, scores: Tensor | None = None) -> None:
         super().__init__(model, model.initial)

@@ -226,9 +226,10 @@ def _decide(
             return rejection_doubt(model, fit.theta, fit.scores, seed) if strong else None
         if not scheme.resamples_rows:
             return None
-        if plan.kernel == "aggregate":  # it has a kernel in the V form
-            return outlier_caution(model)
-        return outlier_caution(model) or u_form_caution(replicates, plan.alpha)
+        doubt = scheme.caution() or outlier_caution(model)
+        if doubt or plan.kernel == "aggregate":  # which has a kernel in the V form
+            return doubt
+        return u_form_caution(replicates, plan.alpha)
 
     name = "KSD test" if plan.estimator is None else "Composite KSD test"
     return report(
