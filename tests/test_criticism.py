@@ -317,6 +317,18 @@ def test_images_name_their_pixels():
     assert np.subtract(json.loads(second[1:]), json.loads(first[1:])).tolist() == [0, 1, 0]
 
 
+def test_a_small_fault_that_all_columns_share():
+    report = run(Sampler(lambda n: torch.randn(n, 500)), 1.03 * torch.randn(100, 500))
+    ratio = re.search(r"all columns.* are (\S+) times", finding(report, "column").text)[1]
+    assert float(ratio) == pytest.approx(1.03, abs=0.012)
+
+
+def test_data_far_from_zero_keep_their_digits():
+    report = run(Gaussian(2), 1e9 + 0.01 * torch.randn(300, 2).double().exp())
+    assert "1,000,000,000.0" in finding(report, "column").text
+    assert finding(report, "stein")
+
+
 def test_many_rows_take_the_linear_path():
     assert passes(Gaussian(2), lambda: torch.randn(2500, 2))
     assert finding(run(standard(2), torch.randn(2500, 2) + 0.15), "stein")

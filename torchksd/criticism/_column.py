@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._base.order import median
 from ._check import Account, Statistic
 from ._features import SMOOTH, waves
 from ._picks import Picks
@@ -14,26 +15,41 @@ from ._views import make_view
 from ._words import listing, number
 
 _WAVES = 2 * len(SMOOTH)
+_MANY_COLUMNS = 8
+_MANY_VALUES = 25  # with fewer distinct ones, quantiles are too coarse to compare
+_MOST_VALUES = 2**21
+_CHI_SQUARE_MEDIANS = 2.2  # the mean of a squared normal, in medians
 _EXPLAINED = 0.7  # the share of the gap between quantiles that a plain description must cover
 _CLEAR = 4.0**2  # a square this large names a further column
 
 
 def check_columns(pool: Pool, picks: Picks) -> list[Statistic]:
-    """The largest squared z-score of any wave; and of any one wave's sum over the columns."""
+    """Of the waves' z-scores: the largest square, and two sums over the columns.
+
+    One sums the squares, for faults in many columns. The other keeps the signs, for a small fault
+    that all columns share.
+    """
     largest = []
+    sums_of_squares = []
     sums = []
     observed = []
     for columns in picks.groups(pool.dim, _WAVES):
         u = pool.u[..., columns]
         z = picks.z_scores(partial(_features, u), _WAVES * u.shape[-1])
-        squares = z.square().unflatten(1, (_WAVES, -1))  # (pick, wave, column)
+        z = z.unflatten(1, (_WAVES, -1))  # (pick, wave, column)
+        squares = z.square()
         largest.append(squares.amax((1, 2)))
-        sums.append(squares.sum(2))
+        sums_of_squares.append(squares.sum(2))
+        sums.append(z.sum(2))
         observed.append(squares[0].amax(0))
     explain = partial(_explain, pool, torch.cat(observed))
     statistics = [Statistic(torch.stack(largest).amax(0), 3.0, explain)]
     if pool.dim > 1:
-        statistics.append(Statistic(torch.stack(sums).sum(0).amax(1), 1.5, explain))
+        statistics.append(Statistic(torch.stack(sums_of_squares).sum(0).amax(1), 1.5, explain))
+    if pool.dim >= _MANY_COLUMNS:
+        shared = torch.stack(sums).sum(0).square()
+        shared /= _CHI_SQUARE_MEDIANS * median(shared, 0).clamp_min(0.01)
+        statistics.append(Statistic(shared.amax(1), 0.5, partial(_explain_all, pool)))
     return statistics
 
 
@@ -54,9 +70,23 @@ def _explain(pool: Pool, squares: Tensor) -> Account:
     return Account(text, view, (pool.labels.columns[order[0]], *others))
 
 
+def _explain_all(pool: Pool) -> Account:
+    x = pool.x[:: -(-pool.x.numel() // _MOST_VALUES)]
+    if pool.context is not None:
+        x = x - x.mean(1, keepdim=True)
+    draws = x[:, 1:].flatten(0, 1)
+    standard = ((x - draws.mean(0)) / draws.std(0)).nan_to_num(0, 0, 0).mT.flatten(0, 1)
+    label = "all columns, in the model's standard deviations"
+    contrast = Contrast(label, standard[:, 0], standard[:, 1:])
+    region = worst_interval(contrast)
+    sentence = region.sentence(f"lie {contrast.phrase(region.intervals[0])}", "values")
+    text = f"Over {label}, {sentence}.{describe_shape(contrast)}"
+    return Account(text, make_view((label,), contrast.data, contrast.model, region.intervals))
+
+
 def describe_shape(contrast: Contrast) -> str:
     """A sentence on the plainest change that takes the model's quantiles to the data's, if any."""
-    if contrast.tied:
+    if contrast.tied and len(contrast.model.flatten()[:2000].unique()) < _MANY_VALUES:
         return _describe_moments(contrast)
     tail = min(0.1, max(0.01, 3 / len(contrast.data)))
     levels = torch.linspace(tail, 1 - tail, 49, dtype=torch.float64, device=contrast.data.device)
@@ -94,7 +124,10 @@ def describe_shape(contrast: Contrast) -> str:
 def _describe_moments(contrast: Contrast) -> str:
     if len(contrast.model.flatten()[:2000].unique()) <= 2:
         return ""
-    scale = float(contrast.data.std())
+    scale = float(contrast.model.std())
+    gaps = contrast.data.mean() - contrast.model.mean(), contrast.data.std() - scale
+    if max(map(abs, gaps)) < scale / len(contrast.data) ** 0.5:  # within the noise
+        return ""
     data, model = (
         f"{number(float(values.mean()), scale)} and {number(float(values.std()))}"
         for values in (contrast.data, contrast.model)

@@ -163,7 +163,7 @@ def _explain_direction(pool: Pool, direction: Tensor) -> Account:
     weights = [float(f"{weight / weights[0]:.3g}") for weight in weights]
     names = tuple(pool.labels.columns[index] for index in indices)
     terms = [
-        f" {'+' if weight > 0 else '−'} {number(abs(weight))}·({name})"
+        f" {'+' if weight > 0 else '−'} {number(abs(weight))} {name}"
         for weight, name in itertools.islice(zip(weights, names, strict=True), 1, 5)
     ]
     label = names[0] + "".join(terms) + (" + …" if len(names) > 5 else "")

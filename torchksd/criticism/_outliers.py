@@ -91,7 +91,7 @@ def _explain(pool: Pool, suspects: Tensor, log_terms: Tensor) -> Account:
     others = torch.ones(pool.n, dtype=torch.bool, device=rows.device).index_fill_(0, rows, False)
     others |= ~others.any()
     improbable = len(improbable_rows(pool))
-    if improbable > max(10, min(_WIDESPREAD * pool.n, 999)):
+    if improbable > max(min(10, pool.n / 2), min(_WIDESPREAD * pool.n, 999)):
         text = (
             f"{improbable:,} rows or more are too improbable for the model, most of all "
             f"{name_rows(positions[:5])}. With so many, the model is at fault: it is too narrow, "

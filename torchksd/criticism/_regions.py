@@ -70,10 +70,10 @@ class Region:
     model_share: float
     gap: float
 
-    def sentence(self, where: str) -> str:
+    def sentence(self, where: str, unit: str = "rows") -> str:
         """`where` completes "11% of rows ...", as "lie above 3" does."""
         data, model = two_shares(self.data_share, self.model_share)
-        rows = f"{data} of rows" if self.data_share else "no rows"
+        rows = f"{data} of {unit}" if self.data_share else f"no {unit}"
         return f"{rows} {where}, where the model puts {model}"
 
 

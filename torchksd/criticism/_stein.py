@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.errors import FitError
+from .._base.modules import gradient, tracked
 from .._base.order import median
 from ..bootstrap._loop import join_replicates, replicate
 from ..estimators._fit import Fit
@@ -26,6 +27,7 @@ from ._words import listing, number
 
 MOST_EXACT_ROWS = 2000
 _ROWS_EXPLAINED = 2000
+_CONTEXT_COLUMNS = 8
 _PLACES = 200
 _WIDTHS = (0.15, 0.4, 1.0)  # in standard deviations, for each √d
 
@@ -71,23 +73,26 @@ def _explain(fit: Fit, pool: Pool | None, labels: Labels) -> Account:
     subject = Subject(fit.model, fit.theta)
     stride = -(-fit.model.n // _ROWS_EXPLAINED)
     points = fit.model.points[::stride]
-    row, columns, slope = steepest_error(points, fit.scores[::stride])
-    index = columns[0]
+    context = None
+    if pool is not None and pool.context is not None:
+        context = pool.context_scores[::stride, :_CONTEXT_COLUMNS].double()
+    row, columns, slope = steepest_error(points, fit.scores[::stride], context)
+    point = tracked(points[row])
+    place = subject.to_x(point[None])[0]
     # From the model's own space to the data's units.
-    nudge = 1e-6 * float(points[:, index].std())
-    nudged = points[row].clone()
-    nudged[index] += nudge
-    place, beside = subject.to_x(torch.stack([points[row], nudged]))
-    slope *= nudge / float(beside[index] - place[index])
+    step = math.log(2) * float(gradient(place[columns[0]], point)[columns[0]]) / slope
+    place = place.detach()
     names = tuple(labels.columns[column] for column in columns)
     spreads = subject.x[::stride].std(0)
     values = [
         f"{labels.columns[c]} = {number(float(place[c]), float(spreads[c]))}" for c in columns
     ]
+    if pool is not None and pool.context is not None:
+        values += _name_context(pool.context[row * stride], labels, row * stride)
     text = (
         f"Near {listing(values)}, the model needs more of its mass at "
-        f"{'smaller' if slope > 0 else 'larger'} {names[0]}: a step of "
-        f"{number(math.log(2) / abs(slope))} that way halves its density beside the data's."
+        f"{'smaller' if step > 0 else 'larger'} {names[0]}: a step of {number(abs(step))} that way "
+        "halves its density beside the data's."
     )
     draws = None if pool is None else pool.x[::stride, 1:, columns]
     view = make_view(
@@ -96,7 +101,16 @@ def _explain(fit: Fit, pool: Pool | None, labels: Labels) -> Account:
     return Account(text, view, names[:1])
 
 
-def steepest_error(points: Tensor, scores: Tensor) -> tuple[int, list[int], float]:
+def _name_context(context: Tensor, labels: Labels, row: int) -> list[str]:
+    if len(context) > 3:
+        return [f"contexts like that of row {int(labels.positions[row])}"]
+    pairs = zip(labels.context, context.tolist(), strict=True)
+    return [f"{name} = {number(value)}" for name, value in pairs]
+
+
+def steepest_error(
+    points: Tensor, scores: Tensor, context: Tensor | None = None
+) -> tuple[int, list[int], float]:
     """Where the model's score is most surely not the data's: a row, two columns, and the error.
 
     By Stein's identity, Σᵢ [k(xᵢ, y)·s(xᵢ) + ∇k(xᵢ, y)] / Σᵢ k(xᵢ, y) estimates that error near y.
@@ -106,10 +120,11 @@ def steepest_error(points: Tensor, scores: Tensor) -> tuple[int, list[int], floa
     z = (points - median(points, 0)) / spread
     stride = -(-n // _PLACES)
     places = z[::stride]
-    squared_distances = torch.cdist(places, z).square()
+    joint = z if context is None else torch.cat([z, context], 1)
+    squared_distances = torch.cdist(joint[::stride], joint).square()
     candidates = []
     for width in _WIDTHS:
-        variance = width**2 * d
+        variance = width**2 * joint.shape[1]
         k = torch.exp(-squared_distances / (2 * variance))
         # Row i's term at place y is k·(own[i] + shared[y]).
         own = scores * spread - z / variance
@@ -122,6 +137,6 @@ def steepest_error(points: Tensor, scores: Tensor) -> tuple[int, list[int], floa
         certainty = (sums.abs() / squares.sqrt()).nan_to_num(0, 0, 0)
         place = int(certainty.amax(1).argmax())
         columns = certainty[place].topk(min(2, d)).indices.tolist()
-        slope = float((sums / mass / spread)[place, columns[0]])
+        slope = float((sums / mass / spread)[place, columns[0]]) or 1e-300
         candidates.append((float(certainty.max()), place * stride, columns, slope))
     return max(candidates)[1:]

@@ -17,7 +17,7 @@ def number(value: float, scale: float | None = None) -> str:
 
 
 def exact(value: float) -> str:
-    return f"{value + 0.0:,.12g}"
+    return f"{value + 0.0:,.15g}"
 
 
 def percent(share: float) -> str:
