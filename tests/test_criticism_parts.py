@@ -113,7 +113,7 @@ def test_the_smallest_adjusted_pvalue_is_uniform_over_the_picks():
 
 def test_the_stein_pvalue_is_uniform_and_reaches_its_floor():
     values = torch.randn(4, 50).double() * torch.tensor([[1e-3], [1.0], [1.0], [1e3]])
-    weights = [1 + index for index in range(len(values))]
+    weights = [1.0, 2**0.5, 3**0.5, 5**0.5]  # in no simple ratio, so that no two ranks tie
     rolled = [values.roll(shift, 1) for shift in range(50)]
     workspace = Workspace(values.device)
     pvalues = sorted(decide(v[:, 0], v[:, 1:], 1.0, workspace, weights).pvalue for v in rolled)

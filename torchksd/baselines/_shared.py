@@ -43,7 +43,8 @@ def core_strips(
     kernel: Gram, within: tuple[Tensor, Tensor], across: tuple[Tensor, Tensor], workspace: Workspace
 ) -> Iterator[tuple[slice, Tensor]]:
     """Strips of k(xᵢ,xⱼ) + k(yᵢ,yⱼ) − k(aᵢ,bⱼ) − k(bᵢ,aⱼ), for within (x, y) and across (a, b)."""
-    (x, y), (a, b) = within, across
+    (x, y) = within
+    (a, b) = across
     for rows in workspace.slices_in_cache(len(x), 64 * len(x)):
         yield (
             rows,

@@ -177,7 +177,8 @@ class Diagnosis:
         )
 
     def _names(self) -> list[str]:
-        dim, columns = self._form.dim, self._model.sample.columns
+        dim = self._form.dim
+        columns = self._model.sample.columns
         if columns is None or len(set(columns)) < dim:
             return [f"x{index}" for index in range(dim)]
         return list(columns[:dim])

@@ -133,8 +133,10 @@ def _column_numbers(columns: Sequence[int | str] | int | str, names: list[str]) 
 def _draw_curve(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes") -> None:
     grid = _grid(x[:, 0], 200)
     witness = witness_at(grid[:, None])
-    along, values = _array(grid), witness.values[:, 0]
-    lower, upper = _array(witness.lower[:, 0]), _array(witness.upper[:, 0])
+    along = _array(grid)
+    values = witness.values[:, 0]
+    lower = _array(witness.lower[:, 0])
+    upper = _array(witness.upper[:, 0])
     ax.fill_between(
         along, lower, upper, color=_BLUE, alpha=0.2, label="95% band if the model holds"
     )

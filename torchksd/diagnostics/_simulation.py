@@ -132,7 +132,9 @@ def select_scale(
     >>> choice.power[choice.scale].rate > 0.8
     True
     """
-    model, seed, n = as_family(family), draw_seed(rng), positive_int("n", n)
+    model = as_family(family)
+    seed = draw_seed(rng)
+    n = positive_int("n", n)
     whiten = whitens(model, fitted=True)
     kernels = [kernel(c) if kernel else GaussianKernel(scale=c, whiten=whiten) for c in scales]
     test = CompositeKSDTest(model, kernel=kernels, **options)
@@ -179,8 +181,10 @@ def _simulate(
     **extra: Any,
 ) -> Iterator[TestResult]:
     """The results of the runs whose fit was not refused."""
-    progress, quiet = Progress(test.progress, "Runs"), copy.copy(test)
-    quiet.progress, quiet.process_group = False, None
+    progress = Progress(test.progress, "Runs")
+    quiet = copy.copy(test)
+    quiet.progress = False
+    quiet.process_group = None
     progress.begin(slice(0, positive_int("n_runs", n_runs)), n_runs)
     try:
         for run in range(n_runs):
@@ -201,6 +205,7 @@ def _rate(rejections: list[bool], n_runs: int) -> RejectionRate:
 
     if not rejections:
         raise FitError("The fit failed on every simulated sample. Use a larger n.")
-    count, runs = sum(rejections), len(rejections)
+    count = sum(rejections)
+    runs = len(rejections)
     low, high = binomtest(count, runs).proportion_ci()
     return RejectionRate(count / runs, float(low), float(high), runs, n_runs - runs)

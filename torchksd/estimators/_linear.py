@@ -39,10 +39,13 @@ class _GaussianNatural:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        x, state = model.points, model.convention.state
+        x = model.points
+        state = model.convention.state
         self.fits_mean = "mean" in model.layout.shapes
-        self.center, self.spread = x.mean(0) if self.fits_mean else state["mean"], x.std(0)
-        z, eye = (x - self.center) / self.spread, identity(model.dim, x)
+        self.center = x.mean(0) if self.fits_mean else state["mean"]
+        self.spread = x.std(0)
+        z = (x - self.center) / self.spread
+        eye = identity(model.dim, x)
         first, second = torch.triu_indices(model.dim, model.dim, device=x.device)
         units = eye[first, :, None] * eye[second, None, :]
         self.basis = (units + units.mT).clamp_max(1.0)
@@ -57,7 +60,8 @@ class _GaussianNatural:
         self.slopes = torch.cat(slopes) / self.spread
 
     def theta(self, natural: Tensor) -> Tensor:
-        dim, covariance = len(self.spread), self.known
+        dim = len(self.spread)
+        covariance = self.known
         if covariance is None:
             entries = natural[:, dim * self.fits_mean :]
             covariance = invert_positive(torch.einsum("bq,qij->bij", entries, self.basis))
@@ -119,7 +123,8 @@ class LinearScoreMatching(_LinearFit):
         return slopes, loss.row_gradients(origin)
 
     def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        (slopes, constants), size = self._rows, len(self.model.initial)
+        (slopes, constants) = self._rows
+        size = len(self.model.initial)
         matrix = slopes.new_zeros(len(weights), size * size)
         vector = slopes.new_zeros(len(weights), size)
         for rows in self.model.workspace.slices_in_cache(
@@ -148,11 +153,15 @@ class LinearKSD(_LinearFit):
         return LinearKSD(model, self.kernel, self.ridge, theta)
 
     def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        slopes, offset, n = self.linear.slopes, self.linear.offset, self.model.n
-        size, workspace = len(slopes), self.model.workspace
+        slopes = self.linear.slopes
+        offset = self.linear.offset
+        n = self.model.n
+        size = len(slopes)
+        workspace = self.model.workspace
         matrix = slopes.new_empty(len(weights), size, size)
         vector = slopes.new_empty(len(weights), size)
-        field_bytes, flat = 48 * n * (self.model.dim + 2), slopes.flatten(1).T
+        field_bytes = 48 * n * (self.model.dim + 2)
+        flat = slopes.flatten(1).T
         for batch in workspace.slices_per_pass(len(weights), size * field_bytes):
             w = weights[batch].double()[..., None]
             vector[batch] = (w * self.form.apply(w * offset, w[..., 0])[0]).flatten(1) @ flat
@@ -163,7 +172,8 @@ class LinearKSD(_LinearFit):
         return matrix / n**2 + self.ridge * identity(size, matrix), vector / n**2
 
     def _row_gradients(self, natural: Tensor) -> Tensor:
-        slopes, n = self.linear.slopes, self.model.n
+        slopes = self.linear.slopes
+        n = self.model.n
         scores = (self.linear.offset + torch.einsum("q,qnd->nd", natural, slopes))[None]
         values, _ = self.form.apply(scores, 1.0)
         parts = [

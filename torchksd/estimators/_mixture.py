@@ -88,7 +88,8 @@ class ExpectationMaximization(NumericalFit):
         return total / self.model.n
 
     def _unpack(self, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        dim, moments = self.model.dim, sums[..., 1:] / sums[..., :1]
+        dim = self.model.dim
+        moments = sums[..., 1:] / sums[..., :1]
         means = moments[..., :dim]
         return sums[..., 0], means, moments[..., dim:].unflatten(-1, (dim, dim)) - outer(means)
 
@@ -104,8 +105,10 @@ class ExpectationMaximization(NumericalFit):
 
     def _starts(self) -> Tensor:
         """Centres spread out as in k-means++, from a fixed seed so that θ̂ depends only on x."""
-        z, source = self.z[:: max(1, self.model.n // 2000)], generator(0)
-        gaps, centers = z.new_ones(_STARTS, len(z)), []
+        z = self.z[:: max(1, self.model.n // 2000)]
+        source = generator(0)
+        gaps = z.new_ones(_STARTS, len(z))
+        centers = []
         for index in range(self.count):
             chosen = torch.multinomial(gaps.cpu() + 1e-12, 1, generator=source)[:, 0]
             centers.append(z[chosen.to(z.device)])

@@ -61,7 +61,8 @@ class Objective(ABC):
 
     def value_and_gradient(self, theta: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         theta = tracked(theta)
-        value, slope = theta.new_zeros(len(theta)), torch.zeros_like(theta)
+        value = theta.new_zeros(len(theta))
+        slope = torch.zeros_like(theta)
         for _, _, loss in self.pieces(theta, weights, self.order):
             value += loss.detach()
             slope += gradient(loss, theta)
@@ -192,7 +193,8 @@ class MMDLoss(Objective):
         )
 
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
-        n, y = self.model.n, torch.stack([self._draw(one) for one in theta])
+        n = self.model.n
+        y = torch.stack([self._draw(one) for one in theta])
         within = self.kernel(y[:, rows], y)
         within = within.sum((1, 2)) - within[:, :, rows].diagonal(dim1=1, dim2=2).sum(1)
         between = (weights * self.kernel(self.x[rows].expand(len(y), -1, -1), y).sum(2)).sum(1)

@@ -30,13 +30,16 @@ class Jacobian:
     """J at one θ, as p fields of shape (n, d). It keeps a window of as many rows as fit."""
 
     def __init__(self, model: Model, theta: Tensor) -> None:
-        self.model, self.theta, self.size = model, theta, len(theta)
+        self.model = model
+        self.theta = theta
+        self.size = len(theta)
         row_bytes = 8 * self.size * model.dim
         fits = model.workspace.reserve(row_bytes * model.n)
         self._height = (
             model.n if fits else length(model.workspace.slices_per_pass(model.n, row_bytes)[-1])
         )
-        self._start, self._window = 0, theta.new_empty(self.size, 0, model.dim)
+        self._start = 0
+        self._window = theta.new_empty(self.size, 0, model.dim)
 
     def block(self, parameters: slice, rows: slice) -> Tensor:
         """(parameters, rows, d)."""

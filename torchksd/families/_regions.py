@@ -142,7 +142,8 @@ def _image(support: Constraint, transform: Any) -> Constraint | None:
     if not (isinstance(codomain, Box) and (affine or transform.domain.event_dim == 0)):
         return None
     # A monotone map takes ends to ends. One that gives NaN at infinity tends to its codomain's.
-    lower, upper = support.lower_bound, support.upper_bound
+    lower = support.lower_bound
+    upper = support.upper_bound
     inner = torch.where(lower.isfinite(), lower, torch.where(upper.isfinite(), upper - 2, -1.0))
     reach = (upper - inner).clamp_max(2.0)
     rising = _apply(transform, inner + 0.6 * reach) > _apply(transform, inner + 0.4 * reach)

@@ -63,7 +63,8 @@ def row_shape(distribution: Distribution, n: int, conditional: bool) -> tuple[in
 
 
 def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bool) -> Tensor:
-    n, d = len(x), math.prod(x.shape[1:])
+    n = len(x)
+    d = math.prod(x.shape[1:])
     shape = row_shape(distribution, n, conditional)
     if math.prod(shape) != d:
         raise dimension_error(math.prod(shape), n, d)

@@ -27,7 +27,8 @@ def check_derivatives(model: Model, theta: Tensor) -> None:
     """
     if model.traits.exact_derivatives:
         return
-    rows, spread = _check_rows(model, 4), model.points.std(0)
+    rows = _check_rows(model, 4)
+    spread = model.points.std(0)
     try:
         direction = _random_direction(model, theta, rows, spread)
         scores, slope = directional(model, theta[None], direction[None], rows)

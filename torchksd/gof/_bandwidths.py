@@ -16,7 +16,8 @@ def check_bandwidths(kernels: Sequence[Kernel], points: Tensor, workspace: Works
     """Warn of a bandwidth far from the data's scale. Returns the data's largest variance, in
     squared bandwidths, which says how many digits the matrix products will lose.
     """
-    (n, d), widest = points.shape, 0.0
+    (n, d) = points.shape
+    widest = 0.0
     for kernel in kernels:
         for part in _radial_parts(kernel):
             if part.bandwidth is None:

@@ -42,7 +42,8 @@ def _check_continuous(
     n, d = points.shape
     columns = sample.columns if sample.columns and len(sample.columns) == d else None
     gaps = points - points.mean(0)
-    variance, size = gaps.square().mean(0), points.abs().amax(0)
+    variance = gaps.square().mean(0)
+    size = points.abs().amax(0)
     constant = (points - points[0]).abs().amax(0) <= 1e-15 * size
     if constant.any():
         label = column_label(int(constant.nonzero()[0]), columns)

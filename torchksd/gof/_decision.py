@@ -24,7 +24,8 @@ class Decision(NamedTuple):
 def drop_failures(replicates: Tensor, reason: str, workspace: Workspace) -> Tensor:
     """The finite ones of (kernels, B) replicates."""
     kept = replicates[:, replicates.isfinite().all(0)]
-    total, failed = replicates.shape[1], replicates.shape[1] - kept.shape[1]
+    total = replicates.shape[1]
+    failed = replicates.shape[1] - kept.shape[1]
     message = f"{failed} of {total} refits failed: {reason}."
     if failed > _MOST_FAILED * total:
         raise FitError(

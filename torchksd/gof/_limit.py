@@ -70,7 +70,9 @@ class LimitLaw:
         return self.loadings.T @ self.loadings
 
     def sample(self, size: int, *, rng: Rng = None) -> LimitDraws:
-        values, device, terms = self.eigenvalues, self.eigenvalues.device, []
+        values = self.eigenvalues
+        device = self.eigenvalues.device
+        terms = []
         source = generator(derive(draw_seed(rng), "limit"), device)
         for part in Workspace(device).slices_in_cache(positive_int("size", size), 16 * len(values)):
             normals = values.new_empty(part.stop - part.start, len(values))

@@ -52,7 +52,8 @@ def options_of(test: ResamplingTest) -> dict[str, Any]:
 def read_indices(indices: Any, sample: Sample) -> Tensor | None:
     if indices is None:
         return None
-    rows, n = as_rows(indices, "indices")[0], len(sample)
+    rows = as_rows(indices, "indices")[0]
+    n = len(sample)
     integers = not rows.is_floating_point() and rows.dtype != torch.bool
     if not integers or rows.ndim != 2 or rows.shape[1] != n or not len(rows):
         raise ValueError(

@@ -16,13 +16,16 @@ class Core:
 
     def __init__(self, module: nn.Module, x: Tensor, workspace: Workspace) -> None:
         self.module = cast_copy(module, x.device, torch.float64)
-        self.x, self.n, self.workspace = x, len(x), workspace
+        self.x = x
+        self.n = len(x)
+        self.workspace = workspace
         self.adopt(self.module)
         self._vectorizes: bool | None = None
 
     def adopt(self, module: nn.Module) -> None:
         """Take this copy's tensors as the current ones."""
-        self.module, self._functional = module, Functional(module)
+        self.module = module
+        self._functional = Functional(module)
         self._state = cast_state(module, self.x.device, torch.float64)
         free = {name: p.detach() for name, p in module.named_parameters() if p.requires_grad}
         if not free:
@@ -38,7 +41,8 @@ class Core:
 
     def block(self, theta: Tensor, rows: slice, columns: slice = slice(None)) -> Tensor:
         """h_θ(xᵢ, xⱼ), for one θ."""
-        x, y = self.x[rows].clone(), self.x[columns].clone()
+        x = self.x[rows].clone()
+        y = self.x[columns].clone()
         state = self._state | self.layout.unflatten(theta)
         values: Tensor = self._functional.run(state, lambda core: core(x, y))
         if values.shape != (len(x), len(y)):
@@ -67,7 +71,8 @@ class Core:
     def derivatives(self, theta: Tensor, *, second: bool) -> tuple[Tensor, Tensor]:
         """Σ_{i≠j} ∇h, and Σ_{i≠j} ∇²h by double backward if `second`."""
         theta = tracked(theta)
-        slope, hessian = torch.zeros_like(theta), theta.new_zeros(len(theta), len(theta))
+        slope = torch.zeros_like(theta)
+        hessian = theta.new_zeros(len(theta), len(theta))
         for rows in self.strips(4):
             part = gradient(off_diagonal(self.block(theta, rows), rows), theta, create_graph=second)
             slope += part.detach()
@@ -89,7 +94,8 @@ class Core:
         step = 1e-6 * (theta.abs() + 1e-3) * torch.ones_like(theta).cumsum(0).cos()
         ahead, behind = (self.block(theta + move, few, few) for move in (step, -step))
         difference = off_diagonal(ahead - behind, few) / 2
-        expected, found = difference.square().sum(), gradient(values, variable, difference) @ step
+        expected = difference.square().sum()
+        found = gradient(values, variable, difference) @ step
         rounding = (1e-12 * size * len(values)) ** 2
         if not (expected - found).abs() <= 0.05 * expected + rounding:
             raise ValueError(

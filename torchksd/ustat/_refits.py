@@ -19,7 +19,8 @@ class Refitter:
     """A module maps (x, weights) to a batch of parameters; a function trains a core in place."""
 
     def __init__(self, core: Core, estimator: Callable[..., Any], seed: int) -> None:
-        self.core, self.seed = core, seed
+        self.core = core
+        self.seed = seed
         self.batched = isinstance(estimator, nn.Module)
         self.estimator = (
             cast_copy(estimator, core.x.device, torch.float64) if self.batched else estimator
@@ -46,7 +47,8 @@ class Refitter:
             return fit_in_place(self.estimator, module, module, [x], self.core.layout)
 
     def _batch(self, weights: Tensor) -> Tensor:
-        values, layout = self.estimator(self.core.x.clone(), weights.clone()), self.core.layout
+        values = self.estimator(self.core.x.clone(), weights.clone())
+        layout = self.core.layout
         expected = {name: (len(weights), *shape) for name, shape in layout.shapes.items()}
         found = (
             {k: tuple(v.shape) for k, v in values.items()} if isinstance(values, dict) else values

@@ -64,7 +64,8 @@ class Taylor(CoreScheme):
         self.centering = 2 * means - means.mean()  # what centring adds, as Σ(w − 1) = 0
 
     def _sums(self, weights: Tensor, thetas: Tensor) -> Tensor:
-        changes, v = thetas - self.theta, weights - 1
+        changes = thetas - self.theta
+        v = weights - 1
         slopes = -self.slope
         for rows in self.core.strips(2):
             blocks = (off_diagonal(block, rows) for block in self.core.slopes(self.theta, rows))

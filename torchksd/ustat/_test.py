@@ -72,7 +72,8 @@ class UStatisticTest(ResamplingTest):
                 "estimator must be a function fit(core, x), or a module with forward(x, weights). "
                 "The built-in estimators fit densities, not cores."
             )
-        self.core, self.estimator = core, estimator
+        self.core = core
+        self.estimator = estimator
         self.bootstrap = one_of("bootstrap", bootstrap, SCHEMES)
 
     def forward(self, x: Any, *, rng: Rng = None, indices: Any = None) -> TestResult:
