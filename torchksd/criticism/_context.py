@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._base.order import running_sum
 from ._check import Account, Skip, Statistic
 from ._features import Cells, waves
 from ._picks import Picks
@@ -85,7 +86,7 @@ def _explain(pool: Pool, basis: Basis, squares: Tensor) -> Account:
         edges = along.edges(8)
         cell = torch.bucketize(values.contiguous(), edges)
         counts = torch.bincount(cell, minlength=len(edges)).cumsum(0)
-        totals = errors.new_zeros(len(edges), 2).index_add_(0, cell, errors).cumsum(0)
+        totals = running_sum(errors.new_zeros(len(edges), 2).index_add_(0, cell, errors))
         sizes = (counts - counts[:, None])[..., None]  # [i, j] is between edges i and j
         z = (totals - totals[:, None]).abs() / sizes.clamp_min(1).sqrt()
         z *= (sizes > 1) & (sizes < pool.n)
