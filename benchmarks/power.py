@@ -57,8 +57,6 @@ def power(name, d, device):
     record = {f"grid {i}": p for i, p in enumerate(aggregated.kernel_pvalues.values())}
     record["default"] = aggregated.kernel_pvalues[repr(GaussianKernel(whiten=True))]
     record["aggregate"] = aggregated.pvalue
-    parametric = CompositeKSDTest(family, bootstrap="parametric", n_resamples=99, progress=False)
-    record["parametric"] = parametric(x).pvalue
     # The univariate tests run on each column, with Bonferroni's correction.
     columns = x.cpu().numpy().T
     record["Shapiro–Wilk"] = d * min(float(stats.shapiro(c).pvalue) for c in columns)
@@ -85,7 +83,7 @@ def _anderson_darling_null():
 def main():
     arguments = options(__doc__, simulation=True)
     results = simulate(power, {(name, d): RUNS for name in DATA for d in DIMS}, arguments)
-    tests = ["default", "aggregate", "best in grid", "parametric"]
+    tests = ["default", "aggregate", "best in grid"]
     tests += ["Shapiro–Wilk", "Anderson–Darling", "Henze–Zirkler"]
     rates = {}
     for cell, pvalues in results.items():

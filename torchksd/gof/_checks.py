@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._base.linalg import COLLINEAR
+from .._base.order import running_sum
 from .._base.sample import Sample
 from .._base.tables import Columns, column_label, flatten_rows
 from .._base.workspace import Workspace
@@ -66,7 +67,7 @@ def _check_continuous(
 
 def _require_full_rank(standard: Tensor, rounding: Tensor, columns: Columns) -> None:
     factor, info = torch.linalg.cholesky_ex(standard.T @ standard / len(standard))
-    redundant = factor.diagonal().square() < COLLINEAR + rounding.cumsum(0).clamp_max(1e-6)
+    redundant = factor.diagonal().square() < COLLINEAR + running_sum(rounding).clamp_max(1e-6)
     redundant |= torch.arange(len(factor), device=factor.device) == info - 1
     if redundant.any():
         raise ValueError(

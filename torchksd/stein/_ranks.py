@@ -19,6 +19,7 @@ class Ranks:
 
     def __init__(self, group: Any = None) -> None:
         self.group = group
+        self._gpu: torch.device | None = None
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
         if self.rank < 0:
@@ -54,9 +55,9 @@ class Ranks:
             return [value]
         buffer = io.BytesIO()
         torch.save(value, buffer)
-        # NCCL sends objects through the current GPU, which is GPU 0 unless the user has set it.
-        with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-            messages = self._all_gather(buffer.getvalue())
+        if device.type == "cuda":
+            self._gpu = device
+        messages = self._all_gather(buffer.getvalue())
         for rank, message in enumerate(messages):
             if isinstance(message, _Failure):
                 raise message.as_error(rank)
@@ -69,7 +70,9 @@ class Ranks:
 
     def _all_gather(self, message: Any) -> list[Any]:
         messages: list[Any] = [None] * self.size
-        dist.all_gather_object(messages, message, group=self.group)
+        # NCCL sends objects through the current GPU, which is GPU 0 unless the user has set it.
+        with nullcontext() if self._gpu is None else torch.cuda.device(self._gpu):
+            dist.all_gather_object(messages, message, group=self.group)
         return messages
 
 

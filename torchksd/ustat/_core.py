@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._base.batching import Layout, map_over, vectorizes
 from .._base.modules import Functional, cast_copy, cast_state, gradient, tracked
+from .._base.order import running_sum
 from .._base.workspace import Workspace
 
 
@@ -91,7 +92,7 @@ class Core:
             raise ValueError("The core must be finite and symmetric: h(x, y) = h(y, x).")
         if not derivatives:
             return
-        step = 1e-6 * (theta.abs() + 1e-3) * torch.ones_like(theta).cumsum(0).cos()
+        step = 1e-6 * (theta.abs() + 1e-3) * running_sum(torch.ones_like(theta)).cos()
         ahead, behind = (self.block(theta + move, few, few) for move in (step, -step))
         difference = off_diagonal(ahead - behind, few) / 2
         expected = difference.square().sum()
