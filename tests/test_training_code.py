@@ -2,6 +2,7 @@
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
 import torch
@@ -12,11 +13,14 @@ from hypothesis import strategies as st
 from support import close, normal, same_result, tiny
 from torch import nn
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
-from torchksd import CompositeKSDTest, KSDTest, ksd
-from torchksd._base.order import median
-from torchksd.families import Energy, Gaussian, LogDensity, Score
+from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
+from torchksd._base.order import median, running_sum
+from torchksd.families import Energy, Gaussian, GaussianMixture, LogDensity, Score
+from torchksd.kernels import GaussianKernel
+from torchksd.stein._ranks import Ranks
 
 
 class Net(nn.Module):
@@ -194,6 +198,69 @@ def test_the_v_form_is_a_loss_with_a_floor():
     model = Score(lambda rows: 1e6 * ((rows == x[0]).double() - (rows == x[1]).double()))
     assert ksd(model, x) < -1e6
     assert ksd(model, x, statistic="v") > 0
+
+
+class Nondeterministic(TorchDispatchMode):
+    """Turns deterministic mode on, and lists the operations that would then raise on CUDA."""
+
+    def __enter__(self):
+        self.found = set()
+        torch.use_deterministic_algorithms(True)
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        torch.use_deterministic_algorithms(False)
+        return super().__exit__(*error)
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__.rstrip("_")
+        if (
+            name in ("kthvalue", "histc")
+            or (name in ("median", "nanmedian") and len(args) > 1)
+            or (name == "cumsum" and args[0].is_floating_point())
+            or (name == "bincount" and len(args) > 1 and args[1] is not None)
+        ):
+            self.found.add(name)
+        return func(*args, **(kwargs or {}))
+
+
+@tiny
+def test_nothing_would_raise_in_deterministic_mode():
+    x, context = normal(80, 2), normal(80, 2, seed=1)
+    shifted = LogDensity(lambda c: D.Normal(2 * c, 1.0))
+    with Nondeterministic() as mode:
+        run(Energy(Net()), x)
+        KSDTest(Gaussian(2), GaussianKernel("median"), chains=True)(x.reshape(2, 40, 2))
+        KSDTest(Gaussian(2), resolution=0.5)((2 * x).round() / 2)
+        CompositeKSDTest(GaussianMixture(2, 2), n_resamples=9)(x + 8 * context[:, :1].sign())
+        assert criticize(Energy(Net()), 2 * x, n_resamples=199).findings
+        assert criticize(shifted, x, context=context, n_resamples=199).findings
+        close(running_sum(x), x.cpu().numpy().cumsum(0))
+        assert mode.found == set()
+        x.median(0), x.cumsum(0)
+        assert mode.found == {"median", "cumsum"}
+
+
+def test_collectives_run_on_the_datas_gpu(monkeypatch):
+    """NCCL sends objects through the current GPU, which is GPU 0 unless the user has set it."""
+    current, used = ["cuda:0"], []
+
+    @contextmanager
+    def on(device):
+        current.append(str(device))
+        yield
+        current.pop()
+
+    def gather(messages, message, group):
+        used.append(current[-1])
+        messages[:] = [message]
+
+    monkeypatch.setattr(torch.cuda, "device", on)
+    monkeypatch.setattr(torch.distributed, "all_gather_object", gather)
+    ranks = Ranks()
+    ranks.group = "a group of one"
+    assert ranks.gather(lambda: 7, torch.device("cuda:1")) == [7]
+    assert set(used) == {"cuda:1"}
 
 
 @given(st.lists(st.lists(st.floats(width=32), min_size=2, max_size=2), min_size=1, max_size=6))
