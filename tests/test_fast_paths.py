@@ -204,6 +204,16 @@ def test_the_limit_on_rows_holds_wherever_every_pair_would_be_visited():
     assert KSDTest(Gaussian(1, mean=0.05), n_resamples=19)(normal(200_001), rng=0).reject
 
 
+def test_low_rank_runs_in_any_of_torch_s_modes():
+    test = CompositeKSDTest(Gaussian(1), **LOW_RANK)
+    x = normal(600, 1) / normal(600, 1, seed=1)
+    expected = test(x, rng=0)
+    for mode in (torch.device("meta"), torch.inference_mode(), torch.autocast(x.device.type)):
+        with mode:
+            found = test(x, rng=0)
+        same_result(found, expected)
+
+
 def test_ksd_and_stein_matrix_never_use_low_rank(monkeypatch):
     monkeypatch.delattr(RadialTerm, "cheapest")
     monkeypatch.delattr("torchksd.stein._term.Term.cheapest")

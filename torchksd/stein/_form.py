@@ -102,9 +102,6 @@ class SteinForm:
     def divisor(self) -> int:
         return self.n - 1 if self.unbiased else self.n
 
-    def bytes_per_field(self) -> int:
-        return sum(term.bytes_per_field() for term in self.terms)
-
     def bytes_per_image(self) -> int:
         return sum(term.bytes_per_image() for term in self.terms)
 

@@ -27,6 +27,7 @@ from ._term import ALL, Accumulator, Term
 from ._values import AnyField, Field, Image, LazyField, LazyImage, Load, Locations, Sums
 
 _FEWEST_PIVOTS = 8  # times d²; with less room than this, a search would not succeed
+_MOST_CONTEXT_COLUMNS = 8
 
 
 def low_rank_term(exact: Term, part: Radial, locations: Locations, load: Load) -> Term | None:
@@ -34,6 +35,8 @@ def low_rank_term(exact: Term, part: Radial, locations: Locations, load: Load) -
     workspace = exact.workspace
     costs = Costs(exact.n, exact.dim, load, exact.dtype, workspace)
     if part.curvature is None or costs.most_pivots < _FEWEST_PIVOTS * exact.dim**2:
+        return None
+    if locations.context is not None and locations.context.shape[1] > _MOST_CONTEXT_COLUMNS:
         return None
     z = exact.frame.points(locations.points)
     space = Space(part.curvature, z, locations.context, workspace)
@@ -66,7 +69,7 @@ class LowRankTerm(Term):
         return 2 * self.n + self.bytes_per_field()
 
     def bytes_per_image(self) -> int:
-        return self.bytes_per_field() + self.exact.bytes_per_image() // 4
+        return self.bytes_per_field()
 
     def accumulator(self, size: int) -> "_Projection":
         return _Projection(self, size)
@@ -134,19 +137,19 @@ class LowRankTerm(Term):
             basis[places] *= weights
         return basis
 
-    def bases(self, rows: slice, size: int) -> Iterator[Tensor]:
+    def bases(self, rows: slice, numbers_per_row: int) -> Iterator[Tensor]:
         """`basis_at`, a tile at a time."""
-        return map(self.basis_at, self._tiles(size, rows))
+        return map(self.basis_at, self._tiles(numbers_per_row, rows))
 
     def _project(self, field: LazyField, size: int) -> "_Projection":
         projection = _Projection(self, size)
-        for rows in self._tiles(size):
+        for rows in self._tiles(size * (self.dim + 1)):
             projection.add(rows, field(rows))
         return projection
 
-    def _tiles(self, size: int, rows: slice | None = None) -> list[slice]:
+    def _tiles(self, numbers_per_row: int, rows: slice | None = None) -> list[slice]:
         rows = rows or slice(0, self.n)
-        row_bytes = 24 * (self.features_per_row + size)
+        row_bytes = 24 * (self.features_per_row + numbers_per_row)
         return self.workspace.slices_in_cache(length(rows), row_bytes, rows.start)
 
 

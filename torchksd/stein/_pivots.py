@@ -105,7 +105,8 @@ class Space:
 
     def bytes_per_row(self, elements: int) -> int:
         """What `evaluate` holds."""
-        return 16 * (self.dim + 4) * max(elements, 1)
+        context_columns = 0 if self.context is None else self.context.shape[1]
+        return 8 * (2 * self.dim + context_columns + 8) * max(elements, 1)
 
     def _curvature(self, gaps: list[Tensor], rows: Tensor | slice, columns: Tensor) -> Curvature:
         parts = self.curvature(_dot(gaps, gaps))
