@@ -14,7 +14,7 @@ from torchksd.estimators import MinimumKSD
 from torchksd.families import Gaussian, Score
 from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
 from torchksd.stein import _pivots
-from torchksd.stein._form import SteinForm, bytes_per_field, multiplied, quadratic
+from torchksd.stein._form import SteinForm, bytes_per_field, multiplied, pair_with, quadratic
 from torchksd.stein._low_rank import LowRankTerm
 from torchksd.stein._radial import RadialTerm
 from torchksd.stein._values import Field, Load
@@ -260,6 +260,20 @@ def test_kernels_together_equal_each_alone(n, d, has_context, max_memory):
         expected = (signs @ core * signs).sum(1) / n
         close(fields[index], expected)
         close(signed[index], expected)
+
+
+@pytest.mark.parametrize("kernel", [GaussianKernel(), IMQKernel()], ids=repr)
+def test_strips_of_several_steps_equal_the_whole_matrix(kernel):
+    n = 1501
+    x = normal(n, 3)
+    signs = normal(2, n, seed=1)
+    form = SteinForm(kernel, x, None, Workspace(x.device))
+    assert form.terms[0].strips.height > form.terms[0].strips.step
+    by_row = signs @ form.matrix(-x).fill_diagonal_(0) * signs
+    y = signs[..., None] * -x
+    close(pair_with(y, signs, form.apply(y, signs)), by_row)
+    close(quadratic([form], lazy(y, signs)).values[0], by_row.sum(1) / (n - 1))
+    close(multiplied([form], -x, signs).values[0], by_row.sum(1) / (n - 1))
 
 
 @pytest.mark.parametrize("fixed", [{}, {"mean": 1e6}, {"covariance": 2.0}], ids=repr)

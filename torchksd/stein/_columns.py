@@ -104,13 +104,14 @@ class Columns(Accumulator):
         for term, ratio in zip(self.terms, self.ratios, strict=True):
             self._reshift(ratio**-2)
             off = torch.zeros_like(self.squared_y)
-            for rows, pieces in term.strips:
-                product = products.at(slice(0, length(rows)))
-                for columns in pieces:
-                    blocks = term.blocks(rows, columns, keep=not last_pass)
-                    factors = self.fields.at(columns)
-                    product.add_products(blocks, factors, overwrite=columns.start == 0)
-                off += 2 * _pair_up(self.fields.at(rows), product, ratio)
+            for strip, pieces in term.strips:
+                for piece in pieces:
+                    blocks = term.blocks(*piece, keep=not last_pass)
+                    product = products.at(piece.rows_within(strip))
+                    factors = self.fields.at(piece.columns)
+                    product.add_products(blocks, factors, overwrite=piece.columns.start == 0)
+                product = products.at(slice(0, length(strip)))
+                off += 2 * _pair_up(self.fields.at(strip), product, ratio)
             on = ratio**2 * self.squared_y + term.own_trace * self.squared_v
             sums.append(term.weighted(off, on))
         return sums
@@ -121,9 +122,9 @@ class Columns(Accumulator):
         F = gZ + z·gv + (k − g)Y, and f = ga + (t − g·zzᵀ)v − z·gZ.
         """
         products = self.fields.blank(self.first.n)
-        for rows, pieces in self.first.strips:
-            own = self.fields.at(rows)
-            for columns in pieces:
+        for _, pieces in self.first.strips:
+            for rows, columns in pieces:
+                own = self.fields.at(rows)
                 blocks = self.first.blocks(rows, columns)
                 factors = self.fields.at(columns)
                 products.at(rows).add_products(blocks, factors, overwrite=columns.start == 0)

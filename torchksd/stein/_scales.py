@@ -54,13 +54,15 @@ class Scales(Evaluator):
         products = signs.new_empty(count * strips.height, len(multipliers))
         off = scores.new_zeros(count, len(multipliers))
         on = torch.zeros_like(off)
-        for rows, pieces in strips:
-            product = products[: count * length(rows)]
-            for columns in pieces:
-                stacked = cores.piece(rows, columns).flatten(0, 1)
-                product.addmm_(stacked, signs[columns], beta=int(columns.start > 0))
-            off += 2 * product.unflatten(0, (count, -1)).mul_(signs[rows]).sum(1)
-            on += cores.diagonal[:, rows] @ signs[rows].square()
+        for strip, pieces in strips:
+            product = products[: count * length(strip)].unflatten(0, (count, -1))
+            for piece in pieces:
+                # With several kernels a piece is as tall as its strip, so this is a view.
+                target = product[:, piece.rows_within(strip)].view(-1, len(multipliers))
+                stacked = cores.piece(*piece).flatten(0, 1)
+                target.addmm_(stacked, signs[piece.columns], beta=int(piece.columns.start > 0))
+            off += 2 * product.mul_(signs[strip]).sum(1)
+            on += cores.diagonal[:, strip] @ signs[strip].square()
         return [term.weighted(*sums) for term, *sums in zip(self.terms, off, on, strict=True)]
 
 
