@@ -1,12 +1,13 @@
 """The data of one run: converted, finite, and aligned with their context."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .grid import Grid
+from .grid import Grid, value_gaps
 from .loaders import collect_loaders
 from .tables import Columns, as_rows, column_label, flatten_rows, working_dtype
 
@@ -29,6 +30,15 @@ class Sample:
     @property
     def n_omitted(self) -> int:
         return 0 if self.kept is None else len(self.kept) - len(self)
+
+    @cached_property
+    def gaps(self) -> Tensor:
+        """Between each column's sorted values. Several checks read them."""
+        return value_gaps(flatten_rows(self.x))
+
+    @cached_property
+    def has_ties(self) -> bool:
+        return not self.gaps.all()
 
     def positions(self) -> Tensor:
         """Where each row stood in the user's data."""

@@ -54,6 +54,8 @@ def _check_continuous(
     if 1 < d < min(n - 1, _MOST_COLUMNS_COMPARED):
         rounding = (torch.finfo(sample.dtype).eps * size).square() / variance
         _require_full_rank(gaps / variance.sqrt(), rounding, columns)
+    if n <= _INSPECTED_ROWS and not sample.has_ties:
+        return
     coarse = _coarse_column(points[:: -(-n // _INSPECTED_ROWS)])
     if coarse is not None:
         workspace.warn(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.grid import apparent_steps, value_gaps
+from .._base.grid import apparent_steps
 from .._base.random import generator
 from .._base.sample import Sample
 from .._base.tables import column_label, flatten_rows
@@ -40,9 +40,10 @@ def warn_of_degrees(given: Sample, model: Model) -> None:
 def warn_of_pile_ups(model: Model) -> None:
     """Far more rows share a value than share those beside it, as at a detection limit."""
     sample = model.sample
+    if not sample.has_ties:
+        return
     x = flatten_rows(sample.x).detach()
-    gaps = value_gaps(x)
-    for column in ((gaps == 0).sum(1) >= 5).nonzero()[:64, 0].tolist():
+    for column in ((sample.gaps == 0).sum(1) >= 5).nonzero()[:64, 0].tolist():
         values, counts = x[:, column].unique(return_counts=True)
         if len(values) < 8:
             continue
@@ -66,6 +67,8 @@ def warn_of_pile_ups(model: Model) -> None:
 def warn_of_coarse_grid(fit: Fit, forms: Sequence[SteinForm], null: Tensor) -> None:
     """Warn if rounding alone moves a statistic by a good part of its (K, B) replicates' spread."""
     model = fit.model
+    if not model.sample.has_ties:
+        return
     x = flatten_rows(model.sample.x)
     steps = apparent_steps(x)
     if model.sample.grid is not None:
