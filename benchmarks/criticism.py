@@ -19,13 +19,14 @@ import pandas as pd
 import torch
 import torch.distributions as D
 import zuko
-from common import normal, options, print_table, rate, seconds, simulate
+from common import FIGURES, normal, options, print_table, rate, seconds, simulate
 from models import Quartic, draw_from_energy
 from power import DATA, DIMS, N
 from scipy import stats
 
 from torchksd import CompositeKSDTest, ReliabilityWarning, criticize
 from torchksd.criticism._criticize import monitor
+from torchksd.datasets import load_faithful
 from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture
 
 LEVEL_RUNS = 1000
@@ -170,7 +171,8 @@ def power(arguments, rotated=False):
     rows.append(["**mean**", *(f"{mean:.3f}" for mean in rates.mean(axis=1))])
     print_table([f"d = {' / '.join(map(str, dims))}", *rates.index], rows)
     losses = rates.drop("criticize").max() - rates.loc["criticize"]
-    print(f"\nThe largest loss to the best peer: {losses.max():.3f}, at {losses.idxmax()}")
+    name, d = losses.idxmax()
+    print(f"\nThe largest loss to the best peer: {losses.max():.3f}, for {name} at d = {d}.")
 
 
 def _cell(value):
@@ -297,6 +299,14 @@ def scale(arguments):
     print_table(["rows", "seconds", "peak of the process, GB"], rows)
 
 
+def figure(arguments):
+    table = pd.DataFrame(load_faithful().numpy(), columns=["eruption", "waiting"])
+    report = criticize(GaussianMixture(2, n_components=2), table, rng=0)
+    print(report)
+    if not arguments.quick:
+        report.plot().savefig(FIGURES / "criticism.png", dpi=80)
+
+
 SECTIONS = {
     "level": level,
     "power": power,
@@ -305,6 +315,7 @@ SECTIONS = {
     "separation": separation,
     "cost": cost,
     "scale": scale,
+    "figure": figure,
 }
 
 

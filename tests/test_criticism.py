@@ -453,3 +453,19 @@ def test_assert_fits_can_criticize():
     assert assert_fits(Gaussian(1), 3 + torch.randn(50), criticize=True, composite=True).parameters
     with pytest.warns(ReliabilityWarning), pytest.raises(ValueError, match="n_resamples"):
         assert_fits(two_modes(0.5), x, criticize=True, n_resamples=19)
+
+
+@pytest.mark.parametrize("kind", ["fitted", "chains", "bits", "conditional", "rounded"])
+def test_no_tensor_is_made_on_the_default_device(kind):
+    x = torch.randn(80, 2).exp()
+    model, rows, options = {
+        "fitted": (Gaussian(2), x, {}),
+        "chains": (Energy(lambda x: x.square().sum(1)), x, {}),
+        "bits": (Energy(lambda x: 3 * x.sum(1)), x > 1, {}),
+        "conditional": (Shifted(), x[:, 1], {"context": x}),
+        "rounded": (Energy(lambda x: x.square().sum(1)), x.round(), {"resolution": 1}),
+    }[kind]
+    expected = run(model, rows, **options)
+    assert expected.findings
+    with torch.device("meta"):
+        assert run(model, rows, **options).findings == expected.findings

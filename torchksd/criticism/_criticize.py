@@ -179,7 +179,7 @@ def _inquire(plan: Plan, x: Any, context: Any, seed: int, companions: int) -> In
     workspace = plan.workspace(sample)
     labels = read_labels(sample, context)
     given = plan.family
-    family, notes = on_two_values(given, sample, workspace) if not plan.resolution else (given, [])
+    family, notes = on_two_values(plan, sample, workspace)
     plan = with_stein_kernels(replace(plan, family=family), len(sample))
     fit = fit_step(plan, sample, workspace, seed, needs_score=False)
     subject = Subject(fit.model, fit.theta)

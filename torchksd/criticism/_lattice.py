@@ -10,6 +10,7 @@ from .._base.workspace import Workspace
 from ..families import Family
 from ..families._model import Model
 from ..families._traits import traits_of
+from ..gof._plan import Plan
 
 
 class _Spins(constraints.Constraint):
@@ -22,13 +23,16 @@ class _Spins(constraints.Constraint):
         return "{-1, 1}"
 
 
-def on_two_values(family: Family, sample: Sample, workspace: Workspace) -> tuple[Family, list[str]]:
-    """The family, as a model on bits or spins if the data are so and it names no support.
+def on_two_values(plan: Plan, sample: Sample, workspace: Workspace) -> tuple[Family, list[str]]:
+    """The plan's family, as a model on bits or spins if the data are so and it names no support.
 
     No density on the line gives such data, so nothing else can be meant. A note says so.
     """
+    family = plan.family
+    if plan.resolution is not None or not len(sample):
+        return family, []
     for support, values in ((constraints.boolean, "0 or 1"), (_Spins(), "−1 or 1")):
-        if len(sample) and support.check(sample.x).all() and _is_open(family, sample, workspace):
+        if support.check(sample.x).all() and _is_open(family, sample, workspace):
             declared = copy.copy(family)
             declared.support = support
             return declared, [f"Every value is {values}, so the model was taken to be on those."]
