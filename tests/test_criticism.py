@@ -109,7 +109,7 @@ def test_a_sentence_about_real_data_is_true(faithful):
 
 def test_wrong_mode_weights_which_the_score_cannot_see():
     report = run(two_modes(0.5), two_modes(0.7).sample((300,)))
-    assert "weights" in finding(report, "column").text
+    assert "weights are off" in finding(report, "column").text
     assert report.pvalues["stein"] > 0.05
 
 

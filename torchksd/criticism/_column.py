@@ -109,8 +109,9 @@ def describe_shape(contrast: Contrast) -> str:
             changes.append(f"are {number(ratio, abs(ratio - 1))} times as wide")
         return f" Beside the model, the data {' and '.join(changes)}."
     steps = model.diff()
-    if steps[4:-4].max() > 12 * steps.median():
-        return " The model has separate modes in this direction: check their weights and places."
+    valley = 4 + int(steps[4:-4].argmax())
+    if steps[valley] > 12 * steps.median():  # separate modes, which those shapes do not describe
+        return _describe_weights(contrast, float(model[valley : valley + 2].mean()))
     if shift + stretch + skew + tails < _EXPLAINED:
         return ""
     if skew > tails:
@@ -119,6 +120,15 @@ def describe_shape(contrast: Contrast) -> str:
     if parts[3] > 0:
         return " The data have heavier tails than the model."
     return " The data are flatter than the model, or have more peaks."
+
+
+def _describe_weights(contrast: Contrast, valley: float) -> str:
+    data, model = (
+        float((part < valley).double().mean()) for part in (contrast.data, contrast.model)
+    )
+    if (data - model) ** 2 < 2**2 * model * (1 - model) / len(contrast.data):
+        return " The model's modes have about the right weights, so look at their shapes."
+    return " The model has separate modes there, and their weights are off."
 
 
 def _describe_moments(contrast: Contrast) -> str:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -20,6 +21,7 @@ _ALL_PAIRS_UP_TO = 32  # columns
 _CELLS = 64
 _FREQUENCIES = 32
 _PAIRS_SEARCHED = 15
+_CLEAR_GAP = 16  # chance alone gives the worst of a pair's boxes a deviance near 12
 
 
 def check_dependence(pool: Pool, picks: Picks) -> list[Statistic]:
@@ -133,7 +135,11 @@ def _explain_region(pool: Pool, pairs: Tensor, squares: Tensor) -> Account:
     order = (torch.stack(misfits) + squares).argsort(descending=True)
     candidates = pairs[order[:_PAIRS_SEARCHED]].tolist()
     gaps = [worst_box(column(pool, i), column(pool, j)).gap for i, j in candidates]
-    return _describe_box(pool, *candidates[gaps.index(max(gaps))])
+    account = _describe_box(pool, *candidates[gaps.index(max(gaps))])
+    if max(gaps) > _CLEAR_GAP:
+        return account
+    text = f"No one region stands out, so mend any other finding first. At worst, {account.text}"
+    return replace(account, text=text)
 
 
 def _describe_box(pool: Pool, *indices: int) -> Account:

@@ -134,8 +134,11 @@ def worst_box(first: Contrast, second: Contrast, count: int = _COARSE) -> Region
         allowed[:, -1] *= _PLAINER
         allowed[0, -1] = 0
         preference.append(allowed)
-    gaps = deviance(data, model, first) * preference[0][:, :, None, None] * preference[1]
-    best = tuple(int(index) for index in torch.unravel_index(gaps.argmax(), gaps.shape))
+    gaps = deviance(data, model, first)
+    # Of many slivers, one differs by chance; and a box that holds most rows locates nothing.
+    larger = torch.maximum(data, model).clamp(0, 1)
+    merit = gaps * larger**0.25 * (1 - larger / 2) * preference[0][:, :, None, None] * preference[1]
+    best = tuple(int(index) for index in torch.unravel_index(merit.argmax(), merit.shape))
     intervals = tuple(
         (float(ends[lower]), float(ends[upper]))
         for ends, lower, upper in zip(edges, best[::2], best[1::2], strict=True)
