@@ -264,3 +264,9 @@ def test_the_advice_on_an_outlier_fits_the_test():
     with pytest.warns(ReliabilityWarning, match="criticize") as caught:
         KSDTest(D.Cauchy(0.0, 1.0), alpha=0.01)(x, rng=0)
     assert "bootstrap=" not in str(caught[0].message)
+
+
+def test_the_cell_at_a_circles_cut_is_not_taken_for_censoring():
+    angles, step = D.VonMises(2.5, 2.0), math.pi / 6
+    x = recorded(angles.sample((3000,)), step)
+    assert KSDTest(angles, resolution=step, n_resamples=19)(x, rng=0).warnings == ()

@@ -49,7 +49,7 @@ def warn_of_pile_ups(model: Model) -> None:
             continue
         beside = _largest_neighbour(counts)
         piled = (counts > 10 * beside) & (counts > 0.05 * len(x))
-        for end, bound in zip((0, -1), _bounds(model, column), strict=True):
+        for end, bound in _ends(model, column):
             # A density may rise without bound in the cell that meets the boundary.
             meets = (values[end] - bound).abs() <= 1.5 * values.diff().min()
             piled[end] = ~meets & (counts[end] > 3 * beside[end] + 3 * beside[end].sqrt() + 1)
@@ -158,7 +158,11 @@ def _largest_neighbour(counts: Tensor) -> Tensor:
     return torch.maximum(windows[:, :3].amax(1), windows[:, 4:].amax(1))
 
 
-def _bounds(model: Model, column: int) -> tuple[float, float]:
-    if model.support is None:
-        return -math.inf, math.inf
-    return float(model.support.floor[column]), float(model.support.ceiling[column])
+def _ends(model: Model, column: int) -> list[tuple[int, float]]:
+    """The places of the lowest and highest value, each with the support's bound there."""
+    support = model.support
+    if support is None:
+        return [(0, -math.inf), (-1, math.inf)]
+    if support.window is not None and support.window.periodic[column]:
+        return []  # a circle has none
+    return [(0, float(support.floor[column])), (-1, float(support.ceiling[column]))]
