@@ -22,5 +22,5 @@ lint: .venv/dev.done
 	touch $@
 
 .venv/dev.done: .venv/base.done
-	$(BIN)/python -m pip install -q $(TORCH) -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-compile $(TORCH) -e ".[dev]"
 	touch $@
