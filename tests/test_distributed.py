@@ -29,6 +29,7 @@ TESTS = {
     "function": lambda **o: CompositeKSDTest(Location(2), fit_location, **o),
 }
 CUTS = (23, 0, N)
+FSDP_RUNS_ON_THE_CPU = hasattr(torch.cpu.Stream, "record_event")
 
 
 def data():
@@ -130,7 +131,7 @@ def worker(rank, folder, callbacks):
     report["faults"] = {name: message_of(run) for name, run in faults.items()}
 
     report["ddp"] = losses_under_ddp(shard)
-    report["fsdp"] = under_fsdp()
+    report["fsdp"] = under_fsdp() if FSDP_RUNS_ON_THE_CPU else None
     report["manual"] = the_manuals_example(shard)
 
     torch.manual_seed(0)
@@ -210,6 +211,7 @@ def test_ddp_averages_the_gradients_of_the_loss(reports, name):
         close(report["ddp"][name], gradients(model), 1e-6)
 
 
+@pytest.mark.skipif(not FSDP_RUNS_ON_THE_CPU, reason="this torch shards only on a GPU")
 def test_a_sharded_model_is_refused_and_left_intact(reports):
     for report in reports:
         message, output, discrepancy = report["fsdp"]

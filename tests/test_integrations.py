@@ -7,7 +7,8 @@ import torch
 import zuko
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from models import Regression
-from support import Location, assert_level, normal, same_result, tiny
+from scipy.stats import binom
+from support import Location, normal, same_result, tiny
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
@@ -190,7 +191,7 @@ def test_each_batch_gets_its_own_noise(on_the_cpu):
         logged = trainer(callback).validate(FlowModule(), loaders, verbose=False)[0]
         return [value for key, value in logged.items() if "pvalue" in key]
 
-    assert_level(pvalues(0.8))
+    assert sum(pvalue <= 0.05 for pvalue in pvalues(0.8)) <= binom.ppf(0.999, 16, 0.05)
     assert max(pvalues(0.1)) < 0.05
 
 
