@@ -12,7 +12,7 @@ from torchksd import CompositeKSDTest
 from torchksd.families import Gaussian
 from torchksd.kernels import GaussianKernel
 
-N, DIMS, RUNS = 200, (1, 2, 4, 10), 300
+N, DIMS, RUNS = 200, (1, 2, 4, 10), 200
 
 
 def heavy_tails(d, device):

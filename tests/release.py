@@ -150,6 +150,9 @@ def objects():
     }
     for name, test in others.items():
         saved["tests"][name] = (test, normal(N), {}, test(normal(N), rng=0))
+    if hasattr(torchksd, "criticize"):
+        report = torchksd.criticize(Gaussian(2), load_faithful(), rng=0)
+        saved["criticism"] = (report, str(report), report.to_dict())
     law = limit_law(Gaussian(1), normal(N))
     saved["limit"] = (law, law.sample(5, rng=0))
     return saved

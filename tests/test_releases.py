@@ -83,3 +83,11 @@ def test_every_public_name_has_an_example(module):
     values = {name: getattr(found, name) for name in found.__all__}
     bare = [n for n, v in values.items() if not inspect.ismodule(v) and ">>>" not in v.__doc__]
     assert bare == []
+
+
+@pytest.mark.parametrize("version", RELEASES[1:])
+def test_a_saved_criticism_opens_whole(version):
+    report, text, numbers = objects(version)["criticism"]
+    assert report.to_dict() == numbers
+    assert " ".join(text.split()) == " ".join(str(report).split())
+    assert report.plot() is not None and report.model.dim == 2

@@ -11,7 +11,7 @@ from ..estimators._fit import Fit
 from ..estimators._public import as_estimator
 from ..families._model import Model
 from ..families._wrappers import as_family
-from ..gof._driver import fit_step
+from ..gof._fitting import fit_step, model_step
 from ..gof._kernels import whitens
 from ..gof._options import ResamplingTest, options_of
 from ..gof._plan import Plan
@@ -31,7 +31,7 @@ class SamplerTest(ResamplingTest):
         """The fit, and n draws at θ̂ in the coordinates of its points."""
         plan = Plan(self.family, self.estimator, self.kernel, **options_of(self))
         sample = plan.read(x)
-        fit = fit_step(plan, sample, plan.workspace(sample), seed)
+        fit = fit_step(plan, model_step(plan, sample, plan.workspace(sample)), seed)
         return fit, model_points(fit.model, fit.theta, derive(seed, "model"))
 
 

@@ -17,7 +17,7 @@ from ..families import Family
 from ..families._traits import traits_of
 from ..families._wrappers import as_family, describe
 from ..gof._composite import default_bootstrap
-from ..gof._driver import fit_step
+from ..gof._fitting import fit_step, model_step
 from ..gof._plan import Plan
 from ..gof._report import describe_fit
 from ._check import Evidence, Skip, Statistic
@@ -181,7 +181,7 @@ def _inquire(plan: Plan, x: Any, context: Any, seed: int, companions: int) -> In
     given = plan.family
     family, notes = on_two_values(plan, sample, workspace)
     plan = with_stein_kernels(replace(plan, family=family), len(sample))
-    fit = fit_step(plan, sample, workspace, seed, needs_score=False)
+    fit = fit_step(plan, model_step(plan, sample, workspace, needs_score=False), seed)
     subject = Subject(fit.model, fit.theta)
     skipped: dict[str, str] = {}
     evidence: dict[str, Evidence] = {}

@@ -12,7 +12,8 @@ from ..bootstrap import Scheme
 from ..bootstrap._draws import Draws
 from ..estimators._fit import Fit, Refits, UnchangedFit
 from ..gof import TestResult
-from ..gof._driver import Run, fit_step, make_draws, make_scheme, model_step
+from ..gof._driver import Run, make_draws, make_scheme
+from ..gof._fitting import fit_step, model_step
 from ..gof._plan import Plan
 
 Saved = dict[str, Any]
@@ -57,11 +58,11 @@ def restore(saved: Saved) -> Evidence:
     workspace = plan.workspace(sample)
     with plain_autograd(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the result holds them
+        model = model_step(plan, sample, workspace)
         if plan.estimator is None:  # the model may have been trained further since
-            model = model_step(plan, sample, workspace).with_points(saved["points"])
-            fit: Fit = UnchangedFit(model, saved["scores"])
+            fit: Fit = UnchangedFit(model.with_points(saved["points"]), saved["scores"])
         else:
-            fit = fit_step(plan, sample, workspace, saved["seed"])
+            fit = fit_step(plan, model, saved["seed"])
         draws = make_draws(plan, fit.model, saved["seed"])
         scheme, _ = make_scheme(plan, fit)
         return Evidence(saved["result"], plan, scheme, draws, None, saved["kernel"])

@@ -18,7 +18,7 @@ from ..families._wrappers import as_family
 from ..kernels import Kernel, SumKernel
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import SteinForm
-from ._driver import fit_step
+from ._fitting import fit_step, model_step
 from ._kernels import members_for
 from ._plan import Plan
 
@@ -102,7 +102,7 @@ def limit_law(
                 f"limit_law decomposes an n×n matrix; pass at most {_MOST_ROWS:,} rows, not {n:,}."
             )
         plan = Plan(family, as_estimator(estimator, family), kernel)
-        fit = fit_step(plan, sample, plan.workspace(sample), seed=0)
+        fit = fit_step(plan, model_step(plan, sample, plan.workspace(sample)), seed=0)
         model = fit.model
         influence = fit.influence()
         check_derivatives(model, fit.theta)

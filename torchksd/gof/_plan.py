@@ -7,8 +7,9 @@ from .._base.grid import Resolution
 from .._base.sample import Sample, read_chains, read_sample
 from ..estimators import Estimator
 from ..families import Family
+from ..kernels import Kernel
 from ._cost import DEFAULT_MAX_EXACT_ROWS
-from ._kernels import KernelChoice
+from ._kernels import KernelChoice, choose_kernels, whitens
 from ._options import Options
 
 
@@ -32,6 +33,10 @@ class Plan(Options):
     def read(self, x: Any, context: Any = None) -> Sample:
         read = read_chains if self.chains else read_sample
         return read(x, context, omit=self.nan_policy == "omit")
+
+    def plain_kernels(self) -> list[Kernel]:
+        """The kernels before they adapt to the scores."""
+        return choose_kernels(self.kernel, whitens(self.family, self.estimator is not None))
 
     @property
     def adapts_kernels(self) -> bool:

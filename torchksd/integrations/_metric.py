@@ -11,7 +11,8 @@ from .._base.modules import plain_autograd
 from .._base.random import draw_seed
 from .._base.sample import Sample
 from ..gof import KSDTest, TestResult
-from ..gof._driver import fit_step, fixed_fit, model_step, require_affordable, stein_step
+from ..gof._driver import require_affordable, stein_step
+from ..gof._fitting import fit_step, fixed_fit, model_step
 from ..gof._stein_test import plan_of
 from ..stein._ranks import Ranks
 from ._copies import following
@@ -126,7 +127,8 @@ class KSDMetric(Metric):
             sample = Sample(x, contexts, scores.dtype, kept=kept, chain_starts=chain_starts)
             require_affordable(plan, sample)
             known = scores.double() if plan.resolution is None else None
-            fit = fit_step(plan, sample, plan.workspace(sample), self.rng, scores=known)
+            model = model_step(plan, sample, plan.workspace(sample))
+            fit = fit_step(plan, model, self.rng, scores=known)
             self._held.result = stein_step(plan, fit, self.rng).result
         names = ("statistic", "pvalue")
         return {name: x.new_tensor(getattr(self.result, name)) for name in names}

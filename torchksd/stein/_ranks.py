@@ -76,6 +76,9 @@ class Ranks:
         return messages
 
 
+ONE_PROCESS = Ranks()
+
+
 class _Failure:
     """An error as plain text, since it may not pickle."""
 

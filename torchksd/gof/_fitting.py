@@ -1,0 +1,97 @@
+"""The driver's steps from a sample to a model, and from a model to its fit."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._base.grid import stated_grid
+from .._base.sample import Sample
+from .._base.tables import flatten_rows
+from .._base.workspace import Workspace
+from ..estimators._base import can_refit, changes_buffers, fit_model
+from ..estimators._fit import Fit, UnchangedFit
+from ..estimators._rounded import fit_on_grid
+from ..families._boundary import warn_of_hidden_boundary
+from ..families._cells import Spreader
+from ..families._checks import require_finite_scores, require_refittable, require_sound_scores
+from ..families._model import Model
+from ..kernels import SumKernel
+from ..stein._ranks import ONE_PROCESS, Ranks
+from ._checks import check_parameter_count, check_points, require_rows
+from ._plan import Plan
+from ._recording import warn_of_degrees, warn_of_pile_ups
+
+
+def model_step(
+    plan: Plan, sample: Sample, workspace: Workspace, *, needs_score: bool = True
+) -> Model:
+    """The family on its data; a copy of it, if it is to be fitted."""
+    require_rows(len(sample), 1)
+    workspace.limit_exact_rows(plan.max_exact_rows)
+    grid = stated_grid(flatten_rows(sample.x), plan.resolution, plan.rounding, sample.columns)
+    model = Model(
+        plan.family,
+        replace(sample, grid=grid),
+        workspace,
+        fitted=plan.estimator is not None,
+        whole_state=plan.estimator is not None and changes_buffers(plan.estimator),
+        needs_score=needs_score,
+    )
+    warn_of_degrees(sample, model)
+    if plan.estimator is not None:
+        require_refittable(model)
+        require_rows(model.n, model.traits.fewest_rows, f" to fit {plan.family!r}")
+    return model
+
+
+def fit_step(
+    plan: Plan, model: Model, seed: int, *, ranks: Ranks = ONE_PROCESS, scores: Tensor | None = None
+) -> Fit:
+    """θ̂ and the scores there, with the checks that come before and after.
+
+    A fixed model's `scores` may be known already.
+    """
+    if model.no_score is None and plan.has_independent_rows:
+        warn_of_pile_ups(model)
+    if model.sample.grid is not None and model.discrete is None:
+        fit = _fit_on_grid(plan, model, seed, ranks)
+    else:
+        check_points(model, independent=plan.has_independent_rows)
+        fit = _fit(plan, model, seed, ranks) if scores is None else UnchangedFit(model, scores)
+    if plan.estimator is not None:
+        check_parameter_count(model.traits.n_free, model.n, model.dim, model.workspace)
+    if model.no_score is None:
+        require_finite_scores(fit.scores, model.sample.positions())
+        warn_of_hidden_boundary(fit.model, fit.theta)
+    return fit
+
+
+def fixed_fit(model: Model, ranks: Ranks = ONE_PROCESS) -> Fit:
+    """The ranks divide the passes through the model, which may be a large network."""
+    if model.no_score is not None:
+        return UnchangedFit(model)
+    share = model.scores(model.initial[None], ranks.share(model.n))[0]
+    scores = torch.cat(ranks.exchange(share, share.device))
+    require_sound_scores(model, scores)
+    return UnchangedFit(model, scores)
+
+
+def _fit(plan: Plan, model: Model, seed: int, ranks: Ranks) -> Fit:
+    if plan.estimator is None:
+        return fixed_fit(model, ranks)
+    # A narrow kernel would outweigh the rest of the grid, so an estimator gets the default.
+    kernels = (replace(plan, kernel=None) if plan.adapts_kernels else plan).plain_kernels()
+    return fit_model(plan.estimator, model, SumKernel(*kernels), seed)
+
+
+def _fit_on_grid(plan: Plan, model: Model, seed: int, ranks: Ranks) -> Fit:
+    spreader = Spreader(model, seed)
+    model = model.with_points(spreader.points())  # evenly, to begin with
+    check_points(model, independent=plan.has_independent_rows)
+    if not model.traits.has_density and model.no_score is not None:
+        return _fit(plan, model, seed, ranks)  # a sampler says nothing of the inside of a cell
+    if plan.estimator is not None and can_refit(plan.estimator):
+        return fit_on_grid(_fit(plan, model, seed, ranks), spreader)
+    spreader.settle(model.initial)
+    return _fit(plan, model.with_points(spreader.points()), seed, ranks)
