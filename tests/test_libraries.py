@@ -26,7 +26,7 @@ from torchflows.flows import Flow
 
 from torchksd import CompositeKSDTest, KSDTest, criticize
 from torchksd.families import LogDensity, Sampler
-from torchksd.families._wrappers import as_family
+from torchksd.families._automatic import as_family
 
 N = 300
 LEVEL = 0.002  # some fifty true models must all pass

@@ -13,9 +13,10 @@ from .diagnostics._saving import MIGRATIONS
 from .estimators import MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
 from .estimators._public import FunctionEstimator
 
-_MOVED = {
-    "families._adapters": ("families._wrappers", "LogDensity Energy Score _Automatic"),
-}
+_MOVED = [  # from, to, names
+    ("families._adapters", "families._wrappers", "LogDensity Energy Score"),
+    ("families._adapters", "families._automatic", "_Automatic"),
+]
 _IN_A_DIAGNOSIS = {
     "_base.batching": "Layout",
     "_base.modules": "Functional",
@@ -109,7 +110,7 @@ def _estimator_of_0_1(solver: Any) -> Any:
 
 
 def _install() -> None:
-    for old, (new, names) in _MOVED.items():
+    for old, new, names in _MOVED:
         for name in names.split():
             setattr(_module(old), name, getattr(_module(new), name))
     for old, names in _IN_A_DIAGNOSIS.items():

@@ -9,8 +9,8 @@ from .._base.random import derive
 from .._base.workspace import Workspace
 from ..estimators._fit import Fit
 from ..estimators._public import as_estimator
+from ..families._automatic import as_family
 from ..families._model import Model
-from ..families._wrappers import as_family
 from ..gof._fitting import fit_step, model_step
 from ..gof._kernels import whitens
 from ..gof._options import ResamplingTest, options_of

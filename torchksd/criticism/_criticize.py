@@ -14,8 +14,8 @@ from ..estimators import Estimator
 from ..estimators._base import can_refit
 from ..estimators._public import as_estimator
 from ..families import Family
+from ..families._automatic import as_family, describe
 from ..families._traits import traits_of
-from ..families._wrappers import as_family, describe
 from ..gof._composite import default_bootstrap
 from ..gof._fitting import fit_step, model_step
 from ..gof._plan import Plan

@@ -15,7 +15,7 @@ from .._base.random import Rng, derive, draw_seed, seeded
 from .._base.workspace import Progress
 from ..estimators._base import can_refit
 from ..families import Family
-from ..families._wrappers import as_family
+from ..families._automatic import as_family
 from ..gof import CompositeKSDTest, TestResult
 from ..gof._kernels import whitens
 from ..gof._stein_test import SteinTest, plan_of, run_of

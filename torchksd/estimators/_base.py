@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from .._base.modules import State, plain_autograd
 from .._base.sample import read_sample
 from .._base.workspace import Workspace
+from ..families._automatic import as_family
 from ..families._model import Model
 from ..families._traits import named_values
-from ..families._wrappers import as_family
 from ..kernels import GaussianKernel, Kernel
 from ._fit import Fit
 from ._forward import ForwardFit

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from .._base.modules import cast_copy
 from .._base.random import derive, seeded
+from ..families._automatic import as_given
 from ..families._model import Model
 from ..families._traits import as_parameters, named_values
-from ..families._wrappers import as_given
 from ._fit import Fit, Refits
 from ._function import warn_if_unmoved
 

@@ -11,8 +11,8 @@ from .._base.batching import Layout
 from .._base.modules import cast, named_tensors
 from .._base.random import derive, seeded
 from .._base.workspace import Workspace
+from ..families._automatic import as_given
 from ..families._model import Model
-from ..families._wrappers import as_given
 from ._fit import Fit, Refits
 
 

@@ -5,7 +5,8 @@ from ._distribution import DistributionFamily
 from ._exponential import ExponentialFamily, KernelExponentialFamily
 from ._gaussian import Gaussian
 from ._mixture import GaussianMixture
-from ._wrappers import Energy, LogDensity, Sampler, Score
+from ._sampler import Sampler
+from ._wrappers import Energy, LogDensity, Score
 
 __all__ = [
     "DistributionFamily",

@@ -12,15 +12,9 @@ from torch.distributions.constraints import Constraint
 from .._base.modules import Functional, State, cast, named_tensors, require_unsharded, unwrapped
 from ._base import Family
 from ._constraints import parse_support
-from ._sampling import accepts, as_draws, call_sampler, own_draws
+from ._sampling import accepts, as_draws, own_draws
 from ._shapes import distribution_draws, distribution_log_prob, one_per_row, pick_out
 from .adapters import Adapter, adapter_for
-
-_WRAPPERS = (
-    "Say what it computes with a wrapper from torchksd.families: LogDensity(model) for a "
-    "normalised log p, Energy(model) for -log p up to a constant, Score(model) for the "
-    "gradient of log p in x, or Sampler(model) if it can only be drawn from."
-)
 
 
 class _Wrapper(Family):
@@ -132,7 +126,8 @@ class LogDensity(_Wrapper):
             `Distribution`; or a module or function whose call on x returns log p(x).
         fn: `fn(module, x)`, to use in place of those. It must reach the parameters through
             its first argument.
-        support: "positive", "unit_interval", "simplex", or a `torch.distributions` constraint.
+        support: "real", "positive", "unit_interval", "circle", "simplex", or a
+            `torch.distributions` constraint; for `criticize`, also "binary" or "counts".
             A `Distribution` knows its own.
         sample: `sample(module, n)`, which returns n independent draws. The model's own `sample`
             is found without it.
@@ -229,121 +224,6 @@ class Score(_Wrapper):
                 f"{tuple(score.shape)}. For one value a row, use LogDensity or Energy."
             )
         return score.reshape(x.shape)
-
-
-class Sampler(_Wrapper):
-    """A model that can only be drawn from: a VAE, a diffusion model, a simulator.
-
-    It has no score, so it is for `criticize`, and not for the Stein tests.
-
-    Args:
-        module: an object with `sample(n)`, or a function of n. Either returns n independent
-            draws, as a tensor or an array. With a context c of n rows, the call is `sample(n, c)`
-            or `sample(c)`, and it returns one draw for each row.
-        fn: `fn(module, n)` or `fn(module, n, c)`, to use in place of those.
-
-    Draws from the global streams of torch, NumPy and `random` follow the test's `rng`.
-
-    >>> import torch
-    >>> decoder = torch.nn.Linear(2, 5)
-    >>> Sampler(decoder, lambda net, n: net(torch.randn(n, 2))).sample(100, rng=0).shape
-    torch.Size([100, 5])
-    """
-
-    _has_density = False
-    _no_score = "a Sampler can only be drawn from"
-
-    def __init__(self, module: Any, fn: Callable[..., Any] | None = None) -> None:
-        super().__init__(module, fn)
-        if isinstance(getattr(module, "__self__", None), nn.Module):
-            self.owner = module.__self__  # so that `vae.generate` runs in eval mode too
-
-    def _can_wrap(self, module: Any) -> bool:
-        return callable(module) or hasattr(module, "sample") or _density_adapter(module) is not None
-
-    def _adapter(self) -> Adapter | None:
-        return _density_adapter(self._model()) if self.fn is None else None
-
-    def _draw_as_it_is(self, n: int, context: Tensor | None) -> Tensor:
-        if self.fn is not None:
-            return self._draw_with(self.fn, n, context)
-        if self._adapter() is not None:
-            return super()._draw_as_it_is(n, context)
-        model = self._model()
-        if isinstance(model, Family):
-            return model.sample(n) if context is None else model.sample(n, context=context)
-        if isinstance(model, Distribution):
-            return LogDensity(model)._draw(n, context)
-        if hasattr(model, "sample") or hasattr(model, "rsample"):
-            return own_draws(model, n, context)
-        if not isinstance(model, nn.Module):
-            return call_sampler(model, n, context)
-        # A module's forward seldom takes a count, but it may build a Distribution.
-        distribution = None
-        if not isinstance(model, nn.Sequential | nn.Linear):
-            distribution = LogDensity(model)._distribution(context)
-        if distribution is None:
-            raise TypeError(
-                f"{type(model).__name__} has no sample(n). Say how to draw from it, as in "
-                "Sampler(decoder, lambda net, n: net(torch.randn(n, latent_size)))."
-            )
-        return distribution_draws(distribution, n, context is not None)
-
-
-class _Automatic(LogDensity):
-    """Wraps only what is unmistakably a density."""
-
-    _automatic = True
-
-    def _takes_x_and_context(self) -> bool:
-        return False
-
-    def _distribution(self, context: Tensor | None) -> Distribution | None:
-        distribution = super()._distribution(context)
-        if distribution is None and not (hasattr(self.module, "log_prob") or self._adapter()):
-            raise TypeError(
-                f"{type(self.module).__name__} has no log_prob, and calling it gave no "
-                f"Distribution (a conditional model needs context=). {_WRAPPERS}"
-            )
-        return distribution
-
-
-class _AutomaticEnergy(Energy):
-    _automatic = True
-
-
-def as_family(model: Any) -> Family:
-    require_unsharded(model)
-    model = unwrapped(model)
-    if isinstance(model, Family):
-        return model
-    if isinstance(model, type):
-        raise TypeError(
-            f"Got the class {model.__name__}. Pass an instance, or for a torch.distributions "
-            f"class, DistributionFamily({model.__name__}, **starting_values)."
-        )
-    adapter = adapter_for(model)
-    if adapter is not None:
-        return _AutomaticEnergy(model) if adapter.is_energy else _Automatic(model)
-    may_build = isinstance(model, nn.Module) and not isinstance(model, nn.Sequential | nn.Linear)
-    if hasattr(model, "log_prob") or may_build:
-        return _Automatic(model)
-    raise TypeError(f"Cannot tell which density {type(model).__name__} stands for. {_WRAPPERS}")
-
-
-def as_given(family: Family) -> Any:
-    """The kind of object that the user passed, without an automatic wrapper."""
-    return family.module if isinstance(family, _Wrapper) and family._automatic else family
-
-
-def describe(family: Family) -> str:
-    """A short name, for reports."""
-    if not isinstance(family, _Wrapper):
-        return f"{type(family).__name__}({family.extra_repr()})"
-    adapter = family._adapter()
-    inner = getattr(family.module, "__name__", type(family.module).__name__)
-    inner = inner if adapter is None else adapter.name()
-    return inner if family._automatic else f"{type(family).__name__}({inner})"
 
 
 def _narrow(tensor: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from ..bootstrap import SCHEMES
 from ..estimators import Estimator
 from ..estimators._base import can_refit
 from ..estimators._public import as_estimator
-from ..families._wrappers import as_family
+from ..families._automatic import as_family
 from ._cost import DEFAULT_MAX_EXACT_ROWS
 from ._kernels import KernelChoice, whitens
 from ._stein_test import SteinTest

@@ -11,11 +11,11 @@ from .._base.options import one_of
 from .._base.replicas import with_averaged_gradients
 from .._base.sample import Sample, read_sample
 from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace
+from ..families._automatic import as_family
 from ..families._checks import require_refittable, require_sound_scores
 from ..families._jacobian import Jacobian
 from ..families._model import Model
 from ..families._smoothness import check_derivatives
-from ..families._wrappers import as_family
 from ..kernels import GaussianKernel, Kernel
 from ..kernels._base import require_kernel
 from ..stein._derivatives import statistic_gradient, statistic_hessian

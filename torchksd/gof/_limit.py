@@ -12,9 +12,9 @@ from .._base.random import Rng, derive, draw_seed, generator
 from .._base.sample import read_sample
 from .._base.workspace import Workspace
 from ..estimators._public import as_estimator
+from ..families._automatic import as_family
 from ..families._jacobian import Jacobian
 from ..families._smoothness import check_derivatives
-from ..families._wrappers import as_family
 from ..kernels import Kernel, SumKernel
 from ..stein._derivatives import gram_and_loadings
 from ..stein._form import SteinForm

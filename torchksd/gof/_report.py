@@ -9,8 +9,8 @@ from .._base.workspace import Workspace
 from ..bootstrap._loop import Replicates
 from ..estimators._fit import Fit
 from ..families import Family
+from ..families._automatic import as_given, describe
 from ..families._traits import named_values
-from ..families._wrappers import as_given, describe
 from ._decision import decide, drop_failures
 from ._result import TestResult
 

@@ -1,0 +1,73 @@
+"""From whatever the user passed to a `Family`, and back."""
+
+from typing import Any
+
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from .._base.modules import require_unsharded, unwrapped
+from ._base import Family
+from ._wrappers import Energy, LogDensity, _Wrapper
+from .adapters import adapter_for
+
+_WRAPPERS = (
+    "Say what it computes with a wrapper from torchksd.families: LogDensity(model) for a "
+    "normalised log p, Energy(model) for -log p up to a constant, Score(model) for the "
+    "gradient of log p in x, or Sampler(model) if it can only be drawn from."
+)
+
+
+class _Automatic(LogDensity):
+    """Wraps only what is unmistakably a density."""
+
+    _automatic = True
+
+    def _takes_x_and_context(self) -> bool:
+        return False
+
+    def _distribution(self, context: Tensor | None) -> Distribution | None:
+        distribution = super()._distribution(context)
+        if distribution is None and not (hasattr(self.module, "log_prob") or self._adapter()):
+            raise TypeError(
+                f"{type(self.module).__name__} has no log_prob, and calling it gave no "
+                f"Distribution (a conditional model needs context=). {_WRAPPERS}"
+            )
+        return distribution
+
+
+class _AutomaticEnergy(Energy):
+    _automatic = True
+
+
+def as_family(model: Any) -> Family:
+    require_unsharded(model)
+    model = unwrapped(model)
+    if isinstance(model, Family):
+        return model
+    if isinstance(model, type):
+        raise TypeError(
+            f"Got the class {model.__name__}. Pass an instance, or for a torch.distributions "
+            f"class, DistributionFamily({model.__name__}, **starting_values)."
+        )
+    adapter = adapter_for(model)
+    if adapter is not None:
+        return _AutomaticEnergy(model) if adapter.is_energy else _Automatic(model)
+    may_build = isinstance(model, nn.Module) and not isinstance(model, nn.Sequential | nn.Linear)
+    if hasattr(model, "log_prob") or may_build:
+        return _Automatic(model)
+    raise TypeError(f"Cannot tell which density {type(model).__name__} stands for. {_WRAPPERS}")
+
+
+def as_given(family: Family) -> Any:
+    """The kind of object that the user passed, without an automatic wrapper."""
+    return family.module if isinstance(family, _Wrapper) and family._automatic else family
+
+
+def describe(family: Family) -> str:
+    """A short name, for reports."""
+    if not isinstance(family, _Wrapper):
+        return f"{type(family).__name__}({family.extra_repr()})"
+    adapter = family._adapter()
+    inner = getattr(family.module, "__name__", type(family.module).__name__)
+    inner = inner if adapter is None else adapter.name()
+    return inner if family._automatic else f"{type(family).__name__}({inner})"
