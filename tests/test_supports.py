@@ -1,6 +1,7 @@
 """A true model with a bounded or periodic support is never rejected in silence."""
 
 import math
+import warnings
 
 import numpy as np
 import pyro.distributions
@@ -9,6 +10,7 @@ import torch
 import zuko
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from models import Quartic, draw_from_energy
 from scipy import stats
 from support import assert_level, close, lone_rows, normal, same_result
 from torch import distributions as D
@@ -184,6 +186,15 @@ def test_a_fitted_energy_with_an_undeclared_boundary_is_reported():
 
     with pytest.warns(ReliabilityWarning, match="stops abruptly"):
         CompositeKSDTest(Energy(Quadratic()), **FEW)(normal(500).abs())
+
+
+def test_a_wrong_fit_to_a_steep_tail_is_seldom_taken_for_a_boundary():
+    test = CompositeKSDTest(Energy(Quartic()), **FEW)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        results = [test(draw_from_energy(lambda x: x**4 - x**2 + x / 2, 300)) for _ in range(80)]
+    assert sum(result.reject for result in results) > 40
+    assert sum(bool(result.warnings) for result in results) <= stats.binom.ppf(0.999, 80, 0.01)
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")

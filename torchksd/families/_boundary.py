@@ -123,11 +123,15 @@ def _cut_off_column(model: Model, scores: Tensor) -> int | None:
     # The lowest values of −x are the highest of x.
     values, order = torch.cat([points, -points], 1).sort(0)
     slopes = torch.cat([scores, -scores], 1).gather(0, order)
-    cut_off = _chance_of_no_row_beyond(values, slopes) < 0.01 / model.dim
+    chance = _chance_of_no_row_beyond(values, slopes)
+    cut_off = chance < 0.01 / model.dim
     if not cut_off.any():
         return None
-    if len(model.initial):  # the fit bends to the boundary, so it cannot be right inside
-        cut_off &= _thinning(values) < 0.38
+    if len(model.initial):
+        # The fit bends to the boundary, so it cannot be right inside, and the end must speak for
+        # itself. The limit lets about 1% of wrong fits to a quartic's steep tail through.
+        cliff = _log_odds_of_cliff(values)
+        cut_off &= (cliff > 0) & (cliff - chance.log10() > 1.2 * math.log(model.n))
     else:
         most = 0.5 if model.n >= 200 else 0.33  # a small sample's tail thins less, and by chance
         cut_off &= (_thinning(values) < most) & _fits_inside(points, scores)
@@ -153,6 +157,17 @@ def _thinning(values: Tensor) -> Tensor:
     """The range of the lowest j values over that of the lowest 4j: ¼ at a cliff, 0.6 in a tail."""
     count = min(len(values) // 8, math.isqrt(len(values)))
     return (values[count] - values[0]) / (values[4 * count] - values[0])
+
+
+def _log_odds_of_cliff(values: Tensor) -> Tensor:
+    """The log likelihood ratio of exponential gaps between the lowest values.
+
+    At a cliff their means are equal. Where a density falls linearly to 0, the iᵗʰ has mean ∝ 1/√i.
+    """
+    count = 4 * min(len(values) // 8, math.isqrt(len(values)))
+    gaps = values[: count + 1].diff(dim=0)
+    rates = torch.arange(1, count + 1, device=gaps.device, dtype=gaps.dtype).sqrt()
+    return count * (rates @ gaps / gaps.sum(0)).log() - rates.log().sum()
 
 
 def _fits_inside(points: Tensor, scores: Tensor) -> bool:
