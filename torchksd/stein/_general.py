@@ -28,6 +28,8 @@ class GeneralTerm(PairwiseTerm):
         frame = KernelFrame(x.new_zeros(1, 1), x.new_ones(1, 1), None, x.new_ones(()))
         super().__init__(frame, locations, torch.float64, workspace)
         self._functional = Functional(kernel)
+        # No form of cdist has a second derivative at x = y, so let torch's error name it.
+        self._functional.needs_other_backends = False
         self._state = cast_state(kernel, x.device, self.dtype, differentiable=differentiable)
         self._differentiable = differentiable
         check_kernel(self._evaluate, x.flatten(0, -2))
