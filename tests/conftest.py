@@ -1,12 +1,16 @@
 import os
 from contextlib import nullcontext
 
+# The suite runs one process a core. Importing pomegranate would undo torch.set_num_threads(1).
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["NUMBA_NUM_THREADS"] = "1"
+os.environ.setdefault("MPLBACKEND", "Agg")
+
 import pytest
 import torch
 from hypothesis import settings
 
-os.environ.setdefault("MPLBACKEND", "Agg")
-torch.set_num_threads(1)  # the suite runs one process a core
+torch.set_num_threads(1)  # a pytest plugin may have imported torch already
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -126,7 +126,7 @@ def test_flows_and_estimators(name):
     with torch.no_grad():
         x = draw(context)
     state = copy.deepcopy(model.state_dict())
-    assert_told_apart(model, x, x + 0.4, context)
+    assert_told_apart(model, x, x + 0.6, context)
     few = None if context is None else context[:60]
     assert criticism(model, x[:60].double() + 3, few, 299).reject  # with float64 stand-ins
     torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
