@@ -241,7 +241,7 @@ def main():
     sizes = [(200, 1), (200, 2), (200, 4), (200, 10), (100, 1), (100, 2)]
     plans = {
         "gaussian": (gaussian, ["kernel", "n", "d"], {("default", *s): 2000 for s in sizes}),
-        "aggregate": (gaussian, ["kernel", "n", "d"], {("aggregate", *s): 1000 for s in sizes[:4]}),
+        "aggregate": (gaussian, ["kernel", "n", "d"], {("aggregate", *s): 2000 for s in sizes[:4]}),
         "features": (
             features,
             ["kernel", "features"],
