@@ -469,3 +469,26 @@ def test_no_tensor_is_made_on_the_default_device(kind):
     assert expected.findings
     with torch.device("meta"):
         assert run(model, rows, **options).findings == expected.findings
+
+
+@pytest.mark.parametrize("family", [D.Bernoulli, D.Categorical])
+def test_a_family_that_can_match_any_data_passes(family):
+    probs = torch.tensor(0.3 if family is D.Bernoulli else [0.2, 0.3, 0.5])
+    for seed in range(10):
+        report = run(
+            DistributionFamily(family, probs=probs), family(probs).sample((300,)), rng=seed
+        )
+        assert not report.reject
+        assert abs(report.separation - 0.5) <= 4 * report.separation_error
+
+
+@pytest.mark.filterwarnings("ignore:Singular sample")
+@pytest.mark.parametrize(
+    "build",
+    [lambda shape: D.Wishart(shape, torch.eye(2).double()), lambda shape: D.LKJCholesky(3, shape)],
+    ids=["Wishart", "LKJ"],
+)
+def test_matrices_with_tied_or_constant_entries(build):
+    model, other = (build(torch.tensor(shape).double()) for shape in (4.0, 8.0))
+    assert passes(model, lambda: model.sample((300,)))
+    assert run(model, other.sample((300,))).reject

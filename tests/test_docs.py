@@ -47,10 +47,13 @@ def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-def test_the_readme_shows_the_real_report(capsys):
+def test_the_readme_shows_the_real_reports(capsys, device):
+    if device.type != "cpu":
+        pytest.skip("another device draws other resamples")
     exec(code_of(PAGES[0]), {})
-    first_report = capsys.readouterr().out.splitlines()[:2]
-    assert all(line in PAGES[0].read_text(encoding="utf-8") for line in first_report)
+    printed = capsys.readouterr().out.splitlines()
+    shown = re.search(r"```text\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.S)[1]
+    assert [line for line in shown.splitlines() if line not in [*printed, "  …"]] == []
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.name)

@@ -238,6 +238,22 @@ def test_scipy(name):
     assert_told_apart(model, x, np.random.default_rng(0).permutation(larger), has_gradient=False)
 
 
+@pytest.mark.parametrize(
+    ("model", "other"),
+    [
+        (stats.multinomial(10, [0.2, 0.3, 0.5]), stats.multinomial(10, [0.3, 0.2, 0.5])),
+        (stats.wishart(4, np.eye(2)), stats.wishart(4, [[1, 0.4], [0.4, 1]])),
+        (stats.vonmises_fisher([0, 0, 1.0], 5), stats.vonmises_fisher([0, 0, 1.0], 3)),
+    ],
+    ids=["multinomial", "wishart", "sphere"],
+)
+def test_scipys_other_multivariate_distributions(model, other):
+    x, wrong = (each.rvs(size=N, random_state=0) for each in (model, other))
+    assert_told_apart(model, x, wrong, has_gradient=False)
+    with pytest.raises(ValueError, match="criticize"):
+        KSDTest(model)(x)
+
+
 def test_scipys_von_mises_is_periodic():
     angles = stats.vonmises(2.0).rvs(N, random_state=0) % (2 * math.pi)
     assert criticism(stats.vonmises(2.0), angles).pvalue > LEVEL

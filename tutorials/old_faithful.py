@@ -35,8 +35,7 @@ for family, ax in zip((Gaussian(1), GaussianMixture(1, 2)), axes, strict=True):
     plot_witness(waiting, ax).set_title(f"{family}: p = {waiting.result.pvalue:.3f}")
 
 # %% [markdown]
-# The two columns together are not: the clusters of eruption lengths are skewed. The statistic is
-# negative here, as a U-statistic can be; only its place among the replicates matters.
+# The two columns together are not: the clusters of eruption lengths are skewed.
 
 # %%
 mixture = CompositeKSDTest(GaussianMixture(2, 2))(data, rng=0)

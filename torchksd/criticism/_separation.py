@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
 from .._base.linalg import identity
 from . import _context, _density, _dependence
@@ -18,6 +19,7 @@ _MOST_COLUMNS = 64
 _MOST_PRODUCTS = 256
 _FREQUENCIES = (0.6, 1.5, 3.0)
 _RIDGE = 0.1  # times the number of features of the same kind
+_TIE = 1e-3  # where a fit explains every feature, the scores are only rounding errors
 
 
 def separation(pool: Pool) -> tuple[float, float]:
@@ -44,12 +46,13 @@ def separation(pool: Pool) -> tuple[float, float]:
         values = features(rows)
         own = values[:, 0] @ metric
         scores = (values * (overall - own)[:, None]).sum(-1)
-        wins.append((scores[:, :1] - scores[:, 1:]).sign().mean(1) / 2 + 0.5)
+        leads = hardshrink(scores[:, :1] - scores[:, 1:], _TIE)
+        wins.append(leads.sign().mean(1) / 2 + 0.5)
         noise += float((own * values[:, 0]).sum())
     shares = torch.cat(wins).double()
     # Rows i and j each move the other's score. That doubles the variance while the direction is
     # all noise, and stops mattering as the signal grows.
-    noise_share = min(1.0, noise / max(float(overall @ total.float()), 1e-30))
+    noise_share = min(1.0, max(noise, 0.0) / max(float(overall @ total.float()), 1e-30))
     return float(shares.mean()), float(shares.std()) * math.sqrt((1 + noise_share) / pool.n)
 
 

@@ -7,6 +7,7 @@ from torch.distributions import Distribution
 
 from .._base.modules import require_unsharded, unwrapped
 from ._base import Family
+from ._sampler import Sampler
 from ._wrappers import Energy, LogDensity, _Wrapper
 from .adapters import adapter_for
 
@@ -39,6 +40,10 @@ class _AutomaticEnergy(Energy):
     _automatic = True
 
 
+class _AutomaticSampler(Sampler):
+    _automatic = True
+
+
 def as_family(model: Any) -> Family:
     require_unsharded(model)
     model = unwrapped(model)
@@ -50,6 +55,8 @@ def as_family(model: Any) -> Family:
             f"class, DistributionFamily({model.__name__}, **starting_values)."
         )
     adapter = adapter_for(model)
+    if adapter is not None and adapter.only_draws:
+        return _AutomaticSampler(model)
     if adapter is not None:
         return _AutomaticEnergy(model) if adapter.is_energy else _Automatic(model)
     may_build = isinstance(model, nn.Module) and not isinstance(model, nn.Sequential | nn.Linear)

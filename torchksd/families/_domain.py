@@ -69,7 +69,7 @@ def require_possible_counts(domain: Domain, sample: Sample) -> None:
         return
     impossible = ~flatten_rows(domain.discrete.check(sample.x)).all(1)
     if impossible.any():
-        raise _outside(impossible, str(domain.discrete), sample)
+        raise ValueError(_outside(impossible, str(domain.discrete), sample))
 
 
 def _region(
@@ -134,7 +134,11 @@ def _interior_rows(sample: Sample, support: SupportMap) -> Tensor:
         return x
     outside = ~(reached & support.touches(x))
     if outside.any() or sample.grid is not None:
-        raise _outside(outside if outside.any() else bad, support.description, sample)
+        rounded = "If they were rounded, pass resolution=."
+        if sample.grid is not None:
+            rounded = f"Check that rounding={sample.grid.rounding!r} is how they were recorded."
+        rows = outside if outside.any() else bad
+        raise ValueError(f"{_outside(rows, support.description, sample)} {rounded}")
     raise ValueError(
         f"{_first(bad, sample)}, on the boundary of the model's support ({support.description}); "
         f"{int(bad.sum())} of {len(x)} rows are. If the data were rounded, give the test the step "
@@ -143,14 +147,11 @@ def _interior_rows(sample: Sample, support: SupportMap) -> Tensor:
     )
 
 
-def _outside(rows: Tensor, description: str, sample: Sample) -> ValueError:
-    rounded = "If they were rounded, pass resolution=."
-    if sample.grid is not None:
-        rounded = f"Check that rounding={sample.grid.rounding!r} is how they were recorded."
-    return ValueError(
+def _outside(rows: Tensor, description: str, sample: Sample) -> str:
+    return (
         f"{_first(rows, sample)}, outside the model's support ({description}); {int(rows.sum())} "
         f"of {len(rows)} rows are. The model cannot have produced them: correct them or choose "
-        f"another family. {rounded}"
+        "another family."
     )
 
 

@@ -28,8 +28,8 @@ def check_points(model: Model, independent: bool = True) -> None:
     sample = model.sample
     workspace = model.workspace
     require_rows(model.n)
-    # A sampler claims no density, so it may give counts or constant columns.
-    if model.discrete is None and (model.traits.has_density or model.traits.gives_score):
+    # Counts, a sampler's draws and matrices of a fixed form may have constant or tied columns.
+    if model.domain.no_score is None and (model.traits.has_density or model.traits.gives_score):
         _check_continuous(points, sample, workspace, independent)
     if independent and sample.context is None:
         warn_of_correlation(points, workspace)

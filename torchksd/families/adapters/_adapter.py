@@ -18,6 +18,7 @@ class Adapter:
 
     normalized = True
     is_energy = False  # the model's call is −log p, and the methods below go unused
+    only_draws = False  # its density is not used
 
     def __init__(self, model: Any) -> None:
         self.model = model

@@ -27,7 +27,7 @@ class _SciPy(Adapter):
     def rvs(self, n: int, source: np.random.Generator) -> Any:
         return self.model.rvs(size=n, random_state=source)
 
-    def dim(self) -> int:
+    def dim(self) -> int | None:
         return int(self.model.dim)
 
     def support(self) -> Constraint | None:
@@ -104,6 +104,18 @@ class _KernelDensity(_SciPy):
         return int(self.model.d)
 
 
+class _OtherMultivariate(_SciPy):
+    """The multinomial, the Wishart and the like, whose densities each take rows differently."""
+
+    only_draws = True
+
+    def dim(self) -> None:
+        return None
+
+    def support(self) -> None:
+        return None
+
+
 _CLASSES = {
     "rv_frozen": _Frozen,
     "_ProbabilityDistribution": _Variable,
@@ -111,6 +123,7 @@ _CLASSES = {
     "multivariate_t_frozen": _SciPy,
     "dirichlet_frozen": _Dirichlet,
     "gaussian_kde": _KernelDensity,
+    "multi_rv_frozen": _OtherMultivariate,
 }
 
 
@@ -121,10 +134,5 @@ def adapter(name: str, model: Any) -> Adapter | None:
         raise TypeError(
             "This SciPy distribution has no parameters yet. Freeze it, as in stats.gamma(2.0, "
             "scale=3.0). To have them fitted, use torchksd.families.DistributionFamily."
-        )
-    if name == "multi_rv_frozen":
-        raise TypeError(
-            f"SciPy's {type(model).__name__} is not taken as it is. Pass torchksd.criticize its "
-            "draws: Sampler(lambda n: model.rvs(size=n))."
         )
     return _CLASSES[name](model) if name in _CLASSES else None
