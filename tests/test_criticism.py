@@ -290,6 +290,18 @@ def test_rounding_that_was_not_declared_is_pointed_out():
         assert "resolution=" in finding(run(NORMAL, x), "ripples").text
 
 
+@pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
+@pytest.mark.parametrize("rounding", [torch.round, torch.floor])
+def test_a_fine_grid_under_many_rows_rejects_no_true_model_in_silence(rounding):
+    model = D.Normal(50.0, 10.0)
+    reports = [run(model, rounding(model.sample((2000,))), rng=seed) for seed in range(12)]
+    rejected = [report for report in reports if report.reject]
+    silent = [report for report in rejected if "resolution=" not in " ".join(report.warnings)]
+    assert len(rejected) >= 6 and len(silent) <= stats.binom.ppf(0.999, 12, 0.05)
+    wrong = run(D.Normal(50.0, 12.0), rounding(model.sample((2000,))))
+    assert wrong.reject and not wrong.warnings
+
+
 def test_a_sampler_of_rounded_data_needs_the_resolution_too():
     x = (2 * torch.randn(500)).round() / 2
     sampler = Sampler(lambda n: torch.randn(n))

@@ -21,6 +21,7 @@ from torchksd.datasets import load_faithful
 from torchksd.diagnostics import diagnose, simulate_level
 from torchksd.families import DistributionFamily, Gaussian, GaussianMixture, Score
 from torchksd.gof._stein_test import run_of
+from torchksd.kernels import GaussianKernel
 
 FEW = {"n_resamples": 99}
 ROUND = {"nearest": torch.round, "up": torch.ceil, "down": torch.floor}
@@ -58,6 +59,17 @@ def test_a_grid_that_matters_draws_a_warning(test, record):
     for _ in range(3):
         with pytest.warns(ReliabilityWarning, match="resolution=1.0"):
             test(record(waits()))
+
+
+def test_half_a_step_of_bias_is_named_where_it_explains_a_rejection():
+    model = D.Normal(50.0, 10.0)
+    wide = GaussianKernel(scale=2.0)
+    test = KSDTest(model, wide, **FEW)
+    x = model.sample((10_000,))
+    with pytest.warns(ReliabilityWarning, match="resolution=1.0 and rounding='down'"):
+        assert test(x.floor()).reject
+    assert not KSDTest(model, wide, resolution=1, rounding="down", **FEW)(x.floor()).reject
+    assert test((x + 2).floor()).reject  # and pytest would raise a warning
 
 
 def test_a_harmless_grid_draws_none():

@@ -50,7 +50,7 @@ def build_pool(subject: Subject, labels: Labels, most: int, seed: int) -> Pool:
     context = model.sample.context
     return Pool(
         x=x,
-        log_density=_log_density(subject, x) if subject.has_density else None,
+        log_density=log_densities_of(subject, x) if subject.has_density else None,
         context=None if context is None else flatten_rows(context).double(),
         tangents_at=tangents_of(subject, seed),
         numbers=subject.all_rows,
@@ -121,7 +121,7 @@ def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> None:
         )
 
 
-def _log_density(subject: Subject, x: Tensor) -> Tensor:
+def log_densities_of(subject: Subject, x: Tensor) -> Tensor:
     n, slots, d = x.shape
     values = x.new_empty(n, slots)
     for rows in subject.passes(n, copies=slots):

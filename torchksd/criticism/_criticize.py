@@ -34,10 +34,10 @@ from ._pool import Pool
 from ._regions import column
 from ._report import CHECKS, Criticism, Finding
 from ._ripples import check_ripples
-from ._rounding import warn_of_undeclared_grid
 from ._separation import separation
 from ._stein import check_stein, with_stein_kernels
 from ._subject import Subject
+from ._undeclared_grid import warn_if_grid_explains, warn_of_visible_grid
 from ._verdict import join, level_shares, rank_statistics
 from ._views import View, make_view
 
@@ -116,7 +116,7 @@ def criticize(
     )
     with plain_autograd():
         inquiry = _inquire(plan, x, context, draw_seed(rng), MOST_COMPANIONS)
-        return _explained(inquiry)
+        return _explained(_doubted(inquiry, plan.n_resamples))
 
 
 def monitor(
@@ -202,7 +202,7 @@ def _inquire(plan: Plan, x: Any, context: Any, seed: int, companions: int) -> In
     _warn_of_few_resamples(plan, list(evidence), workspace)
     pvalues = join(evidence)
     if pool is not None and min(pvalues.values()) <= plan.alpha:
-        warn_of_undeclared_grid(fit.model, pool.x)
+        warn_of_visible_grid(subject, pool)
     value, error = (math.nan, math.nan) if pool is None else separation(pool)
     described = describe_fit("Criticism", given, fit)
     report = Criticism(
@@ -243,6 +243,23 @@ def _check_companions(
     except Skip as reason:
         skipped["outliers"] = str(reason)
     return evidence, skipped
+
+
+def _doubted(inquiry: Inquiry, n_resamples: int) -> Inquiry:
+    """With a warning, if rounding the companions as the data seem to be undoes a rejection."""
+    report = inquiry.report
+    if inquiry.pool is None or not report.reject:
+        return inquiry
+
+    def passes(pool: Pool) -> bool:
+        evidence, _ = _check_companions(inquiry.subject, pool, n_resamples)
+        pvalue = min(join(evidence).values())
+        return pvalue > max(report.alpha, 3 * report.pvalue)  # not a near miss either way
+
+    if min(report.pvalues[check] for check in report.pvalues if check != "stein") <= report.alpha:
+        warn_if_grid_explains(inquiry.subject, inquiry.pool, passes)
+    warnings = tuple(inquiry.pool.workspace.warnings)
+    return replace(inquiry, report=replace(report, warnings=warnings))
 
 
 def _warn_of_few_resamples(plan: Plan, checks: list[str], workspace: Workspace) -> None:

@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._base.grid import apparent_steps
 from ..families._model import Model
-
-_VISIBLE_STEP = 0.2  # in standard deviations; the ripples' highest frequency sees a coarser grid
 
 
 def recorded(model: Model, x: Tensor) -> Tensor:
@@ -32,18 +29,3 @@ def middles(model: Model, x: Tensor) -> Tensor:
         return (lower + upper) / 2
     inner = (lower.maximum(model.support.floor) + upper.minimum(model.support.ceiling)) / 2
     return model.support.completed(inner, upper)[0]
-
-
-def warn_of_undeclared_grid(model: Model, x: Tensor) -> None:
-    """For a rejected model. x is (n, slots, d), with the data in slot 0."""
-    workspace = model.workspace
-    if model.sample.grid is not None or any("resolution=" in text for text in workspace.warnings):
-        return
-    steps = apparent_steps(x[:, 0])
-    coarse = (steps > _VISIBLE_STEP * x[:, 0].std(0)) & (apparent_steps(x[:, -1]) == 0)
-    if model.discrete is None and coarse.any():
-        workspace.warn(
-            f"The data lie on a grid of {float(steps[coarse][0]):.6g} and the model's draws do "
-            "not, which alone can reject it. If they were rounded, pass resolution=, the step of "
-            "each column's grid."
-        )

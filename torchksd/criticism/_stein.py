@@ -13,11 +13,11 @@ from .._base.order import median
 from ..bootstrap._loop import join_replicates, replicate
 from ..estimators._fit import Fit
 from ..families._boundary import rejection_doubt
+from ..gof._coarse_grid import warn_of_coarse_grid
 from ..gof._decision import decide, drop_failures
 from ..gof._driver import make_draws, make_scheme
 from ..gof._kernels import shares_of_alpha
 from ..gof._plan import Plan
-from ..gof._recording import warn_of_coarse_grid
 from ._check import Account, Evidence, Skip
 from ._labels import Labels
 from ._pool import Pool

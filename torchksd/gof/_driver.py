@@ -18,6 +18,7 @@ from ..kernels import Kernel
 from ..stein._ranks import ONE_PROCESS, Ranks
 from ..stein._values import Load
 from ._checks import outlier_caution, require_rows
+from ._coarse_grid import rounding_doubt, warn_of_coarse_grid
 from ._cost import require_tractable
 from ._decision import u_form_caution
 from ._dependence import flip_probabilities
@@ -32,11 +33,10 @@ from ._kernels import (
 )
 from ._options import read_indices
 from ._plan import Plan
-from ._recording import warn_of_coarse_grid
 from ._report import describe_fit, report
 from ._result import TestResult
 
-_DOUBTED_PVALUE = 0.1  # checking a rejection takes many draws, too many to spend at any alpha
+_DOUBTED = 0.1  # checking a rejection takes many draws, too many to spend at any alpha
 
 
 @dataclass(frozen=True)
@@ -125,8 +125,7 @@ def _decide(
 
     def caution(pvalue: float) -> str | None:
         if pvalue <= plan.alpha:
-            strong = pvalue <= _DOUBTED_PVALUE
-            return rejection_doubt(model, fit.theta, fit.scores, seed) if strong else None
+            return _doubt_rejection(plan, scheme, replicates, seed) if pvalue <= _DOUBTED else None
         if not scheme.resamples_rows:
             return None
         doubt = scheme.caution() or outlier_caution(model)
@@ -146,3 +145,11 @@ def _decide(
         weights=shares_of_alpha(members),
         caution=caution,
     )
+
+
+def _doubt_rejection(plan: Plan, scheme: Scheme, replicates: Replicates, seed: int) -> str | None:
+    fit = scheme.fit
+    doubt = rejection_doubt(fit.model, fit.theta, fit.scores, seed)
+    if doubt or scheme.observed_scores(0) is not fit.scores:  # a statistic of its own
+        return doubt
+    return rounding_doubt(fit, scheme.forms, replicates.statistics, replicates.values, plan.alpha)
