@@ -504,3 +504,10 @@ def test_matrices_with_tied_or_constant_entries(build):
     model, other = (build(torch.tensor(shape).double()) for shape in (4.0, 8.0))
     assert passes(model, lambda: model.sample((300,)))
     assert run(model, other.sample((300,))).reject
+
+
+def test_one_correlated_pair_among_many_columns_is_named():
+    assert passes(standard(100), lambda: torch.randn(300, 100))
+    x = torch.randn(600, 100)
+    x[:, 70] = 0.9 * x[:, 3] + 0.19**0.5 * x[:, 70]
+    assert finding(run(standard(100), x), "dependence").columns == ("x3", "x70")

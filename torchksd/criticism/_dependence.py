@@ -18,6 +18,9 @@ from ._views import make_view
 from ._words import listing, number
 
 _ALL_PAIRS_UP_TO = 32  # columns
+_OTHER_PAIRS = 512
+_MOST_COLUMNS_SCREENED = 1024
+_MOST_POINTS_SCREENED = 2**14
 _CELLS = 64
 _FREQUENCIES = 32
 _PAIRS_SEARCHED = 15
@@ -59,11 +62,13 @@ def check_dependence(pool: Pool, picks: Picks) -> list[Statistic]:
 
 
 def choose_pairs(pool: Pool) -> Tensor:
-    """(pairs, 2). For wide rows: the neighbours along each axis of a row, and 512 random pairs."""
+    """(pairs, 2). For wide rows: the neighbours along each axis of a row, and 512 other pairs."""
     columns = torch.arange(pool.dim, device=pool.x.device)
     if pool.dim <= _ALL_PAIRS_UP_TO:
         return torch.combinations(columns)
-    parts = [pool.integers("pairs", pool.dim, 512, 2)]
+    parts = [pool.integers("pairs", pool.dim, _OTHER_PAIRS, 2)]
+    if pool.dim <= _MOST_COLUMNS_SCREENED:
+        parts = [parts[0][: _OTHER_PAIRS // 2], _most_correlated(pool, _OTHER_PAIRS // 2)]
     grid = columns.view(pool.event_shape)
     for axis, size in enumerate(grid.shape):
         ends = grid.narrow(axis, 0, size - 1), grid.narrow(axis, 1, size - 1)
@@ -71,6 +76,13 @@ def choose_pairs(pool: Pool) -> Tensor:
     pairs = torch.cat(parts).sort(1).values.unique(dim=0)
     distinct: Tensor = pairs[pairs[:, 0] != pairs[:, 1]]
     return distinct
+
+
+def _most_correlated(pool: Pool, count: int) -> Tensor:
+    """Over the rows and their companions alike, so that the choice cannot favour the data."""
+    u = pool.u[:: -(-pool.n * pool.slots // _MOST_POINTS_SCREENED)].flatten(0, 1)
+    places = (u.T @ u).abs_().triu_(1).flatten().topk(count).indices
+    return torch.stack([places // pool.dim, places % pool.dim], 1)
 
 
 def pair_products(pool: Pool, pairs: Tensor, rows: slice) -> Tensor:
