@@ -19,7 +19,7 @@ _MOST_COLUMNS = 64
 _MOST_PRODUCTS = 256
 _FREQUENCIES = (0.6, 1.5, 3.0)
 _RIDGE = 0.1  # times the number of features of the same kind
-_TIE = 1e-3  # where a fit explains every feature, the scores are only rounding errors
+_TIE = 0.05  # leads are tens, unless a fit explains every feature and leaves only rounding errors
 
 
 def separation(pool: Pool) -> tuple[float, float]:
