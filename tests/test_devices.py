@@ -182,7 +182,10 @@ def test_synchronisations_do_not_grow_with_the_resamples(scheme):
     assert 0 < synchronisations(build, 20) == synchronisations(build, 400)
 
 
-def test_an_iterative_refit_synchronises_once_an_iteration_not_once_a_resample():
+def test_an_iterative_refit_synchronises_once_an_iteration_not_once_a_resample(monkeypatch):
+    if torch.__version__ < "2.7":  # where a Distribution that checks its arguments fails under vmap
+        monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+
     def added(estimator):
         def build(**options):
             return CompositeKSDTest(Location(2), estimator, **options)

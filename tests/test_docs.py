@@ -6,6 +6,7 @@ import runpy
 
 import matplotlib.pyplot as plt
 import pytest
+import torch
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,6 +34,8 @@ RECIPES = {
 
 @pytest.mark.parametrize("title", RECIPES)
 def test_a_recipe_runs_alone(title, tmp_path, monkeypatch, capsys):
+    if "torchebm" in title and torch.__version__ < "2.10":
+        pytest.skip("torchebm's samplers need torch 2.10")
     monkeypatch.chdir(tmp_path)
     exec(compile(RECIPES[title], title, "exec"), {"__name__": "recipe"})
     assert re.search(r"rejected at alpha|^0\.1 0\.0", capsys.readouterr().out, re.M)

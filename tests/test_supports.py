@@ -197,6 +197,7 @@ def test_a_wrong_fit_to_a_steep_tail_is_seldom_taken_for_a_boundary():
     assert sum(bool(result.warnings) for result in results) <= stats.binom.ppf(0.999, 80, 0.01)
 
 
+@pytest.mark.skipif(not hasattr(D, "GeneralizedPareto"), reason="this torch lacks the class")
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize("shape", [0.5, -0.2])
 @pytest.mark.parametrize("start", [0.1, -0.3])
