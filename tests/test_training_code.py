@@ -1,6 +1,9 @@
 """Models as they are in training code: compiled, shared by threads, with fused kernels."""
 
 import copy
+import gc
+import importlib
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -17,6 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
+from torchksd._base.backends import eagerly
 from torchksd._base.order import median, running_sum
 from torchksd.families import Energy, Gaussian, GaussianMixture, LogDensity, Score
 from torchksd.kernels import GaussianKernel
@@ -305,3 +309,12 @@ def test_a_saved_result_opens_as_the_docs_say(tmp_path):
     assert torch.load(tmp_path / "numbers.pt", weights_only=True)["pvalue"] == result.pvalue
     torch.save(result, tmp_path / "result.pt")
     same_result(torch.load(tmp_path / "result.pt", weights_only=False), result)
+
+
+def test_many_calls_take_no_references_from_none():
+    importlib.import_module("torch._dynamo")  # as making an optimizer does
+    gc.collect()
+    before = sys.getrefcount(None)
+    for _ in range(1000):
+        eagerly(int)
+    assert sys.getrefcount(None) > before - 500

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -16,6 +16,9 @@ T = TypeVar("T")
 _ATTENTION = (functional.scaled_dot_product_attention, functional.multi_head_attention_forward)
 _RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 _CDIST_DIRECT_ROWS = 25  # above this, torch takes Euclidean distances by a matrix product
+# In torch 2.6, set_stance drops references to None, which in time aborts Python 3.11.
+# 2.13 is the first release that we know to be free of that.
+_SET_STANCE_IS_SOUND = torch.__version__ >= "2.13"
 
 
 class TwiceDifferentiable(TorchFunctionMode):
@@ -64,12 +67,19 @@ def eagerly(function: Callable[[], T]) -> T:
         return function()
 
     def call() -> T:
-        with torch.compiler.set_stance("force_eager"):
+        with _eager_stance():
             return function()
 
     # The stance cannot be set from inside a compiled caller.
     result: T = torch.compiler.disable(call)()
     return result
+
+
+def _eager_stance() -> AbstractContextManager[Any]:
+    if _SET_STANCE_IS_SOUND:
+        return torch.compiler.set_stance("force_eager")
+    frames = sys.modules["torch._dynamo.eval_frame"]
+    return _set(frames, "_stance", frames.DynamoStance("force_eager"))
 
 
 @contextmanager
