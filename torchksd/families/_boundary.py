@@ -129,9 +129,9 @@ def _cut_off_column(model: Model, scores: Tensor) -> int | None:
         return None
     if len(model.initial):
         # The fit bends to the boundary, so it cannot be right inside, and the end must speak for
-        # itself. The limit lets about 1% of wrong fits to a quartic's steep tail through.
+        # itself. The limit lets under 1% of wrong fits to a quartic's steep tail through.
         cliff = _log_odds_of_cliff(values)
-        cut_off &= (cliff > 0) & (cliff - chance.log10() > 1.2 * math.log(model.n))
+        cut_off &= (cliff > 0) & (cliff - chance.log10() > 1.35 * math.log(model.n))
     else:
         most = 0.5 if model.n >= 200 else 0.33  # a small sample's tail thins less, and by chance
         cut_off &= (_thinning(values) < most) & _fits_inside(points, scores)
