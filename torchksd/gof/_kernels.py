@@ -21,6 +21,7 @@ KernelChoice = Kernel | Sequence[Kernel] | str | None
 _GRID = {0.12: 0.08, 0.25: 0.14, 0.5: 0.26, 0.7: 0.2, 2.0: 0.32}
 _DEFAULT_SCALE = 0.5
 _MOST_COLUMNS_FOR_RIPPLES = 8  # in more, no two rows are neighbours at a scale below 0.25
+_AMPLE_ROWS_PER_PARAMETER = 12
 _CLUSTERED = 0.5  # a local spread this far below the data's is taken for that of clusters
 _FLOAT32_VARIANCE = 1e3  # in squared bandwidths; wider data lose too many digits
 
@@ -75,10 +76,14 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Member]:
     if kernel is None:
         narrowing = _cluster_spread(fit, mixing) if fitted and not whiten else 1.0
         return [Member(at(_DEFAULT_SCALE, narrowing), statistic, _DEFAULT_SCALE * narrowing)]
+    weights = dict(_GRID)
+    if whiten:  # with few rows for each parameter, the other widths turn conservative
+        rows_each = model.n / (model.dim * (model.dim + 3) / 2)
+        weights[_DEFAULT_SCALE] *= max(1.0, _AMPLE_ROWS_PER_PARAMETER / rows_each)
     return [
         # A fit explains nearly all that a wide kernel sees, and the U form is then mostly noise.
         Member(at(scale), "v" if fitted and scale >= 1 else statistic, scale, weight)
-        for scale, weight in _GRID.items()
+        for scale, weight in weights.items()
         if scale >= 0.25 or model.dim <= _MOST_COLUMNS_FOR_RIPPLES
     ]
 
