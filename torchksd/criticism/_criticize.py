@@ -248,7 +248,8 @@ def _check_companions(
 def _doubted(inquiry: Inquiry, n_resamples: int) -> Inquiry:
     """With a warning, if rounding the companions as the data seem to be undoes a rejection."""
     report = inquiry.report
-    if inquiry.pool is None or not report.reject:
+    pvalues = [pvalue for check, pvalue in report.pvalues.items() if check != "stein"]
+    if inquiry.pool is None or min(pvalues) > report.alpha:
         return inquiry
 
     def passes(pool: Pool) -> bool:
@@ -256,8 +257,7 @@ def _doubted(inquiry: Inquiry, n_resamples: int) -> Inquiry:
         pvalue = min(join(evidence).values())
         return pvalue > max(report.alpha, 3 * report.pvalue)  # not a near miss either way
 
-    if min(report.pvalues[check] for check in report.pvalues if check != "stein") <= report.alpha:
-        warn_if_grid_explains(inquiry.subject, inquiry.pool, passes)
+    warn_if_grid_explains(inquiry.subject, inquiry.pool, passes)
     warnings = tuple(inquiry.pool.workspace.warnings)
     return replace(inquiry, report=replace(report, warnings=warnings))
 

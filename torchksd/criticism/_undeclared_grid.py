@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.grid import Grid, apparent_steps
+from ..gof._coarse_grid import undeclared_steps
 from ._companions import log_densities_of
 from ._pool import Pool
 from ._subject import Subject
@@ -21,7 +22,7 @@ _ADVICE = (
 
 
 def warn_of_visible_grid(subject: Subject, pool: Pool) -> None:
-    steps = _undeclared_steps(subject, pool)
+    steps = _steps_of_data_alone(subject, pool)
     coarse = steps > _VISIBLE_STEP * pool.x[:, 0].std(0)
     if coarse.any():
         pool.workspace.warn(
@@ -32,7 +33,7 @@ def warn_of_visible_grid(subject: Subject, pool: Pool) -> None:
 
 def warn_if_grid_explains(subject: Subject, pool: Pool, passes: Callable[[Pool], bool]) -> None:
     """With enough rows, even a fine grid is seen. Then the model `passes` beside rounded draws."""
-    steps = _undeclared_steps(subject, pool)
+    steps = _steps_of_data_alone(subject, pool)
     if not steps.any():
         return
     if _largest_tie(pool.x[:, 0, steps > 0]) * pool.n**0.5 < _HARMLESS_TIES:
@@ -45,13 +46,11 @@ def warn_if_grid_explains(subject: Subject, pool: Pool, passes: Callable[[Pool],
         )
 
 
-def _undeclared_steps(subject: Subject, pool: Pool) -> Tensor:
-    """0 for a column that has no grid, or whose grid the draws share or the user knows of."""
-    model = subject.model
-    advised = any("resolution=" in text for text in pool.workspace.warnings)
-    if advised or model.sample.grid is not None or model.discrete is not None:
+def _steps_of_data_alone(subject: Subject, pool: Pool) -> Tensor:
+    """The undeclared steps, with 0 for a column whose draws lie on a grid too."""
+    steps = undeclared_steps(subject.model) if subject.model.discrete is None else None
+    if steps is None:
         return pool.x.new_zeros(pool.dim)
-    steps = apparent_steps(pool.x[:, 0])
     return torch.where(apparent_steps(pool.x[:, -1]) == 0, steps, 0.0)
 
 

@@ -24,7 +24,7 @@ def warn_of_coarse_grid(fit: Fit, forms: Sequence[SteinForm], null: Tensor) -> N
     model = fit.model
     if model.sample.has_ties and model.sample.grid is not None:
         _warn_if_understated(model, apparent_steps(flatten_rows(model.sample.x)))
-    steps = _undeclared_steps(model)
+    steps = undeclared_steps(model)
     if steps is None or null.shape[1] < 2:
         return
     shifts = _shifts(fit, forms, steps, "nearest")
@@ -43,7 +43,7 @@ def rounding_doubt(
 
     A grid that is harmless about its values can still bias them by half a step.
     """
-    steps = _undeclared_steps(fit.model)
+    steps = undeclared_steps(fit.model)
     if steps is None or null.shape[1] < 2:
         return None
     null = null.nan_to_num(0.0)
@@ -63,7 +63,7 @@ def rounding_doubt(
     return None
 
 
-def _undeclared_steps(model: Model) -> Tensor | None:
+def undeclared_steps(model: Model) -> Tensor | None:
     """Each column's step, unless there is no grid, or the user has said or been told of it."""
     advised = any("resolution=" in text for text in model.workspace.warnings)
     if advised or not model.sample.has_ties or model.sample.grid is not None:
