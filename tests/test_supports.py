@@ -109,12 +109,13 @@ def nestings(draw):
 def test_any_nesting_passes_its_own_draws_or_is_refused_for_its_jumps(distribution):
     torch.manual_seed(0)
     samples = distribution.sample((4, 400))
-    try:
-        distribution.log_prob(samples[0])
-    except RuntimeError:  # torch 2.6 cannot validate a mixture whose components have bounds
-        reject()
-    except ValueError:
-        pass  # a draw of one component lies outside another, which the test must say too
+    if torch.__version__ < "2.7":
+        try:
+            distribution.log_prob(samples[0])
+        except RuntimeError:  # it cannot validate a mixture whose components have bounds
+            reject()
+        except ValueError:
+            pass  # a draw of one component lies outside another, which the test must say too
     try:
         pvalues = [KSDTest(distribution, **FEW)(x).pvalue for x in samples]
     except ValueError as error:
