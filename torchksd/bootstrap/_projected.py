@@ -33,6 +33,7 @@ class Projected(FieldScheme):
 
     needs_refits = False
     needs_estimator = False
+    has_own_statistic = True
 
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         # What is left after the projection can be a small difference of large terms.

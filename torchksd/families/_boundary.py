@@ -153,9 +153,13 @@ def _chance_of_no_row_beyond(values: Tensor, slopes: Tensor) -> Tensor:
     return (1 - 0.7 * share) ** count
 
 
+def _rows_at_end(n: int) -> int:
+    return min(n // 8, math.isqrt(n))
+
+
 def _thinning(values: Tensor) -> Tensor:
     """The range of the lowest j values over that of the lowest 4j: ¼ at a cliff, 0.6 in a tail."""
-    count = min(len(values) // 8, math.isqrt(len(values)))
+    count = _rows_at_end(len(values))
     return (values[count] - values[0]) / (values[4 * count] - values[0])
 
 
@@ -164,7 +168,7 @@ def _log_odds_of_cliff(values: Tensor) -> Tensor:
 
     At a cliff their means are equal. Where a density falls linearly to 0, the iᵗʰ has mean ∝ 1/√i.
     """
-    count = 4 * min(len(values) // 8, math.isqrt(len(values)))
+    count = 4 * _rows_at_end(len(values))
     gaps = values[: count + 1].diff(dim=0)
     rates = torch.arange(1, count + 1, device=gaps.device, dtype=gaps.dtype).sqrt()
     return count * (rates @ gaps / gaps.sum(0)).log() - rates.log().sum()

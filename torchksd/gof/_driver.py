@@ -150,6 +150,6 @@ def _decide(
 def _doubt_rejection(plan: Plan, scheme: Scheme, replicates: Replicates, seed: int) -> str | None:
     fit = scheme.fit
     doubt = rejection_doubt(fit.model, fit.theta, fit.scores, seed)
-    if doubt or scheme.observed_scores(0) is not fit.scores:  # a statistic of its own
+    if doubt or scheme.has_own_statistic:
         return doubt
     return rounding_doubt(fit, scheme.forms, replicates.statistics, replicates.values, plan.alpha)
