@@ -26,8 +26,8 @@ def require_finite_scores(scores: Tensor, positions: Tensor) -> None:
 
 def require_refittable(model: Model) -> None:
     """Refuse a model that a new θ would not reach, or whose rows affect each other."""
-    if model.traits.closed_form is not None and model.traits.gives_score:
-        return  # no code of the user's runs
+    if model.traits.runs_no_user_code:
+        return
     _require_own_parameters(model)
     if model.no_score is None:
         _require_separate_rows(model)

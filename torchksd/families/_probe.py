@@ -157,8 +157,9 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
         if convention.traits.has_density:
             convention.log_density(flatten_rows(sample.x)[:count], few, {})
     elif convention.traits.gives_score:
-        score = partial(convention.score, context=few, parameters={})
-        scores = score_from_score(score, domain.support, rows, create_graph=False)
+        if not (needs.fitted and convention.traits.runs_no_user_code):
+            score = partial(convention.score, context=few, parameters={})
+            scores = score_from_score(score, domain.support, rows, create_graph=False)
     else:
         with full_precision():  # TF32 would drown the differences
             scores, numbers = _checked_scores(convention, domain, rows, few, numbers)

@@ -27,6 +27,11 @@ class Traits:
     n_free: int  # degrees of freedom
     fewest_rows: int  # that a fit needs
 
+    @property
+    def runs_no_user_code(self) -> bool:
+        """Its score is one of the library's closed forms, so there is nothing to try or check."""
+        return self.closed_form is not None and self.gives_score
+
 
 def traits_of(family: Family) -> Traits:
     cls = type(family)

@@ -71,6 +71,8 @@ def read_step(plan: Plan, x: Any, context: Any, rng: Rng, ranks: Ranks) -> tuple
 
 def require_affordable(plan: Plan, sample: Sample) -> None:
     require_rows(len(sample), 1)
+    if len(sample) <= plan.max_exact_rows:
+        return
     own_kernel = getattr(plan.estimator, "kernel", None)
     kernels = plan.plain_kernels() + ([own_kernel] if isinstance(own_kernel, Kernel) else [])
     require_tractable(kernels, len(sample), sample.x[0].numel(), plan.max_exact_rows, low_rank=True)
