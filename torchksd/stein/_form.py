@@ -19,7 +19,7 @@ from ._term import Term
 from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
 
 _CONTEXT_SCALE = 0.5
-_FEWEST_COLUMNS = 1250  # a narrower matrix product is slower
+_FEWEST_COLUMNS = 2500  # a narrower matrix product is slower
 
 
 class SteinForm:

@@ -109,9 +109,15 @@ class RadialTerm(PairwiseTerm):
 
     def exponents(self, rows: slice, columns: slice) -> Tensor:
         """−|zᵢ − zⱼ|²/2, as zᵢ·zⱼ − |zᵢ|²/2 − |zⱼ|²/2."""
-        dots = self.z[rows] @ self.z[columns].T
-        dots.sub_(self._half_norms[columns]).sub_(self._half_norms[rows, None])
-        return dots.clamp_max_(0)
+        left, right = self._exponent_factors
+        return (left[rows] @ right[columns].T).clamp_max_(0)
+
+    @cached_property
+    def _exponent_factors(self) -> tuple[Tensor, Tensor]:
+        """Two more columns let the product subtract the norms, which spares two passes."""
+        norms = -self._half_norms[:, None]
+        one = torch.ones_like(norms)
+        return torch.cat([self.z, one, norms], 1), torch.cat([self.z, norms, one], 1)
 
     @cached_property
     def _half_norms(self) -> Tensor:

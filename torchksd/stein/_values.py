@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from ..kernels._frame import KernelFrame
@@ -47,11 +48,11 @@ class AffineField:
         products = self.features @ coefficients.permute(2, 1, 0).flatten(1)
         y = products.unflatten(1, (len(offsets), -1))
         weights = self.weights.T.contiguous().to(y.dtype)
-        return y.mul_(weights[:, None]).sub_(offsets.T[..., None]).permute(2, 1, 0)
+        return torch.addcmul(-offsets.T[..., None], y, weights[:, None], out=y).permute(2, 1, 0)
 
     def _by_field(self, coefficients: Tensor, offsets: Tensor) -> Tensor:
         y = (coefficients.flatten(0, 1) @ self.features.T).unflatten(0, (-1, len(offsets)))
-        return y.mul_(self.weights.to(y.dtype)[:, None]).sub_(offsets.contiguous())
+        return torch.addcmul(-offsets.contiguous(), y, self.weights.to(y.dtype)[:, None], out=y)
 
 
 class Image(NamedTuple):
