@@ -303,3 +303,14 @@ def test_fields_in_several_batches_equal_one_batch():
         for memory in ("24MB", "1GB")
     )
     same_result(found, expected)
+
+
+@pytest.mark.parametrize("kernel", [None, "aggregate"])
+def test_float32_tiles_keep_the_resamples_that_omit_a_far_outlier(kernel):
+    """Their refits have huge scores at that row, which must not enter any sum and then cancel."""
+    x = normal(300, 3).float()
+    x[0] *= 1e6
+    test = CompositeKSDTest(Gaussian(3), kernel=kernel, n_resamples=99)
+    found, expected = test(x, rng=0), test(x.double(), rng=0)
+    gap = (found.null_distribution - expected.null_distribution).abs().max()
+    assert gap < 1e-4 * expected.null_distribution.std()
