@@ -5,6 +5,7 @@
 It uses public names alone, so it runs against any release that is first on the path.
 """
 
+import dataclasses
 import importlib
 import inspect
 import json
@@ -12,8 +13,11 @@ import pickle
 import warnings
 from pathlib import Path
 
+import pandas as pd
 import torch
 from models import Moments, NormalMMDCore, Quartic, Regression
+from scipy import stats
+from sklearn import mixture
 from support import SCHEMES, Location, Polynomial, Warped, fit_location, normal, resamples
 from torch import distributions as D
 
@@ -29,6 +33,9 @@ from torchksd.families import (
     Gaussian,
     GaussianMixture,
     KernelExponentialFamily,
+    LogDensity,
+    Sampler,
+    Score,
 )
 from torchksd.kernels import GaussianKernel, IMQKernel, RandomFeatures
 from torchksd.ustat import UStatisticTest
@@ -158,6 +165,47 @@ def objects():
     return saved
 
 
+def criticized():
+    """A wrong model of each kind, with its data and options."""
+    torch.manual_seed(0)
+    line, plane, context = normal(200, 1), normal(200, 2), normal(200, 1, seed=1)
+    table = pd.DataFrame(load_faithful().numpy(), columns=["eruption", "waiting"])
+    stray = plane.index_fill(0, torch.tensor([7]), 9.0)
+    counts = D.NegativeBinomial(3.0, 0.6).sample((200,))
+    image = D.Independent(D.Normal(torch.zeros(2, 3, 3), 1.0), 3)
+    angles = LogDensity(D.VonMises(0.0, 2.0), support="circle")
+    return {
+        "mixture": (GaussianMixture(2, 2), table, {}),
+        "outlier": (Gaussian(2), stray, {}),
+        "distribution": (D.Normal(0.0, 1.0), line + 1, {}),
+        "counts": (DistributionFamily(D.Poisson, rate=1.0), counts, {}),
+        "labels": (D.Categorical(torch.ones(3)), (line > 0).long(), {}),
+        "energy": (Energy(Quartic()), 3 * line, {}),
+        "bits": (Energy(torch.nn.Linear(2, 1)), plane > 1, {}),
+        "score": (Score(torch.neg), plane + 1, {}),
+        "sampler": (Sampler(D.Normal(torch.zeros(2), 1.0)), plane.cumsum(1), {}),
+        "lambda": (Sampler(lambda n: torch.randn(n)), 2 * line, {}),
+        "conditional": (Regression(1), line + context**2, {"context": context, "fit": True}),
+        "rounded": (gamma(), (3 * line.exp()).round() + 4, {"resolution": 1}),
+        "angles": (angles, line, {}),
+        "images": (image, normal(100, 2, 3, 3) + 0.3, {}),
+        "SciPy": (stats.norm(), line + 1, {}),
+        "scikit-learn": (mixture.GaussianMixture().fit(plane.numpy()), plane + 1, {}),
+    }
+
+
+def criticisms():
+    """Each report, with its text, its numbers, its findings' fields and its plot's labels."""
+    saved = {}
+    for name, (model, x, options) in criticized().items():
+        report = torchksd.criticize(model, x, rng=0, n_resamples=199, **options)
+        assert report.findings, name
+        findings = [dataclasses.asdict(finding) for finding in report.findings]
+        panels = [ax.get_xlabel() for ax in report.plot().axes]
+        saved[name] = (report, str(report), report.to_dict(), findings, panels)
+    return saved
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchksd.ReliabilityWarning)
     folder = SAVED / torchksd.__version__
@@ -166,3 +214,4 @@ if __name__ == "__main__":
         lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in values.items()]
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "objects.pkl").write_bytes(pickle.dumps(objects()))
+    (folder / "criticisms.pkl").write_bytes(pickle.dumps(criticisms()))

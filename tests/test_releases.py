@@ -6,6 +6,8 @@ import inspect
 import json
 import pickle
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 import release
 from support import close, same_result, tiny
@@ -91,3 +93,24 @@ def test_a_saved_criticism_opens_whole(version):
     assert report.to_dict() == numbers
     assert " ".join(text.split()) == " ".join(str(report).split())
     assert report.plot() is not None and report.model.dim == 2
+
+
+@functools.cache
+def criticisms(version):
+    return pickle.loads((release.SAVED / version / "criticisms.pkl").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(version, name) for version in RELEASES[1:] for name in criticisms(version)],
+)
+def test_a_saved_criticism_of_each_kind_opens_whole_and_saves_again(version, name):
+    opened, text, numbers, findings, panels = criticisms(version)[name]
+    for report in (opened, pickle.loads(pickle.dumps(opened))):
+        assert report.to_dict() == pytest.approx(numbers, nan_ok=True)
+        assert " ".join(text.split()) == " ".join(str(report).split())
+        for finding, fields in zip(report.findings, findings, strict=True):
+            np.testing.assert_equal({key: getattr(finding, key) for key in fields}, fields)
+        assert [ax.get_xlabel() for ax in report.plot().axes] == panels
+        assert (report.model is None) == (name == "lambda")
+        plt.close("all")
