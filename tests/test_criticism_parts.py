@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchksd._base.sample import read_sample
 from torchksd._base.workspace import Workspace
+from torchksd._data.sample import read_sample
+from torchksd._model.model import Model
 from torchksd.criticism._chains import run_chains
 from torchksd.criticism._check import Statistic
 from torchksd.criticism._companions import build_pool, match_moments
@@ -27,7 +28,6 @@ from torchksd.criticism._subject import Subject
 from torchksd.criticism._verdict import rank_statistics
 from torchksd.criticism._words import number, two_shares
 from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity
-from torchksd.families._model import Model
 from torchksd.gof._decision import decide
 
 

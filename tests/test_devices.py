@@ -11,8 +11,9 @@ from torch import distributions as D
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_hessian, limit_law, stein_matrix
-from torchksd._base.sample import read_sample
 from torchksd._base.workspace import Workspace
+from torchksd._data.sample import read_sample
+from torchksd._model.model import Model
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.bootstrap import SCHEMES as SCHEME_CLASSES
 from torchksd.bootstrap._draws import Draws
@@ -26,7 +27,6 @@ from torchksd.families import (
     GaussianMixture,
     KernelExponentialFamily,
 )
-from torchksd.families._model import Model
 from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
 from torchksd.stein._form import SteinForm, multiplied, quadratic
 from torchksd.stein._values import Field

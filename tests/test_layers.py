@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 import importlib.util
 import subprocess
 import sys
@@ -13,18 +14,25 @@ from torchksd import bootstrap, families
 
 LAYERS = [
     {"_base", "datasets"},
-    {"kernels"},
+    {"_data"},
+    {"_support"},
+    {"_adapters"},
     {"families"},
+    {"_model"},
+    {"kernels"},
     {"stein"},
     {"estimators"},
     {"bootstrap"},
+    {"_advice"},
     {"gof"},
     {"criticism"},
     {"baselines", "diagnostics", "integrations", "testing", "ustat"},
     {"_compat"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
-UNAWARE = {("families", "kernels")}
+UNAWARE = {("kernels", "families"), ("kernels", "_model")}
+# A family's underscore methods are its side of the protocol that `_model` calls.
+MAY_USE_UNDERSCORES_OF = {"_model": {"families"}}
 MODULES = sorted(
     p for p in (ROOT / "torchksd").rglob("*.py") if p != ROOT / "torchksd" / "__init__.py"
 )
@@ -38,24 +46,47 @@ def modules_of(package):
     return [path for path in MODULES if package_of(path) == package]
 
 
-def imported_packages(path):
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+FILES = {module_name(path): path for path in MODULES}
+
+
+@functools.cache
+def imported_modules(path):
+    """The package's own modules that a file imports, wherever in the file it does so."""
     package = ".".join(path.relative_to(ROOT).parts[:-1])
+    found = set()
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            names = [f"{module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("torchksd."))
+            members = (f"{module}.{alias.name}" for alias in node.names)
+            found.update(member if member in FILES else module for member in members)
+        elif isinstance(node, ast.Import):
+            found.update(alias.name for alias in node.names)
+    return found & FILES.keys()
 
 
 @pytest.mark.parametrize("own", sorted(RANK))
 def test_imports_follow_the_layers(own):
     for path in modules_of(own):
-        for other in set(imported_packages(path)) - {own}:
+        for other in {name.split(".")[1] for name in imported_modules(path)} - {own}:
             assert RANK[other] < RANK[own] and (own, other) not in UNAWARE, (
                 f"{path} imports {other}"
             )
+
+
+@pytest.mark.parametrize("own", sorted(RANK))
+def test_a_package_takes_only_what_the_others_offer_in_their_init(own):
+    for path in modules_of(own):
+        inner = [name for name in imported_modules(path) if name.count(".") > 1]
+        assert [name for name in inner if name.split(".")[1] != own] == [], path
+
+
+def test_there_is_no_circle_of_files():
+    graph = {name: imported_modules(path) for name, path in FILES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
 
 
 def is_private(name):
@@ -88,6 +119,8 @@ def members_of(package):
 @pytest.mark.parametrize("own", sorted(RANK))
 def test_no_package_uses_anothers_underscore_members(own):
     defined, used = members_of(own)
+    for friend in MAY_USE_UNDERSCORES_OF.get(own, ()):
+        defined = defined | members_of(friend)[0]
     others = set().union(*(members_of(other)[0] for other in RANK if other != own))
     assert (used - defined) & others == set()
 

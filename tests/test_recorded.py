@@ -16,7 +16,7 @@ from support import assert_level, close, lone_rows, normal, same_result
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
-from torchksd._base.grid import Grid
+from torchksd._data.grid import Grid
 from torchksd.datasets import load_faithful
 from torchksd.diagnostics import diagnose, simulate_level
 from torchksd.families import DistributionFamily, Gaussian, GaussianMixture, Score

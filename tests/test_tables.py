@@ -16,8 +16,8 @@ from support import normal, same_result
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchksd import KSDTest
-from torchksd._base.sample import read_sample
-from torchksd._base.tables import as_rows
+from torchksd._data.sample import read_sample
+from torchksd._data.tables import as_rows
 from torchksd.families import Gaussian
 
 VALUES = np.random.default_rng(0).standard_normal((60, 2))

@@ -22,9 +22,9 @@ from torch.utils.checkpoint import checkpoint
 from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
 from torchksd._base.backends import eagerly
 from torchksd._base.order import median, running_sum
+from torchksd._base.processes import Processes
 from torchksd.families import Energy, Gaussian, GaussianMixture, LogDensity, Score
 from torchksd.kernels import GaussianKernel
-from torchksd.stein._ranks import Ranks
 
 
 class Net(nn.Module):
@@ -261,7 +261,7 @@ def test_collectives_run_on_the_datas_gpu(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "device", on)
     monkeypatch.setattr(torch.distributed, "all_gather_object", gather)
-    ranks = Ranks()
+    ranks = Processes()
     ranks.group = "a group of one"
     assert ranks.gather(lambda: 7, torch.device("cuda:1")) == [7]
     assert set(used) == {"cuda:1"}

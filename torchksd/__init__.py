@@ -8,18 +8,9 @@ True
 'column'
 """
 
-from . import _compat as _compat  # lets pickles of earlier releases open
-from . import (
-    baselines,
-    datasets,
-    diagnostics,
-    estimators,
-    families,
-    kernels,
-    testing,
-    ustat,
-)
-from ._base.errors import FitError, ReliabilityWarning
+from . import _compat as _compat
+from . import baselines, datasets, diagnostics, estimators, families, kernels, testing, ustat
+from ._base import FitError, ReliabilityWarning
 from .criticism import Criticism, Finding, criticize
 from .gof import (
     CompositeKSDTest,

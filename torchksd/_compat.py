@@ -9,13 +9,13 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from .diagnostics._saving import MIGRATIONS
-from .estimators import MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
-from .estimators._public import FunctionEstimator
+from .diagnostics import MIGRATIONS
+from .estimators import FunctionEstimator, MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
 
 _MOVED = [  # from, to, names
     ("families._adapters", "families._wrappers", "LogDensity Energy Score"),
     ("families._adapters", "families._automatic", "_Automatic"),
+    ("families._constraints", "_support.constraints", "Box"),
 ]
 _IN_A_DIAGNOSIS = {
     "_base.batching": "Layout",

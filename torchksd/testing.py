@@ -3,9 +3,8 @@
 from typing import Any
 
 from . import criticism
-from ._base.random import Rng
-from .criticism import Criticism
-from .criticism._criticize import TOO_FEW
+from ._base import Rng
+from .criticism import TOO_FEW, Criticism
 from .gof import CompositeKSDTest, KSDTest, TestResult
 
 __all__ = ["assert_fits"]

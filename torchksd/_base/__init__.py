@@ -1,1 +1,39 @@
 """Plumbing that every layer may use. It knows nothing of kernels, models or tests."""
+
+from .backends import full_precision
+from .batching import Layout, map_over, vectorizes
+from .errors import Advice, FitError, ReliabilityWarning, warn
+from .linalg import (
+    COLLINEAR,
+    cholesky,
+    diagonal,
+    identity,
+    invert_lower,
+    invert_positive,
+    matvec,
+    outer,
+    pseudo_inverse,
+    scaled_eigen,
+    transform,
+)
+from .modules import (
+    Functional,
+    State,
+    cast,
+    cast_copy,
+    cast_state,
+    eval_mode,
+    gradient,
+    named_tensors,
+    plain_autograd,
+    require_unsharded,
+    tracked,
+    unwrapped,
+)
+from .options import one_of, positive_float, positive_int, probability
+from .order import median, running_sum
+from .pivoting import pivoted_cholesky
+from .processes import ONE_PROCESS, Processes
+from .random import Rng, derive, draw_seed, generator, seeded
+from .replicas import with_averaged_gradients
+from .workspace import DEFAULT_MAX_MEMORY, Progress, Workspace, length, parse_memory, split

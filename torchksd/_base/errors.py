@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from typing import NamedTuple
 
 
 class ReliabilityWarning(UserWarning):
@@ -20,6 +21,13 @@ class FitError(RuntimeError):
     Traceback (most recent call last):
     torchksd._base.errors.FitError: The fit to the data is not finite...
     """
+
+
+class Advice(NamedTuple):
+    """A reason to doubt a result. Code asks for its `code`, and only people read its `text`."""
+
+    code: str
+    text: str
 
 
 def warn(message: str) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import warn
+from .errors import Advice, warn
 from .options import positive_float
 
 DEFAULT_MAX_MEMORY = "512MiB"
@@ -63,6 +63,7 @@ class Workspace:
             _reuse_freed_memory(self.tile_bytes * 15 // 8)
         self.progress = Progress(progress)
         self.warnings: list[str] = []
+        self.advised: set[str] = set()  # the codes of the advice given
         self.cache_bytes = self.max_memory // 4
         self._cache_left = self.cache_bytes
 
@@ -108,6 +109,11 @@ class Workspace:
         if message not in self.warnings:
             self.warnings.append(message)
             warn(message)
+
+    def advise(self, advice: Advice | None) -> None:
+        if advice is not None:
+            self.advised.add(advice.code)
+            self.warn(advice.text)
 
 
 @functools.cache

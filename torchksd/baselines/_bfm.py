@@ -8,14 +8,9 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from .._base.modules import plain_autograd
-from .._base.random import Rng, derive, draw_seed, generator
-from .._base.workspace import DEFAULT_MAX_MEMORY
-from ..gof import TestResult
-from ..gof._checks import require_rows
-from ..gof._report import describe_fit
-from ..kernels import Kernel
-from ..kernels._values import freeze_kernel
+from .._base import DEFAULT_MAX_MEMORY, Rng, derive, draw_seed, generator, plain_autograd
+from ..gof import TestResult, describe_fit, require_rows
+from ..kernels import Kernel, freeze_kernel
 from ._shared import SamplerTest, core_strips
 
 

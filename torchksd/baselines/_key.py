@@ -5,18 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modules import plain_autograd
-from .._base.options import one_of
-from .._base.random import Rng, derive, draw_seed
-from .._base.workspace import DEFAULT_MAX_MEMORY
-from ..bootstrap._draws import Draws
-from ..bootstrap._loop import Replicates, join_replicates, replicate
-from ..bootstrap._parametric import simulate_and_refit
-from ..estimators._fit import Fit
-from ..gof import TestResult
-from ..gof._report import describe_fit, report
-from ..kernels import Kernel
-from ..kernels._values import freeze_kernel
+from .._base import DEFAULT_MAX_MEMORY, Rng, derive, draw_seed, one_of, plain_autograd
+from ..bootstrap import Draws, Replicates, join_replicates, replicate, simulate_and_refit
+from ..estimators import Fit
+from ..gof import TestResult, describe_fit, report
+from ..kernels import Kernel, freeze_kernel
 from ._shared import SamplerTest, core_strips, model_points
 
 

@@ -5,19 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .._base.random import derive
-from .._base.workspace import Workspace
-from ..estimators._fit import Fit
-from ..estimators._public import as_estimator
-from ..families._automatic import as_family
-from ..families._model import Model
-from ..gof._fitting import fit_step, model_step
-from ..gof._kernels import whitens
-from ..gof._options import ResamplingTest, options_of
-from ..gof._plan import Plan
-from ..kernels import GaussianKernel, Kernel
-from ..kernels._base import require_kernel
-from ..kernels._values import Gram
+from .._base import Workspace, derive
+from .._model import Model
+from ..estimators import Fit, as_estimator
+from ..families import as_family
+from ..gof import Plan, ResamplingTest, fit_step, model_step, options_of, whitens
+from ..kernels import GaussianKernel, Gram, Kernel, require_kernel
 
 
 class SamplerTest(ResamplingTest):

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.random import derive, generator
-from .._base.workspace import length
+from .._base import derive, generator, length
 
 _BLOCK_ENTRIES = 2**19
 Draw = Callable[[int, int], Tensor]  # so many resamples, from a seed

@@ -5,11 +5,9 @@ The scheme follows arXiv 2512.20007.
 
 from collections.abc import Sequence
 
-from ..estimators._fit import Fit, Refits
-from ..families._jacobian import Jacobian
-from ..families._smoothness import check_derivatives
-from ..stein._form import SteinForm
-from ..stein._values import Field, LazyField
+from .._model import Jacobian, check_derivatives
+from ..estimators import Fit, Refits
+from ..stein import Field, LazyField, SteinForm
 from ._draws import Draws
 from ._scheme import FieldScheme, scaled
 

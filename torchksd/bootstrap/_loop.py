@@ -7,8 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._base.workspace import Workspace, length
-from ..estimators._fit import Refits
+from .._base import Workspace, length
+from ..estimators import Refits
 from ._draws import Draws
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from functools import cached_property
 
-from .._base.workspace import length
-from ..estimators._fit import Refits
-from ..stein._values import LazyField
+from .._base import length
+from ..estimators import Refits
+from ..stein import LazyField
 from ._draws import Draws
 from ._loop import join_refits
 from ._recentered import Recentered

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..estimators._fit import Fit, Refits
-from ..stein._form import SteinForm
+from ..estimators import Fit, Refits
+from ..stein import SteinForm
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import Scheme

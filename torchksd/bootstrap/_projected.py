@@ -6,13 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.linalg import pseudo_inverse
-from ..estimators._fit import Fit, Refits
-from ..families._jacobian import Jacobian
-from ..families._smoothness import check_derivatives
-from ..stein._derivatives import gram_and_loadings
-from ..stein._form import SteinForm, pair_with, quadratic
-from ..stein._values import Field, LazyField
+from .._base import pseudo_inverse
+from .._model import Jacobian, check_derivatives
+from ..estimators import Fit, Refits
+from ..stein import Field, LazyField, SteinForm, gram_and_loadings, pair_with, quadratic
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import FieldScheme, scaled

@@ -5,9 +5,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..estimators._fit import Refits
-from ..families._affine import AffineScores, affine_scores
-from ..stein._values import AffineField, Field, LazyField
+from .._model import AffineScores, affine_scores
+from ..estimators import Refits
+from ..stein import AffineField, Field, LazyField
 from ._draws import Draws
 from ._scheme import FieldScheme
 

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.workspace import length
-from ..estimators._fit import Fit, Refits
-from ..stein._form import SteinForm, batches_of_fields, bytes_per_field, quadratic, score_field
-from ..stein._values import LazyField
+from .._base import length
+from ..estimators import Fit, Refits
+from ..stein import LazyField, SteinForm, batches_of_fields, bytes_per_field, quadratic, score_field
 from ._draws import Draws
 from ._loop import Replicates
 

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..estimators._fit import Fit
-from ..families._jacobian import Jacobian
-from ..families._smoothness import check_derivatives
-from ..stein._derivatives import statistic_gradient, statistic_hessian
-from ..stein._form import SteinForm, pair_with
+from .._model import Jacobian, check_derivatives
+from ..estimators import Fit
+from ..stein import SteinForm, pair_with, statistic_gradient, statistic_hessian
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import Scheme, scaled

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import torch
 
-from ..estimators._fit import Fit, Refits
-from ..stein._form import SteinForm, bytes_per_multiplier, multiplied
-from ..stein._values import Field, LazyField, Load
+from ..estimators import Fit, Refits
+from ..stein import Field, LazyField, Load, SteinForm, bytes_per_multiplier, multiplied
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import FieldScheme, scaled

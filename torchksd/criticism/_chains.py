@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._base.order import median
+from .._base import median
 from ._lattice import two_values
 from ._subject import Subject
 

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.order import median
+from .._base import median
 from ._check import Account, Statistic
 from ._features import SMOOTH, waves
 from ._picks import Picks

@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._base.linalg import cholesky, invert_lower
-from .._base.random import derive, generator
-from .._base.tables import flatten_rows
-from .._base.workspace import split
+from .._base import cholesky, derive, generator, invert_lower, split
+from .._data import flatten_rows
 from ._chains import run_chains
 from ._check import Skip
 from ._labels import Labels

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.order import running_sum
+from .._base import running_sum
 from ._check import Account, Skip, Statistic
 from ._features import Cells, waves
 from ._picks import Picks

@@ -5,21 +5,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._base.grid import parse_resolution
-from .._base.modules import plain_autograd
-from .._base.options import one_of, positive_int, probability
-from .._base.random import Rng, draw_seed
-from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace, parse_memory
-from ..estimators import Estimator
-from ..estimators._base import can_refit
-from ..estimators._public import as_estimator
-from ..families import Family
-from ..families._automatic import as_family, describe
-from ..families._traits import traits_of
-from ..gof._composite import default_bootstrap
-from ..gof._fitting import fit_step, model_step
-from ..gof._plan import Plan
-from ..gof._report import describe_fit
+from .._base import (
+    DEFAULT_MAX_MEMORY,
+    Rng,
+    Workspace,
+    draw_seed,
+    one_of,
+    parse_memory,
+    plain_autograd,
+    positive_int,
+    probability,
+)
+from .._data import parse_resolution
+from .._model import traits_of
+from ..estimators import Estimator, as_estimator, can_refit
+from ..families import Family, as_family, describe
+from ..gof import Plan, default_bootstrap, describe_fit, fit_step, model_step
 from ._check import Evidence, Skip, Statistic
 from ._column import check_columns
 from ._companions import FEWEST_COMPANIONS, MOST_COMPANIONS, build_pool

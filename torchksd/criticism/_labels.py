@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._base.sample import Sample
+from .._data import Sample
 
 
 @dataclass(frozen=True)

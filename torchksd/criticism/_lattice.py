@@ -5,12 +5,11 @@ import copy
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._base.sample import Sample
-from .._base.workspace import Workspace
+from .._base import Workspace
+from .._data import Sample
+from .._model import Model, traits_of
 from ..families import Family
-from ..families._model import Model
-from ..families._traits import traits_of
-from ..gof._plan import Plan
+from ..gof import Plan
 
 
 class _Spins(constraints.Constraint):

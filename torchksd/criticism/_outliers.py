@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.order import median
+from .._base import median
 from ._check import Account, Evidence, Skip
 from ._density import improbable_rows, log_densities, view_rows
 from ._lattice import two_values

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._base.linalg import scaled_eigen
-from .._base.workspace import split
+from .._base import scaled_eigen, split
 from ._pool import Features, Pool
 
 _FEWEST_TOTALS = 2688  # blocks × slots; with this many, blocks cost no power that can be measured

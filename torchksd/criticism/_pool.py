@@ -10,9 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base.order import median
-from .._base.random import derive, generator
-from .._base.workspace import Workspace
+from .._base import Workspace, derive, generator, median
 from ._labels import Labels
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)

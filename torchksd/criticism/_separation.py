@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
-from .._base.linalg import identity
+from .._base import identity
 from . import _context, _density, _dependence
 from ._features import waves
 from ._picks import VARIANCE_FLOOR, orthonormalizer

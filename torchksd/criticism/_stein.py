@@ -7,17 +7,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.errors import FitError
-from .._base.modules import gradient, tracked
-from .._base.order import median
-from ..bootstrap._loop import join_replicates, replicate
-from ..estimators._fit import Fit
-from ..families._boundary import rejection_doubt
-from ..gof._coarse_grid import warn_of_coarse_grid
-from ..gof._decision import decide, drop_failures
-from ..gof._driver import make_draws, make_scheme
-from ..gof._kernels import shares_of_alpha
-from ..gof._plan import Plan
+from .._base import FitError, gradient, median, tracked
+from .._model import rejection_doubt
+from ..bootstrap import join_replicates, replicate
+from ..estimators import Fit
+from ..gof import (
+    Plan,
+    decide,
+    drop_failures,
+    make_draws,
+    make_scheme,
+    shares_of_alpha,
+    warn_of_coarse_grid,
+)
 from ._check import Account, Evidence, Skip
 from ._labels import Labels
 from ._pool import Pool

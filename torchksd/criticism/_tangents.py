@@ -5,9 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.linalg import cholesky, invert_lower
-from .._base.modules import gradient, tracked
-from .._base.random import derive, generator
+from .._base import cholesky, derive, generator, gradient, invert_lower, tracked
 from ._pool import Tangents
 from ._rounding import middles
 from ._subject import Subject

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._base.grid import Grid, apparent_steps
-from ..gof._coarse_grid import undeclared_steps
+from .._data import Grid, apparent_steps
+from ..gof import undeclared_steps
 from ._companions import log_densities_of
 from ._pool import Pool
 from ._subject import Subject

@@ -9,21 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modules import plain_autograd
-from .._base.options import positive_int, probability
-from .._base.random import Rng
-from .._base.sample import read_sample
-from .._base.tables import flatten_rows
-from ..bootstrap._null_fields import NullFields
-from ..estimators._fit import Fit
-from ..families._model import Model
-from ..gof import TestResult
-from ..gof._driver import Run
-from ..gof._stein_test import SteinTest, run_of
+from .._base import Rng, plain_autograd, positive_int, probability
+from .._data import flatten_rows, read_sample
+from .._model import Model
+from ..bootstrap import NullFields
+from ..estimators import Fit
+from ..gof import Run, SteinTest, TestResult, run_of
 from ..kernels import GaussianKernel
-from ..stein._form import SteinForm, pair_with, score_field
-from ..stein._values import Field, LazyField, Locations
-from ._saving import Evidence, Saved, restore, save
+from ..stein import Field, LazyField, Locations, SteinForm, pair_with, score_field
+from ._saving import Saved, Trace, restore, save
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +63,7 @@ class Diagnosis:
     """
 
     def __init__(self, run: Run) -> None:
-        self._adopt(Evidence.of(run))
+        self._adopt(Trace.of(run))
 
     def __getstate__(self) -> Saved:
         return save(self._evidence)
@@ -77,7 +71,7 @@ class Diagnosis:
     def __setstate__(self, saved: Saved) -> None:
         self._adopt(restore(saved))
 
-    def _adopt(self, evidence: Evidence) -> None:
+    def _adopt(self, evidence: Trace) -> None:
         self._evidence = evidence
         self._model: Model = evidence.scheme.fit.model
         self._dtype = self._model.sample.dtype

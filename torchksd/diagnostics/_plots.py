@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._base.tables import flatten_rows
+from .._data import flatten_rows
 from ..gof import TestResult
 from ._diagnosis import Diagnosis, Witness
 

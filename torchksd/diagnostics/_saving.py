@@ -5,23 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._base.errors import ReliabilityWarning
-from .._base.modules import plain_autograd
-from .._base.sample import Sample
-from ..bootstrap import Scheme
-from ..bootstrap._draws import Draws
-from ..estimators._fit import Fit, Refits, UnchangedFit
-from ..gof import TestResult
-from ..gof._driver import Run, make_draws, make_scheme
-from ..gof._fitting import fit_step, model_step
-from ..gof._plan import Plan
+from .._base import ReliabilityWarning, plain_autograd
+from .._data import Sample
+from ..bootstrap import Draws, Scheme
+from ..estimators import Fit, Refits, UnchangedFit
+from ..gof import Plan, Run, TestResult, fit_step, make_draws, make_scheme, model_step
 
 Saved = dict[str, Any]
 MIGRATIONS: list[Callable[[Saved], Saved]] = []  # from earlier releases; `_compat` adds them
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Trace:
     """What a diagnosis reads of a run."""
 
     result: TestResult
@@ -32,12 +27,12 @@ class Evidence:
     kernel: int  # the one that the result reports
 
     @classmethod
-    def of(cls, run: Run) -> "Evidence":
+    def of(cls, run: Run) -> "Trace":
         kernel = run.replicates.statistics.tolist().index(run.result.statistic)
         return cls(run.result, run.plan, run.scheme, run.draws, run.replicates.refits, kernel)
 
 
-def save(evidence: Evidence) -> Saved:
+def save(evidence: Trace) -> Saved:
     fit = evidence.scheme.fit
     return {
         "result": evidence.result,
@@ -50,7 +45,7 @@ def save(evidence: Evidence) -> Saved:
     }
 
 
-def restore(saved: Saved) -> Evidence:
+def restore(saved: Saved) -> Trace:
     for migrate in MIGRATIONS:
         saved = migrate(saved)
     plan = Plan(**saved["plan"])
@@ -65,7 +60,7 @@ def restore(saved: Saved) -> Evidence:
             fit = fit_step(plan, model, saved["seed"])
         draws = make_draws(plan, fit.model, saved["seed"])
         scheme, _ = make_scheme(plan, fit)
-        return Evidence(saved["result"], plan, scheme, draws, None, saved["kernel"])
+        return Trace(saved["result"], plan, scheme, draws, None, saved["kernel"])
 
 
 def _values(record: Any) -> Saved:

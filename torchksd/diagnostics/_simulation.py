@@ -8,17 +8,23 @@ from typing import Any
 
 import torch
 
-from .._base.errors import FitError, ReliabilityWarning, warn
-from .._base.modules import eval_mode, named_tensors, plain_autograd
-from .._base.options import positive_int
-from .._base.random import Rng, derive, draw_seed, seeded
-from .._base.workspace import Progress
-from ..estimators._base import can_refit
-from ..families import Family
-from ..families._automatic import as_family
-from ..gof import CompositeKSDTest, TestResult
-from ..gof._kernels import whitens
-from ..gof._stein_test import SteinTest, plan_of, run_of
+from .._base import (
+    FitError,
+    Progress,
+    ReliabilityWarning,
+    Rng,
+    derive,
+    draw_seed,
+    eval_mode,
+    named_tensors,
+    plain_autograd,
+    positive_int,
+    seeded,
+    warn,
+)
+from ..estimators import can_refit
+from ..families import Family, as_family
+from ..gof import CompositeKSDTest, SteinTest, TestResult, plan_of, run_of, whitens
 from ..kernels import GaussianKernel, Kernel
 from ._diagnosis import require_stein_test
 

@@ -5,12 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base.modules import State, plain_autograd
-from .._base.sample import read_sample
-from .._base.workspace import Workspace
-from ..families._automatic import as_family
-from ..families._model import Model
-from ..families._traits import named_values
+from .._base import State, Workspace, plain_autograd
+from .._data import read_sample
+from .._model import Model, named_values
+from ..families import as_family
 from ..kernels import GaussianKernel, Kernel
 from ._fit import Fit
 from ._forward import ForwardFit

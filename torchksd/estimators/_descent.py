@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._base.linalg import diagonal, matvec, outer, scaled_eigen
+from .._base import diagonal, matvec, outer, scaled_eigen
 from ._objectives import Objective
 
 _ARMIJO = 1e-4

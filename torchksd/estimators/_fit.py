@@ -8,9 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.errors import FitError
-from .._base.workspace import Workspace
-from ..families._model import Model
+from .._base import FitError, Workspace
+from .._model import Model
 
 Influence = Callable[[Tensor], Tensor]  # (b, n) multipliers ε to the (b, p) changes meanᵢ εᵢφᵢ
 

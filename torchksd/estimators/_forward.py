@@ -5,11 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base.modules import cast_copy
-from .._base.random import derive, seeded
-from ..families._automatic import as_given
-from ..families._model import Model
-from ..families._traits import as_parameters, named_values
+from .._base import cast_copy, derive, seeded
+from .._model import Model, as_parameters, named_values
+from ..families import as_given
 from ._fit import Fit, Refits
 from ._function import warn_if_unmoved
 

@@ -7,12 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base.batching import Layout
-from .._base.modules import cast, named_tensors
-from .._base.random import derive, seeded
-from .._base.workspace import Workspace
-from ..families._automatic import as_given
-from ..families._model import Model
+from .._base import Layout, Workspace, cast, derive, named_tensors, seeded
+from .._model import Model
+from ..families import as_given
 from ._fit import Fit, Refits
 
 

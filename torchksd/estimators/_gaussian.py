@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._base.linalg import cholesky, outer
-from .._base.modules import State
-from ..families._model import Model
+from .._base import State, cholesky, outer
+from .._model import Model
 from ._fit import Fit, Influence
 
 

@@ -5,13 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base.linalg import identity, invert_positive, matvec, outer, pseudo_inverse
-from .._base.modules import gradient, tracked
-from ..families._jacobian import Jacobian
-from ..families._model import Model
-from ..families._smoothness import warn_of_jumps_in_x
+from .._base import gradient, identity, invert_positive, matvec, outer, pseudo_inverse, tracked
+from .._model import Jacobian, Model, warn_of_jumps_in_x
 from ..kernels import Kernel
-from ..stein._form import SteinForm, pair_with
+from ..stein import SteinForm, pair_with
 from ._fit import Fit, Influence, linear_influence
 from ._gaussian import gaussian_theta
 from ._objectives import HyvarinenLoss

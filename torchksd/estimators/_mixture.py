@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._base.errors import FitError
-from .._base.linalg import cholesky, diagonal, identity, invert_lower, matvec, outer
-from .._base.random import generator
-from ..families._model import Model
+from .._base import FitError, cholesky, diagonal, generator, identity, invert_lower, matvec, outer
+from .._model import Model
 from ._fit import Fit
 from ._numerical import NumericalFit
 from ._objectives import LogLoss

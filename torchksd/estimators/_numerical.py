@@ -6,10 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base.errors import FitError
-from .._base.linalg import pseudo_inverse
-from .._base.random import generator
-from ..families._model import Model
+from .._base import FitError, generator, pseudo_inverse
+from .._model import Model
 from ._descent import Curvature, descend, holding_kinks, measure
 from ._fit import Fit, Influence, linear_influence
 from ._objectives import Objective

@@ -6,14 +6,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._base.modules import gradient, tracked
-from .._base.order import median
-from .._base.random import derive
-from ..families._model import Model
-from ..families._smoothness import check_derivatives, warn_of_jumps_in_x
-from ..kernels import Kernel
-from ..kernels._values import freeze_kernel
-from ..stein._form import SteinForm
+from .._base import derive, gradient, median, tracked
+from .._model import Model, check_derivatives, warn_of_jumps_in_x
+from ..kernels import Kernel, freeze_kernel
+from ..stein import SteinForm
 
 _SPIKE = 20.0  # log density above the median row's, per dimension
 

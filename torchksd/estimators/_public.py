@@ -4,13 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .._base.options import positive_float
+from .._base import positive_float
+from .._model import Model, require_matching_density, traits_of
 from ..families import Family
-from ..families._checks import require_matching_density
-from ..families._model import Model
-from ..families._traits import traits_of
-from ..kernels import Kernel
-from ..kernels._base import require_kernel
+from ..kernels import Kernel, require_kernel
 from ._base import Estimator
 from ._fit import Fit, UnchangedFit
 from ._function import FunctionFit

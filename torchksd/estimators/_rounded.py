@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..families._cells import Spreader
-from ..families._model import Model
+from .._model import Model, Spreader
 from ._fit import Fit
 
 _MOST_STEPS = 60

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._base.order import median
-from .._base.random import generator
+from .._base import generator, median
 from ._objectives import Objective
 
 _LARGEST_SEARCHED = 64  # parameters; a larger model is a network, and keeps its own start

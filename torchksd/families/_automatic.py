@@ -5,11 +5,11 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from .._base.modules import require_unsharded, unwrapped
+from .._adapters import adapter_for
+from .._base import require_unsharded, unwrapped
 from ._base import Family
 from ._sampler import Sampler
 from ._wrappers import Energy, LogDensity, _Wrapper
-from .adapters import adapter_for
 
 _WRAPPERS = (
     "Say what it computes with a wrapper from torchksd.families: LogDensity(model) for a "

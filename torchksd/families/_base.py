@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from .._base.modules import State, gradient, named_tensors, plain_autograd, tracked
-from .._base.random import Rng, draw_seed, seeded
+from .._base import Rng, State, draw_seed, gradient, named_tensors, plain_autograd, seeded, tracked
 from ._shapes import one_per_row
 
 

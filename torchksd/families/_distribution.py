@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, StudentT, constraints, transform_to
 
-from .._base.errors import warn
-from .._base.modules import State
+from .._base import State, warn
 from ._base import Family, as_parameter_value
 from ._shapes import distribution_draws, distribution_log_prob
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 
-from .._base.options import positive_float, positive_int
+from .._base import positive_float, positive_int
+from .._support import parse_support
 from ._base import Family, as_matrix, zeros
-from ._constraints import parse_support
 
 _GRID_POINTS = 2**15
 

@@ -6,8 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base.linalg import cholesky, diagonal, identity, invert_lower, invert_positive, transform
-from .._base.options import positive_int
+from .._base import (
+    cholesky,
+    diagonal,
+    identity,
+    invert_lower,
+    invert_positive,
+    positive_int,
+    transform,
+)
 from ._base import Family, as_matrix, as_parameter_value, zeros
 
 

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .._base.linalg import cholesky, identity, invert_positive, matvec
-from .._base.modules import State
-from .._base.options import positive_int
+from .._base import State, cholesky, identity, invert_positive, matvec, positive_int
 from ._base import Family, as_matrix, zeros
 from ._gaussian import normal_log_density
 

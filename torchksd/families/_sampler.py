@@ -6,11 +6,11 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from .._adapters import Adapter
 from ._base import Family
 from ._sampling import call_sampler, own_draws
 from ._shapes import distribution_draws
 from ._wrappers import LogDensity, _density_adapter, _Wrapper
-from .adapters import Adapter
 
 
 class Sampler(_Wrapper):

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
-from .._base.modules import Functional, State, cast, named_tensors, require_unsharded, unwrapped
+from .._adapters import Adapter, adapter_for
+from .._base import Functional, State, cast, named_tensors, require_unsharded, unwrapped
+from .._support import parse_support
 from ._base import Family
-from ._constraints import parse_support
 from ._sampling import accepts, as_draws, own_draws
 from ._shapes import distribution_draws, distribution_log_prob, one_per_row, pick_out
-from .adapters import Adapter, adapter_for
 
 
 class _Wrapper(Family):

@@ -5,11 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.workspace import Workspace
-from ..kernels import Kernel, RandomFeatures
-from ..kernels._base import structure, summands
-from ..kernels._radial import RadialKernel, has_closed_form
-from ..kernels._structure import Radial
+from .._base import Workspace
+from ..kernels import (
+    Kernel,
+    Radial,
+    RadialKernel,
+    RandomFeatures,
+    has_closed_form,
+    structure,
+    summands,
+)
 
 
 def check_bandwidths(kernels: Sequence[Kernel], points: Tensor, workspace: Workspace) -> float:

@@ -3,12 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._base.linalg import COLLINEAR
-from .._base.order import running_sum
-from .._base.sample import Sample
-from .._base.tables import Columns, column_label, flatten_rows
-from .._base.workspace import Workspace
-from ..families._model import Model
+from .._base import COLLINEAR, Workspace, running_sum
+from .._data import Columns, Sample, column_label, flatten_rows
+from .._model import Model
 from ._dependence import warn_of_correlation, warn_of_interleaving
 
 _FEWEST_ROWS = 5

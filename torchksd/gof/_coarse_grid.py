@@ -5,14 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.grid import Grid, apparent_steps
-from .._base.random import generator
-from .._base.tables import column_label, flatten_rows
-from ..estimators._fit import Fit
-from ..families._cells import Cells
-from ..families._model import Model
-from ..stein._form import SteinForm, quadratic
-from ..stein._values import Field
+from .._base import generator
+from .._data import Grid, apparent_steps, column_label, flatten_rows
+from .._model import Cells, Model
+from ..estimators import Fit
+from ..stein import Field, SteinForm, quadratic
 
 _MOST_ROWS = 400
 _NODES = 4  # in each cell

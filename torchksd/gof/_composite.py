@@ -2,13 +2,10 @@
 
 from typing import Any
 
-from .._base.options import one_of
-from .._base.workspace import DEFAULT_MAX_MEMORY
+from .._base import DEFAULT_MAX_MEMORY, one_of
 from ..bootstrap import SCHEMES
-from ..estimators import Estimator
-from ..estimators._base import can_refit
-from ..estimators._public import as_estimator
-from ..families._automatic import as_family
+from ..estimators import Estimator, as_estimator, can_refit
+from ..families import as_family
 from ._cost import DEFAULT_MAX_EXACT_ROWS
 from ._kernels import KernelChoice, whitens
 from ._stein_test import SteinTest

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..kernels import Kernel
-from ..kernels._base import structure
-from ..kernels._structure import Fourier, Radial, Structure
+from ..kernels import Fourier, Kernel, Radial, Structure, structure
 
 DEFAULT_MAX_EXACT_ROWS = 200_000
 _MOST_LOW_RANK_COLUMNS = 8

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.errors import FitError
-from .._base.workspace import Workspace
-from ..bootstrap._loop import Replicates
+from .._base import FitError, Workspace
+from ..bootstrap import Replicates
 from ._weighted import WeightedMinimum
 
 _MOST_FAILED = 0.1

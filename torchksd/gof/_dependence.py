@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._base.order import median
-from .._base.workspace import Workspace
-from ..families._model import Model
+from .._base import Workspace, median
+from .._model import Model
 
 _MOST_ROWS = 20_000
 _MOST_COLUMNS_AT_ALL_LAGS = 16

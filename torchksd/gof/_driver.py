@@ -6,34 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.random import Rng, draw_seed
-from .._base.sample import Sample, join_samples
-from ..bootstrap import SCHEMES, Scheme
-from ..bootstrap._draws import Draws
-from ..bootstrap._loop import Replicates, join_replicates, replicate
-from ..estimators._fit import Fit
-from ..families._boundary import rejection_doubt
-from ..families._model import Model
+from .._base import ONE_PROCESS, Processes, Rng, draw_seed
+from .._data import Sample, join_samples
+from .._model import rejection_doubt
+from ..bootstrap import Draws, Replicates, Scheme, join_replicates, replicate
+from ..estimators import Fit
 from ..kernels import Kernel
-from ..stein._ranks import ONE_PROCESS, Ranks
-from ..stein._values import Load
 from ._checks import outlier_caution, require_rows
 from ._coarse_grid import rounding_doubt, warn_of_coarse_grid
 from ._cost import require_tractable
 from ._decision import u_form_caution
-from ._dependence import flip_probabilities
 from ._fitting import fit_step, model_step
-from ._kernels import (
-    Member,
-    build_forms,
-    by_features,
-    kernel_labels,
-    members_for,
-    shares_of_alpha,
-)
-from ._options import read_indices
+from ._kernels import Member, kernel_labels, shares_of_alpha
 from ._plan import Plan
 from ._report import describe_fit, report
+from ._resampling import make_draws, make_scheme
 from ._result import TestResult
 
 _DOUBTED = 0.1  # checking a rejection takes many draws, too many to spend at any alpha
@@ -51,21 +38,28 @@ class Run:
 
 
 def run_test(
-    plan: Plan, x: Any, context: Any, rng: Rng, indices: Any = None, ranks: Ranks = ONE_PROCESS
+    plan: Plan,
+    x: Any,
+    context: Any,
+    rng: Rng,
+    indices: Any = None,
+    processes: Processes = ONE_PROCESS,
 ) -> Run:
-    with ranks.failing_together():
-        sample, seed = read_step(plan, x, context, rng, ranks)
-        workspace = plan.workspace(sample, quiet=ranks.rank > 0)
+    with processes.failing_together():
+        sample, seed = read_step(plan, x, context, rng, processes)
+        workspace = plan.workspace(sample, quiet=processes.rank > 0)
         require_affordable(plan, sample)
         model = model_step(plan, sample, workspace)
-        fit = fit_step(plan, model, seed, ranks=ranks)
-        return stein_step(plan, fit, seed, indices, ranks)
+        fit = fit_step(plan, model, seed, processes=processes)
+        return stein_step(plan, fit, seed, indices, processes)
 
 
-def read_step(plan: Plan, x: Any, context: Any, rng: Rng, ranks: Ranks) -> tuple[Sample, int]:
+def read_step(
+    plan: Plan, x: Any, context: Any, rng: Rng, processes: Processes
+) -> tuple[Sample, int]:
     """Every rank's rows, in rank order, and the first rank's seed."""
     device = x.device if isinstance(x, Tensor) else torch.device("cpu")
-    shards = ranks.exchange((plan.read(x, context), draw_seed(rng)), device)
+    shards = processes.exchange((plan.read(x, context), draw_seed(rng)), device)
     return join_samples([sample for sample, _ in shards]), shards[0][1]
 
 
@@ -79,31 +73,14 @@ def require_affordable(plan: Plan, sample: Sample) -> None:
 
 
 def stein_step(
-    plan: Plan, fit: Fit, seed: int, indices: Any = None, ranks: Ranks = ONE_PROCESS
+    plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
 ) -> Run:
     """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
     draws = make_draws(plan, fit.model, seed, indices)
     scheme, members = make_scheme(plan, fit)
-    share = replicate(scheme, draws, ranks.share(draws.total), fit.model.workspace)
-    replicates = _join_shares(ranks.exchange((draws.total, share), fit.scores.device))
+    share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)
+    replicates = _join_shares(processes.exchange((draws.total, share), fit.scores.device))
     return Run(plan, scheme, draws, replicates, _decide(plan, scheme, members, replicates, seed))
-
-
-def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Draws:
-    if not plan.has_independent_rows and indices is not None:
-        raise ValueError("indices would replace the dependent signs that a chain needs.")
-    flips = None if plan.has_independent_rows else flip_probabilities(plan.flip_probability, model)
-    given = read_indices(indices, model.sample)
-    return Draws(model.n, plan.n_resamples, seed, model.points.device, given, flips)
-
-
-def make_scheme(plan: Plan, fit: Fit) -> tuple[Scheme, list[Member]]:
-    members = members_for(plan.kernel, plan.statistic, fit)
-    if plan.random_features is not None:
-        members = by_features(members, plan.random_features)
-    forms = build_forms(members, fit)
-    load = Load(plan.n_resamples)
-    return SCHEMES[plan.bootstrap](fit, [form.variant(load=load) for form in forms]), members
 
 
 def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:

@@ -5,19 +5,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._base.grid import stated_grid
-from .._base.sample import Sample
-from .._base.tables import flatten_rows
-from .._base.workspace import Workspace
-from ..estimators._base import can_refit, changes_buffers, fit_model
-from ..estimators._fit import Fit, UnchangedFit
-from ..estimators._rounded import fit_on_grid
-from ..families._boundary import warn_of_hidden_boundary
-from ..families._cells import Spreader
-from ..families._checks import require_finite_scores, require_refittable, require_sound_scores
-from ..families._model import Model
+from .._base import ONE_PROCESS, Processes, Workspace
+from .._data import Sample, flatten_rows, stated_grid
+from .._model import (
+    Model,
+    Spreader,
+    require_finite_scores,
+    require_refittable,
+    require_sound_scores,
+    warn_of_hidden_boundary,
+)
+from ..estimators import Fit, UnchangedFit, can_refit, changes_buffers, fit_model, fit_on_grid
 from ..kernels import SumKernel
-from ..stein._ranks import ONE_PROCESS, Ranks
 from ._checks import check_parameter_count, check_points, require_rows
 from ._plan import Plan
 from ._recording import warn_of_degrees, warn_of_pile_ups
@@ -46,7 +45,12 @@ def model_step(
 
 
 def fit_step(
-    plan: Plan, model: Model, seed: int, *, ranks: Ranks = ONE_PROCESS, scores: Tensor | None = None
+    plan: Plan,
+    model: Model,
+    seed: int,
+    *,
+    processes: Processes = ONE_PROCESS,
+    scores: Tensor | None = None,
 ) -> Fit:
     """θ̂ and the scores there, with the checks that come before and after.
 
@@ -55,10 +59,10 @@ def fit_step(
     if model.no_score is None and plan.has_independent_rows:
         warn_of_pile_ups(model)
     if model.sample.grid is not None and model.discrete is None:
-        fit = _fit_on_grid(plan, model, seed, ranks)
+        fit = _fit_on_grid(plan, model, seed, processes)
     else:
         check_points(model, independent=plan.has_independent_rows)
-        fit = _fit(plan, model, seed, ranks) if scores is None else UnchangedFit(model, scores)
+        fit = _fit(plan, model, seed, processes) if scores is None else UnchangedFit(model, scores)
     if plan.estimator is not None:
         check_parameter_count(model.traits.n_free, model.n, model.dim, model.workspace)
     if model.no_score is None:
@@ -67,31 +71,31 @@ def fit_step(
     return fit
 
 
-def fixed_fit(model: Model, ranks: Ranks = ONE_PROCESS) -> Fit:
+def fixed_fit(model: Model, processes: Processes = ONE_PROCESS) -> Fit:
     """The ranks divide the passes through the model, which may be a large network."""
     if model.no_score is not None:
         return UnchangedFit(model)
-    share = model.scores(model.initial[None], ranks.share(model.n))[0]
-    scores = torch.cat(ranks.exchange(share, share.device))
+    share = model.scores(model.initial[None], processes.share(model.n))[0]
+    scores = torch.cat(processes.exchange(share, share.device))
     require_sound_scores(model, scores)
     return UnchangedFit(model, scores)
 
 
-def _fit(plan: Plan, model: Model, seed: int, ranks: Ranks) -> Fit:
+def _fit(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
     if plan.estimator is None:
-        return fixed_fit(model, ranks)
+        return fixed_fit(model, processes)
     # A narrow kernel would outweigh the rest of the grid, so an estimator gets the default.
     kernels = (replace(plan, kernel=None) if plan.adapts_kernels else plan).plain_kernels()
     return fit_model(plan.estimator, model, SumKernel(*kernels), seed)
 
 
-def _fit_on_grid(plan: Plan, model: Model, seed: int, ranks: Ranks) -> Fit:
+def _fit_on_grid(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
     spreader = Spreader(model, seed)
     model = model.with_points(spreader.points())  # evenly, to begin with
     check_points(model, independent=plan.has_independent_rows)
     if not model.traits.has_density and model.no_score is not None:
-        return _fit(plan, model, seed, ranks)  # a sampler says nothing of the inside of a cell
+        return _fit(plan, model, seed, processes)  # a sampler says nothing of the inside of a cell
     if plan.estimator is not None and can_refit(plan.estimator):
-        return fit_on_grid(_fit(plan, model, seed, ranks), spreader)
+        return fit_on_grid(_fit(plan, model, seed, processes), spreader)
     spreader.settle(model.initial)
-    return _fit(plan, model.with_points(spreader.points()), seed, ranks)
+    return _fit(plan, model.with_points(spreader.points()), seed, processes)

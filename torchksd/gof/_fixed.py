@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from .._base.options import one_of, probability
-from .._base.workspace import DEFAULT_MAX_MEMORY
-from ..families._automatic import as_family
+from .._base import DEFAULT_MAX_MEMORY, one_of, probability
+from ..families import as_family
 from ._cost import DEFAULT_MAX_EXACT_ROWS
 from ._kernels import KernelChoice
 from ._stein_test import SteinTest

@@ -6,20 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modules import plain_autograd
-from .._base.options import one_of
-from .._base.replicas import with_averaged_gradients
-from .._base.sample import Sample, read_sample
-from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace
-from ..families._automatic import as_family
-from ..families._checks import require_refittable, require_sound_scores
-from ..families._jacobian import Jacobian
-from ..families._model import Model
-from ..families._smoothness import check_derivatives
-from ..kernels import GaussianKernel, Kernel
-from ..kernels._base import require_kernel
-from ..stein._derivatives import statistic_gradient, statistic_hessian
-from ..stein._form import SteinForm
+from .._base import DEFAULT_MAX_MEMORY, Workspace, one_of, plain_autograd, with_averaged_gradients
+from .._data import Sample, read_sample
+from .._model import Jacobian, Model, check_derivatives, require_refittable, require_sound_scores
+from ..families import as_family
+from ..kernels import GaussianKernel, Kernel, require_kernel
+from ..stein import SteinForm, statistic_gradient, statistic_hessian
 from ._checks import require_rows
 from ._cost import DEFAULT_MAX_EXACT_ROWS, require_tractable
 

@@ -6,13 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from ..estimators._fit import Fit
+from .._model import traits_of
+from ..estimators import Fit
 from ..families import Family
-from ..families._traits import traits_of
-from ..kernels import GaussianKernel, Kernel, RandomFeatures
-from ..kernels._balanced import BalancedKernel, balancing, local_spread
-from ..kernels._base import require_kernel
-from ..stein._form import SteinForm
+from ..kernels import (
+    BalancedKernel,
+    GaussianKernel,
+    Kernel,
+    RandomFeatures,
+    balancing,
+    local_spread,
+    require_kernel,
+)
+from ..stein import SteinForm
 from ._bandwidths import check_bandwidths
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None

@@ -6,18 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modules import plain_autograd
-from .._base.options import positive_int
-from .._base.random import Rng, derive, draw_seed, generator
-from .._base.sample import read_sample
-from .._base.workspace import Workspace
-from ..estimators._public import as_estimator
-from ..families._automatic import as_family
-from ..families._jacobian import Jacobian
-from ..families._smoothness import check_derivatives
+from .._base import Rng, Workspace, derive, draw_seed, generator, plain_autograd, positive_int
+from .._data import read_sample
+from .._model import Jacobian, check_derivatives
+from ..estimators import as_estimator
+from ..families import as_family
 from ..kernels import Kernel, SumKernel
-from ..stein._derivatives import gram_and_loadings
-from ..stein._form import SteinForm
+from ..stein import SteinForm, gram_and_loadings
 from ._fitting import fit_step, model_step
 from ._kernels import members_for
 from ._plan import Plan

@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base.options import one_of, positive_int, probability
-from .._base.sample import Sample, read_sample
-from .._base.tables import as_rows
-from .._base.workspace import DEFAULT_MAX_MEMORY, Workspace, parse_memory
+from .._base import DEFAULT_MAX_MEMORY, Workspace, one_of, parse_memory, positive_int, probability
+from .._data import Sample, as_rows, read_sample
 
 
 @dataclass(frozen=True, kw_only=True)

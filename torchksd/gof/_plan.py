@@ -3,8 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from .._base.grid import Resolution
-from .._base.sample import Sample, read_chains, read_sample
+from .._data import Resolution, Sample, read_chains, read_sample
 from ..estimators import Estimator
 from ..families import Family
 from ..kernels import Kernel

@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.sample import Sample
-from .._base.tables import column_label, flatten_rows
-from ..families._model import Model
+from .._data import Sample, column_label, flatten_rows
+from .._model import Model
 
 
 def warn_of_degrees(given: Sample, model: Model) -> None:

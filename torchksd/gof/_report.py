@@ -3,19 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from .._base.modules import State
-from .._base.sample import Sample
-from .._base.workspace import Workspace
-from ..bootstrap._loop import Replicates
-from ..estimators._fit import Fit
-from ..families import Family
-from ..families._automatic import as_given, describe
-from ..families._traits import named_values
+from .._base import State, Workspace
+from .._data import Sample
+from .._model import named_values
+from ..bootstrap import Replicates
+from ..estimators import Fit
+from ..families import Family, as_given, describe
 from ._decision import decide, drop_failures
 from ._result import TestResult
 
 
-class Subject(NamedTuple):
+class Described(NamedTuple):
     """What was tested, as `TestResult` holds it."""
 
     method: str
@@ -23,12 +21,12 @@ class Subject(NamedTuple):
     parameters: State
 
 
-def describe_fit(test_name: str, family: Family, fit: Fit) -> Subject:
+def describe_fit(test_name: str, family: Family, fit: Fit) -> Described:
     method = f"{test_name} of {describe(family)}"
     if not len(fit.theta):
-        return Subject(method, as_given(family), {})
+        return Described(method, as_given(family), {})
     fitted = fit.model.family_at(fit.theta, fit.model.sample.dtype)
-    return Subject(method, as_given(fitted), named_values(fitted))
+    return Described(method, as_given(fitted), named_values(fitted))
 
 
 def report(
@@ -36,7 +34,7 @@ def report(
     alpha: float,
     sample: Sample,
     workspace: Workspace,
-    subject: Subject,
+    subject: Described,
     *,
     bootstrap: str,
     labels: Sequence[str] = (),

@@ -5,14 +5,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._base.grid import Resolution, parse_resolution
-from .._base.modules import plain_autograd
-from .._base.options import one_of, positive_int
-from .._base.random import Rng
+from .._base import Processes, Rng, one_of, plain_autograd, positive_int
+from .._data import Resolution, parse_resolution
 from ..families import Family
-from ..kernels import Kernel
-from ..kernels._base import require_kernel
-from ..stein._ranks import Ranks
+from ..kernels import Kernel, require_kernel
 from ._driver import Run, run_test
 from ._kernels import KernelChoice, choose_kernels, kernel_labels
 from ._options import ResamplingTest, options_of
@@ -96,4 +92,4 @@ def plan_of(test: SteinTest) -> Plan:
 
 def run_of(test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None) -> Run:
     with plain_autograd():
-        return run_test(plan_of(test), x, context, rng, indices, Ranks(test.process_group))
+        return run_test(plan_of(test), x, context, rng, indices, Processes(test.process_group))

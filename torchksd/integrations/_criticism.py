@@ -9,11 +9,9 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from .._base.random import Rng, draw_seed
-from .._base.tables import as_rows
-from ..criticism import Criticism
-from ..criticism._criticize import monitor
-from ..stein._ranks import Ranks
+from .._base import Processes, Rng, draw_seed
+from .._data import as_rows
+from ..criticism import Criticism, monitor
 from ._validation import ValidationCallback
 
 Batch = tuple[Tensor, Tensor | None]  # x, and its context
@@ -77,8 +75,10 @@ class CriticismCallback(ValidationCallback):
         given = None if context is None else _kept(context, "context", module.device)
         self._batches.setdefault(dataloader, []).append((_kept(x, "x", module.device), given))
 
-    def _finish(self, module: LightningModule, dataloader: int, ranks: Ranks) -> tuple[Any, ...]:
-        shards = ranks.gather(lambda: self._batches.get(dataloader, []), module.device)
+    def _finish(
+        self, module: LightningModule, dataloader: int, processes: Processes
+    ) -> tuple[Any, ...]:
+        shards = processes.gather(lambda: self._batches.get(dataloader, []), module.device)
         rows, contexts = zip(*(batch for shard in shards for batch in shard), strict=True)
         context = None if contexts[0] is None else torch.cat(contexts)
         report = monitor(self._model_in(module), torch.cat(rows), context=context, **self.options)

@@ -5,8 +5,8 @@ from typing import Any
 
 from lightning.pytorch import LightningModule
 
+from .._base import Processes
 from ..gof import TestResult
-from ..stein._ranks import Ranks
 from ._metric import KSDMetric
 from ._validation import ValidationCallback
 
@@ -57,7 +57,9 @@ class KSDCallback(ValidationCallback):
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
         self._metric(module, dataloader).update(x, context)
 
-    def _finish(self, module: LightningModule, dataloader: int, ranks: Ranks) -> tuple[Any, ...]:
+    def _finish(
+        self, module: LightningModule, dataloader: int, processes: Processes
+    ) -> tuple[Any, ...]:
         metric = self._metric(module, dataloader)
         values = metric.compute()
         self.result = metric.result

@@ -7,14 +7,18 @@ import torch.distributed as dist
 from torch import Tensor
 from torchmetrics import Metric
 
-from .._base.modules import plain_autograd
-from .._base.random import draw_seed
-from .._base.sample import Sample
-from ..gof import KSDTest, TestResult
-from ..gof._driver import require_affordable, stein_step
-from ..gof._fitting import fit_step, fixed_fit, model_step
-from ..gof._stein_test import plan_of
-from ..stein._ranks import Ranks
+from .._base import Processes, draw_seed, plain_autograd
+from .._data import Sample
+from ..gof import (
+    KSDTest,
+    TestResult,
+    fit_step,
+    fixed_fit,
+    model_step,
+    plan_of,
+    require_affordable,
+    stein_step,
+)
 from ._copies import following
 
 _ROW_STATES = ("points", "scores", "contexts", "omitted", "chain_starts")
@@ -172,5 +176,5 @@ def _join(state: list[Tensor] | Tensor) -> Tensor | None:
 
 def _gather(tensor: Tensor, group: Any = None) -> list[Tensor]:
     """The default gather needs the same number of axes on every rank, and an empty one has one."""
-    parts = Ranks(group or dist.group.WORLD).gather(lambda: tensor, tensor.device)
+    parts = Processes(group or dist.group.WORLD).gather(lambda: tensor, tensor.device)
     return [part for part in parts if part.numel()] or [tensor]

@@ -9,9 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor
 
-from .._base.options import positive_int
-from .._base.random import derive, seeded
-from ..stein._ranks import Ranks
+from .._base import Processes, derive, positive_int, seeded
 
 
 class ValidationCallback(Callback):
@@ -44,7 +42,9 @@ class ValidationCallback(Callback):
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
         raise NotImplementedError
 
-    def _finish(self, module: LightningModule, dataloader: int, ranks: Ranks) -> tuple[Any, ...]:
+    def _finish(
+        self, module: LightningModule, dataloader: int, processes: Processes
+    ) -> tuple[Any, ...]:
         """A value for each of `_quantities`. All ranks call it, also those that had no batch."""
         raise NotImplementedError
 
@@ -107,11 +107,11 @@ class ValidationCallback(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_due(trainer):
             return
-        ranks = Ranks(dist.group.WORLD if trainer.world_size > 1 else None)
+        processes = Processes(dist.group.WORLD if trainer.world_size > 1 else None)
         stage = "test" if trainer.testing else "val"
-        seen = ranks.gather(lambda: self._dataloaders(pl_module), pl_module.device)
+        seen = processes.gather(lambda: self._dataloaders(pl_module), pl_module.device)
         for dataloader in sorted(set().union(*seen)):
-            values = self._finish(pl_module, dataloader, ranks)
+            values = self._finish(pl_module, dataloader, processes)
             for key, value in zip(self._keys(stage, dataloader), values, strict=True):
                 pl_module.log(key, value, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
         self._reset()

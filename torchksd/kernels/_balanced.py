@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.linalg import cholesky
+from .._base import cholesky
 from ._frame import KernelFrame, fit_frame
 from ._gaussian import GaussianKernel
 

@@ -6,8 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._base.options import positive_int
-from .._base.random import derive, draw_seed, generator
+from .._base import derive, draw_seed, generator, positive_int
 from ._base import Kernel, require_kernel
 from ._gaussian import GaussianKernel
 from ._radial import RadialKernel, has_closed_form, normal

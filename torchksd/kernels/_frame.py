@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.linalg import cholesky, invert_lower, transform
-from .._base.order import median
+from .._base import cholesky, invert_lower, median, transform
 
 _MEDIAN_ROWS = 1000
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._base.options import positive_float
+from .._base import positive_float
 from ._base import Kernel
 from ._frame import KernelFrame, fit_frame, squared_distances
 from ._structure import Curvature, General, Profile, Radial, Structure

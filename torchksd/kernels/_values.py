@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.modules import cast_copy
+from .._base import cast_copy
 from ._base import Kernel, structure
 from ._frame import squared_distances
 from ._structure import Fourier, Radial, Structure

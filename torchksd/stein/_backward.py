@@ -12,8 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modules import State, plain_autograd
-from .._base.workspace import length
+from .._base import State, length, plain_autograd
 from ._term import Term
 
 Tile = tuple[slice, ...]  # the ranges of rows that one tile reads

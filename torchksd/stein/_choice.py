@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .._base.workspace import Workspace
-from ..kernels._structure import Fourier, General, Radial, Structure
+from .._base import Workspace
+from ..kernels import Fourier, General, Radial, Structure
 from ._features import FeatureTerm
 from ._general import GeneralTerm
 from ._radial import RadialTerm

@@ -16,8 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.linalg import transform
-from .._base.workspace import length
+from .._base import length, transform
 from ._term import ALL, Accumulator
 from ._values import AnyField, Sums
 

@@ -8,7 +8,7 @@ import math
 
 import torch
 
-from .._base.workspace import Workspace
+from .._base import Workspace
 from ._values import Load
 
 _PAIR = 300  # building one entry of the n×n matrices

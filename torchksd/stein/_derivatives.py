@@ -3,10 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._base.modules import gradient, tracked
-from .._base.workspace import length
-from ..families._jacobian import Jacobian
-from ..families._model import Model
+from .._base import gradient, length, tracked
+from .._model import Jacobian, Model
 from ._form import SteinForm, pair_with
 from ._values import Field, LazyField
 

@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.workspace import Workspace, length
-from ..kernels._features import fourier_basis
-from ..kernels._structure import Fourier
+from .._base import Workspace, length
+from ..kernels import Fourier, fourier_basis
 from ._backward import sum_tiles
 from ._term import ALL, Accumulator, Term
 from ._values import AnyField, Field, Image, LazyField, LazyImage, Locations, Sums

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.tables import flatten_rows
-from .._base.workspace import Workspace, length, split
-from ..kernels import Kernel
-from ..kernels._base import structure
-from ..kernels._frame import fit_frame
+from .._base import Workspace, length, split
+from .._data import flatten_rows
+from ..kernels import Kernel, fit_frame, structure
 from ._choice import Setting, build_term
 from ._scales import Share, share_work
 from ._term import Term

@@ -6,11 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._base.modules import Functional, State, cast_state
-from .._base.workspace import Workspace, length
-from ..kernels._autograd import Derivatives, check_kernel, paired_derivatives
-from ..kernels._frame import KernelFrame
-from ..kernels._structure import General
+from .._base import Functional, State, Workspace, cast_state, length
+from ..kernels import Derivatives, General, KernelFrame, check_kernel, paired_derivatives
 from ._pairwise import PairwiseTerm
 from ._term import ALL, Accumulator
 from ._values import AnyField, Image, Locations, Sums

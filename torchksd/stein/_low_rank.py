@@ -18,9 +18,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base.linalg import identity
-from .._base.workspace import length
-from ..kernels._structure import Radial
+from .._base import identity, length
+from ..kernels import Radial
 from ._costs import Costs
 from ._pivots import Space, Span, find_span
 from ._term import ALL, Accumulator, Term

@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._base.linalg import diagonal
-from .._base.workspace import length, split
+from .._base import diagonal, length, split
 from ._backward import sum_tiles
 from ._term import Term
 from ._values import Sums

@@ -13,11 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.linalg import diagonal, identity
-from .._base.pivoting import pivoted_cholesky
-from .._base.workspace import Workspace
-from ..kernels._radial import decay
-from ..kernels._structure import Curvature
+from .._base import Workspace, diagonal, identity, pivoted_cholesky
+from ..kernels import Curvature, decay
 from ._costs import Costs
 
 TOLERANCE = 1e-12  # the squared distance from the span, for k(z,·) and for each ∂k(z,·)

@@ -6,10 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base.workspace import Workspace, length
-from ..kernels._frame import squared_distances
-from ..kernels._radial import decay
-from ..kernels._structure import Profile, Radial
+from .._base import Workspace, length
+from ..kernels import Profile, Radial, decay, squared_distances
 from ._columns import Blocks, Columns
 from ._low_rank import low_rank_term
 from ._pairwise import PairwiseTerm

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.workspace import length
-from ..kernels._radial import decay
+from .._base import length
+from ..kernels import decay
 from ._columns import Columns
 from ._radial import RadialTerm
 from ._strips import Strips, halve_diagonal

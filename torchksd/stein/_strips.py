@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._base.workspace import Workspace, length, split
+from .._base import Workspace, length, split
 
 # On a CPU. Low steps waste less on the diagonal, but a product of few rows is slow.
 _STEP_ROWS = 120

@@ -7,10 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._base.modules import State
-from .._base.workspace import Workspace
-from ..kernels._frame import KernelFrame, squared_distances
-from ..kernels._radial import decay
+from .._base import State, Workspace
+from ..kernels import KernelFrame, decay, squared_distances
 from ._values import AnyField, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
 
 ALL = slice(None)

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..kernels._frame import KernelFrame
+from ..kernels import KernelFrame
 
 
 class Field(NamedTuple):

@@ -6,10 +6,18 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from .._base.batching import Layout, map_over, vectorizes
-from .._base.modules import Functional, cast_copy, cast_state, gradient, tracked
-from .._base.order import running_sum
-from .._base.workspace import Workspace
+from .._base import (
+    Functional,
+    Layout,
+    Workspace,
+    cast_copy,
+    cast_state,
+    gradient,
+    map_over,
+    running_sum,
+    tracked,
+    vectorizes,
+)
 
 
 class Core:

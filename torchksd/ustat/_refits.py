@@ -7,11 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base.errors import FitError
-from .._base.modules import cast_copy
-from .._base.random import derive, seeded
-from ..estimators._fit import Refits
-from ..estimators._function import fit_in_place, refit_one_by_one, repeated_rows
+from .._base import FitError, cast_copy, derive, seeded
+from ..estimators import Refits, fit_in_place, refit_one_by_one, repeated_rows
 from ._core import Core
 
 

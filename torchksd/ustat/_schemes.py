@@ -5,9 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._base.modules import gradient, tracked
-from ..bootstrap._draws import Draws
-from ..bootstrap._loop import Replicates
+from .._base import gradient, tracked
+from ..bootstrap import Draws, Replicates
 from ._core import Core, off_diagonal, pair_sums
 from ._refits import Refitter
 

@@ -5,19 +5,22 @@ from typing import Any
 
 from torch import nn
 
-from .._base.modules import plain_autograd
-from .._base.options import one_of
-from .._base.random import Rng, draw_seed
-from .._base.tables import flatten_rows
-from .._base.workspace import DEFAULT_MAX_MEMORY
-from ..bootstrap._draws import Draws
-from ..bootstrap._loop import join_replicates, replicate
+from .._base import DEFAULT_MAX_MEMORY, Rng, draw_seed, one_of, plain_autograd
+from .._data import flatten_rows
+from ..bootstrap import Draws, join_replicates, replicate
 from ..estimators import Estimator
-from ..gof import TestResult
-from ..gof._checks import check_parameter_count, require_rows
-from ..gof._dependence import warn_of_correlation
-from ..gof._options import Options, ResamplingTest, options_of, read_indices
-from ..gof._report import Subject, report
+from ..gof import (
+    Described,
+    Options,
+    ResamplingTest,
+    TestResult,
+    check_parameter_count,
+    options_of,
+    read_indices,
+    report,
+    require_rows,
+    warn_of_correlation,
+)
 from ._core import Core
 from ._refits import Refitter
 from ._schemes import SCHEMES
@@ -94,7 +97,9 @@ class UStatisticTest(ResamplingTest):
             replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
             fitted = core.copy_at(refitter.theta, sample.dtype)
             parameters = {name: p.detach().clone() for name, p in fitted.named_parameters()}
-            subject = Subject(f"U-statistic test of {type(self.core).__name__}", fitted, parameters)
+            subject = Described(
+                f"U-statistic test of {type(self.core).__name__}", fitted, parameters
+            )
             return report(
                 replicates, self.alpha, sample, workspace, subject, bootstrap=self.bootstrap
             )

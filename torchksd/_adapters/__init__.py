@@ -1,0 +1,28 @@
+"""What is known of other libraries' models, one file a library. None is imported from here.
+
+nflows, normflows and zuko's flows follow the usual conventions, so they need no entry.
+"""
+
+from typing import Any
+
+from . import pomegranate, sbi, scipy, sklearn, torchebm, torchflows
+from .adapter import Adapter
+
+_LIBRARIES = {
+    "pomegranate": pomegranate.adapter,
+    "sbi": sbi.adapter,
+    "scipy": scipy.adapter,
+    "sklearn": sklearn.adapter,
+    "torchebm": torchebm.adapter,
+    "torchflows": torchflows.adapter,
+}
+
+
+def adapter_for(model: Any) -> Adapter | None:
+    """The adapter of the first class, in the model's ancestry, that a library's file knows."""
+    for cls in type(model).__mro__:
+        find = _LIBRARIES.get(cls.__module__.partition(".")[0])
+        adapter = None if find is None else find(cls.__name__, model)
+        if adapter is not None:
+            return adapter
+    return None

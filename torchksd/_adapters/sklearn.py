@@ -1,0 +1,54 @@
+"""scikit-learn: Gaussian mixtures and kernel density estimates."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.distributions import constraints
+from torch.distributions.constraints import Constraint
+
+from .adapter import Adapter, as_array, from_array, numpy_seed
+
+
+class _Density(Adapter):
+    def __init__(self, model: Any) -> None:
+        if not hasattr(model, "n_features_in_"):
+            raise ValueError(f"This {type(model).__name__} is not fitted. Call its fit(x) first.")
+        super().__init__(copy.copy(model))
+        vars(self.model).pop("feature_names_in_", None)  # or it warns that an array has none
+
+    def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
+        self.refuse_context(context)
+        rows = as_array(x)
+        finite = np.isfinite(rows).all(1)  # it raises on any other row
+        values = self.model.score_samples(np.where(finite[:, None], rows, 0.0))
+        return from_array(np.where(finite, values, -np.inf), x)
+
+    def draw(self, n: int, context: Tensor | None) -> Any:
+        return self.model.sample(n, random_state=numpy_seed())
+
+    def dim(self) -> int:
+        return int(self.model.n_features_in_)
+
+    def support(self) -> Constraint:
+        return constraints.real
+
+    def no_score(self) -> str:
+        return "scikit-learn computes it in NumPy"
+
+
+class _Mixture(_Density):
+    def draw(self, n: int, context: Tensor | None) -> Any:
+        # Its own seed would repeat the same rows at every call, and they come sorted by component.
+        source = np.random.RandomState(numpy_seed())
+        self.model.random_state = source
+        weights = self.model.weights_.astype(np.float64)
+        self.model.weights_ = weights / weights.sum()
+        rows, _ = self.model.sample(n)
+        return source.permutation(rows)
+
+
+def adapter(name: str, model: Any) -> Adapter | None:
+    kind = {"BaseMixture": _Mixture, "KernelDensity": _Density}.get(name)
+    return None if kind is None else kind(model)

@@ -1,0 +1,14 @@
+"""torchebm: a model's `forward` is its energy."""
+
+from typing import Any
+
+from .adapter import Adapter
+
+
+class _Energy(Adapter):
+    normalized = False
+    is_energy = True
+
+
+def adapter(name: str, model: Any) -> Adapter | None:
+    return _Energy(model) if name == "BaseModel" else None

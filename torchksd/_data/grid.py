@@ -1,0 +1,122 @@
+"""The grid on which data were recorded."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import one_of, positive_float
+from .tables import Columns, column_label
+
+# How far a cell reaches below its recorded value, in steps.
+_REACH_BELOW = {"nearest": 0.5, "up": 1.0, "down": 0.0}
+_INSPECTED_ROWS = 2000
+
+Resolution = float | tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
+class Window:
+    """One turn of each column that is an angle. All have shape (D,)."""
+
+    start: Tensor
+    period: Tensor
+    periodic: Tensor
+
+    def whole_turns(self, x: Tensor) -> Tensor:
+        """What to subtract from x to bring it into the window."""
+        turns = ((x - self.start) / self.period).floor()
+        return torch.where(self.periodic, turns * self.period, 0.0)
+
+    def wrap(self, x: Tensor) -> Tensor:
+        return x - self.whole_turns(x)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Each of D columns lies on origin + k·step. A step of 0 marks one that was not rounded."""
+
+    step: Tensor
+    origin: Tensor
+    rounding: str = "nearest"
+    window: Window | None = None  # in which angles were recorded
+
+    def cells(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of the interval that each recorded value stands for."""
+        lower = x - _REACH_BELOW[self.rounding] * self.step
+        upper = lower + self.step
+        if self.window is None:
+            return lower, upper
+        start = torch.where(self.window.periodic, self.window.start, -math.inf)
+        end = torch.where(self.window.periodic, self.window.start + self.window.period, math.inf)
+        return lower.maximum(start), upper.minimum(end)
+
+    def record(self, x: Tensor) -> Tensor:
+        """(..., D) exact values, as they would have been written down."""
+        x = x if self.window is None else self.window.wrap(x)
+        steps = (x - self.origin) / self.step
+        whole = (
+            steps.ceil() if self.rounding == "up" else (steps + _REACH_BELOW[self.rounding]).floor()
+        )
+        return torch.where(self.step > 0, self.origin + whole * self.step, x)
+
+
+def parse_resolution(resolution: Any, rounding: Any) -> Resolution:
+    """One step, or one for each column with 0 or None for a column that was not rounded."""
+    one_of("rounding", rounding, _REACH_BELOW)
+    if resolution is None:
+        if rounding != "nearest":
+            raise ValueError(f"rounding={rounding!r} needs resolution=, the step of the grid.")
+        return None
+    steps = resolution.tolist() if hasattr(resolution, "tolist") else resolution
+    if not isinstance(steps, list | tuple):
+        return positive_float("resolution", steps)
+    return tuple(positive_float("resolution", step or 0, or_zero=True) for step in steps)
+
+
+def stated_grid(x: Tensor, resolution: Resolution, rounding: str, columns: Columns) -> Grid | None:
+    """The grid that the user states for (n, D) rows, which must lie on it."""
+    if resolution is None:
+        return None
+    if isinstance(resolution, tuple) and len(resolution) not in (1, x.shape[1]):
+        raise ValueError(
+            f"resolution has {len(resolution)} steps and x has {x.shape[1]} columns. Give one "
+            "number, or one for each column, with 0 for a column that was not rounded."
+        )
+    step = x.new_tensor(resolution).expand(x.shape[1])
+    stray = (step > 0) & (_share_on_grid(value_gaps(x), step) < 0.8)
+    if stray.any():
+        index = int(stray.nonzero()[0])
+        raise ValueError(
+            f"In x, {column_label(index, columns)} does not lie on a grid of "
+            f"{float(step[index]):g}. Give resolution= the step in which each column was recorded, "
+            "with 0 for one that was not rounded."
+        )
+    return Grid(step, x[0].detach(), rounding) if step.any() else None
+
+
+def apparent_steps(x: Tensor) -> Tensor:
+    """The step of the grid that each column's ties suggest, or 0."""
+    gaps = value_gaps(x)
+    tied = (gaps == 0).sum(1) >= max(3, 0.02 * gaps.shape[1])
+    if not tied.any():
+        return gaps.new_zeros(len(gaps))
+    step = torch.where(gaps > 0, gaps, math.nan).nanquantile(0.1, 1, interpolation="lower")
+    return torch.where(tied & (_share_on_grid(gaps, step) >= 0.8), step.nan_to_num(0.0), 0.0)
+
+
+def value_gaps(x: Tensor) -> Tensor:
+    """The (D, m) gaps between each column's sorted values, among evenly spaced rows."""
+    rows = x.detach()[:: -(-len(x) // _INSPECTED_ROWS)].T.contiguous()
+    gaps = rows.sort(1).values.diff(dim=1)
+    # One grid value may have been reached by two roundings.
+    return torch.where(gaps > 1e-14 * rows.abs().amax(1, keepdim=True), gaps, 0.0)
+
+
+def _share_on_grid(gaps: Tensor, step: Tensor) -> Tensor:
+    """Of the gaps between distinct values, those that are a whole number of steps."""
+    steps = gaps / step[:, None]
+    stray = (gaps > 0) & (((steps - steps.round()).abs() > 0.15) | (steps < 0.5))
+    return 1 - stray.sum(1) / (gaps > 0).sum(1).clamp_min(1)

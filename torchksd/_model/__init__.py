@@ -1,0 +1,15 @@
+"""A family on its data: probing it, calling it, its Jacobians and its draws."""
+
+from .affine import AffineScores, affine_scores
+from .boundary import rejection_doubt, warn_of_hidden_boundary
+from .cells import Cells, Spreader
+from .checks import (
+    require_finite_scores,
+    require_matching_density,
+    require_refittable,
+    require_sound_scores,
+)
+from .jacobian import Jacobian, directional
+from .model import Model
+from .smoothness import check_derivatives, warn_of_jumps_in_x
+from .traits import as_parameters, named_values, traits_of

@@ -1,0 +1,251 @@
+"""A family on its data: scores, density and draws, for a whole batch of θ at once."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import (
+    Layout,
+    State,
+    Workspace,
+    cast_copy,
+    length,
+    map_over,
+    median,
+    named_tensors,
+    seeded,
+    vectorizes,
+)
+from .._data import Sample, flatten_rows
+from ..families import Family
+from .mapped import mapped_log_density, score_from_density, score_from_score
+from .probing import Needs, probe
+
+Method = Callable[[Tensor, Tensor | None, State], Tensor]  # of a `Convention`
+
+
+class Model:
+    """A family, with the data as (n, d) `points` in ℝᵈ. θ is flat, and `thetas` is (b, p).
+
+    A model to be `fitted` is a copy, whose θ is the parameters that require grad; with
+    `whole_state`, every float tensor. Any other has p = 0. With `differentiable`, gradients reach
+    the family's own parameters and the data.
+
+    Only the forward pass runs under `vmap`. Plain autograd then differentiates the batch, which
+    works for many models where `vmap(grad)` does not.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        sample: Sample,
+        workspace: Workspace,
+        *,
+        fitted: bool = False,
+        whole_state: bool = False,
+        differentiable: bool = False,
+        needs_score: bool = True,
+    ) -> None:
+        if fitted:
+            family = cast_copy(family, sample.x.device, torch.float64)
+        found = probe(family, sample, Needs(fitted, differentiable, needs_score))
+        self.sample = found.domain.sample
+        self.workspace = workspace
+        self.convention = found.convention
+        self.family = found.convention.family
+        self.traits = found.convention.traits
+        self.dtype = found.convention.dtype
+        self.domain = found.domain
+        self.support = found.domain.support
+        self.discrete = found.domain.discrete
+        self.points = found.domain.points
+        self.context = found.context
+        self.no_score = found.no_score
+        self.first_scores = found.first_scores
+        self.bytes_per_row = found.bytes_per_row
+        free = self._free_tensors(whole_state) if fitted else {}
+        self.layout = Layout(free)
+        self.initial = self.layout.flatten(free) if free else self.points.new_empty(0).detach()
+        self._vectorizes: dict[str, bool] = {}
+
+    @property
+    def n(self) -> int:
+        return self.points.shape[-2]
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[-1]
+
+    def with_points(self, points: Tensor, context: Tensor | None = None) -> "Model":
+        """The same model on other points: (m, d), or (b, m, d) with a sample for each θ.
+
+        They keep the data's context, unless they come with their own.
+        """
+        model = copy.copy(self)
+        model.points = points
+        model.context = self.context if context is None else context
+        return model
+
+    def log_density(self, thetas: Tensor, rows: slice, *, at: Tensor | None = None) -> Tensor:
+        """Of the points, up to a constant: (b, rows). `at` replaces those rows' points."""
+        u = self.points[..., rows, :] if at is None else at
+        log_density = partial(self._batched, "log_density", thetas, self.context_of(rows))
+        return mapped_log_density(log_density, self.support, u)
+
+    def score(
+        self, thetas: Tensor, rows: slice, *, create_graph: bool = False, at: Tensor | None = None
+    ) -> Tensor:
+        """Of the points: (b, rows, d). `at` replaces those rows' points."""
+        u = self.points[..., rows, :] if at is None else at
+        if not self.traits.gives_score or self.support is not None:
+            u = u.expand(len(thetas), *u.shape[-2:])  # each θ needs its own gradient
+        if self.traits.gives_score:
+            score = partial(self._batched, "score", thetas, self.context_of(rows))
+            return score_from_score(score, self.support, u, create_graph)
+        log_density = partial(self._batched, "log_density", thetas, self.context_of(rows))
+        return score_from_density(log_density, self.support, u, create_graph)
+
+    def scores(
+        self, thetas: Tensor, rows: slice | None = None, *, create_graph: bool = False
+    ) -> Tensor:
+        """`score`, in passes that keep within the memory budget."""
+        rows = rows or slice(0, self.n)
+        row_bytes = 2 * len(thetas) * self.bytes_per_row
+        passes = self.workspace.slices_per_pass(length(rows), row_bytes, rows.start)
+        parts = [self.score(thetas, part, create_graph=create_graph) for part in passes]
+        if not parts:
+            return self.points.new_empty(len(thetas), 0, self.dim)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def log_prob(self, theta: Tensor, x: Tensor, context: Tensor | None) -> Tensor:
+        """At one θ, of (m, D) rows in the data's own coordinates, up to a constant: (m,)."""
+        return self.convention.log_density(x, context, self.parameters_at(theta))
+
+    def draw(self, theta: Tensor, count: int, seed: int, *, differentiable: bool = False) -> Tensor:
+        """`count` samples the size of the data, in the data's own coordinates: (count, n, D)."""
+        context = None if self.context is None else torch.cat([self.context] * count)
+
+        def sample(family: Family) -> Tensor:
+            if differentiable and type(family).sample is Family.sample:
+                return family._draw(count * self.n, context)
+            extra: dict[str, Any] = {} if context is None else {"context": context}
+            draws = family.sample(count * self.n, **extra)
+            return draws if differentiable else draws.detach()
+
+        try:
+            if self.traits.inherits_sampler and not self.has_score_of(_built_in_density, theta):
+                raise NotImplementedError(
+                    f"{type(self.family).__name__} changes the density that it inherits, so it "
+                    "must define its own sample(n)."
+                )
+            with seeded(seed, self.points.device):
+                draws = self.convention.run(sample, self.parameters_at(theta))
+        except NotImplementedError as error:
+            raise CannotSampleError(
+                f"This needs draws from the model. {error} The default bootstrap of "
+                "CompositeKSDTest needs no sampler."
+            ) from error
+        x = flatten_rows(draws).to(self.points)
+        if self.support is not None and self.support.window is not None:
+            x = self.support.window.wrap(x)
+        return x.unflatten(0, (count, self.n))
+
+    def can_sample(self, theta: Tensor) -> bool:
+        few = slice(0, 2)
+        try:
+            self.with_points(self.points[few], self.context_of(few)).draw(theta, 1, 0)
+        except CannotSampleError:
+            return False
+        return True
+
+    def has_score_of(self, density: Callable[..., Tensor], theta: Tensor) -> bool:
+        """Whether the score at θ is the gradient of `density(family, x, context)`, on some rows."""
+        if self.no_score is not None:
+            return False
+        rows = slice(0, min(self.n, 64))
+        log_density = partial(
+            self.convention.call,
+            density,
+            context=self.context_of(rows),
+            parameters=self.parameters_at(theta.detach()),
+        )
+        expected = score_from_density(log_density, self.support, self.points[rows], False)
+        found = self.score(theta.detach()[None], rows)[0]
+        return bool((found - expected).norm() <= 1e-4 * expected.norm())
+
+    def to_points(self, x: Tensor) -> Tensor:
+        """Flat rows in the data's own coordinates, as points in ℝᵈ."""
+        return x if self.support is None else self.support.unconstrain(x)
+
+    def to_rows(self, u: Tensor) -> Tensor:
+        """(m, d) points, back in the data's own coordinates and the shape that the family takes."""
+        x = u if self.support is None else self.support.constrain(u)[0]
+        return x.reshape(len(x), *self.convention.event_shape)
+
+    def inside_for(self, weights: Tensor, rows: slice) -> Tensor:
+        """The points; if the support moves, with a middling one for each row of weight 0.
+
+        A refit's support need not hold the rows that its resample left out.
+        """
+        points = self.points[..., rows, :]
+        if not self.domain.moving:
+            return points
+        middle = median(self.points, -2)[..., None, :]
+        return torch.where(weights.detach()[..., None] > 0, points, middle)
+
+    def family_at(self, theta: Tensor, dtype: torch.dtype) -> Family:
+        """A copy of the family at θ, in `dtype` if it runs in both."""
+        dtype = dtype if self.dtype == torch.float64 else self.dtype
+        return self.layout.copy_at(self.family, theta, dtype)
+
+    def parameters_at(self, theta: Tensor) -> State:
+        return self.layout.unflatten(theta.to(self.dtype)) if theta.numel() else {}
+
+    def context_of(self, rows: slice) -> Tensor | None:
+        return None if self.context is None else self.context[rows]
+
+    def row_batches(self, size: int, order: int = 1) -> list[slice]:
+        """Slices of rows for `size` values of θ, under derivatives of the given order."""
+        return self.workspace.slices_per_pass(self.n, size * self.bytes_per_row * 2**order)
+
+    def _batched(self, name: str, thetas: Tensor, context: Tensor | None, x: Tensor) -> Tensor:
+        """The convention's method `name` at each θ, for x of shape (m, D) or (b, m, D)."""
+        method: Method = getattr(self.convention, name)
+        if not thetas.numel():  # a fixed model, whose errors are the user's to see
+            return method(x.flatten(0, -2), context, {})[None]
+
+        def at_one(theta: Tensor, x: Tensor) -> Tensor:
+            return method(x, context, self.parameters_at(theta))
+
+        if len(thetas) > 1 and name not in self._vectorizes:
+            first = x.detach().flatten(0, -2)[: x.shape[-2]]
+            known = self.traits.exact_derivatives and self.traits.gives_score
+            self._vectorizes[name] = known or vectorizes(at_one, self.initial, first)
+        shape = x.shape[-2:] if name == "score" else x.shape[-2:-1]
+        return map_over(at_one, thetas, x, shape, self._vectorizes.get(name, False))
+
+    def _free_tensors(self, whole_state: bool) -> State:
+        free = {
+            name: self.convention.state[name].detach()
+            for name, tensor in named_tensors(self.family).items()
+            if tensor.requires_grad or (whole_state and tensor.is_floating_point())
+        }
+        if not free:
+            raise ValueError(
+                "The model has no parameter that requires grad, so there is nothing to fit. To "
+                "test this one fixed model use KSDTest; for a torch.distributions class with "
+                "fitted arguments, use DistributionFamily."
+            )
+        return free
+
+
+class CannotSampleError(ValueError):
+    """The model has no sampler of its own density."""
+
+
+def _built_in_density(family: Family, x: Tensor, context: Tensor | None) -> Tensor:
+    return family._log_density(x, context)

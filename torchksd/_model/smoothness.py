@@ -1,0 +1,87 @@
+"""Finite-difference checks on the derivatives of a score."""
+
+import torch
+from torch import Tensor
+
+from .._base import full_precision, generator, gradient, length, tracked
+from .jacobian import directional
+from .model import Model
+
+_CHECK_ROWS = 512
+_JUMP = (
+    "The score seems to jump (a kink, as in Laplace or ReLU). This estimator or bootstrap uses the "
+    "score's derivatives, which miss jumps, so the p-value may be wrong. Use the default "
+    "bootstrap with maximum likelihood, or KSDTest on held-out rows."
+)
+
+
+@full_precision()
+def check_derivatives(model: Model, theta: Tensor) -> None:
+    """Compare autograd's J with central differences along a random direction.
+
+    A tiny step finds a backward pass that is cut or wrong. A step the size of the estimation
+    error finds a score that jumps, which autograd cannot see.
+    """
+    if model.traits.exact_derivatives:
+        return
+    rows = _check_rows(model, 4)
+    spread = model.points.std(0)
+    try:
+        direction = _random_direction(model, theta, rows, spread)
+        scores, slope = directional(model, theta[None], direction[None], rows)
+    except RuntimeError as error:
+        raise _no_derivative(f"autograd raised: {error}") from error
+    wide = model.dtype == torch.float64
+    steps = theta.new_tensor([1e-5 if wide else 3e-3, 0.05])
+    shifts = steps[:, None] * direction
+    ahead, behind = model.scores(theta + torch.cat([shifts, -shifts]), rows).chunk(2)
+    differences = (ahead - behind) / (2 * steps[:, None, None])
+    small, large = ((differences - slope) * spread).norm(dim=-1)
+    size = (slope[0] * spread).norm(dim=-1).square().mean().sqrt()
+    size = size + 1e-2 * (scores[0] * spread).norm(dim=-1).median()
+    if not small.nanquantile(0.75) <= (1e-3 if wide else 5e-2) * size:
+        raise _no_derivative("it disagrees with finite differences")
+    if large.nan_to_num(0.0).square().mean().sqrt() > 0.5 * size:
+        model.workspace.warn(_JUMP)
+
+
+def warn_of_jumps_in_x(model: Model, thetas: Tensor) -> None:
+    """Across a jump the second difference is as large as the first; elsewhere it is far less."""
+    rows = _check_rows(model, len(thetas))
+    step = 0.02 * model.points.std(0)
+    behind, at, ahead = (
+        model.score(thetas, rows, at=model.points[rows] + side * step) * step for side in (-1, 0, 1)
+    )
+    first, second = (
+        part.flatten(1).norm(dim=1) for part in (ahead - behind, ahead + behind - 2 * at)
+    )
+    if (second > 0.5 * first + 1e-6 * at.flatten(1).norm(dim=1)).any():
+        model.workspace.warn(_JUMP)
+
+
+def _check_rows(model: Model, size: int) -> slice:
+    return slice(0, min(model.row_batches(size, order=2)[0].stop, _CHECK_ROWS))
+
+
+def _random_direction(model: Model, theta: Tensor, rows: slice, spread: Tensor) -> Tensor:
+    """A unit direction that moves the standardised score by about as much in each parameter."""
+    source = generator(0)
+    noise = torch.randn(len(theta), generator=source, dtype=theta.dtype, device="cpu")
+    variable = tracked(theta[None])
+    scores = model.score(variable, rows, create_graph=True) * spread
+    probes = torch.randn(4, *scores.shape, generator=source, dtype=theta.dtype, device="cpu")
+    pulled = torch.cat([gradient(scores, variable, probe.to(theta.device)) for probe in probes])
+    sensitivity = (pulled.square().mean(0) / length(rows)).sqrt()
+    # Where autograd sees no effect, the parameter may be the location of a kink.
+    largest = torch.maximum(theta.abs().clamp_min(1.0), spread.mean())
+    scale = torch.where(sensitivity > 0, torch.minimum(1 / sensitivity, largest), spread.mean())
+    noise = noise.to(theta.device)
+    return scale * (noise.sign() + noise / 2) / (2 * len(theta)) ** 0.5
+
+
+def _no_derivative(reason: str) -> ValueError:
+    return ValueError(
+        f"The derivative of this model's score in θ cannot be trusted: {reason}. A layer may be "
+        "once_differentiable (zuko's SOSPF, UNAF and CNF are) or use detach(). Use KSDTest on "
+        "held-out rows, or bootstrap='recentered' with maximum likelihood or your own fit."
+    )
