@@ -1,7 +1,6 @@
 """A family on its data: probing it, calling it, its Jacobians and its draws."""
 
 from .affine import AffineScores, affine_scores
-from .boundary import rejection_doubt, warn_of_hidden_boundary
 from .cells import Cells, Spreader
 from .checks import (
     require_finite_scores,
@@ -10,6 +9,6 @@ from .checks import (
     require_sound_scores,
 )
 from .jacobian import Jacobian, directional
-from .model import Model
+from .model import CannotSampleError, Model
 from .smoothness import check_derivatives, warn_of_jumps_in_x
 from .traits import as_parameters, named_values, traits_of

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._advice import rejection_doubt
 from .._base import FitError, gradient, median, tracked
-from .._model import rejection_doubt
 from ..bootstrap import join_replicates, replicate
 from ..estimators import Fit
 from ..gof import (

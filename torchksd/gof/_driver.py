@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._advice import rejection_doubt
 from .._base import ONE_PROCESS, Processes, Rng, draw_seed
 from .._data import Sample, join_samples
-from .._model import rejection_doubt
 from ..bootstrap import Draws, Replicates, Scheme, join_replicates, replicate
 from ..estimators import Fit
 from ..kernels import Kernel

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._advice import warn_of_hidden_boundary
 from .._base import ONE_PROCESS, Processes, Workspace
 from .._data import Sample, flatten_rows, stated_grid
 from .._model import (
@@ -13,7 +14,6 @@ from .._model import (
     require_finite_scores,
     require_refittable,
     require_sound_scores,
-    warn_of_hidden_boundary,
 )
 from ..estimators import Fit, UnchangedFit, can_refit, changes_buffers, fit_model, fit_on_grid
 from ..kernels import SumKernel

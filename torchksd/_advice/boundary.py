@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._base import derive
 from .._data import column_label
-from .model import CannotSampleError, Model
+from .._model import CannotSampleError, Model
 
 _DECLARE = (
     "If its support is bounded, the p-value is wrong until you declare it, as in "
