@@ -11,17 +11,16 @@ A kernel with ρ times the bandwidth sees z/ρ and ρY. So its a is the same, an
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._base import length, transform
+from ..kernels import KernelFrame
+from ._strips import Strips
 from ._term import ALL, Accumulator
 from ._values import AnyField, Sums
-
-if TYPE_CHECKING:
-    from ._radial import RadialTerm
 
 
 class Blocks(NamedTuple):
@@ -33,6 +32,22 @@ class Blocks(NamedTuple):
 
     def mirrored(self) -> "Blocks":
         return Blocks(self.slope.T, self.trace.T, None if self.rest is None else self.rest.T)
+
+
+class Matrices(Protocol):
+    """What `Columns` needs of a term: its points in its frame, and its three matrices."""
+
+    n: int
+    dim: int
+    z: Tensor
+    frame: KernelFrame
+    strips: Strips
+    has_rest: bool
+    own_trace: Tensor
+
+    def blocks(self, rows: slice, columns: slice, keep: bool = True) -> Blocks: ...
+
+    def weighted(self, off: Tensor, on: Tensor) -> Sums: ...
 
 
 class _Stack(NamedTuple):
@@ -73,7 +88,7 @@ class _Stack(NamedTuple):
 class Columns(Accumulator):
     """b fields, packed in the frame of the first term. `ratios` holds each term's ρ."""
 
-    def __init__(self, terms: Sequence["RadialTerm"], ratios: Sequence[float], size: int) -> None:
+    def __init__(self, terms: Sequence[Matrices], ratios: Sequence[float], size: int) -> None:
         self.terms = terms
         self.ratios = ratios
         self.first = first = terms[0]
