@@ -25,7 +25,7 @@ from power import DATA, DIMS, N
 from scipy import stats
 
 from torchksd import CompositeKSDTest, ReliabilityWarning, criticize
-from torchksd.criticism._criticize import monitor
+from torchksd.criticism import monitor
 from torchksd.datasets import load_faithful
 from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture
 

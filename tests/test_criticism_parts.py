@@ -14,19 +14,21 @@ from scipy import stats
 from torchksd._base.workspace import Workspace
 from torchksd._data.sample import read_sample
 from torchksd._model.model import Model
-from torchksd.criticism._chains import run_chains
 from torchksd.criticism._check import Statistic
-from torchksd.criticism._companions import build_pool, match_moments
-from torchksd.criticism._dependence import choose_pairs
-from torchksd.criticism._labels import read_labels
-from torchksd.criticism._outliers import log_e_values
 from torchksd.criticism._picks import Picks, wilson_hilferty
 from torchksd.criticism._pool import normal_scores
-from torchksd.criticism._regions import Contrast, worst_box, worst_interval
-from torchksd.criticism._stein import steepest_error
-from torchksd.criticism._subject import Subject
+from torchksd.criticism._request import Request
 from torchksd.criticism._verdict import rank_statistics
-from torchksd.criticism._words import number, two_shares
+from torchksd.criticism.checks.dependence import choose_pairs
+from torchksd.criticism.checks.outliers import log_e_values
+from torchksd.criticism.findings.regions import Contrast, worst_box, worst_interval
+from torchksd.criticism.findings.slope import steepest_error
+from torchksd.criticism.findings.words import number, two_shares
+from torchksd.criticism.sources import source_for
+from torchksd.criticism.sources.model.chains import run_chains
+from torchksd.criticism.sources.model.companions import match_moments
+from torchksd.criticism.sources.model.subject import Subject
+from torchksd.estimators import Prefitted
 from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity
 from torchksd.gof._decision import decide
 
@@ -36,9 +38,9 @@ def subject_of(family, x, fitted=False):
     return Subject(model, model.initial)
 
 
-def pool_of(family, x, fitted=False, companions=20):
-    subject = subject_of(family, x, fitted)
-    return build_pool(subject, read_labels(subject.model.sample, None), companions, 0)
+def pool_of(family, x, fitted=False):
+    options = {"seed": 0, "n_resamples": 99, "nan_policy": "raise", "max_memory": 2**29}
+    return source_for(Request(model=family, x=x, fit=fitted and Prefitted(), **options)).pool()
 
 
 def source():

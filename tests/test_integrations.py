@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
 from torchksd import KSDTest
-from torchksd.criticism._criticize import monitor
+from torchksd.criticism import monitor
 from torchksd.families import Energy, LogDensity, Sampler, Score
 from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 

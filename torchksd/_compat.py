@@ -13,6 +13,7 @@ from .diagnostics import MIGRATIONS
 from .estimators import FunctionEstimator, MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
 
 _MOVED = [  # from, to, names
+    ("criticism._views", "criticism.findings.views", "View"),
     ("families._adapters", "families._wrappers", "LogDensity Energy Score"),
     ("families._adapters", "families._automatic", "_Automatic"),
     ("families._constraints", "_support.constraints", "Box"),

@@ -4,7 +4,7 @@ from typing import Any
 
 from . import criticism
 from ._base import Rng
-from .criticism import TOO_FEW, Criticism
+from .criticism import Criticism, could_not_fail
 from .gof import CompositeKSDTest, KSDTest, TestResult
 
 __all__ = ["assert_fits"]
@@ -30,7 +30,8 @@ def assert_fits(
             (`CompositeKSDTest`).
         criticize: whether to run `torchksd.criticize` in place of the KSD test alone. It sees
             more faults, and says what they are. Its `fit=` is `composite`, unless you pass it.
-        **options: passed to the test, such as `kernel=` or `flip_probability=`.
+        **options: passed to the test, such as `kernel=`; or to `criticize`, such as `features=`
+            and `checks=`, which imply `criticize=True`.
 
     >>> from torchksd.families import Gaussian
     >>> x = Gaussian(2).sample(200, rng=0)
@@ -39,10 +40,10 @@ def assert_fits(
     """
     __tracebackhide__ = True
     result: TestResult | Criticism
-    if criticize:
+    if criticize or options.keys() & {"features", "checks"}:
         options = {"fit": bool(composite)} | options
         result = criticism.criticize(model, x, alpha=alpha, rng=rng, context=context, **options)
-        powerless = not result.reject and any(TOO_FEW in text for text in result.warnings)
+        powerless = could_not_fail(result)
     else:
         test = (CompositeKSDTest if composite else KSDTest)(model, alpha=alpha, **options)
         result = tested = test(x, rng=rng, context=context)

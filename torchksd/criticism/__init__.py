@@ -1,6 +1,8 @@
 """One call that finds what is wrong with a model, and says it in words."""
 
-from ._criticize import TOO_FEW, criticize, monitor
-from ._report import Criticism, Finding
+from ._criticize import criticize, monitor
+from ._report import Criticism, Finding, could_not_fail
+from ._request import Batches
+from .sources import runs_apart
 
 __all__ = ["Criticism", "Finding", "criticize"]

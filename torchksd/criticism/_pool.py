@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base import Workspace, derive, generator, median
-from ._labels import Labels
+from .._data import Column
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
 Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
@@ -21,19 +21,37 @@ _MOST_POINTS_FOR_AXES = 2**15
 _THINNEST_AXIS = 1e-4  # a smaller variance is within the noise of the ranks
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pool:
-    """Slot 0 of each row holds the datum, and the other slots hold its companions."""
+    """Slot 0 of each row holds the datum, and the other slots hold its companions.
+
+    A missing cell is NaN. A cell that does not count is NaN in all of its row's slots.
+    """
 
     x: Tensor  # (n, slots, d), in the data's units
-    log_density: Tensor | None  # (n, slots), up to a constant for each row's context
-    context: Tensor | None  # (n, c)
-    tangents_at: Tangents | None  # they span ∇θ log p, if θ was fitted
-    numbers: Tensor  # (n,), each row's number among the model's
+    columns: tuple[Column, ...]
     event_shape: tuple[int, ...]
-    labels: Labels
+    positions: Tensor  # (n,), each row's place in the user's x
+    numbers: Tensor  # (n,), each row's number among the source's
     seed: int
     workspace: Workspace
+    conditional: bool = False  # each row has a law of its own
+    context: Tensor | None = None  # (n, c)
+    context_columns: tuple[Column, ...] = ()
+    predicted: Tensor | None = None  # (n, 2, d): each law's centre and spread, if they are known
+    log_density: Tensor | None = None  # (n, slots), up to a constant for each row's law
+    tangents_at: Tangents | None = None  # they span ∇θ log p, if θ was fitted
+    mask: Tensor | None = None  # (n, d): the cells that count
+    groups: Tensor | None = None  # (n,): rows with one code may be dependent
+    unit: str = "rows"  # what a finding calls them
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.columns)
+
+    @property
+    def context_names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.context_columns)
 
     @property
     def n(self) -> int:
@@ -73,13 +91,16 @@ class Pool:
         """Evenly spaced rows, with their first few companions."""
         if self.n <= most_rows and self.slots <= most_slots:
             return self
-        rows = slice(0, self.n, -(-self.n // most_rows))
+        return self.subset(slice(0, self.n, -(-self.n // most_rows)), most_slots)
+
+    def subset(self, rows: slice | Tensor, most_slots: int | None = None) -> "Pool":
+        by_row = ("positions", "numbers", "context", "predicted", "mask", "groups")
+        kept = {name: getattr(self, name) for name in by_row}
         return replace(
             self,
             x=self.x[rows, :most_slots],
             log_density=None if self.log_density is None else self.log_density[rows, :most_slots],
-            context=None if self.context is None else self.context[rows],
-            numbers=self.numbers[rows],
+            **{name: values[rows] for name, values in kept.items() if values is not None},
         )
 
     @cached_property
@@ -88,7 +109,7 @@ class Pool:
         u = torch.empty_like(self.x, dtype=torch.float32)
         for columns in self.workspace.slices_in_cache(self.dim, 64 * self.n * self.slots):
             values = self.x[..., columns]
-            if self.context is not None:
+            if self.conditional:
                 values = _standardize_rows(values)
             u[..., columns] = normal_scores(values.flatten(0, 1)).view(values.shape)
         return u
@@ -98,7 +119,7 @@ class Pool:
         """log p on one scale for all rows: each context has a constant of its own."""
         assert self.log_density is not None
         values = self.log_density
-        if self.context is not None:
+        if self.conditional:
             values = values - median(values, 1)[:, None]
         # Where a density is flat, its rounding errors must not order the points.
         return values.round(decimals=6)

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ._plots import plot_views
-from ._views import View
-from ._words import listing
+from ._doubts import TOO_FEW
+from .checks import CHECKS
+from .findings.plots import plot_views
+from .findings.views import View
+from .findings.words import listing, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,16 +21,6 @@ if TYPE_CHECKING:
 _WIDTH = 96
 _MOST_PANELS = 4
 _SHOWN_NUMBERS = 12
-_LOOKS_AT = {
-    "column": "each column's centre, width and shape",
-    "context": "faults that change with the context",
-    "ripples": "bumps and gaps in a column",
-    "dependence": "how the columns vary together",
-    "density": "whether the rows are as probable as the model's draws",
-    "stein": "the slope of the density near the rows",
-    "outliers": "single rows far outside the model",
-}
-CHECKS = tuple(_LOOKS_AT)  # the plainest first, which is the order of findings that tie
 
 
 @dataclass(frozen=True)
@@ -36,11 +28,13 @@ class Finding:
     """One thing that is wrong with the model.
 
     Attributes:
-        check: "stein", "column", "ripples", "density", "dependence", "context" or "outliers".
+        check: the name of the check that found it, such as "column" or "outliers".
         pvalue: adjusted for all the checks, so a right model has any finding with chance α.
         columns: the names of the columns at fault, worst first. Unnamed ones are "x0", "x1", …
         rows: the positions in x of the rows at fault, worst first.
         text: what is wrong and by how much, in the data's units.
+        observed, expected: the two figures that the text compares: the data's and the model's. A
+            share is between 0 and 1, though the text gives it as a percentage.
 
     >>> import torch, torchksd
     >>> x = torch.randn(100, 2, generator=torch.Generator().manual_seed(0))
@@ -55,6 +49,8 @@ class Finding:
     columns: tuple[str, ...]
     rows: tuple[int, ...]
     text: str
+    observed: float = field(default=math.nan, compare=False)
+    expected: float = field(default=math.nan, compare=False)
 
     def __str__(self) -> str:
         return self.text
@@ -72,6 +68,8 @@ class Criticism:
             perfect model and 1 for a useless one. It compares models on the same rows. NaN if
             the model gives only a score.
         separation_error: its standard error.
+        excess_loss: for a `Denoiser`, the nats a row that a better network would gain, at least;
+            otherwise NaN. `excess_loss_error` is its standard error.
         pvalues: the adjusted p-value of each check that ran.
         skipped: for each check that did not, the reason.
         model: a fitted copy; or, if nothing was fitted, the model itself. A model that cannot be
@@ -105,10 +103,14 @@ class Criticism:
     notes: tuple[str, ...] = ()
     method: str = "a model"
     _views: tuple[View, ...] = field(default=())  # one a finding; with none, the first columns
+    excess_loss: float = math.nan
+    excess_loss_error: float = math.nan
+    _leaders: tuple[int, ...] = ()  # for each finding, the first that tells of the same fault
+    _advised: frozenset[str] = frozenset()  # the codes of the warnings
 
     def to_dict(self) -> dict[str, float]:
         """The numbers alone, as plain Python values that any logger takes."""
-        return {
+        numbers = {
             "pvalue": self.pvalue,
             "reject": self.reject,
             "alpha": self.alpha,
@@ -118,6 +120,12 @@ class Criticism:
             "n_samples": self.n_samples,
             "n_omitted": self.n_omitted,
         } | {f"{check}_pvalue": pvalue for check, pvalue in self.pvalues.items()}
+        if math.isnan(self.excess_loss):
+            return numbers
+        return numbers | {
+            "excess_loss": self.excess_loss,
+            "excess_loss_error": self.excess_loss_error,
+        }
 
     def plot(self) -> "Figure":
         """The data against the model where the four worst findings lie. It needs matplotlib."""
@@ -173,9 +181,12 @@ class Criticism:
             entries.append(
                 ("separation", f"{value} (0.5 for a perfect model, 1 for a useless one)")
             )
+        if not math.isnan(self.excess_loss):
+            value = f"{number(self.excess_loss)} ± {number(self.excess_loss_error)} nats a row"
+            entries.append(("excess loss", f"{value} (a lower bound on what is left to gain)"))
         passed = [check for check, pvalue in self.pvalues.items() if pvalue > self.alpha]
         if not self.reject:
-            entries += [("passed", f"{check}: {_LOOKS_AT[check]}") for check in passed]
+            entries += [("passed", f"{check}: {CHECKS[check].looks_at}") for check in passed]
         elif passed:
             entries.append(("passed", listing(passed)))
         for reason in dict.fromkeys(self.skipped.values()):
@@ -185,6 +196,11 @@ class Criticism:
         if sum(value.numel() for value in self.parameters.values()) <= _SHOWN_NUMBERS:
             entries += [(name, _format(value)) for name, value in self.parameters.items()]
         return entries
+
+
+def could_not_fail(report: Criticism) -> bool:
+    """Whether it passed with too few resamples for some of its checks to reject."""
+    return not report.reject and TOO_FEW in report._advised
 
 
 class _Discard:

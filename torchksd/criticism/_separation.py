@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from .._base import identity
-from . import _context, _density, _dependence
-from ._features import waves
 from ._picks import VARIANCE_FLOOR, orthonormalizer
 from ._pool import Features, Pool
+from .checks import context, density, dependence
+from .checks.features import waves
 
 _MOST_ROWS = 8192
 _MOST_SLOTS = 9
@@ -61,19 +61,19 @@ def _features(pool: Pool) -> tuple[Features, Tensor]:
     columns = pool.u[..., :: -(-pool.dim // _MOST_COLUMNS)]
     parts: list[Features] = [lambda rows: waves(columns[rows], _FREQUENCIES)]
     if pool.log_density is not None:
-        parts.append(partial(_density.features, pool))
+        parts.append(partial(density.features, pool))
     if pool.dim > 1:
-        pairs = _dependence.choose_pairs(pool)
+        pairs = dependence.choose_pairs(pool)
         pairs = pairs[:: -(-len(pairs) // _MOST_PRODUCTS)]
-        parts.append(partial(_dependence.pair_products, pool, pairs))
-        parts.append(partial(_dependence.axis_waves, pool))
-        parts.append(_dependence.cell_memberships(pool))
-        parts.append(_dependence.fourier_waves(pool))
+        parts.append(partial(dependence.pair_products, pool, pairs))
+        parts.append(partial(dependence.axis_waves, pool))
+        parts.append(dependence.cell_memberships(pool))
+        parts.append(dependence.fourier_waves(pool))
     if pool.context is not None:
-        functions = _context.context_basis(pool).values
+        functions = context.context_basis(pool).values
         most = max(1, _MOST_PRODUCTS // functions.shape[1])
         responses = pool.u if pool.dim <= most else pool.u @ pool.axes[:, :most]
-        parts.append(partial(_context.products, responses, functions))
+        parts.append(partial(context.products, responses, functions))
     widths = [part(slice(0, 1)).shape[-1] for part in parts]
     # Each kind of feature has the same say beforehand, however many of it there are.
     ridges = pool.x.new_tensor([_RIDGE * width for width in widths for _ in range(width)])

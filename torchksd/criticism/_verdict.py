@@ -2,17 +2,47 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ._check import Evidence, Statistic
+from ._inquiry import Inquiry
+from .checks import CHECKS
 
-# The shares of the level. Those of the parts that did not run go to the others.
-_SHARES = {"companions": 0.68, "stein": 0.30, "outliers": 0.02}
+_RANKED_SHARE = 0.68  # of α, for all the checks that are ranked together
 _TAIL = 0.2
 _TRIMMED = 0.02
 _TIE = 1e-3  # statistics that differ by rounding alone must count as equal
+
+
+@dataclass(frozen=True)
+class Verdict:
+    pvalues: dict[str, float]  # each check's, adjusted for all of them
+    evidence: dict[str, Evidence]
+    shares: dict[str, float]  # of α
+
+    @property
+    def pvalue(self) -> float:
+        return min(self.pvalues.values())
+
+
+def join(inquiry: Inquiry) -> Verdict:
+    """Bonferroni's rule over the ranked checks and each of the others, by their shares of α.
+
+    The share of a check that did not run goes to the rest.
+    """
+    evidence = dict(inquiry.evidence)
+    weights = {name: CHECKS[name].weight for name in evidence}
+    total = sum(weights.values())
+    if inquiry.statistics:
+        evidence |= rank_statistics(inquiry.statistics)
+        weights |= dict.fromkeys(inquiry.statistics, _RANKED_SHARE)
+        total += _RANKED_SHARE
+    shares = {name: weights[name] / total for name in CHECKS if name in weights}
+    pvalues = {name: min(1.0, evidence[name].pvalue / share) for name, share in shares.items()}
+    return Verdict(pvalues, evidence, shares)
 
 
 def rank_statistics(checks: Mapping[str, list[Statistic]]) -> dict[str, Evidence]:
@@ -45,15 +75,3 @@ def surprise(values: Tensor) -> Tensor:
     scale = excess.sum() / max(1, start - trimmed)
     # A squared z-score has a scale near 2. One far below it has been explained by the fit.
     return (values - ordered[start]) / scale.clamp_min(1.0)
-
-
-def join(evidence: Mapping[str, Evidence]) -> dict[str, float]:
-    """Each check's adjusted p-value, by a weighted Bonferroni rule over the three parts."""
-    shares = level_shares(list(evidence))
-    return {name: min(1.0, part.pvalue / shares[name]) for name, part in evidence.items()}
-
-
-def level_shares(checks: list[str]) -> dict[str, float]:
-    parts = {name: name if name in _SHARES else "companions" for name in checks}
-    total = sum(share for part, share in _SHARES.items() if part in parts.values())
-    return {name: _SHARES[part] / total for name, part in parts.items()}

@@ -2,19 +2,16 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
 
 from .._base import Processes, Rng, draw_seed
 from .._data import as_rows
-from ..criticism import Criticism, monitor
+from ..criticism import Batches, Criticism, monitor, runs_apart
 from ._validation import ValidationCallback
-
-Batch = tuple[Tensor, Tensor | None]  # x, and its context
 
 
 class CriticismCallback(ValidationCallback):
@@ -24,7 +21,7 @@ class CriticismCallback(ValidationCallback):
     for a perfect model, and 1 for a useless one. It needs no likelihood, and compares checkpoints,
     so `ModelCheckpoint` and `EarlyStopping` can monitor it, with `mode="min"`.
     `val/criticism_pvalue` says whether any fault can still be seen; looked at every epoch, it is
-    a monitor, not one test.
+    a monitor, not one test. For a `Denoiser`, monitor `val/excess_loss`.
 
     In `test` the keys are `test/…`; a second dataloader's end in `/1`. The latest `Criticism` is
     in `result`. It uses fewer draws than `criticize` and has no findings: call `criticize` on the
@@ -37,8 +34,8 @@ class CriticismCallback(ValidationCallback):
         every_n_epochs: how often to run during `fit`.
         name: tells two callbacks apart: "ema" logs `val/ema_separation`.
         rng: the seed of every epoch, so that checkpoints meet the same random features.
-        **options: `n_resamples`, `resolution`, `rounding`, `nan_policy` and `max_memory`, as for
-            `criticize`.
+        **options: `features`, `checks`, `n_resamples`, `resolution`, `rounding`, `nan_policy` and
+            `max_memory`, as for `criticize`.
 
     >>> from lightning.pytorch.callbacks import ModelCheckpoint
     >>> callbacks = [
@@ -47,7 +44,7 @@ class CriticismCallback(ValidationCallback):
     ... ]
     """
 
-    _quantities = ("separation", "criticism_pvalue")
+    _quantities = ("separation", "excess_loss", "criticism_pvalue")
 
     def __init__(
         self,
@@ -59,7 +56,13 @@ class CriticismCallback(ValidationCallback):
         rng: Rng = 0,
         **options: Any,
     ) -> None:
-        known = inspect.signature(monitor).parameters.keys() - {"model", "x", "context", "rng"}
+        known = inspect.signature(monitor).parameters.keys() - {
+            "model",
+            "x",
+            "context",
+            "rng",
+            "processes",
+        }
         if unknown := options.keys() - known:
             raise TypeError(
                 f"CriticismCallback has no option {min(unknown)!r}; it takes {sorted(known)}."
@@ -69,28 +72,46 @@ class CriticismCallback(ValidationCallback):
 
     def _reset(self) -> None:
         super()._reset()
-        self._batches: dict[int, list[Batch]] = {}
+        self._batches: dict[int, Batches] = {}
+
+    def _takes_dicts(self, module: LightningModule) -> bool:
+        return runs_apart(self._model_in(module))
 
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
-        given = None if context is None else _kept(context, "context", module.device)
-        self._batches.setdefault(dataloader, []).append((_kept(x, "x", module.device), given))
+        batch = _kept(x, "x", module.device), _kept(context, "context", module.device)
+        self._batches.setdefault(dataloader, Batches()).append(batch)
 
     def _finish(
         self, module: LightningModule, dataloader: int, processes: Processes
     ) -> tuple[Any, ...]:
-        shards = processes.gather(lambda: self._batches.get(dataloader, []), module.device)
-        rows, contexts = zip(*(batch for shard in shards for batch in shard), strict=True)
-        context = None if contexts[0] is None else torch.cat(contexts)
-        report = monitor(self._model_in(module), torch.cat(rows), context=context, **self.options)
-        if math.isnan(report.separation):
+        model = self._model_in(module)
+        own = self._batches.get(dataloader, Batches())
+        if runs_apart(model):
+            with processes.failing_together():
+                report = monitor(model, own, processes=processes, **self.options)
+        else:
+            shards = processes.gather(lambda: list(own), module.device)
+            rows, contexts = zip(*(batch for shard in shards for batch in shard), strict=True)
+            context = None if contexts[0] is None else _joined(contexts)
+            report = monitor(model, _joined(rows), context=context, **self.options)
+        values = [None if math.isnan(v) else v for v in (report.separation, report.excess_loss)]
+        if values == [None, None]:
             raise ValueError(
                 "Separation needs draws or a density, and this model gives only a score. Give it "
                 "a sampler: Score(net, sample=lambda net, n: ...)."
             )
         self.result = report
-        return report.separation, report.pvalue
+        return *values, report.pvalue
 
 
-def _kept(data: Any, name: str, device: torch.device) -> Tensor:
+def _kept(data: Any, name: str, device: torch.device) -> Any:
     """A copy, since a dataloader may reuse its buffer."""
-    return as_rows(data, name)[0].detach().to(device, copy=True)
+    if isinstance(data, Mapping):
+        return {key: _kept(part, f"{name}[{key!r}]", device) for key, part in data.items()}
+    return None if data is None else as_rows(data, name)[0].detach().to(device, copy=True)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    if isinstance(parts[0], Mapping):
+        return {key: _joined([part[key] for part in parts]) for key in parts[0]}
+    return torch.cat(list(parts))

@@ -45,8 +45,11 @@ class ValidationCallback(Callback):
     def _finish(
         self, module: LightningModule, dataloader: int, processes: Processes
     ) -> tuple[Any, ...]:
-        """A value for each of `_quantities`. All ranks call it, also those that had no batch."""
+        """A value or None for each of `_quantities`. All ranks call it, even with no batch."""
         raise NotImplementedError
+
+    def _takes_dicts(self, module: LightningModule) -> bool:
+        return False
 
     def _runs_the_model_at_the_end(self) -> bool:
         return True
@@ -97,7 +100,7 @@ class ValidationCallback(Callback):
             self._weights = _fingerprint(pl_module)
         try:
             with seeded(seed, pl_module.device):
-                self._add(pl_module, dataloader_idx, *self._rows(batch))
+                self._add(pl_module, dataloader_idx, *self._rows(batch, pl_module))
             self._seen.add(dataloader_idx)
         except Exception as error:
             if trainer.world_size == 1:
@@ -113,7 +116,10 @@ class ValidationCallback(Callback):
         for dataloader in sorted(set().union(*seen)):
             values = self._finish(pl_module, dataloader, processes)
             for key, value in zip(self._keys(stage, dataloader), values, strict=True):
-                pl_module.log(key, value, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
+                if value is not None:
+                    pl_module.log(
+                        key, value, sync_dist=True, reduce_fx="max", add_dataloader_idx=False
+                    )
         self._reset()
 
     on_test_start = on_validation_start
@@ -145,11 +151,11 @@ class ValidationCallback(Callback):
     def _model_in(self, module: LightningModule) -> Any:
         return module if self.model is None else self.model(module)
 
-    def _rows(self, batch: Any) -> tuple[Any, ...]:
+    def _rows(self, batch: Any, module: LightningModule) -> tuple[Any, ...]:
         if self.batch is not None:
             rows = self.batch(batch)
             return tuple(rows) if isinstance(rows, tuple | list) else (rows,)
-        if isinstance(batch, dict):
+        if isinstance(batch, dict) and not self._takes_dicts(module):
             raise TypeError(
                 f"The batch is a dict. Pick x out: {type(self).__name__}(batch=lambda b: b['x'])."
             )

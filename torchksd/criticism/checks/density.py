@@ -7,13 +7,14 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from ._check import Account, Skip, Statistic
-from ._features import SMOOTH, waves
-from ._picks import Picks
-from ._pool import Pool
-from ._regions import Contrast, deviance, quantiles
-from ._views import Interval, View, make_view
-from ._words import name_rows, two_shares
+from .._check import Check, Skip, Statistic
+from .._picks import Picks
+from .._pool import Pool
+from ..findings.account import Account
+from ..findings.regions import Contrast, deviance, quantiles
+from ..findings.views import Interval, View, make_view
+from ..findings.words import name_rows, two_shares
+from .features import SMOOTH, waves
 
 _LOWEST = tuple(NormalDist().inv_cdf(share) for share in (0.001, 0.005, 0.02))
 _SHARES = [0.0, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9]
@@ -32,7 +33,7 @@ def check_density(pool: Pool, picks: Picks) -> list[Statistic]:
     smooth, lowest = z.split([2 * len(SMOOTH), len(_LOWEST)], 1)
     # Too few rows in a rare set is hardly ever evidence.
     squares = torch.cat([smooth, lowest.clamp_min(0)], 1).square()
-    return [Statistic(squares.amax(1), 1.5, partial(_explain, pool))]
+    return [Statistic(squares.amax(1), 1.0, partial(_explain, pool))]
 
 
 def features(pool: Pool, rows: slice) -> Tensor:
@@ -61,7 +62,7 @@ def _explain(pool: Pool) -> Account:
         shares = two_shares(*below)
     text = f"{shares[0]} of rows lie in the {part} part of the model, where it puts {shares[1]}."
     named = improbable_rows(pool)
-    rows = tuple(pool.labels.positions[named].tolist())
+    rows = tuple(pool.positions[named].tolist())
     text += _advice(rows, *below, pool.n)
     return Account(text, view_rows(pool, named, (interval,)), rows=rows)
 
@@ -85,8 +86,8 @@ def improbable_rows(pool: Pool) -> Tensor:
 
 def view_rows(pool: Pool, rows: Tensor, region: tuple[Interval, ...] = ()) -> View:
     """A few rows among the rest: in the plane if the data are, and else by their density."""
-    if pool.dim == 2 and pool.context is None and 0 < len(rows) < _FEW * pool.n:
-        return make_view(pool.labels.columns, pool.x[:, 0], pool.x[:, 1:], marked=pool.x[rows, 0])
+    if pool.dim == 2 and not pool.conditional and 0 < len(rows) < _FEW * pool.n:
+        return make_view(pool.names, pool.x[:, 0], pool.x[:, 1:], marked=pool.x[rows, 0])
     contrast = log_densities(pool)
     marked = contrast.data[rows[:20]]
     return make_view((contrast.label,), contrast.data, contrast.model, region, marked)
@@ -104,3 +105,12 @@ def _advice(rows: tuple[int, ...], data: float, model: float, n: int) -> str:
     if model > _THIN:
         return " The model spreads its mass more widely than the data do."
     return " The model has tails, or stray mass, that the data lack."
+
+
+CHECK = Check(
+    "density",
+    "whether the rows are as probable as the model's draws",
+    (Pool, Picks),
+    check_density,
+    weight=1.5,
+)

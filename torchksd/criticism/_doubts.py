@@ -1,16 +1,23 @@
-"""Whether a rejection comes from a grid that the data lie on, and that the user did not state."""
+"""Reasons to doubt a verdict of `criticize`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from .._base import Advice
 from .._data import Grid, apparent_steps
 from ..gof import undeclared_steps
-from ._companions import log_densities_of
+from ._inquiry import run_checks
 from ._pool import Pool
-from ._subject import Subject
+from ._source import Source
+from ._verdict import Verdict, join
+from .checks import CHECKS
+from .sources.model import ModelSource
+from .sources.model.companions import log_densities_of
+from .sources.model.subject import Subject
 
 _VISIBLE_STEP = 0.2  # in standard deviations; the ripples' highest frequency sees a coarser grid
 _INSPECTED_ROWS = 2000
@@ -19,6 +26,40 @@ _ADVICE = (
     "If they were rounded, pass resolution=, the step of each column's grid, and rounding='up' or "
     "'down' unless it was to the nearest."
 )
+
+
+TOO_FEW = "too few resamples"
+
+
+def advise(source: Source, pool: Pool | None, verdict: Verdict) -> None:
+    """Give the source's workspace all the advice that the verdict calls for."""
+    request = source.request
+    source.workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
+    if pool is None or verdict.pvalue > request.alpha or not isinstance(source, ModelSource):
+        return
+    warn_of_visible_grid(source.subject, pool)
+    pvalues = [pvalue for check, pvalue in verdict.pvalues.items() if check != "stein"]
+    if request.monitoring or min(pvalues, default=1) > request.alpha:
+        return
+
+    def passes(rounded: Pool) -> bool:
+        checks = [CHECKS[name] for name in verdict.pvalues if name != "stein"]
+        pvalue = join(run_checks(checks, source, rounded)).pvalue
+        return pvalue > max(request.alpha, 3 * verdict.pvalue)  # not a near miss either way
+
+    warn_if_grid_explains(source.subject, pool, passes)
+
+
+def _few_resamples(verdict: Verdict, alpha: float, n_resamples: int) -> Advice | None:
+    shares = [share for check, share in verdict.shares.items() if check != "outliers"]
+    needed = math.ceil(1 / (alpha * min(shares)) - 1e-9) - 1 if shares else 0
+    if n_resamples >= needed:
+        return None
+    return Advice(
+        TOO_FEW,
+        f"With {n_resamples} resamples some checks can never reject at alpha={alpha:g}. Use "
+        f"n_resamples={needed} or more.",
+    )
 
 
 def warn_of_visible_grid(subject: Subject, pool: Pool) -> None:

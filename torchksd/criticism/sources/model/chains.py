@@ -11,9 +11,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._base import median
-from ._lattice import two_values
-from ._subject import Subject
+from ...._base import median
+from .lattice import two_values
+from .subject import Subject
 
 _STEPS_APART = 5
 _MOST_FLIPS_APART = 32

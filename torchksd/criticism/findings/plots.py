@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._views import View
+from .views import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

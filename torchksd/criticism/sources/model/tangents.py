@@ -5,10 +5,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base import cholesky, derive, generator, gradient, invert_lower, tracked
-from ._pool import Tangents
-from ._rounding import middles
-from ._subject import Subject
+from ...._base import cholesky, derive, generator, gradient, invert_lower, tracked
+from ..._pool import Tangents
+from .rounding import middles
+from .subject import Subject
 
 _MOST_TANGENTS = 600
 

@@ -3,38 +3,23 @@
 import torch
 from torch import Tensor
 
-from .._base import cholesky, derive, generator, invert_lower, split
-from .._data import flatten_rows
-from ._chains import run_chains
-from ._check import Skip
-from ._labels import Labels
-from ._pool import Pool
-from ._rounding import middles, recorded, snapped
-from ._subject import Subject
-from ._tangents import is_free_gaussian, tangents_of
+from ...._base import cholesky, derive, generator, invert_lower, split
+from ..._source import MOST_NUMBERS
+from .chains import run_chains
+from .rounding import middles, recorded, snapped
+from .subject import Subject
+from .tangents import is_free_gaussian
 
-MOST_COMPANIONS = 20
-FEWEST_COMPANIONS = 4
-_POINTS = 2**18  # above this many in all, or this many numbers, rows get fewer companions
-_NUMBERS = 2**21
 _BYTES_PER_DRAW_CALL = 2**25  # fixed, so that the memory budget does not change the draws
 _FEWEST_DRAWS_PER_CALL = 4096
 _MOST_LOST = 0.1
 
 
-def companion_count(n: int, d: int, most: int) -> int:
-    """m companions keep the share m / (m + 1) of the information in the rows."""
-    return max(FEWEST_COMPANIONS, min(most, _POINTS // n - 1, _NUMBERS // (n * d) - 1))
-
-
-def build_pool(subject: Subject, labels: Labels, most: int, seed: int) -> Pool:
+def with_companions(subject: Subject, count: int, seed: int) -> Tensor:
+    """(n, 1 + count, d): each row, and then its companions."""
     model = subject.model
-    if not (subject.can_sample or subject.has_density):
-        raise Skip("the model gives only a score; pass sample= to its wrapper")
-    if len(subject.theta) and not subject.has_density:
-        raise Skip("allowing for the fit needs a density; use held-out rows and fit=False")
     n, d = subject.x.shape
-    x = subject.x.new_empty(n, 1 + companion_count(n, d, most), d)
+    x = subject.x.new_empty(n, 1 + count, d)
     x[:, 0] = snapped(model, subject.x)
     companions = x[:, 1:]
     if subject.can_sample:
@@ -45,18 +30,7 @@ def build_pool(subject: Subject, labels: Labels, most: int, seed: int) -> Pool:
         match_moments(companions, model.points)
     for slot in companions.unbind(1):
         slot.copy_(recorded(model, slot))
-    context = model.sample.context
-    return Pool(
-        x=x,
-        log_density=log_densities_of(subject, x) if subject.has_density else None,
-        context=None if context is None else flatten_rows(context).double(),
-        tangents_at=tangents_of(subject, seed),
-        numbers=subject.all_rows,
-        event_shape=tuple(model.sample.x.shape[1:]) or (1,),
-        labels=labels,
-        seed=seed,
-        workspace=model.workspace,
-    )
+    return x
 
 
 def match_moments(companions: Tensor, data: Tensor) -> None:
@@ -67,7 +41,7 @@ def match_moments(companions: Tensor, data: Tensor) -> None:
     """
     gaps = data - data.mean(0)
     factor = cholesky(gaps.T @ gaps)
-    for slots in split(companions.shape[1], _NUMBERS // data.numel()):
+    for slots in split(companions.shape[1], MOST_NUMBERS // data.numel()):
         draws = companions[:, slots].transpose(0, 1)  # (slots, n, d)
         gaps = draws - draws.mean(1, keepdim=True)
         whitening = invert_lower(cholesky(gaps.mT @ gaps))

@@ -7,14 +7,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base import running_sum
-from ._check import Account, Skip, Statistic
-from ._features import Cells, waves
-from ._picks import Picks
-from ._pool import Pool, principal_axes
-from ._regions import Contrast, column, raw_column
-from ._views import EVERYWHERE, make_view
-from ._words import number
+from ..._base import running_sum
+from .._check import Check, Skip, Statistic
+from .._picks import Picks
+from .._pool import Pool, principal_axes
+from ..findings.account import Account
+from ..findings.regions import Contrast, column, raw_column
+from ..findings.views import EVERYWHERE, make_view
+from ..findings.words import number
+from .features import SoftCells, waves
 
 _MOST_COLUMNS = 32  # a wider context is replaced by its principal components
 _COMPONENTS = 16
@@ -49,8 +50,8 @@ def check_context(pool: Pool, picks: Picks) -> list[Statistic]:
         observed.append(squares[0].amax((0, 2)))
     explain = partial(_explain, pool, basis, torch.cat(observed))
     return [
-        Statistic(torch.stack(largest).amax(0), 2.5, explain),
-        Statistic(torch.stack(sums).sum(0), 1.0, explain),
+        Statistic(torch.stack(largest).amax(0), 1.0, explain),
+        Statistic(torch.stack(sums).sum(0), 0.4, explain),
     ]
 
 
@@ -58,7 +59,7 @@ def context_basis(pool: Pool) -> Basis:
     assert pool.context is not None
     scores = pool.context_scores
     coordinates = pool.context
-    names = pool.labels.context
+    names = pool.context_names
     if scores.shape[1] > _MOST_COLUMNS:
         start = pool.normal("context axes", scores.shape[1], _COMPONENTS)
         scores = scores @ principal_axes(scores, start)
@@ -66,7 +67,7 @@ def context_basis(pool: Pool) -> Basis:
         names = tuple(f"the context's principal component {k}" for k in range(_COMPONENTS))
     parts = [waves(scores)]
     if scores.shape[1] > 1:
-        parts.append(Cells(scores[pool.integers("context cells", pool.n, _CELLS)])(scores))
+        parts.append(SoftCells(scores[pool.integers("context cells", pool.n, _CELLS)])(scores))
     values = torch.cat(parts, 1)
     return Basis(values - values.mean(0), coordinates, names)
 
@@ -95,7 +96,7 @@ def _explain(pool: Pool, basis: Basis, squares: Tensor) -> Account:
         candidates.append((float(z.max()), along, interval, wave))
     _, along, interval, wave = max(candidates, key=lambda candidate: candidate[0])
     inside = (along.data > interval[0]) & (along.data <= interval[1])
-    name = pool.labels.columns[index]
+    name = pool.names[index]
     residual = column(pool, index)
     text = (
         f"Where {along.label} is {along.phrase(interval)} ({int(inside.sum()):,} rows), {name} "
@@ -126,3 +127,13 @@ def _describe(raw: Contrast, inside: Tensor, about_width: bool) -> str:
         f"is on average {number(abs(shift))} {'higher' if shift > 0 else 'lower'} than the model "
         f"expects; the model's standard deviation there is {number(math.sqrt(variance))}"
     )
+
+
+CHECK = Check(
+    "context",
+    "faults that change with the context",
+    (Pool, Picks),
+    check_context,
+    weight=2.5,
+    sees_features=True,
+)

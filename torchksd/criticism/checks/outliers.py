@@ -11,15 +11,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base import median
-from ._check import Account, Evidence, Skip
-from ._density import improbable_rows, log_densities, view_rows
-from ._lattice import two_values
-from ._pool import Pool
-from ._regions import column, quantiles, raw_column
-from ._subject import Subject
-from ._views import make_view
-from ._words import name_rows, number
+from ..._base import median
+from .._check import Check, Evidence, Skip
+from .._pool import Pool
+from ..findings.account import Account
+from ..findings.regions import column, quantiles, raw_column
+from ..findings.views import make_view
+from ..findings.words import name_rows, number
+from ..sources.model.lattice import two_values
+from ..sources.model.subject import Subject
+from .density import improbable_rows, log_densities, view_rows
 
 _SHRINKS = (0.3, 0.6)
 _SUSPECT_ROWS = 32  # by distance, and as many by density
@@ -28,7 +29,7 @@ _WIDESPREAD = 0.15  # a larger share of improbable rows are no outliers
 _SMALLEST_PVALUE = 1e-300
 
 
-def check_outliers(subject: Subject, pool: Pool) -> Evidence:
+def check_outliers(pool: Pool, subject: Subject) -> Evidence:
     model = subject.model
     if not subject.has_density:
         raise Skip("the model has no density")
@@ -77,7 +78,7 @@ def _centres(subject: Subject, pool: Pool) -> Tensor:
     """A row's centre must not depend on the row, as its own chain does."""
     points = subject.model.points
     overall = median(points[:: -(-len(points) // 4096)], 0)
-    if pool.context is None or not subject.can_sample:
+    if not pool.conditional or not subject.can_sample:
         return overall
     own = median(subject.model.to_points(pool.x[:, 1:]), 1)
     return torch.where(own.isfinite(), own, overall)
@@ -87,7 +88,7 @@ def _explain(pool: Pool, suspects: Tensor, log_terms: Tensor) -> Account:
     ordered, order = log_terms.sort(descending=True)
     count = max(1, int((ordered > math.log(20 * pool.n)).sum()))  # each is enough by itself
     rows = suspects[order[:count]]
-    positions = tuple(pool.labels.positions[rows].tolist())
+    positions = tuple(pool.positions[rows].tolist())
     others = torch.ones(pool.n, dtype=torch.bool, device=rows.device).index_fill_(0, rows, False)
     others |= ~others.any()
     improbable = len(improbable_rows(pool))
@@ -114,12 +115,12 @@ def _explain(pool: Pool, suspects: Tensor, log_terms: Tensor) -> Account:
         f"{name_rows(positions).capitalize()} {'lies' if count == 1 else 'lie'} far outside the "
         f"model. {detail} Check such rows for errors, or give the model heavier tails."
     )
-    return Account(text, view, () if index is None else (pool.labels.columns[index],), positions)
+    return Account(text, view, () if index is None else (pool.names[index],), positions)
 
 
 def _extreme_column(pool: Pool, row: int, others: Tensor) -> int | None:
     """The column in which the row lies furthest beyond all of the model's draws, if any."""
-    if pool.context is not None:
+    if pool.conditional:
         draws = pool.x[row, 1:]
         excess = (pool.x[row, 0] - draws.mean(0)).abs() / draws.std(0) - 4.5
     else:
@@ -133,8 +134,8 @@ def _extreme_column(pool: Pool, row: int, others: Tensor) -> int | None:
 
 def _describe_value(pool: Pool, row: int, index: int, others: Tensor) -> str:
     raw = raw_column(pool, index)
-    start = f"In row {int(pool.labels.positions[row])}, {raw.label} is"
-    if pool.context is not None:
+    start = f"In row {int(pool.positions[row])}, {raw.label} is"
+    if pool.conditional:
         mean = float(raw.model[row].mean())
         spread = float(raw.model[row].std())
         return (
@@ -144,3 +145,13 @@ def _describe_value(pool: Pool, row: int, index: int, others: Tensor) -> str:
     low, high = quantiles(raw.model[others], [0.005, 0.995]).tolist()
     value, lower, upper = (number(v, high - low) for v in (float(raw.data[row]), low, high))
     return f"{start} {value}, where 99% of the model lies between {lower} and {upper}."
+
+
+CHECK = Check(
+    "outliers",
+    "single rows far outside the model",
+    (Pool, Subject),
+    check_outliers,
+    weight=0.02,
+    otherwise=Skip("the model has no density"),
+)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._pool import Pool
-from ._views import Interval
-from ._words import exact, two_shares
+from .._pool import Pool
+from .views import Interval
+from .words import exact, two_shares
 
 _TAILS = (0.002, 0.01, 0.025)
 _COARSE = 10  # with no more parts than this, edges leave out the tails, and are kept apart
@@ -79,13 +79,13 @@ class Region:
 
 def raw_column(pool: Pool, index: int) -> Contrast:
     values = pool.x[..., index]
-    return Contrast(pool.labels.columns[index], values[:, 0], values[:, 1:])
+    return Contrast(pool.names[index], values[:, 0], values[:, 1:])
 
 
 def column(pool: Pool, index: int) -> Contrast:
     """A column; given a context, less the mean of the row's other companions."""
     raw = raw_column(pool, index)
-    if pool.context is None:
+    if not pool.conditional:
         return raw
     count = pool.slots - 1
     mean = raw.model.mean(1, keepdim=True)

@@ -5,11 +5,11 @@ import copy
 from torch import Tensor
 from torch.distributions import constraints
 
-from .._base import Workspace
-from .._data import Sample
-from .._model import Model, traits_of
-from ..families import Family
-from ..gof import Plan
+from ...._base import Workspace
+from ...._data import Sample
+from ...._model import Model, traits_of
+from ....families import Family
+from ....gof import Plan
 
 
 class _Spins(constraints.Constraint):

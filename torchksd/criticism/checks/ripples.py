@@ -6,12 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._check import Account, Skip, Statistic
-from ._features import waves
-from ._picks import Picks
-from ._pool import Pool
-from ._regions import column, worst_interval
-from ._views import make_view
+from .._check import Check, Skip, Statistic
+from .._picks import Picks
+from .._pool import Pool
+from ..findings.account import Account
+from ..findings.regions import column, worst_interval
+from ..findings.views import make_view
+from .features import waves
 
 _FREQUENCIES = tuple(2 + 14 * step / 11 for step in range(12))
 _WAVES = 2 * len(_FREQUENCIES)
@@ -54,4 +55,14 @@ def _explain(pool: Pool, energies: Tensor) -> Account:
     elif counts.max() > max(5, 0.03 * pool.n) and not contrast.tied:
         text += f" {int(counts.max())} rows are exactly {float(values[counts.argmax()]):.7g}."
     view = make_view((contrast.label,), contrast.data, contrast.model, region.intervals)
-    return Account(text, view, (pool.labels.columns[index],))
+    return Account(text, view, (pool.names[index],))
+
+
+CHECK = Check(
+    "ripples",
+    "bumps and gaps in a column",
+    (Pool, Picks),
+    check_ripples,
+    weight=1.0,
+    sees_features=True,
+)

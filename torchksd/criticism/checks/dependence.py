@@ -8,14 +8,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._check import Account, Skip, Statistic
-from ._column import describe_shape
-from ._features import SMOOTH, Cells, sine_and_cosine, waves
-from ._picks import Picks
-from ._pool import Features, Pool, normal_scores
-from ._regions import Contrast, column, quantiles, worst_box, worst_interval
-from ._views import make_view
-from ._words import listing, number
+from .._check import Check, Skip, Statistic
+from .._picks import Picks
+from .._pool import Features, Pool, normal_scores
+from ..findings.account import Account
+from ..findings.regions import Contrast, column, quantiles, worst_box, worst_interval
+from ..findings.views import make_view
+from ..findings.words import listing, number
+from .column import describe_shape
+from .features import SMOOTH, SoftCells, sine_and_cosine, waves
 
 _ALL_PAIRS_UP_TO = 32  # columns
 _OTHER_PAIRS = 512
@@ -97,7 +98,7 @@ def axis_waves(pool: Pool, rows: slice) -> Tensor:
 
 def cell_memberships(pool: Pool) -> Features:
     chosen = pool.integers("cells", pool.n * pool.slots, _CELLS)
-    cells = Cells(pool.u.flatten(0, 1)[chosen] @ pool.axes)
+    cells = SoftCells(pool.u.flatten(0, 1)[chosen] @ pool.axes)
     return lambda rows: cells(pool.whitened(rows))
 
 
@@ -124,8 +125,8 @@ def _explain_pair(pool: Pool, pairs: Tensor, squares: Tensor) -> Account:
     # A product's mean moves with the columns' own centres and widths too.
     if not abs(data - model) > 2.5 * (1 - model**2) / math.sqrt(pool.n):
         return _explain_region(pool, pairs, squares)
-    names = tuple(pool.labels.columns[index] for index in indices)
-    given = "" if pool.context is None else ", given the context"
+    names = tuple(pool.names[index] for index in indices)
+    given = "" if not pool.conditional else ", given the context"
     decimals = 2 if abs(data - model) > 0.03 else 4
     box = _describe_box(pool, *indices)
     text = (
@@ -167,7 +168,7 @@ def _describe_box(pool: Pool, *indices: int) -> Account:
         torch.stack([first.model, second.model], -1),
         region.intervals,
     )
-    names = tuple(pool.labels.columns[index] for index in indices)
+    names = tuple(pool.names[index] for index in indices)
     return Account(f"{region.sentence(f'have {listing(parts)}')}.", view, names)
 
 
@@ -179,7 +180,7 @@ def _explain_direction(pool: Pool, direction: Tensor) -> Account:
     spreads = [float(quantiles(part.model, [0.16, 0.84]).diff()) or 1.0 for part in contrasts]
     weights = [float(direction[i]) / spread for i, spread in zip(indices, spreads, strict=True)]
     weights = [float(f"{weight / weights[0]:.3g}") for weight in weights]
-    names = tuple(pool.labels.columns[index] for index in indices)
+    names = tuple(pool.names[index] for index in indices)
     terms = [
         f" {'+' if weight > 0 else '−'} {number(abs(weight))} {name}"
         for weight, name in itertools.islice(zip(weights, names, strict=True), 1, 5)
@@ -188,7 +189,7 @@ def _explain_direction(pool: Pool, direction: Tensor) -> Account:
     data = sum(weight * part.data for weight, part in zip(weights, contrasts, strict=True))
     model = sum(weight * part.model for weight, part in zip(weights, contrasts, strict=True))
     assert isinstance(data, Tensor) and isinstance(model, Tensor)
-    combined = Contrast(label if pool.context is None else f"{label}, less its mean", data, model)
+    combined = Contrast(label if not pool.conditional else f"{label}, less its mean", data, model)
     region = worst_interval(combined)
     where = f"lie {combined.phrase(region.intervals[0])}"
     text = f"Along {combined.label}, {region.sentence(where)}.{describe_shape(combined)}"
@@ -199,3 +200,13 @@ def _rank_correlation(first: Tensor, second: Tensor) -> float:
     """The correlation of normal scores, which heavy tails do not disturb."""
     scores = normal_scores(torch.stack([first.flatten(), second.flatten()], 1)[: 2**18])
     return float(torch.corrcoef(scores.T)[0, 1])
+
+
+CHECK = Check(
+    "dependence",
+    "how the columns vary together",
+    (Pool, Picks),
+    check_dependence,
+    weight=1.0,
+    sees_features=True,
+)

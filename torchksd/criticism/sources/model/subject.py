@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base import gradient, tracked
-from .._data import flatten_rows
-from .._model import Model
-from ..families import own_log_prob
+from ...._base import gradient, tracked
+from ...._data import flatten_rows
+from ...._model import Model
+from ....families import own_log_prob
 
 
 @dataclass(frozen=True)

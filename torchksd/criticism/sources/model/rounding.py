@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._model import Model
+from ...._model import Model
 
 
 def recorded(model: Model, x: Tensor) -> Tensor:

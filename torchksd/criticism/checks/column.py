@@ -5,14 +5,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base import median
-from ._check import Account, Statistic
-from ._features import SMOOTH, waves
-from ._picks import Picks
-from ._pool import Pool
-from ._regions import Contrast, column, quantiles, worst_interval
-from ._views import make_view
-from ._words import listing, number
+from ..._base import median
+from .._check import Check, Statistic
+from .._picks import Picks
+from .._pool import Pool
+from ..findings.account import Account
+from ..findings.regions import Contrast, column, quantiles, worst_interval
+from ..findings.views import make_view
+from ..findings.words import listing, number
+from .features import SMOOTH, waves
 
 _WAVES = 2 * len(SMOOTH)
 _MANY_COLUMNS = 8
@@ -43,13 +44,13 @@ def check_columns(pool: Pool, picks: Picks) -> list[Statistic]:
         sums.append(z.sum(2))
         observed.append(squares[0].amax(0))
     explain = partial(_explain, pool, torch.cat(observed))
-    statistics = [Statistic(torch.stack(largest).amax(0), 3.0, explain)]
+    statistics = [Statistic(torch.stack(largest).amax(0), 1.0, explain)]
     if pool.dim > 1:
-        statistics.append(Statistic(torch.stack(sums_of_squares).sum(0).amax(1), 1.5, explain))
+        statistics.append(Statistic(torch.stack(sums_of_squares).sum(0).amax(1), 1 / 2, explain))
     if pool.dim >= _MANY_COLUMNS:
         shared = torch.stack(sums).sum(0).square()
         shared /= _CHI_SQUARE_MEDIANS * median(shared, 0).clamp_min(0.01)
-        statistics.append(Statistic(shared.amax(1), 0.5, partial(_explain_all, pool)))
+        statistics.append(Statistic(shared.amax(1), 1 / 6, partial(_explain_all, pool)))
     return statistics
 
 
@@ -63,16 +64,16 @@ def _explain(pool: Pool, squares: Tensor) -> Account:
     region = worst_interval(contrast)
     where = f"lie {contrast.phrase(region.intervals[0])}"
     text = f"{contrast.label}: {region.sentence(where)}.{describe_shape(contrast)}"
-    others = [pool.labels.columns[index] for index in order[1:] if squares[index] > _CLEAR]
+    others = [pool.names[index] for index in order[1:] if squares[index] > _CLEAR]
     if others:
         text += f" Also off: {listing(others)}."
     view = make_view((contrast.label,), contrast.data, contrast.model, region.intervals)
-    return Account(text, view, (pool.labels.columns[order[0]], *others))
+    return Account(text, view, (pool.names[order[0]], *others))
 
 
 def _explain_all(pool: Pool) -> Account:
     x = pool.x[:: -(-pool.x.numel() // _MOST_VALUES)]
-    if pool.context is not None:
+    if pool.conditional:
         x = x - x.mean(1, keepdim=True)
     draws = x[:, 1:].flatten(0, 1)
     standard = ((x - draws.mean(0)) / draws.std(0)).nan_to_num(0, 0, 0).mT.flatten(0, 1)
@@ -143,3 +144,13 @@ def _describe_moments(contrast: Contrast) -> str:
         for values in (contrast.data, contrast.model)
     )
     return f" The mean and standard deviation are {data}; the model's are {model}."
+
+
+CHECK = Check(
+    "column",
+    "each column's centre, width and shape",
+    (Pool, Picks),
+    check_columns,
+    weight=3.0,
+    sees_features=True,
+)

@@ -18,7 +18,7 @@ def sine_and_cosine(phases: Tensor) -> Tensor:
     return torch.cat([phases.sin(), phases.cos()], -1)
 
 
-class Cells:
+class SoftCells:
     """Soft membership of the cells round some centres, (k, d). It adapts to their spacing."""
 
     def __init__(self, centres: Tensor) -> None:

@@ -1,0 +1,80 @@
+"""Running the checks on what a source offers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from ._check import Check, DoesNotApply, Evidence, Skip, Statistic
+from ._picks import Picks
+from ._pool import Pool
+from ._source import Offers, Source
+from ._summaries import pool_of_features
+
+
+@dataclass
+class Inquiry:
+    """What each check gave, by name."""
+
+    statistics: dict[str, list[Statistic]] = field(default_factory=dict)
+    evidence: dict[str, Evidence] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
+def pool_or_reason(source: Source) -> Pool | Skip:
+    try:
+        return source.pool()
+    except Skip as reason:
+        return reason
+
+
+def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> Inquiry:
+    request = source.request
+    offers: dict[type, Any] = {Pool: pool, Picks: pool}
+    features = None
+    if isinstance(pool, Pool):
+        offers[Picks] = Picks(pool, request.n_resamples)
+        if request.features:
+            features = pool_of_features(pool, request.features, source.sample)
+    elif request.features:
+        raise ValueError(f"features= needs draws to compare the rows with, and {pool}.")
+    offers |= source.offers(pool if isinstance(pool, Pool) else None)
+    inquiry = Inquiry()
+    for check in checks:
+        found = _run(check, offers, source)
+        if features is not None and check.sees_features:
+            more = _run(check, offers | {Pool: features}, None)
+            if isinstance(more, list):
+                found = found + more if isinstance(found, list) else more
+        if isinstance(found, list):
+            inquiry.statistics[check.name] = found
+        elif isinstance(found, Evidence):
+            inquiry.evidence[check.name] = found
+        elif request.checks is not None or not isinstance(found, DoesNotApply):
+            inquiry.skipped[check.name] = str(found)
+    if not (inquiry.statistics or inquiry.evidence):
+        reasons = (f"{name}: {reason}" for name, reason in inquiry.skipped.items())
+        raise ValueError(f"No check can run. {'; '.join(reasons)}.")
+    return inquiry
+
+
+def _run(check: Check, offers: Offers, source: Source | None) -> list[Statistic] | Evidence | Skip:
+    """With a source, the findings will be in its terms."""
+    missing = check.otherwise or Skip("the model does not offer what it needs")
+    arguments = [offers.get(need, missing) for need in check.needs]
+    reasons = [argument for argument in arguments if isinstance(argument, Skip)]
+    if reasons:
+        return missing if missing in reasons else reasons[0]
+    try:
+        found = check.run(*arguments)
+    except Skip as reason:
+        return reason
+
+    def worded(part: Any) -> Any:
+        if source is None:
+            return part
+        return replace(part, explain=partial(source.explain, check.name, part.explain))
+
+    if isinstance(found, Evidence):
+        return worded(found)  # type: ignore[no-any-return]
+    return [replace(worded(part), weight=check.weight * part.weight) for part in found]

@@ -1,0 +1,46 @@
+"""All that `criticize` is asked to do, as a value."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import ONE_PROCESS, Processes, Workspace
+from .._data import Resolution, Sample, read_sample
+
+
+class Batches(list[tuple[Any, Any]]):
+    """One process's validation batches, each as (x, context). There may be none."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The options are checked already. x, the context, the mask and the groups are as given."""
+
+    model: Any
+    x: Any
+    seed: int
+    n_resamples: int
+    nan_policy: str
+    max_memory: int
+    context: Any = None
+    fit: Any = None
+    mask: Any = None
+    groups: Any = None
+    resolution: Resolution = None
+    rounding: str = "nearest"
+    features: Mapping[str, Callable[[Tensor], Any]] = field(default_factory=dict)
+    checks: tuple[str, ...] | None = None
+    alpha: float = 0.05
+    progress: bool = False
+    monitoring: bool = False  # in a training loop: few companions, and no findings
+    processes: Processes = ONE_PROCESS  # if there are several, x is this one's `Batches`
+
+    def read(self, device: torch.device | None = None) -> Sample:
+        """x and its context. Input that has no device of its own goes to `device`."""
+        return read_sample(self.x, self.context, omit=self.nan_policy == "omit")
+
+    def workspace(self, device: torch.device) -> Workspace:
+        return Workspace(device, self.max_memory, self.progress)

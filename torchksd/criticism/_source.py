@@ -1,0 +1,76 @@
+"""Where a row's companions come from. Each kind of model, or of output, is one source."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._base import Workspace
+from .._data import Sample, flatten_rows
+from ._check import Explain, Skip
+from ._pool import Pool
+from ._request import Request
+from .findings.account import Account
+from .findings.views import View
+
+Offers = Mapping[type, Any]  # by type: the thing itself, or a `Skip` that says why there is none
+
+MOST_COMPANIONS = 20
+FEWEST_COMPANIONS = 4
+_POINTS = 2**18  # above this many in all, or this many numbers, rows get fewer companions
+MOST_NUMBERS = 2**21
+
+
+class Source:
+    """A subclass reads the request in its `__init__`, and gives `pool` or other `offers`."""
+
+    runs_apart: ClassVar[bool] = False  # takes `Batches`, and runs the model on those alone
+    excess_loss = math.nan
+    excess_loss_error = math.nan
+
+    def __init__(self, request: Request, sample: Sample, method: str) -> None:
+        """`method` starts the report: the model's name, and whether it was fitted."""
+        self.request = request
+        self.sample = sample
+        self.method = method
+        self.workspace: Workspace = request.workspace(sample.x.device)
+        self.model: Any = request.model
+        self.parameters: dict[str, Tensor] = {}
+        self.notes: list[str] = []
+
+    def pool(self) -> Pool:
+        """The rows beside their companions. It is called once, and may raise `Skip`."""
+        raise Skip("the model cannot be sampled")
+
+    def offers(self, pool: Pool | None) -> Offers:
+        """What else the checks may need, such as the model's density."""
+        return {}
+
+    def explain(self, check: str, usual: Explain) -> Account:
+        """A finding in this source's own terms, if it has any."""
+        return usual()
+
+    def overview(self) -> list[View] | None:
+        """What to plot when nothing is wrong, if not the first few columns."""
+        return None
+
+    def count_companions(self, n: int, d: int) -> int:
+        """m companions keep the share m / (m + 1) of the information in the rows."""
+        most = FEWEST_COMPANIONS if self.request.monitoring else MOST_COMPANIONS
+        return max(FEWEST_COMPANIONS, min(most, _POINTS // n - 1, MOST_NUMBERS // (n * d) - 1))
+
+    def pool_of(self, x: Tensor, **own: Any) -> Pool:
+        """From (n, slots, d) points, with all else taken from the sample unless `own` gives it."""
+        sample = self.sample
+        usual = {
+            "columns": sample.x_columns(),
+            "event_shape": tuple(sample.x.shape[1:]) or (1,),
+            "positions": sample.positions(),
+            "numbers": torch.arange(len(x), device=x.device),
+            "conditional": sample.context is not None,
+            "context": None if sample.context is None else flatten_rows(sample.context).double(),
+            "context_columns": sample.context_columns(),
+        }
+        return Pool(x=x, seed=self.request.seed, workspace=self.workspace, **usual | own)

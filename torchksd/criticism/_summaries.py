@@ -1,0 +1,83 @@
+"""The user's `features=`: summaries and embeddings of a row, as the columns of a second pool."""
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._base import derive, eval_mode, named_tensors, seeded, split
+from .._data import Column, Sample, as_rows
+from ._pool import Pool
+
+_NUMBERS_PER_CALL = 2**18  # fixed, so that the memory budget does not change a noisy feature
+
+
+def parse_features(features: Any) -> dict[str, Callable[[Tensor], Any]]:
+    if features is None:
+        return {}
+    if not isinstance(features, Mapping) or not all(map(callable, features.values())):
+        raise TypeError(
+            "features must be a dict of names and functions, as in "
+            f"features={{'brightness': lambda x: x.mean((1, 2, 3))}}; got {features!r}."
+        )
+    return {str(name): function for name, function in features.items()}
+
+
+def pool_of_features(
+    pool: Pool, features: Mapping[str, Callable[[Tensor], Any]], sample: Sample
+) -> Pool:
+    """The same rows and slots, so that the same picks serve it."""
+    parts = []
+    columns: list[Column] = []
+    for name, function in features.items():
+        values = _evaluate(name, function, pool, sample)
+        width = values.shape[-1]
+        columns += [Column(name if width == 1 else f"{name}[{i}]") for i in range(width)]
+        parts.append(values)
+    return replace(
+        pool,
+        x=torch.cat(parts, -1),
+        columns=tuple(columns),
+        event_shape=(len(columns),),
+        predicted=None,
+        log_density=None,
+        tangents_at=None,
+        mask=None,
+    )
+
+
+@torch.no_grad()
+def _evaluate(name: str, function: Callable[[Tensor], Any], pool: Pool, sample: Sample) -> Tensor:
+    """(n, slots, f). A row and its companions go through the function in one call."""
+    is_module = isinstance(function, nn.Module)
+    tensors = named_tensors(function).values() if isinstance(function, nn.Module) else ()
+    like = next(
+        (t for t in tensors if t.is_floating_point()), pool.x.new_empty(0, dtype=sample.dtype)
+    )
+    shape = sample.x.shape[1:] if sample.x.shape[1:].numel() == pool.dim else pool.event_shape
+    parts = []
+    with (
+        seeded(derive(pool.seed, name), like.device),
+        eval_mode(function) if is_module else nullcontext(),
+    ):  # type: ignore[arg-type]
+        for rows in split(pool.n, _NUMBERS_PER_CALL // (pool.slots * pool.dim)):
+            points = pool.x[rows].to(like, copy=True).reshape(-1, *shape)
+            parts.append(_as_columns(name, function(points), points).to(pool.x))
+    values = torch.cat(parts).unflatten(0, (pool.n, pool.slots))
+    if values.isnan().all():
+        raise ValueError(f"The feature {name!r} is NaN for every row. Check its function.")
+    return values
+
+
+def _as_columns(name: str, output: Any, points: Tensor) -> Tensor:
+    if getattr(output, "shape", ())[:1] != points.shape[:1]:
+        got = f"shape {tuple(output.shape)}" if hasattr(output, "shape") else type(output).__name__
+        raise ValueError(
+            f"The feature {name!r} must map k rows to shape (k,) or (k, f). For rows of shape "
+            f"{tuple(points.shape)} it returned {got}."
+        )
+    values = as_rows(output, f"The feature {name!r}")[0].reshape(len(points), -1).double()
+    return torch.where(values.isfinite(), values, torch.nan)  # compared as missing cells are

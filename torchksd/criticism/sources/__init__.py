@@ -1,0 +1,28 @@
+"""The sources of companions, one for each kind of model or output."""
+
+from typing import Any
+
+from ...families import Autoregressive, Denoiser
+from .._request import Request
+from .._source import Source
+from .denoiser import DenoiserSource
+from .model import ModelSource
+from .sequences import SequenceSource
+
+_SOURCES: dict[type, Any] = {Autoregressive: SequenceSource, Denoiser: DenoiserSource}
+
+
+def source_for(request: Request) -> Source:
+    source: Source = _kind_of_source(request.model)(request)
+    return source
+
+
+def runs_apart(model: Any) -> bool:
+    """Whether, with several processes, each runs this model on its own batches alone."""
+    return bool(_kind_of_source(model).runs_apart)
+
+
+def _kind_of_source(model: Any) -> Any:
+    return next(
+        (source for kind, source in _SOURCES.items() if isinstance(model, kind)), ModelSource
+    )

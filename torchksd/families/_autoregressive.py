@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+class Autoregressive:
+    """Not built yet."""

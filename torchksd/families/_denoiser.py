@@ -1,0 +1,5 @@
+"""Not built yet."""
+
+
+class Denoiser:
+    """Not built yet."""
