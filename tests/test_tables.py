@@ -16,7 +16,7 @@ from support import normal, same_result
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchksd import KSDTest
-from torchksd._data.sample import read_sample
+from torchksd._data import read_sample
 from torchksd._data.tables import as_rows
 from torchksd.families import Gaussian
 

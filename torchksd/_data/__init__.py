@@ -1,6 +1,9 @@
 """Any input, as a `Sample`: tables, loaders, and the name and kind of each column."""
 
+from .codebook import Codebook, match_names
 from .columns import Column, Kind, column_names
 from .grid import Grid, Resolution, Window, apparent_steps, parse_resolution, stated_grid
-from .sample import Sample, join_samples, read_chains, read_sample
-from .tables import Columns, as_rows, column_label, flatten_rows
+from .loaders import is_loader
+from .reading import read_chains, read_groups, read_mask, read_sample
+from .sample import Sample, join_samples
+from .tables import Columns, as_rows, column_label, flatten_rows, has_device

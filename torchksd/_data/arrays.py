@@ -1,28 +1,71 @@
 """Arrays, lists and the columns of any DataFrame library, as plain numbers."""
 
-import decimal
-import numbers
-import re
+import enum
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# By the dtype's name, since on the way to NumPy such columns may turn into integers.
-_CATEGORICAL = re.compile(r"categor|enum|dictionary", re.IGNORECASE)
-_TEMPORAL = re.compile(r"date|time|duration|period|interval", re.IGNORECASE)
+from .values import BOOLEAN, Coding, from_objects, from_times
+
+Codings = dict[int, Coding]  # by the column's place in a flattened row
 
 
-def from_array(data: Any, where: str) -> Tensor:
+def from_array(data: Any, where: str) -> tuple[Tensor, Codings]:
     """`where` names the data in messages."""
-    _require_numeric_dtype(data, where)
+    if hasattr(getattr(data, "dtype", None), "pyarrow_dtype"):  # pandas on top of Arrow
+        data = getattr(data, "array", data).__arrow_array__()
+    categorical = _categorical(data)
+    if categorical is not None:
+        codes, coding = from_objects(categorical[0], where, categorical[1])
+        return torch.from_numpy(codes), {0: coding} if coding else {}
+    array = _as_numpy(data, where)
+    width = int(np.prod(array.shape[1:]))
+    codings: Codings = {}
+    if array.dtype.kind in "mM":
+        array, coding = from_times(array, _zone(data))
+        codings = dict.fromkeys(range(width), coding)
+    elif array.dtype.kind == "b":
+        codings = dict.fromkeys(range(width), BOOLEAN)
+    elif array.dtype.kind not in "iufc":
+        array, codings = _from_object_columns(array.reshape(len(array), width), array.shape, where)
+    if isinstance(array, np.ma.MaskedArray):
+        array = np.ma.filled(array.astype(np.float64), np.nan)
+    return torch.from_numpy(np.array(array, dtype=_torch_compatible(array), order="C")), codings
+
+
+def _categorical(data: Any) -> tuple[list[Any], list[Any]] | None:
+    """The cells and the categories, which are empty if they have no order of their own."""
+    dtype: Any = getattr(data, "dtype", getattr(data, "type", None))  # Arrow says `type`
+    if hasattr(dtype, "index_type"):  # Arrow
+        whole = data.combine_chunks() if hasattr(data, "chunks") else data
+        return whole.dictionary_decode().to_pylist(), whole.dictionary.drop_null().to_pylist()
+    if str(dtype).startswith("Categorical"):  # polars
+        return data.to_list(), []
+    if hasattr(dtype, "categories"):  # pandas, and polars' Enum
+        return list(data), list(dtype.categories)
+    return None
+
+
+def _zone(data: Any) -> Any:
+    if hasattr(data, "iloc"):
+        return getattr(data.dtype, "tz", None)
+    if hasattr(data, "drop_nulls"):  # polars
+        cells = data.drop_nulls().head(1).to_list()
+    else:
+        cells = data.drop_null()[:1].to_pylist() if hasattr(data, "drop_null") else []
+    return getattr(cells[0], "tzinfo", None) if cells else None
+
+
+def _as_numpy(data: Any, where: str) -> np.ndarray:
     if hasattr(data, "iloc"):
         data = _from_pandas(data)
     try:
         array = np.asanyarray(data)
         if array.dtype.kind == "O" and array.ndim == 1 and _holds_rows(array):
-            array = np.array(array.tolist())
+            data = array.tolist()
+            array = np.array(data)
     except ValueError as error:
         raise ValueError(
             f"The rows of {where} differ in length; each needs the same shape."
@@ -32,43 +75,35 @@ def from_array(data: Any, where: str) -> Tensor:
             f"{where} must be a tensor, an array, a table, a dict of these, a list or a "
             f"DataLoader; got {type(data).__name__}. {_how_to_collect(data)}"
         )
-    if array.dtype.kind in "mMV":
+    if array.dtype.kind == "V":
         raise TypeError(f"{where} has dtype {array.dtype}. Convert it to plain numbers.")
-    if array.dtype.kind not in "biufc":
-        values = array if array.dtype.kind == "O" else np.array(data, dtype=object)
-        array = _from_objects(values, where)
-    if isinstance(array, np.ma.MaskedArray):
-        array = np.ma.filled(array.astype(np.float64), np.nan)
-    return torch.from_numpy(np.array(array, dtype=_torch_compatible(array), order="C"))
-
-
-def _require_numeric_dtype(data: Any, where: str) -> None:
-    dtype = str(getattr(data, "dtype", getattr(data, "type", "")))  # Arrow says `type`
-    if _CATEGORICAL.search(dtype):
-        raise TypeError(
-            f"{where} is categorical, and its values are labels. Drop that column, or convert it "
-            "to numbers: integer codes or one-hot columns suit a context."
-        )
-    if _TEMPORAL.search(dtype):
-        raise TypeError(
-            f"{where} holds dates, times or durations (dtype {dtype}). Drop that column, or "
-            "convert it to numbers, such as days from a starting date."
-        )
+    if array.ndim == 0 and array.dtype.kind not in "biufc":
+        raise TypeError(f"{where} is {array.item()!r}, not numbers.")
+    if isinstance(data, list | tuple) and data:
+        # NumPy gives all cells one type: beside text, 1.5 becomes "1.5"; beside 1.5, True is 1.0.
+        first = data[0] if isinstance(data[0], list | tuple) else data[:1]
+        if array.dtype.kind in "US" or any(isinstance(cell, bool | enum.Enum) for cell in first):
+            return array if array.dtype.kind == "b" else np.array(data, dtype=object)
+    return array
 
 
 def _from_pandas(series: Any) -> np.ndarray:
+    kind = series.dtype.kind
     values: np.ndarray
-    if series.dtype.kind in "biuf":
-        narrow = series.dtype.kind == "f" and series.dtype.itemsize < 8
+    if kind in "iub" and not series.isna().any():
+        values = series.to_numpy({"i": np.int64, "u": np.uint64, "b": np.bool_}[kind])
+    elif kind in "iuf":
+        narrow = kind == "f" and getattr(series.dtype, "subtype", series.dtype).itemsize < 8
         values = series.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
+    elif kind in "mM":
+        values = series.to_numpy(f"{kind}8[us]")
     else:
-        values = series.to_numpy(object, copy=True)
-        values[series.isna().to_numpy()] = None
+        values = series.to_numpy(object)
     return values
 
 
 def _holds_rows(array: np.ndarray) -> bool:
-    return len(array) > 0 and all(isinstance(value, list | np.ndarray) for value in array)
+    return len(array) > 0 and all(isinstance(row, list | np.ndarray | Tensor) for row in array)
 
 
 def _how_to_collect(data: Any) -> str:
@@ -79,23 +114,17 @@ def _how_to_collect(data: Any) -> str:
     return "Convert it to an array with one row for each observation."
 
 
-def _from_objects(values: np.ndarray, where: str) -> np.ndarray:
-    if values.ndim == 0:
-        raise TypeError(f"{where} is {values.item()!r}, not numbers.")
-    table = values.reshape(len(values), -1)
-    result = np.full(table.shape, np.nan)
-    for (row, column), value in np.ndenumerate(table):
-        is_number = isinstance(value, numbers.Real | decimal.Decimal | np.bool_)
-        if is_number and not isinstance(value, np.timedelta64):  # which NumPy calls an integer
-            result[row, column] = float(value)
-        elif value is not None and type(value).__name__ != "NAType":
-            kind = "text" if isinstance(value, str | bytes) else type(value).__name__
-            place = f"{where}, column {column}," if values.ndim > 1 else where
-            raise TypeError(
-                f"{place} holds {kind} ({value!r} in row {row}), not numbers. "
-                "Drop that column or convert it to numbers."
-            )
-    return result.reshape(values.shape)
+def _from_object_columns(
+    table: np.ndarray, shape: tuple[int, ...], where: str
+) -> tuple[np.ndarray, Codings]:
+    if not table.size:
+        return np.zeros(shape), {}
+    columns = [
+        from_objects(cells, f"{where}, column {index}," if len(shape) > 1 else where)
+        for index, cells in enumerate(table.T.tolist())
+    ]
+    codings = {index: coding for index, (_, coding) in enumerate(columns) if coding}
+    return np.stack([values for values, _ in columns], 1).reshape(shape), codings
 
 
 def _torch_compatible(array: np.ndarray) -> np.dtype:

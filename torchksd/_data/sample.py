@@ -1,16 +1,16 @@
-"""The data of one run: converted, finite, and aligned with their context."""
+"""The data of one run: converted, checked, and aligned with their context."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .columns import Column, column_names
+from .arrays import Codings
+from .columns import Column, column_names, describe_columns
 from .grid import Grid, value_gaps
-from .loaders import collect_loaders
-from .tables import Columns, as_rows, column_label, flatten_rows, working_dtype
+from .indexes import Index
+from .tables import Columns, flatten_rows
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,11 @@ class Sample:
     grid: Grid | None = None
     chain_starts: Tensor | None = None  # which rows begin a chain, if the rows are chains
     context_names: Columns = None
+    x_codings: Codings | None = None  # for the columns that were not plain numbers
+    context_codings: Codings | None = None
+    mask: Tensor | None = None  # which cells of x count, if some do not; the others are NaN
+    given_dtype: torch.dtype | None = None  # of x, before it was widened
+    row_index: Index = None  # pandas' labels for all of the user's rows
 
     def __len__(self) -> int:
         return len(self.x)
@@ -44,90 +49,33 @@ class Sample:
 
     def x_columns(self) -> tuple[Column, ...]:
         """One for each number in a row."""
-        return tuple(map(Column, column_names(self.columns, "x", self.x.shape[1:])))
+        return self._x_columns
 
     def context_columns(self) -> tuple[Column, ...]:
+        return self._context_columns
+
+    @cached_property
+    def _x_columns(self) -> tuple[Column, ...]:
+        names = column_names(self.columns, "x", self.x.shape[1:])
+        steps = None if self.grid is None else self.grid.step
+        return describe_columns(flatten_rows(self.x), names, self.x_codings or {}, steps)
+
+    @cached_property
+    def _context_columns(self) -> tuple[Column, ...]:
         if self.context is None:
             return ()
         names = column_names(self.context_names, "context", self.context.shape[1:])
-        return tuple(map(Column, names))
+        return describe_columns(flatten_rows(self.context), names, self.context_codings or {})
+
+    def of_kept_rows(self, values: Tensor) -> Tensor:
+        """From one value for each row that the user gave, those of the rows that remain."""
+        return values if self.kept is None else values[self.kept.to(values.device)]
 
     def positions(self) -> Tensor:
         """Where each row stood in the user's data."""
         if self.kept is None:
             return torch.arange(len(self), device=self.x.device)
         return self.kept.nonzero()[:, 0]
-
-
-def read_sample(
-    x: Any, context: Any = None, *, omit: bool = False, differentiable: bool = False
-) -> Sample:
-    x, context = collect_loaders(x, context)
-    return _checked(*as_rows(x), context, omit, differentiable)
-
-
-def read_chains(x: Any, context: Any = None, *, omit: bool = False) -> Sample:
-    """From shape (chains, draws, *event), with the chains put end to end."""
-    chains, columns = as_rows(x, chains=True)
-    if chains.ndim < 2:
-        raise ValueError(
-            f"With chains=True, x must have shape (chains, draws, ...); got {tuple(chains.shape)}. "
-            "For one chain, pass x[None]."
-        )
-    count, draws = chains.shape[:2]
-    if context is not None:
-        context = as_rows(context, "context", chains=True)[0]
-        if context.shape[:2] != (count, draws):
-            raise ValueError(
-                f"With chains=True, context must have shape ({count}, {draws}, ...) as x has; got "
-                f"{tuple(context.shape)}."
-            )
-        context = context.flatten(0, 1)
-    sample = _checked(
-        chains.flatten(0, 1), columns if chains.ndim > 2 else None, context, omit, False
-    )
-    chain = sample.positions() // max(draws, 1)
-    return replace(sample, chain_starts=chain.diff(prepend=chain.new_full((1,), -1)) > 0)
-
-
-def _checked(
-    rows: Tensor, columns: Columns, context: Any, omit: bool, differentiable: bool
-) -> Sample:
-    if len(rows) and rows.numel() == 0:
-        raise ValueError(f"x has shape {tuple(rows.shape)}, so it has no columns.")
-    dtype = working_dtype(rows)
-    rows = (rows if differentiable else rows.detach()).double()
-    kept = _finite_rows(rows, "x", columns, omit)
-    context_columns = None
-    if context is not None:
-        context, context_columns = as_rows(context, "context")
-        if len(context) != len(rows):
-            raise ValueError(
-                f"context has {len(context)} rows and x has {len(rows)}; give one for each row."
-            )
-        context = (context if differentiable else context.detach()).to(rows.device)
-        context = context.double() if context.is_floating_point() else context
-        kept &= _finite_rows(context, "context", context_columns, omit)
-    sample = Sample(rows, context, dtype, columns, context_names=context_columns)
-    if not omit or kept.all():
-        return sample
-    return replace(
-        sample, x=rows[kept], context=None if context is None else context[kept], kept=kept
-    )
-
-
-def _finite_rows(rows: Tensor, name: str, columns: Columns, omit: bool) -> Tensor:
-    flat = flatten_rows(rows)
-    finite = flat.isfinite()
-    if not omit and not finite.all():
-        row, column = (~finite).nonzero()[0].tolist()
-        kind = "NaN" if flat[row, column].isnan() else "an infinite value"
-        raise ValueError(
-            f"{name} has {kind} in row {row}, {column_label(column, columns)}; "
-            f"{int((~finite.all(1)).sum())} of {len(flat)} rows are not finite. "
-            "Remove them, or give the test nan_policy='omit'."
-        )
-    return finite.all(1)
 
 
 def join_samples(samples: list[Sample]) -> Sample:
@@ -138,14 +86,29 @@ def join_samples(samples: list[Sample]) -> Sample:
     shapes = {(s.x.shape[1:], None if s.context is None else s.context.shape[1:]) for s in filled}
     if len(shapes) > 1:
         raise ValueError(f"The ranks' rows or contexts differ in shape: {shapes}.")
+    first = filled[0]
+    if any(
+        (s.x_codings, s.context_codings) != (first.x_codings, first.context_codings) for s in filled
+    ):
+        raise ValueError(
+            "The ranks' columns differ in their kinds or labels. Give each column of labels the "
+            "same categories on every rank."
+        )
     contexts = [sample.context for sample in filled if sample.context is not None]
-    masks = [s.x.new_ones(len(s), dtype=torch.bool) if s.kept is None else s.kept for s in samples]
+    kept = [s.x.new_ones(len(s), dtype=torch.bool) if s.kept is None else s.kept for s in samples]
     starts = [sample.chain_starts for sample in filled if sample.chain_starts is not None]
-    return Sample(
-        torch.cat([sample.x for sample in filled]),
-        torch.cat(contexts) if contexts else None,
-        max((sample.dtype for sample in filled), key=lambda dtype: dtype.itemsize),
-        filled[0].columns,
-        torch.cat(masks),
+    mask = None
+    if any(sample.mask is not None for sample in filled):
+        mask = torch.cat(
+            [torch.ones_like(s.x).bool() if s.mask is None else s.mask for s in filled]
+        )
+    return replace(
+        first,
+        x=torch.cat([sample.x for sample in filled]),
+        context=torch.cat(contexts) if contexts else None,
+        dtype=max((sample.dtype for sample in filled), key=lambda dtype: dtype.itemsize),
+        kept=torch.cat(kept),
         chain_starts=torch.cat(starts) if starts else None,
+        mask=mask,
+        row_index=None,
     )

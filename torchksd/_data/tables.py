@@ -3,24 +3,41 @@
 import itertools
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import from_array
+from .arrays import Codings, from_array
+from .indexes import Index, check_indexes, index_of
 from .loaders import collect, is_loader
+from .values import BOOLEAN, on_local_clock
 
 Columns = tuple[str, ...] | None
 Named = list[tuple[str, Any]]
 
 
-def as_rows(data: Any, name: str = "x", *, chains: bool = False) -> tuple[Tensor, Columns]:
-    """A tensor whose first axis is the rows, and the column names if there are any.
+class Table(NamedTuple):
+    """`rows` may share memory with the user's data. Dates with a zone are still in UTC."""
 
-    A dict's values are put side by side, in its order; with `chains`, they and the result start
-    with the axes (chains, draws). Integers stay integers. The tensor may share memory with `data`.
+    rows: Tensor
+    names: Columns
+    codings: Codings
+    row_index: Index
+
+
+def as_rows(data: Any, name: str = "x", *, chains: bool = False) -> tuple[Tensor, Columns]:
+    """A table of numbers as a tensor whose first axis is the rows, and its column names."""
+    table = read_table(data, name, chains=chains)
+    require_numbers(table, name)
+    return table.rows, table.names
+
+
+def read_table(data: Any, name: str = "x", *, chains: bool = False) -> Table:
+    """A dict's values are put side by side, in its order. Integers stay integers.
+
+    With `chains`, those values and the result start with the axes (chains, draws).
     """
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"{name} must be an array, not text or a path. Load the file first.")
@@ -29,12 +46,48 @@ def as_rows(data: Any, name: str = "x", *, chains: bool = False) -> tuple[Tensor
         data = collect(data, name)[0]
     named = _named_columns(data)
     if named is not None:
-        return _side_by_side(named, name, 2 if chains else 1, isinstance(data, Mapping))
+        return _side_by_side(named, name, 2 if chains else 1, data)
     label = getattr(data, "name", None) if _is_series(data) else None
     columns = None if label is None or label == "" else (str(label),)
     where = name if columns is None else f"{name}, {column_label(0, columns)},"
-    rows = _as_tensor(data, where)
-    return rows, (columns if rows.ndim == 1 else None)
+    rows, codings = _as_tensor(data, where)
+    return Table(rows, columns if rows.ndim == 1 else None, codings, index_of(data))
+
+
+def require_numbers(table: Table, name: str) -> None:
+    for index, coding in table.codings.items():
+        if coding.kind == "boolean":
+            continue
+        held = {"category": "categories", "date": "dates", "duration": "times or durations"}
+        # In a column of numbers that was read as text, show a cell that is not a number.
+        texts = [label for label in coding.labels if isinstance(label, str)]
+        example = min(texts, key=lambda text: any(map(str.isdigit, text)), default=None)
+        raise TypeError(
+            f"{name}, {column_label(index, table.names)}, holds "
+            f"{held.get(coding.kind, f'text, such as {example!r}')}, not numbers. Drop that column "
+            "or convert it to numbers, or use criticize, which takes labels and dates as they are."
+        )
+
+
+def with_local_dates(rows: Tensor, codings: Codings, preferred: Codings | None = None) -> Tensor:
+    """Dates with a zone, on the clock of the `preferred` column's zone or else of their own."""
+    zones = {index: coding.zone for index, coding in codings.items() if coding.zone is not None}
+    if not zones:
+        return rows
+    flat = flatten_rows(rows).detach().cpu().numpy().copy()
+    for index, zone in zones.items():
+        other = (preferred or {}).get(index)
+        flat[:, index] = on_local_clock(flat[:, index], other.zone or zone if other else zone)
+    return torch.from_numpy(flat).to(rows.device).reshape(rows.shape)
+
+
+def has_device(data: Any) -> bool:
+    """Whether the data are tensors, or a dict or list that holds some."""
+    if isinstance(data, Mapping):
+        return any(map(has_device, data.values()))
+    if isinstance(data, list | tuple):
+        return bool(data) and has_device(data[0])
+    return isinstance(data, Tensor)
 
 
 def working_dtype(rows: Tensor) -> torch.dtype:
@@ -71,18 +124,32 @@ def _named_columns(data: Any) -> Named | None:
         return None
     if isinstance(data, Mapping):
         return [(str(key), value) for key, value in data.items()]
+    if isinstance(data, list | tuple):
+        return _columns_of_records(data)
     if isinstance(data, np.ndarray):
         return [(key, data[key]) for key in data.dtype.names] if data.dtype.names else None
     if hasattr(data, "iloc") and hasattr(data, "columns"):  # pandas, and those that copy it
         return [(str(key), data.iloc[:, index]) for index, key in enumerate(data.columns)]
     if hasattr(data, "get_column") and hasattr(data, "columns"):  # polars, narwhals
-        return [(key, data.get_column(key)) for key in data.columns]
+        keys = [key for key in data.columns if not key.startswith("__index_level_")]
+        return [(key, data.get_column(key)) for key in keys]
     if hasattr(data, "column_names") and hasattr(data, "column"):  # Arrow
-        return [(key, data.column(index)) for index, key in enumerate(data.column_names)]
+        of_pandas = getattr(getattr(data, "schema", None), "pandas_metadata", None) or {}
+        keys, indexes = enumerate(data.column_names), of_pandas.get("index_columns", ())
+        return [(key, data.column(place)) for place, key in keys if key not in indexes]
     is_column = hasattr(data, "type") or hasattr(data, "dtype")
     if not is_column and (hasattr(data, "__arrow_c_stream__") or hasattr(data, "__dataframe__")):
         return _named_columns(_as_arrow(data))
     return None
+
+
+def _columns_of_records(rows: list[Any] | tuple[Any, ...]) -> Named | None:
+    """From a dict or a named tuple for each row. A key that a row lacks is a missing cell."""
+    if not rows or not all(isinstance(row, Mapping) or hasattr(row, "_asdict") for row in rows):
+        return None
+    records = [row if isinstance(row, Mapping) else row._asdict() for row in rows]
+    keys = dict.fromkeys(key for record in records for key in record)
+    return [(str(key), [record.get(key) for record in records]) for key in keys]
 
 
 def _as_arrow(table: Any) -> Any:
@@ -98,14 +165,21 @@ def _as_arrow(table: Any) -> Any:
     return pyarrow.interchange.from_dataframe(table)
 
 
-def _side_by_side(named: Named, name: str, axes: int, is_dict: bool) -> tuple[Tensor, Columns]:
+def _side_by_side(named: Named, name: str, axes: int, data: Any) -> Table:
     """The parts share their first `axes` axes. One with more gives columns such as "beta[1]"."""
     if not named:
         raise ValueError(f"{name} has no columns.")
-    parts = []
+    is_dict = isinstance(data, Mapping)
+    parts, codings, width, row_index = [], {}, 0, index_of(data)
     for index, (key, values) in enumerate(named):
         where = f"{name}[{key!r}]" if is_dict else f"{name}, column {index} ({key!r}),"
-        parts.append(_as_tensor(values, where))
+        part, own = _as_tensor(values, where)
+        parts.append(part)
+        codings.update({width + place: coding for place, coding in own.items()})
+        width += part.shape[axes:].numel()
+        if is_dict:
+            check_indexes(row_index, f"the earlier entries of {name}", index_of(values), where)
+            row_index = index_of(values) if row_index is None else row_index
     leading = parts[0].shape[:axes]
     if len(leading) < axes or any(part.shape[:axes] != leading for part in parts):
         shapes = {key: tuple(part.shape) for (key, _), part in zip(named, parts, strict=True)}
@@ -117,24 +191,26 @@ def _side_by_side(named: Named, name: str, axes: int, is_dict: bool) -> tuple[Te
         for place in itertools.product(*map(range, part.shape[axes:]))
     )
     if len(parts) == 1 and parts[0].ndim > axes:
-        return parts[0], columns
+        return Table(parts[0], columns, codings, row_index)
     device = next((part.device for part in parts if part.device.type != "cpu"), "cpu")
     flat = [part.to(device).reshape(*leading, part.shape[axes:].numel()) for part in parts]
-    if not is_dict and len({part.is_floating_point() for part in flat}) > 1:
+    if not has_device(data) and len({part.is_floating_point() for part in flat}) > 1:
         flat = [part.double() for part in flat]  # float32 would round a table's large integers
-    return torch.cat(flat, dim=-1), columns
+    return Table(torch.cat(flat, dim=-1), columns, codings, row_index)
 
 
-def _as_tensor(data: Any, where: str) -> Tensor:
+def _as_tensor(data: Any, where: str) -> tuple[Tensor, Codings]:
     if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
         if len({row.shape for row in data}) > 1:
             raise ValueError(f"The rows of {where} differ in length; each needs the same shape.")
         data = torch.stack(list(data))
-    rows = data if isinstance(data, Tensor) else from_array(data, where)
+    rows, codings = (data, {}) if isinstance(data, Tensor) else from_array(data, where)
     if rows.is_complex():
         raise TypeError(f"{where} is complex. Pass its real and imaginary parts as two columns.")
     if rows.ndim == 0:
         raise ValueError(f"{where} is a single number. Pass rows, with shape (n,) or (n, d).")
     if rows.layout != torch.strided:
         rows = rows.to_dense()
-    return rows.clone() if rows.is_inference() else rows
+    if rows.dtype == torch.bool:
+        codings = dict.fromkeys(range(rows.shape[1:].numel()), BOOLEAN)
+    return (rows.clone() if rows.is_inference() else rows), codings
