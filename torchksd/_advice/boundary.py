@@ -5,57 +5,79 @@ import math
 import torch
 from torch import Tensor
 
-from .._base import derive
+from .._base import Advice, derive
 from .._data import column_label
-from .._model import CannotSampleError, Model
+from .._model import Model
+from .own_draws import OwnDraws, inside_pvalue
 
+DISAGREEMENT = "disagreement"  # the code of advice under which a rejection stands
 _DECLARE = (
-    "If its support is bounded, the p-value is wrong until you declare it, as in "
+    "If its support is bounded, the Stein test is wrong until you declare it, as in "
     "LogDensity(model, support='positive'), or support=constraints.interval(low, high)."
 )
-_OWN_DRAWS_A_ROW = 30
-_OWN_DRAWS_BYTES = 2**26
-_FREQUENCIES = (0.0, 0.5, 1.0, 2.0, 4.0)  # per standard deviation
 
 
-def warn_of_hidden_boundary(model: Model, theta: Tensor) -> None:
+def hidden_boundary(model: Model, theta: Tensor) -> Advice | None:
     """A density that ends just past the data, or keeps rising there, has an undeclared support."""
     domain = model.domain
-    if domain.declared or domain.certain or model.support is not None:
-        return
+    if model.no_score or domain.declared or domain.certain or model.support is not None:
+        return None
     try:
         suspect = _ends_or_rises(model, theta)
-    except (ValueError, RuntimeError, AssertionError):
+    except (ValueError, RuntimeError, AssertionError):  # as a model that checks its input raises
         suspect = True
-    if suspect:
-        model.workspace.warn(
-            "The model's density is not finite just beyond the data, or keeps rising there. "
-            f"{_DECLARE} If not, pass support='real'."
-        )
+    text = "The model's density is not finite just beyond the data, or keeps rising there."
+    return (
+        Advice("boundary", f"{text} {_DECLARE} If not, pass support='real'.") if suspect else None
+    )
 
 
-def rejection_doubt(model: Model, theta: Tensor, scores: Tensor, seed: int) -> str | None:
-    """What to say if a rejection may come from the support, and not from the data.
+def unsound_rejection(model: Model, theta: Tensor, scores: Tensor, seed: int) -> Advice | None:
+    """Whether a Stein test's rejection may come from the model alone, and not from the data.
 
     This needs no knowledge of the model's class: its own draws must satisfy Stein's identity, and
     the data must not stop where its density is still high.
     """
     if model.domain.certain:
         return None
-    failed = _own_draws_fail(model, theta, derive(seed, "own draws"))
-    if failed:
-        return (
-            "The model's own draws fail the test too, so this rejection says nothing of the data. "
-            "Either its density jumps or ends at a boundary that the test does not know, or its "
-            f"sampler does not draw from it. {_DECLARE} criticize needs no smooth density."
-        )
-    reach_is_known = model.domain.declared or failed is not None
-    column = None if reach_is_known else _cut_off_column(model, scores)
+    draws = OwnDraws.of(model, theta, derive(seed, "own draws"))
+    if draws is not None:
+        return _why_they_fail(draws) if draws.fail() else None
+    column = None if model.domain.declared else _cut_off_column(model, scores)
     if column is None:
         return None
-    return (
+    return Advice(
+        "boundary",
         f"In x, {column_label(column, model.sample.columns)} stops abruptly where the model's "
-        f"density is still high. {_DECLARE} If the model does reach further, pass support='real'."
+        f"density is still high. {_DECLARE} If the model does reach further, pass support='real'.",
+    )
+
+
+def _why_they_fail(draws: OwnDraws) -> Advice:
+    opening = "The model's own draws fail the test too"
+    if draws.fail_only_at_the_ends():
+        return Advice(
+            "boundary",
+            f"{opening}, because they stop at a boundary that it does not declare. {_DECLARE}",
+        )
+    if draws.meet_a_jump():
+        return Advice(
+            "boundary",
+            f"{opening}, because its density jumps, or ends at a boundary that it does not "
+            f"declare. The Stein test needs a smooth density. {_DECLARE}",
+        )
+    # A boundary may also lie across the columns, or move with the context.
+    is_unbounded = draws.model.domain.declared and draws.model.support is None
+    if is_unbounded or draws.fill_an_interval() or draws.pass_with_an_affine_correction():
+        return Advice(
+            DISAGREEMENT,
+            f"{opening}: its sampler and its score disagree, so at least one of them is wrong. The "
+            "Stein test judges the score (the gradient of the log density), and not the sampler.",
+        )
+    return Advice(
+        "boundary",
+        f"{opening}. Either its sampler and its score disagree, or it ends at a boundary that it "
+        f"does not declare. {_DECLARE} If it has no boundary, pass support='real'.",
     )
 
 
@@ -74,45 +96,6 @@ def _ends_or_rises(model: Model, theta: Tensor) -> bool:
         edge, near, far = (scores * outward.repeat(3, 1)).sum(1).chunk(3)  # the outward slopes
         rises = (edge > 0) & (near > 0) & (far > 0)
     return bool(((edge.isfinite() & ~near.isfinite()) | rises).any())
-
-
-def _own_draws_fail(model: Model, theta: Tensor, seed: int) -> bool | None:
-    """None if the model cannot sample.
-
-    It takes many more draws than rows, so that a fault which could sway the test stands out.
-    """
-    affordable = _OWN_DRAWS_BYTES // model.bytes_per_row
-    wanted = min(max(_OWN_DRAWS_A_ROW * model.n, 3000), max(affordable, 1000), 100_000)
-    rows = slice(0, min(model.n, wanted))
-    few = model.with_points(model.points[rows], model.context_of(rows))
-    count = -(-wanted // few.n)
-    try:
-        x = few.draw(theta, count, seed).flatten(0, 1)
-        context = None if few.context is None else torch.cat([few.context] * count)
-        points = model.to_points(x)
-        scores = model.with_points(points, context).scores(theta[None])[0]
-    except (CannotSampleError, RuntimeError, TypeError, ValueError, AssertionError):
-        return None  # the test itself needs no sampler, so a broken one must not stop it
-    sound = scores.isfinite().all(1) & points.isfinite().all(1)
-    if model.support is not None:
-        sound &= model.support.touches(x)
-    if sound.double().mean() < 0.99:
-        return True
-    points = points[sound]
-    scores = scores[sound]
-    spread = points.quantile(points.new_tensor([0.16, 0.84]), 0).diff(dim=0) / 2
-    largest = 0.0
-    for frequency in _FREQUENCIES:
-        for phase in (0.0, math.pi / 2) if frequency else (0.0,):
-            angles = frequency * points / spread + phase
-            terms = scores * angles.cos() - frequency / spread * angles.sin()
-            largest = max(largest, _largest_t(terms))
-    return largest > 5.5
-
-
-def _largest_t(terms: Tensor) -> float:
-    """Stein's identity says that s·f + f′ has mean 0 in each column, for any bounded f."""
-    return float((terms.sum(0).abs() / terms.norm(dim=0)).nan_to_num(0.0).max())
 
 
 def _cut_off_column(model: Model, scores: Tensor) -> int | None:
@@ -134,7 +117,7 @@ def _cut_off_column(model: Model, scores: Tensor) -> int | None:
         cut_off &= (cliff > 0) & (cliff - chance.log10() > 1.35 * math.log(model.n))
     else:
         most = 0.5 if model.n >= 200 else 0.33  # a small sample's tail thins less, and by chance
-        cut_off &= (_thinning(values) < most) & _fits_inside(points, scores)
+        cut_off &= (_thinning(values) < most) & (inside_pvalue(points, scores) > 0.02)
     return int(cut_off.nonzero()[0]) % model.dim if cut_off.any() else None
 
 
@@ -172,14 +155,3 @@ def _log_odds_of_cliff(values: Tensor) -> Tensor:
     gaps = values[: count + 1].diff(dim=0)
     rates = torch.arange(1, count + 1, device=gaps.device, dtype=gaps.dtype).sqrt()
     return count * (rates @ gaps / gaps.sum(0)).log() - rates.log().sum()
-
-
-def _fits_inside(points: Tensor, scores: Tensor) -> bool:
-    """By functions that vanish at the ends of the data's range, and so ignore what lies beyond."""
-    low, high = points.aminmax(dim=0)
-    largest = 0.0
-    for half_waves in range(1, 5):
-        frequency = half_waves * math.pi / (high - low)
-        angles = frequency * (points - low)
-        largest = max(largest, _largest_t(scores * angles.sin() + frequency * angles.cos()))
-    return 4 * points.shape[1] * math.erfc(largest / math.sqrt(2)) > 0.02

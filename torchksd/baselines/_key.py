@@ -8,7 +8,7 @@ from torch import Tensor
 from .._base import DEFAULT_MAX_MEMORY, Rng, derive, draw_seed, one_of, plain_autograd
 from ..bootstrap import Draws, Replicates, join_replicates, replicate, simulate_and_refit
 from ..estimators import Fit
-from ..gof import TestResult, describe_fit, report
+from ..gof import TestResult, describe_fit, judge, report
 from ..kernels import Kernel, freeze_kernel
 from ._shared import SamplerTest, core_strips, model_points
 
@@ -51,8 +51,10 @@ class MMDTest(SamplerTest):
             draws = Draws(model.n, self.n_resamples, seed, y.device)
             scheme = (_Wild if self.bootstrap == "wild" else _Parametric)(self.kernel, fit, y)
             chunks = replicate(scheme, draws, slice(0, draws.total), model.workspace)
+            replicates = join_replicates(chunks)
             return report(
-                join_replicates(chunks),
+                replicates,
+                judge(replicates, self.alpha),
                 self.alpha,
                 model.sample,
                 model.workspace,

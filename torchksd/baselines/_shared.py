@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
+from .._advice import dependent_rows
 from .._base import Workspace, derive
 from .._model import Model
 from ..estimators import Fit, as_estimator
 from ..families import as_family
-from ..gof import Plan, ResamplingTest, fit_step, model_step, options_of, whitens
+from ..gof import Plan, ResamplingTest, fit_sample, options_of, whitens
 from ..kernels import GaussianKernel, Gram, Kernel, require_kernel
 
 
@@ -24,7 +25,8 @@ class SamplerTest(ResamplingTest):
         """The fit, and n draws at θ̂ in the coordinates of its points."""
         plan = Plan(self.family, self.estimator, self.kernel, **options_of(self))
         sample = plan.read(x)
-        fit = fit_step(plan, model_step(plan, sample, plan.workspace(sample)), seed)
+        fit = fit_sample(plan, sample, plan.workspace(sample), seed)
+        fit.model.workspace.advise(dependent_rows(fit.model.points, seed))
         return fit, model_points(fit.model, fit.theta, derive(seed, "model"))
 
 

@@ -1,15 +1,21 @@
 """Reasons to doubt a verdict of `criticize`."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from .._advice import (
+    GRID,
+    dependent_rows,
+    hidden_boundary,
+    inspected,
+    undeclared_grid,
+    undeclared_steps,
+)
 from .._base import Advice
-from .._data import Grid, apparent_steps
-from ..gof import undeclared_steps
+from .._data import Grid, flatten_rows
 from ._inquiry import run_checks
 from ._pool import Pool
 from ._source import Source
@@ -17,16 +23,6 @@ from ._verdict import Verdict, join
 from .checks import CHECKS
 from .sources.model import ModelSource
 from .sources.model.companions import log_densities_of
-from .sources.model.subject import Subject
-
-_VISIBLE_STEP = 0.2  # in standard deviations; the ripples' highest frequency sees a coarser grid
-_INSPECTED_ROWS = 2000
-_HARMLESS_TIES = 0.5  # the share of rows on one value, times √n
-_ADVICE = (
-    "If they were rounded, pass resolution=, the step of each column's grid, and rounding='up' or "
-    "'down' unless it was to the nearest."
-)
-
 
 TOO_FEW = "too few resamples"
 
@@ -34,20 +30,15 @@ TOO_FEW = "too few resamples"
 def advise(source: Source, pool: Pool | None, verdict: Verdict) -> None:
     """Give the source's workspace all the advice that the verdict calls for."""
     request = source.request
-    source.workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
-    if pool is None or verdict.pvalue > request.alpha or not isinstance(source, ModelSource):
-        return
-    warn_of_visible_grid(source.subject, pool)
-    pvalues = [pvalue for check, pvalue in verdict.pvalues.items() if check != "stein"]
-    if request.monitoring or min(pvalues, default=1) > request.alpha:
-        return
-
-    def passes(rounded: Pool) -> bool:
-        checks = [CHECKS[name] for name in verdict.pvalues if name != "stein"]
-        pvalue = join(run_checks(checks, source, rounded)).pvalue
-        return pvalue > max(request.alpha, 3 * verdict.pvalue)  # not a near miss either way
-
-    warn_if_grid_explains(source.subject, pool, passes)
+    workspace = source.workspace
+    rejected = verdict.pvalue <= request.alpha
+    if request.groups is None:
+        workspace.advise(_dependence(source, pool, rejected))
+    workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
+    if isinstance(source, ModelSource):
+        workspace.advise(hidden_boundary(source.fit.model, source.fit.theta))
+        if rejected and pool is not None and GRID not in workspace.advised:
+            workspace.advise(_grid(source, pool, verdict))
 
 
 def _few_resamples(verdict: Verdict, alpha: float, n_resamples: int) -> Advice | None:
@@ -62,47 +53,62 @@ def _few_resamples(verdict: Verdict, alpha: float, n_resamples: int) -> Advice |
     )
 
 
-def warn_of_visible_grid(subject: Subject, pool: Pool) -> None:
-    steps = _steps_of_data_alone(subject, pool)
-    coarse = steps > _VISIBLE_STEP * pool.x[:, 0].std(0)
-    if coarse.any():
-        pool.workspace.warn(
-            f"The data lie on a grid of {float(steps[coarse][0]):.5g} and the model's draws do "
-            f"not, which alone can reject it. {_ADVICE}"
-        )
+def _dependence(source: Source, pool: Pool | None, rejected: bool) -> Advice | None:
+    if pool is not None and pool.unit == "rows":  # the steps of a sequence have their own checks
+        x = pool.x[:, 0]
+        residuals = _places_among_companions(pool) if pool.conditional else None
+    elif isinstance(source, ModelSource):
+        x = flatten_rows(source.sample.x)
+        residuals = None if source.sample.context is None else source.fit.scores
+    else:
+        return None
+    remedy = (
+        "Pass groups=, with one label for all the rows that depend on each other, such as a "
+        "subject's, or a long block of a series."
+    )
+    seed = source.request.seed
+    return dependent_rows(x, seed, residuals=residuals, rejected=rejected, remedy=remedy)
 
 
-def warn_if_grid_explains(subject: Subject, pool: Pool, passes: Callable[[Pool], bool]) -> None:
-    """With enough rows, even a fine grid is seen. Then the model `passes` beside rounded draws."""
-    steps = _steps_of_data_alone(subject, pool)
-    if not steps.any():
-        return
-    if _largest_tie(pool.x[:, 0, steps > 0]) * pool.n**0.5 < _HARMLESS_TIES:
-        return
-    grids = (Grid(steps, pool.x[0, 0], rounding) for rounding in ("nearest", "up", "down"))
-    if any(passes(_rounded(subject, pool, grid)) for grid in grids):
-        pool.workspace.warn(
-            f"The data lie on a grid of {float(steps[steps > 0][0]):.5g}, which alone can explain "
-            f"this rejection. {_ADVICE}"
-        )
+def _places_among_companions(pool: Pool) -> Tensor:
+    """With ties broken at random, these are uniform whatever each row's law, even for counts."""
+    x = inspected(pool.x).nan_to_num(math.inf)
+    below = (x < x[:, :1]).sum(1)
+    tied = (x == x[:, :1]).sum(1)
+    return below + tied * torch.special.ndtr(pool.normal("places", *tied.shape))
 
 
-def _steps_of_data_alone(subject: Subject, pool: Pool) -> Tensor:
-    """The undeclared steps, with 0 for a column whose draws lie on a grid too."""
-    steps = undeclared_steps(subject.model) if subject.model.discrete is None else None
+def _grid(source: ModelSource, pool: Pool, verdict: Verdict) -> Advice | None:
+    """For a rejection of data that lie on a grid which the model's draws do not."""
+    steps = undeclared_steps(source.sample)
     if steps is None:
-        return pool.x.new_zeros(pool.dim)
-    return torch.where(apparent_steps(pool.x[:, -1]) == 0, steps, 0.0)
+        return None
+    x = pool.x[:, 0]
+    origin = x.nanmedian(0).values
+    draws = pool.x[:, -1]
+    is_off = (Grid(steps, origin).record(draws) - draws).abs() > 0.1 * steps
+    steps = torch.where(is_off.double().mean(0) > 0.5, steps, 0.0)
+    # Each step in standard deviations. The checks see a coarse grid at any n, and a fine one
+    # once half a step is near the standard error of the mean.
+    coarsest = float((steps / (x - x.nanmean(0)).square().nanmean(0).sqrt()).nan_to_num(0.0).max())
+    if coarsest > 0.2:
+        return undeclared_grid(source.sample, steps)
+    if coarsest * pool.n**0.5 > 1 and not source.request.monitoring:
+        for rounding in ("nearest", "up", "down"):
+            if _passes_when_rounded(source, pool, verdict, Grid(steps, origin, rounding)):
+                return undeclared_grid(source.sample, steps)
+    return None
 
 
-def _largest_tie(x: Tensor) -> float:
-    """The largest share of rows that have one value in a column."""
-    rows = x[:: -(-len(x) // _INSPECTED_ROWS)]
-    return float((rows == rows.mode(0).values).double().mean(0).max())
-
-
-def _rounded(subject: Subject, pool: Pool, grid: Grid) -> Pool:
+def _passes_when_rounded(source: ModelSource, pool: Pool, verdict: Verdict, grid: Grid) -> bool:
+    """Whether the checks that rejected pass, and clearly, beside companions put on that grid."""
+    alpha = source.request.alpha
+    pvalues = {name: pvalue for name, pvalue in verdict.pvalues.items() if name != "stein"}
+    if min(pvalues.values(), default=1) > alpha:
+        return False
     x = grid.record(pool.x)
     x[:, 0] = replace(grid, rounding="nearest").record(pool.x[:, 0])
-    log_density = None if pool.log_density is None else log_densities_of(subject, x)
-    return replace(pool, x=x, log_density=log_density)
+    log_density = None if pool.log_density is None else log_densities_of(source.subject, x)
+    rounded = replace(pool, x=x, log_density=log_density)
+    found = join(run_checks([CHECKS[name] for name in pvalues], source, rounded))
+    return found.pvalue > max(alpha, 3 * verdict.pvalue)

@@ -14,7 +14,7 @@ from .._data import flatten_rows, read_sample
 from .._model import Model
 from ..bootstrap import NullFields
 from ..estimators import Fit
-from ..gof import Run, SteinTest, TestResult, run_of
+from ..gof import ReportedRun, SteinTest, TestResult, run_of
 from ..kernels import GaussianKernel
 from ..stein import Field, LazyField, Locations, SteinForm, pair_with, score_field
 from ._saving import Saved, Trace, restore, save
@@ -62,7 +62,7 @@ class Diagnosis:
     [7]
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: ReportedRun) -> None:
         self._adopt(Trace.of(run))
 
     def __getstate__(self) -> Saved:

@@ -9,7 +9,7 @@ from .._base import ReliabilityWarning, plain_autograd
 from .._data import Sample
 from ..bootstrap import Draws, Scheme
 from ..estimators import Fit, Refits, UnchangedFit
-from ..gof import Plan, Run, TestResult, fit_step, make_draws, make_scheme, model_step
+from ..gof import Plan, ReportedRun, TestResult, fit_step, make_draws, make_scheme, model_step
 
 Saved = dict[str, Any]
 MIGRATIONS: list[Callable[[Saved], Saved]] = []  # from earlier releases; `_compat` adds them
@@ -27,8 +27,8 @@ class Trace:
     kernel: int  # the one that the result reports
 
     @classmethod
-    def of(cls, run: Run) -> "Trace":
-        kernel = run.replicates.statistics.tolist().index(run.result.statistic)
+    def of(cls, run: ReportedRun) -> "Trace":
+        kernel = run.decision.kernel
         return cls(run.result, run.plan, run.scheme, run.draws, run.replicates.refits, kernel)
 
 

@@ -1,21 +1,21 @@
 """The tests: check the input, fit, calibrate, and return the result."""
 
-from ._checks import check_parameter_count, require_rows
-from ._coarse_grid import undeclared_steps, warn_of_coarse_grid
+from ._checks import FEWEST_ROWS, is_continuous, lack_of_spread, require_rows
 from ._composite import CompositeKSDTest, default_bootstrap
-from ._decision import decide, drop_failures
-from ._dependence import warn_of_correlation
-from ._driver import Run, require_affordable, stein_step
+from ._decision import NonFiniteStatisticError, failed_refits, judge
+from ._doubts import grid_doubt, scheme_doubt
+from ._driver import ReportedRun, conclude, fit_sample, require_affordable
 from ._fitting import fit_step, fixed_fit, model_step
 from ._fixed import KSDTest
 from ._functions import ksd, ksd_gradient, ksd_hessian, stein_matrix
-from ._kernels import shares_of_alpha, whitens
+from ._kernels import whitens
 from ._limit import LimitDraws, LimitLaw, limit_law
 from ._options import Options, ResamplingTest, options_of, read_indices
 from ._plan import Plan
 from ._report import Described, describe_fit, report
 from ._resampling import make_draws, make_scheme
 from ._result import TestResult
+from ._stein_step import Run, stein_step
 from ._stein_test import SteinTest, plan_of, run_of
 
 __all__ = [

@@ -25,8 +25,9 @@ class CompositeKSDTest(SteinTest):
         kernel: a `Kernel`; a list of them; "aggregate", for Gaussian kernels from fine to wide; or
             None, for one of middling width. The last two balance the scores, so that no direction
             drowns the others; for a `Gaussian` whose covariance is fitted, they whiten.
-        bootstrap: "recentered" (the default), "projected" (the default with `Prefitted()`),
-            "influence", "parametric", "taylor", "published", "naive" or "wild".
+        bootstrap: "recentered", "projected", "influence", "parametric", "taylor", "published",
+            "naive" or "wild". None is "recentered"; or "projected" with `Prefitted()`; or
+            "parametric" for fewer than 100 rows of a normalised family that can be sampled.
         statistic: "u" or "v". "projected" always uses "v".
         n_resamples: B, the number of replicates.
         alpha: the level of `reject`.
@@ -47,6 +48,8 @@ class CompositeKSDTest(SteinTest):
     >>> CompositeKSDTest(Gaussian(2))(load_faithful(), rng=0).pvalue
     0.001
     """
+
+    _bootstrap_is_default = False  # as for a test that was pickled before it could choose
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class CompositeKSDTest(SteinTest):
         self._set_grid(resolution, rounding)
         default = default_bootstrap(self.estimator)
         self.bootstrap = one_of("bootstrap", default if bootstrap is None else bootstrap, SCHEMES)
+        self._bootstrap_is_default = bootstrap is None
         if SCHEMES[self.bootstrap].needs_estimator and not can_refit(self.estimator):
             raise ValueError(
                 f"bootstrap={bootstrap!r} needs an estimator that it can run, and Prefitted() has "
@@ -81,7 +85,11 @@ class CompositeKSDTest(SteinTest):
             )
 
     def _own_options(self) -> dict[str, Any]:
-        return {"estimator": self.estimator, "bootstrap": self.bootstrap}
+        return {
+            "estimator": self.estimator,
+            "bootstrap": self.bootstrap,
+            "may_simulate": self._bootstrap_is_default and self.bootstrap == "recentered",
+        }
 
 
 def default_bootstrap(estimator: Estimator | None) -> str:

@@ -6,11 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base import FitError, Workspace
+from .._base import Advice, FitError
 from ..bootstrap import Replicates
 from ._weighted import WeightedMinimum
 
 _MOST_FAILED = 0.1
+
+
+class NonFiniteStatisticError(ValueError):
+    """The scores or the kernel overflowed."""
 
 
 class Decision(NamedTuple):
@@ -18,30 +22,53 @@ class Decision(NamedTuple):
     pvalue: float
     critical_value: float
     kernel_pvalues: list[float]
+    null: Tensor  # (K, B), the replicates that it rests on
+    needed_resamples: int | None  # to reject at α, if there are too few
 
 
-def drop_failures(replicates: Tensor, reason: str, workspace: Workspace) -> Tensor:
-    """The finite ones of (kernels, B) replicates."""
-    kept = replicates[:, replicates.isfinite().all(0)]
-    total = replicates.shape[1]
-    failed = replicates.shape[1] - kept.shape[1]
-    message = f"{failed} of {total} refits failed: {reason}."
-    if failed > _MOST_FAILED * total:
-        raise FitError(
-            f"{message} With more than a tenth lost, no p-value can be trusted. Use more rows or "
-            "a simpler model, or bootstrap='projected', which needs no refit."
+def judge(replicates: Replicates, alpha: float, weights: list[float] | None = None) -> Decision:
+    """`decide`, on the replicates whose refit did not fail."""
+    if not replicates.statistics.isfinite().all():
+        raise NonFiniteStatisticError(
+            "The statistic is not finite. Check the kernel, and whether the model's scores "
+            "overflow: float64 data give more room."
         )
-    if failed:
-        workspace.warn(f"{message} The p-value rests on the others, so it may be off.")
-    return kept
+    null = replicates.values[:, replicates.values.isfinite().all(0)]
+    if null.shape[1] < (1 - _MOST_FAILED) * replicates.values.shape[1]:
+        raise FitError(
+            f"{_failures(replicates, null)} With more than a tenth lost, no p-value can be "
+            "trusted. Use more rows or a simpler model, or bootstrap='projected', which needs no "
+            "refit."
+        )
+    return decide(replicates.statistics, null, alpha, weights)
+
+
+def failed_refits(replicates: Replicates, decision: Decision) -> Advice | None:
+    if decision.null.shape == replicates.values.shape:
+        return None
+    failures = _failures(replicates, decision.null)
+    return Advice("refits", f"{failures} The p-value rests on the others, so it may be off.")
+
+
+def few_resamples(decision: Decision, alpha: float) -> Advice | None:
+    if decision.needed_resamples is None:
+        return None
+    count = decision.null.shape[1]
+    how = "never" if 1 / (1 + count) > alpha else "hardly"
+    return Advice(
+        "resamples",
+        f"With {count} resamples the test can {how} reject at alpha={alpha:g}. Use "
+        f"n_resamples={decision.needed_resamples} or more.",
+    )
+
+
+def _failures(replicates: Replicates, null: Tensor) -> str:
+    total = replicates.values.shape[1]
+    return f"{total - null.shape[1]} of {total} refits failed: {replicates.failure}."
 
 
 def decide(
-    statistics: Tensor,
-    replicates: Tensor,
-    alpha: float,
-    workspace: Workspace,
-    weights: list[float] | None = None,
+    statistics: Tensor, replicates: Tensor, alpha: float, weights: list[float] | None = None
 ) -> Decision:
     """Give the data and each replicate its smallest p-value over the kernels, and rank the data's.
 
@@ -62,13 +89,10 @@ def decide(
         best = weighted.best
         kernel = int(weighted.by_kernel[:, 0].argmin())
         critical = weighted.critical_value(values[kernel, 1:], kernel, rivals)
-    if rivals + 1 < ties:
-        workspace.warn(
-            f"With {size - 1} resamples the test can {'never' if rivals < 0 else 'hardly'} reject "
-            f"at alpha={alpha:g}. Use n_resamples={math.ceil(ties / alpha) - 1} or more."
-        )
+    needed = math.ceil(ties / alpha) - 1 if rivals + 1 < ties else None
     pvalue = int((best <= best[0]).sum()) / size
-    return Decision(kernel, pvalue, critical, [rank / size for rank in ranks[:, 0].tolist()])
+    own_pvalues = [rank / size for rank in ranks[:, 0].tolist()]
+    return Decision(kernel, pvalue, critical, own_pvalues, replicates, needed)
 
 
 def _ranks(values: Tensor) -> Tensor:
@@ -95,26 +119,3 @@ def _critical_value(null: Tensor, rank: int) -> float:
     if rank < 1:
         return math.inf
     return float(null.sort(descending=True).values[min(rank, len(null)) - 1])
-
-
-def u_form_caution(replicates: Replicates, alpha: float) -> str | None:
-    """What to say if noise in the U form hides a rejection.
-
-    Where the fit explains nearly all that the kernel sees, the diagonal that the U form takes
-    off each replicate varies more than what is left, and the test turns conservative.
-    """
-    if replicates.v_values is None or replicates.v_statistics is None:
-        return None
-    finite = replicates.values.isfinite().all(0)
-    u_null = replicates.values[:, finite]
-    v_null = replicates.v_values[:, finite]
-    kernels, count = v_null.shape
-    pvalues = (1 + (v_null >= replicates.v_statistics[:, None]).sum(1)) / (1 + count)
-    hidden = (kernels * pvalues <= alpha) & (u_null.var(1) > 1.5 * v_null.var(1))
-    if not hidden.any():
-        return None
-    return (
-        "The kernel is wide beside the model's features (as for well-separated clusters), which "
-        "makes the U-statistic conservative; the V-statistic rejects these data. Use "
-        "statistic='v', or a kernel with a smaller scale."
-    )

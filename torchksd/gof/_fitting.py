@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._advice import warn_of_hidden_boundary
 from .._base import ONE_PROCESS, Processes, Workspace
 from .._data import Sample, flatten_rows, stated_grid
 from .._model import (
@@ -17,9 +16,8 @@ from .._model import (
 )
 from ..estimators import Fit, UnchangedFit, can_refit, changes_buffers, fit_model, fit_on_grid
 from ..kernels import SumKernel
-from ._checks import check_parameter_count, check_points, require_rows
+from ._checks import require_rows
 from ._plan import Plan
-from ._recording import warn_of_degrees, warn_of_pile_ups
 
 
 def model_step(
@@ -37,7 +35,6 @@ def model_step(
         whole_state=plan.estimator is not None and changes_buffers(plan.estimator),
         needs_score=needs_score,
     )
-    warn_of_degrees(sample, model)
     if plan.estimator is not None:
         require_refittable(model)
         require_rows(model.n, model.traits.fewest_rows, f" to fit {plan.family!r}")
@@ -52,23 +49,19 @@ def fit_step(
     processes: Processes = ONE_PROCESS,
     scores: Tensor | None = None,
 ) -> Fit:
-    """θ̂ and the scores there, with the checks that come before and after.
-
-    A fixed model's `scores` may be known already.
-    """
-    if model.no_score is None and plan.has_independent_rows:
-        warn_of_pile_ups(model)
-    if model.sample.grid is not None and model.discrete is None:
+    """θ̂ and the scores there. A fixed model's `scores` may be known already."""
+    if _is_on_grid(model):
         fit = _fit_on_grid(plan, model, seed, processes)
     else:
-        check_points(model, independent=plan.has_independent_rows)
         fit = _fit(plan, model, seed, processes) if scores is None else UnchangedFit(model, scores)
-    if plan.estimator is not None:
-        check_parameter_count(model.traits.n_free, model.n, model.dim, model.workspace)
     if model.no_score is None:
         require_finite_scores(fit.scores, model.sample.positions())
-        warn_of_hidden_boundary(fit.model, fit.theta)
     return fit
+
+
+def evenly_spread(model: Model, seed: int) -> Model:
+    """With each value that was recorded on a grid anywhere in its cell, as the fit begins."""
+    return model.with_points(Spreader(model, seed).points()) if _is_on_grid(model) else model
 
 
 def fixed_fit(model: Model, processes: Processes = ONE_PROCESS) -> Fit:
@@ -79,6 +72,10 @@ def fixed_fit(model: Model, processes: Processes = ONE_PROCESS) -> Fit:
     scores = torch.cat(processes.exchange(share, share.device))
     require_sound_scores(model, scores)
     return UnchangedFit(model, scores)
+
+
+def _is_on_grid(model: Model) -> bool:
+    return model.sample.grid is not None and model.discrete is None
 
 
 def _fit(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
@@ -92,7 +89,6 @@ def _fit(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
 def _fit_on_grid(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
     spreader = Spreader(model, seed)
     model = model.with_points(spreader.points())  # evenly, to begin with
-    check_points(model, independent=plan.has_independent_rows)
     if not model.traits.has_density and model.no_score is not None:
         return _fit(plan, model, seed, processes)  # a sampler says nothing of the inside of a cell
     if plan.estimator is not None and can_refit(plan.estimator):

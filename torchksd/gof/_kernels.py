@@ -19,7 +19,7 @@ from ..kernels import (
     require_kernel,
 )
 from ..stein import SteinForm
-from ._bandwidths import check_bandwidths
+from ._bandwidths import scaled_variances
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None
 
@@ -109,8 +109,8 @@ def build_forms(members: Sequence[Member], fit: Fit) -> list[SteinForm]:
     model = fit.model
     given = [member.kernel for member in members if member.scale is None]
     variances = [member.scale**-2 for member in members if member.scale is not None]
-    variances.append(check_bandwidths(given, model.points, model.workspace))
-    dtype = torch.float64 if max(variances) > _FLOAT32_VARIANCE else model.sample.dtype
+    variances += [float(each.sum()) for _, each in scaled_variances(given, model.points)]
+    dtype = torch.float64 if max(variances, default=0) > _FLOAT32_VARIANCE else model.sample.dtype
     return [
         SteinForm(
             member.kernel,

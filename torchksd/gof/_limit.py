@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._advice import hidden_boundary
 from .._base import Rng, Workspace, derive, draw_seed, generator, plain_autograd, positive_int
 from .._data import read_sample
 from .._model import Jacobian, check_derivatives
@@ -13,7 +14,7 @@ from ..estimators import as_estimator
 from ..families import as_family
 from ..kernels import Kernel, SumKernel
 from ..stein import SteinForm, gram_and_loadings
-from ._fitting import fit_step, model_step
+from ._driver import fit_sample
 from ._kernels import members_for
 from ._plan import Plan
 
@@ -97,8 +98,9 @@ def limit_law(
                 f"limit_law decomposes an n×n matrix; pass at most {_MOST_ROWS:,} rows, not {n:,}."
             )
         plan = Plan(family, as_estimator(estimator, family), kernel)
-        fit = fit_step(plan, model_step(plan, sample, plan.workspace(sample)), seed=0)
+        fit = fit_sample(plan, sample, plan.workspace(sample), seed=0)
         model = fit.model
+        model.workspace.advise(hidden_boundary(model, fit.theta))
         influence = fit.influence()
         check_derivatives(model, fit.theta)
         chosen = SumKernel(*(member.kernel for member in members_for(kernel, "u", fit)))

@@ -28,6 +28,7 @@ class Plan(Options):
     chains: bool = False
     resolution: Resolution = None
     rounding: str = "nearest"
+    may_simulate: bool = False  # whether a small sample gets the parametric bootstrap instead
 
     def read(self, x: Any, context: Any = None) -> Sample:
         read = read_chains if self.chains else read_sample

@@ -1,6 +1,6 @@
 """From replicates to the result that a user sees."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._base import State, Workspace
@@ -9,7 +9,7 @@ from .._model import named_values
 from ..bootstrap import Replicates
 from ..estimators import Fit
 from ..families import Family, as_given, describe
-from ._decision import decide, drop_failures
+from ._decision import Decision, failed_refits, few_resamples
 from ._result import TestResult
 
 
@@ -31,6 +31,7 @@ def describe_fit(test_name: str, family: Family, fit: Fit) -> Described:
 
 def report(
     replicates: Replicates,
+    decision: Decision,
     alpha: float,
     sample: Sample,
     workspace: Workspace,
@@ -38,19 +39,10 @@ def report(
     *,
     bootstrap: str,
     labels: Sequence[str] = (),
-    weights: list[float] | None = None,
-    caution: Callable[[float], str | None] = lambda pvalue: None,
 ) -> TestResult:
-    """`caution` gives a reason to doubt a result with that p-value."""
-    if not replicates.statistics.isfinite().all():
-        raise ValueError(
-            "The statistic is not finite. Check the kernel, and whether the model's scores "
-            "overflow: float64 data give more room."
-        )
-    null = drop_failures(replicates.values, replicates.failure, workspace)
-    decision = decide(replicates.statistics, null, alpha, workspace, weights)
-    if message := caution(decision.pvalue):
-        workspace.warn(message)
+    workspace.advise(failed_refits(replicates, decision))
+    workspace.advise(few_resamples(decision, alpha))
+    null = decision.null
     return TestResult(
         statistic=float(replicates.statistics[decision.kernel]),
         pvalue=decision.pvalue,

@@ -9,7 +9,7 @@ from .._base import Processes, Rng, one_of, plain_autograd, positive_int
 from .._data import Resolution, parse_resolution
 from ..families import Family
 from ..kernels import Kernel, require_kernel
-from ._driver import Run, run_test
+from ._driver import ReportedRun, run_test
 from ._kernels import KernelChoice, choose_kernels, kernel_labels
 from ._options import ResamplingTest, options_of
 from ._plan import Plan
@@ -90,6 +90,6 @@ def plan_of(test: SteinTest) -> Plan:
     )
 
 
-def run_of(test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None) -> Run:
+def run_of(test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None) -> ReportedRun:
     with plain_autograd():
         return run_test(plan_of(test), x, context, rng, indices, Processes(test.process_group))

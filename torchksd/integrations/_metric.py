@@ -10,14 +10,15 @@ from torchmetrics import Metric
 from .._base import Processes, draw_seed, plain_autograd
 from .._data import Sample
 from ..gof import (
+    FEWEST_ROWS,
     KSDTest,
     TestResult,
-    fit_step,
+    conclude,
+    fit_sample,
     fixed_fit,
     model_step,
     plan_of,
     require_affordable,
-    stein_step,
 )
 from ._copies import following
 
@@ -91,7 +92,10 @@ class KSDMetric(Metric):
             scores = sample.x.new_zeros(1)  # on a grid, they wait for all the rows
             if plan.resolution is None:
                 scores = fixed_fit(model_step(plan, sample, plan.workspace(sample))).scores
-        self.points.append(sample.x.clone())
+        # In the dtype that they came in, so that a warning can name one of low precision.
+        given = sample.given_dtype
+        is_float = given is not None and given.is_floating_point
+        self.points.append(sample.x.to(given if is_float else torch.float64, copy=True))
         # The scores' dtype records the data's, which sets that of the test.
         self.scores.append(scores.to(sample.dtype))
         if sample.chain_starts is not None:
@@ -103,9 +107,10 @@ class KSDMetric(Metric):
         # torchmetrics' own sets the earlier rows aside, and loses them if this batch's test fails.
         starts = {name: len(getattr(self, name)) for name in _ROW_STATES}
         self.update(x, context)
-        try:
-            values = self._test(*(getattr(self, name)[start:] for name, start in starts.items()))
-        except ValueError:
+        batch = {name: getattr(self, name)[start:] for name, start in starts.items()}
+        if sum(map(len, batch["points"])) >= FEWEST_ROWS:
+            values = self._test(*batch.values())
+        else:
             nan = torch.full((), torch.nan, dtype=torch.float64, device=self.omitted[-1].device)
             values = {"statistic": nan, "pvalue": nan.clone()}
         self._forward_cache = values
@@ -128,14 +133,20 @@ class KSDMetric(Metric):
             if x is None or scores is None or omitted is None:
                 raise ValueError("KSDMetric has no rows: call update(x) before compute().")
             kept = torch.arange(len(x) + int(omitted.sum()), device=x.device) < len(x)
-            sample = Sample(x, contexts, scores.dtype, kept=kept, chain_starts=chain_starts)
+            sample = Sample(
+                x.double(),
+                contexts,
+                scores.dtype,
+                kept=kept,
+                chain_starts=chain_starts,
+                given_dtype=x.dtype,
+            )
             require_affordable(plan, sample)
             known = scores.double() if plan.resolution is None else None
-            model = model_step(plan, sample, plan.workspace(sample))
-            fit = fit_step(plan, model, self.rng, scores=known)
-            self._held.result = stein_step(plan, fit, self.rng).result
+            fit = fit_sample(plan, sample, plan.workspace(sample), self.rng, scores=known)
+            self._held.result = conclude(plan, fit, self.rng).result
         names = ("statistic", "pvalue")
-        return {name: x.new_tensor(getattr(self.result, name)) for name in names}
+        return {name: sample.x.new_tensor(getattr(self.result, name)) for name in names}
 
 
 class _Held:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from .._advice import dependent_rows, many_parameters
 from .._base import DEFAULT_MAX_MEMORY, Rng, draw_seed, one_of, plain_autograd
 from .._data import flatten_rows
 from ..bootstrap import Draws, join_replicates, replicate
@@ -14,12 +15,11 @@ from ..gof import (
     Options,
     ResamplingTest,
     TestResult,
-    check_parameter_count,
+    judge,
     options_of,
     read_indices,
     report,
     require_rows,
-    warn_of_correlation,
 )
 from ._core import Core
 from ._refits import Refitter
@@ -90,8 +90,8 @@ class UStatisticTest(ResamplingTest):
             workspace = options.workspace(sample)
             draws = Draws(n, self.n_resamples, seed, sample.x.device, read_indices(indices, sample))
             core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
-            check_parameter_count(len(core.initial), n, core.x[0].numel(), workspace)
-            warn_of_correlation(flatten_rows(sample.x), workspace)
+            workspace.advise(many_parameters(len(core.initial), n, core.x[0].numel()))
+            workspace.advise(dependent_rows(flatten_rows(sample.x), seed))
             refitter = Refitter(core, self.estimator, seed)
             scheme = SCHEMES[self.bootstrap](core, refitter)
             replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
@@ -100,6 +100,13 @@ class UStatisticTest(ResamplingTest):
             subject = Described(
                 f"U-statistic test of {type(self.core).__name__}", fitted, parameters
             )
+            decision = judge(replicates, self.alpha)
             return report(
-                replicates, self.alpha, sample, workspace, subject, bootstrap=self.bootstrap
+                replicates,
+                decision,
+                self.alpha,
+                sample,
+                workspace,
+                subject,
+                bootstrap=self.bootstrap,
             )

@@ -3,18 +3,19 @@
 from dataclasses import replace
 from functools import partial
 
-from ..._advice import rejection_doubt
+from ..._advice import DISAGREEMENT, unsound_rejection
 from ..._base import FitError
-from ...bootstrap import join_replicates, replicate
 from ...estimators import Fit
 from ...gof import (
+    NonFiniteStatisticError,
     Plan,
-    decide,
-    drop_failures,
-    make_draws,
-    make_scheme,
-    shares_of_alpha,
-    warn_of_coarse_grid,
+    Run,
+    failed_refits,
+    grid_doubt,
+    is_continuous,
+    lack_of_spread,
+    scheme_doubt,
+    stein_step,
 )
 from .._check import Check, Evidence, Skip
 from ..findings.slope import explain_slope
@@ -26,32 +27,31 @@ def check_stein(given: SteinInput) -> Evidence:
     model = fit.model
     if model.no_score is not None:
         raise Skip(f"the model has no gradient in x ({model.no_score})")
-    try:
-        pvalue = _test(plan, fit, seed)
-    except FitError:  # too many refits failed, and this scheme needs none
-        pvalue = _test(replace(plan, bootstrap="projected"), fit, seed)
-    doubt = rejection_doubt(model, fit.theta, fit.scores, seed) if pvalue <= plan.alpha else None
-    if doubt and not model.can_sample(fit.theta):  # then chains may cross that boundary too
-        model.workspace.warn(doubt)
-    if doubt and pool is not None:  # the other checks need no smooth density, so they decide
-        raise Skip("the density may end or jump where it does not say so; give it a support=")
+    if is_continuous(model) and (reason := lack_of_spread(model)):
+        raise Skip(reason)
+    run = _run(plan, fit, seed)
+    pvalue = run.decision.pvalue
+    rejected = pvalue <= plan.alpha
+    model.workspace.advise(failed_refits(run.replicates, run.decision))
+    share = 1.0 if pool is None else CHECK.weight  # of α, about
+    model.workspace.advise(grid_doubt(run, rejected=pvalue <= share * plan.alpha))
+    doubt = unsound_rejection(model, fit.theta, fit.scores, seed) if rejected else scheme_doubt(run)
+    model.workspace.advise(doubt)
+    if rejected and doubt is not None and doubt.code != DISAGREEMENT and pool is not None:
+        raise Skip(  # the other checks need no smooth density, so they decide
+            f"its p-value of {pvalue:.2g} cannot be trusted for this model, which may need a "
+            "support= (see the warning)"
+        )
     return Evidence(pvalue, partial(explain_slope, fit, pool))
 
 
-def _test(plan: Plan, fit: Fit, seed: int) -> float:
-    workspace = fit.model.workspace
-    draws = make_draws(plan, fit.model, seed)
-    scheme, members = make_scheme(plan, fit)
-    replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
-    if not replicates.statistics.isfinite().all():
-        raise Skip("the model's scores overflow; float64 data give more room")
-    null = drop_failures(replicates.values, replicates.failure, workspace)
-    warn_of_coarse_grid(fit, scheme.forms, null)
-    # Only the p-value is wanted, so the level is one at which no warning is due.
-    pvalue = decide(replicates.statistics, null, 1.0, workspace, shares_of_alpha(members)).pvalue
-    if pvalue > plan.alpha and (caution := scheme.caution()):
-        workspace.warn(caution)
-    return pvalue
+def _run(plan: Plan, fit: Fit, seed: int) -> Run:
+    try:
+        return stein_step(plan, fit, seed)
+    except FitError:  # too many refits failed, and this scheme needs none
+        return stein_step(replace(plan, bootstrap="projected"), fit, seed)
+    except NonFiniteStatisticError:
+        raise Skip("the model's scores overflow; float64 data give more room") from None
 
 
 CHECK = Check(
