@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_hessian, limit_law, stein_matrix
 from torchksd._base.workspace import Workspace
-from torchksd._data.sample import read_sample
+from torchksd._data import read_sample
 from torchksd._model.model import Model
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.bootstrap import SCHEMES as SCHEME_CLASSES

@@ -2,6 +2,7 @@
 
 from .backends import full_precision
 from .batching import Layout, map_over, vectorizes
+from .devices import device_of, dtype_of
 from .errors import Advice, FitError, ReliabilityWarning, warn
 from .linalg import (
     COLLINEAR,

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -85,22 +85,26 @@ def _eager_stance() -> AbstractContextManager[Any]:
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Float32 products and convolutions in float32, and not in TF32 or bfloat16."""
-    backends: Any = torch.backends
-    if hasattr(backends, "fp32_precision"):  # from torch 2.9
-        with (
-            _set(backends.cuda.matmul, "fp32_precision", "ieee"),
-            _set(backends.cudnn.conv, "fp32_precision", "ieee"),
-            _set(backends.mkldnn.matmul, "fp32_precision", "ieee"),
-        ):
-            yield
-        return
-    precision = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
-    try:
-        with _set(backends.cudnn, "allow_tf32", False):
-            yield
-    finally:
-        torch.set_float32_matmul_precision(precision)
+    # The flags for convolutions cannot be set and put back as they were, and setting them breaks
+    # a model that uses cudnn.flags(). Without these two libraries, a convolution is a product.
+    with (
+        _set(torch.backends.cudnn, "enabled", False),
+        _set(torch.backends.mkldnn, "enabled", False),
+        ExitStack() as stack,
+    ):
+        backends: Any = torch.backends
+        if hasattr(backends, "fp32_precision"):  # from torch 2.9
+            # A flag that is not set reads as its parent, so read each with its parents unset.
+            with (
+                _set(backends, "fp32_precision", "none"),
+                _set(backends.cudnn, "fp32_precision", "none"),
+            ):
+                for products in (backends.cuda.matmul, backends.mkldnn.matmul):
+                    stack.enter_context(_set(products, "fp32_precision", "ieee"))
+        # The older flag must agree with those, or torch raises when a model reads it.
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+        yield
 
 
 @contextmanager

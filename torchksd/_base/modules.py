@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch.optim.swa_utils import AveragedModel
 from torch.overrides import TorchFunctionMode
 
@@ -20,6 +21,7 @@ State = dict[str, Tensor]
 
 # Held while a module has stand-ins for its tensors, or the global random streams have our seed.
 SHARED_STATE = threading.RLock()
+_TORCH_ATTRIBUTES = vars(nn.Module()).keys() - {"_buffers"}
 
 
 @contextmanager
@@ -41,6 +43,7 @@ def eval_mode(module: nn.Module) -> Iterator[None]:
     A model may cache what it computed from our stand-ins, such as its dtype or a weight.
     """
     saved = [(part, part.training, dict(vars(part))) for part in module.modules()]
+    caches = [(cache, dict(cache)) for *_, attributes in saved for cache in _caches(attributes)]
     try:
         for part, training, _ in saved:
             if training:
@@ -55,6 +58,28 @@ def eval_mode(module: nn.Module) -> Iterator[None]:
             vars(part).update(attributes)
             for name in vars(part).keys() - attributes.keys():
                 del vars(part)[name]
+        for cache, before in caches:
+            for key in [key for key, value in cache.items() if value is not before.get(key)]:
+                if not _holds_tensors(cache[key]):
+                    continue  # a count of calls, say, is the model's own business
+                if key in before:
+                    cache[key] = before[key]
+                else:
+                    del cache[key]
+
+
+def _caches(attributes: dict[str, Any]) -> Iterator[dict[Any, Any]]:
+    """Where a module may keep tensors: its buffers, its dicts and its helper objects."""
+    for name in attributes.keys() - _TORCH_ATTRIBUTES:
+        value = attributes[name]
+        contents = value if type(value) is dict else getattr(value, "__dict__", None)
+        if type(contents) is dict and not isinstance(value, Tensor):
+            yield contents
+
+
+def _holds_tensors(value: Any) -> bool:
+    parts = value if isinstance(value, tuple) else (value,)
+    return any(isinstance(part, Tensor | Distribution) for part in parts)
 
 
 def unwrapped(model: Any) -> Any:

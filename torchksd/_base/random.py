@@ -37,10 +37,12 @@ def generator(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the global streams of torch, NumPy and Python for code that takes no generator.
 
-    They are restored afterwards.
+    They are restored afterwards. The code may draw on another device than `device`, so once CUDA
+    is in use, every GPU's stream is seeded.
     """
-    on_cuda = device.type == "cuda"
-    with SHARED_STATE, torch.random.fork_rng(devices=[device] if on_cuda else []):
+    on_cuda = device.type == "cuda" or torch.cuda.is_initialized()  # type: ignore[no-untyped-call]
+    gpus = list(range(torch.cuda.device_count())) if on_cuda else []
+    with SHARED_STATE, torch.random.fork_rng(devices=gpus):
         numpy_state = np.random.get_state(legacy=False)
         python_state = random.getstate()
         try:
@@ -49,8 +51,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
             np.random.seed(derive(seed, "numpy") % 2**32)
             random.seed(derive(seed, "python"))
             if on_cuda:
-                with torch.cuda.device(device):
-                    torch.cuda.manual_seed(seed)
+                torch.cuda.manual_seed_all(seed)
             yield
         finally:
             np.random.set_state(numpy_state)

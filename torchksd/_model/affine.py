@@ -21,7 +21,7 @@ class AffineScores(NamedTuple):
 
 def affine_scores(model: Model, thetas: Tensor) -> AffineScores | None:
     """None unless the model is a Gaussian, whose score is Σ⁻¹(μ − x)."""
-    if model.traits.closed_form != "gaussian" or model.support is not None:
+    if not model.traits.is_set_by_moments or model.support is not None:
         return None
     values = model.convention.state | model.layout.unflatten(thetas)
     means = values["mean"].expand(len(thetas), -1)

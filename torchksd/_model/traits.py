@@ -28,6 +28,11 @@ class Traits:
     fewest_rows: int  # that a fit needs
 
     @property
+    def is_set_by_moments(self) -> bool:
+        """θ is a mean and a covariance, so the score is Σ⁻¹(μ − x) and two moments give a fit."""
+        return self.closed_form == "gaussian"
+
+    @property
     def runs_no_user_code(self) -> bool:
         """Its score is one of the library's closed forms, so there is nothing to try or check."""
         return self.closed_form is not None and self.gives_score

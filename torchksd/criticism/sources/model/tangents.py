@@ -35,7 +35,7 @@ def tangents_of(subject: Subject, seed: int) -> Tangents | None:
 def is_free_gaussian(subject: Subject) -> bool:
     """Whether the family is the Gaussians, with both mean and covariance fitted."""
     d = subject.model.dim
-    return subject.model.traits.closed_form == "gaussian" and len(subject.theta) == d + d * d
+    return subject.model.traits.is_set_by_moments and len(subject.theta) == d + d * d
 
 
 def _gaussian_tangents(subject: Subject) -> Tangents:
