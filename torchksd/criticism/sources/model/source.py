@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ...._model import traits_of
 from ....estimators import Estimator, Fit, as_estimator, can_refit
 from ....families import Family, as_family, describe
-from ....gof import Plan, default_bootstrap, describe_fit, fit_step, model_step
+from ....gof import Plan, default_bootstrap, describe_fit, fit_sample
 from ..._check import Skip
 from ..._pool import Pool
 from ..._request import Request
@@ -51,8 +51,7 @@ class ModelSource(Source):
         )
         family, self.notes = on_two_values(plan, sample, self.workspace)
         self.plan = replace(plan, family=family)
-        model = model_step(self.plan, sample, self.workspace, needs_score=False)
-        self.fit = fit_step(self.plan, model, request.seed)
+        self.fit = fit_sample(self.plan, sample, self.workspace, request.seed, needs_score=False)
         self.sample = self.fit.model.sample
         self.subject = Subject(self.fit.model, self.fit.theta)
         _, self.model, self.parameters = describe_fit("Criticism", given, self.fit)
