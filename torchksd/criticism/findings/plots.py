@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,14 +27,91 @@ def plot_views(panels: Sequence[tuple[View, str]], headline: str) -> "Figure":
     rows = -(-len(panels) // columns)
     figure = plt.figure(figsize=(max(7.5, 5.8 * columns), 4.4 * rows), layout="constrained")
     figure.suptitle(textwrap.fill(headline, 40 + 45 * columns), parse_math=False, size="medium")
-    for index, (view, title) in enumerate(panels, 1):
-        ax = figure.add_subplot(rows, columns, index)
-        (_draw_histogram if len(view.labels) == 1 else _draw_scatter)(view, ax)
+    grid = figure.add_gridspec(rows, columns)
+    for index, (view, title) in enumerate(panels):
+        ax = figure.add_subplot(grid[divmod(index, columns)])
+        _DRAW[view.kind](view, ax)
         ax.set_xlabel(view.labels[0], parse_math=False)
         wrapped = textwrap.fill(title, 78, max_lines=4, placeholder=" …")
         ax.set_title(wrapped, loc="left", fontsize="small", parse_math=False)
-        ax.legend(fontsize="small")
+        if ax.get_legend_handles_labels()[0]:
+            for text in ax.legend(fontsize="small").get_texts():
+                text.set_parse_math(False)
     return figure
+
+
+def _draw_points(view: View, ax: "Axes") -> None:
+    if view.data:
+        (_draw_histogram if len(view.labels) == 1 else _draw_scatter)(view, ax)
+
+
+def _draw_bars(view: View, ax: "Axes") -> None:
+    places = np.arange(len(view.ticks))
+    ax.bar(places - 0.2, view.data[0], 0.4, color=_DATA, label="data")
+    ax.bar(places + 0.2, view.model[0], 0.4, color=_MODEL, label="model")
+    for place in view.marked[0] if view.marked else ():
+        _shade(ax, place - 0.5, place + 0.5)
+    ticks = [tick if len(tick) <= 20 else f"{tick[:19]}…" for tick in view.ticks]
+    crowded = len(ticks) * max(map(len, ticks)) > 60
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if crowded else {}
+    ax.set_xticks(places, ticks, parse_math=False, fontsize="small", **slant)
+    ax.set_ylabel(view.labels[1], parse_math=False)
+
+
+def _draw_rootogram(view: View, ax: "Axes") -> None:
+    """Tukey's: a bar that ends below 0 has too many rows, and one that stops short too few."""
+    data, model = np.sqrt(view.data[0]), np.sqrt(view.model[0])
+    step = view.x[1] - view.x[0] if len(view.x) > 1 else 1.0
+    ax.bar(view.x, data, 0.85 * step, model - data, color=_DATA, label="data, hung from the model")
+    ax.plot(view.x, model, "o-", color="#444444", markersize=3, label="model")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.use_sticky_edges = False
+    if view.region:
+        inside = [x for x in view.x if view.region[0][0] < x <= view.region[0][1]]
+        if inside:
+            _shade(ax, inside[0] - step / 2, inside[-1] + step / 2)
+    ax.set_ylabel("√rows")
+
+
+def _draw_curve(view: View, ax: "Axes") -> None:
+    ax.plot(view.x, view.model[0], color=_MODEL, linewidth=2, label="model")
+    bars = 2 * np.array(view.error) if view.error else None
+    label = "data, ± 2 standard errors" if view.error else "data"
+    ax.errorbar(view.x, view.data[0], bars, fmt="o-", color=_DATA, markersize=4, label=label)
+    if view.kind == "log curve":
+        ax.set_xscale("log")
+    if view.region:
+        _shade(ax, *np.clip(view.region[0], *ax.get_xlim()))
+    ax.set_ylabel(view.labels[1], parse_math=False)
+
+
+def _draw_images(view: View, ax: "Axes") -> None:
+    """The maps of the channels in one row, and the worst images in another."""
+    ax.set(xticks=[], yticks=[], frame_on=False)
+    maps = np.reshape(view.model[0], view.shape)
+    images = np.reshape(view.data, (-1, *view.shape))
+    limit = max(float(np.abs(maps).max()), 1e-12)
+    width = 0.88 / len(maps)
+    for channel, values in enumerate(maps):
+        inset = _inset(ax, (channel * width, 0.48, 0.94 * width, 0.44), f"channel {channel}")
+        shown = inset.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.figure.colorbar(shown, cax=ax.inset_axes((0.9, 0.48, 0.02, 0.44)))
+    scaled = (images - images.min(initial=0)) / max(np.ptp(np.append(images, 0)), 1e-12)
+    for place, (image, caption) in enumerate(zip(scaled, view.ticks, strict=True)):
+        inset = _inset(ax, (place / len(images), 0.0, 0.94 / len(images), 0.38), caption)
+        pixels = image.transpose(1, 2, 0) if len(image) == 3 else image.mean(0)
+        inset.imshow(pixels, cmap="gray", vmin=0, vmax=1)
+
+
+def _inset(ax: "Axes", bounds: tuple[float, float, float, float], title: str) -> "Axes":
+    inset = ax.inset_axes(bounds, xticks=[], yticks=[])
+    inset.set_title(title, fontsize="x-small", parse_math=False)
+    return inset
+
+
+def _shade(ax: "Axes", start: float, stop: float) -> None:
+    label = None if "the finding" in ax.get_legend_handles_labels()[1] else "the finding"
+    ax.axvspan(start, stop, color=_FAULT, alpha=0.15, linewidth=0, label=label)
 
 
 def _draw_histogram(view: View, ax: "Axes") -> None:
@@ -55,8 +132,7 @@ def _draw_histogram(view: View, ax: "Axes") -> None:
         if _step(view, 0):  # take in the whole bar of each value
             start, stop = np.floor((np.array(view.region[0]) - edges[0]) / _step(view, 0)) + 1
             start, stop = edges[0] + _step(view, 0) * np.array([start, stop])
-        span = np.clip([start, stop], edges[0], edges[-1])
-        ax.axvspan(*span, color=_FAULT, alpha=0.15, linewidth=0, label="the finding")
+        _shade(ax, *np.clip([start, stop], edges[0], edges[-1]))
     if view.marked:
         marked = np.clip(view.marked[0], edges[0], edges[-1])
         at_foot = ax.get_xaxis_transform()
@@ -130,3 +206,13 @@ def _bin_edges(view: View, lower: float, upper: float) -> np.ndarray:
         return np.linspace(lower, upper, count + 1)
     width = step * max(1, round((upper - lower) / count / step))
     return np.arange(lower - step / 2, upper + width, width)
+
+
+_DRAW = {
+    "points": _draw_points,
+    "bars": _draw_bars,
+    "rootogram": _draw_rootogram,
+    "curve": _draw_curve,
+    "log curve": _draw_curve,
+    "image": _draw_images,
+}

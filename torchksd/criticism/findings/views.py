@@ -1,19 +1,26 @@
 """What a report keeps for its plots: a few thousand points, and no model."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 _MOST_POINTS = 4000
+_LONGEST_SIDE = 64  # of an image that a report keeps
 
+Numbers = Tensor | Sequence[float]
 Interval = tuple[float, float]  # above the first, and at most the second
 EVERYWHERE: Interval = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
 class View:
-    """Data beside the model's draws: a histogram of one coordinate, or a scatter of two."""
+    """Data beside the model. The functions below make one of each `kind`.
+
+    The kind "points" is a histogram of one coordinate, or a scatter of two.
+    """
 
     labels: tuple[str, ...]
     data: tuple[tuple[float, ...], ...]  # by coordinate
@@ -21,6 +28,11 @@ class View:
     region: tuple[Interval, ...] = ()  # the one that the finding speaks of, by coordinate
     marked: tuple[tuple[float, ...], ...] = ()  # points that it names
     marks: str = ""  # what those are
+    kind: str = "points"
+    x: tuple[float, ...] = ()  # where a curve's points, or a rootogram's bars, stand
+    ticks: tuple[str, ...] = ()  # the names of bars, or of images
+    error: tuple[float, ...] = ()  # how far chance alone moves a curve
+    shape: tuple[int, ...] = ()  # of an image: (channels, height, width)
 
 
 def make_view(
@@ -37,7 +49,69 @@ def make_view(
         if points is None or not points.numel():
             return ()
         points = points.reshape(-1, len(labels))
-        stride = -(-len(points) // _MOST_POINTS)
-        return tuple(map(tuple, points[::stride].T.tolist()))
+        points = points[:: -(-len(points) // _MOST_POINTS)]
+        points = points[points.isfinite().all(1)]
+        return tuple(map(tuple, points.T.tolist())) if len(points) else ()
 
     return View(labels, thinned(data), thinned(model), region, thinned(marked), marks)
+
+
+def bars_view(
+    label: str,
+    ticks: Sequence[str],
+    data: Numbers,
+    model: Numbers,
+    marked: Sequence[int] = (),
+    *,
+    ylabel: str = "% of rows",
+) -> View:
+    """A pair of bars for each tick. `marked` are the places of those that the finding names."""
+    pointed = (_plain(marked),) if marked else ()
+    heights = (_plain(data),), (_plain(model),)
+    return View((label, ylabel), *heights, marked=pointed, kind="bars", ticks=tuple(ticks))
+
+
+def rootogram_view(
+    label: str, values: Numbers, data: Numbers, model: Numbers, region: tuple[Interval, ...] = ()
+) -> View:
+    """How many rows have each of some evenly spaced values, hung from the model's numbers."""
+    counts = (_plain(data),), (_plain(model),)
+    return View((label,), *counts, region, kind="rootogram", x=_plain(values))
+
+
+def curve_view(
+    xlabel: str,
+    ylabel: str,
+    x: Numbers,
+    data: Numbers,
+    model: Numbers,
+    error: Numbers | None = None,
+    *,
+    log_x: bool = False,
+    region: tuple[Interval, ...] = (),
+) -> View:
+    """The data's figure at each x, beside the model's. `error` is one standard error."""
+    return View(
+        (xlabel, ylabel),
+        (_plain(data),),
+        (_plain(model),),
+        region,
+        kind="log curve" if log_x else "curve",
+        x=_plain(x),
+        error=() if error is None else _plain(error),
+    )
+
+
+def image_view(label: str, misfit: Tensor, images: Tensor, captions: Sequence[str]) -> View:
+    """A (channels, height, width) map of the misfit, above a few images of that shape."""
+    stack = torch.cat([misfit[None], images]).nan_to_num().float()
+    stack = torch.nn.functional.avg_pool2d(
+        stack, [-(-side // _LONGEST_SIDE) for side in stack.shape[-2:]]
+    )
+    shown, *worst = map(_plain, stack)
+    shape = tuple(stack.shape[1:])
+    return View((label,), tuple(worst), (shown,), kind="image", ticks=tuple(captions), shape=shape)
+
+
+def _plain(values: Numbers) -> tuple[float, ...]:
+    return tuple(map(float, values.flatten().tolist() if isinstance(values, Tensor) else values))
