@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torchksd._base.workspace import Workspace
-from torchksd._data.sample import read_sample
+from torchksd._data import read_sample
 from torchksd._model.model import Model
 from torchksd.criticism._check import Statistic
 from torchksd.criticism._picks import Picks, wilson_hilferty
@@ -117,8 +117,7 @@ def test_the_stein_pvalue_is_uniform_and_reaches_its_floor():
     values = torch.randn(4, 50).double() * torch.tensor([[1e-3], [1.0], [1.0], [1e3]])
     weights = [1.0, 2**0.5, 3**0.5, 5**0.5]  # in no simple ratio, so that no two ranks tie
     rolled = [values.roll(shift, 1) for shift in range(50)]
-    workspace = Workspace(values.device)
-    pvalues = sorted(decide(v[:, 0], v[:, 1:], 1.0, workspace, weights).pvalue for v in rolled)
+    pvalues = sorted(decide(v[:, 0], v[:, 1:], 1.0, weights).pvalue for v in rolled)
     assert pvalues == [rank / 50 for rank in range(1, 51)]
 
 

@@ -47,6 +47,7 @@ class Check:
         weight: of its statistics beside the other checks'; or, for evidence, its share of α.
         otherwise: why it is skipped, if the source neither offers those nor says why not.
         sees_features: whether it also runs on the user's features.
+        allows_for_groups: whether its own p-value holds for dependent rows.
     """
 
     name: str
@@ -56,3 +57,4 @@ class Check:
     weight: float
     otherwise: Skip | None = None
     sees_features: bool = False
+    allows_for_groups: bool = False

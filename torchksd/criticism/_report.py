@@ -135,7 +135,9 @@ class Criticism:
         titles = titles or ["no finding"] * len(self._views)
         panels: dict[object, tuple[View, str]] = {}
         for view, title in zip(self._views, titles, strict=True):
-            panels.setdefault((view.labels, view.marked, view.kind), (view, title))  # no picture twice
+            panels.setdefault(
+                (view.labels, view.marked, view.kind), (view, title)
+            )  # no picture twice
         return plot_views(list(panels.values())[:_MOST_PANELS], self._headline())
 
     def __repr__(self) -> str:

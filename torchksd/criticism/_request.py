@@ -40,7 +40,15 @@ class Request:
 
     def read(self, device: torch.device | None = None) -> Sample:
         """x and its context. Input that has no device of its own goes to `device`."""
-        return read_sample(self.x, self.context, omit=self.nan_policy == "omit")
+        return read_sample(
+            self.x,
+            self.context,
+            omit=self.nan_policy == "omit",
+            keep=self.nan_policy == "keep",
+            labels=True,
+            mask=self.mask,
+            device=device,
+        )
 
     def workspace(self, device: torch.device) -> Workspace:
         return Workspace(device, self.max_memory, self.progress)

@@ -53,7 +53,11 @@ def separation(pool: Pool) -> tuple[float, float]:
     # Rows i and j each move the other's score. That doubles the variance while the direction is
     # all noise, and stops mattering as the signal grows.
     noise_share = min(1.0, max(noise, 0.0) / max(float(overall @ total.float()), 1e-30))
-    return float(shares.mean()), float(shares.std()) * math.sqrt((1 + noise_share) / pool.n)
+    gaps = shares - shares.mean()
+    if pool.groups is not None:
+        gaps = gaps.new_zeros(int(pool.groups.max()) + 1).index_add_(0, pool.groups, gaps)
+    variance = float(gaps.square().sum()) / (pool.n * max(1, pool.n - 1))
+    return float(shares.mean()), math.sqrt((1 + noise_share) * variance)
 
 
 def _features(pool: Pool) -> tuple[Features, Tensor]:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base import Workspace
-from .._data import Sample, flatten_rows
-from ._check import Explain, Skip
+from .._data import Sample, flatten_rows, read_groups
+from ._check import Check, Explain, Skip
 from ._pool import Pool
 from ._request import Request
 from .findings.account import Account
@@ -48,6 +48,10 @@ class Source:
         """What else the checks may need, such as the model's density."""
         return {}
 
+    def adapt(self, check: Check) -> Check:
+        """The check as this source runs it."""
+        return check
+
     def explain(self, check: str, usual: Explain) -> Account:
         """A finding in this source's own terms, if it has any."""
         return usual()
@@ -62,7 +66,10 @@ class Source:
         return max(FEWEST_COMPANIONS, min(most, _POINTS // n - 1, MOST_NUMBERS // (n * d) - 1))
 
     def pool_of(self, x: Tensor, **own: Any) -> Pool:
-        """From (n, slots, d) points, with all else taken from the sample unless `own` gives it."""
+        """From (n, slots, d) points, with all else taken from the sample unless `own` gives it.
+
+        The pool takes x over, and blanks the cells that do not count.
+        """
         sample = self.sample
         usual = {
             "columns": sample.x_columns(),
@@ -73,4 +80,23 @@ class Source:
             "context": None if sample.context is None else flatten_rows(sample.context).double(),
             "context_columns": sample.context_columns(),
         }
-        return Pool(x=x, seed=self.request.seed, workspace=self.workspace, **usual | own)
+        if "mask" not in own and sample.mask is not None:
+            usual["mask"] = flatten_rows(sample.mask)
+        if "groups" not in own and self.request.groups is not None:
+            usual["groups"] = read_groups(self.request.groups, sample)
+        pool = Pool(x=x, seed=self.request.seed, workspace=self.workspace, **usual | own)
+        if pool.mask is not None:
+            x.masked_fill_(~pool.mask[:, None], math.nan)
+        _match_precision(x)
+        return pool
+
+
+def _match_precision(x: Tensor) -> None:
+    """Where just one side was in float32, round the other too, so that equal values tie."""
+    first = x[:256, :2].nan_to_num()
+    narrow = (first == first.float()).all(0)
+    differs = narrow[0] != narrow[1]
+    if differs.any():
+        for slot in x.unbind(1):
+            rounded = slot.float()
+            slot.copy_(torch.where(differs & rounded.isfinite(), rounded, slot))

@@ -153,5 +153,6 @@ CHECK = Check(
     (Pool, Subject),
     check_outliers,
     weight=0.02,
+    allows_for_groups=True,
     otherwise=Skip("the model has no density"),
 )
