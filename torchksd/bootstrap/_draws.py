@@ -1,6 +1,6 @@
 """The random part of the resamples.
 
-They are drawn in blocks whose size and seed depend only on n and the block's number, so a
+They are drawn in batches whose size and seed depend only on n and the batch's number, so a
 resample is the same under any memory budget and any number of ranks.
 """
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._base import derive, generator, length
 
-_BLOCK_ENTRIES = 2**19
+_BATCH_ENTRIES = 2**19
 Draw = Callable[[int, int], Tensor]  # so many resamples, from a seed
 
 
@@ -53,7 +53,7 @@ class Draws:
         self.indices = indices
         self.flip_probability = flip_probability
         self.total = total if indices is None else len(indices)
-        self._block: _Drawn | None = None  # the last of each, which may be asked for again
+        self._batch: _Drawn | None = None  # the last of each, which may be asked for again
         self._chunk: _Drawn | None = None
 
     def counts(self, part: slice) -> Tensor:
@@ -66,36 +66,36 @@ class Draws:
             indices = torch.randint(self.n, (size, self.n), generator=source, device=self.device)
             return _count(indices, torch.int8)  # a count of 128 has a chance below 1/128!
 
-        return self.blocks("counts", draw, part)
+        return self.in_batches("counts", draw, part)
 
     def multipliers(self, part: slice) -> Tensor:
         """Signs of shape (b, n); for the user's indices, each row's count less 1."""
         if self.indices is not None:
             return self.counts(part) - 1
-        return self.blocks("signs", self._signs, part)
+        return self.in_batches("signs", self._signs, part)
 
-    def blocks(self, stream: str, draw: Draw, part: slice, width: int = 1) -> Tensor:
+    def in_batches(self, stream: str, draw: Draw, part: slice, width: int = 1) -> Tensor:
         """Resamples `part` of what `draw(size, seed)` makes, with `width` numbers a row."""
         if self._chunk is None or not self._chunk.holds(stream, part):
             self._chunk = None  # freed before the next is made
-            size = max(1, _BLOCK_ENTRIES // (self.n * width))
+            size = max(1, _BATCH_ENTRIES // (self.n * width))
             self._chunk = _Drawn(stream, part, self._gather(stream, draw, part, size))
         return self._chunk.select(part)
 
     def _gather(self, stream: str, draw: Draw, part: slice, size: int) -> Tensor:
-        """Resamples `part`, from blocks of `size`."""
+        """Resamples `part`, from batches of `size`."""
         out = None
         for number in range(part.start // size, (part.stop - 1) // size + 1):
             whole = slice(number * size, min(self.total, (number + 1) * size))
-            if self._block is None or not self._block.holds(stream, whole):
+            if self._batch is None or not self._batch.holds(stream, whole):
                 values = draw(length(whole), derive(self.seed, stream, number))
-                self._block = _Drawn(stream, whole, values)
+                self._batch = _Drawn(stream, whole, values)
             wanted = slice(max(part.start, whole.start), min(part.stop, whole.stop))
-            block = self._block.select(wanted)
+            batch = self._batch.select(wanted)
             if wanted == part:
-                return block
-            out = block.new_empty(length(part), *block.shape[1:]) if out is None else out
-            out[wanted.start - part.start : wanted.stop - part.start] = block
+                return batch
+            out = batch.new_empty(length(part), *batch.shape[1:]) if out is None else out
+            out[wanted.start - part.start : wanted.stop - part.start] = batch
         assert out is not None
         return out
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -37,10 +37,17 @@ class Replicator(Protocol):
     def bytes_per_replicate(self) -> int: ...
 
 
+@runtime_checkable
+class Sharing(Protocol):
+    def sharing_blocks(self, draws: Draws) -> tuple[Replicator, Draws]: ...
+
+
 def replicate(
     scheme: Replicator, draws: Draws, share: slice, workspace: Workspace
 ) -> list[Replicates]:
     """The replicates of the resamples in `share`, in chunks that keep within the budget."""
+    if isinstance(scheme, Sharing):
+        scheme, draws = scheme.sharing_blocks(draws)
     chunks = []
     try:
         for part in workspace.slices_to_hold(

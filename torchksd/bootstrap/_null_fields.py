@@ -15,7 +15,8 @@ from ._scheme import FieldScheme, Scheme
 class NullFields:
     """A scheme that has no fields of its own borrows those of `recentered`.
 
-    `refits` are the run's own, where it has any.
+    `refits` are the run's own, where it has any. The fields have a multiplier for each row, so the
+    refits of a run whose rows shared their counts are of no use here.
     """
 
     def __init__(self, scheme: Scheme, draws: Draws, refits: Refits | None) -> None:
@@ -23,7 +24,8 @@ class NullFields:
         self.scheme = scheme if has_fields else Recentered(scheme.fit, scheme.forms)
         self.draws = draws
         self.workspace = scheme.fit.model.workspace
-        if refits is not None and scheme.resamples_rows:
+        shared = isinstance(scheme, FieldScheme) and scheme.shares_blocks(draws)
+        if refits is not None and scheme.resamples_rows and not shared:
             self.refits = refits
 
     @cached_property

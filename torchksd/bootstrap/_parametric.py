@@ -33,7 +33,7 @@ def simulate_and_refit(fit: Fit, draws: Draws, part: slice) -> tuple[Tensor, Ref
     if draws.indices is not None:
         raise ValueError("bootstrap='parametric' simulates new data, so it takes no indices.")
     model = fit.model
-    samples = draws.blocks(
+    samples = draws.in_batches(
         "samples", lambda size, seed: model.draw(fit.theta, size, seed), part, 4 * model.dim
     )
     points = model.to_points(samples)

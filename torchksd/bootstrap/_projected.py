@@ -9,10 +9,11 @@ from torch import Tensor
 from .._base import pseudo_inverse
 from .._model import Jacobian, check_derivatives
 from ..estimators import Fit, Refits
-from ..stein import Field, LazyField, SteinForm, gram_and_loadings, pair_with, quadratic
+from ..stein import BlockGram, Field, LazyField, SteinForm, gram_and_loadings, pair_with, quadratic
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import FieldScheme, scaled
+from ._shared import SharedDraws, Shortcut, after_ones
 
 _MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
@@ -57,14 +58,26 @@ class Projected(FieldScheme):
         return y[0]
 
     def replicates(self, draws: Draws, part: slice) -> Replicates:
-        signs = draws.multipliers(part)
-        signs = torch.cat([torch.ones_like(signs[:1]), signs])
+        signs = after_ones(draws.multipliers(part))
         by_kernel = [
             quadratic([form], (self._project(signs, kernel), len(signs))).values
             for kernel, form in enumerate(self.forms)
         ]
-        values = torch.where(self.alive[:, None], torch.cat(by_kernel), 0.0)
-        return Replicates(values[:, 0], values[:, 1:])
+        return self._replicates(torch.cat(by_kernel))
+
+    def shortcut(self, draws: SharedDraws) -> Shortcut | None:
+        blocks = draws.row_blocks
+        if not self._can_hold(BlockGram.bytes_held(self.forms, blocks.count, self.jacobian.size)):
+            return None
+        betas = [blocks.totals(each) for each in self.coefficients]  # (G, p) for each kernel
+        gram = BlockGram(self.forms, blocks, self.fit.scores, self.jacobian)
+
+        def evaluate(signs: Tensor) -> Replicates:
+            signs = after_ones(signs)
+            coefficients = [torch.cat([signs, -signs @ each], 1) for each in betas]
+            return self._replicates(gram.quadratic(coefficients).values)
+
+        return Shortcut(draws, evaluate, 32 * self.jacobian.size * len(betas))
 
     def caution(self) -> str | None:
         if self.fit.is_own or self.excess.max() < _UNFITTED:
@@ -74,6 +87,10 @@ class Projected(FieldScheme):
             "the converged fit to them that Prefitted() needs, and not rejecting says nothing. "
             "Train for longer; or, to test the model as it stands, use KSDTest on held-out rows."
         )
+
+    def _replicates(self, values: Tensor) -> Replicates:
+        values = torch.where(self.alive[:, None], values, 0.0)
+        return Replicates(values[:, 0], values[:, 1:])
 
     def _project(self, multipliers: Tensor, kernel: int) -> LazyField:
         betas = self.fit.model.workspace.product(multipliers, self.coefficients[kernel])

@@ -6,14 +6,18 @@ import torch
 from torch import Tensor
 
 from .._model import AffineScores, affine_scores
-from ..estimators import Refits
-from ..stein import AffineField, Field, LazyField
+from ..estimators import Fit, Refits
+from ..stein import AffineBlocks, AffineField, Field, LazyField, bytes_per_field
 from ._draws import Draws
+from ._loop import Replicates
 from ._scheme import FieldScheme
+from ._shared import SharedDraws, Shortcut, after_ones, after_zeros, statistic_first
 
 
 class Recentered(FieldScheme):
     """Y = w·S(θ*) − Ŝ and v = w − 1."""
+
+    centers_multipliers = True
 
     def field(self, draws: Draws, part: slice, refits: Refits | None, kernel: int) -> LazyField:
         assert refits is not None
@@ -33,6 +37,28 @@ class Recentered(FieldScheme):
 
         return field
 
+    def shares_blocks(self, draws: Draws) -> bool:
+        return refits_from_totals(self.fit) and super().shares_blocks(draws)
+
+    def shortcut(self, draws: SharedDraws) -> Shortcut | None:
+        """With ε = w − 1 and s(θ) = A(θ)·φ, Y is ε·Ŝ + w·(A(θ*) − A(θ̂))·φ."""
+        fit = self.fit
+        blocks = draws.row_blocks
+        if not self._can_hold(AffineBlocks.bytes_held(self.forms, blocks.count, 1 + fit.model.dim)):
+            return None
+        refit = fit.refit_of_blocks(blocks)
+        features = _affine(fit, fit.theta[None]).features(fit.model.points)
+        form = AffineBlocks(self.forms, blocks, fit.scores, features)
+
+        def evaluate(signs: Tensor) -> Replicates:
+            refits = refit(1 + signs)
+            slopes = _affine(fit, torch.cat([fit.theta[None], refits.thetas])).coefficients
+            signs = torch.where(refits.failed[:, None], torch.nan, signs)
+            found = form.quadratic(after_ones(signs), after_zeros(1 + signs), slopes - slopes[0])
+            return statistic_first(found, refits)
+
+        return Shortcut(draws, evaluate, bytes_per_field(self.forms) + 2 * fit.bytes_per_refit())
+
     def _affine_field(
         self, scores: AffineScores, all_counts: Tensor, one: Tensor, rows: slice
     ) -> AffineField:
@@ -41,6 +67,18 @@ class Recentered(FieldScheme):
         features = scores.features(self.fit.model.points[rows])
         v = counts.double().sub_(one)
         return AffineField(counts, scores.coefficients, features, self.fit.scores[rows], v)
+
+
+def refits_from_totals(fit: Fit) -> bool:
+    """Whether each block's totals give both a refit and its scores."""
+    return fit.can_refit_blocks and affine_scores(fit.model, fit.theta[None]) is not None
+
+
+def _affine(fit: Fit, thetas: Tensor) -> AffineScores:
+    """Their features are centred on the mean of the first θ."""
+    scores = affine_scores(fit.model, thetas)
+    assert scores is not None
+    return scores
 
 
 def _times_minus(weights: Tensor, scores: Tensor, fitted: Tensor) -> Tensor:

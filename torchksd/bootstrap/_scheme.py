@@ -8,9 +8,18 @@ from torch import Tensor
 
 from .._base import length
 from ..estimators import Fit, Refits
-from ..stein import LazyField, SteinForm, batches_of_fields, bytes_per_field, quadratic, score_field
+from ..stein import (
+    LazyField,
+    SteinForm,
+    batches_of_fields,
+    bytes_per_field,
+    is_linear,
+    quadratic,
+    score_field,
+)
 from ._draws import Draws
-from ._loop import Replicates
+from ._loop import Replicates, Replicator
+from ._shared import SharedDraws, Shortcut, suits_blocks
 
 
 class Scheme(ABC):
@@ -54,9 +63,26 @@ class Scheme(ABC):
 class FieldScheme(Scheme):
     """A scheme whose replicate is Q of a field, which is built a few rows at a time."""
 
+    centers_multipliers = False
+
     @abstractmethod
     def field(self, draws: Draws, part: slice, refits: Refits | None, kernel: int) -> LazyField:
         """(Y, v) for the resamples in `part`. Only a projection depends on the kernel."""
+
+    @abstractmethod
+    def shortcut(self, draws: SharedDraws) -> Shortcut | None:
+        """The same replicates from the blocks' totals; None if those do not fit in memory."""
+
+    def shares_blocks(self, draws: Draws) -> bool:
+        return suits_blocks(self.forms, draws)
+
+    def sharing_blocks(self, draws: Draws) -> tuple[Replicator, Draws]:
+        """What makes the replicates, and from which draws. Only the first depends on the budget."""
+        if not self.shares_blocks(draws):
+            return self, draws
+        shared = SharedDraws(draws, self.fit.model.workspace, balanced=self.centers_multipliers)
+        shortcut = self.shortcut(shared) if is_linear(self.forms) else None
+        return shortcut or self, shared
 
     def replicates(self, draws: Draws, part: slice) -> Replicates:
         refits = self.fit.refit(draws.counts(part), part.start) if self.needs_refits else None
@@ -75,6 +101,9 @@ class FieldScheme(Scheme):
 
     def bytes_per_replicate(self) -> int:
         return self.fit.model.n + bytes_per_field(self.forms) + self._refit_bytes()
+
+    def _can_hold(self, size: int) -> bool:
+        return size <= self.fit.model.workspace.max_memory / 2
 
 
 def scaled(weights: Tensor, scores: Tensor) -> Tensor:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
-import torch
+from torch import Tensor
 
 from ..estimators import Fit, Refits
-from ..stein import Field, LazyField, Load, SteinForm, bytes_per_multiplier, multiplied
+from ..stein import BlockGram, Field, LazyField, Load, SteinForm, bytes_per_multiplier, multiplied
 from ._draws import Draws
 from ._loop import Replicates
 from ._scheme import FieldScheme, scaled
+from ._shared import SharedDraws, Shortcut, after_ones
 
 
 class Wild(FieldScheme):
@@ -32,10 +33,17 @@ class Wild(FieldScheme):
 
     def replicates(self, draws: Draws, part: slice) -> Replicates:
         # Cheaper than the field: each tile of h is formed once and meets B columns of ε.
-        signs = draws.multipliers(part)
-        signs = torch.cat([torch.ones_like(signs[:1]), signs])  # ε = 1 gives the statistic
-        values = multiplied(self.forms, self.fit.scores, signs).values
+        values = multiplied(self.forms, self.fit.scores, after_ones(draws.multipliers(part))).values
         return Replicates(values[:, 0], values[:, 1:])
+
+    def shortcut(self, draws: SharedDraws) -> Shortcut:
+        gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
+
+        def evaluate(signs: Tensor) -> Replicates:
+            values = gram.quadratic([after_ones(signs)] * len(self.forms)).values
+            return Replicates(values[:, 0], values[:, 1:])
+
+        return Shortcut(draws, evaluate, 0)
 
     def bytes_per_replicate(self) -> int:
         return bytes_per_multiplier(self.forms)

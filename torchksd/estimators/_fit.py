@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base import FitError, Workspace
 from .._model import Model
+from ..stein import RowBlocks
 
 Influence = Callable[[Tensor], Tensor]  # (b, n) multipliers ε to the (b, p) changes meanᵢ εᵢφᵢ
 
@@ -39,6 +40,7 @@ class Fit(ABC):
 
     failure = "they did not converge or were degenerate"
     is_own = True  # θ̂ was found here, and is not taken on trust
+    can_refit_blocks = False  # True if it has `refit_of_blocks`
 
     def __init__(self, model: Model, theta: Tensor | None = None) -> None:
         self.model = model
@@ -52,6 +54,13 @@ class Fit(ABC):
     def refit(self, weights: Tensor, first: int = 0) -> Refits:
         """For (b, n) weights that sum to n. `first` numbers the first of the resamples."""
         return Refits.from_nan(self._solve(weights), self.theta, self.failure)
+
+    def refit_of_blocks(self, blocks: RowBlocks) -> Callable[[Tensor], Refits]:
+        """A `refit` that takes one weight for each block, and costs nothing per row.
+
+        A fit that has one also takes weights of any sum in `refit`.
+        """
+        raise NotImplementedError
 
     def refit_samples(self, points: Tensor, first: int = 0) -> Refits:
         """For (b, n, d) new samples."""

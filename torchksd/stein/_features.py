@@ -8,11 +8,12 @@ from torch import Tensor
 from .._base import Workspace, length
 from ..kernels import Fourier, fourier_basis
 from ._backward import sum_tiles
-from ._term import ALL, Accumulator, Term
+from ._linear import Embedded, Embedding, LinearTerm
+from ._term import ALL
 from ._values import AnyField, Field, Image, LazyField, LazyImage, Locations, Sums
 
 
-class FeatureTerm(Term):
+class FeatureTerm(LinearTerm):
     def __init__(
         self, part: Fourier, locations: Locations, dtype: torch.dtype, workspace: Workspace
     ) -> None:
@@ -20,7 +21,8 @@ class FeatureTerm(Term):
         drawn = part.frequencies(self.dim, 0 if self.context is None else self.context.shape[1])
         self.frequencies = drawn.points.to(self.z)
         self.context_frequencies = drawn.context.to(self.z)
-        self.features_per_row = 2 * self.frequencies.shape[1]
+        self.features_per_row = self.width = 2 * self.frequencies.shape[1]
+        self.loose = self.z.new_empty(0, dtype=torch.long)
         self.own_trace = self.frequencies.square().sum(0).mean()
 
     def bytes_per_field(self) -> int:
@@ -102,6 +104,15 @@ class FeatureTerm(Term):
         product = stacked @ basis
         return product[..., :-1, :] + self._differentiate(product[..., -1:, :])
 
+    def basis_sums(
+        self, rows: Tensor, u: Tensor, v: Tensor, coordinates: slice = ALL
+    ) -> tuple[Tensor, Tensor]:
+        sums = torch.cat([u, v[:, None]], 1) @ self._basis(self.z, self.context, rows)
+        return sums[:, :-1], self._differentiate(sums[:, -1:], coordinates)
+
+    def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
+        return fields.products, fields.products
+
     def _whole(self, scores: Tensor) -> Tensor:
         def part(term: FeatureTerm, scores: Tensor, rows: slice) -> Tensor:
             tile = scores[..., rows, :]
@@ -114,12 +125,13 @@ class FeatureTerm(Term):
     def own_sums(self, local: Tensor, squared_v: Tensor | int) -> Tensor:
         return local.square().sum((-2, -1)).double() + self.own_trace * squared_v
 
-    def _differentiate(self, features: Tensor) -> Tensor:
+    def _differentiate(self, features: Tensor, coordinates: slice = ALL) -> Tensor:
         """(cos, sin) becomes ω·(−sin, cos)."""
         cosines, sines = features.chunk(2, -1)
-        return torch.cat([-sines * self.frequencies, cosines * self.frequencies], -1)
+        frequencies = self.frequencies[coordinates]
+        return torch.cat([-sines * frequencies, cosines * frequencies], -1)
 
-    def _basis(self, points: Tensor, context: Tensor | None, rows: slice) -> Tensor:
+    def _basis(self, points: Tensor, context: Tensor | None, rows: Tensor | slice) -> Tensor:
         phases = points[..., rows, :] @ self.frequencies
         if context is not None:
             phases = phases + context[rows] @ self.context_frequencies
@@ -132,7 +144,7 @@ class FeatureTerm(Term):
         return self.workspace.slices_in_cache(length(rows), row_bytes, rows.start)
 
 
-class _Embedding(Accumulator):
+class _Embedding(Embedding):
     def __init__(self, term: FeatureTerm, size: int) -> None:
         self.term = term
         self.total = term.z.new_zeros(size, term.dim, term.features_per_row, dtype=torch.float64)
@@ -145,6 +157,9 @@ class _Embedding(Accumulator):
         local = field.in_frame(self.term.frame).to(self.term.dtype)
         self.total[members] += self.term.embed(self._tile[1], local, field.v)
         self.own[members] += self.term.own_sums(local, field.v.square().sum(1))
+
+    def embedded(self) -> Embedded:
+        return Embedded(self.total, self.total[..., :0], self.total[:, 0, :0])
 
     def sums(self, last_pass: bool = True) -> list[Sums]:
         return [self.term.weighted(self.total.square().sum((1, 2)) - self.own, self.own)]

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from .._base import Workspace, length, split
 from .._data import flatten_rows
-from ..kernels import Kernel, fit_frame, structure
+from ..kernels import Fourier, Kernel, Radial, fit_frame, structure
 from ._choice import Setting, build_term
 from ._scales import Share, share_work
 from ._term import Term
 from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
 
 _CONTEXT_SCALE = 0.5
+_LOW_RANK_COLUMNS = 2  # in more, with the context's, a kernel's matrix seldom has low rank
 _FEWEST_COLUMNS = 2500  # a narrower matrix product is slower
 
 
@@ -95,6 +96,18 @@ class SteinForm:
     @property
     def is_low_rank(self) -> bool:
         return self.terms != self._exact_terms
+
+    @property
+    def is_likely_linear(self) -> bool:
+        """Whether features or low rank should serve. It does not depend on the memory budget."""
+        context = self.locations.context
+        narrow = self.dim + (0 if context is None else context.shape[1]) <= _LOW_RANK_COLUMNS
+        low_rank = narrow or self.n > self.workspace.max_exact_rows  # else it would be refused
+        return all(
+            isinstance(part, Fourier)
+            or (low_rank and isinstance(part, Radial) and part.curvature is not None)
+            for part in structure(self.kernel)
+        )
 
     @property
     def divisor(self) -> int:
@@ -239,7 +252,11 @@ def _collect(forms: Sequence[SteinForm], shares: list[Share], sums: list[list[Su
     for share, given in zip(shares, sums, strict=True):
         for owner, each in zip(share.owners, given, strict=True):
             by_form[owner].append(each)
-    totals = [add_up(parts) for parts in by_form]
+    return from_sums(forms, [add_up(parts) for parts in by_form])
+
+
+def from_sums(forms: Sequence[SteinForm], totals: Sequence[Sums]) -> Quadratics:
+    """Q, from each form's sums over pairs of rows."""
     values = [form._combine([total]) for form, total in zip(forms, totals, strict=True)]
     v_form = [(total.off + total.on) / forms[0].n for total in totals]
     return Quadratics(torch.stack(values), torch.stack(v_form))

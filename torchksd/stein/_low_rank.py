@@ -21,8 +21,9 @@ from torch import Tensor
 from .._base import identity, length
 from ..kernels import Radial
 from ._costs import Costs
+from ._linear import Embedded, Embedding, LinearTerm
 from ._pivots import Space, Span, find_span
-from ._term import ALL, Accumulator, Term
+from ._term import ALL, Term
 from ._values import AnyField, Field, Image, LazyField, LazyImage, Load, Locations, Sums
 
 _FEWEST_PIVOTS = 8  # times d²; with less room than this, a search would not succeed
@@ -43,7 +44,7 @@ def low_rank_term(exact: Term, part: Radial, locations: Locations, load: Load) -
     return None if span is None else LowRankTerm(exact, locations, space, span)
 
 
-class LowRankTerm(Term):
+class LowRankTerm(LinearTerm):
     """Works in float64 whatever the data's dtype, since L⁻¹ magnifies rounding errors."""
 
     def __init__(self, exact: Term, locations: Locations, space: Space, span: Span) -> None:
@@ -55,7 +56,6 @@ class LowRankTerm(Term):
         self.rank = len(span.factor)
         self.loose = span.loose
         self._loose_list: list[int] = span.loose.tolist()
-        self.spanned = torch.ones_like(self.z[:, 0]).index_fill_(0, span.loose, 0.0)
         self.elements = span.pivots.join(space.elements_at(span.loose))
         self.width = len(self.elements.rows)
         self.features_per_row = space.bytes_per_row(self.width) // 24
@@ -96,7 +96,7 @@ class LowRankTerm(Term):
     def coordinate_sums(self, scores: Tensor) -> Sums:
         ones = torch.ones_like(scores[:, 0])
         whole = self._project(lambda rows: Field(scores[None, rows], ones[None, rows]), 1)
-        left, right = (self._named_axes(part[0]) for part in whole.factors())
+        left, right = (self._named_axes(part[0]) for part in self.factors(whole.embedded()))
         own = self._named_axes(self.local(scores)).square() + self.own_trace / self.dim
         return self.weighted((left * right).sum(1) - own @ self.spanned, own.sum(1))
 
@@ -122,19 +122,49 @@ class LowRankTerm(Term):
         return which, self.loose[which] - rows.start
 
     def basis_at(self, rows: slice) -> Tensor:
-        """Each column's element and its gradient, of shape (rows, 1 + d, width).
+        """Each column's element and its gradient, of shape (rows, 1 + d, width)."""
+        basis = self.space.evaluate(self.elements, rows)
+        which, places = self.loose_in(rows)
+        if length(which):
+            basis[places] *= self._meetings(self.loose[which])
+        return basis
+
+    def basis_sums(
+        self, rows: Tensor, u: Tensor, v: Tensor, coordinates: slice = ALL
+    ) -> tuple[Tensor, Tensor]:
+        basis = self.space.evaluate(self.elements, rows.flatten())
+        if len(self.loose):
+            basis *= self._meetings(rows.flatten())
+        basis = basis.unflatten(0, rows.shape)
+        gradients = v[:, None] @ basis[:, :, 1:].flatten(2)
+        return u @ basis[:, :, 0], gradients.view(len(v), self.dim, -1)[:, coordinates]
+
+    def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
+        whitened = self.whiten(fields.products)
+        left = torch.cat([whitened, 2 * self.loose_weights(fields, coordinates)], -1)
+        return left, torch.cat([whitened, fields.products[..., self.rank :]], -1)
+
+    def whiten(self, products: Tensor) -> Tensor:
+        """L⁻¹E, of shape (b, d, rank)."""
+        products = products[..., : self.rank]
+        solved = torch.linalg.solve_triangular(self.factor, products.flatten(0, 1).T, upper=False)
+        return solved.T.reshape(products.shape)
+
+    def loose_weights(self, fields: Embedded, coordinates: slice = ALL) -> Tensor:
+        """Component c of a loose row's η is Y_c·k(z,·) + v·∂_c k(z,·)."""
+        directions = identity(self.dim, fields.loose_v)[coordinates, None]
+        on_gradient = fields.loose_v[:, None, :, None] * directions
+        return torch.cat([fields.loose_y[..., None], on_gradient], -1).flatten(2)
+
+    def _meetings(self, rows: Tensor) -> Tensor:
+        """The weight of each column at each of some rows, of shape (rows, 1, width).
 
         A loose row meets neither the pivots nor itself. It meets the other loose rows at half
         weight, since every pair in the loose columns is counted twice.
         """
-        basis = self.space.evaluate(self.elements, rows)
-        which, places = self.loose_in(rows)
-        if length(which):
-            owners = self.elements.rows[self.rank :]
-            weights = basis.new_zeros(len(places), 1, self.width)
-            weights[:, 0, self.rank :] = 0.5 * (owners != self.loose[which, None])
-            basis[places] *= weights
-        return basis
+        weights = self.z.new_zeros(len(rows), 1, self.width)
+        weights[:, 0, self.rank :] = 0.5 * (self.elements.rows[self.rank :] != rows[:, None])
+        return weights.clamp_min_(self.spanned[rows, None, None])
 
     def bases(self, rows: slice, numbers_per_row: int) -> Iterator[Tensor]:
         """`basis_at`, a tile at a time."""
@@ -152,7 +182,7 @@ class LowRankTerm(Term):
         return self.workspace.slices_in_cache(length(rows), row_bytes, rows.start)
 
 
-class _Projection(Accumulator):
+class _Projection(Embedding):
     """b fields in the kernel's frame, as their E and their values at the loose rows."""
 
     def __init__(self, term: LowRankTerm, size: int) -> None:
@@ -197,17 +227,14 @@ class _Projection(Accumulator):
 
     def sums(self, last_pass: bool = True) -> list[Sums]:
         term = self.term
-        left, right = self.factors()
+        left, right = term.factors(self.embedded())
         off = (left * right).sum((1, 2)) - self.spanned_own
         loose_own = self.loose_y.square().sum((1, 2))
         loose_own += term.own_trace * self.loose_v.square().sum(1)
         return [term.weighted(off, self.spanned_own + loose_own)]
 
-    def factors(self) -> tuple[Tensor, Tensor]:
-        """Two (b, d, width) tensors whose product sums to all pairs but the loose rows' own."""
-        whitened = self._whitened()
-        left = torch.cat([whitened, 2 * self._loose_weights()], -1)
-        return left, torch.cat([whitened, self.products[..., self.term.rank :]], -1)
+    def embedded(self) -> Embedded:
+        return Embedded(self.products, self.loose_y, self.loose_v)
 
     def image(self, rows: slice, *, with_own: bool) -> tuple[Tensor, Tensor]:
         """F of shape (b, d, rows) and f of shape (b, rows). `with_own` concerns the loose rows."""
@@ -232,23 +259,10 @@ class _Projection(Accumulator):
     @cached_property
     def _weights(self) -> Tensor:
         """The fields' sums as combinations of the columns' elements, of shape (b, d, width)."""
-        whitened = self._whitened()
+        whitened = self.term.whiten(self.products)
         on_pivots = torch.linalg.solve_triangular(
             self.term.factor, whitened.flatten(0, 1), upper=False, left=False
         )
-        return torch.cat([on_pivots.view_as(whitened), self._loose_weights()], -1)
-
-    def _whitened(self) -> Tensor:
-        """L⁻¹E, of shape (b, d, rank)."""
-        products = self.products[..., : self.term.rank]
-        solved = torch.linalg.solve_triangular(
-            self.term.factor, products.flatten(0, 1).T, upper=False
+        return torch.cat(
+            [on_pivots.view_as(whitened), self.term.loose_weights(self.embedded())], -1
         )
-        return solved.T.reshape(products.shape)
-
-    def _loose_weights(self) -> Tensor:
-        """Component c of a loose row's η is Y_c·k(z,·) + v·∂_c k(z,·)."""
-        on_gradient = (
-            self.loose_v[:, None, :, None] * identity(self.term.dim, self.loose_v)[:, None]
-        )
-        return torch.cat([self.loose_y[..., None], on_gradient], -1).flatten(2)
