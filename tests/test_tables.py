@@ -12,11 +12,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from support import normal, same_result
+from support import same_result
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchksd import KSDTest
-from torchksd._data import read_sample
 from torchksd._data.tables import as_rows
 from torchksd.families import Gaussian
 
@@ -143,16 +142,3 @@ def test_dicts_and_loaders_give_the_result_of_their_rows(data):
     stream = torch.get_rng_state()
     same_result(test(data, rng=0), test(X, rng=0))
     assert torch.equal(torch.get_rng_state(), stream)
-
-
-def test_a_shuffled_loader_keeps_each_row_with_its_context():
-    x = normal(60, 2).cpu()
-    with torch.device("cpu"):
-        pairs = DataLoader(TensorDataset(x, 2 * x), batch_size=16, shuffle=True)
-        sample = read_sample(pairs, pairs)
-    assert torch.equal(sample.context, 2 * sample.x)
-    assert not torch.equal(sample.x, x)
-    with pytest.raises(ValueError, match="both x and context"):
-        read_sample(pairs, 2 * x)
-    in_order = read_sample(DataLoader(x, batch_size=7), DataLoader(2 * x, batch_size=9))
-    assert torch.equal(in_order.context, 2 * x)

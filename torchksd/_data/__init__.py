@@ -2,8 +2,16 @@
 
 from .codebook import Codebook, match_names
 from .columns import Column, Kind, column_names
-from .grid import Grid, Resolution, Window, apparent_steps, parse_resolution, stated_grid
-from .loaders import is_loader
+from .grid import (
+    Grid,
+    Resolution,
+    Window,
+    apparent_steps,
+    grid_origin,
+    parse_resolution,
+    stated_grid,
+)
+from .loaders import batches, is_loader, row_numbers
 from .reading import read_chains, read_groups, read_mask, read_sample
 from .sample import Sample, join_samples
 from .tables import Columns, as_rows, column_label, flatten_rows, has_device

@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import one_of, positive_float
+from .._base import one_of, positive_float, warn
+from .indexes import Warn
 from .tables import Columns, column_label
 
 # How far a cell reaches below its recorded value, in steps.
 _REACH_BELOW = {"nearest": 0.5, "up": 1.0, "down": 0.0}
 _INSPECTED_ROWS = 2000
+_MOST_OFFSET = 0.15  # in steps; a value such as 1/60 is often written with few digits
 
 Resolution = float | tuple[float, ...] | None
 
@@ -76,7 +78,9 @@ def parse_resolution(resolution: Any, rounding: Any) -> Resolution:
     return tuple(positive_float("resolution", step or 0, or_zero=True) for step in steps)
 
 
-def stated_grid(x: Tensor, resolution: Resolution, rounding: str, columns: Columns) -> Grid | None:
+def stated_grid(
+    x: Tensor, resolution: Resolution, rounding: str, columns: Columns, warn: Warn = warn
+) -> Grid | None:
     """The grid that the user states for (n, D) rows, which must lie on it."""
     if resolution is None:
         return None
@@ -86,15 +90,37 @@ def stated_grid(x: Tensor, resolution: Resolution, rounding: str, columns: Colum
             "number, or one for each column, with 0 for a column that was not rounded."
         )
     step = x.new_tensor(resolution).expand(x.shape[1])
-    stray = (step > 0) & (_share_on_grid(value_gaps(x), step) < 0.8)
-    if stray.any():
-        index = int(stray.nonzero()[0])
+    origin = grid_origin(x, step)
+    strays = (step > 0) & (_offsets(x.detach(), origin, step).abs() > _MOST_OFFSET)
+    # A few stray rows must not hide the grid of a column that has few values.
+    tidied = torch.where(strays & (strays.sum(0) <= 0.05 * len(x)), origin, x)
+    no_grid = (step > 0) & (_share_on_grid(value_gaps(tidied), step) < 0.8)
+    if no_grid.any():
+        index = int(no_grid.nonzero()[0])
         raise ValueError(
             f"In x, {column_label(index, columns)} does not lie on a grid of "
             f"{float(step[index]):g}. Give resolution= the step in which each column was recorded, "
             "with 0 for one that was not rounded."
         )
-    return Grid(step, x[0].detach(), rounding) if step.any() else None
+    if strays.any():
+        row, index = strays.nonzero()[0].tolist()
+        warn(
+            f"In x, row {row} is {float(x[row, index]):g} in {column_label(index, columns)}, which "
+            f"is off the grid of {float(step[index]):g} that most rows lie on. In all, "
+            f"{int(strays.any(1).sum())} of {len(x)} rows are off it. Correct or remove them."
+        )
+    return Grid(step, origin, rounding) if step.any() else None
+
+
+def grid_origin(x: Tensor, step: Tensor) -> Tensor:
+    """For each of the D columns, its first value that lies on the grid which most rows share."""
+    rows = _inspected(x)
+    angles = 2 * math.pi * rows / step
+    centre = angles.sin().nansum(0).atan2(angles.cos().nansum(0)) * step / (2 * math.pi)
+    offsets = _offsets(rows, centre, step)
+    distances = (offsets - offsets.nanmedian(0).values).abs()
+    typical = distances <= 3 * distances.nanmedian(0).values + 1e-9
+    return rows.gather(0, typical.byte().argmax(0, keepdim=True))[0].nan_to_num(0.0)
 
 
 def apparent_steps(x: Tensor) -> Tensor:
@@ -108,15 +134,28 @@ def apparent_steps(x: Tensor) -> Tensor:
 
 
 def value_gaps(x: Tensor) -> Tensor:
-    """The (D, m) gaps between each column's sorted values, among evenly spaced rows."""
-    rows = x.detach()[:: -(-len(x) // _INSPECTED_ROWS)].T.contiguous()
+    """The (D, m) gaps between each column's sorted values, among evenly spaced rows.
+
+    A missing cell gives a gap of NaN.
+    """
+    rows = _inspected(x).T.contiguous()
     gaps = rows.sort(1).values.diff(dim=1)
     # One grid value may have been reached by two roundings.
-    return torch.where(gaps > 1e-14 * rows.abs().amax(1, keepdim=True), gaps, 0.0)
+    return torch.where(gaps <= 1e-14 * rows.nan_to_num().abs().amax(1, keepdim=True), 0.0, gaps)
+
+
+def _inspected(x: Tensor) -> Tensor:
+    return x.detach()[:: -(-len(x) // _INSPECTED_ROWS)]
+
+
+def _offsets(x: Tensor, origin: Tensor, step: Tensor) -> Tensor:
+    """From the nearest value of the grid, in steps."""
+    steps = (x - origin) / step
+    return steps - steps.round()
 
 
 def _share_on_grid(gaps: Tensor, step: Tensor) -> Tensor:
     """Of the gaps between distinct values, those that are a whole number of steps."""
     steps = gaps / step[:, None]
-    stray = (gaps > 0) & (((steps - steps.round()).abs() > 0.15) | (steps < 0.5))
+    stray = (gaps > 0) & (((steps - steps.round()).abs() > _MOST_OFFSET) | (steps < 0.5))
     return 1 - stray.sum(1) / (gaps > 0).sum(1).clamp_min(1)

@@ -1,12 +1,12 @@
 """pandas' row labels. Rows are paired by position, so the labels must not say otherwise."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._base import warn
-
 Index = np.ndarray | None
+Warn = Callable[[str], None]  # such as a workspace's, which also keeps the warning for the result
 
 
 def index_of(data: Any) -> Index:
@@ -16,7 +16,9 @@ def index_of(data: Any) -> Index:
     return np.array(list(map(str, labels))) if labels.dtype.kind == "O" else labels
 
 
-def check_indexes(first: Index, first_name: str, second: Index, second_name: str) -> None:
+def check_indexes(
+    first: Index, first_name: str, second: Index, second_name: str, warn: Warn
+) -> None:
     """Refuse the same labels in another order, and warn of other labels.
 
     Aligning would not be safe. An index 0, 1, 2, ... may have been reset after a shuffle, and a

@@ -1,77 +1,196 @@
-"""Collecting the batches of a `DataLoader`."""
+"""Going through a `DataLoader` once, in its data set's order, without changing anything."""
 
-from collections.abc import Mapping
+import copy
+import itertools
+import math
+from collections.abc import Iterator, Sized
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, SequentialSampler
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    TensorDataset,
+    default_convert,
+)
+
+from .._base import derive, generator, seeded, warn
+from .collation import collate, collate_with, has_parts, join, look_like_rows, shapes_in
+from .indexes import Warn
+
+# A stream that does not give its length is taken to have no end beyond either of these.
+_MOST_ITEMS = 200_000
+_MOST_NUMBERS = 2**26
+_CPU = torch.device("cpu")
 
 
 def is_loader(data: Any) -> bool:
     return isinstance(data, DataLoader | Dataset)
 
 
-def collect_loaders(x: Any, context: Any) -> tuple[Any, Any]:
+def batches(data: DataLoader | Dataset, *, pairs: bool = False, warn: Warn = warn) -> Iterator[Any]:
+    """Each batch: a tensor, a dict, or parts such as (x, context).
+
+    Rows come in the data set's order, even from a loader that shuffles. Random transforms give the
+    same result each time, and no random stream moves. `pairs` says that items are (x, context).
+    """
+    loader = _as_loader(data)
+    own = copy.copy(loader)  # of the user's class, which may do more to each batch
+    changes: dict[str, Any] = {"generator": generator(0), "persistent_workers": False}
+    is_batched = loader.batch_sampler is not None
+    if is_batched:
+        changes["collate_fn"] = partial(collate_with, loader.collate_fn, pairs)
+    elif loader.collate_fn is default_convert:
+        changes["collate_fn"] = _as_it_is
+    if isinstance(loader.dataset, IterableDataset):
+        if loader.drop_last:
+            warn(_dropped("any rows in a last, short batch"))
+    else:
+        keys, size, n_dropped = _visited(loader)
+        if n_dropped:
+            warn(_dropped(f"the last {n_dropped} of {len(keys) + n_dropped} rows"))
+        order = keys if size is None else BatchSampler(keys, size, drop_last=False)
+        changes["batch_sampler" if is_batched else "sampler"] = order
+        is_batched = size is not None
+    vars(own).update(changes)  # a DataLoader refuses to have these set
+
+    holds_rows = isinstance(loader.dataset, Tensor | np.ndarray | TensorDataset)
+    are_rows = None
+    for chunk in _chunks(own):
+        if are_rows is None:
+            are_rows = not is_batched and (holds_rows or look_like_rows(chunk))
+        if are_rows:
+            yield collate(chunk, pairs)
+        else:
+            yield from chunk if loader.batch_sampler is not None else map(_converted, chunk)
+    if are_rows is None:
+        raise ValueError("The DataLoader yields no batch.")
+
+
+def row_numbers(data: Any) -> Tensor | None:
+    """The data set's own number for each row of `batches`, if a sampler picks only some rows."""
+    if not isinstance(data, DataLoader) or isinstance(data.dataset, IterableDataset):
+        return None
+    keys = _visited(data)[0]
+    if not all(isinstance(key, int) for key in keys) or keys == list(range(len(keys))):
+        return None
+    return torch.tensor(keys, device=_CPU)
+
+
+def collect(data: DataLoader | Dataset, *, pairs: bool = False, warn: Warn = warn) -> list[Any]:
+    """Each part of the batches, joined over the batches."""
+    found = [
+        batch if has_parts(batch) else [batch] for batch in batches(data, pairs=pairs, warn=warn)
+    ]
+    return [join(parts) for parts in zip(*found, strict=True)]
+
+
+def collect_loaders(x: Any, context: Any, warn: Warn) -> tuple[Any, Any]:
     """x and the context, with a loader replaced by its rows.
 
-    Of a batch that is a tuple, x is the first item. If the context is the same loader, it is the
-    second, from the same pass.
+    Of a batch that has parts, x is the first. If the context is the same loader, it is the second.
     """
     if is_loader(x) and context is x:
-        items = collect(x, "x")
-        if len(items) < 2:
+        parts = collect(x, pairs=True, warn=warn)
+        if len(parts) < 2:
             raise ValueError(
                 "To be both x and context, a DataLoader must yield (x, context) pairs."
             )
-        return items[0], items[1]
-    for data in (x, context):
-        if context is not None and isinstance(data, DataLoader) and _shuffles(data):
-            raise ValueError(
-                "The DataLoader does not go through its rows in order, so x and context would not "
-                "match. Pass one loader of (x, context) pairs as both x and context."
-            )
+        return parts[0], parts[1]
+    if context is not None and any(row_numbers(data) is not None for data in (x, context)):
+        raise ValueError(
+            "The DataLoader's sampler picks only some rows, so x and context may not match. Pass "
+            "one loader of (x, context) pairs as both x and context."
+        )
     if is_loader(context):
-        items = collect(context, "context")
-        if len(items) > 1:
+        parts = collect(context, warn=warn)
+        if len(parts) > 1:
             raise ValueError(
                 "The context's DataLoader yields several items. Pass one loader of (x, context) "
                 "pairs as both x and context."
             )
-        context = items[0]
-    return (collect(x, "x")[0] if is_loader(x) else x), context
+        context = parts[0]
+    return (collect(x, warn=warn)[0] if is_loader(x) else x), context
 
 
-def collect(loader: DataLoader | Dataset, name: str) -> list[Any]:
-    """Each item of the batches, joined over the batches."""
-    if isinstance(loader, Dataset):
-        loader = DataLoader(loader, batch_size=1024)
-    with torch.random.fork_rng(devices=[]):  # making the iterator draws a seed for its workers
+def _as_loader(data: DataLoader | Dataset) -> DataLoader:
+    return data if isinstance(data, DataLoader) else DataLoader(data, batch_size=256)
+
+
+def _visited(loader: DataLoader) -> tuple[list[Any], int | None, int]:
+    """The keys of one pass, sorted; the size of a batch of keys; and how many drop_last drops."""
+    sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    is_plain = type(sampler) is BatchSampler
+    inner = sampler.sampler if is_plain else sampler
+    if inner is loader.sampler and not isinstance(loader.dataset, Sized):
+        raise TypeError("The DataLoader's data set has no length. Give it a __len__.")
+    # One key more than there are rows shows a sampler that repeats itself.
+    most = len(loader.dataset) + 1 if isinstance(loader.dataset, Sized) else _MOST_ITEMS
+    with seeded(0, _CPU), _CPU, ExitStack() as restore:
+        for owner in (inner, getattr(inner, "sampler", None)):
+            stream = getattr(owner, "generator", None)
+            if isinstance(stream, torch.Generator):
+                restore.callback(stream.set_state, stream.get_state())
+        drawn = list(itertools.islice(inner, most))
+    drawn = [key.tolist() if hasattr(key, "tolist") else key for key in drawn]
+    size = sampler.batch_size if is_plain else None
+    if drawn and not is_plain and (loader.batch_sampler is not None or type(drawn[0]) is list):
+        size = max(map(len, drawn))
+        drawn = [key.item() if hasattr(key, "item") else key for keys in drawn for key in keys]
+    if len(set(drawn)) < len(drawn):
+        raise ValueError(
+            "The DataLoader's sampler repeats rows, or has no end, and repeated rows would make "
+            "any model look wrong. Pass the loader's dataset instead."
+        )
+    n_dropped = len(drawn) % sampler.batch_size if is_plain and sampler.drop_last else 0
+    return sorted(drawn)[: len(drawn) - n_dropped], size, n_dropped
+
+
+def _chunks(loader: DataLoader) -> Iterator[list[Any]]:
+    """What the loader yields, several at a time, since guarding the random streams is slow."""
+    dataset = loader.dataset
+    most_items, most_numbers = math.inf, math.inf
+    if isinstance(dataset, IterableDataset) and isinstance(dataset, Sized):
+        most_items = max(_MOST_ITEMS, 2 * len(dataset))  # that length may be only an estimate
+    elif isinstance(dataset, IterableDataset):
+        most_items, most_numbers = _MOST_ITEMS, _MOST_NUMBERS
+    with seeded(derive(0, "loader"), _CPU):
         iterator = iter(loader)
-    batches = [batch if isinstance(batch, list | tuple) else [batch] for batch in iterator]
-    if not batches:
-        raise ValueError(f"The DataLoader for {name} yields no batch.")
-    unbatched = loader.batch_sampler is None and _yields_rows(batches)
-    return [_join(list(parts), unbatched) for parts in zip(*batches, strict=True)]
+    n_items = n_numbers = 0
+    for index in itertools.count(1):
+        chunk, before = [], n_numbers
+        with seeded(derive(0, "loader", index), _CPU):
+            for batch in iterator:
+                chunk.append(batch)
+                n_items += loader.batch_size or 1
+                n_numbers += sum(map(math.prod, shapes_in(batch)))
+                if len(chunk) == 256 or n_numbers - before > 2**18:
+                    break
+        if not chunk:
+            return
+        if n_items > most_items + (loader.batch_size or 0) or n_numbers > most_numbers:
+            raise ValueError(
+                f"The DataLoader seems to have no end: it was still going after {n_items:,} items. "
+                "Take some of its batches with itertools.islice and join them. If it does end, "
+                "give its data set a __len__."
+            )
+        yield chunk
 
 
-def _shuffles(loader: DataLoader) -> bool:
-    sampler = getattr(loader.batch_sampler, "sampler", loader.batch_sampler or loader.sampler)
-    streams = isinstance(loader.dataset, torch.utils.data.IterableDataset)
-    return not (streams or isinstance(sampler, SequentialSampler))
+def _converted(batch: Any) -> Any:
+    is_list_of_rows = isinstance(batch, list) and not has_parts(batch)
+    return collate(batch) if is_list_of_rows else default_convert(batch)
 
 
-def _yields_rows(batches: list[Any]) -> bool:
-    """With batch_size=None, a data set may yield whole batches or single rows."""
-    first = batches[0][0]
-    return isinstance(first, Tensor) and first.ndim < 2 and len({b[0].shape for b in batches}) == 1
+def _as_it_is(item: Any) -> Any:
+    return item
 
 
-def _join(parts: list[Any], unbatched: bool) -> Any:
-    if isinstance(parts[0], Mapping):
-        return {key: _join([part[key] for part in parts], unbatched) for key in parts[0]}
-    if isinstance(parts[0], Tensor):
-        return torch.stack(parts) if unbatched or parts[0].ndim == 0 else torch.cat(parts)
-    if unbatched or isinstance(parts[0], int | float):
-        return parts
-    return [row for part in parts for row in part]
+def _dropped(rows: str) -> str:
+    return f"The DataLoader has drop_last=True, so {rows} are left out. Turn it off to check all."

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base import warn
 from .codebook import match_names
-from .indexes import Index, check_indexes
-from .loaders import collect_loaders, is_loader
+from .indexes import Index, Warn, check_indexes
+from .loaders import collect_loaders, is_loader, row_numbers
 from .sample import Sample
 from .tables import (
     Columns,
@@ -43,13 +44,16 @@ def read_sample(
     With `labels`, columns may hold text, categories, dates and durations. Input that has no device
     of its own goes to `device`.
     """
-    from_loader = is_loader(x)
-    x, context = collect_loaders(x, context)
-    table = read_table(x)
+    from_loader, numbers = is_loader(x), row_numbers(x)
+    warnings: list[str] = []
+    x, context = collect_loaders(x, context, warnings.append)
+    table = read_table(x, warn=warnings.append)
     if len(table.rows) and table.rows.numel() == 0:
         raise ValueError(f"x has shape {tuple(table.rows.shape)}, so it has no columns.")
+    if numbers is not None and len(numbers) != len(table.rows):
+        numbers = None  # the data set's items are not single rows
     if mask is not None:
-        mask = read_mask(mask, table.rows.shape, table.names, table.row_index)
+        mask = read_mask(mask, table.rows.shape, table.names, table.row_index, warnings.append)
         table = _without_masked_text(table, mask)
     if not labels:
         require_numbers(table, "x")
@@ -63,7 +67,7 @@ def read_sample(
     if mask is not None:
         mask = mask.to(rows.device)
         rows, counted = rows.where(mask, math.nan), rows.where(mask, 0.0)
-    kept = _usable_rows(counted, "x", table.names, policy, labels)
+    kept = _usable_rows(counted, "x", table.names, policy, labels, numbers)
     if mask is not None:
         kept &= flatten_rows(mask).any(1)
     sample = Sample(
@@ -75,21 +79,25 @@ def read_sample(
         mask=mask,
         given_dtype=table.rows.dtype,
         row_index=table.row_index,
+        row_numbers=None if numbers is None else numbers.to(rows.device),
     )
     if context is not None:
-        given = read_table(context, "context")
+        given = read_table(context, "context", warn=warnings.append)
         if not labels:
             require_numbers(given, "context")
-        _require_one_for_each_row(given, "context", len(rows), table.row_index)
+        _require_one_for_each_row(given, "context", len(rows), table.row_index, warnings.append)
         context = with_local_dates(given.rows, given.codings)
         context = (context if differentiable else context.detach()).to(rows.device)
         context = context.double() if context.is_floating_point() else context
         counted = flatten_rows(context).masked_fill(~kept[:, None], 0)
-        kept &= _usable_rows(counted, "context", given.names, policy, labels)
+        kept &= _usable_rows(counted, "context", given.names, policy, labels, numbers)
         codings = given.codings or None
         sample = replace(
             sample, context=context, context_names=given.names, context_codings=codings
         )
+    for text in warnings:
+        warn(text)
+    sample = replace(sample, warnings=tuple(warnings))
     return _only(sample, kept) if omit or mask is not None else sample
 
 
@@ -125,7 +133,11 @@ def read_chains(
 
 
 def read_mask(
-    mask: Any, shape: Sequence[int], names: Columns = None, row_index: Index = None
+    mask: Any,
+    shape: Sequence[int],
+    names: Columns = None,
+    row_index: Index = None,
+    warn: Warn = warn,
 ) -> Tensor:
     """Which cells count, as booleans of x's `shape`. A mask may leave out x's last axes."""
     table = read_table(mask, "mask")
@@ -135,7 +147,7 @@ def read_mask(
         raise ValueError(
             "mask must hold only booleans, or 0 and 1, with True or 1 in each cell that counts."
         )
-    _require_one_for_each_row(table, "mask", shape[0], row_index)
+    _require_one_for_each_row(table, "mask", shape[0], row_index, warn)
     given = tuple(cells.shape)
     order = match_names(names, table.names, "mask") if len(given) == len(shape) == 2 else None
     cells = cells if order is None else cells[:, order]
@@ -152,14 +164,16 @@ def read_mask(
     return cells.bool().expand(*shape).contiguous()
 
 
-def read_groups(groups: Any, sample: Sample) -> Tensor:
+def read_groups(groups: Any, sample: Sample, warn: Warn = warn) -> Tensor:
     """The group of each row of the sample, as codes 0, 1, ... in the order of the labels."""
     table = read_table(groups, "groups")
     if table.rows.shape[1:].numel() != 1:
         raise ValueError(
             f"groups must have one label for each row; got shape {tuple(table.rows.shape)}."
         )
-    _require_one_for_each_row(table, "groups", len(sample) + sample.n_omitted, sample.row_index)
+    _require_one_for_each_row(
+        table, "groups", len(sample) + sample.n_omitted, sample.row_index, warn
+    )
     labels = sample.of_kept_rows(table.rows.detach().flatten().to(sample.x.device))
     if labels.isnan().any():
         raise ValueError(
@@ -170,10 +184,12 @@ def read_groups(groups: Any, sample: Sample) -> Tensor:
     return codes
 
 
-def _require_one_for_each_row(table: Table, name: str, n: int, row_index: Index) -> None:
+def _require_one_for_each_row(
+    table: Table, name: str, n: int, row_index: Index, warn: Warn
+) -> None:
     if len(table.rows) != n:
         raise ValueError(f"{name} has {len(table.rows)} rows and x has {n}; give one for each row.")
-    check_indexes(row_index, "x", table.row_index, name)
+    check_indexes(row_index, "x", table.row_index, name, warn)
 
 
 def _without_masked_text(table: Table, mask: Tensor) -> Table:
@@ -192,12 +208,20 @@ def _without_masked_text(table: Table, mask: Tensor) -> Table:
     return table._replace(rows=flat.reshape(table.rows.shape), codings=codings)
 
 
-def _usable_rows(rows: Tensor, name: str, columns: Columns, policy: str, can_keep: bool) -> Tensor:
+def _usable_rows(
+    rows: Tensor,
+    name: str,
+    columns: Columns,
+    policy: str,
+    can_keep: bool,
+    numbers: Tensor | None = None,
+) -> Tensor:
     flat = flatten_rows(rows)
     bad = flat.isinf() if policy == "keep" else ~flat.isfinite()
     if policy != "omit" and bad.any():
         row, column = bad.nonzero()[0].tolist()
         is_missing = bool(flat[row, column].isnan())
+        row = row if numbers is None else int(numbers[row])
         remedy = "Remove them, or pass nan_policy='omit'"
         if is_missing and can_keep:
             remedy += ", or nan_policy='keep' to check the missing cells too"

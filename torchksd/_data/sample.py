@@ -30,6 +30,8 @@ class Sample:
     mask: Tensor | None = None  # which cells of x count, if some do not; the others are NaN
     given_dtype: torch.dtype | None = None  # of x, before it was widened
     row_index: Index = None  # pandas' labels for all of the user's rows
+    row_numbers: Tensor | None = None  # in its data set, for a loader that picks only some rows
+    warnings: tuple[str, ...] = ()  # issued while reading, for the result to keep
 
     def __len__(self) -> int:
         return len(self.x)
@@ -73,6 +75,8 @@ class Sample:
 
     def positions(self) -> Tensor:
         """Where each row stood in the user's data."""
+        if self.row_numbers is not None:
+            return self.of_kept_rows(self.row_numbers)
         if self.kept is None:
             return torch.arange(len(self), device=self.x.device)
         return self.kept.nonzero()[:, 0]
@@ -97,6 +101,7 @@ def join_samples(samples: list[Sample]) -> Sample:
     contexts = [sample.context for sample in filled if sample.context is not None]
     kept = [s.x.new_ones(len(s), dtype=torch.bool) if s.kept is None else s.kept for s in samples]
     starts = [sample.chain_starts for sample in filled if sample.chain_starts is not None]
+    numbers = [sample.row_numbers for sample in samples if sample.row_numbers is not None]
     mask = None
     if any(sample.mask is not None for sample in filled):
         mask = torch.cat(
@@ -111,4 +116,6 @@ def join_samples(samples: list[Sample]) -> Sample:
         chain_starts=torch.cat(starts) if starts else None,
         mask=mask,
         row_index=None,
+        warnings=tuple(dict.fromkeys(text for sample in samples for text in sample.warnings)),
+        row_numbers=torch.cat(numbers) if len(numbers) == len(samples) else None,
     )

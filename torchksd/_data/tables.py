@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base import warn
 from .arrays import Codings, from_array
-from .indexes import Index, check_indexes, index_of
+from .indexes import Index, Warn, check_indexes, index_of
 from .loaders import collect, is_loader
 from .values import BOOLEAN, on_local_clock
 
@@ -34,7 +35,7 @@ def as_rows(data: Any, name: str = "x", *, chains: bool = False) -> tuple[Tensor
     return table.rows, table.names
 
 
-def read_table(data: Any, name: str = "x", *, chains: bool = False) -> Table:
+def read_table(data: Any, name: str = "x", *, chains: bool = False, warn: Warn = warn) -> Table:
     """A dict's values are put side by side, in its order. Integers stay integers.
 
     With `chains`, those values and the result start with the axes (chains, draws).
@@ -43,10 +44,10 @@ def read_table(data: Any, name: str = "x", *, chains: bool = False) -> Table:
         raise TypeError(f"{name} must be an array, not text or a path. Load the file first.")
     _require_computed(data, name)
     if is_loader(data):
-        data = collect(data, name)[0]
+        data = collect(data, warn=warn)[0]
     named = _named_columns(data)
     if named is not None:
-        return _side_by_side(named, name, 2 if chains else 1, data)
+        return _side_by_side(named, name, 2 if chains else 1, data, warn)
     label = getattr(data, "name", None) if _is_series(data) else None
     columns = None if label is None or label == "" else (str(label),)
     where = name if columns is None else f"{name}, {column_label(0, columns)},"
@@ -165,7 +166,7 @@ def _as_arrow(table: Any) -> Any:
     return pyarrow.interchange.from_dataframe(table)
 
 
-def _side_by_side(named: Named, name: str, axes: int, data: Any) -> Table:
+def _side_by_side(named: Named, name: str, axes: int, data: Any, warn: Warn) -> Table:
     """The parts share their first `axes` axes. One with more gives columns such as "beta[1]"."""
     if not named:
         raise ValueError(f"{name} has no columns.")
@@ -178,7 +179,9 @@ def _side_by_side(named: Named, name: str, axes: int, data: Any) -> Table:
         codings.update({width + place: coding for place, coding in own.items()})
         width += part.shape[axes:].numel()
         if is_dict:
-            check_indexes(row_index, f"the earlier entries of {name}", index_of(values), where)
+            check_indexes(
+                row_index, f"the earlier entries of {name}", index_of(values), where, warn
+            )
             row_index = index_of(values) if row_index is None else row_index
     leading = parts[0].shape[:axes]
     if len(leading) < axes or any(part.shape[:axes] != leading for part in parts):
