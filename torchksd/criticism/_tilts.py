@@ -39,7 +39,7 @@ def fit_tilt(feature: Tensor, offset: Tensor | float = 0.0) -> Tilt:
 
 
 def fit_events(pool: Pool, events: Events, width: int) -> list[Tilt]:
-    """`fit_tilt` for many indicators at once. A row counts only by how many points it has in one."""
+    """`fit_tilt` for many indicators. Only the number of a row's points in each matters."""
     rows_with = pool.x.new_zeros(pool.slots + 1, width)  # by that number, and by event
     observed = pool.x.new_zeros(width)
     for rows in pool.row_slices(width):

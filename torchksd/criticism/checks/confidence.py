@@ -43,7 +43,10 @@ def statistics(labels: Labels, picks: Picks, rivals: Sequence[Explain] = ()) -> 
     score = picks.z_scores(lambda rows: log_p[rows, :, None], 1)[:, 0]
     tails = picks.z_scores(lambda rows: labels.beyond_cuts(rows).float(), len(labels.cuts))
     explain = partial(explain_confidence, labels, rivals)
-    return [Statistic(score.square(), 1.0, explain), Statistic(tails.square().amax(1), 0.5, explain)]
+    return [
+        Statistic(score.square(), 1.0, explain),
+        Statistic(tails.square().amax(1), 0.5, explain),
+    ]
 
 
 def _possible_values(pool: Pool, subject: Subject) -> Tensor:

@@ -92,7 +92,8 @@ def explain_label(labels: Labels) -> Account:
     worst = shown[0]
     data, model = two_shares(worst.observed, worst.expected)
     text = f"{data} of {labels.pool.unit} are {names[0]}, where the model expects {model}."
-    view = bars_view(labels.noun, names, *_shares(shown))
+    heights = [100 * tilt.observed for tilt in shown], [100 * tilt.expected for tilt in shown]
+    view = bars_view(labels.noun, names, *heights, (0,), ylabel=f"% of {labels.pool.unit}")
     return account_of(worst, text, view, "share", labels.columns)
 
 
@@ -180,16 +181,18 @@ def _with_cut(labels: Labels, cut: int, tail: Tilt) -> Tilt:
 def _explain_tail(labels: Labels, index: int, tilt: Tilt) -> Account:
     cut, noun = labels.cuts[index], labels.noun
     if cut < 1:
-        where = f"lie in the least probable {100 * (1 - cut):.3g}% of the model's law"
+        where = f"lie outside the likeliest {noun}s that hold {100 * cut:g}% of the probability"
     else:
-        where = f"lie outside the model's top {cut:,}"
+        where = f"lie outside the top {cut:,}"
     data, model = two_shares(tilt.observed, tilt.expected)
-    figures = f"{data} of {labels.pool.unit} {where}, where it expects {model}."
+    figures = f"{data} of {labels.pool.unit} {where}, where the model expects {model}."
     if _is_junk(cut, tilt):
         text = f"Some {noun}s are junk to the model: {figures}"
         worst = labels.odds.tail[:, 0].argsort()[: round(tilt.observed * labels.pool.n)]
         rows = tuple(dict.fromkeys(labels.pool.positions[worst].tolist()))
-        return replace(account_of(tilt, text, ranks_view(labels), "junk", labels.columns), rows=rows)
+        return replace(
+            account_of(tilt, text, ranks_view(labels), "junk", labels.columns), rows=rows
+        )
     if _is_cut(tilt):
         decoder = f"top-p sampling with p near {cut:g}"
         if cut >= 1:
@@ -234,8 +237,5 @@ def ranks_view(labels: Labels) -> View:
         for part in (place[:, 0], place[:, 1:])
     )
     ticks = [f"{last // 2 + 1}–{last}" if last > 2 else str(last) for last in lasts]
-    return bars_view(f"the {labels.noun}'s rank in the model's law", ticks, data, model)
-
-
-def _shares(tilts: Sequence[Tilt]) -> tuple[list[float], list[float]]:
-    return [tilt.observed for tilt in tilts], [tilt.expected for tilt in tilts]
+    label = f"the {labels.noun}'s rank in the model's law"
+    return bars_view(label, ticks, 100 * data, 100 * model, ylabel=f"% of {labels.pool.unit}")
