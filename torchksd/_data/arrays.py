@@ -49,7 +49,7 @@ def _categorical(data: Any) -> tuple[list[Any], list[Any]] | None:
 
 
 def _zone(data: Any) -> Any:
-    if hasattr(data, "iloc"):
+    if hasattr(data, "isna"):  # pandas
         return getattr(data.dtype, "tz", None)
     if hasattr(data, "drop_nulls"):  # polars
         cells = data.drop_nulls().head(1).to_list()
@@ -59,7 +59,7 @@ def _zone(data: Any) -> Any:
 
 
 def _as_numpy(data: Any, where: str) -> np.ndarray:
-    if hasattr(data, "iloc"):
+    if hasattr(data, "iloc") or hasattr(data, "tz"):
         data = _from_pandas(data)
     try:
         array = np.asanyarray(data)

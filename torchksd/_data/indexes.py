@@ -26,8 +26,9 @@ def check_indexes(
     """
     if first is None or second is None or len(first) != len(second):
         return
-    if first.dtype.kind != second.dtype.kind and {first.dtype.kind, second.dtype.kind} - set("iuf"):
-        first, second = first.astype(str), second.astype(str)
+    kinds = {first.dtype.kind, second.dtype.kind}
+    shared = np.result_type(first, second) if len(kinds) == 1 or kinds <= set("iuf") else str
+    first, second = first.astype(shared), second.astype(shared)
     differs = (first != second) & ((first == first) | (second == second))  # NaN matches NaN
     if not differs.any():
         return
@@ -37,10 +38,13 @@ def check_indexes(
         f"{len(first)} rows: row {row} is labelled {first[row]} in {first_name} and {second[row]} "
         f"in {second_name}."
     )
-    if np.array_equal(np.sort(first[differs]), np.sort(second[differs])):
+    labels, others = np.sort(first.astype(str)), np.sort(second.astype(str))
+    if np.array_equal(labels, others):
+        is_unique = (labels[1:] != labels[:-1]).all()
+        by_label = "call sort_index() on both" if is_unique else "take both from one table"
         raise ValueError(
             f"{difference} They hold the same labels in another order. To pair the rows by label, "
-            "call sort_index() on both; to pair them by position, call reset_index(drop=True)."
+            f"{by_label}; to pair them by position, call reset_index(drop=True) on both."
         )
     warn(
         f"{difference} The rows were paired by position. If that is right, call "

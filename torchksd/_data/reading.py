@@ -22,6 +22,7 @@ from .tables import (
     has_device,
     read_table,
     require_numbers,
+    warn_of_unparsed_text,
     with_local_dates,
     working_dtype,
 )
@@ -57,6 +58,7 @@ def read_sample(
         table = _without_masked_text(table, mask)
     if not labels:
         require_numbers(table, "x")
+    warn_of_unparsed_text(table, "x", warnings.append)
     rows = with_local_dates(table.rows, table.codings)
     if device is not None and rows.is_cpu and (from_loader or not has_device(x)):
         rows = rows.to(device)
@@ -85,6 +87,7 @@ def read_sample(
         given = read_table(context, "context", warn=warnings.append)
         if not labels:
             require_numbers(given, "context")
+        warn_of_unparsed_text(given, "context", warnings.append)
         _require_one_for_each_row(given, "context", len(rows), table.row_index, warnings.append)
         context = with_local_dates(given.rows, given.codings)
         context = (context if differentiable else context.detach()).to(rows.device)
@@ -165,22 +168,25 @@ def read_mask(
 
 
 def read_groups(groups: Any, sample: Sample, warn: Warn = warn) -> Tensor:
-    """The group of each row of the sample, as codes 0, 1, ... in the order of the labels."""
+    """The group of each row of the sample, as codes 0, 1, ... in the order of the labels.
+
+    With several columns, such as school and class, each combination is a group.
+    """
     table = read_table(groups, "groups")
-    if table.rows.shape[1:].numel() != 1:
-        raise ValueError(
-            f"groups must have one label for each row; got shape {tuple(table.rows.shape)}."
-        )
     _require_one_for_each_row(
         table, "groups", len(sample) + sample.n_omitted, sample.row_index, warn
     )
-    labels = sample.of_kept_rows(table.rows.detach().flatten().to(sample.x.device))
-    if labels.isnan().any():
+    labels = sample.of_kept_rows(flatten_rows(table.rows).detach().to(sample.x.device))
+    missing = labels.isnan().any(1)
+    if missing.any():
         raise ValueError(
-            f"groups has no label in row {int(sample.positions()[labels.isnan()][0])}. Give each "
+            f"groups has no label in row {int(sample.positions()[missing][0])}. Give each "
             "row a group; a row that depends on no other can have a group of its own."
         )
-    codes: Tensor = labels.unique(return_inverse=True)[1]
+    codes = torch.zeros_like(missing, dtype=torch.int64)
+    for column in labels.T:
+        own = column.unique(return_inverse=True)[1]
+        codes = (codes * len(labels) + own).unique(return_inverse=True)[1]
     return codes
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from .values import BOOLEAN, on_local_clock
 
 Columns = tuple[str, ...] | None
 Named = list[tuple[str, Any]]
+_NUMBER_OR_DATE = re.compile(r"\W*\d[\d\WeET]*Z?")
 
 
 class Table(NamedTuple):
@@ -68,6 +70,21 @@ def require_numbers(table: Table, name: str) -> None:
             f"{held.get(coding.kind, f'text, such as {example!r}')}, not numbers. Drop that column "
             "or convert it to numbers, or use criticize, which takes labels and dates as they are."
         )
+
+
+def warn_of_unparsed_text(table: Table, name: str, warn: Warn) -> None:
+    """One "?", or decimal commas, make a file's reader take a column of numbers for text."""
+    for index, coding in table.codings.items():
+        if coding.kind != "text" or len(coding.labels) < 20:
+            continue
+        words = [label for label in coding.labels if not _NUMBER_OR_DATE.fullmatch(str(label))]
+        if 2 * len(words) < len(coding.labels):
+            example = (words or coding.labels)[0]
+            warn(
+                f"{name}, {column_label(index, table.names)}, looks like numbers or dates, but "
+                f"holds text such as {example!r}, so it was read as {len(coding.labels)} labels "
+                "with no order. Convert it to numbers or dates, or else to a category."
+            )
 
 
 def with_local_dates(rows: Tensor, codings: Codings, preferred: Codings | None = None) -> Tensor:
