@@ -153,8 +153,9 @@ def _named_columns(data: Any) -> Named | None:
         return [(key, data.get_column(key)) for key in keys]
     if hasattr(data, "column_names") and hasattr(data, "column"):  # Arrow
         of_pandas = getattr(getattr(data, "schema", None), "pandas_metadata", None) or {}
-        keys, indexes = enumerate(data.column_names), of_pandas.get("index_columns", ())
-        return [(key, data.column(place)) for place, key in keys if key not in indexes]
+        indexes = of_pandas.get("index_columns", ())
+        places = enumerate(data.column_names)
+        return [(key, data.column(place)) for place, key in places if key not in indexes]
     is_column = hasattr(data, "type") or hasattr(data, "dtype")
     if not is_column and (hasattr(data, "__arrow_c_stream__") or hasattr(data, "__dataframe__")):
         return _named_columns(_as_arrow(data))

@@ -60,7 +60,8 @@ def from_objects(
     present = [cell for cell in distinct if not _is_missing(cell)]
     kinds = {_kind(cell) for cell in present}
     if categories is None and present and all(isinstance(cell, enum.Enum) for cell in present):
-        categories = [member for kind in dict.fromkeys(map(type, present)) for member in kind]
+        enums: dict[Any, None] = dict.fromkeys(map(type, present))
+        categories = [member for members in enums for member in members]
 
     coding: Coding | None
     if categories is None and kinds <= {"boolean", "number"}:
