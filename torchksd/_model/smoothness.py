@@ -15,15 +15,33 @@ _JUMP = (
 )
 
 
-@full_precision()
+class _NoDerivativeError(ValueError):
+    """Autograd cannot give the score's derivative in θ."""
+
+
 def check_derivatives(model: Model, theta: Tensor) -> None:
+    """Refuse a J that is wrong, and warn of a score that jumps."""
+    if _jumps_in_theta(model, theta):
+        model.workspace.warn(_JUMP)
+
+
+def has_sound_derivatives(model: Model, theta: Tensor) -> bool:
+    """Whether `check_derivatives` would pass in silence."""
+    try:
+        return not _jumps_in_theta(model, theta)
+    except _NoDerivativeError:
+        return False
+
+
+@full_precision()
+def _jumps_in_theta(model: Model, theta: Tensor) -> bool:
     """Compare autograd's J with central differences along a random direction.
 
     A tiny step finds a backward pass that is cut or wrong. A step the size of the estimation
     error finds a score that jumps, which autograd cannot see.
     """
     if model.traits.exact_derivatives:
-        return
+        return False
     rows = _check_rows(model, 4)
     spread = model.points.std(0)
     try:
@@ -41,8 +59,7 @@ def check_derivatives(model: Model, theta: Tensor) -> None:
     size = size + 1e-2 * (scores[0] * spread).norm(dim=-1).median()
     if not small.nanquantile(0.75) <= (1e-3 if wide else 5e-2) * size:
         raise _no_derivative("it disagrees with finite differences")
-    if large.nan_to_num(0.0).square().mean().sqrt() > 0.5 * size:
-        model.workspace.warn(_JUMP)
+    return bool(large.nan_to_num(0.0).square().mean().sqrt() > 0.5 * size)
 
 
 def warn_of_jumps_in_x(model: Model, thetas: Tensor) -> None:
@@ -80,7 +97,7 @@ def _random_direction(model: Model, theta: Tensor, rows: slice, spread: Tensor) 
 
 
 def _no_derivative(reason: str) -> ValueError:
-    return ValueError(
+    return _NoDerivativeError(
         f"The derivative of this model's score in θ cannot be trusted: {reason}. A layer may be "
         "once_differentiable (zuko's SOSPF, UNAF and CNF are) or use detach(). Use KSDTest on "
         "held-out rows, or bootstrap='recentered' with maximum likelihood or your own fit."

@@ -1,5 +1,6 @@
 """The resampling schemes, one to a file. All of it is private."""
 
+from ._choice import scheme_for_many_rows
 from ._draws import Draws
 from ._influence import Influence
 from ._loop import Replicates, join_replicates, replicate

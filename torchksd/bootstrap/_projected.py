@@ -15,7 +15,7 @@ from ._loop import Replicates
 from ._scheme import FieldScheme, scaled
 from ._shared import SharedDraws, Shortcut, after_ones
 
-_MOST_PARAMETERS = 4096
+MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
 _UNFITTED = 12.0  # the excess is at worst χ²₁ at the true θ
 
@@ -36,7 +36,7 @@ class Projected(FieldScheme):
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         # What is left after the projection can be a small difference of large terms.
         super().__init__(fit, [form.variant(dtype=torch.float64, unbiased=False) for form in forms])
-        if len(fit.theta) > _MOST_PARAMETERS:
+        if len(fit.theta) > MOST_PARAMETERS:
             raise ValueError(
                 f"With {len(fit.theta):,} parameters, the projection would leave the test without "
                 f"power. {_HELD_OUT}"

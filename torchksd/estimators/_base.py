@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base import State, Workspace, plain_autograd
+from .._base import State, Workspace, device_of, plain_autograd
 from .._data import read_sample
 from .._model import Model, named_values
 from ..families import as_family
@@ -46,7 +46,7 @@ class Estimator(nn.Module):
         failed is NaN.
         """
         with plain_autograd():
-            sample = read_sample(x, context)
+            sample = read_sample(x, context, device=device_of(family))
             workspace = Workspace(sample.x.device)
             model = Model(as_family(family), sample, workspace, fitted=True, needs_score=False)
             fit = self._fit(model, GaussianKernel(), 0)

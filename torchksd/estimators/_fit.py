@@ -71,6 +71,10 @@ class Fit(ABC):
         refits = self.refit_samples(model.points[None])
         return self._at(model, _require_finite(refits.with_nan()[0]))
 
+    @property
+    def has_influence(self) -> bool:
+        return type(self).influence is not Fit.influence
+
     def influence(self) -> Influence:
         raise ValueError(
             "This needs the estimator's influence values, which only MaximumLikelihood, "

@@ -75,8 +75,7 @@ class _LinearFit(Fit):
 
     @cached_property
     def linear(self) -> _Natural | _GaussianNatural:
-        gaussian = self.model.traits.closed_form == "gaussian"
-        return (_GaussianNatural if gaussian else _Natural)(self.model)
+        return (_GaussianNatural if self.model.traits.is_set_by_moments else _Natural)(self.model)
 
     def _solve(self, weights: Tensor) -> Tensor:
         return self.linear.theta(self._minimize(weights)[1])

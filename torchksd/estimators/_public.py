@@ -34,7 +34,7 @@ class MaximumLikelihood(Estimator):
                 f"Maximum likelihood needs a normalised density, and {type(model.family).__name__} "
                 "is unnormalised. Use ScoreMatching() or MinimumKSD()."
             )
-        if model.traits.closed_form == "gaussian":
+        if model.traits.is_set_by_moments:
             return GaussianMoments(model)
         all_free = all(parameter.requires_grad for parameter in model.family.parameters())
         if model.traits.closed_form == "mixture" and all_free:
@@ -56,7 +56,7 @@ class ScoreMatching(Estimator):
 
     def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
         _require_score(model, self)
-        if model.traits.closed_form == "gaussian":
+        if model.traits.is_set_by_moments:
             return GaussianMoments(model)  # the two estimators coincide
         if model.traits.closed_form == "exponential":
             return LinearScoreMatching(model)
@@ -84,7 +84,7 @@ class MinimumKSD(Estimator):
     def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
         _require_score(model, self)
         kernel = self.kernel or kernel
-        if model.traits.closed_form in ("gaussian", "exponential"):
+        if model.traits.is_set_by_moments or model.traits.closed_form == "exponential":
             return LinearKSD(model, kernel, self.ridge)
         return NumericalFit(model, partial(SteinLoss, kernel=kernel, ridge=self.ridge))
 

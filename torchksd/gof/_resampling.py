@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._model import Model
-from ..bootstrap import SCHEMES, Draws, Scheme
+from ..bootstrap import SCHEMES, Draws, Scheme, scheme_for_many_rows
 from ..estimators import Fit
 from ..stein import Load
 from ._dependence import flip_probabilities
@@ -22,8 +22,10 @@ def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Draw
 
 def make_scheme(plan: Plan, fit: Fit) -> tuple[Scheme, list[Member]]:
     members = members_for(plan.kernel, plan.statistic, fit)
-    if plan.random_features is not None:
+    bootstrap = plan.bootstrap
+    if plan.random_features is not None:  # the plan is to keep the cost of a large sample low
         members = by_features(members, plan.random_features)
+        bootstrap = scheme_for_many_rows(fit) if bootstrap == "recentered" else bootstrap
     forms = build_forms(members, fit)
     load = Load(plan.n_resamples)
-    return SCHEMES[plan.bootstrap](fit, [form.variant(load=load) for form in forms]), members
+    return SCHEMES[bootstrap](fit, [form.variant(load=load) for form in forms]), members

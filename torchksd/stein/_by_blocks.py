@@ -5,6 +5,7 @@ term of the forms must be a `LinearTerm`.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import torch
@@ -149,15 +150,24 @@ class AffineBlocks:
     def _moments(self, term: LinearTerm) -> "_Moments":
         local = term.frame.push(self.scores.T).T
         values, gradients = _basis_sums(term, self.blocks, torch.cat([local, self.features], 1))
-        spanned = self.features * term.spanned[:, None]
+        crossed, squared = self._products(term.spanned) if len(term.loose) else self._all_products
         return _Moments(
             term,
             scores=values[:, : term.dim] + gradients,
             features=values[:, term.dim :].contiguous(),
             own=_spanned_own(term, self.blocks, local),
-            crossed=self.blocks.products(local, spanned),
-            squared=self.blocks.products(self.features, spanned),
+            crossed=term.frame.push(crossed),
+            squared=squared,
         )
+
+    @cached_property
+    def _all_products(self) -> tuple[Tensor, Tensor]:
+        return self._products(torch.ones_like(self.scores[:, 0]))
+
+    def _products(self, included: Tensor) -> tuple[Tensor, Tensor]:
+        """Each block's Σ Ŝφᵀ and Σ φφᵀ, over the rows that are included."""
+        kept = self.features * included[:, None]
+        return self.blocks.products(self.scores, kept), self.blocks.products(self.features, kept)
 
     def _sums(self, moments: "_Moments", signs: Tensor, weights: Tensor, slopes: Tensor) -> Sums:
         term = moments.term
@@ -221,9 +231,9 @@ def _basis_sums(
     u = u.to(term.dtype).contiguous()
     values = u.new_zeros(blocks.count, u.shape[1], term.width)
     gradients = u.new_zeros(blocks.count, len(range(term.dim)[coordinates]), term.width)
-    for some, rows, present in blocks.tiles(24 * (term.features_per_row + u.shape[1])):
-        v = present.to(term.dtype)
-        of_values, of_gradients = term.basis_sums(rows, u[rows].mT * v[:, None], v, coordinates)
-        values[some] += of_values
-        gradients[some] += of_gradients
+    for tile in blocks.tiles(3 * u.element_size() * (term.features_per_row + u.shape[1])):
+        v = tile.present.to(term.dtype)
+        sums = term.basis_sums(tile, tile.take(u).mT * v[:, None], v, coordinates)
+        values[tile.blocks].add_(sums[0])
+        gradients[tile.blocks].add_(sums[1])
     return values, gradients

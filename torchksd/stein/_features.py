@@ -9,6 +9,7 @@ from .._base import Workspace, length
 from ..kernels import Fourier, fourier_basis
 from ._backward import sum_tiles
 from ._linear import Embedded, Embedding, LinearTerm
+from ._row_blocks import Tile
 from ._term import ALL
 from ._values import AnyField, Field, Image, LazyField, LazyImage, Locations, Sums
 
@@ -105,9 +106,15 @@ class FeatureTerm(LinearTerm):
         return product[..., :-1, :] + self._differentiate(product[..., -1:, :])
 
     def basis_sums(
-        self, rows: Tensor, u: Tensor, v: Tensor, coordinates: slice = ALL
+        self, tile: Tile, u: Tensor, v: Tensor, coordinates: slice = ALL
     ) -> tuple[Tensor, Tensor]:
-        sums = torch.cat([u, v[:, None]], 1) @ self._basis(self.z, self.context, rows)
+        phases = tile.take(self.z) @ self.frequencies
+        if self.context is not None:
+            phases += tile.take(self.context) @ self.context_frequencies
+        # This is `fourier_basis`, but joined and scaled after the sum, which spares two passes.
+        weights = torch.cat([u, v[:, None]], 1)
+        sums = torch.cat([weights @ phases.cos(), weights @ phases.sin_()], -1)
+        sums *= phases.shape[-1] ** -0.5
         return sums[:, :-1], self._differentiate(sums[:, -1:], coordinates)
 
     def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
@@ -131,7 +138,7 @@ class FeatureTerm(LinearTerm):
         frequencies = self.frequencies[coordinates]
         return torch.cat([-sines * frequencies, cosines * frequencies], -1)
 
-    def _basis(self, points: Tensor, context: Tensor | None, rows: Tensor | slice) -> Tensor:
+    def _basis(self, points: Tensor, context: Tensor | None, rows: slice) -> Tensor:
         phases = points[..., rows, :] @ self.frequencies
         if context is not None:
             phases = phases + context[rows] @ self.context_frequencies

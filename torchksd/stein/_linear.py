@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._row_blocks import Tile
 from ._term import ALL, Accumulator, Term
 
 
@@ -43,11 +44,11 @@ class LinearTerm(Term):
 
     @abstractmethod
     def basis_sums(
-        self, rows: Tensor, u: Tensor, v: Tensor, coordinates: slice = ALL
+        self, tile: Tile, u: Tensor, v: Tensor, coordinates: slice = ALL
     ) -> tuple[Tensor, Tensor]:
-        """Σᵢ uᵢψ(zᵢ) and Σᵢ vᵢ∇ψ(zᵢ), over each of g sets of m rows.
+        """Σᵢ uᵢψ(zᵢ) and Σᵢ vᵢ∇ψ(zᵢ), over the m rows of each of a tile's g blocks.
 
-        `rows` and v are (g, m), and u is (g, k, m). The sums are (g, k, width) and (g, c, width).
+        v is (g, m) and u is (g, k, m). The sums are (g, k, width) and (g, c, width).
         """
 
     @abstractmethod

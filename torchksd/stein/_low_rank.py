@@ -23,6 +23,7 @@ from ..kernels import Radial
 from ._costs import Costs
 from ._linear import Embedded, Embedding, LinearTerm
 from ._pivots import Space, Span, find_span
+from ._row_blocks import Tile
 from ._term import ALL, Term
 from ._values import AnyField, Field, Image, LazyField, LazyImage, Load, Locations, Sums
 
@@ -130,12 +131,12 @@ class LowRankTerm(LinearTerm):
         return basis
 
     def basis_sums(
-        self, rows: Tensor, u: Tensor, v: Tensor, coordinates: slice = ALL
+        self, tile: Tile, u: Tensor, v: Tensor, coordinates: slice = ALL
     ) -> tuple[Tensor, Tensor]:
-        basis = self.space.evaluate(self.elements, rows.flatten())
+        basis = self.space.evaluate(self.elements, tile.rows.flatten())
         if len(self.loose):
-            basis *= self._meetings(rows.flatten())
-        basis = basis.unflatten(0, rows.shape)
+            basis *= self._meetings(tile.rows.flatten())
+        basis = basis.unflatten(0, tile.rows.shape)
         gradients = v[:, None] @ basis[:, :, 1:].flatten(2)
         return u @ basis[:, :, 0], gradients.view(len(v), self.dim, -1)[:, coordinates]
 

@@ -16,6 +16,10 @@ class Tile(NamedTuple):
     rows: Tensor  # (g, m)
     present: Tensor  # (g, m); False where a short block is padded
 
+    def take(self, values: Tensor) -> Tensor:
+        """(n, k) to (g, m, k). It is several times faster than `values[rows]`."""
+        return values.index_select(0, self.rows.flatten()).unflatten(0, self.rows.shape)
+
 
 class RowBlocks:
     """`count` blocks whose sizes differ by at most 1.
@@ -45,13 +49,15 @@ class RowBlocks:
 
     def totals(self, values: Tensor) -> Tensor:
         """Each block's sum of (n, k) values, of shape (count, k)."""
-        return self.products(torch.ones_like(values[:, :1]), values)[:, 0]
+        return self.products(values.new_ones(len(values), 1), values)[:, 0]
 
     def products(self, left: Tensor, right: Tensor) -> Tensor:
         """Each block's Σᵢ leftᵢ·rightᵢᵀ, for (n, j) and (n, k) values: (count, j, k)."""
         total = left.new_zeros(self.count, left.shape[1], right.shape[1])
-        for blocks, rows, present in self.tiles(16 * (left.shape[1] + right.shape[1])):
-            total[blocks].baddbmm_((left[rows] * present[..., None]).mT, right[rows])
+        left, right = left.contiguous(), right.contiguous()
+        for tile in self.tiles(16 * (left.shape[1] + right.shape[1])):
+            factor = tile.take(left).mul_(tile.present[..., None])
+            total[tile.blocks].baddbmm_(factor.mT, tile.take(right))
         return total
 
     def indicators(self, blocks: slice, rows: Tensor | slice = slice(None)) -> Tensor:
