@@ -5,9 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import torch
+
 from ._check import Check, DoesNotApply, Evidence, Skip, Statistic
-from ._picks import Picks
+from ._picks import Picks, dependent_groups
 from ._pool import Pool
+from ._pool_doubts import few_groups, repeated_draws
 from ._source import Offers, Source
 from ._summaries import pool_of_features
 
@@ -23,9 +26,12 @@ class Inquiry:
 
 def pool_or_reason(source: Source) -> Pool | Skip:
     try:
-        return source.pool()
+        pool = source.pool()
     except Skip as reason:
         return reason
+    source.workspace.advise(repeated_draws(pool))
+    source.workspace.advise(few_groups(pool.groups))
+    return pool
 
 
 def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> Inquiry:
@@ -40,7 +46,11 @@ def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> In
         raise ValueError(f"features= needs draws to compare the rows with, and {pool}.")
     offers |= source.offers(pool if isinstance(pool, Pool) else None)
     inquiry = Inquiry()
-    for check in checks:
+    has_groups = request.groups is not None and (
+        not isinstance(pool, Pool) or dependent_groups(pool) is not None
+    )
+    for check in map(source.adapt, checks):
+        check = _for_groups(check) if has_groups else check
         found = _run(check, offers, source)
         if features is not None and check.sees_features:
             more = _run(check, offers | {Pool: features}, None)
@@ -56,6 +66,29 @@ def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> In
         reasons = (f"{name}: {reason}" for name, reason in inquiry.skipped.items())
         raise ValueError(f"No check can run. {'; '.join(reasons)}.")
     return inquiry
+
+
+def _for_groups(check: Check) -> Check:
+    """The picks allow for groups. Any other check gets one row of each, or is skipped."""
+    if Picks in check.needs or check.allows_for_groups:
+        return check
+
+    def run(*arguments: Any) -> list[Statistic] | Evidence:
+        if check.needs != (Pool,):
+            raise Skip("it needs independent rows; to run it, pass one row of each group")
+        return check.run(_one_row_of_each_group(*arguments))
+
+    return replace(check, run=run)
+
+
+def _one_row_of_each_group(pool: Pool) -> Pool:
+    groups = dependent_groups(pool)
+    assert groups is not None
+    order = torch.randperm(pool.n, generator=pool.generator("one row"), device=groups.device)
+    firsts = order.new_full((int(groups.max()) + 1,), pool.n).scatter_reduce(
+        0, groups[order], torch.arange(pool.n, device=groups.device), "amin"
+    )
+    return pool.subset(order[firsts].sort().values)
 
 
 def _run(check: Check, offers: Offers, source: Source | None) -> list[Statistic] | Evidence | Skip:

@@ -2,14 +2,21 @@
 
 from typing import Any
 
-from ...families import Autoregressive, Denoiser
+from ...families import Autoregressive, Denoiser, Ensemble, Generated, Quantiles
 from .._request import Request
 from .._source import Source
 from .denoiser import DenoiserSource
 from .model import ModelSource
 from .sequences import SequenceSource
+from .stored import EnsembleSource, GeneratedSource, QuantileSource
 
-_SOURCES: dict[type, Any] = {Autoregressive: SequenceSource, Denoiser: DenoiserSource}
+_SOURCES: dict[type, Any] = {
+    Autoregressive: SequenceSource,
+    Denoiser: DenoiserSource,
+    Ensemble: EnsembleSource,
+    Generated: GeneratedSource,
+    Quantiles: QuantileSource,
+}
 
 
 def source_for(request: Request) -> Source:

@@ -1,0 +1,89 @@
+"""Reasons to doubt the companions themselves, whatever the verdict."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._base import Advice
+from ._pool import Pool
+from .findings.words import percent
+
+_FEWEST_GROUPS = 20
+_MOST_NUMBERS = 2**20  # that are searched for repeats
+_ODD = 0x2545F4914F6CDD1D  # a multiplier that mixes the bits of a number
+
+
+def few_groups(groups: Tensor | None) -> Advice | None:
+    if groups is None:
+        return None
+    sizes = groups.unique(return_counts=True)[1].double()
+    count = len(sizes)
+    worth = float(sizes.sum() ** 2 / sizes.square().sum())  # as groups of equal size
+    if count == len(groups) or (count >= _FEWEST_GROUPS and worth >= _FEWEST_GROUPS / 2):
+        return None
+    if count < _FEWEST_GROUPS:
+        cause = "There is only one group" if count == 1 else f"There are only {count} groups"
+    else:
+        cause = f"A few of the {count:,} groups hold most of the rows"
+    return Advice(
+        "few groups",
+        f"{cause}, so the p-value is rough and a fault may be missed. Use {_FEWEST_GROUPS} or more "
+        "groups of similar size, or keep one row of each and leave groups= out.",
+    )
+
+
+def repeated_draws(pool: Pool) -> Advice | None:
+    """Discrete draws repeat by nature, but then they equal a row as often as they do each other."""
+    if pool.log_density is not None or pool.unit != "rows":  # a chain may stay where it is
+        return None
+    keys = _keys(pool.x[: max(2, _MOST_NUMBERS // (pool.slots * pool.dim))])
+    is_common = _matches(keys, keys[:, 0]) > 1  # such as 0, in data with many zeros
+    if is_common[:, 0].double().mean() > 0.75:
+        return None
+    rows = (_matches(keys[:, 0], keys[:, 1:]) > 0)[~is_common[:, 0]]
+    draws = (_matches(keys[:, 1:], keys[:, 1:]) > 1)[~is_common[:, 1:]]
+    share = float(draws.double().mean())
+    # Two rows are added, so that a few repeats are not enough.
+    if not share > max(0.1, 4 * (int(rows.sum()) + 2) / len(rows)):
+        return None
+    return Advice(
+        "repeated draws",
+        f"{percent(share)} of the model's draws repeat another draw exactly, far more often than "
+        "they equal a row. If they were resampled from stored draws, that alone can reject a right "
+        "model. Pass the stored draws themselves, each once: Ensemble(draws) if each row has its "
+        "own, and otherwise Generated(rows).",
+    )
+
+
+def copied_rows(real: Tensor, generated: Tensor) -> Advice | None:
+    """For (n, d) and (N, d) rows. Only real rows that occur once can show that they were copied.
+
+    A new row equals one of those about as often as a real row has just one twin (Good, 1953).
+    """
+    ours, theirs = _keys(real), _keys(generated)
+    share = float((_matches(theirs, ours) == 1).double().mean())
+    chance = float((_matches(ours, ours) == 2).double().mean())
+    variance = share / len(theirs) + 3 * chance / len(ours)
+    if share - chance <= max(0.01, chance / 2, 3 * math.sqrt(variance)):
+        return None
+    return Advice(
+        "copied rows",
+        f"{percent(share)} of the generated rows are exact copies of real rows, where chance would "
+        f"give {percent(chance)}. Copies pass every check, so they hide the generator's faults. "
+        "Compare with real rows that it was not trained on, and check it for memorisation.",
+    )
+
+
+def _keys(points: Tensor) -> Tensor:
+    """A hash of the last axis, in which equal points agree. Single precision is close enough."""
+    plain = (points.float() + 0.0).nan_to_num(math.pi * 1e30)  # one zero, and one NaN
+    places = torch.arange(points.shape[-1], device=points.device)
+    mixed = (plain.view(torch.int32) + (places << 32)).mul_(_ODD)
+    return mixed.bitwise_xor_(mixed >> 31).mul_(_ODD).sum(-1)
+
+
+def _matches(keys: Tensor, among: Tensor) -> Tensor:
+    """How many of `among` equal each key."""
+    ordered, keys = among.flatten().sort().values, keys.contiguous()
+    return torch.searchsorted(ordered, keys, right=True) - torch.searchsorted(ordered, keys)

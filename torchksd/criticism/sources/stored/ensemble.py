@@ -1,0 +1,70 @@
+"""Stored draws as a source: a row's companions are its own draws, each used once."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._base import split
+from ...._data import Sample, flatten_rows
+from ..._check import Explain
+from ..._pool import Pool
+from ..._request import Request
+from ..._source import MOST_NUMBERS
+from ...findings.account import Account
+from .source import StoredSource, extra_axis_first, shape_given
+from .steps import with_steps
+
+
+class EnsembleSource(StoredSource):
+    def __init__(self, request: Request, sample: Sample | None = None) -> None:
+        draws = request.model.draws
+        if sample is None:
+            sample = request.read(draws.device if isinstance(draws, Tensor) else None)
+        super().__init__(request, sample)
+        dim = request.model.dim
+        if isinstance(draws, list):
+            draws = self._stacked(draws)
+        self.draws = extra_axis_first(draws, dim, sample, "draws", "Ensemble(draws, dim={})")
+        if len(self.draws) == shape_given(sample)[0]:
+            self.notes.append(f"There are as many draws as rows; dim={dim} was read as the draws.")
+
+    def pool(self) -> Pool:
+        data = flatten_rows(self.sample.x)
+        n, d = data.shape
+        count = min(len(self.draws), self.count_companions(n, d))
+        x = data.new_empty(n, 1 + count, d)
+        x[:, 0] = data
+        places = self.sample.of_kept_rows(torch.arange(self.draws.shape[1], device=x.device))
+        source = self.generator("draws")
+        for rows in split(n, MOST_NUMBERS // max(count * d, len(self.draws))):
+            # Each row picks its own, in its own order, since stored draws may have been sorted.
+            size = (rows.stop - rows.start, len(self.draws))
+            chosen = torch.rand(size, generator=source, device=x.device).topk(count).indices
+            x[rows, 1:] = self._read(chosen, places[rows, None])
+        kept = self.usable(x[:, 1:], "The draws", self.sample.mask)
+        pool = self.recorded_pool(x, conditional=True)
+        return pool if kept.all() else pool.subset(kept)
+
+    def explain(self, check: str, usual: Explain) -> Account:
+        return with_steps(usual(), self.sample)
+
+    def _read(self, chosen: Tensor, rows: Tensor) -> Tensor:
+        """(rows, count, d). Only these few are ever converted to float64."""
+        if isinstance(self.draws, np.ndarray):
+            values = self.draws[chosen.cpu().numpy(), rows.cpu().numpy()]
+        else:
+            values = self.draws[chosen.to(self.draws.device), rows.to(self.draws.device)]
+        values = values.reshape(-1, *self.sample.x.shape[1:])
+        if not isinstance(self.request.model.draws, list):  # tables are in the data's codes already
+            values = self.codebook.read(values)
+        return values.reshape(*chosen.shape, -1)
+
+    def _stacked(self, tables: list[object]) -> Tensor:
+        parts = [self.codebook.read(table) for table in tables]
+        n = shape_given(self.sample)[0]
+        if any(len(part) != n for part in parts):
+            raise ValueError(
+                f"Each table of an Ensemble needs one row for each of the {n:,} rows of x. For "
+                "rows that are not paired with those, pass Generated(rows)."
+            )
+        return torch.stack(parts)

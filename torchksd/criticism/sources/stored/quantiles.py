@@ -1,0 +1,195 @@
+"""Quantiles as a source. They give no draws, so `column` and `context` look at coverage."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...._advice import dependent_rows
+from ...._base import Advice, split
+from ...._data import Column, as_rows, flatten_rows, read_groups
+from ..._check import Check, Skip, Statistic
+from ..._picks import Picks
+from ..._pool import Pool
+from ..._pool_doubts import few_groups
+from ..._request import Request
+from ..._source import MOST_NUMBERS
+from ...checks.context import context_basis
+from ...findings.views import View
+from .bins import Bins
+from .coverage import Coverage
+from .source import StoredSource, extra_axis_first
+
+_MOST_CELLS = 2**18  # that the test uses; the findings count all of them
+_MANY_TIES = 0.05  # as a share of the values
+
+
+class QuantileSource(StoredSource):
+    """Each cell is a row of an inner pool, whose companions are bins drawn by their known shares.
+
+    The cells of one row form a group, since quantiles do not say how they depend on each other.
+    """
+
+    def __init__(self, request: Request) -> None:
+        given = request.model.values
+        super().__init__(request, request.read(given.device if isinstance(given, Tensor) else None))
+        if any(column.kind == "label" for column in self.sample.x_columns()):
+            raise TypeError("Labels have no quantiles. Pass their draws, as Ensemble(draws).")
+        call = "Quantiles(values, levels, dim={})"
+        values = extra_axis_first(given, request.model.dim, self.sample, "values", call)
+        self.coverage = self._read(values)
+        self.cells = self._pool_of_cells()
+        self.picks = Picks(self.cells, request.n_resamples)
+        if request.groups is None:
+            self.workspace.advise(self._dependence())
+
+    def pool(self) -> Pool:
+        raise Skip("quantiles give no draws")
+
+    def adapt(self, check: Check) -> Check:
+        own = {"column": self._check_overall, "context": self._check_by_context}
+        if check.name not in own:
+            return check
+        return replace(check, needs=(), run=own[check.name], allows_for_groups=True)
+
+    def overview(self) -> list[View]:
+        return [self.coverage.view()]
+
+    def _check_overall(self) -> list[Statistic]:
+        bins = self.coverage.bins
+        explain = self.coverage.explain_overall
+        ones = self.cells.x.new_ones(self.cells.n, 1, dtype=torch.float32)
+        return [
+            Statistic(self._squares(bins.scores(), ones).amax(1), 1.0, explain),
+            Statistic(self._squares(bins.claims(), ones).amax(1), 0.5, explain),
+        ]
+
+    def _check_by_context(self) -> list[Statistic]:
+        bins = self.coverage.bins
+        explain = self.coverage.explain_by_context
+        basis = context_basis(self.cells).values
+        squares = self._squares(bins.scores(), basis)
+        found = [Statistic(squares.amax(1), 1.0, explain), Statistic(squares.sum(1), 0.4, explain)]
+        if bins.tied_share > _MANY_TIES:  # they blur the scores, but hardly the outer quantiles
+            outer = bins.claims(bins.outer_spans)
+            squares = self._squares(outer, torch.cat([basis, -basis], 1).clamp_min(0))
+            found.append(Statistic(squares.amax(1), 1.0, explain))
+        return found
+
+    def _squares(self, ranges: tuple[Tensor, Tensor], weights: Tensor) -> Tensor:
+        """Squared z-scores of each function of the bin, times each (cells, k) weight.
+
+        A tie leaves a function within a range. A sum is then too high only if its least value is,
+        and too low only if its greatest is.
+        """
+        least, most = (end.float() for end in ranges)
+        middle, half = (least + most) / 2, (most - least) / 2
+        states = self.cells.x[..., 0].long()
+        width = middle.shape[1] * weights.shape[1]
+
+        def bound(sign: int, rows: slice) -> Tensor:
+            weight = weights[rows, None, None, :]
+            values = sign * middle[states[rows], :, None] * weight
+            if has_ties:
+                values[:, 0] -= half[states[rows, 0], :, None] * weight[:, 0].abs()
+            return values.flatten(2)
+
+        has_ties = bool(half.any())
+        if not has_ties:
+            return self.picks.z_scores(partial(bound, 1), width).square()
+        sides = [self.picks.z_scores(partial(bound, sign), width) for sign in (1, -1)]
+        return torch.cat(sides, 1).clamp_min(0).square()
+
+    def _read(self, values: object) -> Coverage:
+        """From (Q, n, ...) values, a few rows at a time."""
+        data = flatten_rows(self.sample.x)
+        n, d = data.shape
+        counts = ~data.isnan()  # a missing target says nothing of coverage
+        levels = data.new_tensor(self.request.model.levels)
+        places = self.sample.of_kept_rows(
+            torch.arange(n + self.sample.n_omitted, device=data.device)
+        )
+        ends = data.new_empty(n, 2, d, dtype=torch.int64)
+        summaries = data.new_empty(n, 2, d)
+        crossed = 0
+        for rows in split(n, MOST_NUMBERS // (d * len(levels))):
+            quantiles = _rows_of(values, places[rows]).to(data)[..., levels.argsort()]
+            crossed += int(((quantiles.diff() < 0).any(-1) & counts[rows]).sum())
+            quantiles = quantiles.sort().values
+            summaries[rows, 0] = quantiles.mean(-1)
+            summaries[rows, 1] = quantiles[..., -1] - quantiles[..., 0]
+            lower, upper = (end[..., None] for end in self._stands_for(data[rows]))
+            ends[rows, 0] = (quantiles < lower).sum(-1)
+            ends[rows, 1] = (quantiles <= upper).sum(-1)
+        if crossed:
+            self.notes.append(
+                f"The quantiles cross for {crossed:,} of {int(counts.sum()):,} values, and were "
+                "sorted."
+            )
+        centres = summaries[:, :1].nan_to_num(torch.inf, torch.inf, -torch.inf)  # never "kept"
+        counts &= self.usable(centres, "The quantiles", counts)[:, None]
+        bins = Bins(levels.sort().values, ends[:, 0][counts], ends[:, 1][counts])
+        if bins.tied_share > _MANY_TIES:
+            self.notes.append(
+                f"{bins.tied_share:.0%} of the values tie with a quantile. A tie counts on "
+                "whichever side suits the model, so small faults may be missed."
+            )
+        return Coverage(self.sample, bins, counts.nonzero(), summaries.mT[counts])
+
+    def _stands_for(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of the range in which a quantile ties with each value.
+
+        A count stands for all that rounds to it, since a learned quantile is never exactly whole.
+        """
+        are_whole = [column.kind in ("count", "rounded") for column in self.sample.x_columns()]
+        slack = torch.where(y.new_tensor(are_whole, dtype=torch.bool), 0.499, 2**-24 * y.abs())
+        lower, upper = y - slack, y + slack
+        grid = self.sample.grid
+        if grid is None:
+            return lower, upper
+        start, end = grid.cells(y)
+        return torch.where(grid.step > 0, start, lower), torch.where(grid.step > 0, end, upper)
+
+    def _dependence(self) -> Advice | None:
+        """By a random level in each value's bins, which is uniform if the quantiles are right."""
+        data = flatten_rows(self.sample.x)
+        levels = torch.empty_like(data).uniform_(generator=self.generator("levels"))
+        cells = tuple(self.coverage.places.T)
+        levels[cells] = self.coverage.bins.levels_within(levels[cells])
+        remedy = "Pass groups=, with one label for all the rows that depend on each other."
+        return dependent_rows(data, self.request.seed, residuals=levels, remedy=remedy)
+
+    def _pool_of_cells(self) -> Pool:
+        coverage, sample = self.coverage, self.sample
+        device = sample.x.device
+        count = len(coverage.places)
+        chosen = torch.randperm(count, generator=self.generator("cells"), device=device)
+        chosen = chosen[:_MOST_CELLS].sort().values
+        rows = coverage.places[chosen, 0]
+        groups = torch.arange(len(sample), device=device)
+        if self.request.groups is not None:
+            groups = read_groups(self.request.groups, sample, warn=self.workspace.warn)
+        self.workspace.advise(few_groups(groups[rows]))
+        draws = coverage.bins.draw(
+            (len(chosen), self.count_companions(len(chosen), 1)), self.generator("bins")
+        )
+        columns, context = zip(*coverage.contexts(chosen), strict=True)
+        return self.pool_of(
+            torch.cat([coverage.bins.states[chosen, None], draws], 1)[..., None].double(),
+            columns=(Column("bin"),),
+            event_shape=(1,),
+            positions=sample.positions()[rows],
+            conditional=False,
+            context=torch.stack(context, 1),
+            context_columns=columns,
+            mask=None,
+            groups=groups[rows],
+        )
+
+
+def _rows_of(values: object, rows: Tensor) -> Tensor:
+    """(rows, d, Q)."""
+    index = rows.to(values.device) if isinstance(values, Tensor) else rows.cpu().numpy()
+    part = as_rows(values[:, index], "The quantiles")[0]
+    return part.reshape(len(part), len(rows), -1).permute(1, 2, 0)

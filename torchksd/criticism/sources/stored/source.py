@@ -1,0 +1,101 @@
+"""What the sources of stored outputs share."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._base import derive, generator
+from ...._data import Codebook, Sample, flatten_rows, stated_grid
+from ..._pool import Pool
+from ..._request import Request
+from ..._source import Source
+
+
+class StoredSource(Source):
+    """There is nothing to fit or to call."""
+
+    def __init__(self, request: Request, sample: Sample) -> None:
+        if request.fit is not None and request.fit is not False:
+            raise ValueError(
+                "A model's outputs cannot be fitted, nor a fit allowed for. Criticize them on rows "
+                "that the model was not trained on, and leave fit= out."
+            )
+        _require_rows(len(sample))
+        super().__init__(request, sample, repr(request.model))
+        x, warn = flatten_rows(sample.x), self.workspace.warn
+        grid = stated_grid(x, request.resolution, request.rounding, sample.columns, warn)
+        self.sample = replace(sample, grid=grid)
+        self.codebook = Codebook(self.sample)
+
+    def generator(self, stream: str) -> torch.Generator:
+        return generator(derive(self.request.seed, stream), self.sample.x.device)
+
+    def usable(self, values: Tensor, name: str, mask: Tensor | None = None) -> Tensor:
+        """Which of some (rows, k, d) values remain under `nan_policy`. It may raise instead."""
+        policy = self.request.nan_policy
+        bad = (values.isinf() if policy == "keep" else ~values.isfinite()).any(1)
+        bad = bad if mask is None else bad & flatten_rows(mask)
+        if policy != "omit" and bad.any():
+            keep = ", or nan_policy='keep' to compare the missing cells too"
+            column = self.sample.x_columns()[int(bad.any(0).nonzero()[0])].name
+            raise ValueError(
+                f"{name} are NaN or infinite in {int(bad.any(1).sum()):,} of {len(bad):,} rows, "
+                f"first in the column {column!r}. Check the model, or pass nan_policy='omit' to "
+                f"leave those rows out{keep if policy == 'raise' else ''}."
+            )
+        kept = ~bad.any(1)
+        _require_rows(int(kept.sum()))
+        if not kept.all():
+            count = int((~kept).sum())
+            self.notes.append(f"{name} are not finite in {count:,} rows, which were left out.")
+        return kept
+
+    def recorded_pool(self, x: Tensor, **own: Any) -> Pool:
+        """`pool_of`, with the draws put on the data's grid, and with any labels that they add."""
+        grid = self.sample.grid
+        if grid is not None:
+            x[:, 0] = replace(grid, rounding="nearest").record(x[:, 0])
+            x[:, 1:] = grid.record(x[:, 1:])
+        return self.pool_of(x, columns=self.codebook.columns(), **own)
+
+
+def shape_given(sample: Sample) -> tuple[int, ...]:
+    """The shape of the user's x, before any row was left out."""
+    return (len(sample) + sample.n_omitted, *sample.x.shape[1:])
+
+
+def extra_axis_first(array: Any, dim: int, sample: Sample, name: str, call: str) -> Any:
+    """A view of an array that has x's shape and the axis `dim`. `call` has a place for it."""
+    wanted = shape_given(sample)
+    shape = tuple(array.shape)
+
+    def fits(axis: int) -> bool:
+        rest = np.delete(shape, axis).tolist()
+        return rest[:1] == [wanted[0]] and _long_axes(rest) == _long_axes(wanted)
+
+    if fits(dim):
+        return array.movedim(dim, 0) if isinstance(array, Tensor) else np.moveaxis(array, dim, 0)
+    axis = next(filter(fits, range(len(shape))), None)
+    remedy = "They need the axes of x, in the same order, and one more."
+    if axis is not None:
+        remedy = f"Pass {call.format(axis)}."
+    elif _long_axes(shape) == _long_axes(wanted):
+        remedy += f" If there is just one for each row, pass {name}[None] with dim=0."
+    elif _long_axes(shape[2:]) == _long_axes(wanted):
+        remedy += f" To join chains, pass {name}.reshape(-1, {', '.join(map(str, shape[2:]))})."
+    raise ValueError(
+        f"The {name} have shape {shape}, which without dim={dim} is not the shape of x, {wanted}. "
+        f"{remedy}"
+    )
+
+
+def _long_axes(shape: Any) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def _require_rows(count: int) -> None:
+    if count < 2:
+        raise ValueError(f"criticize needs at least 2 rows; got {count} that can be used.")
