@@ -170,7 +170,7 @@ def test_the_e_value_for_counts_has_mean_at_most_one():
 def test_the_steepest_error_is_the_difference_of_the_scores():
     x = torch.randn(2000, 2).double() * torch.tensor([1.0, 100.0])
     wrong = -(x - torch.tensor([0.0, 80.0])) / torch.tensor([1.0, 100.0**2])
-    _, columns, slope = steepest_error(x, wrong)
+    _, columns, slope, _ = steepest_error(x, wrong)
     assert columns[0] == 1
     assert slope == pytest.approx(80 / 100**2, rel=0.2)
 

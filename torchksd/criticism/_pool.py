@@ -3,20 +3,24 @@
 Nothing here may ask which point of a row is the datum. That is what makes the checks exact.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base import Workspace, derive, generator, median
 from .._data import Column
+from ._factors import Factor, factors_of, find_factors
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
 Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
 
 _MOST_AXES = 16
+_MOST_CODES = 64
 _MOST_POINTS_FOR_AXES = 2**15
 _THINNEST_AXIS = 1e-4  # a smaller variance is within the noise of the ranks
 
@@ -104,15 +108,91 @@ class Pool:
         )
 
     @cached_property
+    def factors(self) -> list[Factor]:
+        return find_factors(self.x, self.columns, self.mask, self.generator("factors"))
+
+    @cached_property
+    def context_factors(self) -> list[Factor]:
+        """Labels, dates, holes, and columns of few whole numbers, which may be the codes of labels."""
+        if self.context is None:
+            return []
+        factors = []
+        holes = self.context.isnan().any(0).tolist()
+        for index, column in enumerate(self.context_columns):
+            is_coded = column.kind in ("label", "date") or holes[index]
+            if column.kind in ("count", "rounded") and len(holes) <= _MOST_CODES:
+                if len(self.context[:, index].nan_to_num().unique()) <= min(
+                    _MOST_CODES, self.n // 4
+                ):
+                    column, is_coded = replace(column, kind="label"), True
+            if is_coded and len(factors) < _MOST_CODES:
+                source = self.generator("context factors")
+                found = factors_of(self.context[:, index, None], index, column, None, source)
+                factors += [replace(each, column=self.context_columns[index]) for each in found]
+        return factors
+
+    def factors_of(self, index: int) -> list[Factor]:
+        """Also of a column in a row too wide for `factors` to look at."""
+        found = [factor for factor in self.factors if factor.index == index]
+        counted = None if self.mask is None else self.mask[:, index]
+        source = self.generator("factors")
+        return found or factors_of(self.x[..., index], index, self.columns[index], counted, source)
+
+    def is_label(self, index: int) -> bool:
+        """Whether a column's values have no order, or are too few for it to matter."""
+        return self.columns[index].kind == "label" or self.has_two_values(index)
+
+    def has_two_values(self, index: int) -> bool:
+        return len(self._value_counts(index)) <= 2
+
+    def is_discrete(self, index: int) -> bool:
+        """Whether both sides repeat a column's values, as counts and rounded values do."""
+        counts = self._value_counts(index)
+        return bool(4 * (counts == 1).sum() < counts.sum()) and len(counts) < 1000
+
+    def _value_counts(self, index: int) -> Tensor:
+        if index not in self._counted:
+            values = self.x[:: -(-self.n * self.slots // _MOST_POINTS_FOR_AXES), :, index]
+            self._counted[index] = values[~values.isnan()].unique(return_counts=True)[1]
+        return self._counted[index]
+
+    @cached_property
+    def _counted(self) -> dict[int, Tensor]:
+        return {}
+
+    @cached_property
+    def accounts(self) -> dict[int, Any]:
+        """What has been found wrong with each column, by its number."""
+        return {}
+
+    @cached_property
     def u(self) -> Tensor:
-        """Each column's normal scores, (n, slots, d); given a context, of its residuals."""
+        """Each column's normal scores, (n, slots, d); if rows have laws of their own, of residuals.
+
+        A missing cell has 0. A label in words counts by how common it is.
+        """
         u = torch.empty_like(self.x, dtype=torch.float32)
         for columns in self.workspace.slices_in_cache(self.dim, 64 * self.n * self.slots):
             values = self.x[..., columns]
-            if self.conditional:
-                values = _standardize_rows(values)
-            u[..., columns] = normal_scores(values.flatten(0, 1)).view(values.shape)
+            predicted = None if self.predicted is None else self.predicted[..., columns]
+            u[..., columns] = self._scores(values, predicted)
+        if any(column.labels for column in self.columns):
+            for factor in self.factors:
+                if factor.column.labels:
+                    codes = factor.codes.double().masked_fill(
+                        self.x[..., factor.index].isnan(), math.nan
+                    )
+                    u[..., factor.index] = self._scores(codes[..., None], None)[..., 0]
         return u
+
+    def _scores(self, values: Tensor, predicted: Tensor | None) -> Tensor:
+        if predicted is not None:
+            centres, spreads = predicted[:, :1], predicted[:, 1:]
+            floor = 1e-3 * spreads.nanmean(0).clamp_min(1e-30)
+            values = (values - centres) / spreads.maximum(floor)
+        elif self.conditional and self.slots > 2:  # of two points, that would keep just the order
+            values = _standardize_rows(values)
+        return normal_scores(values.flatten(0, 1)).view(values.shape)
 
     @cached_property
     def relative_log_density(self) -> Tensor:
@@ -148,16 +228,20 @@ class Pool:
 
 
 def normal_scores(values: Tensor) -> Tensor:
-    """Φ⁻¹((rank − ½) / count) down each column of a matrix. Ties share their middle rank."""
-    count = len(values)
-    ordered, order = values.T.contiguous().sort(1)
-    places = torch.arange(count, device=values.device)
+    """Φ⁻¹((rank − ½) / count) down each column of a matrix, and 0 for NaN.
+
+    Ties share their middle rank.
+    """
+    size = len(values)
+    ordered, order = values.T.contiguous().sort(1)  # NaN comes last
+    places = torch.arange(size, device=values.device)
+    present = ~ordered.isnan()
     changes = ordered[:, 1:] != ordered[:, :-1]
     edge = changes.new_ones(len(changes), 1)
     first = torch.where(torch.cat([edge, changes], 1), places, 0).cummax(1).values
-    last = torch.where(torch.cat([changes, edge], 1), places, count).flip(1).cummin(1).values
-    levels = (first + last.flip(1) + 1).double() / (2 * count)
-    scores = torch.special.ndtri(levels).float()
+    last = torch.where(torch.cat([changes, edge], 1), places, size).flip(1).cummin(1).values
+    levels = (first + last.flip(1) + 1).double() / (2 * present.sum(1, keepdim=True))
+    scores = torch.special.ndtri(levels.where(present, 0.5)).float()
     return torch.empty_like(scores).scatter_(1, order, scores).T.contiguous()
 
 
@@ -184,7 +268,7 @@ def principal_axes(points: Tensor, start: Tensor) -> Tensor:
 
 def _standardize_rows(values: Tensor) -> Tensor:
     """Each point against the mean and spread of its own row."""
-    gaps = values - values.mean(1, keepdim=True)
-    spread = gaps.square().mean(1, keepdim=True).sqrt()
-    varies = values.amax(1, keepdim=True) > values.amin(1, keepdim=True)
-    return torch.where(varies, gaps / spread, 0.0).round(decimals=9)
+    gaps = values - values.nanmean(1, keepdim=True)
+    spread = gaps.square().nanmean(1, keepdim=True).sqrt()
+    varies = spread > 1e-14 * values.abs().nanmean(1, keepdim=True)
+    return torch.where(varies, gaps / spread, 0 * gaps).round(decimals=9)

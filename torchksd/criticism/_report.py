@@ -63,7 +63,8 @@ class Criticism:
     Attributes:
         pvalue: the smallest of the checks' adjusted p-values; valid for all of them together.
         reject: whether `pvalue` ≤ `alpha`.
-        findings: the checks that reject, worst first.
+        findings: one for each check that rejects: the likely cause first, then by p-value. The
+            printed report gives each fault once, and lists the other checks that saw it.
         separation: the chance that a discriminant ranks a row above a draw of the model: ½ for a
             perfect model and 1 for a useless one. It compares models on the same rows. NaN if
             the model gives only a score.
@@ -131,10 +132,11 @@ class Criticism:
         """The data against the model where the four worst findings lie. It needs matplotlib."""
         if not self._views:
             raise ValueError("This report was made for monitoring, and keeps nothing to plot.")
+        shown = [place for place, _ in self._faults()] or range(len(self._views))
         titles = [f"{finding.check}: {finding.text}" for finding in self.findings]
         titles = titles or ["no finding"] * len(self._views)
         panels: dict[object, tuple[View, str]] = {}
-        for view, title in zip(self._views, titles, strict=True):
+        for view, title in ((self._views[place], titles[place]) for place in shown):
             panels.setdefault(
                 (view.labels, view.marked, view.kind), (view, title)
             )  # no picture twice
@@ -142,9 +144,11 @@ class Criticism:
 
     def __repr__(self) -> str:
         lines = [self._headline()]
-        for rank, finding in enumerate(self.findings, 1):
+        for rank, (place, also) in enumerate(self._faults(), 1):
+            finding = self.findings[place]
             label = f"  {rank}. {finding.check} (p {_equals(finding.pvalue)}): "
             lines += _wrap(finding.text, label, 5)
+            lines += _wrap(also, " " * 5, 5)
         entries = self._entries()
         width = max(len(name) for name, _ in entries)
         for name, text in entries:
@@ -154,7 +158,10 @@ class Criticism:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        rows = [(f.check, f"p {_equals(f.pvalue)}", f.text) for f in self.findings]
+        faults = [(self.findings[place], also) for place, also in self._faults()]
+        rows = [
+            (f.check, f"p {_equals(f.pvalue)}", f"{f.text} {also}".strip()) for f, also in faults
+        ]
         rows += [(name, "", text) for name, text in self._entries()]
         rows += [("warning", "", warning) for warning in self.warnings]
         cell = '<td style="text-align: left">{}</td>'
@@ -170,6 +177,19 @@ class Criticism:
         except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
             return self.__dict__ | {"model": None}
         return self.__dict__
+
+    def _faults(self) -> list[tuple[int, str]]:
+        """The place of each finding that is printed, and a sentence on those that it stands for."""
+        leaders = self._leaders or range(len(self.findings))
+        faults = []
+        for leader in dict.fromkeys(leaders):
+            others = [
+                f"{finding.check} (p {_equals(finding.pvalue)})"
+                for place, finding in enumerate(self.findings)
+                if leaders[place] == leader != place
+            ]
+            faults.append((leader, f"Also seen by {listing(others)}." if others else ""))
+        return faults
 
     def _headline(self) -> str:
         verdict = "rejected" if self.reject else "not rejected"

@@ -11,7 +11,7 @@ from .._base import identity
 from ._picks import VARIANCE_FLOOR, orthonormalizer
 from ._pool import Features, Pool
 from .checks import context, density, dependence
-from .checks.features import waves
+from .checks.features import joint_indicators, waves
 
 _MOST_ROWS = 8192
 _MOST_SLOTS = 9
@@ -66,18 +66,25 @@ def _features(pool: Pool) -> tuple[Features, Tensor]:
     parts: list[Features] = [lambda rows: waves(columns[rows], _FREQUENCIES)]
     if pool.log_density is not None:
         parts.append(partial(density.features, pool))
+    indicators = joint_indicators(pool)
+    if len(indicators):
+        parts.append(indicators)
     if pool.dim > 1:
         pairs = dependence.choose_pairs(pool)
         pairs = pairs[:: -(-len(pairs) // _MOST_PRODUCTS)]
-        parts.append(partial(dependence.pair_products, pool, pairs))
+        parts.append(partial(dependence.pair_products, pool.u.__getitem__, pairs))
         parts.append(partial(dependence.axis_waves, pool))
         parts.append(dependence.cell_memberships(pool))
         parts.append(dependence.fourier_waves(pool))
     if pool.context is not None:
-        functions = context.context_basis(pool).values
+        functions = torch.cat(
+            [(0.6 * pool.context_scores).sin(), context.context_functions(pool)], 1
+        )
+        functions = functions[:, :: -(-functions.shape[1] // _MOST_PRODUCTS)]
+        functions = functions - functions.mean(0)
         most = max(1, _MOST_PRODUCTS // functions.shape[1])
         responses = pool.u if pool.dim <= most else pool.u @ pool.axes[:, :most]
-        parts.append(partial(context.products, responses, functions))
+        parts.append(partial(context.products, partial(context.column_waves, responses), functions))
     widths = [part(slice(0, 1)).shape[-1] for part in parts]
     # Each kind of feature has the same say beforehand, however many of it there are.
     ridges = pool.x.new_tensor([_RIDGE * width for width in widths for _ in range(width)])

@@ -2,13 +2,20 @@
 
 from typing import NamedTuple
 
+import torch
+
 from .._data import flatten_rows
 from ._pool import Pool
 from ._report import Finding
 from ._source import Source
 from ._verdict import Verdict
-from .findings.regions import column
+from .findings.account import Account
+from .findings.columns import plain_view
+from .findings.contexts import residual_view
+from .findings.levels import misspelt_labels
+from .findings.tilt import is_explained_by
 from .findings.views import View, make_view
+from .findings.wide import misfit_map, pixel_grid
 
 
 class Written(NamedTuple):
@@ -20,19 +27,38 @@ class Written(NamedTuple):
 def write_findings(source: Source, pool: Pool | None, verdict: Verdict) -> Written:
     if source.request.monitoring:
         return Written()
+    source.notes += [] if pool is None else misspelt_labels(pool)
     failed = [name for name, pvalue in verdict.pvalues.items() if pvalue <= source.request.alpha]
     if not failed:
         return Written(views=tuple(source.overview() or _overview(source, pool)))
     accounts = {name: verdict.evidence[name].explain() for name in failed}
-    failed.sort(key=lambda name: (verdict.pvalues[name], -accounts[name].strength))
+    cause = max(failed, key=lambda name: accounts[name].strength)
+    failed.sort(key=lambda name: (name != cause, verdict.pvalues[name], -accounts[name].strength))
+    told = [accounts[name] for name in failed]
     findings = tuple(
         Finding(name, verdict.pvalues[name], a.columns, a.rows, a.text, a.observed, a.expected)
-        for name in failed
-        for a in [accounts[name]]
+        for name, a in zip(failed, told, strict=True)
     )
-    faults = [(accounts[name].fault or name, accounts[name].columns[:1]) for name in failed]
-    views = tuple(accounts[name].view for name in failed)
-    return Written(findings, views, tuple(map(faults.index, faults)))
+    return Written(findings, tuple(account.view for account in told), _leaders(told))
+
+
+def _leaders(accounts: list[Account]) -> tuple[int, ...]:
+    """The stronger findings are mended first, and the rest follow one that leaves little of them."""
+    leaders: dict[int, int] = {}
+    for place in sorted(range(len(accounts)), key=lambda place: -accounts[place].strength):
+        causes = dict.fromkeys(leaders.values())
+        leaders[place] = next((c for c in causes if _follows(accounts[place], accounts[c])), place)
+    return tuple(leaders[place] for place in range(len(accounts)))
+
+
+def _follows(account: Account, cause: Account) -> bool:
+    same_column = account.columns[:1] == cause.columns[:1]
+    if account.tilt is not None and cause.tilt is not None:
+        if account.tilt.shape[:2] == cause.tilt.shape[:2]:
+            return is_explained_by(account.tilt, cause.tilt)
+    is_same_kind = bool(account.fault) and account.fault == cause.fault
+    is_vague = account.strength < cause.strength / 4 and (same_column or not account.columns)
+    return is_vague or (same_column and is_same_kind)
 
 
 def _overview(source: Source, pool: Pool | None) -> list[View]:
@@ -41,5 +67,9 @@ def _overview(source: Source, pool: Pool | None) -> list[View]:
         x = flatten_rows(source.sample.x)
         columns = source.sample.x_columns()[:4]
         return [make_view((each.name,), x[:, i], None) for i, each in enumerate(columns)]
-    contrasts = [column(pool, index) for index in range(min(4, pool.dim))]
-    return [make_view((part.label,), part.data, part.model) for part in contrasts]
+    grid = pixel_grid(pool)
+    if grid is not None:
+        return [misfit_map(pool, grid, torch.arange(min(4, pool.n), device=grid.device))]
+    views = [plain_view(pool, index) for index in range(min(4, pool.dim))]
+    residuals = residual_view(pool, 0) if pool.dim < 4 else None
+    return views if residuals is None else [*views, residuals]

@@ -1,132 +1,168 @@
 """The `context` check: is a conditional model wrong for some contexts more than for others?"""
 
-import math
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._base import running_sum
-from .._check import Check, Skip, Statistic
+from .._check import Check, Explain, Skip, Statistic
+from .._factors import Indicators
 from .._picks import Picks
-from .._pool import Pool, principal_axes
+from .._pool import Features, Pool, normal_scores, principal_axes
 from ..findings.account import Account
-from ..findings.regions import Contrast, column, raw_column
-from ..findings.views import EVERYWHERE, make_view
-from ..findings.words import number
-from .features import SoftCells, waves
+from ..findings.contexts import describe_context
+from ..findings.regions import Contrast
+from .features import SMOOTH, SoftCells, joint_indicators, waves
 
-_MOST_COLUMNS = 32  # a wider context is replaced by its principal components
+_MOST_COLUMNS = 32  # a wider context's curves and cells are those of its principal components
 _COMPONENTS = 16
 _CELLS = 12
-_RESPONSES = (0.6,)  # the sine sees a shift, and the cosine a change of width
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Functions of the context with mean 0, (n, k): so a fault in all rows alike is left out."""
-
-    values: Tensor
-    coordinates: Tensor  # (n, c), of which they are functions
-    names: tuple[str, ...]
+_SLOW = SMOOTH[:1]  # the sine sees a shift or a trend, and the cosine a change of width
 
 
 def check_context(pool: Pool, picks: Picks) -> list[Statistic]:
-    """Waves of each column times functions of the context: the largest square, and the sum."""
-    if pool.context is None:
+    """Each column's errors times functions of the context, and of the model's own prediction.
+
+    Trends and factors are the usual faults, so they have statistics of their own, which the many
+    other functions do not drown.
+    """
+    if not pool.conditional:
         raise Skip("there is no context")
-    basis = context_basis(pool)
-    width = 2 * basis.values.shape[1]
-    largest = []
-    sums = []
-    observed = []
-    for columns in picks.groups(pool.dim, width):
-        u = pool.u[..., columns]
-        z = picks.z_scores(partial(products, u, basis.values), width * u.shape[-1])
-        squares = z.square().unflatten(1, (2, u.shape[-1], -1))  # (pick, wave, column, function)
-        largest.append(squares.amax((1, 2, 3)))
-        sums.append(squares.sum((1, 2, 3)))
-        observed.append(squares[0].amax((0, 2)))
-    explain = partial(_explain, pool, basis, torch.cat(observed))
-    return [
-        Statistic(torch.stack(largest).amax(0), 1.0, explain),
-        Statistic(torch.stack(sums).sum(0), 0.4, explain),
-    ]
+    squares = _Squares(pool, picks)
+    statistics = [squares.with_predictions(0.4)]
+    if pool.context is not None:
+        trends = (_SLOW[0] * pool.context_scores).sin()
+        statistics += squares.with_functions(trends, (0.7, 0.15))
+        statistics += squares.with_functions(context_functions(pool), (0.4, 0.3))
+        levels = Indicators([each for each in pool.context_factors if not each.is_binary])
+        if len(levels):
+            statistics += squares.with_functions(levels(slice(None))[:, 0], (0.5, 0.3))
+    return statistics
 
 
-def context_basis(pool: Pool) -> Basis:
-    assert pool.context is not None
+def context_functions(pool: Pool) -> Tensor:
+    """(n, k): waves of the context's columns, and soft cells in its space."""
     scores = pool.context_scores
-    coordinates = pool.context
-    names = pool.context_names
+    parts = [(_SLOW[0] * scores).cos()]
     if scores.shape[1] > _MOST_COLUMNS:
-        start = pool.normal("context axes", scores.shape[1], _COMPONENTS)
-        scores = scores @ principal_axes(scores, start)
-        coordinates = scores.double()
-        names = tuple(f"the context's principal component {k}" for k in range(_COMPONENTS))
-    parts = [waves(scores)]
+        scores = _components(pool)
+        parts.append(waves(scores))
+    else:
+        parts.append(waves(scores, SMOOTH[1:]))
     if scores.shape[1] > 1:
         parts.append(SoftCells(scores[pool.integers("context cells", pool.n, _CELLS)])(scores))
-    values = torch.cat(parts, 1)
-    return Basis(values - values.mean(0), coordinates, names)
+    return torch.cat(parts, 1)
 
 
-def products(u: Tensor, functions: Tensor, rows: slice) -> Tensor:
-    return (waves(u[rows], _RESPONSES)[..., None] * functions[rows, None, None, :]).flatten(2)
+def products(responses: Features, functions: Tensor, rows: slice) -> Tensor:
+    return (responses(rows)[..., None] * functions[rows, None, None, :]).flatten(2)
 
 
-def _explain(pool: Pool, basis: Basis, squares: Tensor) -> Account:
-    """Search the ranges of each context column for the largest shift or change of width."""
-    index = int(squares.argmax())
-    responses = waves(pool.u[..., index, None], _RESPONSES).double()
-    errors = (responses[:, 0] - responses[:, 1:].mean(1)) / responses.std((0, 1)).clamp_min(1e-9)
-    candidates = []
-    for name, values in zip(basis.names, basis.coordinates.T, strict=True):
-        along = Contrast(name, values, values[:, None])
-        edges = along.edges(8)
-        cell = torch.bucketize(values.contiguous(), edges)
-        counts = torch.bincount(cell, minlength=len(edges)).cumsum(0)
-        totals = running_sum(errors.new_zeros(len(edges), 2).index_add_(0, cell, errors))
-        sizes = (counts - counts[:, None])[..., None]  # [i, j] is between edges i and j
-        z = (totals - totals[:, None]).abs() / sizes.clamp_min(1).sqrt()
-        z *= (sizes > 1) & (sizes < pool.n)
-        lower, upper, wave = map(int, torch.unravel_index(z.argmax(), z.shape))
-        interval = (float(edges[lower]), float(edges[upper])) if z.max() > 0 else EVERYWHERE
-        candidates.append((float(z.max()), along, interval, wave))
-    _, along, interval, wave = max(candidates, key=lambda candidate: candidate[0])
-    inside = (along.data > interval[0]) & (along.data <= interval[1])
-    name = pool.names[index]
-    residual = column(pool, index)
-    text = (
-        f"Where {along.label} is {along.phrase(interval)} ({int(inside.sum()):,} rows), {name} "
-        f"{_describe(raw_column(pool, index), inside, about_width=wave == 1)}."
-    )
-    view = make_view(
-        (along.label, residual.label),
-        torch.stack([along.data, residual.data], -1),
-        torch.stack([along.data[:, None].expand_as(residual.model), residual.model], -1),
-        (interval, EVERYWHERE),
-    )
-    return Account(text, view, (name,))
+def column_waves(u: Tensor, rows: slice) -> Tensor:
+    return waves(u[rows], _SLOW)
 
 
-def _describe(raw: Contrast, inside: Tensor, about_width: bool) -> str:
-    draws = raw.model[inside]
-    errors = raw.data[inside] - draws.mean(1)
-    variance = float(draws.var(1).mean())
-    shift = float(errors.mean())
-    # The noise in the companions' mean is no fault of the model.
-    spread = math.sqrt(max(float(errors.var()) - variance / draws.shape[1], 0.0))
-    if about_width and abs(shift) < abs(spread - math.sqrt(variance)):
+class _Squares:
+    """Squared z-scores of responses times functions of the context.
+
+    The functions are centred, so that a fault in all rows alike is left to the other checks.
+    """
+
+    def __init__(self, pool: Pool, picks: Picks) -> None:
+        self.pool = pool
+        self.picks = picks
+        self.indicators = joint_indicators(pool)
+        owners = [factor.index for factor, _ in self.indicators.levels]
+        self.owners = torch.tensor(owners, dtype=torch.int64, device=pool.x.device)
+
+    def with_functions(self, functions: Tensor, weights: tuple[float, float]) -> list[Statistic]:
+        """The largest square, and their sum."""
+        pool = self.pool
+        functions = functions - functions.mean(0)
+        width = functions.shape[1]
+        parts = []  # each has the columns that its responses belong to, and their squares
+        for columns in self.picks.groups(pool.dim, 2 * width):
+            owners = torch.arange(columns.start, columns.stop, device=pool.x.device).repeat(2)
+            parts.append((owners, partial(column_waves, pool.u[..., columns])))
+        for group in self.picks.groups(len(self.indicators), width):
+            parts.append((self.owners[group], partial(self.indicators, which=group)))
+        found = []
+        for owners, responses in parts:
+            z = self.picks.z_scores(partial(products, responses, functions), len(owners) * width)
+            found.append(_Found.of(z.square().unflatten(1, (len(owners), width)), owners))
+        largest, total, explain = self._join(found)
+        statistics = [Statistic(largest, weights[0], explain)]
+        return statistics if width == 1 else [*statistics, Statistic(total, weights[1], explain)]
+
+    def with_predictions(self, weight: float) -> Statistic:
+        """Each column against the centre and spread of its own law, as in a plot of residuals."""
+        pool = self.pool
+        found = []
+        for columns in self.picks.groups(pool.dim, 8):
+            u = pool.u[..., columns]
+            functions = _prediction_waves(pool, columns)  # (n, column, 4)
+
+            def features(rows: slice, u: Tensor = u, functions: Tensor = functions) -> Tensor:
+                responses = column_waves(u, rows).unflatten(2, (2, -1)).mT  # (…, column, 2)
+                return (responses[..., None] * functions[rows, None, :, None]).flatten(2)
+
+            z = self.picks.z_scores(features, 8 * u.shape[-1])
+            owners = torch.arange(columns.start, columns.stop, device=pool.x.device)
+            found.append(_Found.of(z.square().unflatten(1, (-1, 8)), owners))
+        largest, _, explain = self._join(found)
+        return Statistic(largest, weight, explain)
+
+    def _join(self, found: list["_Found"]) -> tuple[Tensor, Tensor, Explain]:
+        largest, total, observed, owners = zip(*found, strict=True)
+        worst = torch.cat(owners)[torch.cat(observed).argmax()]
         return (
-            f"scatters round the model's mean with a standard deviation of {number(spread)}, "
-            f"where the model has {number(math.sqrt(variance))}"
+            torch.stack(largest).amax(0),
+            sum(total[1:], total[0]),
+            partial(_explain, self.pool, worst),
         )
-    return (
-        f"is on average {number(abs(shift))} {'higher' if shift > 0 else 'lower'} than the model "
-        f"expects; the model's standard deviation there is {number(math.sqrt(variance))}"
+
+
+class _Found(NamedTuple):
+    largest: Tensor  # (1 + B,)
+    total: Tensor  # (1 + B,)
+    observed: Tensor  # the data's largest square for each response
+    owners: Tensor  # each response's column
+
+    @classmethod
+    def of(cls, squares: Tensor, owners: Tensor) -> "_Found":
+        """From (pick, response, function)."""
+        return cls(squares.amax((1, 2)), squares.sum((1, 2)), squares[0].amax(1), owners)
+
+
+def _prediction_waves(pool: Pool, columns: slice) -> Tensor:
+    """Unless the source knows them, centre and spread come from all of a row's points alike."""
+    if pool.predicted is not None:
+        predicted = pool.predicted[..., columns]
+    else:
+        x = pool.x[..., columns]
+        centres = x.nanmean(1, keepdim=True)
+        predicted = torch.cat([centres, (x - centres).square().nanmean(1, keepdim=True)], 1)
+    scores = normal_scores(predicted.flatten(1)).view(predicted.shape).mT
+    functions = waves(scores, _SLOW)
+    return functions - functions.mean(0)
+
+
+def _components(pool: Pool) -> Tensor:
+    scores = pool.context_scores
+    return scores @ principal_axes(
+        scores, pool.normal("context axes", scores.shape[1], _COMPONENTS)
     )
+
+
+def _explain(pool: Pool, index: Tensor) -> Account:
+    more: tuple[Contrast, ...] = ()
+    if pool.context is not None and pool.context.shape[1] > _MOST_COLUMNS:
+        more = tuple(
+            Contrast(f"the context's principal component {k}", values, values[:, None])
+            for k, values in enumerate(_components(pool).double().T)
+        )
+    return describe_context(pool, int(index), more)
 
 
 CHECK = Check(

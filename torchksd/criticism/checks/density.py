@@ -11,8 +11,10 @@ from .._check import Check, Skip, Statistic
 from .._picks import Picks
 from .._pool import Pool
 from ..findings.account import Account
-from ..findings.regions import Contrast, deviance, quantiles
+from ..findings.regions import Contrast, deviance, quantiles, sizes_of
+from ..findings.tilt import strength_of, tilt_of
 from ..findings.views import Interval, View, make_view
+from ..findings.wide import misfit_map, pixel_grid
 from ..findings.words import name_rows, two_shares
 from .features import SMOOTH, waves
 
@@ -48,23 +50,32 @@ def _explain(pool: Pool) -> Account:
         torch.stack([(part < limit).double().mean() for limit in limits])
         for part in (contrast.data, contrast.model)
     )
-    gaps = deviance(data, model, contrast)
+    gaps = deviance(data, model, sizes_of(contrast))
     worst = int(gaps.argmax())
     limit = float(limits[worst])
     below = float(data[worst]), float(model[worst])
     if below[1] > _THIN:
-        part = "densest"
-        interval = (limit, math.inf)
-        shares = two_shares(1 - below[0], 1 - below[1])
+        part, interval, shares = "densest", (limit, math.inf), (1 - below[0], 1 - below[1])
     else:
-        part = "thinnest"
-        interval = (-math.inf, limit)
-        shares = two_shares(*below)
-    text = f"{shares[0]} of rows lie in the {part} part of the model, where it puts {shares[1]}."
+        part, interval, shares = "thinnest", (-math.inf, limit), below
+    words = two_shares(*shares)
+    text = (
+        f"{words[0]} of {pool.unit} lie in the {part} part of the model, where it puts {words[1]}."
+    )
     named = improbable_rows(pool)
     rows = tuple(pool.positions[named].tolist())
-    text += _advice(rows, *below, pool.n)
-    return Account(text, view_rows(pool, named, (interval,)), rows=rows)
+    are_junk = 0 < len(rows) < _FEW * pool.n and below[1] < _FEW and below[0] < 2 * _FEW
+    if are_junk:
+        text += f" Look at {name_rows(rows)}: they are junk, or the model misses them."
+    else:
+        text += _advice(pool, rows, *below)
+    scores = pool.density_scores
+    tilt = tilt_of(pool, contrast.points < limit, scores)
+    # Nearly any fault moves the density, so it leads only where the rest say little.
+    strength = (0.5 if are_junk else 0.15) * strength_of(pool, tilt, len(_SHARES))
+    return Account(
+        text, view_rows(pool, named, (interval,)), (), rows, *shares, "density", strength, tilt
+    )
 
 
 def log_densities(pool: Pool) -> Contrast:
@@ -86,6 +97,9 @@ def improbable_rows(pool: Pool) -> Tensor:
 
 def view_rows(pool: Pool, rows: Tensor, region: tuple[Interval, ...] = ()) -> View:
     """A few rows among the rest: in the plane if the data are, and else by their density."""
+    grid = pixel_grid(pool)
+    if grid is not None and len(rows):
+        return misfit_map(pool, grid, rows)
     if pool.dim == 2 and not pool.conditional and 0 < len(rows) < _FEW * pool.n:
         return make_view(pool.names, pool.x[:, 0], pool.x[:, 1:], marked=pool.x[rows, 0])
     contrast = log_densities(pool)
@@ -93,17 +107,17 @@ def view_rows(pool: Pool, rows: Tensor, region: tuple[Interval, ...] = ()) -> Vi
     return make_view((contrast.label,), contrast.data, contrast.model, region, marked)
 
 
-def _advice(rows: tuple[int, ...], data: float, model: float, n: int) -> str:
+def _advice(pool: Pool, rows: tuple[int, ...], data: float, model: float) -> str:
     """`data` and `model` are the shares below the limit."""
-    if rows and len(rows) < _FEW * n and model < _FEW and data < 2 * _FEW:
-        return f" Look at {name_rows(rows)}: they are junk, or the model misses them."
+    least = f" Least probable: {name_rows(rows[:5])}." if rows and data > model else ""
+    if all(map(pool.is_label, range(min(pool.dim, 8)))):
+        return f" The data are {'less' if data > model else 'more'} probable than its own draws.{least}"
     if data > model:
-        least = f" Least probable: {name_rows(rows[:5])}." if rows else ""
         if model > _THIN:
             return f" The model's peaks are too high, or in the wrong place.{least}"
         return f" The model is too narrow, or misses part of the data.{least}"
     if model > _THIN:
-        return " The model spreads its mass more widely than the data do."
+        return " The data gather at its peaks more than its own draws do."
     return " The model has tails, or stray mass, that the data lack."
 
 

@@ -1,6 +1,5 @@
 """The `dependence` check: do the columns vary together as the model says?"""
 
-import itertools
 import math
 from dataclasses import replace
 from functools import partial
@@ -10,13 +9,11 @@ from torch import Tensor
 
 from .._check import Check, Skip, Statistic
 from .._picks import Picks
-from .._pool import Features, Pool, normal_scores
+from .._pool import Features, Pool
 from ..findings.account import Account
-from ..findings.regions import Contrast, column, quantiles, worst_box, worst_interval
-from ..findings.views import make_view
-from ..findings.words import listing, number
-from .column import describe_shape
-from .features import SMOOTH, SoftCells, sine_and_cosine, waves
+from ..findings.pairs import Level, describe_direction, describe_given_level, describe_pair
+from ..findings.wide import describe_neighbours, pixel_grid
+from .features import SMOOTH, SoftCells, joint_indicators, sine_and_cosine, waves
 
 _ALL_PAIRS_UP_TO = 32  # columns
 _OTHER_PAIRS = 512
@@ -24,8 +21,7 @@ _MOST_COLUMNS_SCREENED = 1024
 _MOST_POINTS_SCREENED = 2**14
 _CELLS = 64
 _FREQUENCIES = 32
-_PAIRS_SEARCHED = 15
-_CLEAR_GAP = 16  # chance alone gives the worst of a pair's boxes a deviance near 12
+_PAIRS_SEARCHED = 200
 
 
 def check_dependence(pool: Pool, picks: Picks) -> list[Statistic]:
@@ -34,32 +30,25 @@ def check_dependence(pool: Pool, picks: Picks) -> list[Statistic]:
         raise Skip("there is only one column")
     n_axes = pool.axes.shape[1]
     pairs = choose_pairs(pool)
-    products = torch.cat(
-        [
-            picks.z_scores(partial(pair_products, pool, pairs[group]), len(pairs[group])).square()
-            for group in picks.groups(len(pairs), 1)
-        ],
-        1,
-    )
+    products = _squared_products(picks, pool.u.__getitem__, pairs)
     along_axes = picks.z_scores(partial(axis_waves, pool), 2 * len(SMOOTH) * n_axes).square()
     worst_axis = along_axes[0].view(-1, n_axes).amax(0).argmax()
     skews = picks.z_scores(partial(_skews, pool), n_axes, even_tails=False)
     cells = picks.z_scores(cell_memberships(pool), _CELLS, even_tails=False)
     fourier = picks.z_scores(fourier_waves(pool), 2 * _FREQUENCIES, even_tails=False)
-    of_pair = partial(_explain_pair, pool, pairs, products[0])
-    of_region = partial(_explain_region, pool, pairs, products[0])
-    of_axis = partial(_explain_direction, pool, pool.axes[:, worst_axis])
-    of_skew = partial(_explain_direction, pool, pool.axes @ skews[0])
+    of_pair = partial(_explain, pool, pairs, products[0], None)
+    of_axis = partial(_explain, pool, pairs, products[0], pool.axes[:, worst_axis])
+    of_skew = partial(_explain, pool, pairs, products[0], pool.axes @ skews[0])
     statistics = [
         Statistic(products.amax(1), 0.7, of_pair),
         Statistic(along_axes.amax(1), 0.5, of_axis),
         Statistic(skews.square().sum(1), 0.5, of_skew),
-        Statistic(cells.square().sum(1), 0.5, of_region),
-        Statistic(fourier.square().sum(1), 0.5, of_region),
+        Statistic(cells.square().sum(1), 0.5, of_axis),
+        Statistic(fourier.square().sum(1), 0.5, of_axis),
     ]
     if len(pairs) > 6:
         statistics.append(Statistic(products.sum(1), 0.3, of_pair))
-    return statistics
+    return statistics + _level_statistics(pool, picks)
 
 
 def choose_pairs(pool: Pool) -> Tensor:
@@ -86,10 +75,11 @@ def _most_correlated(pool: Pool, count: int) -> Tensor:
     return torch.stack([places // pool.dim, places % pool.dim], 1)
 
 
-def pair_products(pool: Pool, pairs: Tensor, rows: slice) -> Tensor:
-    u = pool.u[rows].flatten(0, 1)
+def pair_products(values: Features, pairs: Tensor, rows: slice) -> Tensor:
+    points = values(rows)
+    u = points.flatten(0, 1)
     first, second = (u.gather(1, side.expand(len(u), -1)) for side in pairs.T)
-    return (first * second).unflatten(0, (-1, pool.slots))
+    return (first * second).unflatten(0, points.shape[:2])
 
 
 def axis_waves(pool: Pool, rows: slice) -> Tensor:
@@ -117,89 +107,82 @@ def _skews(pool: Pool, rows: slice) -> Tensor:
     return z * torch.tanh(excess / (4 * math.sqrt(2 * n_axes)))
 
 
-def _explain_pair(pool: Pool, pairs: Tensor, squares: Tensor) -> Account:
-    indices = pairs[squares.argmax()].tolist()
-    first, second = (column(pool, index) for index in indices)
-    data = _rank_correlation(first.data, second.data)
-    model = _rank_correlation(first.model, second.model)
-    # A product's mean moves with the columns' own centres and widths too.
-    if not abs(data - model) > 2.5 * (1 - model**2) / math.sqrt(pool.n):
-        return _explain_region(pool, pairs, squares)
-    names = tuple(pool.names[index] for index in indices)
-    given = "" if not pool.conditional else ", given the context"
-    decimals = 2 if abs(data - model) > 0.03 else 4
-    box = _describe_box(pool, *indices)
-    text = (
-        f"{listing(names)} have a correlation of {data:z.{decimals}f}{given}; the model's is "
-        f"{model:z.{decimals}f}. {box.text[0].upper()}{box.text[1:]}"
+def _level_statistics(pool: Pool, picks: Picks) -> list[Statistic]:
+    """Each level times the other columns' scores and levels: the largest square, and the sum."""
+    indicators = joint_indicators(pool)
+    if not len(indicators):
+        return []
+    device = pool.x.device
+    columns = [i for i, column in enumerate(pool.columns) if len(column.labels) <= 2][
+        :_ALL_PAIRS_UP_TO
+    ]
+    sides: list[Level | int] = [*indicators.levels, *columns]
+    owners = [side if isinstance(side, int) else side[0].index for side in sides]
+    listed = [
+        (i, j)
+        for i in range(len(indicators))
+        for j in range(i, len(sides))
+        if owners[i] != owners[j]
+    ]
+    if not listed:
+        return []
+    listed.sort(
+        key=lambda pair: sum(side[1] for k in pair if not isinstance(side := sides[k], int))
     )
-    return Account(text, box.view, names)
+    pairs = torch.tensor(listed[: 2 * _OTHER_PAIRS], device=device)  # those of the commonest levels
+
+    def coordinates(rows: slice) -> Tensor:
+        return torch.cat([indicators(rows), pool.u[rows][..., columns]], -1)
+
+    means = coordinates(slice(0, pool.n, -(-pool.n // 4096))).mean((0, 1))
+
+    def centred(rows: slice) -> Tensor:
+        values = coordinates(rows)
+        return values - (
+            values.mean(1, keepdim=True) if pool.conditional and pool.slots > 2 else means
+        )
+
+    squares = _squared_products(picks, centred, pairs)
+
+    def explain() -> Account:
+        worst = pairs[squares[0].topk(min(3, len(pairs))).indices].tolist()
+        accounts = [describe_given_level(pool, indicators.levels[i], sides[j]) for i, j in worst]
+        accounts.append(describe_pair(pool, *(owners[side] for side in worst[0])))
+        return max(accounts, key=lambda account: account.strength)
+
+    return [Statistic(squares.amax(1), 1.5, explain), Statistic(squares.sum(1), 0.7, explain)]
 
 
-def _explain_region(pool: Pool, pairs: Tensor, squares: Tensor) -> Account:
-    """The pair of columns whose joint counts are furthest from the model's."""
-    bins = torch.bucketize(pool.u[:4096], pool.u.new_tensor([-0.67, 0.0, 0.67]))
-    misfits = []
-    for first, second in pairs.tolist():
-        cell = 4 * bins[..., first] + bins[..., second]
-        data = torch.bincount(cell[:, 0], minlength=16)
-        expected = torch.bincount(cell.flatten(), minlength=16) / pool.slots
-        misfits.append(((data - expected).square() / (expected + 1)).sum())
-    order = (torch.stack(misfits) + squares).argsort(descending=True)
-    candidates = pairs[order[:_PAIRS_SEARCHED]].tolist()
-    gaps = [worst_box(column(pool, i), column(pool, j)).gap for i, j in candidates]
-    account = _describe_box(pool, *candidates[gaps.index(max(gaps))])
-    if max(gaps) > _CLEAR_GAP:
-        return account
-    text = f"No one region stands out, so mend any other finding first. At worst, {account.text}"
-    return replace(account, text=text)
-
-
-def _describe_box(pool: Pool, *indices: int) -> Account:
-    first, second = (column(pool, index) for index in indices)
-    region = worst_box(first, second)
+def _squared_products(picks: Picks, values: Features, pairs: Tensor) -> Tensor:
     parts = [
-        f"{contrast.label} {contrast.phrase(interval)}"
-        for contrast, interval in zip((first, second), region.intervals, strict=True)
+        picks.z_scores(partial(pair_products, values, pairs[group]), len(pairs[group]))
+        for group in picks.groups(len(pairs), 1)
     ]
-    view = make_view(
-        (first.label, second.label),
-        torch.stack([first.data, second.data], -1),
-        torch.stack([first.model, second.model], -1),
-        region.intervals,
+    return torch.cat(parts, 1).square()
+
+
+def _explain(pool: Pool, pairs: Tensor, squares: Tensor, direction: Tensor | None) -> Account:
+    """The pair with the worst product, or the worst joint counts; or a direction, if it says more."""
+    bins = torch.bucketize(pool.u[:2048], pool.u.new_tensor([-0.67, 0.0, 0.67]))
+    searched = squares.topk(min(len(pairs), _PAIRS_SEARCHED)).indices
+    cells = 4 * bins[..., pairs[searched, 0]] + bins[..., pairs[searched, 1]]
+    cells += 16 * torch.arange(len(searched), device=cells.device)
+    data, both = (
+        part.flatten().bincount(minlength=16 * len(searched)) for part in (cells[:, 0], cells)
     )
-    names = tuple(pool.names[index] for index in indices)
-    return Account(f"{region.sentence(f'have {listing(parts)}')}.", view, names)
-
-
-def _explain_direction(pool: Pool, direction: Tensor) -> Account:
-    """As a weighted sum of the columns that matter most in it."""
-    sizes, order = direction.abs().sort(descending=True)
-    indices = order[: max(2, int((sizes > 0.2 * sizes[0]).sum()))].tolist()
-    contrasts = [column(pool, index) for index in indices]
-    spreads = [float(quantiles(part.model, [0.16, 0.84]).diff()) or 1.0 for part in contrasts]
-    weights = [float(direction[i]) / spread for i, spread in zip(indices, spreads, strict=True)]
-    weights = [float(f"{weight / weights[0]:.3g}") for weight in weights]
-    names = tuple(pool.names[index] for index in indices)
-    terms = [
-        f" {'+' if weight > 0 else '−'} {number(abs(weight))} {name}"
-        for weight, name in itertools.islice(zip(weights, names, strict=True), 1, 5)
-    ]
-    label = names[0] + "".join(terms) + (" + …" if len(names) > 5 else "")
-    data = sum(weight * part.data for weight, part in zip(weights, contrasts, strict=True))
-    model = sum(weight * part.model for weight, part in zip(weights, contrasts, strict=True))
-    assert isinstance(data, Tensor) and isinstance(model, Tensor)
-    combined = Contrast(label if not pool.conditional else f"{label}, less its mean", data, model)
-    region = worst_interval(combined)
-    where = f"lie {combined.phrase(region.intervals[0])}"
-    text = f"Along {combined.label}, {region.sentence(where)}.{describe_shape(combined)}"
-    return Account(text, make_view((combined.label,), data, model, region.intervals), names)
-
-
-def _rank_correlation(first: Tensor, second: Tensor) -> float:
-    """The correlation of normal scores, which heavy tails do not disturb."""
-    scores = normal_scores(torch.stack([first.flatten(), second.flatten()], 1)[: 2**18])
-    return float(torch.corrcoef(scores.T)[0, 1])
+    expected = both / pool.slots
+    misfits = ((data - expected).square() / (expected + 1)).view(-1, 16).sum(1)
+    chosen = dict.fromkeys(
+        [int(searched[0]), *searched[misfits.topk(min(2, len(searched))).indices].tolist()]
+    )
+    accounts = [describe_pair(pool, *pairs[place].tolist()) for place in chosen]
+    grid = pixel_grid(pool)
+    if grid is not None and not pool.is_label(0):
+        accounts.append(describe_neighbours(pool, grid, accounts[0].columns))
+    elif direction is not None:
+        oblique = describe_direction(pool, direction)
+        accounts.append(replace(oblique, strength=0.8 * oblique.strength))  # a pair is plainer
+    return max(accounts, key=lambda account: account.strength)
 
 
 CHECK = Check(

@@ -1,11 +1,16 @@
 """The bounded features that several checks share."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from .._factors import Indicators
+from .._pool import Pool
+
 SMOOTH = (0.6, 1.5)  # frequencies, for values on the scale of a standard normal
+_MOST_LEVELS = 64  # that enter products with other features
 
 
 def waves(values: Tensor, frequencies: Sequence[float] = SMOOTH) -> Tensor:
@@ -16,6 +21,25 @@ def waves(values: Tensor, frequencies: Sequence[float] = SMOOTH) -> Tensor:
 
 def sine_and_cosine(phases: Tensor) -> Tensor:
     return torch.cat([phases.sin(), phases.cos()], -1)
+
+
+def joint_indicators(pool: Pool) -> Indicators:
+    """The levels that say what a column's normal scores do not: labels, holes, zeros and heaps."""
+    factors = []
+    for factor in pool.factors:
+        if factor.part == "month" or factor.is_binary:
+            continue
+        if not (factor.part or factor.column.kind == "label"):
+            is_count = pool.is_discrete(factor.index)
+            kept = [
+                level
+                for level, v in enumerate(factor.values)
+                if not is_count or v == 0 or math.isnan(v)
+            ]
+            factor = factor.only(kept)
+        factors += [factor] if factor.values else []
+    factors = factors[:_MOST_LEVELS]
+    return Indicators(factors, max(2, min(20, _MOST_LEVELS // max(1, len(factors)))))
 
 
 class SoftCells:

@@ -15,9 +15,12 @@ from ..._base import median
 from .._check import Check, Evidence, Skip
 from .._pool import Pool
 from ..findings.account import Account
+from ..findings.moments import Comparison
 from ..findings.regions import column, quantiles, raw_column
+from ..findings.tilt import tilt_of
 from ..findings.views import make_view
-from ..findings.words import name_rows, number
+from ..findings.wide import pixel_grid
+from ..findings.words import name_rows, number, two_shares
 from ..sources.model.lattice import two_values
 from ..sources.model.subject import Subject
 from .density import improbable_rows, log_densities, view_rows
@@ -35,6 +38,8 @@ def check_outliers(pool: Pool, subject: Subject) -> Evidence:
         raise Skip("the model has no density")
     if model.discrete is not None and two_values(model.discrete, model.sample.x[0]):
         raise Skip("each column has only two values")
+    if all(column.kind == "label" for column in pool.columns):
+        raise Skip("each column is a label")
     if model.discrete is None and model.domain.no_score:
         raise Skip("the model's support is not a box or a simplex")
     centres = _centres(subject, pool)
@@ -91,31 +96,47 @@ def _explain(pool: Pool, suspects: Tensor, log_terms: Tensor) -> Account:
     positions = tuple(pool.positions[rows].tolist())
     others = torch.ones(pool.n, dtype=torch.bool, device=rows.device).index_fill_(0, rows, False)
     others |= ~others.any()
-    improbable = len(improbable_rows(pool))
-    if improbable > max(min(10, pool.n / 2), min(_WIDESPREAD * pool.n, 999)):
+    densities = log_densities(pool)
+    is_far = densities.points <= densities.data[rows].max()
+    tilt = tilt_of(pool, is_far)
+    if len(improbable_rows(pool)) > max(min(10, pool.n / 2), min(_WIDESPREAD * pool.n, 999)):
+        limit = quantiles(densities.draws, [0.01])
+        shares = [
+            float((part < limit).double().mean()) for part in (densities.data, densities.draws)
+        ]
+        data, model = two_shares(*shares)
         text = (
-            f"{improbable:,} rows or more are too improbable for the model, most of all "
-            f"{name_rows(positions[:5])}. With so many, the model is at fault: it is too narrow, "
-            "or misses part of the data."
+            f"{data} of {pool.unit} lie in the thinnest part of the model, where it puts {model}; "
+            f"the worst: {name_rows(positions[:5])}. With so many, the model is at fault: it is too "
+            "narrow, or misses part of the data."
         )
-        return Account(text, view_rows(pool, rows), rows=positions)
+        return Account(
+            text, view_rows(pool, rows), (), positions, shares[0], shares[1], "density", 0.0, tilt
+        )
     index = _extreme_column(pool, int(rows[0]), others)
-    if index is None:
-        orders = -float(log_densities(pool).data[rows[0]]) / math.log(10)
+    if index is None or pool.is_label(index):
+        lowest = float(densities.data[rows[0]]), float(quantiles(densities.draws, [0.01]))
+        observed, expected = (-value / math.log(10) for value in lowest)
         detail = (
             f"No one value of row {positions[0]} is extreme, but together they are "
-            f"10^{number(orders)} times less probable than a typical draw."
+            f"10^{number(observed)} times less probable than a typical draw. Only 1 draw in 100 "
+            f"is 10^{number(expected)} times less probable."
         )
         view = view_rows(pool, rows)
+        names: tuple[str, ...] = ()
     else:
-        detail = _describe_value(pool, int(rows[0]), index, others)
+        detail, observed, expected = _describe_value(pool, int(rows[0]), index, others)
         shown = column(pool, index)
         view = make_view((shown.label,), shown.data, shown.model[others], marked=shown.data[rows])
+        view = view if pixel_grid(pool) is None else view_rows(pool, rows)
+        names = (pool.names[index],)
     text = (
         f"{name_rows(positions).capitalize()} {'lies' if count == 1 else 'lie'} far outside the "
         f"model. {detail} Check such rows for errors, or give the model heavier tails."
     )
-    return Account(text, view, () if index is None else (pool.names[index],), positions)
+    # More than any other finding can gain from these rows alone.
+    strength = 12 + 2.5 * math.log(pool.slots) * count
+    return Account(text, view, names, positions, observed, expected, "outliers", strength, tilt)
 
 
 def _extreme_column(pool: Pool, row: int, others: Tensor) -> int | None:
@@ -132,19 +153,20 @@ def _extreme_column(pool: Pool, row: int, others: Tensor) -> int | None:
     return int(index) if largest > 0 or pool.dim == 1 else None
 
 
-def _describe_value(pool: Pool, row: int, index: int, others: Tensor) -> str:
+def _describe_value(pool: Pool, row: int, index: int, others: Tensor) -> Comparison:
     raw = raw_column(pool, index)
+    observed = float(raw.data[row])
     start = f"In row {int(pool.positions[row])}, {raw.label} is"
     if pool.conditional:
-        mean = float(raw.model[row].mean())
-        spread = float(raw.model[row].std())
-        return (
-            f"{start} {number(float(raw.data[row]), spread)}, where the model expects "
-            f"{number(mean, spread)} ± {number(spread)}."
+        mean, spread = float(raw.model[row].mean()), float(raw.model[row].std())
+        usual = f"expects {number(mean, spread)} ± {number(spread)}"
+        return Comparison(
+            f"{start} {number(observed, spread)}, where the model {usual}.", observed, mean
         )
-    low, high = quantiles(raw.model[others], [0.005, 0.995]).tolist()
-    value, lower, upper = (number(v, high - low) for v in (float(raw.data[row]), low, high))
-    return f"{start} {value}, where 99% of the model lies between {lower} and {upper}."
+    low, middle, high = quantiles(raw.model[others], [0.005, 0.5, 0.995]).tolist()
+    value, lower, typical, upper = (number(v, high - low) for v in (observed, low, middle, high))
+    usual = f"the model's median is {typical}, and 99% of it lies between {lower} and {upper}"
+    return Comparison(f"{start} {value}, where {usual}.", observed, middle)
 
 
 CHECK = Check(

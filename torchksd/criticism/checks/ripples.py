@@ -1,6 +1,5 @@
 """The `ripples` check: has a column bumps, gaps or spikes that the model lacks?"""
 
-import math
 from functools import partial
 
 import torch
@@ -10,8 +9,7 @@ from .._check import Check, Skip, Statistic
 from .._picks import Picks
 from .._pool import Pool
 from ..findings.account import Account
-from ..findings.regions import column, worst_interval
-from ..findings.views import make_view
+from ..findings.columns import describe_bump
 from .features import waves
 
 _FREQUENCIES = tuple(2 + 14 * step / 11 for step in range(12))
@@ -23,6 +21,8 @@ def check_ripples(pool: Pool, picks: Picks) -> list[Statistic]:
     some = pool.x[:256].flatten(0, 1)
     if ((some == some.amin(0)) | (some == some.amax(0))).all():
         raise Skip("each column has only two values")
+    if all(column.kind == "label" for column in pool.columns):
+        raise Skip("each column is a label")
     largest = []
     observed = []
     for columns in picks.groups(pool.dim, _WAVES):
@@ -41,21 +41,7 @@ def _features(u: Tensor, rows: slice) -> Tensor:
 
 
 def _explain(pool: Pool, energies: Tensor) -> Account:
-    index = int(energies.argmax())
-    contrast = column(pool, index)
-    region = worst_interval(contrast, count=50, widest=0.25)
-    kind = "a bump" if region.data_share > region.model_share else "a dip"
-    where = f"lie {contrast.phrase(region.intervals[0])}"
-    text = f"{contrast.label} has {kind} that the model lacks: {region.sentence(where)}."
-    if not all(map(math.isfinite, region.intervals[0])):
-        text = f"{contrast.label} differs from the model in a tail: {region.sentence(where)}."
-    values, counts = pool.x[:, 0, index].unique(return_counts=True)
-    if len(values) < pool.n / 4 and not contrast.tied:
-        text += f" It has only {len(values)} distinct values: if it was rounded, pass resolution=."
-    elif counts.max() > max(5, 0.03 * pool.n) and not contrast.tied:
-        text += f" {int(counts.max())} rows are exactly {float(values[counts.argmax()]):.7g}."
-    view = make_view((contrast.label,), contrast.data, contrast.model, region.intervals)
-    return Account(text, view, (pool.names[index],))
+    return describe_bump(pool, int(energies.argmax()))
 
 
 CHECK = Check(

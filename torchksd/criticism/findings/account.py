@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from .views import View
 
 
@@ -17,4 +19,5 @@ class Account:
     observed: float = math.nan  # the data's figure, which stands in the text
     expected: float = math.nan  # the model's, likewise
     fault: str = ""  # its kind. Findings of one kind, in the same first column, are printed as one
-    strength: float = 0.0  # a squared z-score or deviance. Of findings that tie, the largest leads
+    strength: float = 0.0  # a squared z-score, or a gain as in `tilt.py`. The largest leads
+    tilt: Tensor | None = None  # the features that it is about, to tell whether another explains it

@@ -30,7 +30,7 @@ def percent(share: float) -> str:
 
 def two_shares(data: float, model: float) -> tuple[str, str]:
     """The data's share and the model's, with enough digits to tell them apart."""
-    texts = percent(data), percent(model) if model else "almost none"
+    texts = percent(data), percent(model) if model else "about 0%"
     if texts[0] != texts[1] and (min(data, model) < 0.095 or abs(data - model) > 0.03):
         return texts
     decimals = 1 if abs(data - model) > 0.003 else 2
@@ -42,7 +42,7 @@ def listing(items: Sequence[object]) -> str:
     texts = [str(item) for item in items[: _LISTED + 1]]
     if len(items) > _LISTED + 1:
         texts[-1] = f"{len(items) - _LISTED:,} more"
-    return texts[0] if len(texts) == 1 else f"{', '.join(texts[:-1])} and {texts[-1]}"
+    return "".join(texts) if len(texts) < 2 else f"{', '.join(texts[:-1])} and {texts[-1]}"
 
 
 def name_rows(rows: Sequence[int]) -> str:

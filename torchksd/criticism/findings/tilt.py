@@ -1,0 +1,65 @@
+"""How much of the misfit a finding accounts for, on one scale for all kinds of fault.
+
+Mend the model by the factor exp(β·f(x)), where f are the features that a finding is about. Each
+row's datum then has the chance exp(β·f) / Σ exp(β·f) among the points of its row. The gain is
+twice the log likelihood that the best β adds. One row adds at most 2·log(slots), however far out.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._pool import Pool
+
+_MOST_POINTS = 2**17
+_STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.0)
+_RIDGE = 0.1
+
+
+def tilt_of(pool: Pool, *features: Tensor) -> Tensor:
+    """(rows, slots, k) on evenly spaced rows, from features of shape (n, slots) or (n, slots, k)."""
+    rows = tilted_rows(pool)
+    parts = [part[rows].reshape(len(part[rows]), pool.slots, -1).float() for part in features]
+    return torch.cat(parts, -1).nan_to_num(0.0)
+
+
+def tilted_rows(pool: Pool) -> slice:
+    return slice(0, pool.n, -(-pool.n * pool.slots // _MOST_POINTS))
+
+
+def strength_of(pool: Pool, tilt: Tensor, searched: int = 1) -> float:
+    """The gain on all the rows, less what chance gives to the best of `searched` such findings."""
+    by_chance = 3 * tilt.shape[-1] + 2 * math.log(searched)
+    return (gain(tilt) - by_chance) * pool.n / len(tilt)
+
+
+def gain(tilt: Tensor) -> float:
+    """By Newton's method, for (rows, slots, k) features."""
+    f = tilt - tilt.mean(1, keepdim=True)
+    f = f / f.square().mean((0, 1)).sqrt().clamp_min(1e-6)
+    ridge = _RIDGE * torch.eye(f.shape[-1], dtype=f.dtype, device=f.device)
+    sizes = f.new_tensor(_STEP_SIZES)
+    beta = f.new_zeros(f.shape[-1])
+    best = 0.0
+    for _ in range(10):
+        chances = (f @ beta).softmax(1)[..., None]
+        means = (chances * f).sum(1)
+        gaps = (f - means[:, None]).mul_(chances.sqrt()).flatten(0, 1)
+        slope = (f[:, 0] - means).sum(0) - _RIDGE * beta
+        step = torch.linalg.solve_ex(gaps.T @ gaps + ridge, slope).result.nan_to_num(0, 0, 0)
+        trials = beta[:, None] + step[:, None] * sizes
+        logits = f @ trials
+        logs = (logits[:, 0] - logits.logsumexp(1) + math.log(f.shape[1])).sum(0)
+        value, chosen = (2 * logs - _RIDGE * trials.square().sum(0)).max(0)
+        beta = trials[:, chosen]
+        before, best = best, float(value)
+        if best - before < 0.2 + 0.01 * best:
+            break
+    return best
+
+
+def is_explained_by(tilt: Tensor, causes: Tensor) -> bool:
+    """Whether little is left of a finding once some others are mended."""
+    left = gain(torch.cat([causes, tilt], -1)) - gain(causes)
+    return left < max(0.35 * gain(tilt), 6 + 2 * tilt.shape[-1])
