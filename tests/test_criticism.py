@@ -305,7 +305,7 @@ def test_a_fine_grid_under_many_rows_rejects_no_true_model_in_silence(rounding):
 def test_a_sampler_of_rounded_data_needs_the_resolution_too():
     x = (2 * torch.randn(500)).round() / 2
     sampler = Sampler(lambda n: torch.randn(n))
-    with pytest.warns(ReliabilityWarning, match="grid of 0.5"):
+    with pytest.warns(ReliabilityWarning, match="resolution=0.5"):
         assert run(sampler, x).reject
     assert not run(sampler, x, resolution=0.5).reject
 
@@ -315,10 +315,12 @@ def test_an_undeclared_boundary_does_not_reject_a_model_that_can_be_sampled():
         return x.square().sum(1) / 2
 
     half_normal = Energy(energy, sample=lambda _, n: torch.randn(n, 1).abs())
-    report = run(half_normal, torch.randn(300, 1).abs())
+    with pytest.warns(ReliabilityWarning, match="support="):
+        report = run(half_normal, torch.randn(300, 1).abs())
     assert not report.reject
     assert "support=" in report.skipped["stein"]
-    assert run(half_normal, 1.5 * torch.randn(300, 1).abs()).reject
+    with pytest.warns(ReliabilityWarning, match="support="):
+        assert run(half_normal, 1.5 * torch.randn(300, 1).abs()).reject
 
 
 def test_images_name_their_pixels():

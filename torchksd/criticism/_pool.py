@@ -113,18 +113,17 @@ class Pool:
 
     @cached_property
     def context_factors(self) -> list[Factor]:
-        """Labels, dates, holes, and columns of few whole numbers, which may be the codes of labels."""
+        """Labels, dates, holes, and columns of few whole numbers, which may be codes of labels."""
         if self.context is None:
             return []
-        factors = []
+        factors: list[Factor] = []
         holes = self.context.isnan().any(0).tolist()
+        most = min(_MOST_CODES, self.n // 4)
         for index, column in enumerate(self.context_columns):
+            is_whole = column.kind in ("count", "rounded") and len(holes) <= 4 * _MOST_CODES
+            if is_whole and len(self.context[:, index].nan_to_num().unique()) <= most:
+                column = replace(column, kind="label")
             is_coded = column.kind in ("label", "date") or holes[index]
-            if column.kind in ("count", "rounded") and len(holes) <= _MOST_CODES:
-                if len(self.context[:, index].nan_to_num().unique()) <= min(
-                    _MOST_CODES, self.n // 4
-                ):
-                    column, is_coded = replace(column, kind="label"), True
             if is_coded and len(factors) < _MOST_CODES:
                 source = self.generator("context factors")
                 found = factors_of(self.context[:, index, None], index, column, None, source)

@@ -77,11 +77,8 @@ def _features(pool: Pool) -> tuple[Features, Tensor]:
         parts.append(dependence.cell_memberships(pool))
         parts.append(dependence.fourier_waves(pool))
     if pool.context is not None:
-        functions = torch.cat(
-            [(0.6 * pool.context_scores).sin(), context.context_functions(pool)], 1
-        )
+        functions = context.context_basis(pool)
         functions = functions[:, :: -(-functions.shape[1] // _MOST_PRODUCTS)]
-        functions = functions - functions.mean(0)
         most = max(1, _MOST_PRODUCTS // functions.shape[1])
         responses = pool.u if pool.dim <= most else pool.u @ pool.axes[:, :most]
         parts.append(partial(context.products, partial(context.column_waves, responses), functions))

@@ -1,7 +1,7 @@
 """Where a row's companions come from. Each kind of model, or of output, is one source."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -36,6 +36,7 @@ class Source:
         self.sample = sample
         self.method = method
         self.workspace: Workspace = request.workspace(sample.x.device)
+        self.workspace.warnings.extend(sample.warnings)
         self.model: Any = request.model
         self.parameters: dict[str, Tensor] = {}
         self.notes: list[str] = []
@@ -55,6 +56,10 @@ class Source:
     def explain(self, check: str, usual: Explain) -> Account:
         """A finding in this source's own terms, if it has any."""
         return usual()
+
+    def remarks(self, failed: Sequence[str]) -> list[str]:
+        """The first notes of the report, given the names of the checks that reject."""
+        return []
 
     def overview(self) -> list[View] | None:
         """What to plot when nothing is wrong, if not the first few columns."""
@@ -83,7 +88,7 @@ class Source:
         if "mask" not in own and sample.mask is not None:
             usual["mask"] = flatten_rows(sample.mask)
         if "groups" not in own and self.request.groups is not None:
-            usual["groups"] = read_groups(self.request.groups, sample)
+            usual["groups"] = read_groups(self.request.groups, sample, self.workspace.warn)
         pool = Pool(x=x, seed=self.request.seed, workspace=self.workspace, **usual | own)
         if pool.mask is not None:
             x.masked_fill_(~pool.mask[:, None], math.nan)

@@ -29,6 +29,7 @@ def write_findings(source: Source, pool: Pool | None, verdict: Verdict) -> Writt
         return Written()
     source.notes += [] if pool is None else misspelt_labels(pool)
     failed = [name for name, pvalue in verdict.pvalues.items() if pvalue <= source.request.alpha]
+    source.notes[:0] = source.remarks(failed)
     if not failed:
         return Written(views=tuple(source.overview() or _overview(source, pool)))
     accounts = {name: verdict.evidence[name].explain() for name in failed}
@@ -43,7 +44,7 @@ def write_findings(source: Source, pool: Pool | None, verdict: Verdict) -> Writt
 
 
 def _leaders(accounts: list[Account]) -> tuple[int, ...]:
-    """The stronger findings are mended first, and the rest follow one that leaves little of them."""
+    """Going from the strongest down, a finding follows an earlier one that explains it."""
     leaders: dict[int, int] = {}
     for place in sorted(range(len(accounts)), key=lambda place: -accounts[place].strength):
         causes = dict.fromkeys(leaders.values())
@@ -53,12 +54,14 @@ def _leaders(accounts: list[Account]) -> tuple[int, ...]:
 
 def _follows(account: Account, cause: Account) -> bool:
     same_column = account.columns[:1] == cause.columns[:1]
-    if account.tilt is not None and cause.tilt is not None:
-        if account.tilt.shape[:2] == cause.tilt.shape[:2]:
-            return is_explained_by(account.tilt, cause.tilt)
+    is_slight = account.strength < cause.strength / 4
+    if is_slight and (account.strength < 3 or not (account.columns or account.rows)):
+        return True  # it points at nothing of its own
+    ours, theirs = account.tilt, cause.tilt
+    if ours is not None and theirs is not None and ours.shape[:2] == theirs.shape[:2]:
+        return is_explained_by(ours, theirs)
     is_same_kind = bool(account.fault) and account.fault == cause.fault
-    is_vague = account.strength < cause.strength / 4 and (same_column or not account.columns)
-    return is_vague or (same_column and is_same_kind)
+    return (same_column or not account.columns) and (is_slight or is_same_kind)
 
 
 def _overview(source: Source, pool: Pool | None) -> list[View]:

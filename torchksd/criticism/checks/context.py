@@ -41,6 +41,12 @@ def check_context(pool: Pool, picks: Picks) -> list[Statistic]:
     return statistics
 
 
+def context_basis(pool: Pool) -> Tensor:
+    """(n, k): the trends and the other functions of the context, with mean 0."""
+    functions = torch.cat([(_SLOW[0] * pool.context_scores).sin(), context_functions(pool)], 1)
+    return functions - functions.mean(0)
+
+
 def context_functions(pool: Pool) -> Tensor:
     """(n, k): waves of the context's columns, and soft cells in its space."""
     scores = pool.context_scores

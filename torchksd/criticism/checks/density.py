@@ -111,7 +111,8 @@ def _advice(pool: Pool, rows: tuple[int, ...], data: float, model: float) -> str
     """`data` and `model` are the shares below the limit."""
     least = f" Least probable: {name_rows(rows[:5])}." if rows and data > model else ""
     if all(map(pool.is_label, range(min(pool.dim, 8)))):
-        return f" The data are {'less' if data > model else 'more'} probable than its own draws.{least}"
+        way = "less" if data > model else "more"
+        return f" The data are {way} probable than its own draws.{least}"
     if data > model:
         if model > _THIN:
             return f" The model's peaks are too high, or in the wrong place.{least}"

@@ -162,7 +162,7 @@ def _squared_products(picks: Picks, values: Features, pairs: Tensor) -> Tensor:
 
 
 def _explain(pool: Pool, pairs: Tensor, squares: Tensor, direction: Tensor | None) -> Account:
-    """The pair with the worst product, or the worst joint counts; or a direction, if it says more."""
+    """The pair with the worst product or joint counts; or a direction, if that says more."""
     bins = torch.bucketize(pool.u[:2048], pool.u.new_tensor([-0.67, 0.0, 0.67]))
     searched = squares.topk(min(len(pairs), _PAIRS_SEARCHED)).indices
     cells = 4 * bins[..., pairs[searched, 0]] + bins[..., pairs[searched, 1]]

@@ -107,8 +107,8 @@ def _explain(pool: Pool, suspects: Tensor, log_terms: Tensor) -> Account:
         data, model = two_shares(*shares)
         text = (
             f"{data} of {pool.unit} lie in the thinnest part of the model, where it puts {model}; "
-            f"the worst: {name_rows(positions[:5])}. With so many, the model is at fault: it is too "
-            "narrow, or misses part of the data."
+            f"the worst: {name_rows(positions[:5])}. With so many, the model is at fault: it is "
+            "too narrow, or misses part of the data."
         )
         return Account(
             text, view_rows(pool, rows), (), positions, shares[0], shares[1], "density", 0.0, tilt

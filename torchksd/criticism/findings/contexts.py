@@ -1,5 +1,6 @@
 """Findings on where in the context a conditional model is wrong."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -256,7 +257,7 @@ def _view(pool: Pool, index: int, place: _Place) -> View:
             along.column.name, ticks, data, model, [levels.index(place.level)], ylabel=figure
         )
     edges = along.edges(_BINS).tolist()
-    bins = [along.inside(interval)[:, 0] for interval in zip(edges, edges[1:], strict=False)]
+    bins = [along.inside(interval)[:, 0] for interval in itertools.pairwise(edges)]
     bins = [inside for inside in bins if inside.any()]
     _, data, model = zip(*(_compare(pool, index, response, inside) for inside in bins), strict=True)
     x = [float(along.data[inside].mean()) for inside in bins]

@@ -81,7 +81,7 @@ def levels_view(pool: Pool, factor: Factor) -> View:
 
 
 def misspelt_labels(pool: Pool) -> list[str]:
-    """Notes on labels that only one side has, and that differ by case or spaces from the other's."""
+    """Notes on labels that one side lacks, but for their case or their spaces."""
     notes = []
     for index, column in enumerate(pool.columns):
         if len({_bare(label) for label in column.labels}) == len(column.labels):

@@ -10,7 +10,6 @@ from torch import Tensor
 from .._factors import Factor
 from .._pool import Pool, normal_scores
 from .account import Account
-from .levels import CLEAR
 from .regions import Contrast, column, quantiles, raw_column, worst_box, worst_interval
 from .shapes import describe_shape
 from .tilt import gain, tilt_of
@@ -47,8 +46,8 @@ def describe_pair(pool: Pool, first: int, second: int) -> Account:
         f"{listing(box.columns)} have a correlation of {data:z.{decimals}f}{given}; the model's is "
         f"{model:z.{decimals}f}."
     )
-    if not (pool.conditional and (pool.is_discrete(first) or pool.is_discrete(second))):
-        text += f" {box.text[0].upper()}{box.text[1:]}"
+    if box.strength > 0:
+        text += f" {box.text}"
     strength = max(box.strength, joint_strength(pool, tilt))
     assert box.tilt is not None
     tilt = torch.cat([tilt, box.tilt[..., -1:]], -1)
@@ -87,7 +86,10 @@ def describe_given_level(pool: Pool, given: Level, other: Level | int) -> Accoun
     if not isinstance(other, int):
         figure = f"% of {pool.unit} with {name} {other[0].name_of(other[1])}"
         data, model = two_shares(observed, expected)
-        text = f"{where}, {name} is {other[0].name_of(other[1])} in {data} of them; the model has {model}."
+        text = (
+            f"{where}, {name} is {other[0].name_of(other[1])} in {data} of them; the model has "
+            f"{model}."
+        )
     else:
         figure = f"{'standard deviation' if about_spread else 'mean'} of {name}"
         raw = raw_column(pool, index)
@@ -210,6 +212,6 @@ def _describe_box(pool: Pool, *indices: int) -> Account:
         strength=joint_strength(pool, tilt, 400),
         tilt=tilt,
     )
-    if region.gap > CLEAR:  # chance alone gives the worst of a pair's boxes a deviance near 12
+    if account.strength > 0:
         return account
     return replace(account, text=f"No one region stands out. At worst, {account.text}")

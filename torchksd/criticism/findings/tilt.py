@@ -18,7 +18,7 @@ _RIDGE = 0.1
 
 
 def tilt_of(pool: Pool, *features: Tensor) -> Tensor:
-    """(rows, slots, k) on evenly spaced rows, from features of shape (n, slots) or (n, slots, k)."""
+    """(rows, slots, k) on evenly spaced rows, from features of shape (n, slots, ...)."""
     rows = tilted_rows(pool)
     parts = [part[rows].reshape(len(part[rows]), pool.slots, -1).float() for part in features]
     return torch.cat(parts, -1).nan_to_num(0.0)
@@ -62,4 +62,4 @@ def gain(tilt: Tensor) -> float:
 def is_explained_by(tilt: Tensor, causes: Tensor) -> bool:
     """Whether little is left of a finding once some others are mended."""
     left = gain(torch.cat([causes, tilt], -1)) - gain(causes)
-    return left < max(0.35 * gain(tilt), 6 + 2 * tilt.shape[-1])
+    return left < max(0.35 * gain(tilt), 10 + 2 * tilt.shape[-1])
