@@ -24,7 +24,8 @@ class Odds(NamedTuple):
     tail: Tensor  # (n, slots): the mass of all the others, this label's included
     favourite: Tensor  # (n,): the most probable label
     confidence: Tensor  # (n,): its probability
-    entropy: Tensor  # (n,)
+    entropy: Tensor  # (n,): the mean of −log p
+    spread: Tensor  # (n,): its standard deviation
     log_partition: Tensor  # (n, temperatures): log Σ p^(1/T)
 
 
@@ -44,6 +45,7 @@ def odds_of(log_p: Tensor, labels: Tensor, p: Tensor | None = None) -> Odds:
     else:
         bins = _by_histogram(log_p, probabilities(log_p) if p is None else p, highest, labels)
     mass = bins.counts * bins.log_p.double().exp()
+    entropy = -(mass * bins.log_p).sum(1)
     return Odds(
         labels=labels,
         log_p=log_p.gather(1, labels),
@@ -51,7 +53,8 @@ def odds_of(log_p: Tensor, labels: Tensor, p: Tensor | None = None) -> Odds:
         tail=mass.flip(1).cumsum(1).flip(1).gather(1, bins.of_labels).float(),
         favourite=favourite,
         confidence=highest.exp(),
-        entropy=-(mass * bins.log_p).sum(1),
+        entropy=entropy,
+        spread=(mass * (bins.log_p + entropy[:, None]).square()).sum(1).sqrt(),
         log_partition=_log_partition(bins),
     )
 

@@ -16,7 +16,7 @@ from .._pool import Pool
 from .._tilts import Tilt, fit_events, fit_tilt
 from .account import Account
 from .views import View, bars_view, curve_view
-from .words import number, two_shares
+from .words import name_rows, number, two_shares
 
 _TOP_P = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.92, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998)
 _JUNK = (0.999, 0.9999, 0.99999)
@@ -39,6 +39,7 @@ class Labels:
     name: Callable[[int], str]
     columns: tuple[str, ...] = ()
     noun: str = "label"
+    places: Callable[[Tensor], str] | None = None  # names some rows, if not by their positions
 
     @cached_property
     def cuts(self) -> tuple[float, ...]:
@@ -190,6 +191,7 @@ def _explain_tail(labels: Labels, index: int, tilt: Tilt) -> Account:
         text = f"Some {noun}s are junk to the model: {figures}"
         worst = labels.odds.tail[:, 0].argsort()[: round(tilt.observed * labels.pool.n)]
         rows = tuple(dict.fromkeys(labels.pool.positions[worst].tolist()))
+        text += f" The worst: {labels.places(worst) if labels.places else name_rows(rows)}."
         return replace(
             account_of(tilt, text, ranks_view(labels), "junk", labels.columns), rows=rows
         )

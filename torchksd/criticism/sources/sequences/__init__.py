@@ -1,7 +1,3 @@
-"""Not built yet."""
+"""The source for sequences: each step is a row, and its companions come from its one-step law."""
 
-from ..._source import Source
-
-
-class SequenceSource(Source):
-    runs_apart = True
+from .source import SequenceSource

@@ -1,0 +1,51 @@
+"""Signs that the laws or the sequences are not what `Autoregressive` takes them to be."""
+
+import torch
+from torch import Tensor
+
+from ...._base import Advice
+from .steps import OFFSETS, Steps
+
+_CLEAR = 4.0  # standard errors
+_LOWEST_LOG_P = -30.0  # below the draws' mean
+
+
+def wrong_shift(steps: Steps) -> Advice | None:
+    """Whether the laws fit the next step, or the last, and neither their own nor one further on."""
+    rows = steps.log_p_nearby.isnan().logical_not().all(1) & steps.log_p[:, 1].isfinite()
+    if rows.sum() < 10:
+        return None
+    expected = steps.log_p[rows, 1:].mean(1, keepdim=True)
+    gaps = torch.cat([steps.log_p[rows, :1], steps.log_p_nearby[rows]], 1) - expected
+    gap = dict(zip((0, *OFFSETS), gaps.clamp_min(_LOWEST_LOG_P).T, strict=True))
+    for offset in (1, -1):
+        misfits = gap[0], gap[2 * offset]
+        fits_best = all(abs(gap[offset].mean()) < abs(each.mean()) / 3 for each in misfits)
+        if fits_best and all(abs(_z(each - gap[offset])) > _CLEAR for each in misfits):
+            remedy = "laws[:, :-1] with x[:, 1:]" if offset > 0 else "laws[:, 1:] with x[:, :-1]"
+            return Advice(
+                "shifted laws",
+                f"The laws look shifted by one step: entry t fits x[:, t {'+-'[offset < 0]} 1] "
+                f"better than x[:, t], whose law it should be. Pass {remedy}.",
+            )
+    return None
+
+
+def shared_errors(steps: Steps, scores: Tensor) -> Advice | None:
+    """Whether the (m,) errors at one step go together across sequences, as a market's do."""
+    errors = (scores - scores.mean()).double()
+    sums, squares, fourths = (steps.step.bincount(errors**power) for power in (1, 2, 4))
+    # The products of all pairs at a step, and the variance of that sum if they are independent.
+    products, variance = (sums**2 - squares).sum(), 2 * (squares**2 - fourths).sum()
+    if not (products > 1.5 * _CLEAR * variance.sqrt() and products > 0.2 * squares.sum()):
+        return None
+    return Advice(
+        "dependent sequences",
+        "Different sequences have like errors at the same step. Either the model misses something "
+        "that goes with the position, or the sequences depend on each other, which can reject a "
+        "right model. In that case, use mask= to keep one sequence at each step.",
+    )
+
+
+def _z(values: Tensor) -> float:
+    return float(values.mean() / values.std() * len(values) ** 0.5)

@@ -1,0 +1,113 @@
+"""Single steps that the model all but rules out, named by their sequence and their place in it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._check import Evidence
+from ..._pool import Pool
+from ..._tilts import fit_events
+from ...findings.account import Account
+from ...findings.labels import account_of
+from ...findings.views import bars_view, make_view
+from ...findings.words import listing, number, two_shares
+from .steps import Steps
+
+_SMALLEST_PVALUE = 1e-300
+_NAMED = 3
+
+
+def check_single_steps(pool: Pool, steps: Steps, name: Callable[[int], str]) -> Evidence:
+    """Bonferroni's rule over the steps. Picks could not reject on one step alone."""
+    excess = steps.log_e.nan_to_num(-math.inf, math.inf, -math.inf) - math.log(pool.n)
+    pvalue = max(_SMALLEST_PVALUE, math.exp(-max(float(excess.max()), 0.0)))
+    return Evidence(pvalue, partial(_explain, pool, steps, name, excess))
+
+
+def _explain(pool: Pool, steps: Steps, name: Callable[[int], str], excess: Tensor) -> Account:
+    count = max(1, int((excess > math.log(20)).sum()))  # each is enough by itself
+    rows = excess.argsort(descending=True, stable=True)[:count]
+    row = int(rows[0])
+    column = int(
+        ((pool.x[row, 0] - steps.predicted[row, 0]) / steps.predicted[row, 1]).abs().argmax()
+    )
+    observed, (expected, spread) = (
+        float(pool.x[row, 0, column]),
+        steps.predicted[row, :, column].tolist(),
+    )
+    start = f"At {name_steps(steps, rows[:1])},"
+    columns: tuple[str, ...] = ()
+    impossible = int((excess == math.inf).sum())
+    if steps.odds is None:
+        columns = (pool.names[column],)
+        text = (
+            f"{start} {columns[0]} is {number(observed, spread)}, where the model expects "
+            f"{number(expected, spread)} ± {number(spread)}."
+        )
+        text += " It gives that value probability 0." if impossible else ""
+    elif impossible:
+        observed, expected = float(impossible), 0.0
+        text = (
+            f"{start} the model gives probability 0 to {name(int(steps.odds.labels[row, 0]))}. "
+            f"The data have {impossible:,} such token{'s' if impossible > 1 else ''}, where it "
+            "expects 0."
+        )
+    else:
+        observed = -float(steps.log_p[row, 0])
+        text = (
+            f"{start} {name(int(steps.odds.labels[row, 0]))} is junk to the model: its log loss is "
+            f"{number(observed)} nats, where the model expects {number(expected)}."
+        )
+    if count > 1:
+        text += f" Also far outside the model: {name_steps(steps, rows[1:])}."
+    errors = pool.x[..., column] - steps.predicted[:, :1, column]
+    label = f"{pool.names[column]} less the model's mean"
+    view = make_view((label,), errors[:, 0], errors[:, 1:], marked=errors[rows, 0], marks="named")
+    strength = 2 * float(steps.log_e[rows].sum())
+    return Account(
+        text, view, columns, sequences_of(steps, rows), observed, expected, "junk", strength
+    )
+
+
+def explain_density(pool: Pool, steps: Steps) -> Account:
+    """By each point's place among its step's points, from the least probable."""
+    log_p = steps.log_p
+    slices = pool.row_slices(pool.slots)
+    above = torch.cat([(log_p[rows, None] > log_p[rows, :, None]).sum(2) for rows in slices])
+    levels = torch.arange(1, pool.slots, device=above.device)
+    tilts = fit_events(pool, lambda rows: above[rows, :, None] >= levels, len(levels))
+    level, tilt = max(enumerate(tilts, 1), key=lambda each: each[1].deviance)
+    data, model = two_shares(tilt.observed, tilt.expected)
+    worst = (log_p[:, 0] - log_p[:, 1:].mean(1)).argsort()[:_NAMED]
+    text = (
+        f"{data} of steps are less probable than at least {level} of the {len(levels)} draws "
+        f"beside them, where the model expects {model}. "
+    )
+    if tilt.theta > 0:
+        text += f"It is too narrow, or misplaced. Least probable: {name_steps(steps, worst)}."
+    else:
+        text += "It spreads its mass more widely than the data do."
+    shares = (
+        100 * part.flatten().bincount(minlength=pool.slots) / part.numel()
+        for part in (above[:, 0], above[:, 1:])
+    )
+    ticks = [str(count) for count in range(pool.slots)]
+    view = bars_view(
+        "draws that are more probable than the step", ticks, *shares, ylabel="% of steps"
+    )
+    account = account_of(tilt, text, view, "density")
+    return replace(account, rows=sequences_of(steps, worst)) if tilt.theta > 0 else account
+
+
+def sequences_of(steps: Steps, rows: Tensor) -> tuple[int, ...]:
+    return tuple(dict.fromkeys(steps.sequence[rows].tolist()))
+
+
+def name_steps(steps: Steps, rows: Tensor) -> str:
+    pairs = zip(steps.step[rows[:_NAMED]].tolist(), steps.sequence[rows].tolist(), strict=False)
+    places = [f"step {step} of sequence {sequence}" for step, sequence in pairs]
+    return listing(places + ([f"{len(rows) - _NAMED:,} more"] if len(rows) > _NAMED else []))

@@ -1,0 +1,187 @@
+"""Each counted step beside draws from its law, and all that is kept of that law."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ...._base import Workspace
+from ..._odds import IMPOSSIBLE, Odds, odds_of, probabilities
+from ..._source import MOST_COMPANIONS
+from .laws import Logits
+from .reading import Batch
+
+OFFSETS = (-2, -1, 1, 2)  # of the steps that each law is also asked about, to see a wrong shift
+_SHRINK = 0.3
+_DRAWS_FOR_MOMENTS = 64
+_MOST_SURPRISE = 80.0
+
+
+class Steps(NamedTuple):
+    """m steps, in the order of their sequences. Slot 0 is the datum."""
+
+    sequence: Tensor  # (m,)
+    step: Tensor  # (m,): its index in x
+    position: Tensor  # (m,): the same, less any padding before it
+    context: Tensor  # (m, c): the user's
+    x: Tensor  # (m, slots, d). A token is held as its surprise, −log p
+    predicted: Tensor  # (m, 2, d): the law's centre and spread
+    log_p: Tensor  # (m, slots); NaN if the law has no density
+    log_p_nearby: Tensor  # (m, offsets); NaN where that step does not count
+    log_e: Tensor  # (m,): under the model, this passes log t with chance at most 1/t
+    odds: Odds | None = None  # for tokens
+    repeats: Tensor | None = None  # (m, slots): whether the token came earlier in its sequence
+
+
+def joined(parts: list[Any], slots: int) -> Any:
+    """`Steps` or `Odds`, end to end, with their first few slots."""
+    fields = {}
+    for name, values in zip(parts[0]._fields, zip(*parts, strict=True), strict=True):
+        if isinstance(values[0], Odds):
+            fields[name] = joined(list(values), slots)
+        elif values[0] is not None:
+            by_slot = name in ("x", "log_p", "repeats", "labels", "rank", "tail")
+            fields[name] = torch.cat([each[:, :slots] if by_slot else each for each in values])
+    return type(parts[0])(**fields)
+
+
+def token_steps(
+    batch: Batch, logits: Logits, source: torch.Generator, workspace: Workspace
+) -> Steps:
+    """The logits are read in chunks, so nothing else ever has their size."""
+    sequence, step = batch.counted.nonzero().T
+    size = logits.values.shape[2]
+    dtype = torch.promote_types(logits.values.dtype, torch.float32)
+    ids = batch.x.long().clamp(0, size - 1)
+    nearby = torch.stack([ids.roll(-offset, 1)[batch.counted] for offset in OFFSETS], 1)
+    shape = len(step), MOST_COMPANIONS
+    shares = 1 - torch.rand(shape, generator=source, dtype=torch.float32, device=ids.device)
+    parts = []
+    log_p_nearby = []
+    for rows in workspace.slices_in_cache(len(step), 16 * size + 2**9 * min(size, 2048)):
+        chunk = logits.values[sequence[rows], step[rows] - logits.lag].to(ids.device, dtype)
+        log_p = chunk.log_softmax(1)
+        p = probabilities(log_p)
+        below = p.cumsum(1)
+        _require_finite(below[:, -1], batch, sequence[rows], step[rows], "logits are NaN, or ∞,")
+        draws = torch.searchsorted(below, shares[rows] * below[:, -1:])
+        labels = torch.cat([ids[sequence[rows], step[rows], None], draws], 1)
+        parts.append(odds_of(log_p, labels, p))
+        log_p_nearby.append(log_p.gather(1, nearby[rows]))
+    odds: Odds = joined(parts, 1 + MOST_COMPANIONS)
+    times = torch.arange(ids.shape[1], device=ids.device).expand_as(ids)
+    first_seen = ids.new_full((len(ids), size), ids.shape[1])
+    first_seen.scatter_reduce_(1, ids, times.where(batch.present, ids.shape[1]), "amin")
+    return Steps(
+        **_places(batch),
+        x=odds.log_p.neg().clamp_max(_MOST_SURPRISE).double()[..., None],
+        predicted=torch.stack([odds.entropy, odds.spread], 1)[..., None],
+        log_p=odds.log_p,
+        log_p_nearby=torch.cat(log_p_nearby).where(_counted_nearby(batch), math.nan),
+        log_e=(-odds.tail[:, 0].double().log()).where(odds.log_p[:, 0] > IMPOSSIBLE, math.inf),
+        odds=odds,
+        repeats=first_seen[sequence[:, None], odds.labels] < step[:, None],
+    )
+
+
+def number_steps(batch: Batch, law: Distribution) -> Steps:
+    """The draws follow torch's global stream, which the caller seeds."""
+    draws = law.sample(torch.Size([MOST_COMPANIONS]))
+    dtype = draws.dtype if draws.is_floating_point() else batch.x.dtype
+    x = batch.x.to(draws.device).reshape(draws.shape[1:])
+    counted = batch.counted.to(draws.device)
+
+    def of_steps(values: Tensor) -> Tensor:
+        """(k, b, T, ...) to (m, k, cells)."""
+        kept = values.reshape(*values.shape[:3], -1)[:, counted]
+        return kept.transpose(0, 1).to(batch.x.device, torch.float64)
+
+    def log_prob(points: Tensor) -> Tensor:
+        return of_steps(_log_prob(law, points.to(dtype), draws[0])).sum(2)
+
+    companions = of_steps(draws)
+    _require_finite(companions.flatten(1).sum(1), batch, *counted.nonzero().T, "law is not finite")
+    centre, spread = _moments(law)
+    log_p = log_prob(torch.cat([x[None].to(dtype), draws.to(dtype)]))
+    # For a bijection T, p(Tx)·|det ∇T| / p(x) has mean at most 1. T shrinks towards the centre.
+    shrunk, volume = centre + _SHRINK * (x - centre), _SHRINK
+    if (companions.frac() == 0).all():
+        shrunk, volume = shrunk.round(), 1 / math.ceil(1 / _SHRINK)  # so many may land on one
+    log_e = log_prob(shrunk[None])[:, 0] - log_p[:, 0] + companions.shape[2] * math.log(volume)
+    log_e = log_e.where(log_p[:, 0] < log_p[:, 1:].amin(1), -math.inf)
+    nearby = log_prob(torch.stack([x.roll(-offset, 1) for offset in OFFSETS]))
+    return Steps(
+        **_places(batch),
+        x=torch.cat([of_steps(x[None]), companions], 1),
+        predicted=of_steps(torch.stack([centre, spread])),
+        log_p=log_p,
+        log_p_nearby=nearby.where(_counted_nearby(batch), math.nan),
+        log_e=log_e.where(log_p[:, 0] != -math.inf, math.inf),
+    )
+
+
+def _log_prob(law: Distribution, points: Tensor, draw: Tensor) -> Tensor:
+    """(k, *batch shape). It is −∞ outside the support, where `log_prob` itself would raise."""
+    leading = points.shape[: 1 + len(law.batch_shape)]
+    try:
+        inside = points.isfinite().reshape(*leading, -1).all(-1)
+        if not torch.distributions.constraints.is_dependent(law.support):
+            inside &= law.support.check(points).reshape(*leading, -1).all(-1)
+        stand_ins = points.where(inside.view(*leading, *[1] * len(law.event_shape)), draw)
+        values: Tensor = law.log_prob(stand_ins)
+    except NotImplementedError:
+        return points.new_full(leading, math.nan, dtype=torch.float32)
+    return values.where(inside, -math.inf)
+
+
+def _moments(law: Distribution) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation; if there are none, their like from further draws."""
+    shape = law.batch_shape + law.event_shape
+    try:
+        mean, spread = law.mean.expand(shape), law.stddev.expand(shape)
+        if (mean + spread).isfinite().all():
+            return mean, spread
+    except NotImplementedError:
+        pass
+    draws = law.sample(torch.Size([_DRAWS_FOR_MOMENTS])).double().sort(0).values
+    sixth = _DRAWS_FOR_MOMENTS // 6  # a normal has that share beyond one standard deviation
+    return draws[sixth:-sixth].mean(0), (draws[-sixth - 1] - draws[sixth]) / 2
+
+
+def _places(batch: Batch) -> dict[str, Any]:
+    sequence, step = batch.counted.nonzero().T
+    context = batch.x.new_zeros(len(step), 0)
+    if batch.context is not None:
+        by_step = batch.context.shape[:2] == batch.counted.shape
+        context = batch.context[sequence, step] if by_step else batch.context[sequence]
+        context = context.reshape(len(step), -1)
+        if not context.isfinite().all():
+            raise ValueError("context is not finite at some steps. Leave them out with mask=.")
+    return {
+        "sequence": batch.numbers[sequence],
+        "step": step,
+        "position": (batch.present.cumsum(1) - 1)[batch.counted],
+        "context": context.double(),
+    }
+
+
+def _counted_nearby(batch: Batch) -> Tensor:
+    """(m, offsets)."""
+    sequence, step = batch.counted.nonzero().T
+    reach = max(OFFSETS)
+    padded = torch.nn.functional.pad(batch.counted, (reach, reach))
+    return padded[sequence[:, None], step[:, None] + reach + step.new_tensor(OFFSETS)]
+
+
+def _require_finite(
+    values: Tensor, batch: Batch, sequence: Tensor, step: Tensor, fault: str
+) -> None:
+    bad = (~values.isfinite()).nonzero()[:, 0].tolist()
+    if bad:
+        raise ValueError(
+            f"The model's {fault} at step {int(step[bad[0]])} of sequence "
+            f"{int(batch.numbers[int(sequence[bad[0]])])}. Training may have diverged, or half "
+            "precision overflowed. If that step is padding, leave it out with mask=."
+        )
