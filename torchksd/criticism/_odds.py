@@ -55,7 +55,7 @@ def odds_of(log_p: Tensor, labels: Tensor, p: Tensor | None = None) -> Odds:
         confidence=highest.exp(),
         entropy=entropy,
         spread=(mass * (bins.log_p + entropy[:, None]).square()).sum(1).sqrt(),
-        log_partition=_log_partition(bins),
+        log_partition=_log_partition(bins, mass),
     )
 
 
@@ -81,13 +81,19 @@ def _by_histogram(log_p: Tensor, p: Tensor, highest: Tensor, labels: Tensor) -> 
     places = (highest[:, None] - log_p).mul_(scale).clamp_max_(_BINS - 1).long()
     mass = p.new_zeros(len(p), _BINS).scatter_add_(1, places, p)
     counts = torch.zeros_like(mass).scatter_add_(1, places, p.new_ones(1).expand_as(p))
-    each = (mass / counts.clamp_min(1)).clamp_min_(math.exp(_FLOOR)).log_()
-    return _Bins(each, counts.long(), places.gather(1, labels))
+    return _Bins(_log_of_each(mass, counts), counts.long(), places.gather(1, labels))
 
 
-def _log_partition(bins: _Bins) -> Tensor:
-    highest = bins.log_p[:, :1]
+def _log_of_each(mass: Tensor, counts: Tensor) -> Tensor:
+    return (mass / counts.clamp_min(1)).clamp_min_(math.exp(_FLOOR)).log_()
+
+
+def _log_partition(bins: _Bins, mass: Tensor) -> Tensor:
+    log_p, counts = bins.log_p, bins.counts
+    if log_p.shape[1] > _MOST_SORTED:  # coarser bins do for this
+        mass, counts = (part.unflatten(1, (_MOST_SORTED, -1)).sum(2) for part in (mass, counts))
+        log_p = _log_of_each(mass, counts).to(log_p)
+    highest = log_p[:, :1]
     powers = highest.new_tensor(1 / TEMPERATURES)
-    ratios = probabilities(powers[:, None] * (bins.log_p - highest)[:, None])  # (n, T, bins)
-    totals = (ratios @ bins.counts.to(ratios)[..., None])[..., 0]
-    return totals.log_() + powers * highest
+    ratios = probabilities(powers[:, None] * (log_p - highest)[:, None])  # (n, T, bins)
+    return (ratios * counts[:, None].to(ratios)).sum(2).log_() + powers * highest

@@ -21,7 +21,8 @@ class CriticismCallback(ValidationCallback):
     for a perfect model, and 1 for a useless one. It needs no likelihood, and compares checkpoints,
     so `ModelCheckpoint` and `EarlyStopping` can monitor it, with `mode="min"`.
     `val/criticism_pvalue` says whether any fault can still be seen; looked at every epoch, it is
-    a monitor, not one test. For a `Denoiser`, monitor `val/excess_loss`.
+    a monitor, not one test. For a `Denoiser`, monitor `val/excess_loss`. An `Autoregressive`
+    takes a tokenizer's batches as they are, and each process runs it on its own batches alone.
 
     In `test` the keys are `test/…`; a second dataloader's end in `/1`. The latest `Criticism` is
     in `result`. It uses fewer draws than `criticize` and has no findings: call `criticize` on the
@@ -107,8 +108,14 @@ class CriticismCallback(ValidationCallback):
 def _kept(data: Any, name: str, device: torch.device) -> Any:
     """A copy, since a dataloader may reuse its buffer."""
     if isinstance(data, Mapping):
-        return {key: _kept(part, f"{name}[{key!r}]", device) for key, part in data.items()}
+        parts = {key: part for key, part in data.items() if not _is_text(part)}
+        return {key: _kept(part, f"{name}[{key!r}]", device) for key, part in parts.items()}
     return None if data is None else as_rows(data, name)[0].detach().to(device, copy=True)
+
+
+def _is_text(part: Any) -> bool:
+    """Such as the raw texts that a batch of tokens carries along."""
+    return isinstance(part, list | tuple) and all(isinstance(each, str) for each in part)
 
 
 def _joined(parts: Sequence[Any]) -> Any:

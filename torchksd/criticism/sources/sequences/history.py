@@ -73,6 +73,14 @@ class History:
         by_lag = self._copies_view() if self.of_tokens else self._lags_view(0)
         return [self._position_view(0, about_size=False), by_lag]
 
+    def summary(self) -> Tensor:
+        """(n, c): the position, and the first columns' last few errors and their sizes."""
+        slices = self.pool.row_slices(len(self.lags))
+        parts = [self.steps.position[:, None], self._recent[:, :2].flatten(1)]
+        for scores in self._centred.T[:2]:
+            parts.append(torch.cat([self._earlier(scores, rows, 0.0)[:, :4].clone() for rows in slices]))
+        return torch.cat([part.double() for part in parts], 1)
+
     def _earlier(self, values: Tensor, rows: slice, absent: float) -> Tensor:
         """(rows, lags), from a value for each step. `absent` stands for one that does not count."""
         wanted = self._keys[rows, None] - self.lags

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...._base import Advice
+from ...._base import Advice, unwrapped
 from .reading import Batch
 
 _MARKS = str.maketrans("Ġ▁Ċ", "  \n")  # how vocabularies write a space and a new line
@@ -35,25 +35,21 @@ def vocabulary_size(model: Any) -> int:
     return int(model.get_input_embeddings().weight.shape[0])
 
 
+def takes(model: Any, argument: str) -> bool:
+    inner = unwrapped(model)
+    inner = inner.get_base_model() if hasattr(inner, "get_base_model") else inner  # under PEFT
+    return argument in inspect.signature(inner.forward).parameters
+
+
 def arguments_for(model: Any, batch: Batch) -> dict[str, Any]:
     """What to call the model with, so that padding on either side changes no law."""
-    inner = model.get_base_model() if hasattr(model, "get_base_model") else model  # under PEFT
-    accepted = inspect.signature(inner.forward).parameters
-    usual = {
-        "position_ids": (batch.present.cumsum(1) - 1).clamp_min(0),
-        "use_cache": False,
-        "return_dict": True,
-    }
-    optional = {
-        name: value
-        for name, value in (usual | (batch.fields or {})).items()
-        if name in (*accepted, "return_dict") and name not in ("labels", "attention_mask")
-    }
-    if batch.present.all() and "position_ids" not in (batch.fields or {}):
-        optional.pop("position_ids", None)
-    if not batch.present.all() or "attention_mask" in (batch.fields or {}):
+    optional: dict[str, Any] = {"use_cache": False}
+    if not batch.present.all():
         optional["attention_mask"] = batch.present.long()
-    return optional | {"input_ids": batch.x.long().where(batch.present, 0)}
+        optional["position_ids"] = (batch.present.cumsum(1) - 1).clamp_min(0)
+    optional |= batch.fields or {}
+    taken = {name: v for name, v in optional.items() if name != "labels" and takes(model, name)}
+    return taken | {"input_ids": batch.x.long().where(batch.present, 0), "return_dict": True}
 
 
 def has_a_past(batch: Batch) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -12,7 +11,6 @@ from ..._check import Evidence
 from ..._pool import Pool
 from ..._tilts import fit_events
 from ...findings.account import Account
-from ...findings.labels import account_of
 from ...findings.views import bars_view, make_view
 from ...findings.words import listing, number, two_shares
 from .steps import Steps
@@ -81,13 +79,17 @@ def explain_density(pool: Pool, steps: Steps) -> Account:
     levels = torch.arange(1, pool.slots, device=above.device)
     tilts = fit_events(pool, lambda rows: above[rows, :, None] >= levels, len(levels))
     level, tilt = max(enumerate(tilts, 1), key=lambda each: each[1].deviance)
+    too_narrow = tilt.theta > 0
+    part = "thinnest"
+    if 2 * level < pool.slots:
+        part, tilt = (
+            "densest",
+            tilt._replace(observed=1 - tilt.observed, expected=1 - tilt.expected),
+        )
     data, model = two_shares(tilt.observed, tilt.expected)
-    worst = (log_p[:, 0] - log_p[:, 1:].mean(1)).argsort()[:_NAMED]
-    text = (
-        f"{data} of steps are less probable than at least {level} of the {len(levels)} draws "
-        f"beside them, where the model expects {model}. "
-    )
-    if tilt.theta > 0:
+    text = f"{data} of steps lie in the {part} part of their law, where the model puts {model}. "
+    worst = (log_p[:, 0] - log_p[:, 1:].mean(1)).argsort()[: _NAMED if too_narrow else 0]
+    if too_narrow:
         text += f"It is too narrow, or misplaced. Least probable: {name_steps(steps, worst)}."
     else:
         text += "It spreads its mass more widely than the data do."
@@ -99,8 +101,9 @@ def explain_density(pool: Pool, steps: Steps) -> Account:
     view = bars_view(
         "draws that are more probable than the step", ticks, *shares, ylabel="% of steps"
     )
-    account = account_of(tilt, text, view, "density")
-    return replace(account, rows=sequences_of(steps, worst)) if tilt.theta > 0 else account
+    # Any fault upsets the density, so the checks that name a cause come first.
+    rows = sequences_of(steps, worst)
+    return Account(text, view, (), rows, tilt.observed, tilt.expected, "density")
 
 
 def sequences_of(steps: Steps, rows: Tensor) -> tuple[int, ...]:

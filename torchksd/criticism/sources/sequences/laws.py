@@ -69,10 +69,14 @@ def _call(family: Autoregressive, batch: Batch) -> Any:
     try:
         with eval_mode(model) if is_module else nullcontext():
             if is_language_model(family):
-                return model(**hugging_face.arguments_for(unwrapped(model), batch))
+                return model(**hugging_face.arguments_for(model, batch))
             x = batch.x if batch.fields is None or family.fn is None else batch.fields
             given = [_like(model, part) for part in (x, batch.context) if part is not None]
-            return model(*given) if family.fn is None else family.fn(model, *given)
+            if family.fn is not None:
+                return family.fn(model, *given)
+            if is_module and batch.fields and hugging_face.takes(model, "attention_mask"):
+                return model(*given, attention_mask=batch.present.long())
+            return model(*given)
     except IndexError as error:
         _explain_index_error(model, batch)
         raise error
@@ -121,6 +125,9 @@ def _understood(output: Any, batch: Batch) -> tuple[Batch, Logits | Distribution
             "The model gave a tensor, which is taken for logits, but x does not hold token ids. "
             "For numbers, give a Distribution, such as Normal(mean, sd)."
         )
+    last = logits[:, -1].detach().float()
+    if (last >= 0).all() and ((last.sum(1) - 1).abs() < 0.01).all() and (last != last[:, :1]).any():
+        raise ValueError("The logits sum to 1, so they look like probabilities. Pass their log.")
     require_ids(batch, batch.counted, logits.shape[2])
     return batch, Logits(logits.detach(), lag)
 
@@ -143,10 +150,10 @@ def _from_distribution(law: Distribution, batch: Batch) -> tuple[Batch, Logits |
             return _understood(logits.view(*steps, 2), replace(batch, x=batch.x.reshape(steps)))
         if isinstance(law, Categorical | OneHotCategorical):
             ids = batch.x.argmax(-1) if law.event_shape else batch.x
-            # From probabilities, torch's logits would give an impossible token a chance.
-            logits = law.logits.masked_fill(law.probs == 0, -torch.inf)
-            logits = torch.where(law.logits < -40, law.logits, logits).reshape(*steps, -1)
-            return _understood(logits, replace(batch, x=ids.reshape(steps)))
+            # From probabilities, torch's own logits would give an impossible token a chance.
+            has_probs = law.event_shape or "probs" in vars(law)
+            logits = law.probs.log() if has_probs else law.logits
+            return _understood(logits.reshape(*steps, -1), replace(batch, x=ids.reshape(steps)))
     if isinstance(getattr(law, "base_dist", law), Categorical):
         raise ValueError(
             "Each step holds several tokens. Criticize one stream of them at a time, or put them "

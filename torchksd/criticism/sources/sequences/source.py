@@ -49,7 +49,15 @@ class SequenceSource(Source):
         workspace.advise(wrong_shift(self.steps))
 
     def pool(self) -> Pool:
-        return self._pool_of_tokens() if self.of_tokens else self._pool_of_numbers()
+        """The `context` check has its own view of the past. This one is for the separation."""
+        pool = self._pool_of_tokens() if self.of_tokens else self._pool_of_numbers()
+        past = self.history.summary()
+        columns = tuple(Column(f"past{index}") for index in range(past.shape[1]))
+        return replace(
+            pool,
+            context=torch.cat([self.steps.context, past], 1),
+            context_columns=pool.context_columns + columns,
+        )
 
     def adapt(self, check: Check) -> Check:
         with_picks = partial(replace, check, needs=(Picks,))

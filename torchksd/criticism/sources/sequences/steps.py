@@ -60,7 +60,7 @@ def token_steps(
     shares = 1 - torch.rand(shape, generator=source, dtype=torch.float32, device=ids.device)
     parts = []
     log_p_nearby = []
-    for rows in workspace.slices_in_cache(len(step), 16 * size + 2**9 * min(size, 2048)):
+    for rows in workspace.slices_in_cache(len(step), 16 * size + 2**8 * min(size, 256)):
         chunk = logits.values[sequence[rows], step[rows] - logits.lag].to(ids.device, dtype)
         log_p = chunk.log_softmax(1)
         p = probabilities(log_p)
