@@ -78,7 +78,9 @@ class History:
         slices = self.pool.row_slices(len(self.lags))
         parts = [self.steps.position[:, None], self._recent[:, :2].flatten(1)]
         for scores in self._centred.T[:2]:
-            parts.append(torch.cat([self._earlier(scores, rows, 0.0)[:, :4].clone() for rows in slices]))
+            parts.append(
+                torch.cat([self._earlier(scores, rows, 0.0)[:, :4].clone() for rows in slices])
+            )
         return torch.cat([part.double() for part in parts], 1)
 
     def _earlier(self, values: Tensor, rows: slice, absent: float) -> Tensor:
