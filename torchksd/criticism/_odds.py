@@ -76,8 +76,8 @@ def _by_sorting(log_p: Tensor, labels: Tensor) -> _Bins:
 
 def _by_histogram(log_p: Tensor, p: Tensor, highest: Tensor, labels: Tensor) -> _Bins:
     """Labels within 4% of each other in probability may tie. That spares a sort of them all."""
-    span = (highest - log_p.amin(1).clamp_min(_FLOOR)).clamp_min(1e-6)
-    scale = ((_BINS - 1) / span)[:, None]
+    lowest = torch.threshold(log_p, _FLOOR, 0.0).amin(1)  # of those above the floor
+    scale = (0.99 * _BINS / (highest - lowest).clamp_min(1e-6))[:, None]
     places = (highest[:, None] - log_p).mul_(scale).clamp_max_(_BINS - 1).long()
     mass = p.new_zeros(len(p), _BINS).scatter_add_(1, places, p)
     counts = torch.zeros_like(mass).scatter_add_(1, places, p.new_ones(1).expand_as(p))
