@@ -21,7 +21,7 @@ def wrong_shift(steps: Steps) -> Advice | None:
     for offset in (1, -1):
         misfits = gap[0], gap[2 * offset]
         fits_best = all(abs(gap[offset].mean()) < abs(each.mean()) / 3 for each in misfits)
-        if fits_best and all(abs(_z(each - gap[offset])) > _CLEAR for each in misfits):
+        if fits_best and abs(_z(gap[0])) > 3 and _z(gap[offset] - gap[2 * offset]) > _CLEAR:
             remedy = "laws[:, :-1] with x[:, 1:]" if offset > 0 else "laws[:, 1:] with x[:, :-1]"
             return Advice(
                 "shifted laws",
