@@ -5,6 +5,8 @@ nflows, normflows and zuko's flows follow the usual conventions, so they need no
 
 from typing import Any
 
+from torch.distributions import Distribution
+
 from . import pomegranate, sbi, scipy, sklearn, torchebm, torchflows
 from .adapter import Adapter
 
@@ -26,3 +28,8 @@ def adapter_for(model: Any) -> Adapter | None:
         if adapter is not None:
             return adapter
     return None
+
+
+def as_distribution(built: Any) -> Distribution | None:
+    """What a model's call returned, if it is a distribution of torch or of SciPy."""
+    return built if isinstance(built, Distribution) else scipy.as_law(adapter_for(built))

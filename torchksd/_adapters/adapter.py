@@ -38,6 +38,10 @@ class Adapter:
         """The number of columns, if rows are flat and it is known."""
         return None
 
+    def column_names(self) -> tuple[str, ...] | None:
+        """Those of the table that the model was fitted to."""
+        return None
+
     def support(self) -> Constraint | None:
         return None
 

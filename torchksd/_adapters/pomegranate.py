@@ -58,8 +58,11 @@ class _Part(Adapter):
         return int(self.model.d)
 
     def support(self) -> Constraint | None:
-        kinds = set(self.discrete())
-        return box(self.bounds(), discrete=kinds.pop()) if len(kinds) == 1 else None
+        flags, bounds = self.discrete(), self.bounds()
+        if len(set(flags)) == 1:
+            return box(bounds, discrete=flags[0])
+        pairs = zip(bounds.split(1, dim=1), flags, strict=True)
+        return D.constraints.cat([box(ends, discrete=flag) for ends, flag in pairs], dim=-1)
 
     def no_score(self) -> str | None:
         return "it is discrete" if any(self.discrete()) else None

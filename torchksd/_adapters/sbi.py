@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from .adapter import Adapter, bounds_of, box
+from .._support import Box, OneOf, holds, is_discrete, simplified
+from .adapter import Adapter
 
 _MOST_PROPOSALS = 10_000  # for one row
 _PROPOSALS_AT_ONCE = 20_000
@@ -47,6 +48,16 @@ class _Estimator(Adapter):
         return constraints.real
 
 
+class _MixedEstimator(_Estimator):
+    """Of MNLE and MNPE: real columns, and then labels."""
+
+    def support(self) -> Constraint:
+        labels = [OneOf(v) for v in self.model.discrete_net.net.categorical_values_per_var]
+        real = constraints.positive if self.model.log_transform_input else constraints.real
+        reals = [real] * (self.model.input_shape.numel() - len(labels))
+        return constraints.cat([*reals, *labels], dim=-1)
+
+
 class _DirectPosterior(Adapter):
     """The estimator, cut to the prior's support. The mass that is left depends on the context."""
 
@@ -54,7 +65,8 @@ class _DirectPosterior(Adapter):
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        self.estimator = _Estimator(model.posterior_estimator)
+        network = model.posterior_estimator
+        self.estimator = (_MixedEstimator if _is_mixed(network) else _Estimator)(network)
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = self.estimator.log_density(x, self.observations(len(x), context))
@@ -91,26 +103,42 @@ class _DirectPosterior(Adapter):
         return repeated
 
     def is_inside(self, x: Tensor) -> Tensor:
-        lower, upper = self.bounds().to(x.device)
-        rows = x.flatten(1)
-        return ((rows >= lower) & (rows <= upper)).all(1)
+        """As sbi decides it: by the prior's support, or if it states none, by its density."""
+        support = self.prior_support()
+        if support is not None:
+            return holds(support, x)
+        inside: Tensor = self.model.prior.log_prob(x).reshape(len(x), -1).isfinite().all(1)
+        return inside
 
-    def bounds(self) -> Tensor:
-        return bounds_of(self.model.prior.support, self.estimator.model.input_shape.numel())
+    def prior_support(self) -> Constraint | None:
+        try:
+            support = self.model.prior.support
+        except (NotImplementedError, AttributeError):
+            return None
+        return None if support is None else simplified(support)
 
     def dim(self) -> int | None:
         return self.estimator.dim()
 
     def support(self) -> Constraint:
-        return box(self.bounds())
+        own, prior = self.estimator.support(), self.prior_support()
+        return own if is_discrete(own) or prior is None or is_discrete(prior) else prior
+
+    def no_score(self) -> str | None:
+        is_box = isinstance(self.prior_support(), Box)
+        return None if is_box else "it ends where its prior does, and that is not a box"
 
     def networks(self) -> list[nn.Module]:
         return [self.estimator.model]
 
 
+def _is_mixed(network: Any) -> bool:
+    return hasattr(network, "discrete_net")
+
+
 def adapter(name: str, model: Any) -> Adapter | None:
     if name == "ConditionalDensityEstimator":
-        return _Estimator(model)
+        return (_MixedEstimator if _is_mixed(model) else _Estimator)(model)
     if name == "DirectPosterior":
         return _DirectPosterior(model)
     if name == "NeuralPosterior":

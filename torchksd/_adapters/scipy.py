@@ -1,14 +1,15 @@
 """SciPy: frozen distributions, random variables such as `stats.Normal()`, and `gaussian_kde`."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
-from .._support import CIRCLE
+from .._support import CIRCLE, OneOf, UnhandledSupportError
 from .adapter import Adapter, as_array, box, from_array, numpy_seed
 
 
@@ -50,15 +51,22 @@ class _Frozen(_SciPy):
         return self.model.logpmf(rows) if self.is_discrete() else self.model.logpdf(rows)
 
     def rvs(self, n: int, source: np.random.Generator) -> Any:
-        return self.model.rvs(size=(n, self.dim()), random_state=source)
+        return self.model.rvs(size=(n, *self.shape()), random_state=source)
+
+    def shape(self) -> tuple[int, ...]:
+        """Of its parameters, leaving out an axis that is part of one, as in `poisson_binom`."""
+        return np.broadcast(*self.model.support()).shape
 
     def dim(self) -> int:
-        return np.broadcast(0, *self.model.args, *self.model.kwds.values()).size
+        return math.prod(self.shape())
 
     def support(self) -> Constraint | None:
         if self.name() == "vonmises":  # which says that it lives on the whole line
             return CIRCLE
-        ends = [np.broadcast_to(np.ravel(end), self.dim()) for end in self.model.support()]
+        listed = getattr(getattr(self.model, "dist", None), "xk", None)  # of rv_discrete(values=)
+        if listed is not None and (listed % 1).any():
+            return OneOf(torch.from_numpy(listed - listed.min() + np.min(self.model.support()[0])))
+        ends = [np.broadcast_to(end, self.shape()).ravel() for end in self.model.support()]
         bounds = torch.from_numpy(np.array(ends, dtype=np.float64))
         if bounds.isnan().any():
             raise ValueError(
@@ -73,9 +81,6 @@ class _Variable(_Frozen):
 
     def rvs(self, n: int, source: np.random.Generator) -> Any:
         return self.model.sample(n, rng=source)
-
-    def dim(self) -> int:
-        return int(np.size(self.model.support()[0]))
 
 
 class _Dirichlet(_SciPy):
@@ -114,6 +119,36 @@ class _OtherMultivariate(_SciPy):
 
     def support(self) -> None:
         return None
+
+
+class Law(Distribution):
+    """A univariate SciPy distribution that a model has built from a context."""
+
+    arg_constraints: Any = {}  # noqa: RUF012
+
+    def __init__(self, frozen: _Frozen) -> None:
+        super().__init__(torch.Size(frozen.shape()), validate_args=False)
+        self.frozen = frozen
+
+    @property
+    def support(self) -> Constraint:
+        if not self.frozen.is_discrete():
+            raise UnhandledSupportError("SciPy computes the model in NumPy, without a gradient.")
+        ends = (torch.from_numpy(np.array(end, np.float64)) for end in self.frozen.model.support())
+        return constraints.integer_interval(*ends)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        with np.errstate(all="ignore"):
+            values = self.frozen.log_values(value.detach().cpu().double().numpy())
+        return torch.from_numpy(np.array(values, np.float64)).to(value.device)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        draws = self.frozen.rvs(math.prod(sample_shape), np.random.default_rng(numpy_seed()))
+        return torch.from_numpy(np.array(draws, np.float64)).view(*sample_shape, *self.batch_shape)
+
+
+def as_law(found: Adapter | None) -> Law | None:
+    return Law(found) if isinstance(found, _Frozen) else None
 
 
 _CLASSES = {

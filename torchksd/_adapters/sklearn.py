@@ -16,7 +16,11 @@ class _Density(Adapter):
         if not hasattr(model, "n_features_in_"):
             raise ValueError(f"This {type(model).__name__} is not fitted. Call its fit(x) first.")
         super().__init__(copy.copy(model))
-        vars(self.model).pop("feature_names_in_", None)  # or it warns that an array has none
+        # Taken from the copy, which would otherwise warn that an array has no names.
+        self.names = vars(self.model).pop("feature_names_in_", None)
+
+    def column_names(self) -> tuple[str, ...] | None:
+        return None if self.names is None else tuple(map(str, self.names))
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         self.refuse_context(context)

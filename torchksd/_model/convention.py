@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._base import Functional, State
+from .._base import Functional, State, seeded
+from .._data import Codebook, flatten_rows
 from ..families import Family, own_log_prob
 from .traits import Traits
 
@@ -17,13 +18,16 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Convention:
-    """A family, with the dtype and shape of its input. `state` stands in for its own tensors."""
+    """A family, with the form of its input. `state` stands in for its own tensors."""
 
     family: Family
     traits: Traits
     state: State
     dtype: torch.dtype
     event_shape: tuple[int, ...]
+    device: torch.device | None = None  # the model's, if the data are elsewhere
+    takes_integers: bool = False
+    places: list[int] | None = None  # of the data's columns among the model's, if they differ
 
     def log_density(self, x: Tensor, context: Tensor | None, parameters: State) -> Tensor:
         """(n, d) rows to (n,), with `parameters` in place of some of the family's tensors."""
@@ -41,10 +45,47 @@ class Convention:
         context: Tensor | None,
         parameters: State,
     ) -> Tensor:
+        if self.places is not None:
+            x = x[:, sorted(range(len(self.places)), key=self.places.__getitem__)]
         # Copies, since a model may write to its input.
-        rows = x.to(self.dtype, copy=True).reshape(len(x), *self.event_shape)
-        given = None if context is None else context.clone()
-        return self.run(lambda family: method(family, rows, given), parameters).double()
+        dtype = torch.int64 if self.takes_integers else self.dtype
+        rows = x.to(self.device or x.device, dtype, copy=True).reshape(len(x), *self.event_shape)
+        given = self.given(context)
+        values = self.run(lambda family: method(family, rows, given), parameters)
+        return values.to(x.device, torch.float64)
+
+    def draw(
+        self,
+        n: int,
+        context: Tensor | None,
+        parameters: State,
+        seed: int,
+        codebook: Codebook,
+        device: torch.device,
+    ) -> Tensor:
+        """(n, D) draws in the data's terms. A model with no sampler raises NotImplementedError."""
+        given = self.given(context)
+
+        def sample(family: Family) -> Any:
+            if type(family).sample is Family.sample:
+                return family._draw_as_given(n, given)
+            return family.sample(n) if given is None else family.sample(n, context=given)
+
+        with seeded(seed, self.device or device):
+            draws = self.run(sample, parameters)
+        if self.places is not None:
+            draws = draws[:, self.places]
+        rows = flatten_rows(codebook.read(draws, "the model's draws"))
+        if len(rows) != n:
+            raise ValueError(
+                f"The sampler was asked for {n} draws, and returned {len(rows)}. It must return "
+                "one draw a row; with a context, one for each of the context's rows."
+            )
+        return rows
+
+    def given(self, context: Tensor | None) -> Tensor | None:
+        """A copy of the context for the model."""
+        return None if context is None else context.to(self.device or context.device, copy=True)
 
     def run(self, function: Callable[[Family], T], parameters: State) -> T:
         return self._functional.run(self.state | parameters, function)

@@ -11,10 +11,13 @@ from .._base import State
 from .._data import Sample, flatten_rows
 from .._support import (
     Box,
-    KnownSupport,
+    Lattice,
     SupportMap,
     UnhandledSupportError,
+    has_tensors,
+    holds,
     is_discrete,
+    lattice_of,
     parse_support,
     simplified,
     support_map,
@@ -23,39 +26,144 @@ from .._support import (
 from ..families import Family, dimension_error, row_shape
 from .convention import Convention
 
+_IMPOSSIBLE = "The model cannot have produced them: correct them or choose another family."
+_CONTEXTS_TRIED = 16  # evenly spaced rows; and the extreme rows of as many columns
+
+
+class RefusalError(ValueError):
+    """The model cannot be tested on these data, however it is called."""
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What the user, or the model's `Distribution`, says of its support."""
+
+    constraint: Constraint | None = None
+    shape: tuple[int, ...] = ()  # of a row, as the constraint takes it
+    certain: bool = False  # worked out from classes that are known to tell the truth
+    varies: bool = False  # the constraint may hold only for the contexts that were tried
+    trouble: UnhandledSupportError | None = None  # why it could not be worked out
+
 
 @dataclass(frozen=True)
 class Domain:
     sample: Sample  # with angles wrapped, and proportions that sum to 1
     points: Tensor  # (n, d); for data on a grid, the middles of their cells
     support: SupportMap | None = None  # None if the points are the data as they are
-    discrete: Constraint | None = None
+    discrete: Lattice | None = None  # if any column is
     no_score: str | None = None  # why Stein's identity cannot hold
     declared: bool = True  # by the user
-    certain: bool = True  # worked out from classes that are known to tell the truth
+    certain: bool = True
     moving: bool = False  # the density also ends at a place that moves with θ
+    limits: Declared | None = None  # if no map keeps the points inside the support
+    has_density: bool = True  # False if its class is known to have none
+    note: str | None = None  # what was assumed of the support
+    doubt: str | None = None  # the same, if it may well be wrong
 
 
-def find_domain(
+def declared_support(
     convention: Convention, sample: Sample, context: Tensor | None, count: int, fitted: bool
-) -> Domain:
-    """`context` is that of the first `count` rows."""
+) -> Declared:
+    """`context` is that of all rows, of which the model is tried on `count`."""
+
+    def at(state: State, rows: Tensor | None) -> Declared:
+        given = convention.given(rows)
+        return convention.run(lambda family: _own_support(family, given, sample.x), state)
+
+    parameters = convention.family.named_parameters()
+    free = [name for name, parameter in parameters if fitted and parameter.requires_grad]
+    state = {name: v.detach().requires_grad_(name in free) for name, v in convention.state.items()}
+    few = None if context is None else context[:count]
+    found = at(state, few)
+    if context is not None and found.varies and _is_bounded_box(found.constraint):
+        few = context[_unlike_rows(context)]  # the first rows may all have the same bounds
+        found = at(state, few)
+    box = found.constraint
+    if isinstance(box, Box) and (box.lower_bound.requires_grad or box.upper_bound.requires_grad):
+        # A bound may be computed from θ and yet stay put, as 0 times a scale does.
+        moved = at(state | {name: _nudged(state[name]) for name in free}, few).constraint
+        if not (isinstance(moved, Box) and moved.has_ends_of(box)):
+            raise RefusalError(
+                "The model's support moves with a fitted parameter, which is outside the test's "
+                "theory. Keep that parameter at a known value (fixed= in DistributionFamily)."
+            )
+    return found
+
+
+def find_domain(convention: Convention, sample: Sample, declared: Declared) -> Domain:
     x = flatten_rows(sample.x)
+    constraint = declared.constraint
+    if declared.trouble is not None:
+        return Domain(sample, x, no_score=str(declared.trouble))
+    if constraint is not None and is_discrete(constraint):
+        lattice = lattice_of(constraint, declared.shape, x.device, varies=declared.varies)
+        reason = "it is discrete" if lattice.is_whole.all() else "some of its columns are discrete"
+        return Domain(sample, x, discrete=lattice, no_score=reason, limits=declared)
     try:
-        constraint, certain = _known_support(convention, x, context, count, fitted)
-        if is_discrete(constraint):
-            return Domain(sample, x, discrete=constraint, no_score="it is discrete")
         support = support_map(constraint, sample.x)
     except UnhandledSupportError as error:
-        return Domain(sample, x, no_score=str(error))
-    declared = convention.family.support is not None
-    moving = isinstance(constraint, Box) and constraint.moving
+        fits_any_rows = declared.varies or not isinstance(constraint, Box)
+        return Domain(sample, x, no_score=str(error), limits=declared if fits_any_rows else None)
     if support is None:
         points = _middles(sample, None)
     else:
         sample = support.tidied(sample)
         points = support.unconstrain(_interior_rows(sample, support))
-    return Domain(sample, points, support, declared=declared, certain=certain, moving=moving)
+    built_in = convention.traits.exact_derivatives and convention.traits.gives_score
+    return Domain(
+        sample,
+        points,
+        support,
+        declared=convention.family.support is not None,
+        certain=declared.certain or (built_in and not isinstance(constraint, Box)),
+        moving=isinstance(constraint, Box) and constraint.moving,
+    )
+
+
+def possible_rows(
+    convention: Convention, domain: Domain, x: Tensor, context: Tensor | None, parameters: State
+) -> Tensor:
+    """Which of the (m, D) rows lie in a support that has no map to ℝᵈ."""
+    possible = x.isfinite().all(1)
+    if domain.discrete is not None:
+        possible &= domain.discrete.contains(x)
+    limits = domain.limits
+    if limits is None:
+        return possible
+    if limits.varies:
+        given = convention.given(context)
+        with torch.no_grad():
+            limits = convention.run(lambda family: _own_support(family, given, x), parameters)
+    if limits.constraint is None:
+        return possible
+    # The model's own dtype may round a value that is just outside onto the boundary, or back.
+    rows = x.detach().to(convention.device or x.device, convention.dtype)
+    inside = holds(limits.constraint, rows.reshape(len(x), *limits.shape))
+    return possible & inside.to(x.device)
+
+
+def possible_log_density(
+    convention: Convention, domain: Domain, x: Tensor, context: Tensor | None, parameters: State
+) -> Tensor:
+    """−∞ outside the support, where the model is not called, as it may raise or be wrong there."""
+    possible = possible_rows(convention, domain, x, context, parameters)
+    if possible.all():
+        return convention.log_density(x, context, parameters)
+    values = x.new_full((len(x),), -math.inf)
+    if possible.any():
+        theirs = None if context is None else context[possible]
+        values[possible] = convention.log_density(x[possible], theirs, parameters)
+    return values
+
+
+def require_possible_rows(convention: Convention, domain: Domain, context: Tensor | None) -> None:
+    if domain.limits is None:
+        return
+    possible = possible_rows(convention, domain, domain.points, context, {})
+    if not possible.all():
+        support = str(domain.limits.constraint)
+        description = "for that row's context" if domain.limits.varies else support
+        raise RefusalError(f"{_outside(~possible, description, domain.sample)} {_IMPOSSIBLE}")
 
 
 def cells_in_support(sample: Sample, support: SupportMap | None) -> tuple[Tensor, Tensor]:
@@ -69,38 +177,16 @@ def cells_in_support(sample: Sample, support: SupportMap | None) -> tuple[Tensor
     return lower.maximum(support.floor), upper.minimum(support.ceiling)
 
 
-def require_possible_counts(domain: Domain, sample: Sample) -> None:
-    """Refuse rows outside a discrete support, unless that depends on the context."""
-    if domain.discrete is None or sample.context is not None:
-        return
-    impossible = ~flatten_rows(domain.discrete.check(sample.x)).all(1)
-    if impossible.any():
-        raise ValueError(_outside(impossible, str(domain.discrete), sample))
+def _is_bounded_box(constraint: Constraint | None) -> bool:
+    return isinstance(constraint, Box) and not constraint.is_real()
 
 
-def _known_support(
-    convention: Convention, x: Tensor, context: Tensor | None, count: int, fitted: bool
-) -> KnownSupport:
-    def at(state: State) -> KnownSupport:
-        return convention.run(lambda family: _own_support(family, context, count, x), state)
-
-    parameters = convention.family.named_parameters()
-    free = [name for name, parameter in parameters if fitted and parameter.requires_grad]
-    state = {name: v.detach().requires_grad_(name in free) for name, v in convention.state.items()}
-    box, certain = at(state)
-    if not isinstance(box, Box):
-        built_in = convention.traits.exact_derivatives and convention.traits.gives_score
-        return KnownSupport(box, certain or built_in)
-    if box.lower_bound.requires_grad or box.upper_bound.requires_grad:
-        # A bound may be computed from θ and yet stay put, as 0 times a scale does.
-        nudged = {name: _nudged(state[name]) for name in free}
-        moved = at(state | nudged).constraint
-        if not (isinstance(moved, Box) and moved.has_ends_of(box)):
-            raise ValueError(
-                "The model's support moves with a fitted parameter, which is outside the test's "
-                "theory. Keep that parameter at a known value (fixed= in DistributionFamily)."
-            )
-    return KnownSupport(box, certain)
+def _unlike_rows(context: Tensor) -> Tensor:
+    columns = flatten_rows(context)[:, :_CONTEXTS_TRIED].double()
+    spaced = torch.arange(
+        0, len(context), -(-len(context) // _CONTEXTS_TRIED), device=context.device
+    )
+    return torch.cat([spaced, columns.argmin(0), columns.argmax(0)])
 
 
 def _nudged(parameter: Tensor) -> Tensor:
@@ -109,16 +195,21 @@ def _nudged(parameter: Tensor) -> Tensor:
     return parameter + shares.reshape(parameter.shape).to(parameter) * (parameter.abs() + 0.1)
 
 
-def _own_support(family: Family, context: Tensor | None, count: int, x: Tensor) -> KnownSupport:
+def _own_support(family: Family, context: Tensor | None, x: Tensor) -> Declared:
     distribution = family._distribution(context)
     if distribution is not None:
-        dim = math.prod(row_shape(distribution, count, context is not None))
-        if dim != x.shape[1]:
-            raise dimension_error(dim, *x.shape)
+        shape = row_shape(distribution, 0 if context is None else len(context), context is not None)
+        if math.prod(shape) != x[0].numel():
+            raise dimension_error(math.prod(shape), len(x), x[0].numel())
         if family.support is None:
-            return support_of(distribution)
-    declared = parse_support(family.support)
-    return KnownSupport(None if declared is None else simplified(declared), certain=False)
+            try:
+                constraint, certain = support_of(distribution)
+            except UnhandledSupportError as error:
+                return Declared(trouble=error)
+            varies = context is not None and constraint is not None and has_tensors(constraint)
+            return Declared(constraint, shape, certain, varies)
+    stated = parse_support(family.support)
+    return Declared(None if stated is None else simplified(stated), tuple(x.shape[1:]) or (1,))
 
 
 def _middles(sample: Sample, support: SupportMap | None) -> Tensor:
@@ -144,20 +235,20 @@ def _interior_rows(sample: Sample, support: SupportMap) -> Tensor:
         if sample.grid is not None:
             rounded = f"Check that rounding={sample.grid.rounding!r} is how they were recorded."
         rows = outside if outside.any() else bad
-        raise ValueError(f"{_outside(rows, support.description, sample)} {rounded}")
-    raise ValueError(
+        remedy = support.rescaling(flatten_rows(sample.x)) or f"{_IMPOSSIBLE} {rounded}"
+        raise RefusalError(f"{_outside(rows, support.description, sample)} {remedy}")
+    raise RefusalError(
         f"{_first(bad, sample)}, on the boundary of the model's support ({support.description}); "
         f"{int(bad.sum())} of {len(x)} rows are. If the data were rounded, give the test the step "
         "of their grid as resolution=. If not, they have mass on the boundary that no density "
-        "can have: test the other rows."
+        "can have: test the other rows, or criticize a model whose draws have that mass too."
     )
 
 
 def _outside(rows: Tensor, description: str, sample: Sample) -> str:
     return (
         f"{_first(rows, sample)}, outside the model's support ({description}); {int(rows.sum())} "
-        f"of {len(rows)} rows are. The model cannot have produced them: correct them or choose "
-        "another family."
+        f"of {len(rows)} rows are."
     )
 
 

@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .._base import (
     Layout,
@@ -17,11 +19,11 @@ from .._base import (
     map_over,
     median,
     named_tensors,
-    seeded,
     vectorizes,
 )
-from .._data import Sample, flatten_rows
+from .._data import Codebook, Sample
 from ..families import Family
+from .domain import possible_log_density
 from .mapped import mapped_log_density, score_from_density, score_from_score
 from .probing import Needs, probe
 
@@ -54,6 +56,7 @@ class Model:
             family = cast_copy(family, sample.x.device, torch.float64)
         found = probe(family, sample, Needs(fitted, differentiable, needs_score))
         self.sample = found.domain.sample
+        self.codebook = Codebook(self.sample)
         self.workspace = workspace
         self.convention = found.convention
         self.family = found.convention.family
@@ -61,7 +64,13 @@ class Model:
         self.dtype = found.convention.dtype
         self.domain = found.domain
         self.support = found.domain.support
-        self.discrete = found.domain.discrete
+        self.discrete: Any = found.domain.discrete
+        if self.discrete is not None and self.discrete.is_label.all():
+            if self.discrete.is_coupled:
+                self.discrete = torch.distributions.constraints.one_hot
+            elif self.discrete.upper.isfinite().all() and not self.discrete.is_binary.all():
+                ends = int(self.discrete.lower.min()), int(self.discrete.upper.max())
+                self.discrete = torch.distributions.constraints.integer_interval(*ends)
         self.points = found.domain.points
         self.context = found.context
         self.no_score = found.no_score
@@ -123,33 +132,46 @@ class Model:
 
     def log_prob(self, theta: Tensor, x: Tensor, context: Tensor | None) -> Tensor:
         """At one θ, of (m, D) rows in the data's own coordinates, up to a constant: (m,)."""
-        return self.convention.log_density(x, context, self.parameters_at(theta))
+        parameters = self.parameters_at(theta)
+        if self.domain.no_score is None:
+            return self.convention.log_density(x, context, parameters)
+        return possible_log_density(self.convention, self.domain, x, context, parameters)
+
+    def distribution(self, theta: Tensor, context: Tensor | None) -> Distribution | None:
+        """The family's own law at θ, if it has one and its density is that law's."""
+        if self.traits.own_log_prob or not self.traits.has_density:
+            return None
+        given = self.convention.given(context)
+        return self.convention.run(lambda f: f._distribution(given), self.parameters_at(theta))
 
     def draw(self, theta: Tensor, count: int, seed: int, *, differentiable: bool = False) -> Tensor:
         """`count` samples the size of the data, in the data's own coordinates: (count, n, D)."""
         context = None if self.context is None else torch.cat([self.context] * count)
-
-        def sample(family: Family) -> Tensor:
-            if differentiable and type(family).sample is Family.sample:
-                return family._draw(count * self.n, context)
-            extra: dict[str, Any] = {} if context is None else {"context": context}
-            draws = family.sample(count * self.n, **extra)
-            return draws if differentiable else draws.detach()
-
         try:
             if self.traits.inherits_sampler and not self.has_score_of(_built_in_density, theta):
                 raise NotImplementedError(
                     f"{type(self.family).__name__} changes the density that it inherits, so it "
                     "must define its own sample(n)."
                 )
-            with seeded(seed, self.points.device):
-                draws = self.convention.run(sample, self.parameters_at(theta))
+            if self.traits.sampler_ignores_fit and theta.numel():
+                raise NotImplementedError(
+                    "Its sample(n) cannot see the fitted copy: write sample=lambda module, n: ..."
+                )
+            with nullcontext() if differentiable else torch.no_grad():
+                x = self.convention.draw(
+                    count * self.n,
+                    context,
+                    self.parameters_at(theta),
+                    seed,
+                    self.codebook,
+                    self.points.device,
+                )
         except NotImplementedError as error:
             raise CannotSampleError(
                 f"This needs draws from the model. {error} The default bootstrap of "
                 "CompositeKSDTest needs no sampler."
             ) from error
-        x = flatten_rows(draws).to(self.points)
+        x = x if differentiable else x.detach()
         if self.support is not None and self.support.window is not None:
             x = self.support.window.wrap(x)
         return x.unflatten(0, (count, self.n))

@@ -4,9 +4,10 @@ import math
 import re
 import traceback
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,21 +16,33 @@ from .._base import (
     cast,
     cast_copy,
     cast_state,
+    device_of,
+    dtype_of,
     full_precision,
     gradient,
     median,
-    named_tensors,
-    seeded,
     tracked,
 )
-from .._data import Sample, flatten_rows
+from .._data import Codebook, Sample, flatten_rows, match_names
+from .._support import NoDensityError, is_discrete
 from ..families import Family, dimension_error
 from .convention import Convention
-from .domain import Domain, find_domain, require_possible_counts
+from .domain import (
+    Declared,
+    Domain,
+    RefusalError,
+    declared_support,
+    find_domain,
+    possible_log_density,
+    require_possible_rows,
+)
+from .evidence import evident_domain, is_looked_up, trial_draws, trial_rows
 from .mapped import mapped_log_density, score_from_score
 from .traits import traits_of
 
 _PROBE_ROWS = 7
+_CALL_ERRORS = (RuntimeError, ValueError, IndexError, AssertionError)
+# torch raises a plain RuntimeError for both. Its wording only chooses which error to show.
 _DTYPE_TROUBLE = re.compile(r"dtype|scalar type|type \(|[Ii]nference tensor|device|Float|Double")
 _SHAPE_TROUBLE = re.compile(r"shape|size|dimension", re.IGNORECASE)
 
@@ -55,43 +68,54 @@ class Probe:
 
 
 def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
-    """Try the ways that the model may want its input, and keep the first to work.
-
-    A model to be `fitted` runs in float64 if it can; a fixed one in the wider of its own dtype
-    and the data's.
-    """
+    """Try the ways that the model may want its input, and keep the first to work."""
     n, d = flatten_rows(sample.x).shape
     traits = traits_of(family)
     if needs.score and family._no_score is not None:
         raise _no_gradient(family._no_score)
+    places = match_names(sample.columns, family._column_names(), "the model")
     if family.dim is not None and family.dim != d:
         raise dimension_error(family.dim, n, d)
     if sample.context is not None and not traits.conditional:
         raise ValueError(
             f"{type(family).__name__} takes no context. Wrap a conditional model in LogDensity."
         )
+    own = device_of(family)
+    device = None if own.type == "cpu" or own == sample.x.device else own
     errors: list[Exception] = []
-    for variant, dtype in _variants(family, sample, needs.fitted, needs.differentiable):
-        state = cast_state(variant, sample.x.device, dtype, differentiable=needs.differentiable)
-        start = len(errors)
-        for event_shape, context in _layouts(family, sample, dtype):
-            convention = Convention(variant, traits, state, dtype, event_shape)
+    for variant, dtype, takes_integers in _variants(family, sample, device, needs, errors):
+        on = device or sample.x.device
+        state = cast_state(variant, on, dtype, differentiable=needs.differentiable)
+        for shape, context in _layouts(family, sample, dtype):
+            convention = Convention(
+                variant, traits, state, dtype, shape, device, takes_integers, places
+            )
             try:
                 return _try(convention, context, sample, needs)
-            except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+            except (RefusalError, torch.OutOfMemoryError):
+                raise
+            except _CALL_ERRORS as error:
                 _explain_known_causes(error)
                 errors.append(error)
-                if not any(p.search(str(error)) for p in (_SHAPE_TROUBLE, _DTYPE_TROUBLE)):
-                    raise
-        if not any(_DTYPE_TROUBLE.search(str(error)) for error in errors[start:]):
-            break
-    if isinstance(errors[0], ValueError) or not _SHAPE_TROUBLE.search(str(errors[0])):
-        raise errors[0]
-    hint = "If rows and columns are swapped, pass the transpose, x.T. " if n < d else ""
-    raise ValueError(
-        f"The model does not run on x of shape {tuple(sample.x.shape)}. {hint}Check its dimension, "
-        f"and whether it takes a context. It raised: {errors[0]}"
-    ) from errors[0]
+    raise _most_telling(errors, sample)
+
+
+def _most_telling(errors: list[Exception], sample: Sample) -> Exception:
+    """The first error that another dtype would not have mended, if there is one."""
+    for error in errors:
+        troubles = (pattern.search(str(error)) for pattern in (_SHAPE_TROUBLE, _DTYPE_TROUBLE))
+        if isinstance(error, ValueError) or not any(troubles):
+            return error
+        if _SHAPE_TROUBLE.search(str(error)) and not _DTYPE_TROUBLE.search(str(error)):
+            n, d = flatten_rows(sample.x).shape
+            hint = "If rows and columns are swapped, pass the transpose, x.T. " if n < d else ""
+            explained = ValueError(
+                f"The model does not run on x of shape {tuple(sample.x.shape)}. {hint}Check its "
+                f"dimension, and whether it takes a context. It raised: {error}"
+            )
+            explained.__cause__ = error
+            return explained
+    return errors[0]
 
 
 def _explain_known_causes(error: Exception) -> None:
@@ -111,20 +135,50 @@ def _explain_known_causes(error: Exception) -> None:
 
 
 def _variants(
-    family: Family, sample: Sample, fitted: bool, differentiable: bool
-) -> Iterator[tuple[Family, torch.dtype]]:
-    wide = any(tensor.dtype == torch.float64 for tensor in named_tensors(family).values())
-    dtype = torch.float64 if wide or fitted else sample.dtype
-    only_draws = _only_draws(family)
-    if only_draws and not wide and named_tensors(family):
-        dtype = torch.float32  # that of the noise which it makes
-    yield family, dtype
-    if not (
-        fitted or differentiable or only_draws
-    ):  # for tensors that the module does not register
-        yield cast_copy(family, sample.x.device, dtype), dtype
+    family: Family,
+    sample: Sample,
+    device: torch.device | None,
+    needs: Needs,
+    errors: list[Exception],
+) -> Iterator[tuple[Family, torch.dtype, bool]]:
+    """The family or a copy, its dtype, and whether x is given as int64. `errors` keeps growing."""
+    on = device or sample.x.device
+    dtype = _first_dtype(family, sample, needs)
+    yield family, dtype, False
+    x = sample.x
+    if not needs.score and not family._exact_derivatives and (x == x.round()).all():
+        yield family, dtype, True
     other = torch.float32 if dtype == torch.float64 else torch.float64
-    yield (cast_copy(family, sample.x.device, other) if fitted else family), other
+    if needs.fitted:
+        yield cast_copy(family, on, other), other, False
+        return
+    # A copy casts the tensors that the module does not register, but takes much memory.
+    may_help = any(isinstance(error, RuntimeError) for error in errors)
+    if may_help and not (needs.differentiable or _only_draws(family)):
+        with suppress(TypeError):  # it cannot be copied
+            yield cast_copy(family, on, dtype), dtype, False
+    yield family, other, False
+
+
+def _first_dtype(family: Family, sample: Sample, needs: Needs) -> torch.dtype:
+    """The model's own, unless a fit, a Stein test of float64 data, or the data need more digits."""
+    own = dtype_of(family)
+    if needs.fitted or own == torch.float64:
+        return torch.float64
+    if own is None or needs.score or sample.dtype == own:
+        return sample.dtype
+    given = [sample.x] if sample.context is None else [sample.x, sample.context]
+    return own if _only_draws(family) or all(map(_survives_float32, given)) else torch.float64
+
+
+def _survives_float32(values: Tensor) -> bool:
+    """It blurs values far from 0, and may round one onto a boundary at 0 or 1."""
+    x = flatten_rows(values).double()
+    narrow = x.float()
+    few = x[:: -(-len(x) // 1024)]
+    spread = median((few - median(few, 0)).abs(), 0)
+    is_sharp = (narrow - x).abs().amax(0) <= 1e-4 * spread
+    return bool(is_sharp.all() and (((narrow == 0) | (narrow == 1)) <= (narrow == x)).all())
 
 
 def _layouts(
@@ -150,7 +204,11 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
     counts = (m for m in range(_PROBE_ROWS, 99) if not {m, 3 * m} & {*convention.event_shape})
     count = min(len(sample), next(counts))
     few = None if context is None else context[:count]
-    domain = find_domain(convention, sample, few, count, needs.fitted)
+    domain = _domain(convention, context, sample, count, needs)
+    if convention.takes_integers and (
+        domain.discrete is None or not domain.discrete.is_whole.all()
+    ):
+        raise RuntimeError("Integers are the wrong dtype for a continuous model.")
     rows = domain.points[:count].detach()
     no_score = family._no_score or domain.no_score
     numbers = family._numbers_per_row(math.prod(convention.event_shape))
@@ -158,9 +216,10 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
     if no_score is not None:
         if needs.score:
             raise _no_gradient(no_score) if domain.discrete else _unhandled(no_score)
-        require_possible_counts(domain, sample)
+        if domain.discrete is not None or needs.fitted:
+            require_possible_rows(convention, domain, context)
         if convention.traits.has_density:
-            convention.log_density(flatten_rows(sample.x)[:count], few, {})
+            convention, domain = _with_usable_density(convention, domain, context, count, needs)
     elif convention.traits.gives_score:
         if not (needs.fitted and convention.traits.runs_no_user_code):
             score = partial(convention.score, context=few, parameters={})
@@ -169,37 +228,77 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
         with full_precision():  # TF32 would drown the differences
             scores, numbers = _checked_scores(convention, domain, rows, few, numbers)
     if _only_draws(family) or (not needs.score and getattr(family, "_sample_fn", None)):
-        _require_like_the_data(convention, few, count, sample.x)
+        with torch.no_grad():  # a sampler may need another layout, or give other columns than x's
+            convention.draw(count, few, {}, 0, Codebook(sample), sample.x.device)
     bytes_per_row = 8 * (numbers + 2 * math.prod(convention.event_shape))
     return Probe(convention, domain, context, scores, bytes_per_row, no_score)
+
+
+def _domain(
+    convention: Convention, context: Tensor | None, sample: Sample, count: int, needs: Needs
+) -> Domain:
+    if _only_draws(convention.family) and sample.x.isnan().any():
+        return Domain(sample, flatten_rows(sample.x), no_score="some cells are missing")
+    declared = declared_support(convention, sample, context, count, needs.fitted)
+    if _may_hide_single_values(convention, sample, declared):
+        if not needs.score:
+            found = evident_domain(convention, sample, context, declared, needs.fitted)
+            if found is not None:
+                return found
+        elif declared.constraint is None and is_looked_up(convention, sample, context):
+            raise _no_gradient("it only looks the data's whole numbers up")
+    domain = find_domain(convention, sample, declared)
+    return replace(domain, has_density=not isinstance(declared.trouble, NoDensityError))
+
+
+def _may_hide_single_values(convention: Convention, sample: Sample, declared: Declared) -> bool:
+    if declared.certain or declared.trouble or is_discrete(declared.constraint):
+        return False
+    is_plain = convention.traits.has_density and not convention.traits.gives_score
+    return is_plain and convention.family._no_score is None and sample.grid is None
+
+
+def _with_usable_density(
+    convention: Convention, domain: Domain, context: Tensor | None, count: int, needs: Needs
+) -> tuple[Convention, Domain]:
+    """Try the density. If it fails on the model's own draws, criticize can do with those alone."""
+    x = flatten_rows(domain.sample.x)
+    fault = None if domain.has_density else domain.no_score
+    is_irregular = domain.no_score is not None and domain.discrete is None and domain.limits is None
+    draws = trial_draws(convention, domain.sample, context) if is_irregular and not fault else None
+    if draws is not None:
+        theirs = None if context is None else context[trial_rows(domain.sample)]
+        try:
+            with torch.no_grad():
+                if convention.log_density(draws, theirs, {}).isnan().any():
+                    fault = "The model's density is NaN at some of its own draws."
+                convention.log_density(x[trial_rows(domain.sample)], theirs, {})
+        except ValueError as error:  # as torch raises for a value outside the declared support
+            fault = f"The model's density raised an error: {str(error).partition(':')[0][:200]}."
+    if fault is None:
+        few = None if context is None else context[:count]
+        possible_log_density(convention, domain, x[:count], few, {})
+        return convention, domain
+    if needs.fitted:
+        raise RefusalError(
+            f"{fault} So it cannot be fitted here. Criticize it on rows that it was not trained "
+            "on, and leave fit= out."
+        )
+    traits = replace(convention.traits, has_density=False, inherits_density=False)
+    note = f"{fault} Only its draws were used."
+    return replace(convention, traits=traits), replace(domain, note=note)
 
 
 def _only_draws(family: Family) -> bool:
     return family._no_score is not None and not family._has_density
 
 
-def _require_like_the_data(
-    convention: Convention, context: Tensor | None, count: int, x: Tensor
-) -> None:
-    """Tries the user's sampler on a few rows."""
-    extra: dict[str, Any] = {} if context is None else {"context": context.clone()}
-    with seeded(0, x.device):
-        draws = convention.run(lambda family: family.sample(count, **extra), {})
-    axes = [[size for size in rows.shape[1:] if size > 1] for rows in (draws, x)]
-    is_flattened = min(map(len, axes)) == 1 and draws[0].numel() == x[0].numel()
-    if axes[0] != axes[1] and not is_flattened:
-        raise ValueError(
-            f"A draw of the model has shape {tuple(draws.shape[1:])}, and a row of x has shape "
-            f"{tuple(x.shape[1:])}. They must have the same columns, in the same order."
-        )
-
-
 def _unhandled(reason: str) -> ValueError:
-    return ValueError(f"{reason} torchksd.criticize(model, x) takes any support.")
+    return RefusalError(f"{reason} torchksd.criticize(model, x) takes any support.")
 
 
 def _no_gradient(reason: str) -> ValueError:
-    return ValueError(
+    return RefusalError(
         f"A Stein test needs the gradient of log p in x, and this model has no gradient: {reason}. "
         "Use torchksd.criticize(model, x), which needs none."
     )
@@ -225,12 +324,10 @@ def _checked_scores(
     try:
         with torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
             values = mapped_log_density(log_density, domain.support, u)
-        # What is not a multiple of the rows is a weight.
+        # Activations grow with the rows and weights do not, so count sizes that the rows divide.
         numbers = sum(size for size in saved_sizes if size % len(u) == 0) // len(u)
-    except RuntimeError as error:
-        if "hooks" not in str(error):
-            raise
-        values = mapped_log_density(log_density, domain.support, u)  # torch.func bars hooks
+    except RuntimeError:  # torch.func bars hooks; any other error comes again
+        values = mapped_log_density(log_density, domain.support, u)
         numbers = guess
     scores = gradient(values, u)[: len(rows)]
     _require_agreement(scores, rows, step, values.detach())

@@ -20,6 +20,7 @@ class Traits:
     own_log_prob: bool  # the density is a subclass's `log_prob`
     inherits_density: bool  # `score` is overridden, so the density may no longer be its own
     inherits_sampler: bool  # the same for the built-in sampler, under any override
+    sampler_ignores_fit: bool  # the user's sample(n) cannot see a fitted copy's parameters
     prefers_likelihood: bool  # as the default estimator
     closed_form: str | None  # "gaussian", "mixture" or "exponential", if θ is just that form's
     fitted_by_default: bool  # one of the library's own families
@@ -61,6 +62,7 @@ def traits_of(family: Family) -> Traits:
         own_log_prob=own_log_prob,
         inherits_density=inherits_density,
         inherits_sampler=overridden and cls.sample is Family.sample,
+        sampler_ignores_fit=family._sampler_ignores_parameters(),
         # An override on an unnormalised family may be unnormalised too.
         prefers_likelihood=(family._normalized if has_built_in else own_log_prob)
         and not inherits_density,

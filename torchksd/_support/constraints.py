@@ -1,13 +1,14 @@
-"""Supports as `torch.distributions` constraints, and the one kind that torch lacks."""
+"""Supports as `torch.distributions` constraints, and the kinds that torch lacks."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from .._base import one_of
+from .._base import device_of, one_of
 
 
 class Box(Constraint):
@@ -24,8 +25,7 @@ class Box(Constraint):
         moving: bool = False,
     ) -> None:
         given = (lower, upper, periodic)
-        tensors = [part for part in given if isinstance(part, Tensor) and part.ndim]
-        device = tensors[0].device if tensors else "cpu"
+        device = device_of(given)
         parts = [torch.as_tensor(part, dtype=torch.float64, device=device) for part in given]
         self.lower_bound, self.upper_bound, flags = torch.broadcast_tensors(*parts)
         self.periodic = flags.bool()
@@ -39,6 +39,9 @@ class Box(Constraint):
         parts = (part.expand(shape) for part in (self.lower_bound, self.upper_bound, self.periodic))
         return Box(*parts, moving=self.moving)  # type: ignore[misc]
 
+    def to(self, device: torch.device) -> "Box":
+        return Box(self.lower_bound.to(device), self.upper_bound, self.periodic, self.moving)
+
     def is_real(self) -> bool:
         return bool((self.lower_bound.isinf() & self.upper_bound.isinf()).all())
 
@@ -48,6 +51,31 @@ class Box(Constraint):
         return all(
             torch.allclose(a, b.to(a), 1e-5, 1e-7) for a, b in zip(mine, theirs, strict=True)
         )
+
+
+class OneOf(Constraint):
+    """A list of values that have no order, such as a classifier's labels."""
+
+    is_discrete = True
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+
+    def check(self, value: Tensor) -> Tensor:
+        return torch.isin(value.double(), self.values.to(value.device, torch.float64))
+
+    def __repr__(self) -> str:
+        texts = [f"{value:g}" for value in self.values.tolist()]
+        return "one of " + ", ".join(texts if len(texts) < 9 else [*texts[:3], "…", texts[-1]])
+
+
+class Scattered(Constraint):
+    """Separate values, though we do not know which."""
+
+    is_discrete = True
+
+    def check(self, value: Tensor) -> Tensor:
+        return value.isfinite()
 
 
 CIRCLE = Box(-math.pi, math.pi, periodic=True)
@@ -66,6 +94,10 @@ class UnhandledSupportError(ValueError):
     """No smooth map takes ℝᵈ onto this support, so a Stein test cannot run."""
 
 
+class NoDensityError(UnhandledSupportError):
+    """The distribution's `log_prob` cannot be used at all, so only its draws are."""
+
+
 def parse_support(support: Constraint | str | None) -> Constraint | None:
     if support is None or isinstance(support, Constraint):
         return support
@@ -73,7 +105,41 @@ def parse_support(support: Constraint | str | None) -> Constraint | None:
 
 
 def is_discrete(support: Constraint | None) -> bool:
+    """Whether any column is."""
     return support is not None and not constraints.is_dependent(support) and support.is_discrete
+
+
+def side_by_side_parts(support: Constraint) -> list[tuple[Constraint, int]] | None:
+    """The parts of a `cat` or a `stack`, each with its number of columns on the last axis."""
+    if not isinstance(support, constraints.cat | constraints.stack):
+        return None
+    widths = getattr(support, "lengths", [1] * len(support.cseq))
+    return [(simplified(part), width) for part, width in zip(support.cseq, widths, strict=True)]
+
+
+def holds(support: Constraint, rows: Tensor) -> Tensor:
+    """Which of the (m, *shape) rows lie in a simplified support, wherever its bounds are kept."""
+    parts = side_by_side_parts(support)
+    if parts is not None:
+        pieces = rows.split([width for _, width in parts], -1)
+        each = [holds(part, piece) for (part, _), piece in zip(parts, pieces, strict=True)]
+        return torch.stack(each).all(0)
+    if isinstance(support, constraints.integer_interval):
+        inside = Box(support.lower_bound, support.upper_bound).check(rows) & (rows % 1 == 0)
+    elif isinstance(support, constraints.multinomial):  # whose own check lets much else through
+        inside = ((rows >= 0) & (rows % 1 == 0)).all(-1) & support.check(rows)
+    else:
+        inside = support.check(rows)
+    return inside.reshape(len(rows), -1).all(1)
+
+
+def has_tensors(support: Constraint) -> bool:
+    """Whether a simplified support may have been computed from a context."""
+    parts = side_by_side_parts(support)
+    if parts is not None:
+        return any(has_tensors(part) for part, _ in parts)
+    tensors = (isinstance(value, Tensor) for value in vars(support).values())
+    return not isinstance(support, OneOf) and any(tensors)
 
 
 def is_simplex(support: Constraint) -> bool:
@@ -86,8 +152,11 @@ def simplified(support: Constraint) -> Constraint:
         support = support.base_constraint
     if isinstance(support, Box) or is_discrete(support):
         return support
-    if isinstance(support, constraints.cat | constraints.stack):
-        return _joined(support)
+    parts = side_by_side_parts(support)
+    if parts is not None:
+        boxes = [part for part, _ in parts if isinstance(part, Box)]
+        widths = [width for _, width in parts]
+        return side_by_side(boxes, widths) if len(boxes) == len(parts) else support
     lower = getattr(support, "lower_bound", None)
     upper = getattr(support, "upper_bound", None)
     if lower is None and upper is None and not isinstance(support, type(constraints.real)):
@@ -95,21 +164,17 @@ def simplified(support: Constraint) -> Constraint:
     return Box(-math.inf if lower is None else lower, math.inf if upper is None else upper)
 
 
-def side_by_side(boxes: list[Box], widths: list[int]) -> Box:
+def side_by_side(boxes: list[Box], widths: Sequence[int]) -> Box:
     """Boxes that each take `width` columns of the last axis."""
     batch = torch.broadcast_shapes(*(box.lower_bound.shape[:-1] for box in boxes))
-    wide = [box.expand(torch.Size([*batch, w])) for box, w in zip(boxes, widths, strict=True)]
+    device = device_of([box.lower_bound for box in boxes])
+    wide = [
+        box.to(device).expand(torch.Size([*batch, width]))
+        for box, width in zip(boxes, widths, strict=True)
+    ]
     return Box(
-        torch.cat([box.lower_bound.cpu() for box in wide], -1),
-        torch.cat([box.upper_bound.cpu() for box in wide], -1),
-        torch.cat([box.periodic.cpu() for box in wide], -1),
+        torch.cat([box.lower_bound for box in wide], -1),
+        torch.cat([box.upper_bound for box in wide], -1),
+        torch.cat([box.periodic for box in wide], -1),
         any(box.moving for box in boxes),
     )
-
-
-def _joined(support: constraints.cat | constraints.stack) -> Constraint:
-    parts = [simplified(part) for part in support.cseq]
-    boxes = [part for part in parts if isinstance(part, Box)]
-    if len(boxes) < len(parts):
-        return support
-    return side_by_side(boxes, getattr(support, "lengths", [1] * len(boxes)))

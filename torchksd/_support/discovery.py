@@ -9,15 +9,24 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution, constraints
 from torch.distributions.constraints import Constraint
 
-from .._base import seeded
+from .._base import device_of, seeded
 from . import in_pyro as pyro
 from . import in_torch as torch_adapter
 from . import in_zuko as zuko
 from . import nesting as nesting
-from .constraints import CIRCLE, Box, UnhandledSupportError, is_discrete, side_by_side, simplified
+from .constraints import (
+    CIRCLE,
+    Box,
+    OneOf,
+    Scattered,
+    UnhandledSupportError,
+    is_discrete,
+    side_by_side,
+    simplified,
+)
 
 _NESTINGS = {"torch": torch_adapter.nesting, "zuko": zuko.nesting, "pyro": pyro.nesting}
 _STEPS = {"torch": torch_adapter.steps, "zuko": zuko.steps}
@@ -44,6 +53,8 @@ def support_of(distribution: Distribution) -> KnownSupport:
 
 
 def _declared(distribution: Distribution) -> KnownSupport:
+    if isinstance(distribution, Categorical):  # its own support does not say that these are labels
+        return KnownSupport(OneOf(torch.arange(distribution.param_shape[-1], device="cpu")), True)
     try:
         declared = distribution.support
     except NotImplementedError:
@@ -86,6 +97,10 @@ def _(built: nesting.Truncated, whole: Distribution) -> KnownSupport:
 @_follow.register
 def _(built: nesting.Joined, whole: Distribution) -> KnownSupport:
     regions = [support_of(marginal) for marginal in built.marginals]
+    if any(is_discrete(region.constraint) for region in regions):
+        parts = [region.constraint or Box() for region in regions]
+        lengths = [marginal.event_shape.numel() for marginal in built.marginals]
+        return KnownSupport(constraints.cat(parts, -1, lengths), False)
     boxes = []
     for marginal, (constraint, _) in zip(built.marginals, regions, strict=True):
         if not isinstance(box := constraint or Box(), Box):
@@ -99,9 +114,13 @@ def _(built: nesting.Joined, whole: Distribution) -> KnownSupport:
 @_follow.register
 def _(built: nesting.Mixed, whole: Distribution) -> KnownSupport:
     box, certain = support_of(built.components)
+    axis = len(built.components.batch_shape) - 1
+    if isinstance(box, constraints.integer_interval):  # such as binomials with different totals
+        shape = built.components.batch_shape + built.components.event_shape
+        ends = Box(box.lower_bound, box.upper_bound).expand(shape)
+        box = constraints.integer_interval(ends.lower_bound.amin(axis), ends.upper_bound.amax(axis))
     if not isinstance(box, Box):
         return KnownSupport(box, certain)
-    axis = len(built.components.batch_shape) - 1
     lower, upper, periodic = (
         part.narrow(axis, 0, 1) for part in (box.lower_bound, box.upper_bound, box.periodic)
     )
@@ -120,18 +139,18 @@ def _(built: nesting.Mixed, whole: Distribution) -> KnownSupport:
 def _(built: nesting.Transformed, whole: Distribution) -> KnownSupport:
     base, certain = support_of(built.base)
     if is_discrete(base):
-        return KnownSupport(base if not built.transforms else _ANY_DISCRETE, certain)
+        return KnownSupport(base if not built.transforms else Scattered(), certain)
     support = base or Box()
     for transform in _flattened(built.transforms):
         certain &= _library(_forward_of(transform)) in _NESTINGS
-        image = _image(support, transform)
+        image = _image(support, transform, device_of(whole))
         if image is None:
             return KnownSupport(_guess_from_draws(support, whole), False)
         support = image
     return KnownSupport(support, certain)
 
 
-def _image(support: Constraint, transform: Any) -> Constraint | None:
+def _image(support: Constraint, transform: Any, device: torch.device) -> Constraint | None:
     """What `transform` makes of a support; None if it mixes bounded coordinates."""
     domain = simplified(transform.domain)
     codomain = simplified(transform.codomain)
@@ -143,8 +162,8 @@ def _image(support: Constraint, transform: Any) -> Constraint | None:
     if not (isinstance(codomain, Box) and (affine or transform.domain.event_dim == 0)):
         return None
     # A monotone map takes ends to ends. One that gives NaN at infinity tends to its codomain's.
-    lower = support.lower_bound
-    upper = support.upper_bound
+    lower = support.lower_bound.to(device)
+    upper = support.upper_bound.to(device)
     inner = torch.where(lower.isfinite(), lower, torch.where(upper.isfinite(), upper - 2, -1.0))
     reach = (upper - inner).clamp_max(2.0)
     rising = _apply(transform, inner + 0.6 * reach) > _apply(transform, inner + 0.4 * reach)
@@ -206,7 +225,12 @@ def _shaped(box: Box, shape: torch.Size) -> Box:
     if box.lower_bound.numel() == shape.numel():
         parts = (part.reshape(shape) for part in (box.lower_bound, box.upper_bound, box.periodic))
         return Box(*parts, moving=box.moving)  # type: ignore[misc]
-    return (Box() if box.is_real() else box).expand(shape)
+    try:
+        return box.expand(shape)
+    except RuntimeError:  # a flow may change the shape of its base
+        if box.is_real():
+            return Box().expand(shape)
+        raise
 
 
 def _unknown(distribution: Distribution) -> UnhandledSupportError:
@@ -214,13 +238,3 @@ def _unknown(distribution: Distribution) -> UnhandledSupportError:
         f"This {type(distribution).__name__} is built on a bounded distribution, and its support "
         "cannot be worked out. If it is a box, state it: LogDensity(model, support=...)."
     )
-
-
-class _AnyDiscrete(Constraint):
-    is_discrete = True
-
-    def check(self, value: Tensor) -> Tensor:
-        return value.isfinite()
-
-
-_ANY_DISCRETE = _AnyDiscrete()

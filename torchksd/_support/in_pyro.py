@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .constraints import NoDensityError
 from .nesting import Angles, Nesting, Same
 
 
@@ -10,4 +11,10 @@ def nesting(name: str, distribution: Any) -> Nesting | None:
         return Same(distribution.base_dist)
     if name in ("SineBivariateVonMises", "SineSkewed"):
         return Angles()
+    if name == "ZeroInflatedDistribution":
+        if not distribution.base_dist.support.is_discrete:
+            raise NoDensityError("The model puts mass on exactly 0, so it has no density.")
+        return Same(distribution.base_dist)
+    if name in ("Empirical", "Delta"):
+        raise NoDensityError("The model is a list of points, so it has no density.")
     return None

@@ -38,6 +38,14 @@ class SupportMap:
         """
         return x, torch.zeros_like(sizes, dtype=torch.bool)
 
+    def rescaling(self, x: Tensor) -> str | None:
+        """What would bring these rows inside, if they seem to be on another scale."""
+        on_unit = (self.floor == 0) & (self.ceiling == 1)
+        beyond = x[:, on_unit][:, (x[:, on_unit] > 1).double().mean(0) > 0.5]
+        if beyond.numel() and beyond.min() >= 0 and beyond.max() <= 100:
+            return "If they are percentages, divide by 100."
+        return None
+
     def tidied(self, sample: Sample) -> Sample:
         """The sample, written as the model's own draws are."""
         raise NotImplementedError
@@ -125,6 +133,14 @@ class _Simplex(SupportMap):
         largest = sizes.unflatten(-1, (-1, self.parts)).argmax(-1, keepdim=True)
         implied = (torch.arange(self.parts, device=x.device) == largest).flatten(-2)
         return torch.where(implied, x + 1 - self._sums(x), x), implied
+
+    def rescaling(self, x: Tensor) -> str | None:
+        if (x < 0).any() or self.touches(x).double().mean() > 0.5:
+            return None
+        total = float(f"{float(self._sums(x).median()):.2g}")
+        if self.touches(x / total).double().mean() > 0.9:
+            return f"The parts sum to {total:g}, so divide by {total:g}."
+        return "If they are amounts, divide each row by its sum."
 
     def tidied(self, sample: Sample) -> Sample:
         if sample.grid is not None:

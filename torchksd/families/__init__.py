@@ -9,6 +9,7 @@ from ._exponential import ExponentialFamily, KernelExponentialFamily
 from ._gaussian import Gaussian
 from ._mixture import GaussianMixture
 from ._sampler import Sampler
+from ._schedules import PREDICTIONS, Schedule, read_schedule
 from ._shapes import dimension_error, row_shape
 from ._stored import Ensemble, Generated, Quantiles
 from ._wrappers import Energy, LogDensity, Score

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
 from .._adapters import adapter_for
 from .._base import require_unsharded, unwrapped
 from ._base import Family
 from ._sampler import Sampler
-from ._wrappers import Energy, LogDensity, _Wrapper
+from ._wrappers import Energy, LogDensity, _Wrapper, may_build_distribution
 
 _WRAPPERS = (
     "Say what it computes with a wrapper from torchksd.families: LogDensity(model) for a "
@@ -59,8 +59,7 @@ def as_family(model: Any) -> Family:
         return _AutomaticSampler(model)
     if adapter is not None:
         return _AutomaticEnergy(model) if adapter.is_energy else _Automatic(model)
-    may_build = isinstance(model, nn.Module) and not isinstance(model, nn.Sequential | nn.Linear)
-    if hasattr(model, "log_prob") or may_build:
+    if hasattr(model, "log_prob") or may_build_distribution(model):
         return _Automatic(model)
     raise TypeError(f"Cannot tell which density {type(model).__name__} stands for. {_WRAPPERS}")
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from .._base import Rng, State, draw_seed, gradient, named_tensors, plain_autograd, seeded, tracked
+from .._base import Rng, State, device_of, draw_seed, gradient, plain_autograd, seeded, tracked
 from ._shapes import one_per_row
 
 
@@ -66,8 +66,7 @@ class Family(nn.Module):
     ) -> Tensor:
         """n draws, of shape (n, d); with a context, one for each of its n rows."""
         shape = tuple(n) if isinstance(n, Sequence) else (n,)
-        device = next((t.device for t in named_tensors(self).values()), torch.device("cpu"))
-        with nullcontext() if rng is None else seeded(draw_seed(rng), device):
+        with nullcontext() if rng is None else seeded(draw_seed(rng), device_of(self)):
             draws = self._draw(torch.Size(shape).numel(), context)
         return draws.reshape(shape + draws.shape[1:]).detach()
 
@@ -80,6 +79,18 @@ class Family(nn.Module):
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
         """n draws from torch's global stream, differentiable in θ where that is possible."""
         raise NotImplementedError(f"{type(self).__name__} cannot sample.")
+
+    def _draw_as_given(self, n: int, context: Tensor | None) -> Any:
+        """The same, or the table that the user's sampler returns."""
+        return self._draw(n, context)
+
+    def _sampler_ignores_parameters(self) -> bool:
+        """Whether a copy with other parameters would still give the original's draws."""
+        return False
+
+    def _column_names(self) -> tuple[str, ...] | None:
+        """What the model itself calls its columns."""
+        return None
 
     def _distribution(self, context: Tensor | None) -> Distribution | None:
         """The `Distribution` behind the family, if there is one; it tells the support."""

@@ -10,7 +10,7 @@ from .._adapters import Adapter
 from ._base import Family
 from ._sampling import call_sampler, own_draws
 from ._shapes import distribution_draws
-from ._wrappers import LogDensity, _density_adapter, _Wrapper
+from ._wrappers import LogDensity, _density_adapter, _Wrapper, may_build_distribution
 
 
 class Sampler(_Wrapper):
@@ -20,8 +20,9 @@ class Sampler(_Wrapper):
 
     Args:
         module: an object with `sample(n)`, or a function of n. Either returns n independent
-            draws, as a tensor or an array. With a context c of n rows, the call is `sample(n, c)`
-            or `sample(c)`, and it returns one draw for each row.
+            draws, as a tensor, an array or a table, whose columns are matched to the data's by
+            name. With a context c of n rows, the call is `sample(n, c)` or `sample(c)`, and it
+            returns one draw for each row.
         fn: `fn(module, n)` or `fn(module, n, c)`, to use in place of those.
 
     Draws from the global streams of torch, NumPy and `random` follow the test's `rng`.
@@ -46,11 +47,11 @@ class Sampler(_Wrapper):
     def _adapter(self) -> Adapter | None:
         return _density_adapter(self._model()) if self.fn is None else None
 
-    def _draw_as_it_is(self, n: int, context: Tensor | None) -> Tensor:
+    def _draw_once(self, n: int, context: Tensor | None) -> Any:
         if self.fn is not None:
             return self._draw_with(self.fn, n, context)
         if self._adapter() is not None:
-            return super()._draw_as_it_is(n, context)
+            return super()._draw_once(n, context)
         model = self._model()
         if isinstance(model, Family):
             return model.sample(n) if context is None else model.sample(n, context=context)
@@ -62,7 +63,7 @@ class Sampler(_Wrapper):
             return call_sampler(model, n, context)
         # A module's forward seldom takes a count, but it may build a Distribution.
         distribution = None
-        if not isinstance(model, nn.Sequential | nn.Linear):
+        if may_build_distribution(model):
             distribution = LogDensity(model)._distribution(context)
         if distribution is None:
             raise TypeError(

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .._data import as_rows
@@ -22,9 +23,18 @@ def accepts(function: Any, count: int) -> bool:
     return count > 0 or all(p.kind != p.VAR_POSITIONAL for p in signature.parameters.values())
 
 
-def as_draws(draws: Any, n: int) -> Tensor:
-    """A sampler's output as a tensor of n rows."""
+def takes_module_first(function: Callable[..., Any]) -> bool:
+    """Whether it is `sample(module, n, ...)`, and not `sample(n, ...)`."""
+    return (accepts(function, 2) or accepts(function, 3)) and (
+        next(iter(inspect.signature(function).parameters)) not in _COUNT_NAMES
+    )
+
+
+def as_draws(draws: Any, n: int) -> Any:
+    """A sampler's output as a tensor of n rows. A table is left for the data's codebook to read."""
     rows = _as_tensor(draws)
+    if not isinstance(rows, Tensor):
+        return rows
     if len(rows) == n:
         return rows
     if rows.shape[:2] == (1, n):
@@ -35,7 +45,7 @@ def as_draws(draws: Any, n: int) -> Tensor:
     )
 
 
-def own_draws(model: Any, n: int, context: Tensor | None) -> Tensor:
+def own_draws(model: Any, n: int, context: Tensor | None) -> Any:
     """n draws by the model's `rsample` or `sample`; with a context, one for each of its rows."""
     methods = [getattr(model, name, None) for name in ("rsample", "sample")]
     sampler = next((method for method in methods if callable(method)), None)
@@ -47,7 +57,7 @@ def own_draws(model: Any, n: int, context: Tensor | None) -> Tensor:
     return call_sampler(sampler, n, context)
 
 
-def call_sampler(sampler: Callable[..., Any], n: int, context: Tensor | None) -> Tensor:
+def call_sampler(sampler: Callable[..., Any], n: int, context: Tensor | None) -> Any:
     """Takes `sampler(n)`, `sampler(shape)`, either of those with a context, or `sampler(c)`."""
     if context is None:
         return as_draws(_with_count(sampler, n), n)
@@ -90,7 +100,7 @@ def _square_of_draws(sampler: Callable[..., Any], context: Tensor) -> Tensor | N
     for size in (3, 5):
         few = context[:1].expand(size, *context.shape[1:]).clone()
         draws = _as_tensor(_with_count(sampler, size, few))
-        if draws.shape[:2] != (size, size):
+        if not isinstance(draws, Tensor) or draws.shape[:2] != (size, size):
             return None
     return draws
 
@@ -105,6 +115,9 @@ def _with_count(sampler: Callable[..., Any], n: int, *context: Tensor) -> Any:
             raise error from None
 
 
-def _as_tensor(draws: Any) -> Tensor:
+def _as_tensor(draws: Any) -> Any:
     first = draws[0] if isinstance(draws, tuple) else draws  # many add log p, or labels
-    return first if isinstance(first, Tensor) and first.ndim else as_rows(first, "The draws")[0]
+    if isinstance(first, Tensor) and first.ndim:
+        return first
+    is_numbers = isinstance(first, np.ndarray) and first.dtype.kind in "biuf"
+    return as_rows(first, "The draws")[0] if is_numbers else first

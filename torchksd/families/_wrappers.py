@@ -1,6 +1,5 @@
 """Wrappers for the user's own model."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +8,12 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
-from .._adapters import Adapter, adapter_for
+from .._adapters import Adapter, adapter_for, as_distribution
 from .._base import Functional, State, cast, named_tensors, require_unsharded, unwrapped
+from .._data import as_rows
 from .._support import parse_support
 from ._base import Family
-from ._sampling import accepts, as_draws, own_draws
+from ._sampling import accepts, as_draws, call_sampler, own_draws, takes_module_first
 from ._shapes import distribution_draws, distribution_log_prob, one_per_row, pick_out
 
 
@@ -39,7 +39,9 @@ class _Wrapper(Family):
         if fn is not None and not callable(fn):
             raise TypeError(f"fn must be a function fn(module, x); got {fn!r}.")
         if sample is not None and not callable(sample):
-            raise TypeError(f"sample must be a function sample(module, n); got {sample!r}.")
+            raise TypeError(
+                f"sample must be a function sample(module, n) or sample(n); got {sample!r}."
+            )
         require_unsharded(module)
         self.module = module
         self._sample_fn = sample
@@ -86,19 +88,28 @@ class _Wrapper(Family):
         return self._model()(*arguments) if self.fn is None else self.fn(self.module, *arguments)
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
+        draws = self._draw_as_given(n, context)
+        rows: Tensor = as_draws(as_rows(draws, "The draws")[0], n)
+        return rows
+
+    def _draw_as_given(self, n: int, context: Tensor | None) -> Any:
         try:
-            return self._draw_as_it_is(n, context)
+            return self._draw_once(n, context)
         except RuntimeError as error:
-            # The model may have float64 stand-ins, while its sampler makes float32 noise.
-            if not re.search("Double|double|float64", str(error)):
+            tensors = [*named_tensors(self).values(), *([] if context is None else [context])]
+            is_wide = any(tensor.dtype == torch.float64 for tensor in tensors)
+            if isinstance(error, NotImplementedError) or not is_wide:
                 raise
+        # The model may have float64 stand-ins, while its sampler makes float32 noise.
         state = {name: _narrow(tensor) for name, tensor in named_tensors(self).items()}
         narrow = None if context is None else _narrow(context)
-        return Functional(self).run(state, lambda wrapper: wrapper._draw_as_it_is(n, narrow))
+        return Functional(self).run(state, lambda wrapper: wrapper._draw_once(n, narrow))
 
-    def _draw_as_it_is(self, n: int, context: Tensor | None) -> Tensor:
+    def _draw_once(self, n: int, context: Tensor | None) -> Any:
         if self._sample_fn is not None:
-            return self._draw_with(self._sample_fn, n, context)
+            if takes_module_first(self._sample_fn):
+                return self._draw_with(self._sample_fn, n, context)
+            return call_sampler(self._sample_fn, n, context)
         adapter = self._adapter()
         if adapter is not None:
             return as_draws(adapter.draw(n, context), n)
@@ -107,12 +118,22 @@ class _Wrapper(Family):
             return distribution_draws(distribution, n, context is not None)
         return own_draws(self._model(), n, context)
 
-    def _draw_with(self, function: Callable[..., Any], n: int, context: Tensor | None) -> Tensor:
+    def _draw_with(self, function: Callable[..., Any], n: int, context: Tensor | None) -> Any:
         arguments = (self.module, n) if context is None else (self.module, n, context)
         if not accepts(function, len(arguments)):
             form = "(module, n)" if context is None else "(module, n, c), as there is a context"
             raise TypeError(f"The function that draws from the model must take {form}.")
         return as_draws(function(*arguments), n)
+
+    def _sampler_ignores_parameters(self) -> bool:
+        function = self._sample_fn
+        if function is None or takes_module_first(function):
+            return False
+        return not any(getattr(function, "__self__", None) is part for part in self.modules())
+
+    def _column_names(self) -> tuple[str, ...] | None:
+        adapter = self._adapter()
+        return None if adapter is None else adapter.column_names()
 
     def _named_values(self) -> State:
         return {name.removeprefix("module."): value for name, value in self.named_parameters()}
@@ -129,8 +150,8 @@ class LogDensity(_Wrapper):
         support: "real", "positive", "unit_interval", "circle", "simplex", or a
             `torch.distributions` constraint; for `criticize`, also "binary" or "counts".
             A `Distribution` knows its own.
-        sample: `sample(module, n)`, which returns n independent draws. The model's own `sample`
-            is found without it.
+        sample: `sample(module, n)`, which returns n independent draws; or `sample(n)`, for a
+            model that is not to be fitted. The model's own `sample` is found without it.
 
     A test's `context=` arrives as one more argument: `log_prob(x, c)`, `module(c)`,
     `module(x, c)`, `fn(module, x, c)` or `sample(module, n, c)`, where c has a row for each draw.
@@ -169,8 +190,7 @@ class LogDensity(_Wrapper):
         extra = () if context is None else (context,)
         if not accepts(model, len(extra)) or (extra and self._takes_x_and_context()):
             return None
-        built = model(*extra)
-        return built if isinstance(built, Distribution) else None
+        return as_distribution(model(*extra))
 
     def _takes_x_and_context(self) -> bool:
         return accepts(self._model(), 2)
@@ -185,6 +205,12 @@ class LogDensity(_Wrapper):
         model = self._model()
         if self.fn is None and hasattr(model, "log_prob"):
             return one_per_row(model.log_prob(x, *([] if context is None else [context])), x)
+        if self.fn is None and context is not None and accepts(model, 1) and not accepts(model, 2):
+            raise TypeError(
+                "With a context c, LogDensity needs model(c) to build a torch Distribution or a "
+                "univariate SciPy one, or model(x, c) to give log p. If you can only draw from "
+                "the model, use Sampler(lambda n, c: ...)."
+            )
         return one_per_row(self._call(x, context), x)
 
 
@@ -224,6 +250,16 @@ class Score(_Wrapper):
                 f"{tuple(score.shape)}. For one value a row, use LogDensity or Energy."
             )
         return score.reshape(x.shape)
+
+
+def may_build_distribution(model: Any) -> bool:
+    """False for a module whose output comes from one of torch's own layers, and so is a tensor."""
+    if not isinstance(model, nn.Module):
+        return False
+    forward = type(model).forward
+    if forward is nn.Sequential.forward:
+        return any(map(may_build_distribution, list(model.children())[-1:]))
+    return forward is nn.Module.forward or not forward.__module__.startswith("torch.nn.modules.")
 
 
 def _narrow(tensor: Tensor) -> Tensor:

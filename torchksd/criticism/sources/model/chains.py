@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...._base import median
-from .lattice import two_values
+from ...._support import Lattice
 from .subject import Subject
 
 _STEPS_APART = 5
@@ -79,22 +79,32 @@ class Langevin:
 
 @dataclass(frozen=True)
 class Jump:
-    """One column changes: a bit flips, or a count moves up or down."""
+    """One column changes: a bit flips, a label is drawn afresh, or a number moves up or down."""
 
-    values: tuple[float, float] | None  # if there are only two
-    reach: Tensor  # (d,), the scale of a count's moves
+    lattice: Lattice
+    reach: Tensor  # (d,), the scale of a number's moves
 
     def __call__(self, state: State, source: torch.Generator) -> tuple[Tensor, Correction]:
+        lattice = self.lattice
         n, d = state.points.shape
-        columns = torch.randint(d, (n, 1), generator=source, device=state.points.device)
+        columns, others = torch.randint(d, (2, n, 1), generator=source, device=state.points.device)
         old = state.points.gather(1, columns)
         noise = torch.empty_like(old).normal_(generator=source)
-        if self.values is None:
-            new = old + noise.sign() * (noise.abs() * self.reach[columns]).ceil()
-        else:
-            # A chain that always flipped would be periodic under a flat density.
-            new = torch.where(noise < 1.3, sum(self.values) - old, old)
-        return state.points.scatter(1, columns, new), lambda proposed: 0.0
+        lower, upper = lattice.lower[columns], lattice.upper[columns]
+        step = noise * self.reach[columns]
+        new = old + torch.where(lattice.is_whole[columns], step.sign() * step.abs().ceil(), step)
+        any_label = lower + (torch.special.ndtr(noise) * (upper - lower + 1)).floor()
+        new = torch.where(lattice.is_label[columns], any_label, new)
+        # A chain that always flipped would be periodic under a flat density.
+        flipped = torch.where(noise < 1.3, lower + upper - old, old)
+        new = torch.where(lattice.is_binary[columns], flipped, new)
+        points = state.points.scatter(1, columns, new)
+        if lattice.is_coupled:  # half of the moves keep the sum, by the opposite change elsewhere
+            keeps_sum = torch.empty_like(old).bernoulli_(0.5, generator=source).bool()
+            keeps_sum &= lattice.is_whole[columns] & lattice.is_whole[others]
+            keeps_sum &= lattice.is_binary[columns] == lattice.is_binary[others]
+            points.scatter_add_(1, others, (old - new) * (keeps_sum & (others != columns)))
+        return points, lambda proposed: 0.0
 
 
 def run_chains(subject: Subject, count: int, source: torch.Generator) -> Tensor:
@@ -103,13 +113,14 @@ def run_chains(subject: Subject, count: int, source: torch.Generator) -> Tensor:
     n, d = points.shape
     start = State(points, *subject.log_density_and_score(points, subject.all_rows))
     proposal: Proposal
-    if subject.model.discrete is None:
+    if subject.model.domain.discrete is None:
         proposal = _tune(subject, start, source)
         steps = _STEPS_APART
     else:
-        values = two_values(subject.model.discrete, subject.model.sample.x[0])
-        proposal = Jump(values, 2 * _spread(points).clamp_min(0.5))
-        steps = min(max(_STEPS_APART, d if values else 3 * d), _MOST_FLIPS_APART)
+        lattice = subject.model.domain.discrete
+        proposal = Jump(lattice, 2 * _spread(points).clamp_min(0.5 * lattice.is_whole))
+        only_flips = lattice.is_binary.all() and not lattice.is_coupled
+        steps = min(max(_STEPS_APART, d if only_flips else 3 * d), _MOST_FLIPS_APART)
     place = torch.randint(count + 1, (n,), generator=source, device=points.device)
     order = points.new_empty(n, count).uniform_(generator=source).argsort(1)
     companions = points.new_empty(n, count, d)

@@ -13,9 +13,10 @@ from .tangents import is_free_gaussian
 _BYTES_PER_DRAW_CALL = 2**25  # fixed, so that the memory budget does not change the draws
 _FEWEST_DRAWS_PER_CALL = 4096
 _MOST_LOST = 0.1
+_MOST_REDRAWS = 50
 
 
-def with_companions(subject: Subject, count: int, seed: int) -> Tensor:
+def with_companions(subject: Subject, count: int, seed: int, nan_policy: str) -> Tensor:
     """(n, 1 + count, d): each row, and then its companions."""
     model = subject.model
     n, d = subject.x.shape
@@ -24,6 +25,9 @@ def with_companions(subject: Subject, count: int, seed: int) -> Tensor:
     companions = x[:, 1:]
     if subject.can_sample:
         _fill_from_sampler(companions, subject, seed)
+        if nan_policy == "omit" and not subject.has_density:
+            _redraw_incomplete(companions, subject, seed)
+        _replace_lost(companions, subject, nan_policy)
     else:
         _fill_from_chains(companions, subject, derive(seed, "chains"))
     if is_free_gaussian(subject):
@@ -49,34 +53,57 @@ def match_moments(companions: Tensor, data: Tensor) -> None:
         draws.copy_(torch.where(matched.isfinite(), matched, draws))
 
 
-def _fill_from_sampler(companions: Tensor, subject: Subject, seed: int) -> None:
+def _fill_from_sampler(
+    companions: Tensor, subject: Subject, seed: int, numbers: Tensor | None = None
+) -> None:
+    """`numbers` are the rows that the companions are for, if not all of them in order."""
     model = subject.model
-    n, count, d = companions.shape
+    n, count, _ = companions.shape
     per_call = max(_FEWEST_DRAWS_PER_CALL, _BYTES_PER_DRAW_CALL // model.bytes_per_row)
     source = generator(derive(seed, "shuffle"), companions.device)
     for index, rows in enumerate(split(n, per_call // count)):
-        part = model.with_points(model.points[rows], model.context_of(rows))
-        with torch.no_grad():
-            draws = part.draw(subject.theta, count, derive(seed, "companions", index))
-        if draws.shape[-1] != d:
-            raise ValueError(f"The model's draws have {draws.shape[-1]} columns, and x has {d}.")
+        chosen = (subject.all_rows if numbers is None else numbers)[rows]
+        part = model.with_points(model.points[chosen], subject.context(chosen))
+        draws = part.draw(subject.theta, count, derive(seed, "companions", index))
         if model.context is None:  # some samplers sort their draws
             flat = draws.flatten(0, 1)
             order = torch.randperm(len(flat), generator=source, device=flat.device)
             draws = flat[order].view(draws.shape)
         companions[rows] = draws.transpose(0, 1)
-    _replace_lost(companions, subject)
 
 
-def _replace_lost(companions: Tensor, subject: Subject) -> None:
+def _redraw_incomplete(companions: Tensor, subject: Subject, seed: int) -> None:
+    """The data's incomplete rows were omitted, so the rest stand beside complete draws."""
+    for attempt in range(_MOST_REDRAWS):
+        rows, slots = companions.isnan().any(2).nonzero().unbind(1)
+        if not len(rows):
+            return
+        fresh = companions.new_empty(len(rows), 1, companions.shape[2])
+        _fill_from_sampler(fresh, subject, derive(seed, "redraw", attempt), rows)
+        companions[rows, slots] = fresh[:, 0]
+
+
+def _replace_lost(companions: Tensor, subject: Subject, nan_policy: str) -> None:
     """A draw that overflowed gives way to a copy of its row, which is evidence of nothing."""
-    lost = torch.stack([~slot.isfinite().all(1) for slot in companions.unbind(1)], 1)
+    missing = companions.isnan().any(2)
+    if nan_policy == "keep" and not subject.has_density:
+        missing.fill_(False)
+    lost = missing | companions.isinf().any(2)
     if not lost.any():
         return
     message = f"{int(lost.sum()):,} of the model's {lost.numel():,} draws are not finite."
-    if lost.double().mean() > _MOST_LOST:
-        raise ValueError(f"{message} Check its parameters: training may have diverged.")
-    subject.model.workspace.warn(f"{message} They were left out; check the model's sampler.")
+    may_be_meant = bool(missing.any()) and nan_policy == "raise" and not subject.has_density
+    if may_be_meant:
+        message = (
+            f"{int(missing.sum()):,} of the model's {lost.numel():,} draws have missing cells "
+            "(NaN). Pass nan_policy='keep' to compare those with the data's, or nan_policy='omit' "
+            "to leave such rows out on both sides."
+        )
+    is_table = subject.model.sample.columns is not None
+    if lost.double().mean() > _MOST_LOST or (may_be_meant and is_table):
+        cause = "If it should have none, check" if may_be_meant else "Check"
+        raise ValueError(f"{message} {cause} the model's parameters.")
+    subject.model.workspace.warn(f"{message} These draws were left out; check the model's sampler.")
     companions[lost] = middles(subject.model, subject.x)[:, None].expand_as(companions)[lost]
 
 
@@ -86,7 +113,9 @@ def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> None:
     # The map to ℝᵈ and back must not make a copy differ from its row.
     copies = stuck & (subject.model.sample.grid is None)
     companions.copy_(torch.where(copies, subject.x[:, None], subject.to_x(points)))
-    if subject.model.discrete is None and stuck.all(1).double().mean() > 0.5:
+    lattice = subject.model.domain.discrete
+    # A bit that the model is sure of stays put too, and that is no fault of the chain's.
+    if (lattice is None or not lattice.is_whole.all()) and stuck.all(1).double().mean() > 0.5:
         subject.model.workspace.warn(
             "Most of the chains that stand in for a sampler never moved, so the checks that need "
             "them have little power. Pass sample= to the model's wrapper."

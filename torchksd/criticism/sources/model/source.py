@@ -3,7 +3,11 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ...._model import traits_of
+from torch import Tensor
+
+from ...._base import Advice, device_of
+from ...._data import Column, Sample
+from ...._model import Model, traits_of
 from ....estimators import Estimator, Fit, as_estimator, can_refit
 from ....families import Family, as_family, describe
 from ....gof import Plan, default_bootstrap, describe_fit, fit_sample
@@ -12,7 +16,6 @@ from ..._pool import Pool
 from ..._request import Request
 from ..._source import Offers, Source
 from .companions import log_densities_of, with_companions
-from .lattice import on_two_values
 from .subject import Subject
 from .tangents import tangents_of
 
@@ -33,11 +36,11 @@ class SteinInput(NamedTuple):
 
 class ModelSource(Source):
     def __init__(self, request: Request) -> None:
-        given = as_family(request.model)
+        given, sample = self.read(request)
         estimator = _choose_estimator(request.fit, given)
-        sample = request.read()
         super().__init__(request, sample, f"{describe(given)}, {_how_fitted(estimator)}")
-        plan = Plan(
+        _require_numbers(sample, given)
+        self.plan = Plan(
             given,
             estimator,
             "aggregate",
@@ -49,12 +52,17 @@ class ModelSource(Source):
             resolution=request.resolution,
             rounding=request.rounding,
         )
-        family, self.notes = on_two_values(plan, sample, self.workspace)
-        self.plan = replace(plan, family=family)
         self.fit = fit_sample(self.plan, sample, self.workspace, request.seed, needs_score=False)
         self.sample = self.fit.model.sample
+        domain = self.fit.model.domain
+        self.notes += [domain.note] if domain.note else []
+        self.workspace.advise(Advice("grid", domain.doubt) if domain.doubt else None)
         self.subject = Subject(self.fit.model, self.fit.theta)
         _, self.model, self.parameters = describe_fit("Criticism", given, self.fit)
+
+    def read(self, request: Request) -> tuple[Family, Sample]:
+        family = as_family(request.model)
+        return family, request.read(device_of(family))
 
     def pool(self) -> Pool:
         subject = self.subject
@@ -64,9 +72,11 @@ class ModelSource(Source):
             raise Skip("allowing for the fit needs a density; use held-out rows and fit=False")
         if not subject.can_sample:
             self.notes.append(_CHAINS_NOTE)
-        x = with_companions(subject, self.count_companions(*subject.x.shape), self.request.seed)
+        count = self.count_companions(*subject.x.shape)
+        x = with_companions(subject, count, self.request.seed, self.request.nan_policy)
         return self.pool_of(
             x,
+            columns=_columns(subject.model, x),
             log_density=log_densities_of(subject, x) if subject.has_density else None,
             tangents_at=tangents_of(subject, self.request.seed),
         )
@@ -74,6 +84,43 @@ class ModelSource(Source):
     def offers(self, pool: Pool | None) -> Offers:
         stein = SteinInput(self.plan, self.fit, pool, self.request.seed)
         return {Subject: self.subject, SteinInput: stein}
+
+
+def _columns(model: Model, x: Tensor) -> tuple[Column, ...]:
+    """With the labels that only the draws have, and the kinds that the model knows."""
+    columns = model.codebook.columns()
+    kinds = (
+        ["real"] * len(columns) if model.domain.discrete is None else model.domain.discrete.kinds()
+    )
+    if model.domain.discrete is None and any(column.kind == "count" for column in columns):
+        are_bits = ((x == 0) | (x == 1) | x.isnan()).flatten(0, 1).all(0).tolist()
+        kinds = ["label" if is_bit else "real" for is_bit in are_bits]
+    return tuple(
+        column if kind == "real" or column.kind in ("label", "date") else replace(column, kind=kind)
+        for column, kind in zip(columns, kinds, strict=True)
+    )
+
+
+def _require_numbers(sample: Sample, family: Family) -> None:
+    """The model would get our own codes for labels and dates, which mean nothing to it."""
+    traits = traits_of(family)
+    takes_x = traits.has_density or traits.gives_score
+    sides = [("context", sample.context_codings, sample.context_columns)]
+    for name, codings, columns in [*sides, *[("x", sample.x_codings, sample.x_columns)] * takes_x]:
+        coded = [index for index, coding in (codings or {}).items() if coding.kind != "boolean"]
+        if coded:
+            other = " Or pass a Sampler whose draws are such tables." if name == "x" else ""
+            raise TypeError(
+                f"In {name}, column {columns()[coded[0]].name!r} holds text, categories or dates, "
+                "and the model is called on a tensor of numbers. Convert that column to the "
+                f"numbers that the model was trained on.{other}"
+            )
+    if takes_x and sample.x.isnan().any():
+        raise ValueError(
+            "Some cells of x are missing or masked, and a density needs whole rows. Pass "
+            "nan_policy='omit' to leave those rows out, or Sampler(model) to compare the other "
+            "cells with its draws."
+        )
 
 
 def _choose_estimator(fit: Any, family: Family) -> Estimator | None:

@@ -1,10 +1,12 @@
 """The model under criticism, at one θ: its density, wherever a check wants it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ...._base import gradient, tracked
 from ...._data import flatten_rows
@@ -55,11 +57,9 @@ class Subject:
 
     @torch.no_grad()
     def log_density(self, points: Tensor, rows: Tensor) -> Tensor:
-        """Of (m, d) points in the model's own space; −∞ outside a discrete support."""
-        if self.model.discrete is not None:
-            inside = self._inside(points)
-            stand_ins = torch.where(inside[:, None], points, self.model.points[rows])
-            return torch.where(inside, self.log_prob(stand_ins, rows), -torch.inf)
+        """Of (m, d) points in the model's own space; −∞ outside its support."""
+        if self.model.domain.no_score is not None:
+            return self.log_prob(points, rows)
         passes = self.passes(len(points))
         return torch.cat([self._log_density(points[part], rows[part]) for part in passes])
 
@@ -76,6 +76,51 @@ class Subject:
             values.append(log_density.detach())
         return torch.cat(values), torch.cat(scores)
 
+    def distribution(self, rows: Tensor | slice) -> Distribution | None:
+        """The model's own law for these rows, if it has one. It is on the model's device."""
+        with torch.no_grad():
+            return self.model.distribution(self.theta, self.context(self.all_rows[rows]))
+
+    def labels(self) -> Tensor | None:
+        """(K, D): every value that a row can take, if it is one label."""
+        lattice = self.model.domain.discrete
+        if lattice is None or not lattice.is_whole.all():
+            return None
+        if lattice.is_coupled:
+            is_one_hot = lattice.is_binary.all() and self.model.sample.x.ndim == 2
+            is_one_hot = is_one_hot and (self.x.sum(1) == 1).all()
+            return torch.ones_like(self.x[0]).diag() if is_one_hot else None
+        if self.x.shape[1] > 1 or not (lattice.upper - lattice.lower).isfinite():
+            return None
+        if lattice.is_binary:
+            return torch.stack([lattice.lower, lattice.upper])
+        if not lattice.is_label:
+            return None
+        ends = float(lattice.lower), float(lattice.upper) + 1
+        return torch.arange(*ends, dtype=self.x.dtype, device=self.x.device)[:, None]
+
+    def why_points_cannot_move(self) -> str | None:
+        """Why `shrunk` is of no use for this model."""
+        lattice = self.model.domain.discrete
+        if lattice is None:
+            irregular = self.model.domain.no_score is not None
+            return "the model's support is not a box or a simplex" if irregular else None
+        if lattice.is_binary.all():
+            return "each column has only two values"
+        return "the model does not say which values it can take" if lattice.is_guessed else None
+
+    def shrunk(self, points: Tensor, centres: Tensor, factor: float) -> tuple[Tensor, Tensor]:
+        """Points moved towards their centres, and the log of each column's change of volume."""
+        moved = centres + factor * (points - centres)
+        log_volumes = torch.full_like(points[0], math.log(factor))
+        lattice = self.model.domain.discrete
+        if lattice is None:
+            return moved, log_volumes
+        # At most ⌈1 / factor⌉ whole numbers land on one. A bit stays as it is.
+        moved = torch.where(lattice.is_whole, moved.round(), moved)
+        log_volumes[lattice.is_whole] = -math.log(math.ceil(1 / factor))
+        return points.where(lattice.is_binary, moved), log_volumes.masked_fill(lattice.is_binary, 0)
+
     def to_x(self, points: Tensor) -> Tensor:
         """Points, with any leading axes, in the data's units."""
         support = self.model.support
@@ -86,8 +131,3 @@ class Subject:
             return self.model.log_prob(self.theta, points, self.context(rows))
         x, log_jacobian = self.model.support.constrain(points)
         return self.model.log_prob(self.theta, x, self.context(rows)) + log_jacobian
-
-    def _inside(self, points: Tensor) -> Tensor:
-        assert self.model.discrete is not None
-        shaped = points.reshape(len(points), *self.model.sample.x.shape[1:])
-        return flatten_rows(self.model.discrete.check(shaped)).all(1)
