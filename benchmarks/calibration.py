@@ -214,6 +214,56 @@ def schemes(name, device):
     return record
 
 
+def _line(n):
+    context = torch.randn(n, 1)
+    return context + torch.randn(n, 1), context
+
+
+SMALL = {  # the family, its kernel, and n rows with their context
+    "Gaussian, d = 1": (Gaussian(1), None, lambda n: (torch.randn(n, 1), None)),
+    "Gaussian, d = 1, aggregate": (Gaussian(1), "aggregate", lambda n: (torch.randn(n, 1), None)),
+    "Gaussian, d = 3": (Gaussian(3), None, lambda n: (torch.randn(n, 3), None)),
+    "Gamma": (_GAMMA, None, lambda n: (D.Gamma(2.0, 1.0).sample((n,)), None)),
+    "regression": (models.Regression(1), None, _line),
+    "two clusters": (
+        GaussianMixture(1, 2),
+        None,
+        lambda n: (torch.randn(n) + 5 * torch.randn(n).sign(), None),
+    ),
+    "quartic Energy": (
+        Energy(models.Quartic()),
+        None,
+        lambda n: (models.draw_from_energy(models.Quartic(-1.0, 0.0), n), None),
+    ),
+}
+SMALL_RUNS = {
+    **{("Gaussian, d = 1", n): 2000 for n in (20, 40, 100)},
+    ("Gaussian, d = 1, aggregate", 40): 1000,
+    **{("Gaussian, d = 3", n): 2000 for n in (40, 100)},
+    ("Gamma", 20): 1000,
+    ("regression", 20): 850,
+    ("two clusters", 40): 400,
+    ("quartic Energy", 40): 400,
+}
+
+
+def small(name, n, device):
+    family, kernel, draw = SMALL[name]
+    x, context = draw(n)
+
+    def run(bootstrap):
+        test = CompositeKSDTest(family, None, kernel, bootstrap=bootstrap, **QUICK)
+        return test(x.to(device), context=context)
+
+    default = run(None)
+    resampled = default if default.bootstrap == "recentered" else run("recentered")
+    return {
+        "default": default.pvalue,
+        "recentered": resampled.pvalue,
+        "recentered, with no warning": 1.0 if resampled.warnings else resampled.pvalue,
+    }
+
+
 @noting_warnings
 def baselines(n, device):
     x, few = normal(n, 2, device), {"n_resamples": 39, "progress": False}
@@ -236,7 +286,7 @@ def half(device):
 
 def main():
     sections = ("gaussian", "aggregate", "model", "recorded", "features", "schemes")
-    sections += ("baselines", "half")
+    sections += ("small", "baselines", "half")
     arguments = options(__doc__, simulation=True, sections=sections)
     sizes = [(200, 1), (200, 2), (200, 4), (200, 10), (100, 1), (100, 2)]
     plans = {
@@ -248,6 +298,7 @@ def main():
             dict.fromkeys([("Gaussian", 4), ("Gaussian", 128), ("IMQ", 32), ("Matérn", 32)], 1000),
         ),
         "schemes": (schemes, ["data"], {(name,): 1000 for name in EDGES}),
+        "small": (small, ["family", "n"], SMALL_RUNS),
         "baselines": (baselines, ["n"], {(100,): 1000}),
     }
     for section in arguments.only:

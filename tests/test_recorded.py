@@ -66,7 +66,7 @@ def test_half_a_step_of_bias_is_named_where_it_explains_a_rejection():
     wide = GaussianKernel(scale=2.0)
     test = KSDTest(model, wide, **FEW)
     x = model.sample((10_000,))
-    with pytest.warns(ReliabilityWarning, match="resolution=1.0 and rounding='down'"):
+    with pytest.warns(ReliabilityWarning, match=r"resolution=1.0.*rounding='down'"):
         assert test(x.floor()).reject
     assert not KSDTest(model, wide, resolution=1, rounding="down", **FEW)(x.floor()).reject
     assert test((x + 2).floor()).reject  # and pytest would raise a warning

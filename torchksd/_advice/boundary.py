@@ -8,7 +8,7 @@ from torch import Tensor
 from .._base import Advice, derive
 from .._data import column_label
 from .._model import Model
-from .own_draws import OwnDraws, inside_pvalue
+from .own_draws import INPUT_ERRORS, OwnDraws, inside_pvalue
 
 DISAGREEMENT = "disagreement"  # the code of advice under which a rejection stands
 _DECLARE = (
@@ -24,7 +24,7 @@ def hidden_boundary(model: Model, theta: Tensor) -> Advice | None:
         return None
     try:
         suspect = _ends_or_rises(model, theta)
-    except (ValueError, RuntimeError, AssertionError):  # as a model that checks its input raises
+    except INPUT_ERRORS:
         suspect = True
     text = "The model's density is not finite just beyond the data, or keeps rising there."
     return (

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base import Advice, generator
-from .._data import Grid, Sample, apparent_steps, column_label, flatten_rows
+from .._data import Grid, Sample, apparent_steps, column_label, flatten_rows, grid_origin
 from .._model import Cells, Model
 from ..bootstrap import Scheme
 from ..estimators import Fit
@@ -100,7 +100,7 @@ def _has_fitted_location(fit: Fit) -> bool:
 def _likely_cells(model: Model, rows: slice, steps: Tensor, rounding: str) -> Cells:
     """A cell that stops just short of a boundary, or crosses it, ends there."""
     x = flatten_rows(model.sample.x)[rows]
-    lower, upper = Grid(steps, x[0], rounding).cells(x)
+    lower, upper = Grid(steps, grid_origin(x, steps), rounding).cells(x)
     if model.support is not None:
         floor = model.support.floor
         ceiling = model.support.ceiling

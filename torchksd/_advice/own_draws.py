@@ -9,6 +9,9 @@ from torch import Tensor
 from .._base import derive, pseudo_inverse
 from .._model import Model
 
+# What a model may raise at a point outside its support.
+INPUT_ERRORS = (ValueError, RuntimeError, AssertionError, IndexError)
+
 
 @dataclass(frozen=True)
 class OwnDraws:
@@ -35,7 +38,7 @@ class OwnDraws:
             if context is not None:
                 others = few.draw(theta, 8, derive(seed, "centers"))
                 centers = model.to_points(others).nanmean(0).repeat(count, 1)
-        except (RuntimeError, TypeError, ValueError, AssertionError):
+        except (TypeError, *INPUT_ERRORS):
             return None  # the test itself needs no sampler, so a missing or broken one is no fault
         sound = scores.isfinite().all(1) & drawn.points.isfinite().all(1)
         if model.support is not None:
@@ -73,11 +76,7 @@ class OwnDraws:
         try:
             parts = [on_path.log_density(self.theta[None], r)[0] for r in on_path.row_batches(1)]
             scores = on_path.scores(self.theta[None]).view(path.shape)
-        except (
-            ValueError,
-            RuntimeError,
-            AssertionError,
-        ):  # the model checks its input
+        except INPUT_ERRORS:
             return True
         rises = torch.cat(parts).detach().view(lines, stops).diff()
         before = (scores[:, :-1] * path.diff(dim=1)).sum(-1)

@@ -15,7 +15,7 @@ from .._advice import (
     undeclared_steps,
 )
 from .._base import Advice
-from .._data import Grid, flatten_rows
+from .._data import Grid, flatten_rows, grid_origin
 from ._inquiry import run_checks
 from ._pool import Pool
 from ._source import Source
@@ -32,13 +32,13 @@ def advise(source: Source, pool: Pool | None, verdict: Verdict) -> None:
     request = source.request
     workspace = source.workspace
     rejected = verdict.pvalue <= request.alpha
-    if request.groups is None:
+    if request.groups is None and (pool is None or pool.groups is None):
         workspace.advise(_dependence(source, pool, rejected))
     workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
     if isinstance(source, ModelSource):
         workspace.advise(hidden_boundary(source.fit.model, source.fit.theta))
-        if rejected and pool is not None and GRID not in workspace.advised:
-            workspace.advise(_grid(source, pool, verdict))
+    if rejected and pool is not None and GRID not in workspace.advised:
+        workspace.advise(_grid(source, pool, verdict))
 
 
 def _few_resamples(verdict: Verdict, alpha: float, n_resamples: int) -> Advice | None:
@@ -78,13 +78,13 @@ def _places_among_companions(pool: Pool) -> Tensor:
     return below + tied * torch.special.ndtr(pool.normal("places", *tied.shape))
 
 
-def _grid(source: ModelSource, pool: Pool, verdict: Verdict) -> Advice | None:
+def _grid(source: Source, pool: Pool, verdict: Verdict) -> Advice | None:
     """For a rejection of data that lie on a grid which the model's draws do not."""
     steps = undeclared_steps(source.sample)
-    if steps is None:
+    if steps is None or pool.names != tuple(column.name for column in source.sample.x_columns()):
         return None
     x = pool.x[:, 0]
-    origin = x.nanmedian(0).values
+    origin = grid_origin(x, steps)
     draws = pool.x[:, -1]
     is_off = (Grid(steps, origin).record(draws) - draws).abs() > 0.1 * steps
     steps = torch.where(is_off.double().mean(0) > 0.5, steps, 0.0)
@@ -100,7 +100,7 @@ def _grid(source: ModelSource, pool: Pool, verdict: Verdict) -> Advice | None:
     return None
 
 
-def _passes_when_rounded(source: ModelSource, pool: Pool, verdict: Verdict, grid: Grid) -> bool:
+def _passes_when_rounded(source: Source, pool: Pool, verdict: Verdict, grid: Grid) -> bool:
     """Whether the checks that rejected pass, and clearly, beside companions put on that grid."""
     alpha = source.request.alpha
     pvalues = {name: pvalue for name, pvalue in verdict.pvalues.items() if name != "stein"}
@@ -108,7 +108,9 @@ def _passes_when_rounded(source: ModelSource, pool: Pool, verdict: Verdict, grid
         return False
     x = grid.record(pool.x)
     x[:, 0] = replace(grid, rounding="nearest").record(pool.x[:, 0])
-    log_density = None if pool.log_density is None else log_densities_of(source.subject, x)
+    log_density = pool.log_density
+    if log_density is not None and isinstance(source, ModelSource):
+        log_density = log_densities_of(source.subject, x)
     rounded = replace(pool, x=x, log_density=log_density)
     found = join(run_checks([CHECKS[name] for name in pvalues], source, rounded))
     return found.pvalue > max(alpha, 3 * verdict.pvalue)

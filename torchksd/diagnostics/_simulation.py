@@ -14,9 +14,9 @@ from .._base import (
     ReliabilityWarning,
     Rng,
     derive,
+    device_of,
     draw_seed,
     eval_mode,
-    named_tensors,
     plain_autograd,
     positive_int,
     seeded,
@@ -144,7 +144,7 @@ def select_scale(
     whiten = whitens(model, fitted=True)
     kernels = [kernel(c) if kernel else GaussianKernel(scale=c, whiten=whiten) for c in scales]
     test = CompositeKSDTest(model, kernel=kernels, **options)
-    device = next((t.device for t in named_tensors(model).values()), torch.device("cpu"))
+    device = device_of(model)
 
     def rates(source: Any, stream: str) -> dict[float, RejectionRate]:
         def draw(n: int) -> Any:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._advice import SMALL_SAMPLE
@@ -47,8 +46,8 @@ def read_step(
     plan: Plan, x: Any, context: Any, rng: Rng, processes: Processes
 ) -> tuple[Sample, int]:
     """Every rank's rows, in rank order, and the first rank's seed."""
-    device = x.device if isinstance(x, Tensor) else torch.device("cpu")
-    shards = processes.exchange((plan.read(x, context), draw_seed(rng)), device)
+    own = plan.read(x, context)
+    shards = processes.exchange((own, draw_seed(rng)), own.x.device)
     return join_samples([sample for sample, _ in shards]), shards[0][1]
 
 

@@ -26,7 +26,8 @@ def model_step(
     """The family on its data; a copy of it, if it is to be fitted."""
     require_rows(len(sample), 1)
     workspace.limit_exact_rows(plan.max_exact_rows)
-    grid = stated_grid(flatten_rows(sample.x), plan.resolution, plan.rounding, sample.columns)
+    x = flatten_rows(sample.x)
+    grid = stated_grid(x, plan.resolution, plan.rounding, sample.columns, workspace.warn)
     model = Model(
         plan.family,
         replace(sample, grid=grid),

@@ -6,7 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import DEFAULT_MAX_MEMORY, Workspace, one_of, plain_autograd, with_averaged_gradients
+from .._base import (
+    DEFAULT_MAX_MEMORY,
+    Workspace,
+    device_of,
+    one_of,
+    plain_autograd,
+    with_averaged_gradients,
+)
 from .._data import Sample, read_sample
 from .._model import Jacobian, Model, check_derivatives, require_refittable, require_sound_scores
 from ..families import as_family
@@ -42,7 +49,7 @@ def ksd(
     """
     differentiable = torch.is_grad_enabled()
     with plain_autograd():
-        sample = read_sample(x, context, differentiable=differentiable)
+        sample = read_sample(x, context, device=device_of(model), differentiable=differentiable)
         dim = sample.x.shape[1:].numel()
         require_tractable([_kernel(kernel)], len(sample), dim, max_exact_rows)
         evaluate = partial(_evaluate, model, sample, kernel, statistic, max_memory, differentiable)
@@ -60,7 +67,7 @@ def stein_matrix(
     [1.0, 5.0]
     """
     with plain_autograd():
-        sample = read_sample(x, context)
+        sample = read_sample(x, context, device=device_of(model))
         form, scores = _evaluate(model, sample, kernel, "v", DEFAULT_MAX_MEMORY, False)
         return _finite(form.matrix(scores)).to(sample.dtype)
 
@@ -130,7 +137,7 @@ def _evaluate(
 def _in_theta(
     given: Any, x: Any, kernel: Kernel | None, statistic: str, context: Any
 ) -> tuple[SteinForm, Model]:
-    sample = read_sample(x, context)
+    sample = read_sample(x, context, device=device_of(given))
     require_rows(len(sample), 1)
     model = Model(as_family(given), sample, Workspace(sample.x.device), fitted=True)
     require_refittable(model)

@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from .._advice import hidden_boundary
-from .._base import Rng, Workspace, derive, draw_seed, generator, plain_autograd, positive_int
+from .._base import (
+    Rng,
+    Workspace,
+    derive,
+    device_of,
+    draw_seed,
+    generator,
+    plain_autograd,
+    positive_int,
+)
 from .._data import read_sample
 from .._model import Jacobian, check_derivatives
 from ..estimators import as_estimator
@@ -91,7 +100,7 @@ def limit_law(
     """
     with plain_autograd():
         family = as_family(family)
-        sample = read_sample(x, context)
+        sample = read_sample(x, context, device=device_of(family))
         n = len(sample)
         if n > _MOST_ROWS:
             raise ValueError(

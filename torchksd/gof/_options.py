@@ -22,7 +22,9 @@ class Options:
         return read_sample(x, context, omit=self.nan_policy == "omit")
 
     def workspace(self, sample: Sample, *, quiet: bool = False) -> Workspace:
-        return Workspace(sample.x.device, self.max_memory, self.progress and not quiet)
+        workspace = Workspace(sample.x.device, self.max_memory, self.progress and not quiet)
+        workspace.warnings.extend(sample.warnings)  # reading has issued them already
+        return workspace
 
 
 class ResamplingTest(nn.Module):

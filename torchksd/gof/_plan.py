@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from .._base import device_of
 from .._data import Resolution, Sample, read_chains, read_sample
 from ..estimators import Estimator
 from ..families import Family
@@ -32,7 +33,7 @@ class Plan(Options):
 
     def read(self, x: Any, context: Any = None) -> Sample:
         read = read_chains if self.chains else read_sample
-        return read(x, context, omit=self.nan_policy == "omit")
+        return read(x, context, omit=self.nan_policy == "omit", device=device_of(self.family))
 
     def plain_kernels(self) -> list[Kernel]:
         """The kernels before they adapt to the scores."""
