@@ -3,6 +3,7 @@
 from ._automatic import as_family, as_given, describe
 from ._autoregressive import Autoregressive
 from ._base import Family, depth, own_log_prob, score_of_log_prob
+from ._by_row import by_row, can_take_by_row, law_of_rows
 from ._denoiser import Denoiser
 from ._distribution import DistributionFamily
 from ._exponential import ExponentialFamily, KernelExponentialFamily

@@ -9,6 +9,7 @@ from .._adapters import adapter_for
 from .._base import require_unsharded, unwrapped
 from ._base import Family
 from ._sampler import Sampler
+from ._stored import Ensemble, Generated, Quantiles
 from ._wrappers import Energy, LogDensity, _Wrapper, may_build_distribution
 
 _WRAPPERS = (
@@ -54,6 +55,7 @@ def as_family(model: Any) -> Family:
             f"Got the class {model.__name__}. Pass an instance, or for a torch.distributions "
             f"class, DistributionFamily({model.__name__}, **starting_values)."
         )
+    _refuse_outputs(model)
     adapter = adapter_for(model)
     if adapter is not None and adapter.only_draws:
         return _AutomaticSampler(model)
@@ -62,6 +64,24 @@ def as_family(model: Any) -> Family:
     if hasattr(model, "log_prob") or may_build_distribution(model):
         return _Automatic(model)
     raise TypeError(f"Cannot tell which density {type(model).__name__} stands for. {_WRAPPERS}")
+
+
+def _refuse_outputs(model: Any) -> None:
+    name = type(model).__name__
+    if isinstance(model, Ensemble | Quantiles | Generated):
+        raise TypeError(
+            f"This needs the model itself, and {name} holds only its outputs. Use "
+            f"torchksd.criticize({name}(...), x)."
+        )
+    marks = ("__array__", "__dataframe__", "__arrow_c_stream__")
+    if isinstance(model, list | tuple | dict) or any(hasattr(type(model), m) for m in marks):
+        raise TypeError(
+            f"The model comes first, and got numbers or a table ({name}). If these are a model's "
+            "outputs, tell torchksd.criticize what they are, with a class from torchksd.families: "
+            "Ensemble(draws) for several draws of each row, Quantiles(values, levels), or "
+            "Generated(rows) for rows that are not paired with the data's. For means or logits, "
+            "pass a Distribution with one member for each row, such as Normal(mean, sd)."
+        )
 
 
 def as_given(family: Family) -> Any:

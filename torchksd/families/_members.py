@@ -30,11 +30,14 @@ def can_pick_members(law: Any) -> bool:
     """Whether `members` gives each row its own law, judged by the density of a draw of all rows."""
     if not isinstance(law, Distribution):
         return hasattr(law, "kwds")
+    device = device_of(law)
     try:
-        with seeded(0, device_of(law)), torch.no_grad():
-            draw = law.sample()
-            rows = torch.arange(len(draw), device=draw.device).roll(1)[: min(len(draw) - 1, 256)]
-            expected = law.log_prob(draw)[rows]
+        with seeded(0, device), torch.no_grad():
+            everyone = torch.arange(law.batch_shape[0], device=device)
+            whole = members(law, everyone)  # so that the user's transforms keep their caches
+            draw = whole.sample().clone()
+            rows = everyone.roll(1)[:-1][:256]
+            expected = whole.log_prob(draw)[rows]
             found = members(law, rows).log_prob(draw[rows])
     except (RuntimeError, ValueError, IndexError):  # a parameter was missed, or a method is lacking
         return False
@@ -61,6 +64,7 @@ class _Indexer:
         self.batch = law.batch_shape
         self.rank = min(2, len(law.batch_shape + law.event_shape))
         self.numbers = 0
+        self.copies: dict[int, Any] = {}  # a transform and its inverse refer to each other
 
     def copy(self, value: Any, rank: int | None = None) -> Any:
         """A tensor with fewer than `rank` axes is shared by the rows, whatever its length."""
@@ -77,7 +81,10 @@ class _Indexer:
         if isinstance(value, Distribution):
             return self._distribution(value)
         if isinstance(value, Transform | Constraint) and not isinstance(value, nn.Module):
-            return _rebuilt(value, self.copy(vars(value)))
+            if id(value) not in self.copies:
+                duplicate = self.copies[id(value)] = object.__new__(type(value))
+                vars(duplicate).update(self.copy(vars(value)))
+            return self.copies[id(value)]
         return value
 
     def _tensor(self, value: Tensor, rank: int) -> Tensor:
@@ -97,8 +104,9 @@ class _Indexer:
         }
         parts["_batch_shape"] = torch.Size([len(self.rows), *law.batch_shape[1:]])
         parts["_validate_args"] = False  # a value outside the support is evidence, not an error
-        rebuilt: Distribution = _rebuilt(law, parts)
-        return rebuilt
+        duplicate = object.__new__(type(law))
+        vars(duplicate).update(parts)
+        return duplicate
 
 
 def _event_rank(law: Distribution, name: str) -> int:
@@ -107,9 +115,3 @@ def _event_rank(law: Distribution, name: str) -> int:
     known = declared if isinstance(declared, dict) else {}
     constraint = known.get(name.removeprefix("_unbroadcasted_"))
     return 0 if constraint is None or is_dependent(constraint) else int(constraint.event_dim)
-
-
-def _rebuilt(original: Any, attributes: dict[str, Any]) -> Any:
-    duplicate = object.__new__(type(original))
-    vars(duplicate).update(attributes)
-    return duplicate

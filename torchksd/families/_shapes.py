@@ -11,9 +11,10 @@ def dimension_error(expected: int, n: int, d: int) -> ValueError:
     remedy = "Check the columns and the model's dimension."
     if n * d == expected:
         remedy = (
-            "If it holds one distribution for each row, pass what varies as context=, and a "
-            "function that builds the distribution from it: "
-            "KSDTest(LogDensity(lambda mean: Normal(mean, 1.0)))(x, context=means)."
+            "To give each row a law of its own, pass criticize or KSDTest a bare Distribution "
+            "whose first batch axis is the rows; for a Gaussian process, that is "
+            "Normal(law.mean, law.stddev). Or pass what varies as context=, and a function that "
+            "builds the law from it, as in LogDensity(lambda mean: Normal(mean, 1.0))."
         )
     elif n == expected:
         remedy = "Rows are observations: pass the transpose, x.T."

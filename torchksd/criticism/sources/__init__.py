@@ -8,7 +8,7 @@ from .._source import Source
 from .denoiser import DenoiserSource
 from .model import ModelSource
 from .sequences import SequenceSource
-from .stored import EnsembleSource, GeneratedSource, QuantileSource
+from .stored import EnsembleSource, GeneratedSource, QuantileSource, has_members, source_of_members
 
 _SOURCES: dict[type, Any] = {
     Autoregressive: SequenceSource,
@@ -20,6 +20,8 @@ _SOURCES: dict[type, Any] = {
 
 
 def source_for(request: Request) -> Source:
+    if has_members(request.model):
+        return source_of_members(request)
     source: Source = _kind_of_source(request.model)(request)
     return source
 

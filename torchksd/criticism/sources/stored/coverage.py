@@ -37,12 +37,24 @@ class Coverage:
     bins: Bins
     places: Tensor  # (cells, 2): the row and the column
     predicted: Tensor  # (cells, 2): the quantiles' mean, and their range
+    unused: frozenset[str] = frozenset()  # the names of some covariates
 
     def contexts(self, cells: Tensor | slice) -> Iterator[tuple[Column, Tensor]]:
         """All that coverage must not depend on."""
         if self.sample.x[0].numel() > 1:
             yield Column("column", "count"), self.places[cells, 1].double()
-        yield from self._covariates(cells)
+        yield from self.covariates(cells)
+
+    def covariates(self, cells: Tensor | slice) -> Iterator[tuple[Column, Tensor]]:
+        """The prediction's own centre and width, and the user's context."""
+        own = [Column("the predicted value"), Column("the predicted width")]
+        for column, values in zip(own[: len(self.bins.levels)], self.predicted.T, strict=False):
+            if column.name not in self.unused:
+                yield column, values[cells]
+        context = () if self.sample.context is None else flatten_rows(self.sample.context).T
+        for column, values in zip(self.sample.context_columns(), context, strict=True):
+            if column.name not in self.unused:
+                yield column, values[self.places[cells, 0]].double()
 
     def explain_overall(self) -> Account:
         whole = self._whole()
@@ -54,7 +66,7 @@ class Coverage:
     def explain_by_context(self) -> Account:
         """The part that is far both from what was claimed and from the other values."""
         parts = list(self._runs_of_columns())
-        for column, values in self._covariates(slice(None)):
+        for column, values in self.covariates(slice(None)):
             parts += self._ranges(column, values)
         total = self._whole().counts
         parts = [part for part in parts if 0 < part.counts.sum() < total.sum()]
@@ -138,15 +150,6 @@ class Coverage:
         states = len(self.bins.lowest)
         counts = torch.bincount(codes * states + self.bins.states, minlength=size * states)
         return counts.view(size, states).double()
-
-    def _covariates(self, cells: Tensor | slice) -> Iterator[tuple[Column, Tensor]]:
-        yield Column("the predicted value"), self.predicted[cells, 0]
-        if len(self.bins.levels) > 1:
-            yield Column("the predicted width"), self.predicted[cells, 1]
-        if self.sample.context is not None:
-            context = flatten_rows(self.sample.context).T
-            for column, values in zip(self.sample.context_columns(), context, strict=True):
-                yield column, values[self.places[cells, 0]].double()
 
     def _runs_of_columns(self) -> Iterator[Part]:
         """Each run of a forecast's steps; or else each column."""

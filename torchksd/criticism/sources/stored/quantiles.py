@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from ...._advice import dependent_rows
-from ...._base import Advice, split
+from ...._base import split
 from ...._data import Column, as_rows, flatten_rows, read_groups
 from ..._check import Check, Skip, Statistic
+from ..._factors import Indicators
+from ..._feedback import drifts_with_errors
 from ..._picks import Picks
 from ..._pool import Pool
 from ..._pool_doubts import few_groups
@@ -39,10 +41,14 @@ class QuantileSource(StoredSource):
         call = "Quantiles(values, levels, dim={})"
         values = extra_axis_first(given, request.model.dim, self.sample, "values", call)
         self.coverage = self._read(values)
+        errors = self._errors()
+        self.coverage = replace(self.coverage, unused=self._drifting_contexts(errors))
         self.cells = self._pool_of_cells()
         self.picks = Picks(self.cells, request.n_resamples)
         if request.groups is None:
-            self.workspace.advise(self._dependence())
+            remedy = "Pass groups=, with one label for all the rows that depend on each other."
+            x = flatten_rows(self.sample.x)
+            self.workspace.advise(dependent_rows(x, request.seed, residuals=errors, remedy=remedy))
 
     def pool(self) -> Pool:
         raise Skip("quantiles give no draws")
@@ -66,9 +72,15 @@ class QuantileSource(StoredSource):
         ]
 
     def _check_by_context(self) -> list[Statistic]:
+        if self.cells.context is None:
+            raise Skip("every context drifts with the errors of earlier rows")
         bins = self.coverage.bins
         explain = self.coverage.explain_by_context
-        basis = context_basis(self.cells).values
+        basis = context_basis(self.cells)
+        levels = Indicators([each for each in self.cells.context_factors if not each.is_binary])
+        if len(levels):
+            indicators = levels(slice(None))[:, 0]
+            basis = torch.cat([basis, indicators - indicators.mean(0)], 1)
         squares = self._squares(bins.scores(), basis)
         found = [Statistic(squares.amax(1), 1.0, explain), Statistic(squares.sum(1), 0.4, explain)]
         if bins.tied_share > _MANY_TIES:  # they blur the scores, but hardly the outer quantiles
@@ -151,14 +163,23 @@ class QuantileSource(StoredSource):
         start, end = grid.cells(y)
         return torch.where(grid.step > 0, start, lower), torch.where(grid.step > 0, end, upper)
 
-    def _dependence(self) -> Advice | None:
-        """By a random level in each value's bins, which is uniform if the quantiles are right."""
-        data = flatten_rows(self.sample.x)
-        levels = torch.empty_like(data).uniform_(generator=self.generator("levels"))
+    def _errors(self) -> Tensor:
+        """(n, d): a random level in each value's bins, less ½. Right quantiles make it uniform."""
+        levels = torch.empty_like(flatten_rows(self.sample.x))
+        levels.uniform_(generator=self.generator("levels"))
         cells = tuple(self.coverage.places.T)
         levels[cells] = self.coverage.bins.levels_within(levels[cells])
-        remedy = "Pass groups=, with one label for all the rows that depend on each other."
-        return dependent_rows(data, self.request.seed, residuals=levels, remedy=remedy)
+        return levels - 0.5
+
+    def _drifting_contexts(self, errors: Tensor) -> frozenset[str]:
+        """Judged by the first cell of each row, which for a forecast is the nearest step."""
+        places = self.coverage.places
+        firsts = places[:, 0].diff(prepend=places.new_full((1,), -1)).nonzero()[:, 0]
+        columns, values = zip(*self.coverage.covariates(firsts), strict=True)
+        drifts = drifts_with_errors(
+            torch.stack(values, 1), errors[tuple(places[firsts].T)][:, None]
+        )
+        return frozenset(c.name for c, drift in zip(columns, drifts.tolist(), strict=True) if drift)
 
     def _pool_of_cells(self) -> Pool:
         coverage, sample = self.coverage, self.sample
@@ -174,15 +195,15 @@ class QuantileSource(StoredSource):
         draws = coverage.bins.draw(
             (len(chosen), self.count_companions(len(chosen), 1)), self.generator("bins")
         )
-        columns, context = zip(*coverage.contexts(chosen), strict=True)
+        contexts = list(coverage.contexts(chosen))
         return self.pool_of(
             torch.cat([coverage.bins.states[chosen, None], draws], 1)[..., None].double(),
             columns=(Column("bin"),),
             event_shape=(1,),
             positions=sample.positions()[rows],
             conditional=False,
-            context=torch.stack(context, 1),
-            context_columns=columns,
+            context=torch.stack([values for _, values in contexts], 1) if contexts else None,
+            context_columns=tuple(column for column, _ in contexts),
             mask=None,
             groups=groups[rows],
         )
