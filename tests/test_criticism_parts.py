@@ -16,8 +16,8 @@ from torchksd._data import read_sample
 from torchksd._model.model import Model
 from torchksd.criticism._check import Statistic
 from torchksd.criticism._picks import Picks, wilson_hilferty
-from torchksd.criticism._pool import normal_scores
 from torchksd.criticism._request import Request
+from torchksd.criticism._scores import normal_scores
 from torchksd.criticism._verdict import rank_statistics
 from torchksd.criticism.checks.dependence import choose_pairs
 from torchksd.criticism.checks.outliers import log_e_values

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._data import Column
+from ._scores import sorted_columns
 
 _MOST_POINTS = 2**16  # that are counted to find the common values
 _MOST_LABELS = 100
@@ -93,7 +94,7 @@ def find_factors(
     missing = x.isnan().any(1)
     suspects = (missing if mask is None else missing & mask).any(0)
     if len(columns) <= _MOST_COLUMNS:
-        ordered = _some(x, _MOST_POINTS // 4).T.sort(1).values
+        ordered = sorted_columns(_some(x, _MOST_POINTS // 4))[0]
         suspects |= (ordered[:, _HEAP - 1 :] == ordered[:, : 1 - _HEAP]).any(1)
     factors = []
     for index, (column, is_suspect) in enumerate(zip(columns, suspects.tolist(), strict=True)):

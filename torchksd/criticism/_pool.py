@@ -15,6 +15,7 @@ from torch import Tensor
 from .._base import Workspace, derive, generator, median
 from .._data import Column
 from ._factors import Factor, factors_of, find_factors
+from ._scores import normal_scores, principal_axes, standardize_rows
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
 Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
@@ -22,7 +23,6 @@ Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers,
 _MOST_AXES = 16
 _MOST_CODES = 64
 _MOST_POINTS_FOR_AXES = 2**15
-_THINNEST_AXIS = 1e-4  # a smaller variance is within the noise of the ranks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,7 +190,7 @@ class Pool:
             floor = 1e-3 * spreads.nanmean(0).clamp_min(1e-30)
             values = (values - centres) / spreads.maximum(floor)
         elif self.conditional and self.slots > 2:  # of two points, that would keep just the order
-            values = _standardize_rows(values)
+            values = standardize_rows(values)
         return normal_scores(values.flatten(0, 1)).view(values.shape)
 
     @cached_property
@@ -224,50 +224,3 @@ class Pool:
     def whitened(self, rows: slice) -> Tensor:
         """(rows, slots, k)."""
         return self.u[rows] @ self.axes
-
-
-def normal_scores(values: Tensor) -> Tensor:
-    """Φ⁻¹((rank − ½) / count) down each column of a matrix, and 0 for NaN.
-
-    Ties share their middle rank.
-    """
-    size = len(values)
-    ordered, order = values.T.contiguous().sort(1)  # NaN comes last
-    places = torch.arange(size, device=values.device)
-    present = ~ordered.isnan()
-    changes = ordered[:, 1:] != ordered[:, :-1]
-    edge = changes.new_ones(len(changes), 1)
-    first = torch.where(torch.cat([edge, changes], 1), places, 0).cummax(1).values
-    last = torch.where(torch.cat([changes, edge], 1), places, size).flip(1).cummin(1).values
-    levels = (first + last.flip(1) + 1).double() / (2 * present.sum(1, keepdim=True))
-    scores = torch.special.ndtri(levels.where(present, 0.5)).float()
-    return torch.empty_like(scores).scatter_(1, order, scores).T.contiguous()
-
-
-def principal_axes(points: Tensor, start: Tensor) -> Tensor:
-    """The map to whitened principal components, largest first, and as many as `start` has columns.
-
-    For wide points, subspace iteration from the random `start` keeps the cost linear in d.
-    """
-    points = points - points.mean(0)
-    basis = torch.eye(points.shape[1], start.shape[1], dtype=points.dtype, device=points.device)
-    if points.shape[1] <= start.shape[1]:
-        basis = basis[:, : points.shape[1]]
-    else:
-        basis = start
-        for _ in range(4):
-            basis = torch.linalg.qr(points.T @ (points @ basis)).Q
-    reduced = (points @ basis).double()
-    variances, vectors = torch.linalg.eigh(reduced.T @ reduced / len(points))
-    axes = basis @ (vectors * variances.clamp_min(_THINNEST_AXIS).rsqrt()).float()
-    # The sign of an eigenvector is arbitrary, and would differ between two nearby models.
-    signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
-    return (axes * signs).flip(1)
-
-
-def _standardize_rows(values: Tensor) -> Tensor:
-    """Each point against the mean and spread of its own row."""
-    gaps = values - values.nanmean(1, keepdim=True)
-    spread = gaps.square().nanmean(1, keepdim=True).sqrt()
-    varies = spread > 1e-14 * values.abs().nanmean(1, keepdim=True)
-    return torch.where(varies, gaps / spread, 0 * gaps).round(decimals=9)

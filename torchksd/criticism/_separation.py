@@ -15,6 +15,7 @@ from .checks.features import joint_indicators, waves
 
 _MOST_ROWS = 8192
 _MOST_SLOTS = 9
+_POINTS_FOR_COVARIANCE = 2**14
 _MOST_COLUMNS = 64
 _MOST_PRODUCTS = 256
 _FREQUENCIES = (0.6, 1.5, 3.0)
@@ -34,11 +35,15 @@ def separation(pool: Pool) -> tuple[float, float]:
     features = _kept(features, pool, 4 * width)
     gram = pool.x.new_zeros(width, width)
     total = pool.x.new_zeros(width)
+    stride = 1 if pool.n_tangents else -(-pool.n * pool.slots // _POINTS_FOR_COVARIANCE)
+    counted = 0
     for rows in slices:
         values = features(rows)
-        gram += values.flatten(0, 1).T @ values.flatten(0, 1)
+        points = values[::stride].flatten(0, 1)
+        gram += points.T @ points
+        counted += len(points)
         total += values[:, 0].sum(0)
-    metric = _metric(gram / (pool.n * pool.slots), ridges).float()
+    metric = _metric(gram / counted, ridges).float()
     overall = metric @ total.float()
     wins = []
     noise = 0.0

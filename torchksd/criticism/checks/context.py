@@ -9,7 +9,8 @@ from torch import Tensor
 from .._check import Check, Explain, Skip, Statistic
 from .._factors import Indicators
 from .._picks import Picks
-from .._pool import Features, Pool, normal_scores, principal_axes
+from .._pool import Features, Pool
+from .._scores import normal_scores, principal_axes
 from ..findings.account import Account
 from ..findings.contexts import describe_context
 from ..findings.regions import Contrast

@@ -1,5 +1,6 @@
 """The bounded features that several checks share."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -15,12 +16,30 @@ _MOST_LEVELS = 64  # that enter products with other features
 
 def waves(values: Tensor, frequencies: Sequence[float] = SMOOTH) -> Tensor:
     """(..., d) to (..., 2·f·d), which unflattens to (sine or cosine, frequency, column)."""
-    phases = torch.cat([frequency * values for frequency in frequencies], -1)
-    return sine_and_cosine(phases)
+    d = values.shape[-1]
+    speeds, offsets = _wave_terms(tuple(frequencies), d, values.dtype, values.device)
+    if speeds.ndim == 2:
+        return torch.nn.functional.linear(values, speeds, offsets).sin_()
+    return torch.addcmul(offsets, values.tile(2 * len(frequencies)), speeds).sin_()
 
 
 def sine_and_cosine(phases: Tensor) -> Tensor:
-    return torch.cat([phases.sin(), phases.cos()], -1)
+    return waves(phases, (1.0,))
+
+
+@functools.lru_cache(64)
+def _wave_terms(
+    frequencies: tuple[float, ...], d: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """A cosine is a sine ¼ turn ahead. For few columns, one product gives all the phases."""
+    speeds = torch.tensor(2 * frequencies, dtype=dtype, device=device).repeat_interleave(d)
+    offsets = torch.zeros_like(speeds)
+    offsets[len(offsets) // 2 :] = math.pi / 2
+    if d <= 16:
+        speeds = (
+            torch.eye(d, dtype=dtype, device=device).tile(2 * len(frequencies), 1) * speeds[:, None]
+        )
+    return speeds, offsets
 
 
 def joint_indicators(pool: Pool) -> Indicators:

@@ -10,10 +10,12 @@ from .._picks import Picks
 from .._pool import Pool
 from ..findings.account import Account
 from ..findings.columns import describe_bump
+from ..findings.wide import pixel_grid
 from .features import waves
 
 _FREQUENCIES = tuple(2 + 14 * step / 11 for step in range(12))
 _WAVES = 2 * len(_FREQUENCIES)
+_MOST_PIXELS = 256
 
 
 def check_ripples(pool: Pool, picks: Picks) -> list[Statistic]:
@@ -25,14 +27,17 @@ def check_ripples(pool: Pool, picks: Picks) -> list[Statistic]:
         raise Skip("each column is a label")
     largest = []
     observed = []
-    for columns in picks.groups(pool.dim, _WAVES):
-        u = pool.u[..., columns]
+    # An image's pixels are much alike. An odd stride visits every column of pixels.
+    stride = 1 if pixel_grid(pool) is None else (pool.dim // _MOST_PIXELS) | 1
+    chosen = pool.u[..., ::stride]
+    for columns in picks.groups(chosen.shape[-1], _WAVES):
+        u = chosen[..., columns]
         z = picks.z_scores(partial(_features, u), _WAVES * u.shape[-1], even_tails=False)
         sines, cosines = z.square().chunk(2, 1)
         energy = (sines + cosines).unflatten(1, (len(_FREQUENCIES), -1))
         largest.append(energy.amax((1, 2)))
         observed.append(energy[0].amax(0))
-    explain = partial(_explain, pool, torch.cat(observed))
+    explain = partial(_explain, pool, stride * torch.cat(observed).argmax())
     return [Statistic(torch.stack(largest).amax(0), 1.0, explain)]
 
 
@@ -40,8 +45,8 @@ def _features(u: Tensor, rows: slice) -> Tensor:
     return waves(u[rows], _FREQUENCIES)
 
 
-def _explain(pool: Pool, energies: Tensor) -> Account:
-    return describe_bump(pool, int(energies.argmax()))
+def _explain(pool: Pool, index: Tensor) -> Account:
+    return describe_bump(pool, int(index))
 
 
 CHECK = Check(

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._factors import Factor
-from .._pool import Pool, normal_scores
+from .._pool import Pool
+from .._scores import normal_scores
 from .account import Account
 from .columns import describe_column
 from .moments import Comparison, compare_means, compare_spreads

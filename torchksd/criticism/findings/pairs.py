@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._factors import Factor
-from .._pool import Pool, normal_scores
+from .._pool import Pool
+from .._scores import normal_scores
 from .account import Account
 from .regions import Contrast, column, quantiles, raw_column, worst_box, worst_interval
 from .shapes import describe_shape
