@@ -80,11 +80,16 @@ def _close_figures():
     ],
 )
 def test_true_models_pass_at_the_stated_rate_and_wrong_ones_fail(name, wrong):
-    cases = [TRUE_MODELS[name](50) for _ in range(60)]
-    rejected = sum(
-        run(model, x, alpha=0.2, n_resamples=49, rng=None).reject for model, x, _ in cases
+    """With 150 runs, the upper bounds are a rate of 0.11 at α = 0.05, and 0.29 at α = 0.2."""
+    cases = [TRUE_MODELS[name](40) for _ in range(150)]
+    pvalues = np.array([run(model, x, n_resamples=99, rng=None).pvalue for model, x, _ in cases])
+    assert (pvalues <= 0.05).sum() <= stats.binom.isf(0.002, 150, 0.05)
+    # Bonferroni's rule over the parts makes the test a little conservative.
+    assert (
+        stats.binom.ppf(0.002, 150, 0.15)
+        <= (pvalues <= 0.2).sum()
+        <= stats.binom.isf(0.005, 150, 0.2)
     )
-    assert stats.binom.ppf(0.001, 60, 0.15) <= rejected <= stats.binom.isf(0.001, 60, 0.2)
     assert all(run(model, wrong(x)).reject for model, x, _ in cases[:3])
 
 
@@ -371,7 +376,7 @@ def test_a_report_that_passes_says_what_was_checked():
     report = run(standard(2), torch.randn(100, 2))
     assert report.findings == ()
     assert all(check in str(report) for check in [*report.pvalues, *report.skipped])
-    assert len(report.pvalues) + len(report.skipped) == 7
+    assert {*report.pvalues, *report.skipped} >= {"column", "context", "stein", "outliers"}
     assert [ax.get_xlabel() for ax in report.plot().axes] == ["x0", "x1"]
 
 

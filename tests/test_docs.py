@@ -32,13 +32,23 @@ RECIPES = {
 }
 
 
+def verdicts(text):
+    """Whether each report in some printed text rejects."""
+    return [not negated for negated in re.findall(r": (not )?rejected at alpha", text)]
+
+
+def test_the_verdicts_are_read_rightly():
+    assert verdicts("a: not rejected at alpha\nb: rejected at alpha") == [False, True]
+
+
 @pytest.mark.parametrize("title", RECIPES)
 def test_a_recipe_runs_alone(title, tmp_path, monkeypatch, capsys):
     if "torchebm" in title and torch.__version__ < "2.10":
         pytest.skip("torchebm's samplers need torch 2.10")
     monkeypatch.chdir(tmp_path)
     exec(compile(RECIPES[title], title, "exec"), {"__name__": "recipe"})
-    assert re.search(r"rejected at alpha|^0\.1 0\.0", capsys.readouterr().out, re.M)
+    stated = re.findall(r"# (not )?rejected", RECIPES[title])
+    assert stated and verdicts(capsys.readouterr().out) == [not negated for negated in stated]
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def separation(pool: Pool) -> tuple[float, float]:
 
     Each row is scored along the direction that the other rows give, so nothing is overfitted.
     """
-    pool = pool.thinned(_MOST_ROWS, _MOST_SLOTS)
+    pool = pool.thinned(_MOST_ROWS if pool.dim <= 16 else _MOST_ROWS // 4, _MOST_SLOTS)
     features, ridges = _features(pool)
     width = pool.n_tangents + len(ridges)
     slices = pool.row_slices(width)

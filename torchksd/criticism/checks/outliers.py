@@ -21,8 +21,7 @@ from ..findings.tilt import tilt_of
 from ..findings.views import make_view
 from ..findings.wide import pixel_grid
 from ..findings.words import name_rows, number, two_shares
-from ..sources.model.lattice import two_values
-from ..sources.model.subject import Subject
+from ..sources.model import Subject
 from .density import improbable_rows, log_densities, view_rows
 
 _SHRINKS = (0.3, 0.6)
@@ -36,12 +35,10 @@ def check_outliers(pool: Pool, subject: Subject) -> Evidence:
     model = subject.model
     if not subject.has_density:
         raise Skip("the model has no density")
-    if model.discrete is not None and two_values(model.discrete, model.sample.x[0]):
-        raise Skip("each column has only two values")
+    if reason := subject.why_points_cannot_move():
+        raise Skip(reason)
     if all(column.kind == "label" for column in pool.columns):
         raise Skip("each column is a label")
-    if model.discrete is None and model.domain.no_score:
-        raise Skip("the model's support is not a box or a simplex")
     centres = _centres(subject, pool)
     gaps = model.points - centres
     distances = gaps.abs()
@@ -67,14 +64,10 @@ def log_e_values(subject: Subject, rows: Tensor, centres: Tensor, columns: Tenso
     weights = points.new_tensor([0.5 / d] * columns.shape[1] + [0.5]) / len(_SHRINKS)
     terms = []
     for shrink in _SHRINKS:
-        shrunk = centres + shrink * (points - centres)
-        log_volume = math.log(shrink)
-        if subject.model.discrete is not None:
-            shrunk = shrunk.round()
-            log_volume = -math.log(math.ceil(1 / shrink))  # the most counts that can land on one
+        shrunk, log_volumes = subject.shrunk(points, centres, shrink)
         images = torch.where(moved == 1, shrunk[:, None], points[:, None])
         after = subject.log_density(images.flatten(0, 1), rows.repeat_interleave(len(weights)))
-        terms.append(after.view(len(rows), -1) + log_volume * moved.sum(2) + weights.log())
+        terms.append(after.view(len(rows), -1) + moved @ log_volumes + weights.log())
     ratios = torch.cat(terms, 1) - subject.log_density(points, rows)[:, None]
     return ratios.nan_to_num(-torch.inf, 1e300, -torch.inf).logsumexp(1)
 
