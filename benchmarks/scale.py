@@ -1,22 +1,28 @@
-"""Memory, a million rows by low rank and by features, the power of random features, and two ranks.
+"""Large samples: memory, low rank, features, blocks of rows, `criticize`, and two ranks.
 
 Each memory figure comes from a fresh process, as its peak resident size (Linux).
 """
 
+import collections
+import functools
 import os
 import re
+import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
+import torch.distributions as distributions
 from common import normal, options, print_table, rate, seconds, simulate, two_bumps
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchksd import CompositeKSDTest, KSDTest, ksd
-from torchksd.families import Gaussian
+from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
+from torchksd.families import DistributionFamily, Gaussian, Sampler
 from torchksd.kernels import GaussianKernel, RandomFeatures
 
 D, QUIET = 4, {"n_resamples": 199, "progress": False}
@@ -103,6 +109,150 @@ def features(arguments):
     print_table(["n = 2,000", "runs", *names], rows)
 
 
+SCHEMES = ("KSDTest", "influence", "projected", "recentered")
+
+
+def _test(scheme, family, kernel, n_resamples):
+    options = {"n_resamples": n_resamples, "progress": False}
+    if scheme == "KSDTest":
+        return KSDTest(family, kernel, **options)
+    return CompositeKSDTest(family, None, kernel, bootstrap=scheme, **options)
+
+
+def resamples(arguments):
+    """What 100 times as many resamples cost, on a million rows."""
+    x, rows = normal(1_000_000, D, arguments.device), []
+    for scheme in SCHEMES:
+        tests = [_test(scheme, Gaussian(D), RandomFeatures(), total) for total in (19, 1999)]
+        calls = [functools.partial(test, x) for test in tests]
+        few, many = seconds(calls, 1 if arguments.quick else 5, arguments.device)
+        rows.append([scheme, f"{few:.1f} s", f"{many:.1f} s", f"{many / few:.2f}×"])
+    print_table(["RandomFeatures, n = 1,000,000", "B = 19", "B = 1,999", "ratio"], rows)
+
+
+def _student(n, d, df, device):
+    return normal(n, d, device) / normal(n, df, device).square().mean(1, keepdim=True).sqrt()
+
+
+def block_level(data, device):
+    n, kernel, schemes = 20_000, RandomFeatures(n_features=16), SCHEMES
+    family, x = Gaussian(2), normal(n, 2, device)
+    if data == "normal, sorted":
+        x = x[x[:, 0].argsort()]
+    if data == "t₅":  # `recentered` shares no counts here
+        family = DistributionFamily(distributions.StudentT, df=5.0, loc=0.0, scale=1.0)
+        x, schemes = _student(n, 1, 5, device), SCHEMES[:3]
+    return {scheme: _test(scheme, family, kernel, 199)(x).pvalue for scheme in schemes}
+
+
+def block_power(device):
+    """Of the same data, with blocks and with a multiplier for each row."""
+    x, kernel, record = _student(20_000, 2, 100, device), RandomFeatures(n_features=16), {}
+    for name, most in (("blocks", 2000), ("rows", len(x))):
+        with mock.patch("torchksd.bootstrap._shared.MOST_UNSHARED_ROWS", most):
+            for scheme in SCHEMES:
+                record[scheme + name] = _test(scheme, Gaussian(2), kernel, 199)(x).pvalue
+    return record
+
+
+def blocks(arguments):
+    cells = dict.fromkeys([("normal, sorted",), ("t₅",)], 1000)
+    found = simulate(block_level, cells, arguments)
+    rows = [
+        [f"level: {cell[0]}", *(rate(found[cell][s]) if s in found[cell] else "–" for s in SCHEMES)]
+        for cell in cells
+    ]
+    found = simulate(block_power, {(): 1000}, arguments)[()]
+    rows += [
+        [f"power against t₁₀₀, by {name}", *(rate(found[scheme + name]) for scheme in SCHEMES)]
+        for name in ("blocks", "rows")
+    ]
+    print_table(["n = 20,000", *SCHEMES], rows)
+
+
+def _time_criticism(n, d, repeats, device):
+    """Of a normal as a sampler, as a density and fitted; and the process's peak memory."""
+    x = normal(n, d, device).float()
+    law = distributions.Independent(distributions.Normal(torch.zeros_like(x[0]), 1.0), 1)
+    models = [Sampler(lambda count: law.sample((count,))), law, Gaussian(d)]
+    calls = [functools.partial(criticize, model, x, progress=False) for model in models]
+    return seconds(calls, repeats, device), _peak_megabytes(device)
+
+
+def criticism(arguments):
+    """A `Sampler` skips the checks that need a density: `stein` and `density`."""
+    rows = []
+    for n, d in ((10_000, 64), (1_000_000, 4)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            job = pool.submit(_time_criticism, n, d, 1 if arguments.quick else 5, arguments.device)
+            (base, *others), peak = job.result()
+        ratios = [f"{each:.1f} s, {each / base:.2f}×" for each in others]
+        rows.append([f"{n:,}", d, f"{base:.1f} s", *ratios, f"{peak:,.0f} MB"])
+    print_table(["n", "d", "as a `Sampler`", "a normal", "fitted `Gaussian`", "peak memory"], rows)
+
+
+class Operations(TorchDispatchMode):
+    """Counts torch's operations, and those that would wait for a GPU, by their place."""
+
+    WAITING = frozenset(
+        [
+            "_local_scalar_dense",
+            "nonzero",
+            "equal",
+            "allclose",
+            "is_nonzero",
+            "_linalg_check_errors",
+            "_linalg_eigh",
+            "masked_select",
+            "repeat_interleave",
+            "_unique2",
+            "unique_dim",
+            "bincount",
+        ]
+    )
+
+    def __init__(self):
+        super().__init__()
+        self.all, self.computing, self.waiting = (collections.Counter() for _ in range(3))
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name, place = func.overloadpacket.__name__, self._place()
+        masked = name in ("index", "index_put_") and any(
+            index is not None and index.dtype == torch.bool for index in args[1]
+        )
+        self.all[place] += 1
+        self.computing[place] += not func.is_view
+        self.waiting[place] += name in self.WAITING or masked
+        return func(*args, **(kwargs or {}))
+
+    @staticmethod
+    def _place():
+        """The check that is running, or else the outermost step of `criticize`."""
+        frame, files = sys._getframe(), []
+        while frame is not None:
+            files.append(frame.f_code.co_filename.replace(os.sep, "/"))
+            frame = frame.f_back
+        inside = [name.split("/criticism/")[1] for name in reversed(files) if "/criticism/" in name]
+        steps = [name for name in inside if name not in ("_criticize.py", "_inquiry.py")]
+        return next((name for name in steps if name.startswith("checks/")), [*steps, "other"][0])
+
+
+def operations(arguments, d=8):
+    import zuko
+
+    torch.manual_seed(0)
+    flow = zuko.flows.MAF(d, transforms=3, hidden_features=(64, 64)).to(arguments.device)
+    x = flow().sample((20_000,))
+    with Operations() as counted:
+        criticize(flow, x, rng=0, progress=False)
+    columns = counted.all, counted.computing, counted.waiting
+    rows = [[place, *(each[place] for each in columns)] for place, _ in counted.all.most_common()]
+    rows.append(["the whole call", *(each.total() for each in columns)])
+    print_table(
+        [f"a MAF, n = 20,000, d = {d}", "operations", "not views", "synchronisations"], rows
+    )
+
+
 def _rank(rank, folder, device):
     torch.set_num_threads(1)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
@@ -136,7 +286,18 @@ def ranks(arguments):
 
 if __name__ == "__main__":
     sections = {
-        section.__name__: section for section in (exact, low_rank, million, features, ranks)
+        section.__name__: section
+        for section in (
+            exact,
+            low_rank,
+            million,
+            resamples,
+            blocks,
+            features,
+            criticism,
+            operations,
+            ranks,
+        )
     }
     chosen = options(__doc__, simulation=True, sections=list(sections))
     for section in chosen.only:

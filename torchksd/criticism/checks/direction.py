@@ -1,12 +1,116 @@
-"""The `direction` check."""
+"""The `direction` check: is the shape of the data wrong along some mix of the columns?
 
-from .._check import Check, DoesNotApply, Statistic
-from .._picks import Picks
+Fixed features cannot find one such direction among many. So some rows choose it, and what to look
+for along it, and only the other rows are tested.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..._base import cholesky, identity, invert_lower, matvec
+from .._check import Check, Skip, Statistic
+from .._picks import Picks, dependent_groups
 from .._pool import Pool
+from ..findings.account import Account
+from ..findings.direction import explain_direction
+from .features import waves
+from .pursuit import SHAPES, pursue
+
+_FEWEST_ROWS = 150
+_LEARNING_SHARE = 0.8
+_ROWS_PER_COLUMN = (5, 100)  # to learn from: with fewer the search finds noise; more add only time
+_MOST_LEARNING_ROWS = 4000
+_MOST_COLUMNS = 100  # wider rows are searched along their leading axes
+_LEARNING_SLOTS = 5
+_MOST_STARTS = 16  # for each shape
+_FREQUENCIES = (1.0, 2.0, 3.0)
 
 
 def check_direction(pool: Pool, picks: Picks) -> list[Statistic]:
-    raise DoesNotApply("it is not built yet")
+    """The largest squared z-score of the learned features, if it has the sign that was learned."""
+    if pool.dim < 3:
+        raise Skip("with one or two columns, the other checks cover every direction")
+    if pool.n < _FEWEST_ROWS:
+        raise Skip(f"it needs {_FEWEST_ROWS} {pool.unit}, some to learn from and some to test")
+    fewest, most = _ROWS_PER_COLUMN
+    available = min(int(_LEARNING_SHARE * pool.n), _MOST_LEARNING_ROWS)
+    axes = None if pool.dim <= min(_MOST_COLUMNS, available // fewest) else pool.axes
+    width = pool.dim if axes is None else axes.shape[1]
+    learning, tested = _split(pool, min(available, most * width))
+    points = pool.u[learning, :_LEARNING_SLOTS]
+    directions = _directions(pool, points if axes is None else points @ axes)
+    directions = directions if axes is None else axes @ directions
+    witness = _Witness(points, directions)
+
+    def features(rows: slice) -> Tensor:
+        return witness(pool.u[rows]) * tested[rows, None, None]
+
+    z = picks.z_scores(features, len(SHAPES)).clamp_min(0)
+    explain = partial(_explain, pool, directions, z[0])
+    return [Statistic(z.amax(1).square(), 1.0, explain)]
+
+
+def _split(pool: Pool, count: int) -> tuple[Tensor, Tensor]:
+    """The numbers of `count` random rows, and a mask of the rows that are independent of those."""
+    keys = torch.randperm(pool.n, generator=pool.generator("learning"), device=pool.x.device)
+    groups = dependent_groups(pool)
+    keys = keys if groups is None else keys[groups]
+    chosen = keys.topk(count, largest=False)
+    return chosen.indices, keys > chosen.values[-1]
+
+
+def _directions(pool: Pool, points: Tensor) -> Tensor:
+    width = points.shape[2]
+    count = min(_MOST_STARTS, width)
+    rough = pool.normal("rough starts", width, len(SHAPES), count)
+    fresh = pool.normal("fresh starts", width, len(SHAPES), -(-count // 4))
+    return pursue(points[:, 0], points[:, 1:].flatten(0, 1), rough, fresh)
+
+
+class _Witness:
+    """For each direction, the mix of waves along it that best tells rows from their companions.
+
+    Each mix is made uncorrelated with the value t along the direction, and with t². The other
+    checks cover means and variances, a fit may have matched them, and here they would add noise.
+    """
+
+    def __init__(self, points: Tensor, directions: Tensor) -> None:
+        values = (points @ directions).flatten(0, 1)
+        spread = values.std(0).clamp_min(1e-6)
+        self.slopes = directions / spread
+        self.offsets = -values.mean(0) / spread
+        t = self._along(points)[..., None]
+        basis = torch.cat([torch.ones_like(t), t, t * t, waves(t, _FREQUENCIES)], -1).double()
+        flat = basis.flatten(0, 1).transpose(0, 1)
+        gram = flat.mT @ flat / flat.shape[1]
+        # Orthonormal in the basis's order, so that the waves lose their part in 1, t and t².
+        whitening = invert_lower(cholesky(gram + 1e-3 * identity(gram.shape[-1], gram)))[:, 3:]
+        gaps = basis[:, 0].mean(0) - basis[:, 1:].mean((0, 1))
+        weights = normalize(matvec(whitening.mT @ whitening, gaps), dim=1).T.float().contiguous()
+        self.linear, self.quadratic = weights[1:3]
+        # a·sin + b·cos is one shifted cosine, which halves the work on each point.
+        sines, cosines = weights[3:].chunk(2)
+        self.waves = list(
+            zip(_FREQUENCIES, torch.hypot(sines, cosines), -sines.atan2(cosines), strict=True)
+        )
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """(rows, slots, d) to (rows, slots, directions)."""
+        t = self._along(points)
+        total = torch.addcmul(self.linear, self.quadratic, t).mul_(t)
+        for frequency, height, phase in self.waves:
+            total.addcmul_(height, torch.add(phase, t, alpha=frequency).cos_())
+        return total
+
+    def _along(self, points: Tensor) -> Tensor:
+        return (points @ self.slopes).add_(self.offsets).clamp_(-4, 4)
+
+
+def _explain(pool: Pool, directions: Tensor, z: Tensor) -> Account:
+    return explain_direction(pool, directions[:, z.argmax()])
 
 
 CHECK = Check(
@@ -14,5 +118,6 @@ CHECK = Check(
     "the shape of the data along a learned direction",
     (Pool, Picks),
     check_direction,
-    weight=1.0,
+    weight=0.4,
+    sees_features=True,
 )
