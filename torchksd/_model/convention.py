@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .._base import Functional, State, seeded
 from .._data import Codebook, flatten_rows
@@ -82,6 +83,12 @@ class Convention:
                 "one draw a row; with a context, one for each of the context's rows."
             )
         return rows
+
+    def distribution(self, context: Tensor | None, parameters: State) -> Distribution | None:
+        if self.traits.own_log_prob or not self.traits.has_density:
+            return None
+        given = self.given(context)
+        return self.run(lambda family: family._distribution(given), parameters)
 
     def given(self, context: Tensor | None) -> Tensor | None:
         """A copy of the context for the model."""

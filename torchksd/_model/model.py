@@ -139,10 +139,7 @@ class Model:
 
     def distribution(self, theta: Tensor, context: Tensor | None) -> Distribution | None:
         """The family's own law at θ, if it has one and its density is that law's."""
-        if self.traits.own_log_prob or not self.traits.has_density:
-            return None
-        given = self.convention.given(context)
-        return self.convention.run(lambda f: f._distribution(given), self.parameters_at(theta))
+        return self.convention.distribution(context, self.parameters_at(theta))
 
     def draw(self, theta: Tensor, count: int, seed: int, *, differentiable: bool = False) -> Tensor:
         """`count` samples the size of the data, in the data's own coordinates: (count, n, D)."""

@@ -264,19 +264,23 @@ def _with_usable_density(
     """Try the density. If it fails on the model's own draws, criticize can do with those alone."""
     x = flatten_rows(domain.sample.x)
     fault = None if domain.has_density else domain.no_score
-    is_irregular = domain.no_score is not None and domain.discrete is None and domain.limits is None
-    draws = trial_draws(convention, domain.sample, context) if is_irregular and not fault else None
+    few = None if context is None else context[:count]
+    is_known = domain.no_score is None or (domain.limits is not None and domain.limits.certain)
+    draws = None
+    if not (fault or is_known) and convention.distribution(few, {}) is not None:
+        draws = trial_draws(convention, domain.sample, context)
     if draws is not None:
         theirs = None if context is None else context[trial_rows(domain.sample)]
         try:
             with torch.no_grad():
-                if convention.log_density(draws, theirs, {}).isnan().any():
+                if possible_log_density(convention, domain, draws, theirs, {}).isnan().any():
                     fault = "The model's density is NaN at some of its own draws."
-                convention.log_density(x[trial_rows(domain.sample)], theirs, {})
-        except ValueError as error:  # as torch raises for a value outside the declared support
-            fault = f"The model's density raised an error: {str(error).partition(':')[0][:200]}."
+        except ValueError:  # as torch raises for a value outside the support that it declares
+            fault = (
+                "The model's log_prob refuses some of its own draws, which validate_args=False "
+                "may mend."
+            )
     if fault is None:
-        few = None if context is None else context[:count]
         possible_log_density(convention, domain, x[:count], few, {})
         return convention, domain
     if needs.fitted:

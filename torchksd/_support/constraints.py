@@ -17,6 +17,8 @@ class Box(Constraint):
     `moving` says that the density also ends at a place that moves with θ, and vanishes there.
     """
 
+    is_open = False  # known to exclude its ends
+
     def __init__(
         self,
         lower: Tensor | float = -math.inf,
@@ -126,6 +128,8 @@ def holds(support: Constraint, rows: Tensor) -> Tensor:
         return torch.stack(each).all(0)
     if isinstance(support, constraints.integer_interval):
         inside = Box(support.lower_bound, support.upper_bound).check(rows) & (rows % 1 == 0)
+    elif isinstance(support, Box) and support.is_open:
+        inside = (support.lower_bound.to(rows) < rows) & (rows < support.upper_bound.to(rows))
     elif isinstance(support, constraints.multinomial):  # whose own check lets much else through
         inside = ((rows >= 0) & (rows % 1 == 0)).all(-1) & support.check(rows)
     else:
@@ -161,7 +165,9 @@ def simplified(support: Constraint) -> Constraint:
     upper = getattr(support, "upper_bound", None)
     if lower is None and upper is None and not isinstance(support, type(constraints.real)):
         return support
-    return Box(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+    box = Box(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+    box.is_open = isinstance(support, constraints.greater_than | constraints.less_than)
+    return box
 
 
 def side_by_side(boxes: list[Box], widths: Sequence[int]) -> Box:

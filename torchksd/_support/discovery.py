@@ -119,6 +119,7 @@ def _(built: nesting.Mixed, whole: Distribution) -> KnownSupport:
         shape = built.components.batch_shape + built.components.event_shape
         ends = Box(box.lower_bound, box.upper_bound).expand(shape)
         box = constraints.integer_interval(ends.lower_bound.amin(axis), ends.upper_bound.amax(axis))
+        certain = False  # with validation on, torch refuses a value that any component lacks
     if not isinstance(box, Box):
         return KnownSupport(box, certain)
     lower, upper, periodic = (

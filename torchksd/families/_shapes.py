@@ -72,7 +72,14 @@ def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bo
     axes = [size for size in x.shape[1:] if size > 1]
     if len(axes) > 1 and len(shape) > 1 and axes != [size for size in shape if size > 1]:
         raise ValueError(f"The model's events have shape {shape}; x has {tuple(x.shape[1:])}.")
-    values: Tensor = distribution.log_prob(x.reshape(n, *shape))
+    try:
+        values: Tensor = distribution.log_prob(x.reshape(n, *shape))
+    except ValueError as error:
+        raise ValueError(
+            f"The model's {type(distribution).__name__} refused some rows. Check that they lie in "
+            "its support; for a fit, at the starting values too. It raised: "
+            f"{str(error).splitlines()[0] if str(error) else error!r}"
+        ) from error
     return values.reshape(n, -1).sum(1)
 
 

@@ -1,6 +1,8 @@
 """The model under criticism, at one θ: its density, wherever a check wants it."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +14,19 @@ from ...._base import gradient, tracked
 from ...._data import flatten_rows
 from ...._model import Model
 from ....families import own_log_prob
+from ..._check import Skip
+
+
+@contextmanager
+def _away_from_the_data() -> Iterator[None]:
+    """A model that checks its input may refuse a point that we chose, outside its true support."""
+    try:
+        yield
+    except (ValueError, IndexError) as error:
+        raise Skip(
+            f"the model raised {type(error).__name__} at a point near the data; say where it "
+            "lives with its wrapper's support="
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -58,10 +73,11 @@ class Subject:
     @torch.no_grad()
     def log_density(self, points: Tensor, rows: Tensor) -> Tensor:
         """Of (m, d) points in the model's own space; −∞ outside its support."""
-        if self.model.domain.no_score is not None:
-            return self.log_prob(points, rows)
-        passes = self.passes(len(points))
-        return torch.cat([self._log_density(points[part], rows[part]) for part in passes])
+        with _away_from_the_data():
+            if self.model.domain.no_score is not None:
+                return self.log_prob(points, rows)
+            passes = self.passes(len(points))
+            return torch.cat([self._log_density(points[part], rows[part]) for part in passes])
 
     def log_density_and_score(self, points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The score is 0 for a model that has none."""
@@ -71,7 +87,8 @@ class Subject:
         scores = []
         for part in self.passes(len(points), copies=2):
             u = tracked(points[part])
-            log_density = self._log_density(u, rows[part])
+            with _away_from_the_data():
+                log_density = self._log_density(u, rows[part])
             scores.append(gradient(log_density, u))
             values.append(log_density.detach())
         return torch.cat(values), torch.cat(scores)
