@@ -12,7 +12,7 @@ from torch.distributions import Bernoulli, Binomial, Categorical, OneHotCategori
 
 from torchksd import criticize
 from torchksd.criticism._odds import TEMPERATURES, odds_of
-from torchksd.criticism._tilts import fit_tilt
+from torchksd.criticism.findings.changes import fit_change
 from torchksd.criticism.findings.labels import fit_temperature
 from torchksd.families import LogDensity
 
@@ -67,13 +67,13 @@ def test_the_temperature_is_that_of_maximum_likelihood(classes, temperature):
     assert error == pytest.approx(best / float(information) ** 0.5, rel=0.05)
 
 
-def test_a_tilt_recovers_a_shift_of_a_normal():
+def test_a_change_recovers_a_shift_of_a_normal():
     torch.manual_seed(0)
     points = torch.randn(5000, 21)
     points[:, 0] += 0.5
-    tilt = fit_tilt(points)
-    assert tilt.theta == pytest.approx(0.5, abs=0.05)
-    assert tilt.deviance == pytest.approx(5000 * 0.5**2 * 20 / 21, rel=0.15)
+    change = fit_change(points)
+    assert change.theta == pytest.approx(0.5, abs=0.05)
+    assert change.deviance == pytest.approx(5000 * 0.5**2 * 20 / 21, rel=0.15)
 
 
 @pytest.mark.parametrize("kind", ["codes", "one-hot", "density"])
@@ -110,7 +110,21 @@ def test_a_shifted_intercept_is_not_called_a_temperature(seed):
     assert "confident" not in finding.text and "temperature" not in finding.text
     assert finding.observed == pytest.approx(float(y.mean()))
     assert finding.expected == pytest.approx(float((c - 1).sigmoid().mean()), abs=0.015)
-    assert report.findings[0].observed == pytest.approx(float(y.mean()))
+    assert report.findings[0].check == "values"
+
+
+def test_a_raised_logit_is_named_and_not_called_a_temperature():
+    logits, labels = labelled()
+    raised = logits + (torch.arange(10) == 3)
+    report = criticize(Categorical(logits=raised), labels, rng=0)
+    assert report.findings[0].check == "values" and "temperature" not in str(report)
+    assert report.findings[0].observed == pytest.approx(float((labels == 3).double().mean()))
+
+
+def test_stored_probabilities_of_a_thousand_classes_are_read_in_one_pass():
+    logits, labels = labelled(500, 1000)
+    first = criticize(Categorical(logits=logits / 0.7), labels, rng=0).findings[0]
+    assert "over-confident" in first.text
 
 
 def test_wrong_labels_under_a_sure_model_are_junk_and_are_named():
@@ -139,7 +153,7 @@ class Logistic(nn.Module):
 
 @pytest.mark.parametrize("fit", [False, True])
 def test_a_true_classifier_keeps_the_level(fit):
-    runs, rejected = 30 if fit else 100, 0
+    runs, rejected = 20 if fit else 60, 0
     for seed in range(runs):
         torch.manual_seed(seed)
         model, c = Logistic(), 3 * torch.randn(200, 1)

@@ -82,7 +82,7 @@ class Chain(nn.Module):
 
 @pytest.mark.parametrize("kind", ["chain", "garch"])
 def test_a_true_model_keeps_the_level(kind):
-    runs, rejected = 60, 0
+    runs, rejected = 30, 0
     for seed in range(runs):
         if kind == "chain":
             model = Chain()

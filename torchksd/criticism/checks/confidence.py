@@ -5,14 +5,13 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Categorical, OneHotCategorical
 
 from .._check import Check, DoesNotApply, Explain, Skip, Statistic
 from .._odds import joined, odds_of
 from .._picks import Picks
 from .._pool import Pool
 from ..findings.labels import Labels, explain_confidence
-from ..sources.model.lattice import two_values
 from ..sources.model.subject import Subject
 
 _NO_LABELS = DoesNotApply("a row is not one label with known probabilities")
@@ -21,11 +20,11 @@ _MOST_PASSES = 2**23  # rows × labels, for a model that is asked about each lab
 
 
 def check_confidence(pool: Pool, picks: Picks, subject: Subject) -> list[Statistic]:
-    values = _possible_values(pool, subject)
-    if len(values) * pool.n > _MOST_PASSES:
-        raise Skip("there are too many rows and labels to ask the model about each")
+    values = subject.labels()
+    if values is None or not subject.has_density or pool.x.isnan().any():
+        raise _NO_LABELS
     parts = []
-    for rows in pool.workspace.slices_per_pass(pool.n, 256 * len(values)):
+    for rows in pool.workspace.slices_per_pass(pool.n, 64 * len(values) + 2**14):
         log_p = _log_probabilities(subject, values, pool.numbers[rows])
         parts.append(odds_of(log_p, _codes(pool.x[rows], values)))
     names = pool.names if pool.dim > 1 else pool.columns[0].labels
@@ -49,26 +48,16 @@ def statistics(labels: Labels, picks: Picks, rivals: Sequence[Explain] = ()) -> 
     ]
 
 
-def _possible_values(pool: Pool, subject: Subject) -> Tensor:
-    """(K, d): a row for each label."""
-    support = subject.model.discrete
-    if support is None or not subject.has_density or pool.x.isnan().any():
-        raise _NO_LABELS
-    if isinstance(support, type(constraints.one_hot)) and len(pool.event_shape) == 1:
-        return torch.eye(pool.dim, dtype=pool.x.dtype, device=pool.x.device)
-    if pool.dim > 1:
-        raise _NO_LABELS
-    if pair := two_values(support, subject.model.sample.x[0]):
-        return pool.x.new_tensor(pair)[:, None]
-    ends = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    if not (isinstance(ends[0], int) and isinstance(ends[1], int)):  # a count's is a tensor
-        raise _NO_LABELS
-    return torch.arange(ends[0], ends[1] + 1, dtype=pool.x.dtype, device=pool.x.device)[:, None]
-
-
 def _log_probabilities(subject: Subject, values: Tensor, rows: Tensor) -> Tensor:
     """(rows, K), normalized, since a density need only be known up to a constant."""
     asked = rows if subject.model.context is not None else rows[:1]
+    law = subject.distribution(asked)
+    if isinstance(law, Categorical | OneHotCategorical):  # one pass gives them all
+        log_p = law.logits.detach().to(values).reshape(-1, law.logits.shape[-1])
+        if log_p.shape[1] == len(values):
+            return log_p.log_softmax(1).expand(len(rows), -1)
+    if len(values) * len(subject.x) > _MOST_PASSES and subject.model.context is not None:
+        raise Skip("there are too many rows and labels to ask the model about each")
     log_p = subject.log_prob(values.repeat(len(asked), 1), asked.repeat_interleave(len(values)))
     return log_p.view(len(asked), -1).log_softmax(1).expand(len(rows), -1)
 

@@ -13,8 +13,9 @@ from torch import Tensor
 from .._check import Explain
 from .._odds import IMPOSSIBLE, TEMPERATURES, Odds
 from .._pool import Pool
-from .._tilts import Tilt, fit_events, fit_tilt
 from .account import Account
+from .changes import Change, fit_change, fit_events
+from .tilt import tilt_of
 from .views import View, bars_view, curve_view
 from .words import name_rows, number, two_shares
 
@@ -70,38 +71,48 @@ class Labels:
 
 def explain_confidence(labels: Labels, rivals: Sequence[Explain] = ()) -> Account:
     """The fault that gains the most likelihood. Any one of them upsets the others' statistics."""
-    warmth = fit_tilt(labels.odds.log_p[labels.possible])
-    cut, tilt = _best_cut(labels)
+    warmth = fit_change(labels.odds.log_p[labels.possible])
+    cut, change = _best_cut(labels)
     single = explain_label(labels)
     candidates = [
-        (single.strength * 1.01, lambda: replace(single, strength=0.0)),  # `values` tells it first
-        (warmth.deviance, lambda: _explain_temperature(labels, warmth, cut, tilt)),
-        (_merit(labels.cuts[cut], tilt), lambda: _explain_tail(labels, cut, tilt)),
+        # One label's share is for the `values` check to tell first.
+        (1.01 * single.strength, lambda: replace(single, strength=single.strength / 2)),
+        (warmth.deviance, lambda: _explain_temperature(labels, warmth, cut, change)),
+        (_merit(labels.cuts[cut], change), lambda: _explain_tail(labels, cut, change)),
     ]
     merit, explain = max(candidates, key=lambda candidate: candidate[0])
     best = max((rival() for rival in rivals), key=lambda each: each.strength, default=None)
-    return best if best is not None and best.strength > merit else explain()
+    account = best if best is not None and best.strength > merit else explain()
+    return replace(account, columns=labels.columns)
 
 
 def explain_label(labels: Labels) -> Account:
     """The one label whose share is furthest off."""
-    tilts = fit_events(labels.pool, labels.is_common, len(labels.common))
+    changes = fit_events(labels.pool, labels.is_common, len(labels.common))
     # With two labels, one is too frequent just as the other is too rare.
-    order = sorted(range(len(tilts)), key=lambda i: (-round(tilts[i].deviance, 6), -tilts[i].theta))
+    order = sorted(
+        range(len(changes)), key=lambda i: (-round(changes[i].deviance, 6), -changes[i].theta)
+    )
     names = [labels.name(int(labels.common[index])) for index in order[:_BINS]]
-    shown = [tilts[index] for index in order[:_BINS]]
+    shown = [changes[index] for index in order[:_BINS]]
     worst = shown[0]
     data, model = two_shares(worst.observed, worst.expected)
     text = f"{data} of {labels.pool.unit} are {names[0]}, where the model expects {model}."
-    heights = [100 * tilt.observed for tilt in shown], [100 * tilt.expected for tilt in shown]
+    heights = (
+        [100 * change.observed for change in shown],
+        [100 * change.expected for change in shown],
+    )
     view = bars_view(labels.noun, names, *heights, (0,), ylabel=f"% of {labels.pool.unit}")
-    return account_of(worst, text, view, "share", labels.columns)
+    is_worst = labels.odds.labels == labels.common[order[0]]
+    return account_of(labels.pool, is_worst, worst, text, view, "share")
 
 
 def account_of(
-    tilt: Tilt, text: str, view: View, fault: str, columns: tuple[str, ...] = ()
+    pool: Pool, feature: Tensor, change: Change, text: str, view: View, fault: str
 ) -> Account:
-    return Account(text, view, columns, (), tilt.observed, tilt.expected, fault, tilt.deviance)
+    """For a finding that compares the means of an (n, slots) feature."""
+    figures = change.observed, change.expected
+    return Account(text, view, (), (), *figures, fault, change.deviance, tilt_of(pool, feature))
 
 
 def fit_temperature(odds: Odds, rows: Tensor) -> tuple[float, float]:
@@ -116,12 +127,12 @@ def fit_temperature(odds: Odds, rows: Tensor) -> tuple[float, float]:
     return temperature, temperature / math.sqrt(max(-float(spline(best, 2)), 1e-12))
 
 
-def _explain_temperature(labels: Labels, warmth: Tilt, cut: int, tail: Tilt) -> Account:
+def _explain_temperature(labels: Labels, warmth: Change, cut: int, tail: Change) -> Account:
     temperature, error = fit_temperature(labels.odds, labels.possible)
-    if _is_cut(tail) and _with_cut(labels, cut, tail).deviance > _CLEAR:
-        both = tail.deviance + _with_cut(labels, cut, tail).deviance
-        if both > warmth.deviance + _CLEAR:
-            return replace(_explain_tail(labels, cut, tail), strength=both)
+    if _is_cut(tail):  # a cut may show even beside the temperature
+        both = _explain_tail(labels, cut, tail)
+        if both.strength > warmth.deviance + _CLEAR:
+            return both
     too_sure = temperature > 1
     figures, observed, expected = _figures(labels, too_sure)
     text = f"The model is {'over' if too_sure else 'under'}-confident: {figures}. "
@@ -135,8 +146,8 @@ def _explain_temperature(labels: Labels, warmth: Tilt, cut: int, tail: Tilt) -> 
     else:
         text += "The temperature that fits best is near 0, as with greedy decoding."
     view = reliability_view(labels) if labels.noun == "label" else ranks_view(labels)
-    fault = "temperature"
-    return Account(text, view, labels.columns, (), observed, expected, fault, warmth.deviance)
+    tilt = tilt_of(labels.pool, labels.odds.log_p.where(labels.possible[:, None], 0.0))
+    return Account(text, view, (), (), observed, expected, "temperature", warmth.deviance, tilt)
 
 
 def _figures(labels: Labels, too_sure: bool) -> tuple[str, float, float]:
@@ -155,58 +166,57 @@ def _figures(labels: Labels, too_sure: bool) -> tuple[str, float, float]:
     return f"its mean log loss is {data} nats, where it expects {model}", observed, expected
 
 
-def _best_cut(labels: Labels) -> tuple[int, Tilt]:
-    tilts = fit_events(labels.pool, labels.beyond_cuts, len(labels.cuts))
-    return max(enumerate(tilts), key=lambda each: _merit(labels.cuts[each[0]], each[1]))
+def _best_cut(labels: Labels) -> tuple[int, Change]:
+    changes = fit_events(labels.pool, labels.beyond_cuts, len(labels.cuts))
+    return max(enumerate(changes), key=lambda each: _merit(labels.cuts[each[0]], each[1]))
 
 
-def _merit(cut: float, tilt: Tilt) -> float:
+def _merit(cut: float, change: Change) -> float:
     """The best of many cuts gains a little by chance, and one that names no cause counts half."""
-    return tilt.deviance / (1 if _is_cut(tilt) or _is_junk(cut, tilt) else 2) - 4
+    return change.deviance / (1 if _is_cut(change) or _is_junk(cut, change) else 2) - 4
 
 
-def _is_cut(tilt: Tilt) -> bool:
-    return tilt.observed < _NEARLY_NONE * tilt.expected
+def _is_cut(change: Change) -> bool:
+    return change.observed < _NEARLY_NONE * change.expected
 
 
-def _is_junk(cut: float, tilt: Tilt) -> bool:
-    return 0.99 <= cut < 1 and tilt.observed > 2 * tilt.expected
+def _is_junk(cut: float, change: Change) -> bool:
+    return 0.99 <= cut < 1 and change.observed > 2 * change.expected
 
 
-def _with_cut(labels: Labels, cut: int, tail: Tilt) -> Tilt:
-    """A temperature, once the cut is allowed for."""
-    beyond = labels.beyond_cuts(slice(None))[labels.possible, :, cut]
-    return fit_tilt(labels.odds.log_p[labels.possible], tail.theta * beyond)
-
-
-def _explain_tail(labels: Labels, index: int, tilt: Tilt) -> Account:
+def _explain_tail(labels: Labels, index: int, change: Change) -> Account:
     cut, noun = labels.cuts[index], labels.noun
     if cut < 1:
         where = f"lie outside the likeliest {noun}s that hold {100 * cut:g}% of the probability"
     else:
         where = f"lie outside the top {cut:,}"
-    data, model = two_shares(tilt.observed, tilt.expected)
+    data, model = two_shares(change.observed, change.expected)
     figures = f"{data} of {labels.pool.unit} {where}, where the model expects {model}."
-    if _is_junk(cut, tilt):
-        text = f"Some {noun}s are junk to the model: {figures}"
-        worst = labels.odds.tail[:, 0].argsort()[: round(tilt.observed * labels.pool.n)]
+    beyond = labels.beyond_cuts(slice(None))[..., index]
+    account = account_of(labels.pool, beyond, change, figures, ranks_view(labels), "tail")
+    if _is_junk(cut, change):
+        worst = labels.odds.tail[:, 0].argsort()[: int(beyond[:, 0].sum())]
         rows = tuple(dict.fromkeys(labels.pool.positions[worst].tolist()))
-        text += f" The worst: {labels.places(worst) if labels.places else name_rows(rows)}."
-        return replace(
-            account_of(tilt, text, ranks_view(labels), "junk", labels.columns), rows=rows
-        )
-    if _is_cut(tilt):
-        decoder = f"top-p sampling with p near {cut:g}"
-        if cut >= 1:
-            decoder = f"top-k sampling with k near {cut:,}" if cut > 1 else "greedy decoding"
-        text = f"The tail is cut off, as by {decoder}: {figures}"
-        within = _with_cut(labels, index, tilt)
-        if within.deviance > _CLEAR and within.theta > -0.9:
-            temperature = 1 / (1 + within.theta)
-            text += f" Within the cut, a temperature of about {temperature:.2f} fits best."
-    else:
-        text = f"Improbable {noun}s are too {'common' if tilt.theta > 0 else 'rare'}: {figures}"
-    return account_of(tilt, text, ranks_view(labels), "tail", labels.columns)
+        places = labels.places(worst) if labels.places else name_rows(rows)
+        text = f"Some {noun}s are junk to the model: {figures} The worst: {places}."
+        return replace(account, text=text, rows=rows, fault="junk")
+    if not _is_cut(change):
+        often = "common" if change.theta > 0 else "rare"
+        return replace(account, text=f"Improbable {noun}s are too {often}: {figures}")
+    decoder = f"top-p sampling with p near {cut:g}"
+    if cut >= 1:
+        decoder = f"top-k sampling with k near {cut:,}" if cut > 1 else "greedy decoding"
+    text = f"The tail is cut off, as by {decoder}: {figures}"
+    log_p = labels.odds.log_p.where(labels.possible[:, None], 0.0)
+    within = fit_change(log_p, change.theta * beyond)
+    if within.deviance < _CLEAR or within.theta < -0.9:
+        return replace(account, text=text)
+    return replace(
+        account,
+        text=f"{text} Within the cut, a temperature of about {1 / (1 + within.theta):.2f} fits best.",
+        strength=change.deviance + within.deviance,
+        tilt=tilt_of(labels.pool, beyond, log_p),
+    )
 
 
 def reliability_view(labels: Labels) -> View:

@@ -13,9 +13,10 @@ from torch import Tensor
 from ..._check import Statistic
 from ..._picks import Picks
 from ..._pool import Pool, normal_scores
-from ..._tilts import fit_tilt
 from ...findings.account import Account
+from ...findings.changes import fit_change
 from ...findings.labels import account_of
+from ...findings.tilt import strength_of, tilt_of
 from ...findings.views import View, curve_view
 from ...findings.words import number, two_shares
 from .steps import Steps
@@ -25,6 +26,7 @@ _WINDOWS = (1, 4, 16)  # how many steps make up the recent past
 _EARLY = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9)  # shares of the steps, at which positions are split
 _POINTS = 12  # of a curve
 
+Means = tuple[float, float]  # the data's and the model's
 Feature = Callable[[int, slice], Tensor]  # a column and some rows, to (rows, slots, features)
 
 
@@ -121,9 +123,8 @@ class History:
             f"The model misses a lag of {index + 1}: the error{self._of(column)} has a correlation "
             f"of {number(observed)} with the error {_steps(index + 1)} before, where it expects 0."
         )
-        strength = fit_tilt(self._whole(self._lagged, column, index)).deviance
-        names = self._names(column)
-        return Account(text, self._lags_view(column), names, (), observed, 0.0, "lag", strength)
+        feature = self._whole(self._lagged, column, index)
+        return self._account(text, self._lags_view(column), column, (observed, 0.0), "lag", feature)
 
     # Repeated tokens
 
@@ -144,23 +145,25 @@ class History:
         return curve_view("lag", label, self.lags, *(100 * each / self.pool.n for each in curves))
 
     def explain_repetition(self) -> Account:
-        tilt = fit_tilt(self._repeats(0, slice(None))[..., 0])
-        data, model = two_shares(tilt.observed, tilt.expected)
-        fault = "too often" if tilt.theta > 0 else "too seldom, as under a repetition penalty"
+        repeats = self._repeats(0, slice(None))[..., 0]
+        change = fit_change(repeats)
+        data, model = two_shares(change.observed, change.expected)
+        fault = "too often" if change.theta > 0 else "too seldom, as under a repetition penalty"
         text = (
             f"Tokens repeat {fault}: {data} of them came earlier in their sequence, where the "
             f"model expects {model}."
         )
-        return account_of(tilt, text, self._copies_view(), "repetition")
+        return account_of(self.pool, repeats, change, text, self._copies_view(), "repetition")
 
     def _explain_copies(self, column: int, index: int) -> Account:
-        tilt = fit_tilt(self._whole(self._same_token, column, index))
-        data, model = two_shares(tilt.observed, tilt.expected)
+        copies = self._whole(self._same_token, column, index)
+        change = fit_change(copies)
+        data, model = two_shares(change.observed, change.expected)
         text = (
             f"The model misses a lag of {index + 1}: {data} of tokens repeat the one "
             f"{_steps(index + 1)} before, where it expects {model}."
         )
-        at_lag = account_of(tilt, text, self._copies_view(), "lag")
+        at_lag = account_of(self.pool, copies, change, text, self._copies_view(), "lag")
         return max(at_lag, self.explain_repetition(), key=lambda account: account.strength)
 
     # The spread after earlier errors
@@ -199,8 +202,8 @@ class History:
         label = f"{kinds[0]} in the last {window} (percentile)"
         place = torch.searchsorted(ordered, recent.contiguous()) * 100 / len(recent)
         view = self._curve(label, place, column, about_size=True)
-        strength = fit_tilt(self._whole(self._after_recent, column, index)).deviance
-        return Account(text, view, self._names(column), (), *high, "volatility", strength)
+        feature = self._whole(self._after_recent, column, index)
+        return self._account(text, view, column, high, "volatility", feature)
 
     # Positions
 
@@ -236,13 +239,19 @@ class History:
             f"{where}, the {self._measure(column, about_size)} is {_beside(*worse)}. At the other "
             f"positions it is {_beside(*better)}."
         )
-        # The strength of the worse side alone, so that it can outweigh a fault in all steps alike.
         inside = early if where == sides[0][0] else ~early
-        strength = fit_tilt((self.sizes if about_size else self.scores)[inside, :, column]).deviance
+        feature = (self.sizes if about_size else self.scores)[..., column] * inside[:, None]
         view = self._position_view(column, about_size)
-        return Account(text, view, self._names(column), (), *worse, "position", strength)
+        return self._account(text, view, column, worse, "position", feature)
 
     # What the findings share
+
+    def _account(
+        self, text: str, view: View, column: int, figures: Means, fault: str, feature: Tensor
+    ) -> Account:
+        names = () if self.of_tokens else (self.pool.names[column],)
+        tilt = tilt_of(self.pool, feature)
+        return Account(text, view, names, (), *figures, fault, strength_of(self.pool, tilt), tilt)
 
     def _whole(self, feature: Feature, column: int, index: int) -> Tensor:
         slices = self.pool.row_slices(len(self.lags))
@@ -259,7 +268,7 @@ class History:
             return "mean log loss in nats"
         return f"mean {'absolute ' if about_size else ''}error{self._of(column)}"
 
-    def _means(self, column: int, inside: Tensor, about_size: bool) -> tuple[float, float]:
+    def _means(self, column: int, inside: Tensor, about_size: bool) -> Means:
         values = self._values(column, about_size)[inside]
         return float(values[:, 0].mean()), float(values[:, 1:].mean())
 
@@ -274,9 +283,6 @@ class History:
         x, data, model, variance = (place.bincount(part) / counts for part in parts)
         measure = self._measure(column, about_size)
         return curve_view(label, measure, x, data, model, (variance / counts).sqrt())
-
-    def _names(self, column: int) -> tuple[str, ...]:
-        return () if self.of_tokens else (self.pool.names[column],)
 
     def _of(self, column: int) -> str:
         return f" in {self.pool.names[column]}" if self.pool.dim > 1 else ""

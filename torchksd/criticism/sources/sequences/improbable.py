@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..._check import Evidence
 from ..._pool import Pool
-from ..._tilts import fit_events
 from ...findings.account import Account
+from ...findings.changes import fit_events
+from ...findings.tilt import tilt_of
 from ...findings.views import bars_view, make_view
 from ...findings.words import listing, number, two_shares
 from .steps import Steps
@@ -30,13 +31,10 @@ def _explain(pool: Pool, steps: Steps, name: Callable[[int], str], excess: Tenso
     count = max(1, int((excess > math.log(20)).sum()))  # each is enough by itself
     rows = excess.argsort(descending=True, stable=True)[:count]
     row = int(rows[0])
-    column = int(
-        ((pool.x[row, 0] - steps.predicted[row, 0]) / steps.predicted[row, 1]).abs().argmax()
-    )
-    observed, (expected, spread) = (
-        float(pool.x[row, 0, column]),
-        steps.predicted[row, :, column].tolist(),
-    )
+    errors = pool.x - steps.predicted[:, :1]
+    column = int((errors[row, 0] / steps.predicted[row, 1]).abs().argmax())
+    observed = float(pool.x[row, 0, column])
+    expected, spread = steps.predicted[row, :, column].tolist()
     start = f"At {name_steps(steps, rows[:1])},"
     columns: tuple[str, ...] = ()
     impossible = int((excess == math.inf).sum())
@@ -62,13 +60,14 @@ def _explain(pool: Pool, steps: Steps, name: Callable[[int], str], excess: Tenso
         )
     if count > 1:
         text += f" Also far outside the model: {name_steps(steps, rows[1:])}."
-    errors = pool.x[..., column] - steps.predicted[:, :1, column]
+    errors = errors[..., column]
     label = f"{pool.names[column]} less the model's mean"
     view = make_view((label,), errors[:, 0], errors[:, 1:], marked=errors[rows, 0], marks="named")
-    strength = 2 * float(steps.log_e[rows].sum())
-    return Account(
-        text, view, columns, sequences_of(steps, rows), observed, expected, "junk", strength
-    )
+    # More than any other finding can gain from these steps alone.
+    strength = 12 + 2.5 * math.log(pool.slots) * count
+    tilt = tilt_of(pool, steps.log_p <= steps.log_p[rows, 0].max())
+    named = sequences_of(steps, rows)
+    return Account(text, view, columns, named, observed, expected, "junk", strength, tilt)
 
 
 def explain_density(pool: Pool, steps: Steps) -> Account:
@@ -77,16 +76,13 @@ def explain_density(pool: Pool, steps: Steps) -> Account:
     slices = pool.row_slices(pool.slots)
     above = torch.cat([(log_p[rows, None] > log_p[rows, :, None]).sum(2) for rows in slices])
     levels = torch.arange(1, pool.slots, device=above.device)
-    tilts = fit_events(pool, lambda rows: above[rows, :, None] >= levels, len(levels))
-    level, tilt = max(enumerate(tilts, 1), key=lambda each: each[1].deviance)
-    too_narrow = tilt.theta > 0
-    part = "thinnest"
+    changes = fit_events(pool, lambda rows: above[rows, :, None] >= levels, len(levels))
+    level, change = max(enumerate(changes, 1), key=lambda each: each[1].deviance)
+    too_narrow = change.theta > 0
+    part, figures = "thinnest", (change.observed, change.expected)
     if 2 * level < pool.slots:
-        part, tilt = (
-            "densest",
-            tilt._replace(observed=1 - tilt.observed, expected=1 - tilt.expected),
-        )
-    data, model = two_shares(tilt.observed, tilt.expected)
+        part, figures = "densest", (1 - change.observed, 1 - change.expected)
+    data, model = two_shares(*figures)
     text = f"{data} of steps lie in the {part} part of their law, where the model puts {model}. "
     worst = (log_p[:, 0] - log_p[:, 1:].mean(1)).argsort()[: _NAMED if too_narrow else 0]
     if too_narrow:
@@ -103,7 +99,8 @@ def explain_density(pool: Pool, steps: Steps) -> Account:
     )
     # Any fault upsets the density, so the checks that name a cause come first.
     rows = sequences_of(steps, worst)
-    return Account(text, view, (), rows, tilt.observed, tilt.expected, "density")
+    tilt = tilt_of(pool, above >= level)
+    return Account(text, view, (), rows, *figures, "density", 0.15 * change.deviance, tilt)
 
 
 def sequences_of(steps: Steps, rows: Tensor) -> tuple[int, ...]:

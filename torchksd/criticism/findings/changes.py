@@ -1,7 +1,6 @@
-"""How well one simple change of the model would explain the data, on one scale for all changes.
+"""Fitting one simple change of the model, which multiplies each probability by exp(θ·feature).
 
-The change multiplies a point's probability by exp(θ·feature). Its likelihood is the chance of
-picking each datum from among its row's points, which needs no normalizing constant.
+The likelihood is that of `tilt.py`. Here there is one feature at a time, and its θ is kept.
 """
 
 import math
@@ -12,21 +11,21 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from ._pool import Pool
+from .._pool import Pool
 
 Events = Callable[[slice], Tensor]  # some rows, to booleans of shape (rows, slots, events)
 
 _STRONGEST = 12.0  # the largest |θ|
 
 
-class Tilt(NamedTuple):
+class Change(NamedTuple):
     theta: float
     deviance: float  # twice the log likelihood gained
     observed: float  # the feature's mean in the data
     expected: float  # and in the companions
 
 
-def fit_tilt(feature: Tensor, offset: Tensor | float = 0.0) -> Tilt:
+def fit_change(feature: Tensor, offset: Tensor | float = 0.0) -> Change:
     """Of an (n, slots) feature. The offset is θ·feature of a change that was made already."""
     feature = feature.double()
 
@@ -35,11 +34,11 @@ def fit_tilt(feature: Tensor, offset: Tensor | float = 0.0) -> Tilt:
 
     best = minimize_scalar(loss, bounds=(-_STRONGEST, _STRONGEST), method="bounded")
     means = float(feature[:, 0].mean()), float(feature[:, 1:].mean())
-    return Tilt(float(best.x), loss(0.0) - best.fun, *means)
+    return Change(float(best.x), loss(0.0) - best.fun, *means)
 
 
-def fit_events(pool: Pool, events: Events, width: int) -> list[Tilt]:
-    """`fit_tilt` for many indicators. Only the number of a row's points in each matters."""
+def fit_events(pool: Pool, events: Events, width: int) -> list[Change]:
+    """`fit_change` for many indicators. Only the number of a row's points in each matters."""
     rows_with = pool.x.new_zeros(pool.slots + 1, width)  # by that number, and by event
     observed = pool.x.new_zeros(width)
     for rows in pool.row_slices(width):
@@ -54,4 +53,4 @@ def fit_events(pool: Pool, events: Events, width: int) -> list[Tilt]:
     gain, best = gains.max(0)
     expected = ((pool.slots * shares @ rows_with).round() - observed) / (pool.slots - 1)
     figures = torch.stack([thetas[best], 2 * gain, observed / pool.n, expected / pool.n], 1)
-    return [Tilt(*each) for each in figures.tolist()]
+    return [Change(*each) for each in figures.tolist()]
