@@ -116,15 +116,21 @@ def test_a_shifted_intercept_is_not_called_a_temperature(seed):
 def test_a_raised_logit_is_named_and_not_called_a_temperature():
     logits, labels = labelled()
     raised = logits + (torch.arange(10) == 3)
-    report = criticize(Categorical(logits=raised), labels, rng=0)
+    report = criticize(LogDensity(lambda c: Categorical(logits=c)), labels, context=raised, rng=0)
     assert report.findings[0].check == "values" and "temperature" not in str(report)
     assert report.findings[0].observed == pytest.approx(float((labels == 3).double().mean()))
 
 
-def test_stored_probabilities_of_a_thousand_classes_are_read_in_one_pass():
+def test_a_thousand_classes_do_not_take_a_pass_each():
     logits, labels = labelled(500, 1000)
-    first = criticize(Categorical(logits=logits / 0.7), labels, rng=0).findings[0]
-    assert "over-confident" in first.text
+    sizes = []
+
+    def classifier(c):
+        sizes.append(len(c))
+        return Categorical(logits=logits[c.flatten()] / 0.7)
+
+    report = criticize(LogDensity(classifier), labels, context=torch.arange(500), rng=0)
+    assert "over-confident" in report.findings[0].text and sum(sizes) < 100 * 500
 
 
 def test_wrong_labels_under_a_sure_model_are_junk_and_are_named():

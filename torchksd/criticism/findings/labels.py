@@ -211,9 +211,10 @@ def _explain_tail(labels: Labels, index: int, change: Change) -> Account:
     within = fit_change(log_p, change.theta * beyond)
     if within.deviance < _CLEAR or within.theta < -0.9:
         return replace(account, text=text)
+    temperature = 1 / (1 + within.theta)
     return replace(
         account,
-        text=f"{text} Within the cut, a temperature of about {1 / (1 + within.theta):.2f} fits best.",
+        text=f"{text} Within the cut, a temperature of about {temperature:.2f} fits best.",
         strength=change.deviance + within.deviance,
         tilt=tilt_of(labels.pool, beyond, log_p),
     )

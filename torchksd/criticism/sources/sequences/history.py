@@ -76,13 +76,12 @@ class History:
         return [self._position_view(0, about_size=False), by_lag]
 
     def summary(self) -> Tensor:
-        """(n, c): the position, and the first columns' last few errors and their sizes."""
-        slices = self.pool.row_slices(len(self.lags))
-        parts = [self.steps.position[:, None], self._recent[:, :2].flatten(1)]
-        for scores in self._centred.T[:2]:
-            parts.append(
-                torch.cat([self._earlier(scores, rows, 0.0)[:, :4].clone() for rows in slices])
-            )
+        """(n, c): the position; for numbers, also the first column's last errors and their size."""
+        parts = [self.steps.position[:, None]]
+        if not self.of_tokens:
+            scores, slices = self._centred[:, 0], self.pool.row_slices(len(self.lags))
+            last = [self._earlier(scores, rows, 0.0)[:, :3].clone() for rows in slices]
+            parts += [torch.cat(last), self._recent[:, 0, 1:2]]
         return torch.cat([part.double() for part in parts], 1)
 
     def _earlier(self, values: Tensor, rows: slice, absent: float) -> Tensor:
