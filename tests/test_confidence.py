@@ -12,8 +12,8 @@ from torch.distributions import Bernoulli, Binomial, Categorical, OneHotCategori
 
 from torchksd import criticize
 from torchksd.criticism._odds import TEMPERATURES, odds_of
-from torchksd.criticism.findings.changes import fit_change
 from torchksd.criticism.findings.labels import fit_temperature
+from torchksd.criticism.findings.tilt import fit_change
 from torchksd.families import LogDensity
 
 
@@ -72,8 +72,8 @@ def test_a_change_recovers_a_shift_of_a_normal():
     points = torch.randn(5000, 21)
     points[:, 0] += 0.5
     change = fit_change(points)
-    assert change.theta == pytest.approx(0.5, abs=0.05)
-    assert change.deviance == pytest.approx(5000 * 0.5**2 * 20 / 21, rel=0.15)
+    assert change.beta == pytest.approx(0.5, abs=0.05)
+    assert change.gain == pytest.approx(5000 * 0.5**2 * 20 / 21, rel=0.15)
 
 
 @pytest.mark.parametrize("kind", ["codes", "one-hot", "density"])

@@ -254,7 +254,9 @@ def test_missing_steps_are_refused_or_omitted():
 def test_rounded_steps_pass_with_their_resolution():
     law = D.Normal(torch.randn(10, 100), 0.4)
     x = law.sample().round()
-    assert check(law, x).reject and not check(law, x, resolution=1).reject
+    assert not check(law, x, resolution=1).reject
+    with pytest.warns(ReliabilityWarning, match="resolution="):
+        assert check(law, x).reject
 
 
 def test_the_context_reaches_the_model_and_the_checks():

@@ -16,11 +16,12 @@ from ..sources.model.subject import Subject
 
 _NO_LABELS = DoesNotApply("a row is not one label with known probabilities")
 _LOWEST_LOG_P = -20.0  # one wild row must not drown the rest
+_FEW = 100
 _MOST_PASSES = 2**23  # rows × labels, for a model that is asked about each label in turn
 
 
 def check_confidence(pool: Pool, picks: Picks, subject: Subject) -> list[Statistic]:
-    values = subject.labels()
+    values = _labels_of(subject)
     if values is None or not subject.has_density or pool.x.isnan().any():
         raise _NO_LABELS
     parts = []
@@ -46,6 +47,19 @@ def statistics(labels: Labels, picks: Picks, rivals: Sequence[Explain] = ()) -> 
         Statistic(score.square(), 1.0, explain),
         Statistic(tails.square().amax(1), 0.5, explain),
     ]
+
+
+def _labels_of(subject: Subject) -> Tensor | None:
+    """(K, d). A bare density on a few whole numbers does not say if they are labels, so may be."""
+    values, lattice = subject.labels(), subject.model.domain.discrete
+    if values is not None or lattice is None or subject.x.shape[1] > 1:
+        return values
+    lower, upper = float(lattice.lower), float(lattice.upper)
+    if lattice.is_whole and upper - lower < _FEW and subject.distribution(slice(0, 1)) is None:
+        return torch.arange(lower, upper + 1, dtype=subject.x.dtype, device=subject.x.device)[
+            :, None
+        ]
+    return None
 
 
 def _log_probabilities(subject: Subject, values: Tensor, rows: Tensor) -> Tensor:

@@ -14,8 +14,7 @@ from .._check import Explain
 from .._odds import IMPOSSIBLE, TEMPERATURES, Odds
 from .._pool import Pool
 from .account import Account
-from .changes import Change, fit_change, fit_events
-from .tilt import tilt_of
+from .tilt import Change, fit_change, fit_events, tilt_of
 from .views import View, bars_view, curve_view
 from .words import name_rows, number, two_shares
 
@@ -27,7 +26,7 @@ _TOP_K = (
 )
 _MOST_COMMON = 256
 _NEARLY_NONE = 0.2  # of what the model expects beyond a cut
-_CLEAR = 4.0**2  # a deviance this large tells of a second fault
+_CLEAR = 4.0**2  # a gain this large tells of a second fault
 _BINS = 10  # of a reliability diagram
 
 
@@ -77,7 +76,7 @@ def explain_confidence(labels: Labels, rivals: Sequence[Explain] = ()) -> Accoun
     candidates = [
         # One label's share is for the `values` check to tell first.
         (1.01 * single.strength, lambda: replace(single, strength=single.strength / 2)),
-        (warmth.deviance, lambda: _explain_temperature(labels, warmth, cut, change)),
+        (warmth.gain, lambda: _explain_temperature(labels, warmth, cut, change)),
         (_merit(labels.cuts[cut], change), lambda: _explain_tail(labels, cut, change)),
     ]
     merit, explain = max(candidates, key=lambda candidate: candidate[0])
@@ -91,7 +90,7 @@ def explain_label(labels: Labels) -> Account:
     changes = fit_events(labels.pool, labels.is_common, len(labels.common))
     # With two labels, one is too frequent just as the other is too rare.
     order = sorted(
-        range(len(changes)), key=lambda i: (-round(changes[i].deviance, 6), -changes[i].theta)
+        range(len(changes)), key=lambda i: (-round(changes[i].gain, 6), -changes[i].beta)
     )
     names = [labels.name(int(labels.common[index])) for index in order[:_BINS]]
     shown = [changes[index] for index in order[:_BINS]]
@@ -112,7 +111,7 @@ def account_of(
 ) -> Account:
     """For a finding that compares the means of an (n, slots) feature."""
     figures = change.observed, change.expected
-    return Account(text, view, (), (), *figures, fault, change.deviance, tilt_of(pool, feature))
+    return Account(text, view, (), (), *figures, fault, change.gain, tilt_of(pool, feature))
 
 
 def fit_temperature(odds: Odds, rows: Tensor) -> tuple[float, float]:
@@ -131,7 +130,7 @@ def _explain_temperature(labels: Labels, warmth: Change, cut: int, tail: Change)
     temperature, error = fit_temperature(labels.odds, labels.possible)
     if _is_cut(tail):  # a cut may show even beside the temperature
         both = _explain_tail(labels, cut, tail)
-        if both.strength > warmth.deviance + _CLEAR:
+        if both.strength > warmth.gain + _CLEAR:
             return both
     too_sure = temperature > 1
     figures, observed, expected = _figures(labels, too_sure)
@@ -147,7 +146,7 @@ def _explain_temperature(labels: Labels, warmth: Change, cut: int, tail: Change)
         text += "The temperature that fits best is near 0, as with greedy decoding."
     view = reliability_view(labels) if labels.noun == "label" else ranks_view(labels)
     tilt = tilt_of(labels.pool, labels.odds.log_p.where(labels.possible[:, None], 0.0))
-    return Account(text, view, (), (), observed, expected, "temperature", warmth.deviance, tilt)
+    return Account(text, view, (), (), observed, expected, "temperature", warmth.gain, tilt)
 
 
 def _figures(labels: Labels, too_sure: bool) -> tuple[str, float, float]:
@@ -173,7 +172,7 @@ def _best_cut(labels: Labels) -> tuple[int, Change]:
 
 def _merit(cut: float, change: Change) -> float:
     """The best of many cuts gains a little by chance, and one that names no cause counts half."""
-    return change.deviance / (1 if _is_cut(change) or _is_junk(cut, change) else 2) - 4
+    return change.gain / (1 if _is_cut(change) or _is_junk(cut, change) else 2) - 4
 
 
 def _is_cut(change: Change) -> bool:
@@ -201,21 +200,21 @@ def _explain_tail(labels: Labels, index: int, change: Change) -> Account:
         text = f"Some {noun}s are junk to the model: {figures} The worst: {places}."
         return replace(account, text=text, rows=rows, fault="junk")
     if not _is_cut(change):
-        often = "common" if change.theta > 0 else "rare"
+        often = "common" if change.beta > 0 else "rare"
         return replace(account, text=f"Improbable {noun}s are too {often}: {figures}")
     decoder = f"top-p sampling with p near {cut:g}"
     if cut >= 1:
         decoder = f"top-k sampling with k near {cut:,}" if cut > 1 else "greedy decoding"
     text = f"The tail is cut off, as by {decoder}: {figures}"
     log_p = labels.odds.log_p.where(labels.possible[:, None], 0.0)
-    within = fit_change(log_p, change.theta * beyond)
-    if within.deviance < _CLEAR or within.theta < -0.9:
+    within = fit_change(log_p, change.beta * beyond)
+    if within.gain < _CLEAR or within.beta < -0.9:
         return replace(account, text=text)
-    temperature = 1 / (1 + within.theta)
+    temperature = 1 / (1 + within.beta)
     return replace(
         account,
         text=f"{text} Within the cut, a temperature of about {temperature:.2f} fits best.",
-        strength=change.deviance + within.deviance,
+        strength=change.gain + within.gain,
         tilt=tilt_of(labels.pool, beyond, log_p),
     )
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ..._check import Statistic
 from ..._picks import Picks
-from ..._pool import Pool, normal_scores
+from ..._pool import Pool
+from ..._scores import normal_scores
 from ...findings.account import Account
-from ...findings.changes import fit_change
 from ...findings.labels import account_of
-from ...findings.tilt import strength_of, tilt_of
+from ...findings.tilt import fit_change, strength_of, tilt_of
 from ...findings.views import View, curve_view
 from ...findings.words import number, two_shares
 from .steps import Steps
@@ -147,7 +147,7 @@ class History:
         repeats = self._repeats(0, slice(None))[..., 0]
         change = fit_change(repeats)
         data, model = two_shares(change.observed, change.expected)
-        fault = "too often" if change.theta > 0 else "too seldom, as under a repetition penalty"
+        fault = "too often" if change.beta > 0 else "too seldom, as under a repetition penalty"
         text = (
             f"Tokens repeat {fault}: {data} of them came earlier in their sequence, where the "
             f"model expects {model}."

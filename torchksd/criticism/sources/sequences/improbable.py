@@ -10,8 +10,7 @@ from torch import Tensor
 from ..._check import Evidence
 from ..._pool import Pool
 from ...findings.account import Account
-from ...findings.changes import fit_events
-from ...findings.tilt import tilt_of
+from ...findings.tilt import fit_events, tilt_of
 from ...findings.views import bars_view, make_view
 from ...findings.words import listing, number, two_shares
 from .steps import Steps
@@ -77,8 +76,8 @@ def explain_density(pool: Pool, steps: Steps) -> Account:
     above = torch.cat([(log_p[rows, None] > log_p[rows, :, None]).sum(2) for rows in slices])
     levels = torch.arange(1, pool.slots, device=above.device)
     changes = fit_events(pool, lambda rows: above[rows, :, None] >= levels, len(levels))
-    level, change = max(enumerate(changes, 1), key=lambda each: each[1].deviance)
-    too_narrow = change.theta > 0
+    level, change = max(enumerate(changes, 1), key=lambda each: each[1].gain)
+    too_narrow = change.beta > 0
     part, figures = "thinnest", (change.observed, change.expected)
     if 2 * level < pool.slots:
         part, figures = "densest", (1 - change.observed, 1 - change.expected)
@@ -100,7 +99,7 @@ def explain_density(pool: Pool, steps: Steps) -> Account:
     # Any fault upsets the density, so the checks that name a cause come first.
     rows = sequences_of(steps, worst)
     tilt = tilt_of(pool, above >= level)
-    return Account(text, view, (), rows, *figures, "density", 0.15 * change.deviance, tilt)
+    return Account(text, view, (), rows, *figures, "density", 0.15 * change.gain, tilt)
 
 
 def sequences_of(steps: Steps, rows: Tensor) -> tuple[int, ...]:
