@@ -242,7 +242,7 @@ SMALL_RUNS = {
     **{("Gaussian, d = 3", n): 2000 for n in (40, 100)},
     ("Gamma", 20): 1000,
     ("regression", 20): 850,
-    ("two clusters", 40): 400,
+    ("two clusters", 40): 200,
     ("quartic Energy", 40): 400,
 }
 

@@ -14,6 +14,7 @@ from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize
 from torchksd._advice import autocorrelations, dependent_rows
+from torchksd.estimators import MinimumKSD
 from torchksd.families import Energy, Ensemble, Gaussian, LogDensity, Sampler, Score
 from torchksd.integrations import KSDMetric
 
@@ -108,6 +109,7 @@ def test_a_small_sample_is_resampled_if_that_is_asked_for_or_it_cannot_be_simula
     assert stated(x).bootstrap == "recentered"
     same_result(default(x, indices=indices), stated(x, indices=indices))
     assert default(normal(200, 1)).bootstrap == "recentered"
+    assert CompositeKSDTest(Gaussian(1), MinimumKSD(), **FEW)(x).bootstrap == "recentered"
     energy = CompositeKSDTest(Energy(Quartic()), **FEW)
     assert energy(draw_from_energy(Quartic(-1.0, 0.0), 60)).bootstrap == "recentered"
 
@@ -269,3 +271,9 @@ def test_the_metric_gives_nan_only_for_a_batch_that_is_too_small():
         assert metric(normal(5, 2, seed=1))["pvalue"].isfinite()
     with pytest.raises(ValueError, match="constant"):
         metric(normal(50, 2) * torch.tensor([1, 0]))
+
+
+def test_the_ksd_test_takes_a_distribution_with_one_member_a_row():
+    means = 3 * normal(300)
+    test, x = KSDTest(D.Normal(means, 1.0), **FEW), means + normal(300, seed=1)
+    assert test(x, rng=0).pvalue > 0.01 and test(x + 0.5, rng=0).reject

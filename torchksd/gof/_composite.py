@@ -4,7 +4,7 @@ from typing import Any
 
 from .._base import DEFAULT_MAX_MEMORY, one_of
 from ..bootstrap import SCHEMES
-from ..estimators import Estimator, as_estimator, can_refit
+from ..estimators import Estimator, MaximumLikelihood, ScoreMatching, as_estimator, can_refit
 from ..families import as_family
 from ._cost import DEFAULT_MAX_EXACT_ROWS
 from ._kernels import KernelChoice, whitens
@@ -27,7 +27,8 @@ class CompositeKSDTest(SteinTest):
             drowns the others; for a `Gaussian` whose covariance is fitted, they whiten.
         bootstrap: "recentered", "projected", "influence", "parametric", "taylor", "published",
             "naive" or "wild". None is "recentered"; or "projected" with `Prefitted()`; or
-            "parametric" for fewer than 100 rows of a normalised family that can be sampled.
+            "parametric" for fewer than 100 rows of a normalised family that can be sampled, and
+            is fitted by `MaximumLikelihood` or `ScoreMatching`.
         statistic: "u" or "v". "projected" always uses "v".
         n_resamples: B, the number of replicates.
         alpha: the level of `reject`.
@@ -85,10 +86,13 @@ class CompositeKSDTest(SteinTest):
             )
 
     def _own_options(self) -> dict[str, Any]:
+        may_choose = self._bootstrap_is_default and self.bootstrap == "recentered"
+        # Any other estimator would have to refit the simulated samples one by one.
+        refits_cheaply = type(self.estimator) in (MaximumLikelihood, ScoreMatching)
         return {
             "estimator": self.estimator,
             "bootstrap": self.bootstrap,
-            "may_simulate": self._bootstrap_is_default and self.bootstrap == "recentered",
+            "may_simulate": may_choose and refits_cheaply,
         }
 
 

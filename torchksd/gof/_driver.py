@@ -9,6 +9,7 @@ from .._advice import SMALL_SAMPLE
 from .._base import ONE_PROCESS, Processes, Rng, Workspace, draw_seed
 from .._data import Sample, join_samples
 from ..estimators import Fit, can_refit
+from ..families import by_row
 from ..kernels import Kernel
 from ._checks import is_continuous, require_rows, require_spread
 from ._cost import require_tractable
@@ -36,6 +37,8 @@ def run_test(
 ) -> ReportedRun:
     with processes.failing_together():
         sample, seed = read_step(plan, x, context, rng, processes)
+        family, sample = by_row(plan.family, sample)
+        plan = replace(plan, family=family)
         workspace = plan.workspace(sample, quiet=processes.rank > 0)
         require_affordable(plan, sample)
         fit = fit_sample(plan, sample, workspace, seed, processes=processes)

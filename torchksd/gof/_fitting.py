@@ -76,7 +76,7 @@ def fixed_fit(model: Model, processes: Processes = ONE_PROCESS) -> Fit:
 
 
 def _is_on_grid(model: Model) -> bool:
-    return model.sample.grid is not None and model.discrete is None
+    return model.sample.grid is not None and model.domain.discrete is None
 
 
 def _fit(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
