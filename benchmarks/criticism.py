@@ -20,6 +20,7 @@ import torch
 import torch.distributions as D
 import zuko
 from common import FIGURES, normal, options, print_table, rate, seconds, simulate
+from faults import classifier, labelled_rows, shop
 from models import Quartic, draw_from_energy
 from power import DATA, DIMS, N
 from scipy import stats
@@ -27,7 +28,7 @@ from scipy import stats
 from torchksd import CompositeKSDTest, ReliabilityWarning, criticize
 from torchksd.criticism import monitor
 from torchksd.datasets import load_faithful
-from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture
+from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture, Sampler
 
 LEVEL_RUNS = 1000
 POWER_RUNS = 200
@@ -101,6 +102,12 @@ TRUE_MODELS = {
     "spline flow": lambda n: (_trained("moons"), _trained("moons")().sample((n,)), {}),
     "conditional flow": _conditional_flow,
     "Ising": _ising,
+    "10-class classifier": lambda n: (classifier(), *labelled_rows(n)),
+    "mixed table with holes": lambda n: (
+        Sampler(lambda k: shop(k)),
+        shop(n),
+        {"nan_policy": "keep"},
+    ),
 }
 
 

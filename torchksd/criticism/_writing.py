@@ -1,5 +1,6 @@
 """From a verdict to its findings, with the likely cause first."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,8 @@ from .findings.levels import misspelt_labels
 from .findings.tilt import is_explained_by
 from .findings.views import View, make_view
 from .findings.wide import misfit_map, pixel_grid
+
+_SLIGHT = 1.0  # a strength
 
 
 class Written(NamedTuple):
@@ -35,12 +38,26 @@ def write_findings(source: Source, pool: Pool | None, verdict: Verdict) -> Writt
     accounts = {name: verdict.evidence[name].explain() for name in failed}
     cause = max(failed, key=lambda name: accounts[name].strength)
     failed.sort(key=lambda name: (name != cause, verdict.pvalues[name], -accounts[name].strength))
-    told = [accounts[name] for name in failed]
+    told = [_unless_chance(accounts[name], accounts[cause]) for name in failed]
     findings = tuple(
         Finding(name, verdict.pvalues[name], a.columns, a.rows, a.text, a.observed, a.expected)
         for name, a in zip(failed, told, strict=True)
     )
     return Written(findings, tuple(account.view for account in told), _leaders(told))
+
+
+def _unless_chance(account: Account, cause: Account) -> Account:
+    """One fault sets off other checks, whose own search then finds only what chance gives."""
+    if (
+        account.fault not in ("joint", "context")
+        or account is cause
+        or account.strength > min(_SLIGHT, cause.strength / 4)
+    ):
+        return account
+    text = (
+        f"Nothing stands out but the first finding, which can set off this check too. {cause.text}"
+    )
+    return replace(cause, text=text, strength=account.strength)
 
 
 def _leaders(accounts: list[Account]) -> tuple[int, ...]:
@@ -55,7 +72,7 @@ def _leaders(accounts: list[Account]) -> tuple[int, ...]:
 def _follows(account: Account, cause: Account) -> bool:
     same_column = account.columns[:1] == cause.columns[:1]
     is_slight = account.strength < cause.strength / 4
-    if is_slight and (account.strength < 3 or not (account.columns or account.rows)):
+    if is_slight and (account.strength < _SLIGHT or not (account.columns or account.rows)):
         return True  # it points at nothing of its own
     ours, theirs = account.tilt, cause.tilt
     if ours is not None and theirs is not None and ours.shape[:2] == theirs.shape[:2]:

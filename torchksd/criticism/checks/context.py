@@ -38,7 +38,7 @@ def check_context(pool: Pool, picks: Picks) -> list[Statistic]:
         statistics += squares.with_functions(context_functions(pool), (0.4, 0.3))
         levels = Indicators([each for each in pool.context_factors if not each.is_binary])
         if len(levels):
-            statistics += squares.with_functions(levels(slice(None))[:, 0], (0.5, 0.3))
+            statistics += squares.with_functions(levels(slice(None))[:, 0], (1.0, 0.5))
     return statistics
 
 

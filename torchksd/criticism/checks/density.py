@@ -72,7 +72,8 @@ def _explain(pool: Pool) -> Account:
     scores = pool.density_scores
     tilt = tilt_of(pool, contrast.points < limit, scores)
     # Nearly any fault moves the density, so it leads only where the rest say little.
-    strength = (0.5 if are_junk else 0.15) * strength_of(pool, tilt, len(_SHARES))
+    full = max(0.0, strength_of(pool, tilt, len(_SHARES)))
+    strength = full / 2 if are_junk else math.sqrt(full)
     return Account(
         text, view_rows(pool, named, (interval,)), (), rows, *shares, "density", strength, tilt
     )

@@ -10,7 +10,7 @@ from .account import Account
 from .levels import describe_levels, levels_view
 from .moments import compare_means, compare_spreads
 from .regions import Contrast, Region, column, column_view, raw_column, worst_interval
-from .shapes import describe_shape
+from .shapes import describe_shape, has_modes
 from .tilt import strength_of, tilt_of
 from .views import View
 
@@ -34,8 +34,7 @@ def describe_bump(pool: Pool, index: int) -> Account:
         return replace(plain, strength=plain.strength - 1)
     region = worst_interval(contrast, count=50, widest=0.25)
     if all(map(math.isfinite, region.intervals[0])):
-        kind = "a bump" if region.data_share > region.model_share else "a dip"
-        start = f"{contrast.label} has {kind} that the model lacks"
+        start = f"{contrast.label} has {_bump_or_dip(region)} that the model lacks"
     else:
         start = f"{contrast.label} differs from the model in a tail"
     account = _of_region(pool, index, contrast, region, start)
@@ -67,7 +66,8 @@ def _describe(pool: Pool, index: int) -> Account:
     region = worst_interval(contrast)
     shape = _of_region(pool, index, contrast, region, contrast.label)
     assert shape.tilt is not None
-    best = max(shift, stretch, plain, strength_of(pool, smooth), shape.strength)
+    wavy = strength_of(pool, smooth)
+    best = max(shift, stretch, plain, wavy, shape.strength)
     tilt = torch.cat([smooth, shape.tilt], -1)
     if level is not None and level.tilt is not None:
         # A fit moves the rest of the model to make up for a heap, which hides part of the heap.
@@ -83,7 +83,15 @@ def _describe(pool: Pool, index: int) -> Account:
             view = column_view(pool, index, raw=pool.is_discrete(index))
             text = f"{raw.label} {compared.text}."
             return Account(text, view, (raw.label,), (), *compared[1:], "shape", best, tilt)
-    return replace(shape, text=shape.text + describe_shape(contrast), strength=best, tilt=tilt)
+    remark = describe_shape(contrast)
+    is_local = _PLAINER * shape.strength > max(plain, wavy)
+    if is_local and all(map(math.isfinite, region.intervals[0])) and not has_modes(contrast):
+        remark = f" The data have {_bump_or_dip(region)} there that the model lacks."
+    return replace(shape, text=shape.text + remark, strength=best, tilt=tilt)
+
+
+def _bump_or_dip(region: Region) -> str:
+    return "a bump" if region.data_share > region.model_share else "a dip"
 
 
 def _of_region(pool: Pool, index: int, contrast: Contrast, region: Region, start: str) -> Account:

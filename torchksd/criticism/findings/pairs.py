@@ -71,6 +71,12 @@ def describe_given_level(pool: Pool, given: Level, other: Level | int) -> Accoun
         options = [tilt_of(pool, inside, values, inside * values)]
     strengths = [joint_strength(pool, tilt, 20) for tilt in options]
     about_spread = strengths[-1] > strengths[0]
+    state = None if isinstance(other, int) else other[0].name_of(other[1])  # whose share is given
+    raw = raw_column(pool, index)
+    if state is None and raw.is_date and not about_spread:
+        middle = float(quantiles(raw.draws, [0.5]).floor().nan_to_num())
+        values = torch.where(values.isnan(), math.nan, (values >= middle).double())
+        state = f"{raw.rounded(middle)} or later"
 
     def figures(points: Tensor) -> list[float]:
         parts = values[:, 0][points[:, 0]], values[:, 1:][points[:, 1:]]
@@ -84,22 +90,17 @@ def describe_given_level(pool: Pool, given: Level, other: Level | int) -> Accoun
     name = pool.names[index]
     count = int(inside[:, 0].sum())
     where = f"Where {factor.column.name} is {factor.name_of(level)} ({count:,} {pool.unit})"
-    if not isinstance(other, int):
-        figure = f"% of {pool.unit} with {name} {other[0].name_of(other[1])}"
+    if state is not None:
+        figure = f"% of {pool.unit} with {name} {state}"
         data, model = two_shares(observed, expected)
-        text = (
-            f"{where}, {name} is {other[0].name_of(other[1])} in {data} of them; the model has "
-            f"{model}."
-        )
+        text = f"{where}, {name} is {state} in {data} of them; the model has {model}."
     else:
         figure = f"{'standard deviation' if about_spread else 'mean'} of {name}"
-        raw = raw_column(pool, index)
-        shown = number if about_spread else raw.rounded
-        data, model = (shown(value, abs(observed - expected)) for value in (observed, expected))
+        data, model = (number(value, abs(observed - expected)) for value in (observed, expected))
         text = f"{where}, the {figure} is {data}; the model's is {model}."
     levels = sorted({level, *range(min(12, len(factor.values)))})
     heights = torch.tensor([figures(factor.codes == each) for each in levels], device="cpu")
-    heights = heights.nan_to_num(0.0) * (1 if isinstance(other, int) else 100)
+    heights = heights.nan_to_num(0.0) * (1 if state is None else 100)
     ticks = [factor.name_of(each) for each in levels]
     view = bars_view(factor.column.name, ticks, *heights.T, [levels.index(level)], ylabel=figure)
     # A level that one side lacks has no figure to compare.

@@ -25,6 +25,9 @@ def describe_shape(contrast: Contrast) -> str:
     basis, triangle = torch.linalg.qr(torch.linalg.vander((model - model.mean()) / width, N=4))
     parts = (data - model) @ basis * triangle.diagonal().sign()
     shift, stretch, skew, tails = (parts.square() / (data - model).square().sum()).tolist()
+    is_narrower = stretch > shift and float(data.std()) < width
+    if is_narrower and stretch > 0.4 and contrast.values.std() > 0.95 * contrast.draws.std():
+        return " The data have heavier tails than the model, and a narrower middle."
     if shift + stretch > _EXPLAINED:
         changes = []
         if shift > 0.2:
@@ -46,6 +49,12 @@ def describe_shape(contrast: Contrast) -> str:
     if parts[3] > 0:
         return " The data have heavier tails than the model."
     return " The data are flatter than the model, or have more peaks."
+
+
+def has_modes(contrast: Contrast) -> bool:
+    """Whether the model has several, well apart."""
+    levels = [step / 50 for step in range(1, 50)]
+    return not contrast.tied and _valley(quantiles(contrast.draws, levels)) is not None
 
 
 def _valley(model: Tensor) -> float | None:

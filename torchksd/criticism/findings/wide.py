@@ -108,6 +108,7 @@ def describe_areas(pool: Pool) -> Account:
 def describe_neighbours(pool: Pool, grid: Tensor, named: tuple[str, ...]) -> Account:
     """How alike neighbouring pixels are, which blur and noise change."""
     u = pool.u[tilted_rows(pool)][..., grid]
+    u = u - u.mean(0)  # in each slot, so that a wrong mean does not pass for a correlation
     across = (u[..., 1:] * u[..., :-1]).mean((2, 3, 4))
     down = (u[..., 1:, :] * u[..., :-1, :]).mean((2, 3, 4))
     squares = u.square().mean((2, 3, 4))
