@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchksd import ReliabilityWarning, criticize
 from torchksd._data import stated_grid
-from torchksd.families import LogDensity
+from torchksd.families import LogDensity, Sampler
 
 NAMES = ["x0", "x1", "x2"]  # those that a tensor's columns get, so that the texts agree too
 
@@ -72,6 +72,29 @@ def test_every_container_gives_the_same_report(seed, n, batch_size):
     assert any(outlier in finding.rows for finding in expected.findings)
     for name, container in CONTAINERS.items():
         assert facts(run(container(x, batch_size))) == facts(expected), name
+
+
+def test_every_table_with_labels_dates_and_holes_gives_the_same_report():
+    def table(n, shares, rng):
+        return pd.DataFrame(
+            {
+                "city": rng.choice(np.array(["Bern", "Oslo", None]), n, p=shares),
+                "paid": rng.random(n) < 0.4,
+                "day": np.datetime64("2024-01-01") + rng.choice(300, n),
+                "price": np.where(rng.random(n) < 0.1, np.nan, rng.standard_normal(n)),
+            }
+        )
+
+    def run(data):
+        model = Sampler(lambda n: table(n, [0.45, 0.45, 0.1], np.random).iloc[:, ::-1])
+        return criticize(model, data, nan_policy="keep", n_resamples=199, rng=0)
+
+    data = table(150, [0.8, 0.1, 0.1], np.random.default_rng(0))
+    expected, rows = run(data), data.to_dict("records")
+    assert "city" in expected.findings[0].columns
+    loader = DataLoader(rows, 32, shuffle=True)
+    for form in (pl.from_pandas(data), pa.table(data), data.to_dict("list"), rows, loader):
+        assert facts(run(form)) == facts(expected), type(form)
 
 
 @pytest.mark.parametrize("dtype", ["int64", "int16", "uint8", "Int32", "Sparse[int]"])
