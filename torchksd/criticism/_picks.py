@@ -11,7 +11,7 @@ independent. A replicate gives each total a random sign, which is right for many
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 from .._base import scaled_eigen, split
 from ._pool import Features, Pool
@@ -37,8 +37,11 @@ class Picks:
         self._signs: Tensor | None = None
         if groups is not None:
             self._signs = 1 - 2 * pool.integers("signs", 2, 1 + n_resamples, self._n_blocks).float()
-            self._signs[0] = 1
-            self._clump = _clump_size(pool, groups)
+            u = pool.u[..., :: -(-pool.dim // _COLUMNS_FOR_CLUMPS)]
+            gaps = torch.cat([part[:, 0] - part[:, 1:].mean(1) for part in (u, u.abs())], 1)
+            gaps -= gaps.mean(0)
+            self._clump = _clump_size(gaps, groups)
+            self._signs[0] = _spill(gaps[:, : u.shape[-1]].mean(1), groups) ** -0.5
         slots = pool.integers("picks", pool.slots, 1 + n_resamples, self._n_blocks)
         slots[0] = 0
         self._indices = slots + pool.slots * torch.arange(self._n_blocks, device=device)
@@ -118,14 +121,29 @@ def dependent_groups(pool: Pool) -> Tensor | None:
     return codes if len(labels) < pool.n else None
 
 
-def _clump_size(pool: Pool, groups: Tensor) -> float:
-    """How many rows move as one: the largest design effect of a column's place or of its size."""
-    u = pool.u[..., :: -(-pool.dim // _COLUMNS_FOR_CLUMPS)]
-    gaps = torch.cat([part[:, 0] - part[:, 1:].mean(1) for part in (u, u.abs())], 1)
-    gaps -= gaps.mean(0)
-    totals = gaps.new_zeros(int(groups.max()) + 1, gaps.shape[1]).index_add_(0, groups, gaps)
-    effects = totals.square().sum(0) / gaps.square().sum(0).clamp_min(1e-12)
+def _clump_size(gaps: Tensor, groups: Tensor) -> float:
+    """How many rows move as one: the largest design effect among the (n, k) centred gaps."""
+    effects = _group_squares(gaps, groups) / gaps.square().sum(0).clamp_min(1e-12)
     return max(1.0, float(effects.max()))
+
+
+def _spill(gaps: Tensor, groups: Tensor) -> float:
+    """By how much overlap between neighbouring groups inflates the variance of a sum of gaps.
+
+    Blocks of overlapping forecasts share errors where they meet. So this adds the covariance of
+    the last third of each run of rows with the first third of the next.
+    """
+    lengths = groups.unique_consecutive(return_counts=True)[1]
+    cuts, thirds = lengths.cumsum(0)[:-1], (lengths + 2) // 3
+    sums = pad(gaps.double().cumsum(0), (1, 0))
+    before, after = sums[cuts] - sums[cuts - thirds[:-1]], sums[cuts + thirds[1:]] - sums[cuts]
+    shared = 2 * before @ after / _group_squares(gaps[:, None], groups).clamp_min(1e-12)
+    return 1 + float(shared.clamp(0, 1))
+
+
+def _group_squares(gaps: Tensor, groups: Tensor) -> Tensor:
+    totals = gaps.new_zeros(int(groups.max()) + 1, gaps.shape[1]).index_add_(0, groups, gaps)
+    return totals.square().sum(0)
 
 
 def orthonormalizer(gram: Tensor) -> Tensor:
