@@ -15,6 +15,7 @@ from torch import Tensor
 from .._base import Workspace, derive, generator, median
 from .._data import Column
 from ._factors import Factor, factors_of, find_factors
+from ._feedback import drifts_with_errors
 from ._scores import normal_scores, principal_axes, standardize_rows
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
@@ -81,7 +82,7 @@ class Pool:
 
     def row_slices(self, width: int) -> list[slice]:
         """For arithmetic on `width` features of each point."""
-        return self.workspace.slices_in_cache(self.n, 32 * self.slots * width)
+        return self.workspace.slices_in_cache(self.n, 12 * self.slots * width)
 
     def tangents(self, rows: slice) -> Tensor:
         assert self.tangents_at is not None
@@ -210,9 +211,10 @@ class Pool:
 
     @cached_property
     def context_scores(self) -> Tensor:
-        """The normal scores of the context, (n, c)."""
+        """The normal scores of the context, (n, c); 0 for a column that earlier rows have moved."""
         assert self.context is not None
-        return normal_scores(self.context)
+        drifts = drifts_with_errors(self.context, self.u[:, 0].mean(1, keepdim=True))
+        return normal_scores(self.context) * ~drifts
 
     @cached_property
     def axes(self) -> Tensor:

@@ -74,6 +74,8 @@ def _follows(account: Account, cause: Account) -> bool:
     is_slight = account.strength < cause.strength / 4
     if is_slight and (account.strength < _SLIGHT or not (account.columns or account.rows)):
         return True  # it points at nothing of its own
+    if same_column and account.strength < cause.strength / 10:
+        return True
     ours, theirs = account.tilt, cause.tilt
     if ours is not None and theirs is not None and ours.shape[:2] == theirs.shape[:2]:
         return is_explained_by(ours, theirs)

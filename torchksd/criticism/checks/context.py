@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._check import Check, Explain, Skip, Statistic
 from .._factors import Indicators
+from .._feedback import drifts_with_errors
 from .._picks import Picks
 from .._pool import Features, Pool
 from .._scores import normal_scores, principal_axes
@@ -150,8 +151,9 @@ def _prediction_waves(pool: Pool, columns: slice) -> Tensor:
         x = pool.x[..., columns]
         centres = x.nanmean(1, keepdim=True)
         predicted = torch.cat([centres, (x - centres).square().nanmean(1, keepdim=True)], 1)
-    scores = normal_scores(predicted.flatten(1)).view(predicted.shape).mT
-    functions = waves(scores, _SLOW)
+    drifts = drifts_with_errors(predicted.flatten(1), pool.u[:, 0, columns].repeat(1, 2))
+    scores = normal_scores(predicted.flatten(1)) * ~drifts
+    functions = waves(scores.view(predicted.shape).mT, _SLOW)
     return functions - functions.mean(0)
 
 

@@ -87,7 +87,17 @@ def _describe(pool: Pool, index: int) -> Account:
     is_local = _PLAINER * shape.strength > max(plain, wavy)
     if is_local and all(map(math.isfinite, region.intervals[0])) and not has_modes(contrast):
         remark = f" The data have {_bump_or_dip(region)} there that the model lacks."
+    elif not remark and max(region.data_share, region.model_share) < 0.1:
+        remark = _describe_tail(region)
     return replace(shape, text=shape.text + remark, strength=best, tilt=tilt)
+
+
+def _describe_tail(region: Region) -> str:
+    lower, upper = region.intervals[0]
+    if math.isfinite(lower) and math.isfinite(upper):
+        return ""
+    length = "longer" if region.data_share > region.model_share else "shorter"
+    return f" The data's {'upper' if math.isfinite(lower) else 'lower'} tail is {length} than the model's."
 
 
 def _bump_or_dip(region: Region) -> str:

@@ -17,7 +17,7 @@ from .moments import Comparison, compare_means, compare_spreads
 from .regions import Contrast, column, raw_column
 from .tilt import gain, tilt_of
 from .views import EVERYWHERE, Interval, View, bars_view, curve_view, make_view
-from .words import two_shares
+from .words import listing, two_shares
 
 _COLUMNS_SEARCHED = 6
 _BINS = 8
@@ -208,6 +208,11 @@ def _levels(factor: Factor, responses: list[_Response], errors: Tensor) -> Itera
 def _account(pool: Pool, index: int, place: _Place) -> Account:
     name = pool.names[index]
     response = place.response
+    if response.is_spread:  # rows that all lie to one side are far from the model's mean too
+        u = pool.u[place.inside, :, index]
+        if u[:, 0].mean().square() > (u[:, 0].square().mean() - u[:, 1:].square().mean()).abs() / 2:
+            response = _Response(pool.u[..., index])
+            place = replace(place, response=response)
     features = [response.values, response.values * place.inside[:, None]]
     if isinstance(place.along, Contrast):
         features.append(response.values * normal_scores(place.along.data[:, None]))
@@ -218,11 +223,29 @@ def _account(pool: Pool, index: int, place: _Place) -> Account:
     text = f"Where {place.words} ({int(place.inside.sum()):,} {pool.unit}), {name} {compared.text}."
     rest = _compare(pool, index, response, ~place.inside)
     gap, other = compared.observed - compared.expected, rest.observed - rest.expected
-    if other / (gap or 1) < -0.25 and not response.is_spread:
-        text += f" Elsewhere it is {'higher' if other > 0 else 'lower'} than expected."
+    alike = _levels_alike(place)
+    if alike and isinstance(place.along, Factor):
+        text += f" Likewise where {place.along.column.name} is {listing(alike)}."
+    elif other / (gap or 1) < -0.25 and not response.is_spread:
+        words = ("rarer", "commoner") if response.level else ("lower", "higher")
+        text += f" Elsewhere it is {words[other > 0]} than expected."
     return Account(
         text, _view(pool, index, place), (name,), (), *compared[1:], "context", strength, tilt
     )
+
+
+def _levels_alike(place: _Place) -> list[str]:
+    """The factor's other levels that are clearly off in the same direction."""
+    factor = place.along
+    if not isinstance(factor, Factor):
+        return []
+    values = place.response.values
+    gaps = values - values.mean(1, keepdim=True)
+    members = torch.nn.functional.one_hot(factor.codes[:, 0].long() + 1, len(factor.values) + 1)
+    members = members[:, 1:].T.to(gaps)
+    z = members @ gaps[:, 0] / (members @ gaps.square().mean(1)).clamp_min(1).sqrt()
+    alike = (z * z[place.level].sign() > max(4.0, abs(float(z[place.level])) / 2)).nonzero()[:, 0]
+    return [factor.name_of(level) for level in alike.tolist() if level != place.level]
 
 
 def _compare(pool: Pool, index: int, response: _Response, inside: Tensor) -> Comparison:

@@ -73,7 +73,7 @@ def explain_slope(fit: Fit, pool: Pool | None) -> Account:
 
 
 def _name_context(context: Tensor, pool: Pool, row: int) -> list[str]:
-    if len(context) > 3 or any(column.labels for column in pool.context_columns):
+    if len(context) > 3 or any(column.kind in ("label", "date") for column in pool.context_columns):
         return [f"contexts like that of row {int(pool.positions[row])}"]
     pairs = zip(pool.context_names, context.tolist(), strict=True)
     return [f"{name} = {number(value)}" for name, value in pairs]
