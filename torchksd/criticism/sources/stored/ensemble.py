@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._base import split
+from ...._base import length, split
 from ...._data import Sample, flatten_rows
 from ..._check import Explain
 from ..._pool import Pool
@@ -13,6 +13,10 @@ from ..._source import MOST_NUMBERS
 from ...findings.account import Account
 from .source import StoredSource, extra_axis_first, shape_given
 from .steps import with_steps
+
+# Draws that are not companions tell each law's centre and spread, if there are enough of them.
+_FEWEST_SPARE = 20
+_MOST_SPARE = 100
 
 
 class EnsembleSource(StoredSource):
@@ -32,17 +36,23 @@ class EnsembleSource(StoredSource):
         data = flatten_rows(self.sample.x)
         n, d = data.shape
         count = min(len(self.draws), self.count_companions(n, d))
+        spare = min(len(self.draws) - count, _MOST_SPARE)
+        spare = spare if spare >= _FEWEST_SPARE else 0
         x = data.new_empty(n, 1 + count, d)
         x[:, 0] = data
+        predicted = data.new_empty(n, 2, d) if spare else None
         places = self.sample.of_kept_rows(torch.arange(self.draws.shape[1], device=x.device))
         source = self.generator("draws")
-        for rows in split(n, MOST_NUMBERS // max(count * d, len(self.draws))):
+        for rows in split(n, MOST_NUMBERS // max((count + spare) * d, len(self.draws))):
             # Each row picks its own, in its own order, since stored draws may have been sorted.
-            size = (rows.stop - rows.start, len(self.draws))
-            chosen = torch.rand(size, generator=source, device=x.device).topk(count).indices
-            x[rows, 1:] = self._read(chosen, places[rows, None])
+            size = (length(rows), len(self.draws))
+            chosen = torch.rand(size, generator=source, device=x.device).topk(count + spare).indices
+            values = self._read(chosen, places[rows, None])
+            x[rows, 1:] = values[:, :count]
+            if predicted is not None:
+                predicted[rows] = _centre_and_spread(values[:, count:])
         kept = self.usable(x[:, 1:], "The draws", self.sample.mask)
-        pool = self.recorded_pool(x, conditional=True)
+        pool = self.recorded_pool(x, conditional=True, predicted=predicted)
         return pool if kept.all() else pool.subset(kept)
 
     def explain(self, check: str, usual: Explain) -> Account:
@@ -68,3 +78,11 @@ class EnsembleSource(StoredSource):
                 "rows that are not paired with those, pass Generated(rows)."
             )
         return torch.stack(parts)
+
+
+def _centre_and_spread(draws: Tensor) -> Tensor:
+    """(rows, 2, d), from those of (rows, k, d) draws that are finite."""
+    draws = draws.where(draws.isfinite(), torch.nan)
+    centres = draws.nanmean(1, keepdim=True)
+    spreads = (draws - centres).square().nanmean(1, keepdim=True).sqrt()
+    return torch.cat([centres, spreads], 1).nan_to_num(0.0)
