@@ -18,7 +18,7 @@ from torch.distributions import constraints
 
 import torchksd
 from torchksd import FitError, criticize
-from torchksd.families import Energy, LogDensity, Sampler
+from torchksd.families import DistributionFamily, Energy, LogDensity, Sampler
 
 pytestmark = tiny
 EXAMPLES = int(os.environ.get("TORCHKSD_EXAMPLES", "40"))
@@ -98,7 +98,7 @@ DISTORTIONS = {
     "one row repeated": lambda x, other: x[:1].expand_as(x),
     "sorted": lambda x, other: x.sort(0).values,
 }
-FORMS = ["bare", "context", "sampler", "fitted", "mixed", "mixed energy"]
+FORMS = ["bare", "context", "sampler", "fitted", "family", "mixed", "mixed energy"]
 
 
 class Regression(torch.nn.Module):
@@ -133,6 +133,15 @@ class BesideABit(D.Distribution):
         return torch.cat([own, self.bit.sample((*sample_shape, 1))], -1)
 
 
+def family_of(law):
+    """With its own values as the start; or the law itself, if it is built from others."""
+    names = inspect.signature(type(law)).parameters.keys() - {"validate_args"}
+    if names & {"base_distribution", "component_distribution", "dim"}:
+        return law
+    spare = {"probs", "precision_matrix", "scale_tril"}  # each has a twin that says the same
+    return DistributionFamily(type(law), **{name: getattr(law, name) for name in names - spare})
+
+
 def case(name, form, batch, n):
     """A model, its own draws, those of another member of its class, and options."""
     build = LAWS[name]
@@ -147,6 +156,8 @@ def case(name, form, batch, n):
     if form.startswith("mixed") and is_flat and name != "MixtureSameFamily":
         laws = [BesideABit(law) for law in laws]
     model = Sampler(laws[0]) if form == "sampler" else laws[0]
+    if form == "family":
+        model = family_of(model)
     if form == "mixed energy" and isinstance(model, BesideABit):
         model = Energy(lambda x: -laws[0].log_prob(x), support=laws[0].support)
     return model, *(law.sample((n,)) for law in laws), {}
@@ -168,6 +179,8 @@ def outcome(name, form, batch, n, distortion, wide, seed):
     torch.manual_seed(seed)
     model, own, other, options = case(name, form, batch, n)
     x = DISTORTIONS[distortion](own, other)
+    if distortion == "rounded" and seed % 2:
+        options["resolution"] = 1
     try:
         report = criticize(
             model, x.double() if wide else x, n_resamples=99, alpha=0.3, rng=seed, **options

@@ -1,4 +1,4 @@
-"""Models whose support is discrete, mixed, unstated or tied to the context, and other ways to wrap."""
+"""Supports that are discrete, mixed, unstated or tied to the context; names; dtypes."""
 
 import numpy as np
 import pandas as pd
@@ -134,7 +134,9 @@ def test_a_zero_inflated_density_is_judged_by_its_draws():
         return P.ZeroInflatedDistribution(P.LogNormal(c, 1.0), gate=torch.tensor(gate))
 
     c = torch.randn(N, 1)
-    report = assert_told_apart(LogDensity(law), law(c).sample(), law(c, gate=0.6).sample(), context=c)
+    report = assert_told_apart(
+        LogDensity(law), law(c).sample(), law(c, gate=0.6).sample(), context=c
+    )
     assert {"stein", "density"} <= set(report.skipped)
     with pytest.raises(ValueError, match="leave fit= out"):
         run(Law(lambda z, c: law(z)), law(c).sample(), context=c, fit=True)
@@ -376,10 +378,10 @@ def test_a_density_refuses_labels_and_holes_with_a_remedy_that_works():
     x, law = people(N, np.random.default_rng(0), holes=0.3), D.Normal(170.0, 8.0)
     with pytest.raises(TypeError, match="'town'"):
         run(law, x.town)
-    with pytest.raises(ValueError, match=r"'omit'.*Sampler\(model\)"):
+    with pytest.raises(ValueError, match=r"'omit'.*mask="):
         run(law, x.height, nan_policy="keep")
     assert not run(law, x.height, nan_policy="omit").reject
-    assert not run(Sampler(law), x.height, mask=x.height.notna()).reject
+    assert not run(law, x.height, mask=x.height.notna()).reject
 
 
 @pytest.mark.parametrize("wrap", [lambda model: model, Sampler])

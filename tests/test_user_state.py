@@ -10,7 +10,7 @@ from support import normal
 from torch import distributions as D
 from torch import nn
 
-from torchksd import criticize, ksd
+from torchksd import CompositeKSDTest, criticize, ksd
 from torchksd._base import device_of
 from torchksd.families import Energy, LogDensity, Sampler
 
@@ -72,6 +72,21 @@ def test_a_cache_in_a_helper_object_keeps_nothing_of_ours():
             parameter.data += 0.5
     assert ksd(flow, x).item() == ksd(untouched, x).item() != first
     assert torch.equal(flow.log_prob(x.float()), untouched.log_prob(x.float()))
+
+
+def test_a_cache_that_the_user_has_filled_does_not_hold_a_fit_back():
+    flow, x = lu_flow().eval(), 3 * normal(200, 2)
+    flow.log_prob(x.float())
+    fitted = CompositeKSDTest(flow, n_resamples=19)(x, rng=0).model
+    best = D.MultivariateNormal(x.mean(0), x.T.cov(correction=0)).log_prob(x).mean()
+    assert fitted.log_prob(x).mean().item() == pytest.approx(best.item(), abs=1e-4)
+
+
+def test_a_density_that_draws_random_numbers_leaves_the_stream_alone():
+    model = Energy(lambda x: x.square() / 2 + 1e-9 * torch.randn_like(x) * x)
+    x, before = normal(50, 1), torch.get_rng_state()
+    first, second = (criticize(model, x, rng=0).to_dict() for _ in range(2))
+    assert first["pvalues"] == second["pvalues"] and torch.equal(torch.get_rng_state(), before)
 
 
 def test_nor_does_a_dict_or_a_buffer_that_is_filled_late():

@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from . import pomegranate, sbi, scipy, sklearn, torchebm, torchflows
 from .adapter import Adapter
+from .nflows import drop_caches
 
 _LIBRARIES = {
     "pomegranate": pomegranate.adapter,

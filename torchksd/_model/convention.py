@@ -1,6 +1,6 @@
 """Calling a family the way that it wants, on flat float64 rows, without changing it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -29,6 +29,7 @@ class Convention:
     device: torch.device | None = None  # the model's, if the data are elsewhere
     takes_integers: bool = False
     places: list[int] | None = None  # of the data's columns among the model's, if they differ
+    seeds: Iterator[int] | None = None  # one for each call, if the density draws random numbers
 
     def log_density(self, x: Tensor, context: Tensor | None, parameters: State) -> Tensor:
         """(n, d) rows to (n,), with `parameters` in place of some of the family's tensors."""
@@ -73,7 +74,7 @@ class Convention:
             return family.sample(n) if given is None else family.sample(n, context=given)
 
         with seeded(seed, self.device or device):
-            draws = self.run(sample, parameters)
+            draws = self._functional.run(self.state | parameters, sample)
         if self.places is not None:
             draws = draws[:, self.places]
         rows = flatten_rows(codebook.read(draws, "the model's draws"))
@@ -95,7 +96,10 @@ class Convention:
         return None if context is None else context.to(self.device or context.device, copy=True)
 
     def run(self, function: Callable[[Family], T], parameters: State) -> T:
-        return self._functional.run(self.state | parameters, function)
+        if self.seeds is None:
+            return self._functional.run(self.state | parameters, function)
+        with seeded(next(self.seeds), self.device or torch.device("cpu")):
+            return self._functional.run(self.state | parameters, function)
 
     @cached_property
     def _functional(self) -> Functional:

@@ -4,12 +4,12 @@ import copy
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._adapters import drop_caches
 from .._base import (
     Layout,
     State,
@@ -54,6 +54,7 @@ class Model:
     ) -> None:
         if fitted:
             family = cast_copy(family, sample.x.device, torch.float64)
+            drop_caches(family)
         found = probe(family, sample, Needs(fitted, differentiable, needs_score))
         self.sample = found.domain.sample
         self.codebook = Codebook(self.sample)
@@ -64,18 +65,13 @@ class Model:
         self.dtype = found.convention.dtype
         self.domain = found.domain
         self.support = found.domain.support
-        self.discrete: Any = found.domain.discrete
-        if self.discrete is not None and self.discrete.is_label.all():
-            if self.discrete.is_coupled:
-                self.discrete = torch.distributions.constraints.one_hot
-            elif self.discrete.upper.isfinite().all() and not self.discrete.is_binary.all():
-                ends = int(self.discrete.lower.min()), int(self.discrete.upper.max())
-                self.discrete = torch.distributions.constraints.integer_interval(*ends)
+        self.discrete = found.domain.discrete
         self.points = found.domain.points
         self.context = found.context
         self.no_score = found.no_score
         self.first_scores = found.first_scores
         self.bytes_per_row = found.bytes_per_row
+        self.bytes_without_grad = found.bytes_without_grad
         free = self._free_tensors(whole_state) if fitted else {}
         self.layout = Layout(free)
         self.initial = self.layout.flatten(free) if free else self.points.new_empty(0).detach()

@@ -1,5 +1,6 @@
 """Finding out, on a few rows, how a family runs on given data."""
 
+import itertools
 import math
 import re
 import traceback
@@ -21,6 +22,8 @@ from .._base import (
     full_precision,
     gradient,
     median,
+    seeded,
+    stream_state,
     tracked,
 )
 from .._data import Codebook, Sample, flatten_rows, match_names
@@ -64,6 +67,7 @@ class Probe:
     context: Tensor | None  # in the dtype and shape that the family takes
     first_scores: Tensor | None  # of the first rows, evaluated apart from the rest
     bytes_per_row: int  # what one pass through the model keeps for backward
+    bytes_without_grad: int  # what is alive at once, for each row, if nothing is kept
     no_score: str | None  # why there is no gradient in x
 
 
@@ -91,7 +95,7 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
                 variant, traits, state, dtype, shape, device, takes_integers, places
             )
             try:
-                return _try(convention, context, sample, needs)
+                return _try_seeded(convention, context, sample, needs)
             except (RefusalError, torch.OutOfMemoryError):
                 raise
             except _CALL_ERRORS as error:
@@ -198,6 +202,22 @@ def _layouts(
             yield event_shape, context
 
 
+def _try_seeded(
+    convention: Convention, context: Tensor | None, sample: Sample, needs: Needs
+) -> Probe:
+    """A density may draw random numbers, as a continuous flow does for its trace.
+
+    Such a model is kept off the user's stream, except in a loss, which needs new noise each step.
+    """
+    device = convention.device or sample.x.device
+    with seeded(0, device):
+        before = stream_state(device)
+        found = _try(convention, context, sample, needs)
+        if needs.differentiable or stream_state(device) == before:
+            return found
+    return replace(found, convention=replace(found.convention, seeds=itertools.count(1)))
+
+
 def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: Needs) -> Probe:
     family = convention.family
     # A count unlike any axis of a row, so that the two cannot be confused.
@@ -212,7 +232,7 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
     rows = domain.points[:count].detach()
     no_score = family._no_score or domain.no_score
     numbers = family._numbers_per_row(math.prod(convention.event_shape))
-    scores = None
+    scores, widest = None, None
     if no_score is not None:
         if needs.score:
             raise _no_gradient(no_score) if domain.discrete else _unhandled(no_score)
@@ -226,12 +246,14 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
             scores = score_from_score(score, domain.support, rows, create_graph=False)
     else:
         with full_precision():  # TF32 would drown the differences
-            scores, numbers = _checked_scores(convention, domain, rows, few, numbers)
+            scores, numbers, widest = _checked_scores(convention, domain, rows, few, numbers)
     if _only_draws(family) or (not needs.score and getattr(family, "_sample_fn", None)):
         with torch.no_grad():  # a sampler may need another layout, or give other columns than x's
             convention.draw(count, few, {}, 0, Codebook(sample), sample.x.device)
-    bytes_per_row = 8 * (numbers + 2 * math.prod(convention.event_shape))
-    return Probe(convention, domain, context, scores, bytes_per_row, no_score)
+    own = 2 * math.prod(convention.event_shape)
+    kept = 8 * (numbers + own)
+    alive = kept if widest is None else min(kept, convention.dtype.itemsize * (2 * widest + own))
+    return Probe(convention, domain, context, scores, kept, alive, no_score)
 
 
 def _domain(
@@ -310,8 +332,8 @@ def _no_gradient(reason: str) -> ValueError:
 
 def _checked_scores(
     convention: Convention, domain: Domain, rows: Tensor, context: Tensor | None, guess: int
-) -> tuple[Tensor, int]:
-    """The rows' scores, checked by central differences, and the numbers that a row keeps.
+) -> tuple[Tensor, int, int | None]:
+    """The rows' scores, checked by differences; the numbers that a row keeps; its widest layer.
 
     One pass through the model takes the rows, the rows a step ahead, and a step behind.
     """
@@ -329,13 +351,14 @@ def _checked_scores(
         with torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
             values = mapped_log_density(log_density, domain.support, u)
         # Activations grow with the rows and weights do not, so count sizes that the rows divide.
-        numbers = sum(size for size in saved_sizes if size % len(u) == 0) // len(u)
+        widths = [size // len(u) for size in saved_sizes if size % len(u) == 0]
+        numbers, widest = sum(widths), max(widths, default=None)
     except RuntimeError:  # torch.func bars hooks; any other error comes again
         values = mapped_log_density(log_density, domain.support, u)
-        numbers = guess
+        numbers, widest = guess, None
     scores = gradient(values, u)[: len(rows)]
     _require_agreement(scores, rows, step, values.detach())
-    return scores, numbers
+    return scores, numbers, widest
 
 
 def _small_step(rows: Tensor) -> Tensor:

@@ -132,6 +132,8 @@ class _Wrapper(Family):
         return not any(getattr(function, "__self__", None) is part for part in self.modules())
 
     def _column_names(self) -> tuple[str, ...] | None:
+        if self.fn is None and isinstance(self.module, Family):
+            return self.module._column_names()
         adapter = self._adapter()
         return None if adapter is None else adapter.column_names()
 
@@ -235,7 +237,6 @@ class Score(_Wrapper):
     """
 
     _has_density = False
-    _gives_score = True
 
     def score(self, x: Tensor, context: Tensor | None = None) -> Tensor:
         score = self._call(x, context)

@@ -113,11 +113,11 @@ def run_chains(subject: Subject, count: int, source: torch.Generator) -> Tensor:
     n, d = points.shape
     start = State(points, *subject.log_density_and_score(points, subject.all_rows))
     proposal: Proposal
-    if subject.model.domain.discrete is None:
+    if subject.model.discrete is None:
         proposal = _tune(subject, start, source)
         steps = _STEPS_APART
     else:
-        lattice = subject.model.domain.discrete
+        lattice = subject.model.discrete
         proposal = Jump(lattice, 2 * _spread(points).clamp_min(0.5 * lattice.is_whole))
         only_flips = lattice.is_binary.all() and not lattice.is_coupled
         steps = min(max(_STEPS_APART, d if only_flips else 3 * d), _MOST_FLIPS_APART)

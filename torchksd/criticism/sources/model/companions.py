@@ -10,7 +10,7 @@ from .rounding import middles, recorded, snapped
 from .subject import Subject
 from .tangents import is_free_gaussian
 
-_BYTES_PER_DRAW_CALL = 2**25  # fixed, so that the memory budget does not change the draws
+_BYTES_PER_DRAW_CALL = 2**26  # fixed, so that the memory budget does not change the draws
 _FEWEST_DRAWS_PER_CALL = 4096
 _MOST_LOST = 0.1
 _MOST_REDRAWS = 50
@@ -59,7 +59,7 @@ def _fill_from_sampler(
     """`numbers` are the rows that the companions are for, if not all of them in order."""
     model = subject.model
     n, count, _ = companions.shape
-    per_call = max(_FEWEST_DRAWS_PER_CALL, _BYTES_PER_DRAW_CALL // model.bytes_per_row)
+    per_call = max(_FEWEST_DRAWS_PER_CALL, _BYTES_PER_DRAW_CALL // model.bytes_without_grad)
     source = generator(derive(seed, "shuffle"), companions.device)
     for index, rows in enumerate(split(n, per_call // count)):
         chosen = (subject.all_rows if numbers is None else numbers)[rows]
@@ -113,7 +113,7 @@ def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> None:
     # The map to ℝᵈ and back must not make a copy differ from its row.
     copies = stuck & (subject.model.sample.grid is None)
     companions.copy_(torch.where(copies, subject.x[:, None], subject.to_x(points)))
-    lattice = subject.model.domain.discrete
+    lattice = subject.model.discrete
     # A bit that the model is sure of stays put too, and that is no fault of the chain's.
     if (lattice is None or not lattice.is_whole.all()) and stuck.all(1).double().mean() > 0.5:
         subject.model.workspace.warn(
@@ -125,7 +125,7 @@ def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> None:
 def log_densities_of(subject: Subject, x: Tensor) -> Tensor:
     n, slots, d = x.shape
     values = x.new_empty(n, slots)
-    for rows in subject.passes(n, copies=slots):
+    for rows in subject.passes_without_grad(n, copies=slots):
         flat = middles(subject.model, x[rows]).reshape(-1, d)
         numbers = subject.all_rows[rows].repeat_interleave(slots)
         values[rows] = subject.log_prob(flat, numbers).view(-1, slots)

@@ -22,7 +22,7 @@ def snapped(model: Model, x: Tensor) -> Tensor:
 
 def middles(model: Model, x: Tensor) -> Tensor:
     """Where to evaluate the density for recorded values: inside the support, even at its edge."""
-    if model.sample.grid is None or model.domain.discrete is not None:
+    if model.sample.grid is None or model.discrete is not None:
         return x
     lower, upper = model.sample.grid.cells(x)
     if model.support is None:

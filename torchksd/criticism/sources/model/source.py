@@ -9,7 +9,7 @@ from ...._base import Advice, device_of
 from ...._data import Column, Sample
 from ...._model import Model, traits_of
 from ....estimators import Estimator, Fit, as_estimator, can_refit
-from ....families import Family, as_family, describe
+from ....families import Family, Sampler, as_family, describe
 from ....gof import Plan, default_bootstrap, describe_fit, fit_sample
 from ..._check import Skip
 from ..._pool import Pool
@@ -25,6 +25,7 @@ _CHAINS_NOTE = (
     "not cross between far modes: mode weights were not checked, and sizes may be understated. "
     "Pass sample= to its wrapper if you can."
 )
+_MASK_NOTE = "A density needs whole rows, so with mask= only the model's draws were used."
 
 
 class SteinInput(NamedTuple):
@@ -39,9 +40,14 @@ class ModelSource(Source):
         given, sample = self.read(request)
         estimator = _choose_estimator(request.fit, given)
         super().__init__(request, sample, f"{describe(given)}, {_how_fitted(estimator)}")
-        _require_numbers(sample, given)
+        family = given
+        is_masked = sample.mask is not None and sample.x[~sample.mask].isnan().any()
+        if is_masked and estimator is None and _takes_x(given):
+            family = Sampler(given)
+            self.notes.append(_MASK_NOTE)
+        _require_numbers(sample, family)
         self.plan = Plan(
-            given,
+            family,
             estimator,
             "aggregate",
             bootstrap=default_bootstrap(estimator),
@@ -89,10 +95,8 @@ class ModelSource(Source):
 def _columns(model: Model, x: Tensor) -> tuple[Column, ...]:
     """With the labels that only the draws have, and the kinds that the model knows."""
     columns = model.codebook.columns()
-    kinds = (
-        ["real"] * len(columns) if model.domain.discrete is None else model.domain.discrete.kinds()
-    )
-    if model.domain.discrete is None and any(column.kind == "count" for column in columns):
+    kinds = ["real"] * len(columns) if model.discrete is None else model.discrete.kinds()
+    if model.discrete is None and any(column.kind == "count" for column in columns):
         are_bits = ((x == 0) | (x == 1) | x.isnan()).flatten(0, 1).all(0).tolist()
         kinds = ["label" if is_bit else "real" for is_bit in are_bits]
     return tuple(
@@ -101,10 +105,14 @@ def _columns(model: Model, x: Tensor) -> tuple[Column, ...]:
     )
 
 
+def _takes_x(family: Family) -> bool:
+    traits = traits_of(family)
+    return traits.has_density or traits.gives_score
+
+
 def _require_numbers(sample: Sample, family: Family) -> None:
     """The model would get our own codes for labels and dates, which mean nothing to it."""
-    traits = traits_of(family)
-    takes_x = traits.has_density or traits.gives_score
+    takes_x = _takes_x(family)
     sides = [("context", sample.context_codings, sample.context_columns)]
     for name, codings, columns in [*sides, *[("x", sample.x_codings, sample.x_columns)] * takes_x]:
         coded = [index for index, coding in (codings or {}).items() if coding.kind != "boolean"]
@@ -118,8 +126,8 @@ def _require_numbers(sample: Sample, family: Family) -> None:
     if takes_x and sample.x.isnan().any():
         raise ValueError(
             "Some cells of x are missing or masked, and a density needs whole rows. Pass "
-            "nan_policy='omit' to leave those rows out, or Sampler(model) to compare the other "
-            "cells with its draws."
+            "nan_policy='omit' to leave those rows out; or, for a model that is not to be fitted, "
+            "a mask= that is False in those cells, to compare the others with its draws."
         )
 
 
@@ -134,7 +142,7 @@ def _choose_estimator(fit: Any, family: Family) -> Estimator | None:
             "fit must be None, True, False, an estimator such as MaximumLikelihood() or "
             f"Prefitted(), or a function fit(model, x); got {fit!r}."
         )
-    if not (traits.has_density or traits.gives_score):
+    if not _takes_x(family):
         raise ValueError(
             "A model that can only be drawn from cannot be fitted here, nor its fit allowed for. "
             "Criticize it on rows that it was not trained on, and leave fit= out."

@@ -62,11 +62,14 @@ class Subject:
     def passes(self, count: int, copies: int = 1) -> list[slice]:
         return self.model.workspace.slices_per_pass(count, copies * self.model.bytes_per_row)
 
+    def passes_without_grad(self, count: int, copies: int = 1) -> list[slice]:
+        return self.model.workspace.slices_per_pass(count, copies * self.model.bytes_without_grad)
+
     @torch.no_grad()
     def log_prob(self, x: Tensor, rows: Tensor) -> Tensor:
         """Of (m, D) rows in the data's units; −∞ where it is not a number."""
         values = x.new_empty(len(x))
-        for part in self.passes(len(x)):
+        for part in self.passes_without_grad(len(x)):
             values[part] = self.model.log_prob(self.theta, x[part], self.context(rows[part]))
         return values.nan_to_num_(-torch.inf, torch.inf, -torch.inf)
 
@@ -100,7 +103,7 @@ class Subject:
 
     def labels(self) -> Tensor | None:
         """(K, D): every value that a row can take, if it is one label."""
-        lattice = self.model.domain.discrete
+        lattice = self.model.discrete
         if lattice is None or not lattice.is_whole.all():
             return None
         if lattice.is_coupled:
@@ -111,14 +114,15 @@ class Subject:
             return None
         if lattice.is_binary:
             return torch.stack([lattice.lower, lattice.upper])
-        if not lattice.is_label:
+        limits = self.model.domain.limits
+        if not lattice.is_label and (limits is None or limits.certain):  # known to be a count
             return None
         ends = float(lattice.lower), float(lattice.upper) + 1
         return torch.arange(*ends, dtype=self.x.dtype, device=self.x.device)[:, None]
 
     def why_points_cannot_move(self) -> str | None:
         """Why `shrunk` is of no use for this model."""
-        lattice = self.model.domain.discrete
+        lattice = self.model.discrete
         if lattice is None:
             irregular = self.model.domain.no_score is not None
             return "the model's support is not a box or a simplex" if irregular else None
@@ -130,7 +134,7 @@ class Subject:
         """Points moved towards their centres, and the log of each column's change of volume."""
         moved = centres + factor * (points - centres)
         log_volumes = torch.full_like(points[0], math.log(factor))
-        lattice = self.model.domain.discrete
+        lattice = self.model.discrete
         if lattice is None:
             return moved, log_volumes
         # At most ⌈1 / factor⌉ whole numbers land on one. A bit stays as it is.
