@@ -98,7 +98,7 @@ DISTORTIONS = {
     "one row repeated": lambda x, other: x[:1].expand_as(x),
     "sorted": lambda x, other: x.sort(0).values,
 }
-FORMS = ["bare", "context", "sampler", "fitted", "family", "mixed", "mixed energy"]
+FORMS = 2 * ["bare", "context", "sampler", "mixed"] + ["fitted", "family", "mixed energy"]
 
 
 class Regression(torch.nn.Module):
@@ -138,7 +138,7 @@ def family_of(law):
     names = inspect.signature(type(law)).parameters.keys() - {"validate_args"}
     if names & {"base_distribution", "component_distribution", "dim"}:
         return law
-    spare = {"probs", "precision_matrix", "scale_tril"}  # each has a twin that says the same
+    spare = {"probs", "precision_matrix", "scale_tril", "lims"}  # the others say it all
     return DistributionFamily(type(law), **{name: getattr(law, name) for name in names - spare})
 
 

@@ -57,7 +57,8 @@ def test_a_subclass_with_a_density_gives_the_built_in_result(scheme):
 
 def test_a_subclass_with_a_score_gives_the_built_in_result():
     x = 2 * normal(80, 1) + 1
-    same_result(*(CompositeKSDTest(f, **FEW)(x, rng=0) for f in (ByScore(), Gaussian(1))), 1e-4)
+    tests = [CompositeKSDTest(f, bootstrap="recentered", **FEW) for f in (ByScore(), Gaussian(1))]
+    same_result(*(test(x, rng=0) for test in tests), 1e-4)
     same_result(*(KSDTest(f)(x, rng=0) for f in (ByScore(), ByDensity())))
 
 
@@ -162,8 +163,8 @@ def test_an_estimator_subclass_gives_the_built_in_result(scheme):
 @pytest.mark.parametrize("family", [Location(), DistributionFamily(D.Normal, loc=0.0, scale=1.0)])
 def test_an_estimator_subclass_is_called_on_batches_with_the_users_names(family):
     x, estimator = 3 * normal(60, 1), Moments()
-    found = CompositeKSDTest(family, estimator, **FEW)(x, rng=0)
-    same_result(found, CompositeKSDTest(Gaussian(1), **FEW)(x, rng=0))
+    found = CompositeKSDTest(family, estimator, bootstrap="recentered", **FEW)(x, rng=0)
+    same_result(found, CompositeKSDTest(Gaussian(1), bootstrap="recentered", **FEW)(x, rng=0))
     assert estimator.sizes == [1, 39]
 
 

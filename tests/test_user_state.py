@@ -85,8 +85,8 @@ def test_a_cache_that_the_user_has_filled_does_not_hold_a_fit_back():
 def test_a_density_that_draws_random_numbers_leaves_the_stream_alone():
     model = Energy(lambda x: x.square() / 2 + 1e-9 * torch.randn_like(x) * x)
     x, before = normal(50, 1), torch.get_rng_state()
-    first, second = (criticize(model, x, rng=0).to_dict() for _ in range(2))
-    assert first["pvalues"] == second["pvalues"] and torch.equal(torch.get_rng_state(), before)
+    first, second = (criticize(model, x, rng=0) for _ in range(2))
+    assert first.pvalues == second.pvalues and torch.equal(torch.get_rng_state(), before)
 
 
 def test_nor_does_a_dict_or_a_buffer_that_is_filled_late():

@@ -134,6 +134,9 @@ def holds(support: Constraint, rows: Tensor) -> Tensor:
         inside = ((rows >= 0) & (rows % 1 == 0)).all(-1) & support.check(rows)
     else:
         inside = support.check(rows)
+        if support.event_dim and not is_discrete(support):
+            # An equation, such as a row's norm being 1, may have been solved in float32.
+            inside = inside | support.check(rows.float())
     return inside.reshape(len(rows), -1).all(1)
 
 
