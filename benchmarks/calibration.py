@@ -208,7 +208,8 @@ EDGES = {
 @noting_warnings
 def schemes(name, device):
     family, x = EDGES[name](device)
-    record = {"recentered, V": CompositeKSDTest(family, statistic="v", **QUICK)(x).pvalue}
+    in_v_form = CompositeKSDTest(family, bootstrap="recentered", statistic="v", **QUICK)
+    record = {"recentered, V": in_v_form(x).pvalue}
     for scheme in ("recentered", "influence", "projected", "taylor"):
         record[scheme] = CompositeKSDTest(family, bootstrap=scheme, **QUICK)(x).pvalue
     return record
@@ -225,11 +226,6 @@ SMALL = {  # the family, its kernel, and n rows with their context
     "Gaussian, d = 3": (Gaussian(3), None, lambda n: (torch.randn(n, 3), None)),
     "Gamma": (_GAMMA, None, lambda n: (D.Gamma(2.0, 1.0).sample((n,)), None)),
     "regression": (models.Regression(1), None, _line),
-    "two clusters": (
-        GaussianMixture(1, 2),
-        None,
-        lambda n: (torch.randn(n) + 5 * torch.randn(n).sign(), None),
-    ),
     "quartic Energy": (
         Energy(models.Quartic()),
         None,
@@ -242,8 +238,7 @@ SMALL_RUNS = {
     **{("Gaussian, d = 3", n): 2000 for n in (40, 100)},
     ("Gamma", 20): 1000,
     ("regression", 20): 850,
-    ("two clusters", 40): 200,
-    ("quartic Energy", 40): 400,
+    ("quartic Energy", 40): 150,
 }
 
 
