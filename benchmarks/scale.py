@@ -147,7 +147,7 @@ def block_level(data, device):
 
 def block_power(device):
     """Of the same data, with blocks and with a multiplier for each row."""
-    x, kernel, record = _student(20_000, 2, 100, device), RandomFeatures(n_features=16), {}
+    x, kernel, record = _student(20_000, 2, 45, device), RandomFeatures(n_features=16), {}
     for name, most in (("blocks", 2000), ("rows", len(x))):
         with mock.patch("torchksd.bootstrap._shared.MOST_UNSHARED_ROWS", most):
             for scheme in SCHEMES:
@@ -164,7 +164,7 @@ def blocks(arguments):
     ]
     found = simulate(block_power, {(): 1000}, arguments)[()]
     rows += [
-        [f"power against t₁₀₀, by {name}", *(rate(found[scheme + name]) for scheme in SCHEMES)]
+        [f"power against t₄₅, by {name}", *(rate(found[scheme + name]) for scheme in SCHEMES)]
         for name in ("blocks", "rows")
     ]
     print_table(["n = 20,000", *SCHEMES], rows)

@@ -98,22 +98,29 @@ class _Gram:
         """Two matrices of shape (G + p, G + p)."""
         term = self.term
         local = term.frame.push(self.scores.T).T
-        of_blocks = _spanned_own(term, self.blocks, local).diag()
-        spanned = torch.cat(
-            [torch.cat([of_blocks, self.crossed], 1), torch.cat([self.crossed.T, self.squared], 1)]
-        )
+        spanned = _spanned_own(term, self.blocks, local).diag()
+        if len(self.squared):
+            upper = torch.cat([spanned, self.crossed], 1)
+            spanned = torch.cat([upper, torch.cat([self.crossed.T, self.squared], 1)])
         pairs = torch.zeros_like(spanned)
-        loose = torch.zeros_like(spanned)
-        slopes = self.slopes.embedded()
+        own = spanned.clone()
         for coordinates in term.workspace.slices_to_hold(term.dim, 32 * len(pairs) * term.width):
-            by_block = _embed_scores(term, self.blocks, local, coordinates)
-            parts = zip(by_block, slopes.in_coordinates(coordinates), strict=True)
-            fields = Embedded(*(torch.cat([first, rest.to(first)]) for first, rest in parts))
+            fields = self._fields(local, coordinates)
             left, right = term.factors(fields, coordinates)
             pairs += left.flatten(1) @ right.flatten(1).T
-            loose += fields.loose_y.flatten(1) @ fields.loose_y.flatten(1).T
-        loose += term.own_trace * fields.loose_v @ fields.loose_v.T
-        return term.weighted(pairs - spanned, spanned + loose)
+            if len(term.loose):
+                own += fields.loose_y.flatten(1) @ fields.loose_y.flatten(1).T
+        if len(term.loose):
+            own += term.own_trace * fields.loose_v @ fields.loose_v.T
+        return term.weighted(pairs - spanned, own)
+
+    def _fields(self, local: Tensor, coordinates: slice) -> Embedded:
+        """All G + p of them."""
+        of_blocks = _embed_scores(self.term, self.blocks, local, coordinates)
+        if not len(self.squared):
+            return of_blocks
+        parts = zip(of_blocks, self.slopes.embedded().in_coordinates(coordinates), strict=True)
+        return Embedded(*(torch.cat([first, rest.to(first)]) for first, rest in parts))
 
 
 class AffineBlocks:
