@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._base import cholesky, identity, invert_lower, matvec
-from .._check import Check, Skip, Statistic
+from .._check import Check, DoesNotApply, Statistic
 from .._picks import Picks, dependent_groups
 from .._pool import Pool
 from ..findings.account import Account
@@ -32,9 +32,11 @@ _FREQUENCIES = (1.0, 2.0, 3.0)
 def check_direction(pool: Pool, picks: Picks) -> list[Statistic]:
     """The largest squared z-score of the learned features, if it has the sign that was learned."""
     if pool.dim < 3:
-        raise Skip("with one or two columns, the other checks cover every direction")
+        raise DoesNotApply("with one or two columns, the other checks cover every direction")
     if pool.n < _FEWEST_ROWS:
-        raise Skip(f"it needs {_FEWEST_ROWS} {pool.unit}, some to learn from and some to test")
+        raise DoesNotApply(
+            f"it needs {_FEWEST_ROWS} {pool.unit}, some to learn from and some to test"
+        )
     fewest, most = _ROWS_PER_COLUMN
     available = min(int(_LEARNING_SHARE * pool.n), _MOST_LEARNING_ROWS)
     axes = None if pool.dim <= min(_MOST_COLUMNS, available // fewest) else pool.axes
