@@ -157,7 +157,7 @@ def _common_values(points: Tensor, column: Column, shuffle: torch.Generator) -> 
         common = (torch.arange(len(values), device=values.device) < _MOST_COUNTS) | (values == 0)
         return values[common]
     # Rounded data repeat many values about equally often, and none of those is a heap.
-    return values[counts >= _HEAP * counts[:_HEAP][-1]]
+    return values[counts >= _HEAP * counts[:_HEAP][-1:]]
 
 
 def _weekdays(days: Tensor) -> Tensor:

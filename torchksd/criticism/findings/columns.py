@@ -96,8 +96,9 @@ def _describe_tail(region: Region) -> str:
     lower, upper = region.intervals[0]
     if math.isfinite(lower) and math.isfinite(upper):
         return ""
+    side = "upper" if math.isfinite(lower) else "lower"
     length = "longer" if region.data_share > region.model_share else "shorter"
-    return f" The data's {'upper' if math.isfinite(lower) else 'lower'} tail is {length} than the model's."
+    return f" The data's {side} tail is {length} than the model's."
 
 
 def _bump_or_dip(region: Region) -> str:

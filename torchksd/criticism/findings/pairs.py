@@ -11,6 +11,7 @@ from .._factors import Factor
 from .._pool import Pool
 from .._scores import normal_scores
 from .account import Account
+from .columns import describe_column
 from .regions import Contrast, column, quantiles, raw_column, worst_box, worst_interval
 from .shapes import describe_shape
 from .tilt import gain, tilt_of
@@ -181,7 +182,8 @@ def _describe_labelled_pair(pool: Pool, first: int, second: int) -> Account:
     places = z.argsort(descending=True, stable=True)[:4].tolist()
     pairs = [divmod(place, len(others)) for place in places]
     accounts = [describe_given_level(pool, givens[i], others[j]) for i, j in pairs]
-    return max(accounts, key=lambda account: round(account.strength, 1))
+    best = max(accounts, key=lambda account: round(account.strength, 1))
+    return best if best.strength > -math.inf else describe_column(pool, first)
 
 
 def _describe_box(pool: Pool, *indices: int) -> Account:

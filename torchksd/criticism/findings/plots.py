@@ -111,7 +111,7 @@ def _inset(ax: "Axes", bounds: tuple[float, float, float, float], title: str) ->
 
 def _shade(ax: "Axes", start: float, stop: float) -> None:
     label = None if "the finding" in ax.get_legend_handles_labels()[1] else "the finding"
-    ax.axvspan(start, stop, color=_FAULT, alpha=0.15, linewidth=0, label=label)
+    ax.axvspan(start, stop, color=_FAULT, alpha=0.15, linewidth=0, label=label, zorder=0)
 
 
 def _draw_histogram(view: View, ax: "Axes") -> None:

@@ -141,7 +141,7 @@ def column_view(
     if not (is_discrete and len(values) and len(draws)) or contrast.is_date or both.frac().any():
         return make_view((contrast.label,), contrast.data, contrast.model, region)
     lowest = min(float(quantiles(part, [0.002])) for part in (values, draws))
-    highest = max(float(quantiles(part, [0.99])) for part in (values, draws))
+    highest = max(float(quantiles(part, [0.998])) for part in (values, draws))
     width = max(1, math.ceil((highest - lowest) / _MOST_BARS))
     edges = (
         lowest
