@@ -69,7 +69,9 @@ def test_student_fit_matches_scipy_in_any_units(scale, offset):
 def test_own_module_gives_the_closed_form_result_in_any_units(scale, offset):
     x = normal(80, 1)
     found = CompositeKSDTest(Location(), n_resamples=49)(scale * x + offset, rng=0)
-    same_result(found, CompositeKSDTest(Gaussian(1), n_resamples=49)(x, rng=0), 1e-4)
+    same_result(
+        found, CompositeKSDTest(Gaussian(1), bootstrap="recentered", n_resamples=49)(x, rng=0), 1e-4
+    )
 
 
 def test_gamma_refits_match_scipy():
@@ -160,7 +162,9 @@ def test_a_function_may_fit_buffers_and_use_the_global_stream():
     state = torch.get_rng_state()
     found = CompositeKSDTest(model, fit, n_resamples=19)(x, rng=0)
     assert torch.equal(torch.get_rng_state(), state)
-    same_result(found, CompositeKSDTest(Gaussian(1), n_resamples=19)(x, rng=0))
+    same_result(
+        found, CompositeKSDTest(Gaussian(1), bootstrap="recentered", n_resamples=19)(x, rng=0)
+    )
 
 
 def failing(calls, fault):

@@ -105,7 +105,7 @@ class _Gram:
         pairs = torch.zeros_like(spanned)
         own = spanned.clone()
         for coordinates in term.workspace.slices_to_hold(term.dim, 32 * len(pairs) * term.width):
-            fields = self._fields(local, coordinates)
+            fields = self._embed(local, coordinates)
             left, right = term.factors(fields, coordinates)
             pairs += left.flatten(1) @ right.flatten(1).T
             if len(term.loose):
@@ -114,8 +114,8 @@ class _Gram:
             own += term.own_trace * fields.loose_v @ fields.loose_v.T
         return term.weighted(pairs - spanned, own)
 
-    def _fields(self, local: Tensor, coordinates: slice) -> Embedded:
-        """All G + p of them."""
+    def _embed(self, local: Tensor, coordinates: slice) -> Embedded:
+        """All G + p fields."""
         of_blocks = _embed_scores(self.term, self.blocks, local, coordinates)
         if not len(self.squared):
             return of_blocks
