@@ -1,18 +1,52 @@
-"""The `denoising` check."""
+"""The `denoising` check: whether anything that the network saw predicts its errors.
 
+Each block of rows keeps or flips its sign, at all levels together, to give a replicate.
+"""
+
+import math
+from functools import partial
+
+import torch
+
+from ..._base import derive, generator
 from .._check import Check, DoesNotApply, Statistic
-from .._picks import Picks
-from .._pool import Pool
+from .._request import Request
+from ..sources.denoiser import Residuals, explain_residuals, spread_by_chance
+
+_WEIGHTS = {"region": 3.0, "context": 2.0, "stein": 2.0, "bias": 1.5, "noise": 1.0}  # else 0.5
+_SHARPNESS = 0.7
 
 
-def check_denoising(pool: Pool, picks: Picks) -> list[Statistic]:
-    raise DoesNotApply("it is not built yet")
+def check_denoising(residuals: Residuals, request: Request) -> list[Statistic]:
+    """A soft maximum over the levels and corrections, as a fault often shows a little in many."""
+    noising, device = residuals.noising, residuals.sizes.device
+    source = generator(derive(request.seed, "signs"), device)
+    shape = (1 + request.n_resamples, len(residuals.sizes))
+    signs = 2 * torch.randint(2, shape, generator=source, dtype=torch.float32, device=device) - 1
+    signs[0] = 1
+    by_level = []
+    for index, level in enumerate(residuals.levels):
+        products = torch.stack([*level.products.values(), level.stein])
+        scaled = (products / spread_by_chance(products)[:, None, None]).float()
+        z = ((signs @ scaled) * signs).sum(-1)
+        fields = [*(kind.field for kind in level.products), "stein"]
+        # Within a field, each correction weighs half as much as the plainer one before it.
+        weights = [_WEIGHTS.get(f, 0.5) / 2 ** fields[:i].count(f) for i, f in enumerate(fields)]
+        # Low levels mostly repeat each other, while only the few high ones see mode weights.
+        is_high = noising.schedule.log_noise[noising.middle_of(index)] > math.log(noising.spread)
+        log_weights = z.new_tensor(weights).mul(3 if is_high else 1).log()
+        by_level.append((_SHARPNESS * z + log_weights[:, None]).logsumexp(0))
+    scores = torch.stack(by_level)
+    explain = partial(explain_residuals, residuals, int(scores[:, 0].argmax()))
+    return [Statistic(4 * scores.logsumexp(0), 1.0, explain)]  # on the scale of a squared z-score
 
 
 CHECK = Check(
     "denoising",
     "the network's errors at each noise level",
-    (Pool, Picks),
+    (Residuals, Request),
     check_denoising,
-    weight=1.0,
+    weight=20.0,  # with sample=, about as much as the checks of the draws together
+    otherwise=DoesNotApply("the model is not a Denoiser"),
+    allows_for_groups=True,
 )

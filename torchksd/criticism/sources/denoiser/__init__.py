@@ -1,7 +1,6 @@
-"""Not built yet."""
+"""The source for a diffusion or flow-matching network, which is tested without sampling."""
 
-from ..._source import Source
-
-
-class DenoiserSource(Source):
-    runs_apart = True
+from .excess import spread_by_chance
+from .finding import explain_residuals
+from .residuals import Residuals
+from .source import DenoiserSource

@@ -1,0 +1,107 @@
+"""The two usual slips: the wrong `prediction`, and rows on another scale than in training.
+
+Each is named only if undoing it removes most of the fault. That is tried on a share of the rows.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._base import derive, generator
+from ....families import PREDICTIONS
+from ...findings.words import number
+from .excess import Excess, excess_loss
+from .noising import DRAWS, Noising
+from .residuals import Residuals
+
+_MOST_ROWS = 256
+_SOLVER_STEPS = 14
+
+
+class Slip(NamedTuple):
+    text: str
+    observed: float
+    expected: float
+
+
+def find_slip(residuals: Residuals, excess: Excess) -> Slip | None:
+    if excess.total < 3 * excess.error:  # a slip is never a near thing
+        return None
+    return _wrong_prediction(residuals.noising, excess) or _other_scale(residuals, excess)
+
+
+def _wrong_prediction(noising: Noising, excess: Excess) -> Slip | None:
+    readings = [name for name in PREDICTIONS if name != "velocity" or noising.schedule.rates]
+    rows = _some_rows(noising, 8)
+    losses = dict.fromkeys(readings, 0.0)
+    blank_losses = dict.fromkeys(readings, 0.0)  # of a network that returns zeros
+    for index, level in enumerate(noising.levels):
+        weight = float(level.widths.sum()) / (DRAWS * len(rows))
+        for draws in noising.draws(index, rows):
+            for totals, output in (losses, draws.output), (blank_losses, 0 * draws.output):
+                for name in readings:
+                    predicted = noising.as_noise(output, draws.noised, draws.entries, name)
+                    totals[name] += weight * float((draws.noise - predicted).square().sum())
+    best = min(losses, key=losses.__getitem__)
+    given, better = losses[noising.prediction], losses[best]
+    if given - better < max(0.6 * excess.total, 0.1 * given) or better > 0.9 * blank_losses[best]:
+        return None
+    return Slip(
+        f"The network seems to return {best!r}, not {noising.prediction!r}: read that way, its "
+        f"denoising loss falls from {number(given)} to {number(better)}. Pass prediction={best!r}.",
+        given,
+        better,
+    )
+
+
+def _other_scale(residuals: Residuals, excess: Excess) -> Slip | None:
+    noising = residuals.noising
+    draws = _rough_draws(noising, _some_rows(noising, 3))
+    mean, spread = float(noising.flat.mean()), float(noising.flat.std())
+    own_mean, own_spread = float(draws.mean()), float(draws.std())
+    is_stretched = not 2 / 3 < own_spread / max(spread, 1e-300) < 3 / 2
+    is_shifted = abs(own_mean - mean) > spread * (0.5 + 2 / len(draws) ** 0.5)
+    rows = _some_rows(noising, 4)
+    if not (is_stretched or is_shifted) or not own_spread * spread > 0 or len(rows) < 8:
+        return None
+    rescaled = own_mean + (noising.x[rows] - mean) * own_spread / spread
+    left = excess_loss(Residuals(noising.on(rescaled, rows), residuals.layout))
+    if not left.total + left.error < 0.4 * excess.total:
+        return None
+    return Slip(
+        f"The rows seem to be on another scale than in training. Their values have mean "
+        f"{number(mean)} and standard deviation {number(spread)}, and the network expects about "
+        f"{number(own_mean)} and {number(own_spread)}. Rescaling them removes most of the excess.",
+        *((spread, own_spread) if is_stretched else (mean, own_mean)),
+    )
+
+
+def _rough_draws(noising: Noising, rows: Tensor) -> Tensor:
+    """A few steps of DPM-Solver++(2M) (Lu et al., 2022), which are enough for a mean and spread."""
+    schedule, levels = noising.schedule, noising.levels
+    noise = schedule.log_noise
+    bottom, top = float(noise[levels[0].entries[0]]), float(noise[levels[-1].entries[-1]])
+    if schedule.endless:  # the levels were fitted to the rows, which may be too small
+        top += 2
+    targets = torch.linspace(top, bottom, _SOLVER_STEPS, dtype=noise.dtype, device=noise.device)
+    steps = (noise - targets[:, None]).abs().argmin(1).unique_consecutive().tolist()
+    source = generator(derive(noising.seed, "rough draws"), rows.device)
+    point = torch.empty_like(noising.flat[rows, None]).normal_(generator=source)
+    point *= float(noise[steps[0]].exp())  # x_t / α throughout
+    last: Tensor | None = None
+    for step, following in zip(steps, [*steps[1:], steps[-1]], strict=True):
+        entries = torch.full_like(rows, step)[:, None, None]
+        noised = float(schedule.alpha[step]) * point
+        output = noising.output(noised, entries, rows)
+        predicted = noising.as_noise(output, noised, entries, noising.prediction)
+        estimate = point - float(noise[step].exp()) * predicted
+        target = estimate if last is None else 1.5 * estimate - 0.5 * last
+        point, last = target.lerp(point, float((noise[following] - noise[step]).exp())), estimate
+    return estimate
+
+
+def _some_rows(noising: Noising, one_in: int) -> Tensor:
+    n, device = len(noising.x), noising.x.device
+    source = generator(derive(noising.seed, "slips"), device)
+    return torch.randperm(n, generator=source, device=device)[: min(_MOST_ROWS, n // one_in)]

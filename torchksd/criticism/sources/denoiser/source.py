@@ -1,0 +1,180 @@
+"""A diffusion or flow-matching network as a source: its residuals, and its draws if it has any."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from ...._base import device_of
+from ...._data import Sample, join_samples, read_groups
+from ....families import Denoiser, Sampler, read_schedule
+from ..._check import Check, DoesNotApply, Skip
+from ..._pool import Pool
+from ..._pool_doubts import few_groups
+from ..._request import Batches, Request
+from ..._source import Offers, Source
+from ...findings.views import View
+from ...findings.words import number
+from ..model import ModelSource
+from .excess import excess_loss
+from .finding import excess_by_level, excess_view, span_of_times
+from .layout import Layout
+from .network import Network, owner_of
+from .noising import Noising
+from .residuals import Residuals
+
+_FEWEST_ROWS = 8  # with fewer, the signs have too few patterns to reject
+_VISIBLE_SIGNAL = 0.3  # in standard deviations of the noise
+
+
+class DenoiserSource(Source):
+    runs_apart = True
+
+    def __init__(self, request: Request) -> None:
+        model: Denoiser = request.model
+        _refuse_options(request)
+        sample, own = _read(request, device_of(owner_of(model)))
+        super().__init__(request, sample, f"{model!r}, taken as it stands")
+        self.workspace.warnings.extend(sample.warnings)
+        groups = None
+        if request.groups is not None:
+            groups = read_groups(request.groups, sample, self.workspace.warn)
+        _refuse_rows(sample, len(sample) if groups is None else int(groups.max()) + 1)
+        self.workspace.advise(few_groups(groups))
+        network = Network(model, sample.x.device, sample.dtype, self.workspace)
+        schedule = read_schedule(model.schedule, model.times, network.dtype)
+        noising = Noising(
+            network, schedule, model.prediction, sample.x, sample.context, request.seed
+        )
+        layout = Layout(sample)
+        self.residuals = Residuals(
+            noising, layout, groups, own, request.processes, request.progress
+        )
+        self._tests_network = request.checks is None or "denoising" in request.checks
+        if self._tests_network:
+            self.excess_loss, self.excess_loss_error, *_ = excess_loss(self.residuals)
+            self.notes += _notes_on_levels(noising)
+        self._draws: ModelSource | None = None
+        # Drawing beside all the rows in every process would undo the sharing of the work.
+        if model.sample is not None and request.processes.size == 1:
+            self._draws = _source_of_draws(request)
+            self._draws.workspace = self.workspace
+
+    def pool(self) -> Pool:
+        if self._draws is None:
+            raise DoesNotApply("the Denoiser has no sample=")
+        return self._draws.pool()
+
+    def offers(self, pool: Pool | None) -> Offers:
+        usual = {} if self._draws is None else self._draws.offers(pool)
+        return {**usual, Residuals: self.residuals, Request: self.request}
+
+    def adapt(self, check: Check) -> Check:
+        """The checks of a density or a slope have nothing to do here, and need no mention."""
+        if check.name == "stein":
+            reason = DoesNotApply("the denoising check runs the KSD on the noised rows")
+            return replace(check, needs=(Skip,), otherwise=reason)
+        return replace(check, otherwise=DoesNotApply("the Denoiser has no sample="))
+
+    def overview(self) -> list[View] | None:
+        return [excess_view(self.residuals)] if self._tests_network else None
+
+    def remarks(self, failed: Sequence[str]) -> list[str]:
+        network_failed = "denoising" in failed
+        draws_failed = len(failed) > network_failed
+        remarks = [excess_by_level(self.residuals)] if network_failed else []
+        if self._draws is None:
+            remarks.append("Only the network was tested. Pass sample= to check its draws too.")
+        elif network_failed:
+            remarks.append(
+                "The network is at fault, since it fails without any sampling. Mend it first."
+            )
+        elif draws_failed and self._tests_network:
+            remarks.append(
+                "The network passes and its draws do not, so the sampler is the likely fault. Try "
+                "more steps, no clipping and no guidance."
+            )
+        return remarks
+
+
+def _read(request: Request, device: torch.device) -> tuple[Sample, slice]:
+    """The rows of all the processes, and which of them are this one's."""
+    if not isinstance(request.x, Batches):
+        return request.read(device), slice(None)
+    shards = request.processes.gather(
+        lambda: [_joined(request).read(device)] if request.x else [], device
+    )
+    if not any(shards):
+        raise ValueError("There are no batches to check.")
+    lengths = [sum(map(len, shard)) for shard in shards]
+    start = sum(lengths[: request.processes.rank])
+    sample = join_samples([sample for shard in shards for sample in shard])
+    return sample, slice(start, start + lengths[request.processes.rank])
+
+
+def _joined(request: Request) -> Request:
+    if not isinstance(request.x, Batches):
+        return request
+    rows, contexts = zip(*request.x, strict=True)
+    if not isinstance(rows[0], torch.Tensor):
+        raise TypeError(
+            "A Denoiser needs each batch as x or (x, context). Pick them out with batch=, as in "
+            "CriticismCallback(..., batch=lambda batch: batch['images'])."
+        )
+    context = None if contexts[0] is None else torch.cat(contexts)
+    return replace(request, x=torch.cat(rows), context=context)
+
+
+def _source_of_draws(request: Request) -> ModelSource:
+    sampler = Sampler(request.model.module, request.model.sample)
+    return ModelSource(replace(_joined(request), model=sampler, fit=False))
+
+
+def _refuse_options(request: Request) -> None:
+    if request.fit is not None and request.fit is not False:
+        raise ValueError(
+            "A Denoiser cannot be fitted here, nor its fit allowed for. Criticize it on rows that "
+            "it was not trained on, and leave fit= out."
+        )
+    if request.mask is not None:
+        raise ValueError("A Denoiser sees whole rows, so it takes no mask=. Pass complete rows.")
+    if request.resolution is not None and request.model.sample is None:
+        raise ValueError(
+            "resolution= rounds a model's draws, and this Denoiser has no sample=. Leave it out, "
+            "and pass the rows as the network saw them in training."
+        )
+
+
+def _refuse_rows(sample: Sample, n_independent: int) -> None:
+    if n_independent < _FEWEST_ROWS:
+        unit = "rows" if n_independent == len(sample) else "groups"
+        raise ValueError(f"A Denoiser needs at least {_FEWEST_ROWS} {unit}; got {n_independent}.")
+    if any(part is not None and part.sum().isnan() for part in (sample.x, sample.context)):
+        raise ValueError(
+            "A Denoiser sees whole rows, so it cannot keep missing cells. Use nan_policy='omit'."
+        )
+    if sample.x_codings:
+        for column in sample.x_columns():
+            if column.kind in ("label", "date") and column.labels != ("False", "True"):
+                raise TypeError(
+                    f"Noise cannot be added to {column.name}, which holds {column.kind}s. Pass the "
+                    "rows as numbers, encoded as they were in training."
+                )
+
+
+def _notes_on_levels(noising: Noising) -> list[str]:
+    span = span_of_times(noising, 0, len(noising.levels) - 1)
+    notes = [f"The network was tested at {span}."]
+    if noising.schedule.endless:
+        notes[0] += " If it was trained on a narrower range, pass that as times=."
+    # Sampling starts from noise of mean 0, so the data's mean is signal too.
+    size = math.hypot(noising.widest_spread, float(noising.flat.mean(0).norm()))
+    signal = noising.schedule.last_signal * size
+    if signal > _VISIBLE_SIGNAL:
+        notes.append(
+            f"The schedule's last level still holds much of the data: {number(signal)} times the "
+            "noise, along their main direction. Sampling from pure noise then starts wrong, even "
+            "with a perfect network. Train with a schedule that ends in more noise."
+        )
+    return notes
