@@ -185,7 +185,7 @@ def forecast_run(fault, device):
 
 def forecasts(arguments):
     faults = [*NORMAL_FAULTS, *COUNT_FAULTS]
-    results = simulate(forecast_run, {(fault,): 200 for fault in faults}, arguments)
+    results = simulate(forecast_run, {(fault,): 150 for fault in faults}, arguments)
     print_power(
         {fault: list(map(rate, results[fault,].values())) for fault in faults},
         ["criticize", "with no context=", "KS of the ranks", "KS, dispersion and zeros"],
@@ -229,7 +229,7 @@ def classifier_score(real, generated):
     rows = pd.concat([real, generated]).astype(dict.fromkeys(LABELS, "category"))
     trees = HistGradientBoostingClassifier(max_iter=40, max_depth=3, random_state=0)
     is_real = np.arange(len(rows)) < len(real)
-    return cross_val_score(trees, rows, is_real, cv=4, scoring="roc_auc").mean()
+    return cross_val_score(trees, rows, is_real, cv=3, scoring="roc_auc").mean()
 
 
 def quality_score(real, generated):
@@ -256,7 +256,7 @@ def table_run(fault, device):
 
 
 def tables(arguments):
-    cells = {(fault,): 200 if fault == "none" else 50 for fault in TABLE_FAULTS}
+    cells = {(fault,): 200 if fault == "none" else 40 for fault in TABLE_FAULTS}
     results = simulate(table_run, cells, arguments)
     null = results["none",]
     limits = {name: np.quantile(null[name], 1 - ALPHA) for name in ("classifier", "quality")}

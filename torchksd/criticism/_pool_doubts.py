@@ -44,15 +44,17 @@ def repeated_draws(pool: Pool) -> Advice | None:
     rows = (_matches(keys[:, 0], keys[:, 1:]) > 0)[~is_common[:, 0]]
     draws = (_matches(keys[:, 1:], keys[:, 1:]) > 1)[~is_common[:, 1:]]
     share = float(draws.double().mean())
-    # Two rows are added, so that a few repeats are not enough.
-    if not share > max(0.1, 4 * (int(rows.sum()) + 2) / len(rows)):
+    # Resampling from one store does no harm until most of the draws repeat. Two matches are added
+    # to the rows', so that a few repeats are not enough.
+    harmless = 0.05 if pool.conditional else 0.5
+    if not share > max(harmless, 4 * (int(rows.sum()) + 2) / len(rows)):
         return None
     return Advice(
         "repeated draws",
         f"{percent(share)} of the model's draws repeat another draw exactly, far more often than "
         "they equal a row. If they were resampled from stored draws, that alone can reject a right "
-        "model. Pass the stored draws themselves, each once: Ensemble(draws) if each row has its "
-        "own, and otherwise Generated(rows).",
+        "model. Pass each stored draw just once: in Ensemble(draws) if each row has its own, and "
+        "otherwise in Generated(rows).",
     )
 
 

@@ -1,0 +1,75 @@
+"""`criticize` on rows that depend on each other."""
+
+import pytest
+import torch
+from scipy.stats import binom
+from support import normal, tiny
+from torch.distributions import Normal
+
+from torchksd import ReliabilityWarning, criticize
+from torchksd.criticism._feedback import drifts_with_errors
+from torchksd.families import Ensemble, Gaussian, Generated, Score
+
+GROUPS = torch.arange(300) // 10
+
+
+def grouped(seed, d=1):
+    """Standard normal rows, with a correlation of 0.5 in each group."""
+    return (normal(30, d, seed=1000 + seed)[GROUPS] + normal(300, d, seed=seed)) / 2**0.5
+
+
+def rejects(model, x, seed, **options):
+    return criticize(model, x, rng=seed, n_resamples=99, **options).reject
+
+
+@tiny
+def test_groups_mend_the_level_and_keep_the_power():
+    options = {"checks": ["column", "density"]}
+    law = Normal(0.0, 1.0)
+    count = sum(rejects(law, grouped(s), s, groups=GROUPS, **options) for s in range(100))
+    assert count <= binom.ppf(0.999, 100, 0.05)
+    assert sum(rejects(law, grouped(s), s, **options) for s in range(20)) >= 4
+    assert sum(rejects(law, 1.7 * grouped(s), s, groups=GROUPS, **options) for s in range(10)) >= 8
+
+
+@tiny
+def test_a_rare_label_that_whole_groups_share_is_not_taken_for_a_fault():
+    count = 0
+    for seed in range(100):
+        y = (normal(30, seed=seed) > 1.7)[GROUPS]
+        generated = Generated(normal(3000, seed=1000 + seed) > 1.7)
+        count += rejects(generated, y, seed, groups=GROUPS)
+    assert count <= binom.ppf(0.999, 100, 0.05)
+
+
+def test_each_check_allows_for_groups_or_says_why_not():
+    x = grouped(0, 3)
+    report = criticize(Gaussian(3), x, groups=[f"patient {g}" for g in GROUPS.tolist()], rng=0)
+    assert not report.reject and {"column", "dependence", "outliers"} <= set(report.pvalues)
+    assert "one row of each group" in report.skipped["stein"]
+    with pytest.raises(ValueError, match="one row of each group"):
+        criticize(Score(lambda x: -x), x, groups=GROUPS)
+
+
+def test_groups_of_one_row_change_nothing():
+    law, x = Normal(0.0, 1.0), normal(100)
+    alone = criticize(law, x, rng=0, groups=torch.arange(100))
+    assert alone.pvalues == criticize(law, x, rng=0).pvalues
+
+
+@pytest.mark.parametrize("groups", [GROUPS // 5, GROUPS * 0])
+def test_too_few_groups_draw_a_warning(groups):
+    with pytest.warns(ReliabilityWarning, match="only (6|one) group"):
+        criticize(Ensemble(normal(5, 300, seed=1)), normal(300), groups=groups, rng=0)
+
+
+def test_a_context_is_dropped_only_if_it_drifts_with_the_errors():
+    errors = normal(300, 1)
+    last_value = errors.cumsum(0) - errors
+    unrelated = normal(300, 3, seed=1)
+    context = torch.cat(
+        [last_value, errors.roll(1), unrelated[:, :1].sort(0).values, unrelated[:, 1:].cumsum(0)], 1
+    )
+    expected = [True, False, False, False, False]
+    assert drifts_with_errors(context, errors).tolist() == expected
+    assert drifts_with_errors(context.flip(0), errors.flip(0)).tolist() == expected
