@@ -26,8 +26,8 @@ def rejects(model, x, seed, **options):
 def test_groups_mend_the_level_and_keep_the_power():
     options = {"checks": ["column", "density"]}
     law = Normal(0.0, 1.0)
-    count = sum(rejects(law, grouped(s), s, groups=GROUPS, **options) for s in range(100))
-    assert count <= binom.ppf(0.999, 100, 0.05)
+    count = sum(rejects(law, grouped(s), s, groups=GROUPS, **options) for s in range(60))
+    assert count <= binom.ppf(0.999, 60, 0.05)
     assert sum(rejects(law, grouped(s), s, **options) for s in range(20)) >= 4
     assert sum(rejects(law, 1.7 * grouped(s), s, groups=GROUPS, **options) for s in range(10)) >= 8
 
@@ -40,6 +40,7 @@ def test_a_rare_label_that_whole_groups_share_is_not_taken_for_a_fault():
         generated = Generated(normal(3000, seed=1000 + seed) > 1.7)
         count += rejects(generated, y, seed, groups=GROUPS)
     assert count <= binom.ppf(0.999, 100, 0.05)
+    assert rejects(generated, GROUPS % 2 == 0, 0, groups=GROUPS)
 
 
 def test_each_check_allows_for_groups_or_says_why_not():

@@ -101,7 +101,7 @@ def test_as_many_draws_as_rows_are_read_along_dim():
     report = quick(Ensemble(draws), y)
     assert not report.reject and "dim=0" in report.notes[0]
     assert quick(Ensemble(draws.T, dim=1), y).pvalue == report.pvalue
-    assert quick(Ensemble(draws.T), y).reject
+    assert quick(Ensemble(draws.T), y, context=mean).reject
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 
 from ._check import Check, DoesNotApply, Evidence, Skip, Statistic
-from ._picks import Picks, dependent_groups
+from ._groups import dependent_groups
+from ._picks import Picks
 from ._pool import Pool
 from ._pool_doubts import few_groups, repeated_draws
 from ._source import Offers, Source

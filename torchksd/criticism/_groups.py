@@ -1,0 +1,100 @@
+"""The null distribution of a feature's sum, if rows come in groups.
+
+The rows of a group may be dependent while their companions are not, so the data are no random
+pick. But each group's total, data less companions, still has mean 0, and the groups are
+independent. A replicate gives each total a random sign, which is right for many groups.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ._pool import Features, Pool
+
+_MOST_COLUMNS = 32  # in which dependence is measured
+
+
+class Flips:
+    """Random signs for the totals of some blocks, each of which holds whole groups."""
+
+    def __init__(self, pool: Pool, groups: Tensor, n_resamples: int, n_blocks: int) -> None:
+        self.pool = pool
+        self._signs = 1 - 2 * pool.integers("signs", 2, n_resamples, n_blocks)
+        self._noise = pool.normal("unseen", n_resamples, 1)
+        u = pool.u[..., :: -(-pool.dim // _MOST_COLUMNS)]
+        self._clump = _clump_size(pool, torch.cat([u, u.abs()], -1), groups)
+        self._spill = _spill(_gaps(u).mean(1), groups)
+
+    def z_scores(
+        self, features: Features, totals: Tensor, least: Tensor, leverage: Tensor | float
+    ) -> Tensor:
+        """From the data's (blocks, width) totals, to (1 + B, width), with the data's first.
+
+        `least` is the variance for independent rows. A fit has taken the share `leverage` of each
+        total's square, which the replicates get back.
+        """
+        restored = totals / (1 - leverage) ** 0.5
+        seen = restored.square().sum(0)
+        # A rare feature that the data happen to lack has totals that are small and all of one
+        # sign. So the replicates also allow for one clump of rows that might have had it.
+        clump = self._clump * _skew_length(self.pool, features, totals.shape[1])
+        variance = seen.maximum(least) + clump.square()
+        replicates = self._signs.to(totals) @ restored + self._noise * (variance - seen).sqrt()
+        return torch.cat([totals.sum(0, True) / self._spill**0.5, replicates]) * variance.rsqrt()
+
+
+def dependent_groups(pool: Pool) -> Tensor | None:
+    """Each row's group as a code from 0 up; None unless some group has several rows."""
+    if pool.groups is None:
+        return None
+    labels, codes = pool.groups.unique(return_inverse=True)
+    return codes if len(labels) < pool.n else None
+
+
+def _skew_length(pool: Pool, features: Features, width: int) -> Tensor:
+    """Third central moment over second: 0 for a symmetric feature, and 1 for a rare indicator."""
+    slices = pool.row_slices(width)
+    centre = features(slices[0]).mean((0, 1))  # near enough, and it keeps the sums accurate
+    sums = centre.new_zeros(3, width)
+    for rows in slices:
+        gaps = (features(rows) - centre).flatten(0, 1)
+        sums += torch.stack([gaps.sum(0), gaps.square().sum(0), gaps.pow(3).sum(0)])
+    first, second, third = sums / (pool.n * pool.slots)
+    return (third - 3 * first * second + 2 * first**3) / (second - first**2).clamp_min(1e-12)
+
+
+def _clump_size(pool: Pool, values: Tensor, groups: Tensor) -> float:
+    """How many rows move as one: the largest design effect among (n, slots, k) values.
+
+    One more group is imagined, all of whose rows have a rare value. It decides if the data lack it.
+    """
+    gaps = _gaps(values)
+    size = groups.bincount().square().sum() / pool.n
+    imagined = size * _skew_length(pool, values.__getitem__, values.shape[-1]).square()
+    by_group = _group_squares(gaps, groups) + size * imagined
+    return max(1.0, float((by_group / (gaps.square().sum(0) + imagined + 1e-12)).max()))
+
+
+def _gaps(values: Tensor) -> Tensor:
+    """Each datum less its companions' mean, centred."""
+    gaps = values[:, 0] - values[:, 1:].mean(1)
+    return gaps - gaps.mean(0)
+
+
+def _spill(gaps: Tensor, groups: Tensor) -> float:
+    """By how much overlap between neighbouring groups inflates the variance of a sum of gaps.
+
+    Blocks of overlapping forecasts share errors where they meet. So this adds the covariance of
+    the last third of each run of rows with the first third of the next.
+    """
+    lengths = groups.unique_consecutive(return_counts=True)[1]
+    cuts, thirds = lengths.cumsum(0)[:-1], (lengths + 2) // 3
+    sums = pad(gaps.double().cumsum(0), (1, 0))
+    before, after = sums[cuts] - sums[cuts - thirds[:-1]], sums[cuts + thirds[1:]] - sums[cuts]
+    shared = 2 * before @ after / _group_squares(gaps[:, None], groups).clamp_min(1e-12)
+    return 1 + float(shared.clamp(0, 1))
+
+
+def _group_squares(gaps: Tensor, groups: Tensor) -> Tensor:
+    totals = gaps.new_zeros(int(groups.max()) + 1, gaps.shape[1]).index_add_(0, groups, gaps)
+    return totals.square().sum(0)
