@@ -212,7 +212,7 @@ def power_run(decoder, device):
 
 
 def power(arguments):
-    cells = {(decoder,): 15 if decoder.startswith("8-bit") else 30 for decoder in DECODERS}
+    cells = {(decoder,): 10 if decoder.startswith("8-bit") else 25 for decoder in DECODERS}
     tests = ["criticize", "ranks", "log-likelihood"]
     rows = []
     for (decoder,), found in simulate(power_run, cells, arguments).items():

@@ -102,6 +102,14 @@ def test_a_token_is_named_as_text(gpt2, tokenizer):
     assert "'w7'" in check(model, dict(batch)).findings[0].text
 
 
+def test_a_cut_tail_is_not_taken_for_a_shift(gpt2):
+    starts = torch.randint(1, 50, (30, 1))
+    options = {"do_sample": True, "top_k": 8, "max_length": 40, "eos_token_id": None}
+    ids = gpt2.generate(starts, attention_mask=torch.ones_like(starts), **options)
+    report = check(gpt2(ids).logits[:, :-1], ids[:, 1:])
+    assert "k near 8" in report.findings[0].text and not report.warnings
+
+
 def test_the_usual_slips_are_pointed_out(gpt2, tokenizer, texts):
     batch = encode(tokenizer, texts)
     ids = batch["input_ids"]

@@ -21,7 +21,9 @@ def wrong_shift(steps: Steps) -> Advice | None:
     for offset in (1, -1):
         misfits = gap[0], gap[2 * offset]
         fits_best = all(abs(gap[offset].mean()) < abs(each.mean()) / 3 for each in misfits)
-        if fits_best and abs(_z(gap[0])) > 3 and _z(gap[offset] - gap[2 * offset]) > _CLEAR:
+        # Laws that have seen their own step may fit it too well. Stale ones can only fit it badly.
+        is_off = abs(_z(gap[0])) > 3 if offset > 0 else _z(gap[0]) < -3
+        if fits_best and is_off and _z(gap[offset] - gap[2 * offset]) > _CLEAR:
             remedy = "laws[:, :-1] with x[:, 1:]" if offset > 0 else "laws[:, 1:] with x[:, :-1]"
             return Advice(
                 "shifted laws",

@@ -20,6 +20,7 @@ from .doubts import shared_errors, wrong_shift
 from .history import History
 from .hugging_face import token_names
 from .improbable import check_single_steps, explain_density, name_steps
+from .laws import is_language_model
 from .running import device_for, run_model
 
 
@@ -46,7 +47,8 @@ class SequenceSource(Source):
             f"Each {'token' if self.of_tokens else 'step'} of the {count:,} "
             f"sequence{'s' if count > 1 else ''} is a row, given the steps before it."
         )
-        workspace.advise(wrong_shift(self.steps))
+        if not is_language_model(request.model):  # which was shifted here
+            workspace.advise(wrong_shift(self.steps))
 
     def pool(self) -> Pool:
         """The `context` check has its own view of the past. This one is for the separation."""
