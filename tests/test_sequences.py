@@ -286,6 +286,13 @@ def test_every_form_of_x_gives_one_result_and_nothing_is_changed():
     assert model.training and torch.equal(state, torch.get_rng_state())
 
 
+def test_no_tensor_is_made_on_the_default_device(logits):
+    series = autoregression(5, 100, {2: 0.5})
+    cases = [(logits, draw(top_k(logits, 20))), (D.Normal(0 * series, 1.0), series)]
+    with torch.device("meta"):
+        assert all(check(laws, x).reject for laws, x in cases)
+
+
 def test_half_precision_laws_pass(logits):
     assert not check(logits.bfloat16(), draw(logits.bfloat16().float())).reject
     mean = (100 + torch.randn(10, 100)).bfloat16()

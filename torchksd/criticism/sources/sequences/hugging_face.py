@@ -62,11 +62,11 @@ def has_a_past(batch: Batch) -> Tensor:
 
 
 def unmasked_padding(model: Any, batch: Batch) -> Advice | None:
-    """A warning, if the pad token is repeated among the steps that count."""
+    """A warning, if a sequence starts or ends with pad tokens that are not masked."""
     pads = [getattr(model.config, name, None) for name in ("pad_token_id", "eos_token_id")]
     ids = [pad for pad in pads if isinstance(pad, int)]
     is_pad = torch.isin(batch.x, batch.x.new_tensor(ids)) & batch.present
-    if not (is_pad[:, 2:] & is_pad[:, 1:-1] & is_pad[:, :-2] & batch.counted[:, 2:]).any():
+    if not (is_pad[:, :3].all(1) | (is_pad & batch.counted)[:, -3:].all(1)).any():
         return None
     return Advice(
         "padding",
