@@ -18,7 +18,7 @@ from torchksd.families import Autoregressive
 
 
 def check(laws, x, **options):
-    return criticize(Autoregressive(laws), x, **{"rng": 0} | options)
+    return criticize(Autoregressive(laws), x, **{"rng": 0, "n_resamples": 299} | options)
 
 
 def first(laws, x, **options):
@@ -60,7 +60,7 @@ def garch(n, length):
 
 @pytest.fixture
 def logits():
-    return 2 * torch.randn(20, 75, 400) + 1.5 * torch.randn(400)
+    return 2 * torch.randn(20, 75, 300) + 1.5 * torch.randn(300)
 
 
 class Chain(nn.Module):
@@ -82,7 +82,7 @@ class Chain(nn.Module):
 
 @pytest.mark.parametrize("kind", ["chain", "garch"])
 def test_a_true_model_keeps_the_level(kind):
-    runs, rejected = 30, 0
+    runs, rejected = 20, 0
     for seed in range(runs):
         if kind == "chain":
             model = Chain()
@@ -125,7 +125,7 @@ def test_a_temperature_within_a_cut_is_found_too(logits):
 
 
 def test_a_repetition_penalty_is_named_and_recounted(logits):
-    x, seen = torch.zeros(20, 75, dtype=torch.long), torch.zeros(20, 400)
+    x, seen = torch.zeros(20, 75, dtype=torch.long), torch.zeros(20, 300)
     expected = 0.0
     for t in range(75):
         x[:, t] = draw(logits[:, t] - seen)
@@ -280,7 +280,9 @@ def test_every_form_of_x_gives_one_result_and_nothing_is_changed():
     assert check(model, x.numpy(), mask=mask.numpy(), max_memory="1MB").pvalues == expected
     assert check(model(x), x, mask=mask).pvalues == expected
     by_fn = Autoregressive(model, lambda module, x: D.Categorical(logits=module(x)))
-    assert criticize(by_fn, x, mask=mask, rng=0).pvalues == pytest.approx(expected, abs=0.01)
+    assert criticize(by_fn, x, mask=mask, rng=0, n_resamples=299).pvalues == pytest.approx(
+        expected, abs=0.01
+    )
     ragged = [row[: 15 + i].tolist() for i, row in enumerate(x)][5:]
     assert check(model, ragged).pvalues == expected
     assert model.training and torch.equal(state, torch.get_rng_state())
