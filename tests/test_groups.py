@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from scipy.signal import lfilter
 from scipy.stats import binom
 from support import normal, tiny
 from torch.distributions import Normal
@@ -62,6 +63,14 @@ def test_groups_of_one_row_change_nothing():
 def test_too_few_groups_draw_a_warning(groups):
     with pytest.warns(ReliabilityWarning, match="only (6|one) group"):
         criticize(Ensemble(normal(5, 300, seed=1)), normal(300), groups=groups, rng=0)
+
+
+@pytest.mark.parametrize("n", [40, 300])
+@pytest.mark.parametrize("memory", [0.0, 0.8, 0.95])
+def test_a_context_is_kept_when_the_errors_follow_its_level(n, memory):
+    context = torch.tensor(lfilter([1], [1, -memory], normal(n, 1).cpu(), axis=0))
+    errors = context / context.std() + 0.3 * normal(n, 1, seed=1)
+    assert not drifts_with_errors(context, errors).any()
 
 
 def test_a_context_is_dropped_only_if_it_drifts_with_the_errors():

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 _FEWEST_RETURNS = 100  # n(1 − ρ); with this many, hindsight moves a z-score by less than 0.3
+_FASTEST = 0.3  # 1 − ρ, for few rows
 _CLEAR = 3.5  # as a z-score
 
 
@@ -20,11 +21,14 @@ def drifts_with_errors(context: Tensor, errors: Tensor) -> Tensor:
     n = len(context)
     values = _unit(context.double())
     changes = values.diff(dim=0)
-    is_slow = n * changes.square().sum(0) / 2 < _FEWEST_RETURNS
+    is_slow = changes.square().sum(0) / 2 < min(_FASTEST, _FEWEST_RETURNS / n)  # this is 1 − ρ
     # Bounded, so that the jumps from one series to the next do not hide the rest.
     changes = _unit((changes / changes.abs().median(0).values.clamp_min(1e-300)).clamp(-3, 3))
     errors = errors.double().nan_to_num()
-    sides = [side for part in (errors, errors.abs()) for side in (part[:-1], part[1:])]
+    parts = [_unit(errors), _unit(errors.abs())]
+    # An error that follows the context's own level is a fault, which must not hide the context.
+    parts = [part - values * (values * part).sum(0) for part in parts]
+    sides = [side for part in parts for side in (part[:-1], part[1:])]
     correlations = torch.stack([(_unit(side) * changes).sum(0) for side in sides])
     return is_slow & (correlations.abs().amax(0) * n**0.5 > _CLEAR)
 

@@ -110,5 +110,5 @@ def _run(check: Check, offers: Offers, source: Source | None) -> list[Statistic]
         return replace(part, explain=partial(source.explain, check.name, part.explain))
 
     if isinstance(found, Evidence):
-        return worded(found)  # type: ignore[no-any-return]
+        return worded(found)
     return [replace(worded(part), weight=check.weight * part.weight) for part in found]

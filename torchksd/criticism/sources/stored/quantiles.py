@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -113,7 +114,7 @@ class QuantileSource(StoredSource):
         sides = [self.picks.z_scores(partial(bound, sign), width) for sign in (1, -1)]
         return torch.cat(sides, 1).clamp_min(0).square()
 
-    def _read(self, values: object) -> Coverage:
+    def _read(self, values: Any) -> Coverage:
         """From (Q, n, ...) values, a few rows at a time."""
         data = flatten_rows(self.sample.x)
         n, d = data.shape
@@ -209,7 +210,7 @@ class QuantileSource(StoredSource):
         )
 
 
-def _rows_of(values: object, rows: Tensor) -> Tensor:
+def _rows_of(values: Any, rows: Tensor) -> Tensor:
     """(rows, d, Q)."""
     index = rows.to(values.device) if isinstance(values, Tensor) else rows.cpu().numpy()
     part = as_rows(values[:, index], "The quantiles")[0]
