@@ -1,6 +1,6 @@
 """`criticize`: its level, its power, its separation over checkpoints, and its cost.
 
---level-runs N gives each level cell N runs in place of 1,000. A later, larger N goes on from them.
+--level-runs N gives the level cells N runs in place of 500. A later, larger N goes on from them.
 """
 
 import argparse
@@ -23,6 +23,7 @@ from common import FIGURES, normal, options, print_table, rate, seconds, simulat
 from faults import classifier, labelled_rows, shop
 from models import Quartic, draw_from_energy
 from power import DATA, DIMS, N
+from regressions import REGRESSIONS
 from scipy import stats
 
 from torchksd import CompositeKSDTest, ReliabilityWarning, criticize
@@ -30,7 +31,8 @@ from torchksd.criticism import monitor
 from torchksd.datasets import load_faithful
 from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture, Sampler
 
-LEVEL_RUNS = 1000
+LEVEL_RUNS = 500
+REGRESSION_RUNS = 1000
 POWER_RUNS = 200
 FAULT_RUNS = 100
 SHIFTED_ROWS = 300
@@ -112,15 +114,16 @@ TRUE_MODELS = {
 
 
 def criticism_level(name, n, device):
-    model, x, extra = TRUE_MODELS[name](n)
-    report = quick_criticize(model, x.to(device), **extra)
-    return {"all": report.pvalue, **report.pvalues}
+    model, x, extra = (TRUE_MODELS | REGRESSIONS)[name](n)
+    report = quick_criticize(model, x.to(device) if torch.is_tensor(x) else x, **extra)
+    return {"all": report.pvalue, "warned": bool(report.warnings)}
 
 
 def level(arguments):
-    cells = [(name, n) for name in TRUE_MODELS for n in (30, 300)]
-    cells.remove(("Gaussian, d = 20", 30))
-    results = simulate(criticism_level, dict.fromkeys(cells, arguments.level_runs), arguments)
+    cells = {(name, 300): REGRESSION_RUNS for name in REGRESSIONS}
+    cells |= {(name, n): arguments.level_runs for n in (300, 30) for name in TRUE_MODELS}
+    del cells["Gaussian, d = 20", 30]
+    results = simulate(criticism_level, cells, arguments)
 
     def entry(cell):
         if cell not in results:
@@ -128,8 +131,11 @@ def level(arguments):
         refused = len(results[cell].get("refused", ()))
         return f"{rate(results[cell]['all']):.3f}" + (f" ({refused} refused)" if refused else "")
 
-    rows = [[name, entry((name, 30)), entry((name, 300))] for name in TRUE_MODELS]
-    print_table(["model", "n = 30", "n = 300"], rows)
+    rows = [
+        [name, entry((name, 30)), entry((name, 300)), np.mean(results[name, 300]["warned"])]
+        for name in TRUE_MODELS | REGRESSIONS
+    ]
+    print_table(["model", "n = 30", "n = 300", "warned, at n = 300"], rows)
 
 
 def _anderson_darling(columns):
