@@ -92,6 +92,22 @@ def test_an_energy_on_a_number_and_a_bit(declared):
     assert pool.x[..., 1].unique().tolist() == [0, 1]
 
 
+def test_a_sampler_whose_bit_has_the_wrong_share():
+    def rows(n, share):
+        return torch.stack([torch.randn(n), (torch.rand(n) < share).float()], 1)
+
+    model = Sampler(lambda n: rows(n, 0.3))
+    assert_told_apart(model, rows(N, 0.3), rows(N, 0.5))
+    assert run(model, rows(N, 0.5)).findings[0].columns == ("x1",)
+
+
+def test_a_model_that_refuses_a_point_near_the_data_is_told_to_state_its_support():
+    gamma = D.Gamma(1.0, 1.0, validate_args=True)
+    with pytest.warns(ReliabilityWarning, match="support="):
+        report = run(Energy(lambda x: -gamma.log_prob(x)), 0.1 + gamma.sample((N,)))
+    assert "support=" in report.skipped["column"]
+
+
 def test_chains_on_mixed_and_one_hot_columns_keep_the_models_law():
     """Each companion's column means, against the exact ones."""
     shares = torch.tensor([0.6, 0.3, 0.1])
