@@ -218,6 +218,14 @@ def test_each_class_gets_a_report_on_its_own_draws(form):
         assert not isinstance(found, Exception), (name, found)
 
 
+def test_each_class_makes_a_family_and_a_multinomial_is_fitted():
+    for build in LAWS.values():
+        family_of(build(torch.zeros(())))
+    x = D.Multinomial(6, torch.tensor([0.6, 0.3, 0.1])).sample((100,))
+    report = criticize(family_of(LAWS["Multinomial"](torch.zeros(()))), x, rng=0)
+    assert torch.allclose(report.parameters["logits"].softmax(0), x.mean(0) / 6, atol=1e-3)
+
+
 @settings(max_examples=EXAMPLES, suppress_health_check=list(HealthCheck))
 @given(
     name=st.sampled_from(sorted(LAWS)),

@@ -56,7 +56,11 @@ class DistributionFamily(Family):
             for name, value in initial.items()
             if isinstance(value, numeric) and not isinstance(value, bool)
         }
-        example = self._example({**initial, **values})
+        # A whole number that is no parameter, such as a multinomial's total, must stay an int.
+        stated = cls.arg_constraints if isinstance(cls.arg_constraints, dict) else values
+        stated = {*stated, *_UNDECLARED}
+        sizes = {k: v for k, v in initial.items() if isinstance(v, int) and k not in stated}
+        example = self._example({**initial, **values, **sizes})
         known = _UNDECLARED | dict(example.arg_constraints)
         for name, value in initial.items():
             if name in values and name in known:
