@@ -15,20 +15,23 @@ from ..sources.denoiser import Residuals, explain_residuals, spread_by_chance
 
 _WEIGHTS = {"region": 3.0, "context": 2.0, "stein": 2.0, "bias": 1.5, "noise": 1.0}  # else 0.5
 _SHARPNESS = 0.7
+_SKEW_ALLOWANCE = 6
 
 
 def check_denoising(residuals: Residuals, request: Request) -> list[Statistic]:
     """A soft maximum over the levels and corrections, as a fault often shows a little in many."""
     noising, device = residuals.noising, residuals.sizes.device
     source = generator(derive(request.seed, "signs"), device)
-    shape = (1 + request.n_resamples, len(residuals.sizes))
+    shape = (len(residuals.sizes), 1 + request.n_resamples)
     signs = 2 * torch.randint(2, shape, generator=source, dtype=torch.float32, device=device) - 1
-    signs[0] = 1
+    # Skewed residuals make flipped signs too mild, by an amount that falls as 1 / n.
+    signs *= math.sqrt(1 + _SKEW_ALLOWANCE / len(noising.x))
+    signs[:, 0] = 1
     by_level = []
     for index, level in enumerate(residuals.levels):
         products = torch.stack([*level.products.values(), level.stein])
         scaled = (products / spread_by_chance(products)[:, None, None]).float()
-        z = ((signs @ scaled) * signs).sum(-1)
+        z = (scaled.flatten(0, 1) @ signs).unflatten(0, (len(scaled), -1)).mul_(signs).sum(1)
         fields = [*(kind.field for kind in level.products), "stein"]
         # Within a field, each correction weighs half as much as the plainer one before it.
         weights = [_WEIGHTS.get(f, 0.5) / 2 ** fields[:i].count(f) for i, f in enumerate(fields)]

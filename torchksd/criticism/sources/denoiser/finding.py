@@ -8,7 +8,7 @@ from torch import Tensor
 from ...findings.account import Account
 from ...findings.views import View, curve_view
 from ...findings.words import number
-from .excess import excess_loss, spread_by_chance
+from .excess import Excess, excess_loss, spread_by_chance
 from .faults import describe
 from .noising import Noising
 from .residuals import Correction, LevelSums, Residuals
@@ -22,7 +22,7 @@ def explain_residuals(residuals: Residuals, found_at: int) -> Account:
     noising, excess = residuals.noising, excess_loss(residuals)
     slip = find_slip(residuals, excess)
     if slip is not None:
-        view = excess_view(residuals)
+        view = excess_view(noising, excess)
         return Account(slip.text, view, (), (), slip.observed, slip.expected, strength=math.inf)
     sure = excess.by_level > 3 * excess.errors
     worst = int((excess.by_level * sure).argmax()) if sure.any() else found_at
@@ -37,7 +37,7 @@ def explain_residuals(residuals: Residuals, found_at: int) -> Account:
     text = f"At {span_of_times(noising, worst, worst)}, {fault.clause}."
     if first < last:
         text += f" Errors of this kind show at {span_of_times(noising, first, last)}."
-    view = excess_view(residuals, noising.times_of(first, last))
+    view = excess_view(noising, excess, noising.times_of(first, last))
     figures = fault.observed, fault.expected
     return Account(text, view, fault.columns, fault.rows, *figures, strength=math.inf)
 
@@ -49,18 +49,16 @@ def span_of_times(noising: Noising, first: int, last: int) -> str:
     return f"t = {low}" if low == high else f"t = {low} to {high}"
 
 
-def excess_by_level(residuals: Residuals) -> str:
-    excess = excess_loss(residuals)
+def excess_by_level(noising: Noising, excess: Excess) -> str:
     entries = [
-        f"{number(value)} ± {error:.2g} at {span_of_times(residuals.noising, index, index)}"
+        f"{number(value)} ± {number(error)} at {span_of_times(noising, index, index)}"
         for index in excess.by_level.argsort(descending=True)[:3].tolist()
         for value, error in [(float(excess.by_level[index]), float(excess.errors[index]))]
     ]
     return f"The levels with the most excess loss have {'; '.join(entries)}. plot() shows all."
 
 
-def excess_view(residuals: Residuals, *region: tuple[float, float]) -> View:
-    noising, excess = residuals.noising, excess_loss(residuals)
+def excess_view(noising: Noising, excess: Excess, *region: tuple[float, float]) -> View:
     middles = [noising.middle_of(index) for index in range(len(noising.levels))]
     times = noising.schedule.times[middles].tolist()
     return curve_view(

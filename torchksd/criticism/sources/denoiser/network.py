@@ -4,6 +4,7 @@ import inspect
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,6 +34,7 @@ class Network:
         weight = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
         self._device = device if weight is None else weight.device
         self.dtype = dtype if weight is None else weight.dtype
+        self._given_dtype = self.dtype
         self._call = _convention(model)
         self._bytes_per_row: int | None = None
 
@@ -54,7 +56,7 @@ class Network:
         if self._bytes_per_row is None:
             done = min(_TRIAL_ROWS, len(noised))
             with _LargestTensor(done) as watch:
-                run(slice(0, done))
+                self._try(partial(run, slice(0, done)))
             self._bytes_per_row = max(watch.size // done, noised[0].nbytes)
         for rows in self._workspace.slices_per_pass(len(noised) - done, self._bytes_per_row, done):
             run(rows)
@@ -67,12 +69,22 @@ class Network:
             )
         return output
 
+    def _try(self, run: Callable[[], None]) -> None:
+        """A function may hold a float32 network that we cannot see, while the rows are float64."""
+        try:
+            run()
+        except RuntimeError:
+            if self.dtype != torch.float64:
+                raise
+            self._given_dtype = torch.float32
+            run()
+
     def _forward(self, noised: Tensor, times: Tensor, context: Tensor | None) -> Tensor:
+        dtype = self._given_dtype
         # Copies, since a network may work in place.
-        arguments = [cast(noised, self._device, self.dtype).clone(), times.to(self._device).clone()]
-        if context is not None:
-            arguments.append(cast(context, self._device, self.dtype).clone())
-        output = self._call(*arguments)
+        x, *c = (cast(a, self._device, dtype).clone() for a in (noised, context) if a is not None)
+        t = cast(times, self._device, dtype if times.dtype == self.dtype else times.dtype)
+        output = self._call(x, t.clone(), *c)
         if not isinstance(output, Tensor):
             output = getattr(output, "sample", output)  # diffusers' networks
         if isinstance(output, tuple) and len(output) == 1:

@@ -163,7 +163,8 @@ class Residuals:
             totals[kind] = by_block.sum(0), squares
         for field, ranks in _RANKS.items():
             if (field,) in sums:
-                by_rank = smooth_products(sums[(field,)], self.waves.width, ranks)
+                affordable = [min(rank, max(4, self._n_groups // 6)) for rank in ranks]
+                by_rank = smooth_products(sums[(field,)], self.waves.width, affordable)
                 products |= {Correction(field, str(rank)): by_rank[rank] for rank in by_rank}
         stein = stein_products(sums[("region",)], self.waves)
         return LevelSums(products, stein, totals, sums[("error",)] / count, sums[("size",)] / count)

@@ -3,6 +3,7 @@
 Each is named only if undoing it removes most of the fault. That is tried on a share of the rows.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -45,7 +46,7 @@ def _wrong_prediction(noising: Noising, excess: Excess) -> Slip | None:
                     totals[name] += weight * float((draws.noise - predicted).square().sum())
     best = min(losses, key=losses.__getitem__)
     given, better = losses[noising.prediction], losses[best]
-    if given - better < max(0.6 * excess.total, 0.1 * given) or better > 0.9 * blank_losses[best]:
+    if given - better < max(0.6 * excess.total, 0.1 * given) or better > 0.98 * blank_losses[best]:
         return None
     return Slip(
         f"The network seems to return {best!r}, not {noising.prediction!r}: read that way, its "
@@ -65,6 +66,8 @@ def _other_scale(residuals: Residuals, excess: Excess) -> Slip | None:
     rows = _some_rows(noising, 4)
     if not (is_stretched or is_shifted) or not own_spread * spread > 0 or len(rows) < 8:
         return None
+    if own_spread > 0.2 * math.exp(_range_of_noise(noising)[1]):
+        return None  # it leaves the noise in, which would be right for very wide data
     rescaled = own_mean + (noising.x[rows] - mean) * own_spread / spread
     left = excess_loss(Residuals(noising.on(rescaled, rows), residuals.layout))
     if not left.total + left.error < 0.4 * excess.total:
@@ -79,11 +82,8 @@ def _other_scale(residuals: Residuals, excess: Excess) -> Slip | None:
 
 def _rough_draws(noising: Noising, rows: Tensor) -> Tensor:
     """A few steps of DPM-Solver++(2M) (Lu et al., 2022), which are enough for a mean and spread."""
-    schedule, levels = noising.schedule, noising.levels
-    noise = schedule.log_noise
-    bottom, top = float(noise[levels[0].entries[0]]), float(noise[levels[-1].entries[-1]])
-    if schedule.endless:  # the levels were fitted to the rows, which may be too small
-        top += 2
+    schedule, noise = noising.schedule, noising.schedule.log_noise
+    bottom, top = _range_of_noise(noising)
     targets = torch.linspace(top, bottom, _SOLVER_STEPS, dtype=noise.dtype, device=noise.device)
     steps = (noise - targets[:, None]).abs().argmin(1).unique_consecutive().tolist()
     source = generator(derive(noising.seed, "rough draws"), rows.device)
@@ -99,6 +99,13 @@ def _rough_draws(noising: Noising, rows: Tensor) -> Tensor:
         target = estimate if last is None else 1.5 * estimate - 0.5 * last
         point, last = target.lerp(point, float((noise[following] - noise[step]).exp())), estimate
     return estimate
+
+
+def _range_of_noise(noising: Noising) -> tuple[float, float]:
+    """In log(σ/α). Levels that were fitted to the rows may end too low for the network."""
+    noise, levels = noising.schedule.log_noise, noising.levels
+    bottom, top = float(noise[levels[0].entries[0]]), float(noise[levels[-1].entries[-1]])
+    return bottom, top + 2 * noising.schedule.endless
 
 
 def _some_rows(noising: Noising, one_in: int) -> Tensor:

@@ -17,7 +17,7 @@ from ..._source import Offers, Source
 from ...findings.views import View
 from ...findings.words import number
 from ..model import ModelSource
-from .excess import excess_loss
+from .excess import Excess, excess_loss
 from .finding import excess_by_level, excess_view, span_of_times
 from .layout import Layout
 from .network import Network, owner_of
@@ -51,9 +51,10 @@ class DenoiserSource(Source):
         self.residuals = Residuals(
             noising, layout, groups, own, request.processes, request.progress
         )
-        self._tests_network = request.checks is None or "denoising" in request.checks
-        if self._tests_network:
-            self.excess_loss, self.excess_loss_error, *_ = excess_loss(self.residuals)
+        self._excess: Excess | None = None
+        if request.checks is None or "denoising" in request.checks:
+            self._excess = excess_loss(self.residuals)
+            self.excess_loss, self.excess_loss_error = self._excess.total, self._excess.error
             self.notes += _notes_on_levels(noising)
         self._draws: ModelSource | None = None
         # Drawing beside all the rows in every process would undo the sharing of the work.
@@ -78,23 +79,24 @@ class DenoiserSource(Source):
         return replace(check, otherwise=DoesNotApply("the Denoiser has no sample="))
 
     def overview(self) -> list[View] | None:
-        return [excess_view(self.residuals)] if self._tests_network else None
+        return [excess_view(self.residuals.noising, self._excess)] if self._excess else None
 
     def remarks(self, failed: Sequence[str]) -> list[str]:
-        network_failed = "denoising" in failed
-        draws_failed = len(failed) > network_failed
-        remarks = [excess_by_level(self.residuals)] if network_failed else []
-        if self._draws is None:
-            remarks.append("Only the network was tested. Pass sample= to check its draws too.")
-        elif network_failed:
-            remarks.append(
-                "The network is at fault, since it fails without any sampling. Mend it first."
-            )
-        elif draws_failed and self._tests_network:
+        remarks = []
+        if self._excess is not None and "denoising" in failed:
+            remarks.append(excess_by_level(self.residuals.noising, self._excess))
+            if self._draws is not None:
+                draws = "The sampler may add to that: see whether more steps lower the separation."
+                if len(failed) == 1:
+                    draws = "No other check sees a fault in its draws."
+                remarks.append(f"The network is at fault, since it fails without sampling. {draws}")
+        elif self._excess is not None and failed:
             remarks.append(
                 "The network passes and its draws do not, so the sampler is the likely fault. Try "
                 "more steps, no clipping and no guidance."
             )
+        elif self._draws is None:
+            remarks.append("Only the network was tested. Pass sample= to check its draws too.")
         return remarks
 
 

@@ -17,6 +17,7 @@ _FREQUENCIES = 48
 _SCALES = (0.7, 6.0)  # of the frequencies, for points whose variances add up to 1
 _FLATTEST = 1e-5  # a smaller share of the variance may be rounding error
 _FOLDS = 3
+_MOST_PAIRED = 64  # columns; with more, their pairs cost much and show little
 
 
 class Waves:
@@ -51,7 +52,7 @@ class Waves:
         r = self._layout.coarse(r)
         predicted = self._layout.coarse(draws.predicted).float()
         score = predicted * (-spread / draws.sigma).float()
-        found = {"dependence": _joined([predicted], [r])} if self.width > 1 else {}
+        found = {"dependence": _joined([predicted], [r])} if 1 < self.width <= _MOST_PAIRED else {}
         if self.context is not None:
             own = self._context_phases[draws.rows, None].expand(-1, DRAWS, -1)
             found["context"] = _joined(self._at(2 * own), [r])  # faster, to tell labels apart
