@@ -40,7 +40,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
     They are restored afterwards. The code may draw on another device than `device`, so once CUDA
     is in use, every GPU's stream is seeded.
     """
-    on_cuda = device.type == "cuda" or torch.cuda.is_initialized()  # type: ignore[no-untyped-call]
+    on_cuda = device.type == "cuda" or torch.cuda.is_initialized()
     gpus = list(range(torch.cuda.device_count())) if on_cuda else []
     with SHARED_STATE, torch.random.fork_rng(devices=gpus):
         numpy_state = np.random.get_state(legacy=False)

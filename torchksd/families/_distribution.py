@@ -58,8 +58,8 @@ class DistributionFamily(Family):
         }
         # A whole number that is no parameter, such as a multinomial's total, must stay an int.
         stated = cls.arg_constraints if isinstance(cls.arg_constraints, dict) else values
-        stated = {*stated, *_UNDECLARED}
-        sizes = {k: v for k, v in initial.items() if isinstance(v, int) and k not in stated}
+        parameters = {*stated, *_UNDECLARED}
+        sizes = {k: v for k, v in initial.items() if isinstance(v, int) and k not in parameters}
         example = self._example({**initial, **values, **sizes})
         known = _UNDECLARED | dict(example.arg_constraints)
         for name, value in initial.items():
