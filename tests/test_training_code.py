@@ -275,13 +275,11 @@ def test_the_deterministic_median_is_torchs(values):
 
 
 @tiny
-def test_one_mean_a_row_is_told_to_use_a_context():
+def test_one_mean_a_row_is_taken_as_it_is_or_as_a_context():
     means = 3 * normal(80, seed=1)
     y = means + normal(80)
-    with pytest.raises(ValueError, match=r"LogDensity\(lambda mean: Normal.*context=means"):
-        KSDTest(D.Normal(means, 1.0))(y)
-    with pytest.raises(ValueError, match="LogDensity"):
-        KSDTest(D.Normal(means, 1.0))(y, context=means)
+    assert not run(D.Normal(means, 1.0), y).reject
+    assert run(D.Normal(means, 1.0), y + 1).reject
     model = LogDensity(lambda mean: D.Normal(mean, 1.0))
     assert not run(model, y, context=means).reject
     assert run(model, y + 1, context=means).reject
