@@ -86,6 +86,13 @@ def test_draws_are_rounded_as_the_data_were():
         assert quick(ensemble, y).reject
 
 
+def test_half_precision_draws_meet_data_that_are_as_coarse():
+    draws, y = (100 + normal(20, 500, seed=1)).bfloat16(), 100 + normal(500)
+    report = quick(Ensemble(draws[:, None]), y)
+    assert not report.reject and report.warnings == ()
+    assert quick(Ensemble(draws), y + 0.5).reject
+
+
 def test_an_ensemble_may_hold_labels_or_tables():
     labels = np.random.default_rng(0).choice(["cat", "dog", "eel"], (6, 300))
     assert not quick(Ensemble(labels[1:]), labels[0]).reject

@@ -16,6 +16,7 @@ from ._groups import Flips, dependent_groups
 from ._pool import Features, Pool
 
 _FEWEST_TOTALS = 2688  # blocks × slots; with this many, blocks cost no power that can be measured
+_FEWEST_SLOTS = 5  # a pool with fewer gets no more blocks, which would only cost time
 _TOTALS_PER_PARAMETER = 16
 VARIANCE_FLOOR = 1e-3  # as a share; a feature that the fit explains must not turn into noise
 
@@ -29,7 +30,7 @@ class Picks:
         n_totals = max(_FEWEST_TOTALS, _TOTALS_PER_PARAMETER * pool.n_tangents)
         groups = dependent_groups(pool)
         n_units = pool.n if groups is None else int(groups.max()) + 1
-        self._n_blocks = min(n_units, n_totals // pool.slots)
+        self._n_blocks = min(n_units, n_totals // max(pool.slots, _FEWEST_SLOTS))
         order = torch.randperm(n_units, generator=pool.generator("blocks"), device=device)
         self._block_of_row = (order if groups is None else order[groups]) % self._n_blocks
         self._flips = None if groups is None else Flips(pool, groups, n_resamples, self._n_blocks)

@@ -52,7 +52,7 @@ class EnsembleSource(StoredSource):
             if predicted is not None:
                 predicted[rows] = _centre_and_spread(values[:, count:])
         kept = self.usable(x[:, 1:], "The draws", self.sample.mask)
-        pool = self.recorded_pool(x, conditional=True, predicted=predicted)
+        pool = self.recorded_pool(x, self.draws, conditional=True, predicted=predicted)
         return pool if kept.all() else pool.subset(kept)
 
     def explain(self, check: str, usual: Explain) -> Account:

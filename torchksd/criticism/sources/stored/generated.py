@@ -33,7 +33,7 @@ class GeneratedSource(StoredSource):
         served = self._shuffled(n, "real rows")[: len(dealt)].sort().values
         x = data[:, None].repeat(1, 1 + count, 1)
         x[served, 1:] = dealt.view(-1, count, d)
-        pool = self.recorded_pool(x)
+        pool = self.recorded_pool(x, self.request.model.rows)
         if len(served) == n:
             return pool
         self.notes.append(

@@ -22,7 +22,7 @@ from ...checks.context import context_basis
 from ...findings.views import View
 from .bins import Bins
 from .coverage import Coverage
-from .source import StoredSource, extra_axis_first
+from .source import StoredSource, extra_axis_first, half_precision
 
 _MOST_CELLS = 2**18  # that the test uses; the findings count all of them
 _MANY_TIES = 0.05  # as a share of the values
@@ -156,7 +156,8 @@ class QuantileSource(StoredSource):
         A count stands for all that rounds to it, since a learned quantile is never exactly whole.
         """
         are_whole = [column.kind in ("count", "rounded") for column in self.sample.x_columns()]
-        slack = torch.where(y.new_tensor(are_whole, dtype=torch.bool), 0.499, 2**-24 * y.abs())
+        rounding = torch.finfo(half_precision(self.request.model.values) or torch.float32).eps / 2
+        slack = (rounding * y.abs()).maximum(0.499 * y.new_tensor(are_whole))
         lower, upper = y - slack, y + slack
         grid = self.sample.grid
         if grid is None:

@@ -53,13 +53,21 @@ class StoredSource(Source):
             self.notes.append(f"{name} are not finite in {count:,} rows, which were left out.")
         return kept
 
-    def recorded_pool(self, x: Tensor, **own: Any) -> Pool:
-        """`pool_of`, with the draws put on the data's grid, and with any labels that they add."""
+    def recorded_pool(self, x: Tensor, stored: Any, **own: Any) -> Pool:
+        """`pool_of`, with both sides equally coarse, and with any labels that the draws add."""
+        if (half := half_precision(stored)) is not None:
+            x[:, 0] = x[:, 0].to(half).nan_to_num(torch.nan)  # too large a value stays finite
         grid = self.sample.grid
         if grid is not None:
             x[:, 0] = replace(grid, rounding="nearest").record(x[:, 0])
             x[:, 1:] = grid.record(x[:, 1:])
         return self.pool_of(x, columns=self.codebook.columns(), **own)
+
+
+def half_precision(stored: Any) -> torch.dtype | None:
+    """The dtype of an array that has only 16 bits a number."""
+    name = str(getattr(stored, "dtype", "")).removeprefix("torch.")
+    return {"float16": torch.float16, "bfloat16": torch.bfloat16}.get(name)
 
 
 def shape_given(sample: Sample) -> tuple[int, ...]:
@@ -73,11 +81,11 @@ def extra_axis_first(array: Any, dim: int, sample: Sample, name: str, call: str)
     shape = tuple(array.shape)
 
     def fits(axis: int) -> bool:
-        rest = np.delete(shape, axis).tolist()
-        return rest[:1] == [wanted[0]] and _long_axes(rest) == _long_axes(wanted)
+        return _long_axes(np.delete(shape, axis).tolist()) == _long_axes(wanted)
 
     if fits(dim):
-        return array.movedim(dim, 0) if isinstance(array, Tensor) else np.moveaxis(array, dim, 0)
+        moved = array.movedim(dim, 0) if isinstance(array, Tensor) else np.moveaxis(array, dim, 0)
+        return moved.reshape(len(moved), *wanted)  # Pyro, for one, adds axes of length 1
     axis = next(filter(fits, range(len(shape))), None)
     remedy = "They need the axes of x, in the same order, and one more."
     if axis is not None:
