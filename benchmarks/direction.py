@@ -67,31 +67,27 @@ def case(model, axis, d, device, n=N):
 
 def direction_rates(model, axis, d, device):
     family, x, context = case(model, axis, d, device)
-    call = functools.partial(criticize, family, x, context=context, n_resamples=199, progress=False)
-    if axis == "none":  # alone, the check has all of α, so a fault in its level would show
-        return {"all": call().pvalue, "alone": call(checks=["direction"]).pvalue}
-    others = [name for name in CHECKS if name != "direction"]
-    return {"all": call().pvalue, "without": call(checks=others).pvalue}
+    # Alone, the check has all of α, so a fault in its level would show.
+    checks = ["direction"] if axis == "none" else None
+    options = {"context": context, "checks": checks, "n_resamples": 199, "progress": False}
+    return {"pvalue": criticize(family, x, **options).pvalue}
 
 
-def _table(cells, runs, names, header, arguments):
+def _table(cells, runs, header, arguments):
     found = simulate(direction_rates, dict.fromkeys(cells, runs), arguments)
-    rows = [[*cell, *(rate(found[cell][name]) for name in names)] for cell in cells]
-    print_table(["model", "one axis", "d", *header], rows)
+    rows = [[*cell, rate(found[cell]["pvalue"])] for cell in cells]
+    print_table(["model", "one axis", "d", header], rows)
 
 
 def level(arguments):
-    cells = [(model, "none", 10) for model in MODELS] + [("fitted Gaussian", "none", 50)]
-    _table(cells, 500, ("all", "alone"), ("all checks", "`direction` alone"), arguments)
+    _table([(model, "none", 10) for model in MODELS], 250, "level of `direction` alone", arguments)
 
 
 def power(arguments):
     faults = [("two bumps", 20), ("exponential", 50)]
     cells = [(model, *fault) for model in MODELS[:2] for fault in faults]
-    cells += [(MODELS[0], *fault) for fault in [("two close bumps", 20), ("Laplace", 20)]]
-    cells += [(MODELS[0], "Gamma(3)", 50), (MODELS[0], "two bumps", 50)]
-    cells += [(model, "two bumps", 10) for model in MODELS[2:]]
-    _table(cells, 100, ("all", "without"), ("all checks", "without `direction`"), arguments)
+    cells += [(MODELS[0], "Laplace", 20), (MODELS[0], "two bumps", 50)]
+    _table(cells, 40, "power of all checks", arguments)
 
 
 def cost(arguments):
