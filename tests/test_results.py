@@ -7,10 +7,10 @@ import pytest
 import torch
 from support import ROOT, SCHEMES, Location, close, normal, same_result
 
-from torchksd import CompositeKSDTest, KSDTest
-from torchksd._base import workspace
+from torchksd import CompositeKSDTest, KSDTest, criticize
+from torchksd._base import progress as bars
 from torchksd.datasets import load_faithful, load_galaxies
-from torchksd.families import (
+from torchksd.families import (, Score
     DistributionFamily,
     Gaussian,
     GaussianMixture,
@@ -81,13 +81,38 @@ def test_randomness_follows_rng(scheme):
 def test_the_progress_bar_waits_and_can_be_turned_off(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     for delay, progress, shown in ((1e9, True, False), (0, False, False), (0, True, True)):
-        monkeypatch.setattr(workspace, "_PROGRESS_DELAY_SECONDS", delay)
+        monkeypatch.setattr(bars, "_DELAY_SECONDS", delay)
         KSDTest(Gaussian(1), progress=progress)(normal(40))
         assert ("Resamples" in capsys.readouterr().err) == shown
 
 
+def test_one_bar_covers_all_of_criticize(monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(bars, "_DELAY_SECONDS", 0)
+    made, places = [], {}
+
+    class Bar:
+        def __init__(self, total, initial, **options):
+            self.n = initial
+            made.append(self)
+
+        def update(self, step):
+            self.n += step
+
+        def close(self):
+            places["end"] = self.n
+
+    def draw(_, n):
+        places["draws"] = made[0].n
+        return torch.randn(n, 1)
+
+    monkeypatch.setattr("tqdm.tqdm", Bar)
+    criticize(Score(torch.neg, sample=draw), normal(40))
+    assert len(made) == 1 and 0 < places["draws"] < 90 < places["end"]
+
+
 def test_no_progress_bar_goes_to_a_log_file(capsys, monkeypatch):
-    monkeypatch.setattr(workspace, "_PROGRESS_DELAY_SECONDS", 0)
+    monkeypatch.setattr(bars, "_DELAY_SECONDS", 0)
     KSDTest(Gaussian(1))(normal(40))
     assert not capsys.readouterr().err
 

@@ -35,6 +35,7 @@ from .options import one_of, positive_float, positive_int, probability
 from .order import median, running_sum
 from .pivoting import pivoted_cholesky
 from .processes import ONE_PROCESS, Processes
+from .progress import Progress, enter_stage, one_bar
 from .random import Rng, derive, draw_seed, generator, seeded, stream_state
 from .replicas import with_averaged_gradients
-from .workspace import DEFAULT_MAX_MEMORY, Progress, Workspace, length, parse_memory, split
+from .workspace import DEFAULT_MAX_MEMORY, Workspace, length, parse_memory, split

@@ -3,20 +3,17 @@
 import functools
 import math
 import re
-import sys
-import time
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .errors import Advice, warn
 from .options import positive_float
+from .progress import Progress
 
 DEFAULT_MAX_MEMORY = "512MiB"
 _UNITS = {"": 1, "B": 1, "KB": 1e3, "MB": 1e6, "GB": 1e9, "KIB": 2**10, "MIB": 2**20, "GIB": 2**30}
 _CPU_TILE_BYTES = 2**24  # larger tiles fall out of the processor's cache
-_PROGRESS_DELAY_SECONDS = 3.0
 
 
 def parse_memory(value: float | str) -> int:
@@ -124,51 +121,3 @@ def _reuse_freed_memory(size: int) -> None:
     and returns the rest to the system. Faulting that in again took a quarter of a small test.
     """
     torch.empty(size, dtype=torch.uint8, device="cpu")
-
-
-class Progress:
-    """A bar over resamples, shown once a run has taken a few seconds, if anyone is watching."""
-
-    def __init__(self, enabled: bool, unit: str = "Resamples") -> None:
-        self._enabled = enabled and _is_watched()
-        self._unit = unit
-        self._started = time.monotonic()
-        self._bar: Any = None
-        self._chunk = slice(0, 0)
-        self._total = 0
-
-    def begin(self, chunk: slice, total: int) -> None:
-        self._chunk = chunk
-        self._total = total
-
-    def narrow(self, batch: slice) -> None:
-        """Let `reach` refer to a part of the current chunk."""
-        self._chunk = batch
-
-    def reach(self, fraction: float) -> None:
-        """Report that this fraction of the current chunk is done."""
-        if not (self._enabled and self._total):
-            return
-        done = self._chunk.start + int(fraction * length(self._chunk))
-        if self._bar is not None:
-            self._bar.update(max(0, done - self._bar.n))
-        elif time.monotonic() - self._started >= _PROGRESS_DELAY_SECONDS:
-            from tqdm import tqdm
-
-            self._bar = tqdm(total=self._total, initial=done, desc=self._unit, leave=False)
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        self._bar = None
-        self._total = 0
-
-
-def _is_watched() -> bool:
-    """Whether stderr is a terminal or a notebook's. In a log file a bar is only clutter."""
-    if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
-        return True
-    try:
-        return sys.stderr.isatty()
-    except (AttributeError, ValueError):  # there is no stderr, or it is closed
-        return False

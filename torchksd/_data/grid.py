@@ -118,8 +118,8 @@ def grid_origin(x: Tensor, step: Tensor) -> Tensor:
     angles = 2 * math.pi * rows / step
     centre = angles.sin().nansum(0).atan2(angles.cos().nansum(0)) * step / (2 * math.pi)
     offsets = _offsets(rows, centre, step)
-    distances = (offsets - offsets.nanmedian(0).values).abs()
-    typical = distances <= 3 * distances.nanmedian(0).values + 1e-9
+    distances = (offsets - offsets.nanquantile(0.5, 0, interpolation="lower")).abs()
+    typical = distances <= 3 * distances.nanquantile(0.5, 0, interpolation="lower") + 1e-9
     return rows.gather(0, typical.byte().argmax(0, keepdim=True))[0].nan_to_num(0.0)
 
 

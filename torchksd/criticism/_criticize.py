@@ -12,6 +12,8 @@ from .._base import (
     Processes,
     Rng,
     draw_seed,
+    enter_stage,
+    one_bar,
     one_of,
     parse_memory,
     plain_autograd,
@@ -101,7 +103,8 @@ def criticize(
         **_checked(features, checks, resolution, rounding, n_resamples, nan_policy, max_memory),
         seed=draw_seed(rng),
     )
-    return _criticize(request)
+    with one_bar(request.progress, "Criticizing"):
+        return _criticize(request)
 
 
 def monitor(
@@ -135,11 +138,14 @@ def monitor(
 
 @plain_autograd()
 def _criticize(request: Request) -> Criticism:
+    enter_stage(0, 25)
     source = source_for(request)  # reads the data, and fits a copy if there is anything to fit
+    enter_stage(25, 55)
     companions = pool_or_reason(source)
     pool = companions if isinstance(companions, Pool) else None
     checks = [CHECKS[name] for name in request.checks or CHECKS]
     inquiry = run_checks(checks, source, companions)
+    enter_stage(95, 100)
     verdict = join(inquiry)
     advise(source, pool, verdict)
     written = write_findings(source, pool, verdict)

@@ -7,6 +7,8 @@ followed by falls and the lowest by rises, even though each was right (Dickey an
 import torch
 from torch import Tensor
 
+from .._base import median
+
 _FEWEST_RETURNS = 100  # n(1 − ρ); with this many, hindsight moves a z-score by less than 0.3
 _FASTEST = 0.3  # 1 − ρ, for few rows
 _CLEAR = 3.5  # as a z-score
@@ -23,7 +25,7 @@ def drifts_with_errors(context: Tensor, errors: Tensor) -> Tensor:
     changes = values.diff(dim=0)
     is_slow = changes.square().sum(0) / 2 < min(_FASTEST, _FEWEST_RETURNS / n)  # this is 1 − ρ
     # Bounded, so that the jumps from one series to the next do not hide the rest.
-    changes = _unit((changes / changes.abs().median(0).values.clamp_min(1e-300)).clamp(-3, 3))
+    changes = _unit((changes / median(changes.abs(), 0).clamp_min(1e-300)).clamp(-3, 3))
     errors = errors.double().nan_to_num()
     parts = [_unit(errors), _unit(errors.abs())]
     # An error that follows the context's own level is a fault, which must not hide the context.

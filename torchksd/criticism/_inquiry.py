@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from .._base import enter_stage
 from ._check import Check, DoesNotApply, Evidence, Skip, Statistic
 from ._groups import dependent_groups
 from ._picks import Picks
@@ -50,7 +51,8 @@ def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> In
     has_groups = request.groups is not None and (
         not isinstance(pool, Pool) or dependent_groups(pool) is not None
     )
-    for check in map(source.adapt, checks):
+    for place, check in enumerate(map(source.adapt, checks)):
+        enter_stage(*(55 + 40 * done // len(checks) for done in (place, place + 1)))
         check = _for_groups(check) if has_groups else check
         found = _run(check, offers, source)
         if features is not None and check.sees_features:

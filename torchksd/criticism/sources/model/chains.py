@@ -131,6 +131,8 @@ def run_chains(subject: Subject, count: int, source: torch.Generator) -> Tensor:
         for _ in range(steps):
             state, _ = _advance(subject, state, subject.all_rows, proposal, source)
         companions[subject.all_rows, order[:, index]] = state.points
+        subject.model.workspace.progress.begin(slice(0, count), count)
+        subject.model.workspace.progress.reach((index + 1) / count)
     return companions
 
 

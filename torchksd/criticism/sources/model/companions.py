@@ -62,6 +62,7 @@ def _fill_from_sampler(
     per_call = max(_FEWEST_DRAWS_PER_CALL, _BYTES_PER_DRAW_CALL // model.bytes_without_grad)
     source = generator(derive(seed, "shuffle"), companions.device)
     for index, rows in enumerate(split(n, per_call // count)):
+        model.workspace.progress.begin(rows, n)
         chosen = (subject.all_rows if numbers is None else numbers)[rows]
         part = model.with_points(model.points[chosen], subject.context(chosen))
         draws = part.draw(subject.theta, count, derive(seed, "companions", index))
@@ -70,6 +71,7 @@ def _fill_from_sampler(
             order = torch.randperm(len(flat), generator=source, device=flat.device)
             draws = flat[order].view(draws.shape)
         companions[rows] = draws.transpose(0, 1)
+        model.workspace.progress.reach(1.0)
 
 
 def _redraw_incomplete(companions: Tensor, subject: Subject, seed: int) -> None:
