@@ -6,7 +6,10 @@ from torch.nn.functional import normalize
 
 from .._base import Advice, derive, generator
 
-_FALSE_ALARMS = 0.002  # the share of independent samples in which each search finds something
+# The share of independent samples in which a search finds something. Dependence does its harm
+# through a rejection, so after one the search asks for less.
+_FALSE_ALARMS = 1e-6
+_FALSE_ALARMS_IF_REJECTED = 5e-4
 _FOR_KSD_TESTS = (
     "For a chain, thin it, or use KSDTest with flip_probability='auto', or with chains=True for "
     "several. For groups, use criticize with groups=."
@@ -30,7 +33,9 @@ def dependent_rows(
     if residuals is None:  # a chain that swings from side to side is slow only in the sizes
         series = torch.cat([series, series.abs()], 1)
     correlations = autocorrelations(series)
-    column = _slowest_series(correlations, n)
+    column = _slowest_series(
+        correlations, n, _FALSE_ALARMS_IF_REJECTED if rejected else _FALSE_ALARMS
+    )
     if column is None or correlations[0, column] < 0.1:
         peak = _later_peak(correlations[:, :d], n, remedy)
         if peak or column is None:
@@ -82,7 +87,7 @@ def _ranks(values: Tensor, seed: int) -> Tensor:
     return places.new_empty(order.shape).scatter_(1, order, places.expand_as(order)).T
 
 
-def _slowest_series(correlations: Tensor, n: int) -> int | None:
+def _slowest_series(correlations: Tensor, n: int, false_alarms: float) -> int | None:
     """The one in which the sums of 2, 8 or 32 successive rows vary most surely more than by chance.
 
     For w independent rows, the ratio of those variances is about χ²/ν, with ν = 3nw/(2w² − 3w + 1)
@@ -95,7 +100,7 @@ def _slowest_series(correlations: Tensor, n: int) -> int | None:
     freedom = 3 * n * widths / (2 * widths**2 - 3 * widths + 1)
     pvalues = torch.special.gammaincc(freedom / 2, freedom / 2 * ratios.clamp_min(0))
     least, column = torch.where(ratios > 1.1, pvalues, 1.0).amin(0).min(0)
-    return int(column) if least < _FALSE_ALARMS / pvalues.numel() else None
+    return int(column) if least < false_alarms / pvalues.numel() else None
 
 
 def _later_peak(correlations: Tensor, n: int, remedy: str | None) -> Advice | None:
