@@ -6,11 +6,12 @@ Its generated texts are kept beside the cells, since they do not depend on this 
 
 import copy
 import functools
-import resource
+import re
 import time
 import zlib
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import torch
 import transformers
@@ -235,6 +236,11 @@ def generated(arguments):
     print_table(["generated with", "p", "first finding"], rows)
 
 
+def peak_megabytes():
+    """On Linux. `getrusage` would not do, since a new process starts with its parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
+
+
 def at_scale(count, device):
     """Seconds, and the peak of memory above that of one forward pass, in a new process."""
     torch.set_num_threads(1)
@@ -243,10 +249,9 @@ def at_scale(count, device):
     ids = torch.randint(50257, (count // 100, 101), device=device)
     with torch.no_grad():
         model(ids[:10])
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    before, start = peak_megabytes(), time.process_time()
     criticize(Autoregressive(model), DataLoader(ids, 10), rng=0)
-    after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.process_time() - start, (after - before) / 1000
+    return time.process_time() - start, peak_megabytes() - before
 
 
 def cost(arguments):
