@@ -120,7 +120,7 @@ def fit_temperature(odds: Odds, rows: Tensor) -> tuple[float, float]:
     log_partition = odds.log_partition[rows].double().sum(0).flip(0).cpu().numpy()
     log_likelihood = powers * float(odds.log_p[rows, 0].double().sum()) - log_partition
     spline = CubicSpline(np.log(powers), log_likelihood)
-    fine = np.linspace(*spline.x[[0, -1]], 2**14)
+    fine = np.linspace(spline.x[0], spline.x[-1], 2**14)
     best = fine[spline(fine).argmax()]
     temperature = math.exp(-best)
     return temperature, temperature / math.sqrt(max(-float(spline(best, 2)), 1e-12))

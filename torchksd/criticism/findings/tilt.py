@@ -7,7 +7,7 @@ twice the log likelihood that the best β adds. One row adds at most 2·log(slot
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from scipy.optimize import minimize_scalar
@@ -101,7 +101,7 @@ def fit_events(pool: Pool, events: Events, width: int) -> list[Change]:
         counts = inside.sum(1)
         rows_with.scatter_add_(0, counts, rows_with.new_ones(1).expand_as(counts))
         observed += inside[:, 0].sum(0)
-    like = {"dtype": observed.dtype, "device": observed.device}
+    like: dict[str, Any] = {"dtype": observed.dtype, "device": observed.device}
     shares = torch.linspace(0, 1, pool.slots + 1, **like)
     betas = torch.linspace(-math.asinh(_STRONGEST), math.asinh(_STRONGEST), 1001, **like).sinh()
     gains = betas[:, None] * observed - (betas.expm1()[:, None] * shares).log1p() @ rows_with
