@@ -21,7 +21,7 @@ def dependent_rows(
     seed: int,
     *,
     residuals: Tensor | None = None,
-    rejected: bool = True,
+    rejected: bool = False,
     remedy: str | None = None,
 ) -> Advice | None:
     """For (n, d) rows. With a context, x may follow it, and only its `residuals` must not.
