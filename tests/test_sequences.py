@@ -221,6 +221,14 @@ def test_each_kind_of_law_passes_its_own_draws_and_fails_others(law):
     assert check(law(m), law(1.9 * m).sample()).pvalue < 0.005
 
 
+def test_excess_zeros_are_the_first_finding():
+    law = D.Poisson(0.1 + 5 * torch.rand(10, 100))
+    x = law.sample() * (torch.rand(10, 100) > 0.2)
+    finding = first(law, x)
+    assert finding.check == "values"
+    assert finding.observed == pytest.approx(float((x == 0).double().mean()))
+
+
 def test_a_far_step_and_an_impossible_one_are_named():
     law = D.Exponential(torch.ones(5, 40))
     for value in (60.0, -1.0):

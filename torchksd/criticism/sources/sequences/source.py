@@ -100,6 +100,9 @@ class SequenceSource(Source):
         self.sample = replace(self.sample, columns=names, grid=grid)
         log_density = self.steps.log_p.clamp(-1e100, 1e100) if self._has_density() else None
         pool = self._pool(x, event_shape=shape or (1,), log_density=log_density, unit="steps")
+        if all(column.kind == "count" for column in pool.columns):
+            # Against the exact moments, excess zeros would be told as a wider spread.
+            pool = replace(pool, predicted=None)
         self.history = History(pool, self.steps)
         self.workspace.advise(shared_errors(self.steps, self.history.scores[:, 0, 0]))
         return pool
