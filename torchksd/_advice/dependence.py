@@ -6,10 +6,10 @@ from torch.nn.functional import normalize
 
 from .._base import Advice, derive, generator
 
-# The share of independent samples in which a search finds something. Dependence does its harm
-# through a rejection, so after one the search asks for less.
+# The share of independent samples in which a search finds something. Groups with a shared effect
+# show less than a chain does, so after a rejection the search of residuals asks for less.
 _FALSE_ALARMS = 1e-6
-_FALSE_ALARMS_IF_REJECTED = 5e-4
+_FALSE_ALARMS_IN_RESIDUALS = 1e-4
 _FOR_KSD_TESTS = (
     "For a chain, thin it, or use KSDTest with flip_probability='auto', or with chains=True for "
     "several. For groups, use criticize with groups=."
@@ -33,8 +33,9 @@ def dependent_rows(
     if residuals is None:  # a chain that swings from side to side is slow only in the sizes
         series = torch.cat([series, series.abs()], 1)
     correlations = autocorrelations(series)
+    is_keen = rejected and residuals is not None
     column = _slowest_series(
-        correlations, n, _FALSE_ALARMS_IF_REJECTED if rejected else _FALSE_ALARMS
+        correlations, n, _FALSE_ALARMS_IN_RESIDUALS if is_keen else _FALSE_ALARMS
     )
     if column is None or correlations[0, column] < 0.1:
         peak = _later_peak(correlations[:, :d], n, remedy)
