@@ -73,7 +73,8 @@ def _describe(pool: Pool, index: int) -> Account:
         # A fit moves the rest of the model to make up for a heap, which hides part of the heap.
         moved = strength_of(pool, torch.cat([level.tilt, smooth[..., :2]], -1)) - plain
         heap = max(level.strength, plain + moved if pool.n_tangents and moved > plain / 2 else 0)
-        if heap > max(shift, stretch, plain, _PLAINER * best):
+        # One value takes a single number to mend, so it may gain a little less than a new shape.
+        if heap > max(shift, stretch, _PLAINER * best):
             tilt = torch.cat([level.tilt, smooth[..., :2]], -1) if pool.n_tangents else level.tilt
             return replace(level, strength=max(heap, best), tilt=tilt)
     is_plain = max(shift, stretch, plain) > _PLAINER * best
