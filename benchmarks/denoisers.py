@@ -3,10 +3,11 @@
 import copy
 import math
 import multiprocessing
-import resource
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
 from common import CELLS, options, print_table, rate, simulate
@@ -276,12 +277,17 @@ def report_cost(arguments):
     print_table(("cost", ""), rows)
 
 
+def kilobytes(name):
+    """On Linux. `getrusage` would count the peak of the process that started this one."""
+    return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def peak_memory(n):
     """Beyond the images and the network, in a fresh process. The model is wrong, so all runs."""
     network, images = nn.Conv2d(3, 3, 3, padding=1), torch.randn(n, 3, 64, 64)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = kilobytes("VmRSS")
     criticize(Denoiser(network, lambda net, noised, t: net(noised), schedule="flow"), images)
-    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / 1e9
+    return (kilobytes("VmHWM") - before) * 1024 / 1e9
 
 
 SECTIONS = {

@@ -400,3 +400,21 @@ def test_each_process_runs_the_network_on_its_own_rows(tmp_path):
     alone = quick(exact, 0.5 + normal(400, 2)).excess_loss
     assert first == second
     assert all(abs(value - alone) < error < alone / 2 for value, error in first)
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_the_callback_logs_the_excess_with_the_same_noise_at_each_epoch():
+    lightning = pytest.importorskip("lightning.pytorch")
+    from torchksd.integrations import CriticismCallback
+
+    class Module(lightning.LightningModule):
+        def validation_step(self, batch, index):
+            pass
+
+    x = 0.5 + normal(200, 2)
+    callback = CriticismCallback(lambda _: Denoiser(exact, schedule="sigma", times=FEW))
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+    trainer = lightning.Trainer(accelerator="cpu", callbacks=[callback], **quiet)
+    loader = torch.utils.data.DataLoader(x, batch_size=64)
+    first, second = (trainer.validate(Module(), loader, verbose=False)[0] for _ in range(2))
+    assert first["val/excess_loss"] == second["val/excess_loss"] > 0.1

@@ -11,14 +11,14 @@ import torch
 from ..._base import derive, generator
 from .._check import Check, DoesNotApply, Statistic
 from .._request import Request
-from ..sources.denoiser import Residuals, explain_residuals, spread_by_chance
+from ..sources.denoiser import Excess, Residuals, explain_residuals, spread_by_chance
 
 _WEIGHTS = {"region": 3.0, "context": 2.0, "stein": 2.0, "bias": 1.5, "noise": 1.0}  # else 0.5
 _SHARPNESS = 0.7
 _SKEW_ALLOWANCE = 6
 
 
-def check_denoising(residuals: Residuals, request: Request) -> list[Statistic]:
+def check_denoising(residuals: Residuals, excess: Excess, request: Request) -> list[Statistic]:
     """A soft maximum over the levels and corrections, as a fault often shows a little in many."""
     noising, device = residuals.noising, residuals.sizes.device
     source = generator(derive(request.seed, "signs"), device)
@@ -40,14 +40,14 @@ def check_denoising(residuals: Residuals, request: Request) -> list[Statistic]:
         log_weights = z.new_tensor(weights).mul(3 if is_high else 1).log()
         by_level.append((_SHARPNESS * z + log_weights[:, None]).logsumexp(0))
     scores = torch.stack(by_level)
-    explain = partial(explain_residuals, residuals, int(scores[:, 0].argmax()))
+    explain = partial(explain_residuals, residuals, excess, int(scores[:, 0].argmax()))
     return [Statistic(4 * scores.logsumexp(0), 1.0, explain)]  # on the scale of a squared z-score
 
 
 CHECK = Check(
     "denoising",
     "the network's errors at each noise level",
-    (Residuals, Request),
+    (Residuals, Excess, Request),
     check_denoising,
     weight=20.0,  # with sample=, about as much as the checks of the draws together
     otherwise=DoesNotApply("the model is not a Denoiser"),

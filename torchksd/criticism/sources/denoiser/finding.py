@@ -8,7 +8,7 @@ from torch import Tensor
 from ...findings.account import Account
 from ...findings.views import View, curve_view
 from ...findings.words import number
-from .excess import Excess, excess_loss, spread_by_chance
+from .excess import Excess, spread_by_chance
 from .faults import describe
 from .noising import Noising
 from .residuals import Correction, LevelSums, Residuals
@@ -17,9 +17,9 @@ from .slips import find_slip
 _CLEAR = 4.0  # standard deviations of a sum of squares, whose tail is long
 
 
-def explain_residuals(residuals: Residuals, found_at: int) -> Account:
+def explain_residuals(residuals: Residuals, excess: Excess, found_at: int) -> Account:
     """`found_at` is the level with the most evidence. A network's fault leads its draws' faults."""
-    noising, excess = residuals.noising, excess_loss(residuals)
+    noising = residuals.noising
     slip = find_slip(residuals, excess)
     if slip is not None:
         view = excess_view(noising, excess)

@@ -46,7 +46,7 @@ def _wrong_prediction(noising: Noising, excess: Excess) -> Slip | None:
                     totals[name] += weight * float((draws.noise - predicted).square().sum())
     best = min(losses, key=losses.__getitem__)
     given, better = losses[noising.prediction], losses[best]
-    if given - better < max(0.6 * excess.total, 0.1 * given) or better > 0.98 * blank_losses[best]:
+    if given - better < max(0.6 * excess.total, 0.05 * given) or better > 0.98 * blank_losses[best]:
         return None
     return Slip(
         f"The network seems to return {best!r}, not {noising.prediction!r}: read that way, its "

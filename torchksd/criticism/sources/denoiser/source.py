@@ -69,7 +69,7 @@ class DenoiserSource(Source):
 
     def offers(self, pool: Pool | None) -> Offers:
         usual = {} if self._draws is None else self._draws.offers(pool)
-        return {**usual, Residuals: self.residuals, Request: self.request}
+        return {**usual, Residuals: self.residuals, Excess: self._excess, Request: self.request}
 
     def adapt(self, check: Check) -> Check:
         """The checks of a density or a slope have nothing to do here, and need no mention."""
