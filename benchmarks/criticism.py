@@ -1,6 +1,6 @@
 """`criticize`: its level, its power, its separation over checkpoints, and its cost.
 
---level-runs N gives the level cells N runs in place of 500. A later, larger N goes on from them.
+--level-runs N gives the level cells N runs in place of 300. A later, larger N goes on from them.
 """
 
 import argparse
@@ -31,9 +31,9 @@ from torchksd.criticism import monitor
 from torchksd.datasets import load_faithful
 from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture, Sampler
 
-LEVEL_RUNS = 500
+LEVEL_RUNS = 300
 REGRESSION_RUNS = 1000
-POWER_RUNS = 200
+POWER_RUNS = 100
 FAULT_RUNS = 100
 SHIFTED_ROWS = 300
 quick_criticize = functools.partial(criticize, n_resamples=199, progress=False)

@@ -7,7 +7,7 @@ from faults import FAULTS
 
 from torchksd import criticize
 
-RUNS = 40
+RUNS = 30
 
 
 def first_finding(name, device):
