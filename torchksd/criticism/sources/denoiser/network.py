@@ -126,7 +126,7 @@ def _convention(model: Denoiser) -> Callable[..., Any]:
         return lambda x, t, *c: module(torch.cat([x, *c, t[:, None].to(x.dtype)], 1))
     if names[1:2] == ["encoder_hidden_states"] and "timestep" in names:  # diffusers' transformers
         return lambda x, t, *c: module(x, *c, timestep=t)
-    return module  # type: ignore[no-any-return]
+    return module
 
 
 def _learns_variance(model: Denoiser) -> bool:

@@ -5,6 +5,7 @@ They give the corrections that vary from place to place, and the features of the
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from .layout import Layout
 from .noising import DRAWS, Draws, Noising
 
 _FREQUENCIES = 48
-_SCALES = (0.7, 6.0)  # of the frequencies, for points whose variances add up to 1
+_SLOWEST, _FASTEST = 0.7, 6.0  # frequencies, for points whose variances add up to 1
 _FLATTEST = 1e-5  # a smaller share of the variance may be rounding error
 _FOLDS = 3
 _MOST_PAIRED = 64  # columns; with more, their pairs cost much and show little
@@ -26,9 +27,9 @@ class Waves:
         coarse = layout.coarse(noising.flat)
         self._mean, self._variance = coarse.mean(0), coarse.var(0).sum()
         self.width = coarse.shape[1]
-        like = {"dtype": torch.float32, "device": coarse.device}
+        like: dict[str, Any] = {"dtype": torch.float32, "device": coarse.device}
         source = generator(derive(noising.seed, "waves"), coarse.device)
-        scales = torch.logspace(*map(math.log10, _SCALES), _FREQUENCIES, **like)
+        scales = torch.logspace(math.log10(_SLOWEST), math.log10(_FASTEST), _FREQUENCIES, **like)
         self.amplitudes = 1 / scales
         self.frequencies = scales * torch.randn(self.width, _FREQUENCIES, generator=source, **like)
         self.context: Tensor | None = None  # (n, c), with variances that add up to 1
