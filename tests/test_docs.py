@@ -37,6 +37,11 @@ def verdicts(text):
     return [not negated for negated in re.findall(r": (not )?rejected at alpha", text)]
 
 
+def stated_verdicts(code):
+    """What the comments in some code say of its reports."""
+    return [not negated for negated in re.findall(r"(?:#|, then) (not )?rejected", code)]
+
+
 def test_the_verdicts_are_read_rightly():
     assert verdicts("a: not rejected at alpha\nb: rejected at alpha") == [False, True]
 
@@ -47,26 +52,26 @@ def test_a_recipe_runs_alone(title, tmp_path, monkeypatch, capsys):
         pytest.skip("torchebm's samplers need torch 2.10")
     monkeypatch.chdir(tmp_path)
     exec(compile(RECIPES[title], title, "exec"), {"__name__": "recipe"})
-    stated = re.findall(r"# (not )?rejected", RECIPES[title])
-    assert stated and verdicts(capsys.readouterr().out) == [not negated for negated in stated]
+    assert verdicts(capsys.readouterr().out) == stated_verdicts(RECIPES[title]) != []
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_of(page) and page != RECIPE_PAGE], ids=lambda p: p.name
 )
-def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch):
+def test_a_page_runs_and_shows_what_it_prints(page, tmp_path, monkeypatch, capsys, device):
     monkeypatch.chdir(tmp_path)
-    exec(compile(code_of(page), str(page), "exec"), {"__name__": "page"})
+    names = {"__name__": "page"}
+    blocks = re.findall(
+        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text("utf-8"), re.S
+    )
+    for code, shown in blocks:
+        exec(compile(code, str(page), "exec"), names)
+        printed = capsys.readouterr().out
+        assert stated_verdicts(code) in ([], verdicts(printed))
+        if device.type == "cpu":  # another device draws other resamples
+            for line in shown.splitlines():
+                assert line.strip() == "…" or " ".join(line.split()) in " ".join(printed.split())
     plt.close("all")
-
-
-def test_the_readme_shows_the_real_reports(capsys, device):
-    if device.type != "cpu":
-        pytest.skip("another device draws other resamples")
-    exec(code_of(PAGES[0]), {})
-    printed = capsys.readouterr().out.splitlines()
-    shown = re.search(r"```text\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.S)[1]
-    assert [line for line in shown.splitlines() if line not in [*printed, "  …"]] == []
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.name)

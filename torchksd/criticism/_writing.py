@@ -36,6 +36,11 @@ def write_findings(source: Source, pool: Pool | None, verdict: Verdict) -> Writt
     if not failed:
         return Written(views=tuple(source.overview() or _overview(source, pool)))
     accounts = {name: verdict.evidence[name].explain() for name in failed}
+    # Most checks stop at 1/(B + 1). One that did not get that far needs a clear lead to come first.
+    least = min((verdict.pvalues[name] for name in failed if name != "outliers"), default=0.0)
+    for name in failed:
+        if verdict.pvalues[name] > 2.5 * least:
+            accounts[name] = replace(accounts[name], strength=accounts[name].strength / 2)
     cause = max(failed, key=lambda name: accounts[name].strength)
     failed.sort(key=lambda name: (name != cause, verdict.pvalues[name], -accounts[name].strength))
     told = [_unless_chance(accounts[name], accounts[cause]) for name in failed]
