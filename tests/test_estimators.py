@@ -113,6 +113,7 @@ def test_closed_form_and_newton_agree(estimator, scheme):
 
 
 @pytest.mark.parametrize("known", [{}, {"mean": 0.5}, {"covariance": [1.0, 2.0]}])
+@pytest.mark.filterwarnings("ignore:With only 60 rows")
 def test_minimum_ksd_of_a_gaussian_is_stationary(known):
     x, kernel = normal(60, 2) * 2 + 1, IMQKernel()
     model = CompositeKSDTest(Gaussian(2, **known), MinimumKSD(), kernel, n_resamples=19)(

@@ -291,8 +291,9 @@ def test_the_gaussian_s_factored_field_equals_its_scores(kernel, fixed):
                 model.covariance.copy_((x - model.mean).T @ (x - model.mean) / len(x))
 
     x = 1e6 + normal(60, 3) @ normal(3, 3, seed=1)
-    found = CompositeKSDTest(Gaussian(3, **fixed), None, kernel, n_resamples=9)(x, rng=0)
-    expected = CompositeKSDTest(Plain(3, **fixed), moments, kernel, n_resamples=9)(x, rng=0)
+    options = {"bootstrap": "recentered", "n_resamples": 9}
+    found = CompositeKSDTest(Gaussian(3, **fixed), None, kernel, **options)(x, rng=0)
+    expected = CompositeKSDTest(Plain(3, **fixed), moments, kernel, **options)(x, rng=0)
     same_result(found, expected, 1e-7)
 
 
