@@ -23,4 +23,5 @@ lint: .venv/dev.done
 
 .venv/dev.done: .venv/base.done
 	$(BIN)/python -m pip install -q --no-compile $(TORCH) -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-compile --no-deps torchcfm  # the test needs none of its solvers
 	touch $@

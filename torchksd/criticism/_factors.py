@@ -96,7 +96,7 @@ def find_factors(
     if len(columns) <= _MOST_COLUMNS:
         ordered = sorted_columns(_some(x, _MOST_POINTS // 4))[0]
         suspects |= (ordered[:, _HEAP - 1 :] == ordered[:, : 1 - _HEAP]).any(1)
-    factors = []
+    factors: list[Factor] = []
     for index, (column, is_suspect) in enumerate(zip(columns, suspects.tolist(), strict=True)):
         if (is_suspect or column.labels or column.kind == "date") and len(factors) < 256:
             counted = None if mask is None else mask[:, index]

@@ -76,7 +76,7 @@ class Source:
         The pool takes x over, and blanks the cells that do not count.
         """
         sample = self.sample
-        usual = {
+        usual: dict[str, Any] = {
             "columns": sample.x_columns(),
             "event_shape": tuple(sample.x.shape[1:]) or (1,),
             "positions": sample.positions(),

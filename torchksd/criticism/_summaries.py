@@ -52,7 +52,6 @@ def pool_of_features(
 @torch.no_grad()
 def _evaluate(name: str, function: Callable[[Tensor], Any], pool: Pool, sample: Sample) -> Tensor:
     """(n, slots, f). A row and its companions go through the function in one call."""
-    is_module = isinstance(function, nn.Module)
     tensors = named_tensors(function).values() if isinstance(function, nn.Module) else ()
     like = next(
         (t for t in tensors if t.is_floating_point()), pool.x.new_empty(0, dtype=sample.dtype)
@@ -61,8 +60,8 @@ def _evaluate(name: str, function: Callable[[Tensor], Any], pool: Pool, sample: 
     parts = []
     with (
         seeded(derive(pool.seed, name), like.device),
-        eval_mode(function) if is_module else nullcontext(),
-    ):  # type: ignore[arg-type]
+        eval_mode(function) if isinstance(function, nn.Module) else nullcontext(),
+    ):
         for rows in split(pool.n, _NUMBERS_PER_CALL // (pool.slots * pool.dim)):
             points = pool.x[rows].to(like, copy=True).reshape(-1, *shape)
             parts.append(_as_columns(name, function(points), points).to(pool.x))

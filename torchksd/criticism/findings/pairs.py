@@ -103,7 +103,14 @@ def describe_given_level(pool: Pool, given: Level, other: Level | int) -> Accoun
     heights = torch.tensor([figures(factor.codes == each) for each in levels], device="cpu")
     heights = heights.nan_to_num(0.0) * (1 if state is None else 100)
     ticks = [factor.name_of(each) for each in levels]
-    view = bars_view(factor.column.name, ticks, *heights.T, [levels.index(level)], ylabel=figure)
+    view = bars_view(
+        factor.column.name,
+        ticks,
+        heights[:, 0],
+        heights[:, 1],
+        [levels.index(level)],
+        ylabel=figure,
+    )
     # A level that one side lacks has no figure to compare.
     strength = max(strengths) if math.isfinite(observed + expected) else -math.inf
     names = (factor.column.name, name)

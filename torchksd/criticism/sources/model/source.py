@@ -1,12 +1,12 @@
 """A model as a source: fit a copy, if there is anything to fit, and draw from it."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 
 from ...._base import Advice, device_of
-from ...._data import Column, Sample
+from ...._data import Column, Kind, Sample
 from ...._model import Model, traits_of
 from ....estimators import Estimator, Fit, as_estimator, can_refit
 from ....families import Family, Sampler, as_family, describe
@@ -100,7 +100,9 @@ def _columns(model: Model, x: Tensor) -> tuple[Column, ...]:
         are_bits = ((x == 0) | (x == 1) | x.isnan()).flatten(0, 1).all(0).tolist()
         kinds = ["label" if is_bit else "real" for is_bit in are_bits]
     return tuple(
-        column if kind == "real" or column.kind in ("label", "date") else replace(column, kind=kind)
+        column
+        if kind == "real" or column.kind in ("label", "date")
+        else replace(column, kind=cast(Kind, kind))
         for column, kind in zip(columns, kinds, strict=True)
     )
 

@@ -88,13 +88,13 @@ def explain_density(pool: Pool, steps: Steps) -> Account:
         text += f"It is too narrow, or misplaced. Least probable: {name_steps(steps, worst)}."
     else:
         text += "It spreads its mass more widely than the data do."
-    shares = (
+    ours, theirs = (
         100 * part.flatten().bincount(minlength=pool.slots) / part.numel()
         for part in (above[:, 0], above[:, 1:])
     )
     ticks = [str(count) for count in range(pool.slots)]
     view = bars_view(
-        "draws that are more probable than the step", ticks, *shares, ylabel="% of steps"
+        "draws that are more probable than the step", ticks, ours, theirs, ylabel="% of steps"
     )
     # Any fault upsets the density, so the checks that name a cause come first.
     rows = sequences_of(steps, worst)

@@ -102,7 +102,8 @@ def number_steps(batch: Batch, law: Distribution) -> Steps:
         return of_steps(_log_prob(law, points.to(dtype), draws[0])).sum(2)
 
     companions = of_steps(draws)
-    _require_finite(companions.flatten(1).sum(1), batch, *counted.nonzero().T, "law is not finite")
+    sequence, step = counted.nonzero().T
+    _require_finite(companions.flatten(1).sum(1), batch, sequence, step, "law is not finite")
     centre, spread = _moments(law)
     log_p = log_prob(torch.cat([x[None].to(dtype), draws.to(dtype)]))
     # For a bijection T, p(Tx)·|det ∇T| / p(x) has mean at most 1. T shrinks towards the centre.
@@ -127,7 +128,9 @@ def _log_prob(law: Distribution, points: Tensor, draw: Tensor) -> Tensor:
     leading = points.shape[: 1 + len(law.batch_shape)]
     try:
         inside = points.isfinite().reshape(*leading, -1).all(-1)
-        if not torch.distributions.constraints.is_dependent(law.support):
+        if law.support is not None and not torch.distributions.constraints.is_dependent(
+            law.support
+        ):
             inside &= law.support.check(points).reshape(*leading, -1).all(-1)
         stand_ins = points.where(inside.view(*leading, *[1] * len(law.event_shape)), draw)
         values: Tensor = law.log_prob(stand_ins)
