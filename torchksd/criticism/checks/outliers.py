@@ -129,6 +129,10 @@ def _explain(pool: Pool, suspects: Tensor, log_terms: Tensor) -> Account:
     )
     # More than any other finding can gain from these rows alone.
     strength = 12 + 2.5 * math.log(pool.slots) * count
+    if pool.n_tangents and index is not None:
+        squares = (pool.x[:, 0, index] - pool.x[:, 0, index].mean()).square()
+        if squares[rows].sum() > squares.sum() / 4:  # they have bent the fit for all the rest
+            strength = 10.0 * pool.n
     return Account(text, view, names, positions, observed, expected, "outliers", strength, tilt)
 
 
