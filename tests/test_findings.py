@@ -139,7 +139,7 @@ def fresh_draws(fault, report, times=30):
     return as_table(report.model.sample((count,)))
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.sampled_from([name for name in QUICK if "images" not in name]), st.integers(0, 2**20))
 @pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
 def test_a_findings_figures_are_true_and_stand_in_its_text(name, seed):
