@@ -13,16 +13,18 @@ import pickle
 import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pandas as pd
 import torch
+from faults import pictures, shop
 from models import Moments, NormalMMDCore, Quartic, Regression
 from scipy import stats
 from sklearn import mixture
-from support import SCHEMES, Location, Polynomial, Warped, fit_location, normal, resamples
+from support import SCHEMES, Location, Polynomial, Warped, fit_location, no_noise, normal, resamples
 from torch import distributions as D
 
 import torchksd
-from torchksd import CompositeKSDTest, KSDTest, limit_law
+from torchksd import CompositeKSDTest, KSDTest, families, limit_law
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.datasets import load_faithful
 from torchksd.diagnostics import diagnose
@@ -191,6 +193,23 @@ def criticized():
         "images": (image, normal(100, 2, 3, 3) + 0.3, {}),
         "SciPy": (stats.norm(), line + 1, {}),
         "scikit-learn": (mixture.GaussianMixture().fit(plane.numpy()), plane + 1, {}),
+    } | (outputs_criticized() if hasattr(families, "Ensemble") else {})
+
+
+def outputs_criticized():
+    """The kinds that release 0.3.0 added."""
+    y, logits = normal(200, 3), 2 * normal(10, 30, 8)
+    tokens = D.Categorical(logits=2 * logits).sample()
+    quantiles = torch.tensor([-0.5, 0.0, 0.5]).expand(200, 3, 3)
+    generated = families.Generated(shop(400).replace("pro", "Pro"))
+    return {
+        "a law for each row": (D.Normal(y[:, 0], 1.0), y[:, 1], {"context": y[:, 2]}),
+        "ensemble": (families.Ensemble(normal(10, 200, 3, seed=1)), 2 * y, {}),
+        "quantiles": (families.Quantiles(quantiles, [0.1, 0.5, 0.9]), y, {}),
+        "generated": (generated, shop(200), {"nan_policy": "keep"}),
+        "sequences": (families.Autoregressive(logits), tokens, {}),
+        "denoiser": (families.Denoiser(no_noise, schedule="sigma"), y, {}),
+        "pictures": (families.Generated(pictures(200)), pictures(40) + 0.1, {}),
     }
 
 
@@ -203,6 +222,7 @@ def criticisms():
         findings = [dataclasses.asdict(finding) for finding in report.findings]
         panels = [ax.get_xlabel() for ax in report.plot().axes]
         saved[name] = (report, str(report), report.to_dict(), findings, panels)
+        plt.close("all")
     return saved
 
 

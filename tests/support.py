@@ -94,3 +94,7 @@ class Warped(Kernel):
 
     def forward(self, x, y):
         return (1 + x.tanh() @ y.tanh().T) / (1 + (x[:, None] - y[None]).square().sum(-1))
+
+
+def no_noise(noised, t):
+    return 0 * noised

@@ -366,3 +366,17 @@ def test_the_gain_is_twice_the_best_log_likelihood():
         return -2 * np.log(weights[:, 0] / weights.mean(1)).sum()
 
     assert gain(features) == pytest.approx(-optimize.minimize(loss, [0, 0]).fun, rel=0.01)
+
+
+@pytest.mark.parametrize("as_embedding", [False, True])
+def test_a_model_gets_the_codes_of_a_labelled_context_and_findings_its_labels(as_embedding):
+    sites = pd.Categorical.from_codes(torch.randint(3, (400,)).cpu(), ["west", "east", "north"])
+    means = torch.nn.Embedding.from_pretrained(torch.tensor([[0.0], [5.0], [10.0]]))
+    model = LogDensity(lambda c: D.Normal(means(c)[:, 0] if as_embedding else 5 * c[:, 0], 1.0))
+    y = 5 * torch.tensor(sites.codes) + torch.randn(400) + torch.tensor(sites == "east")
+    report = run(model, y, context=pd.Series(sites, name="site"))
+    assert "site is 'east'" in report.findings[0].text
+    assert (report.findings[0].observed, report.findings[0].expected) == pytest.approx(
+        (6, 5), abs=0.3
+    )
+    assert "'east' = 1" in report.notes[0]

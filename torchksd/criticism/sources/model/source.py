@@ -15,6 +15,7 @@ from ..._check import Skip
 from ..._pool import Pool
 from ..._request import Request
 from ..._source import Offers, Source
+from ...findings.words import listing
 from .companions import log_densities_of, with_companions
 from .subject import Subject
 from .tangents import tangents_of
@@ -46,6 +47,7 @@ class ModelSource(Source):
             family = Sampler(given)
             self.notes.append(_MASK_NOTE)
         _require_numbers(sample, family)
+        self.notes += _coding_notes(sample)
         self.plan = Plan(
             family,
             estimator,
@@ -112,19 +114,31 @@ def _takes_x(family: Family) -> bool:
     return traits.has_density or traits.gives_score
 
 
-def _require_numbers(sample: Sample, family: Family) -> None:
-    """The model would get our own codes for labels and dates, which mean nothing to it."""
-    takes_x = _takes_x(family)
-    sides = [("context", sample.context_codings, sample.context_columns)]
-    for name, codings, columns in [*sides, *[("x", sample.x_codings, sample.x_columns)] * takes_x]:
-        coded = [index for index, coding in (codings or {}).items() if coding.kind != "boolean"]
-        if coded:
-            other = " Or pass a Sampler whose draws are such tables." if name == "x" else ""
-            raise TypeError(
-                f"In {name}, column {columns()[coded[0]].name!r} holds text, categories or dates, "
-                "and the model is called on a tensor of numbers. Convert that column to the "
-                f"numbers that the model was trained on.{other}"
+def _coding_notes(sample: Sample) -> list[str]:
+    """How the model gets the context's labels and dates, which may not be how it was trained."""
+    ways = []
+    for index, coding in (sample.context_codings or {}).items():
+        column = sample.context_columns()[index]
+        if coding.kind in ("date", "duration"):
+            ways.append(f"{column.name} in {column.unit or 'days since 1970'}")
+        elif coding.kind != "boolean":
+            codes = [f"{label!r} = {code}" for code, label in enumerate(column.labels)]
+            ways.append(
+                f"{column.name} as codes ({', '.join(codes[:4] + ['…'] * (len(codes) > 4))})"
             )
+    return [f"The model was given the context's {listing(ways)}."] if ways else []
+
+
+def _require_numbers(sample: Sample, family: Family) -> None:
+    """A density would get our own codes for labels and dates, which mean nothing to it."""
+    takes_x = _takes_x(family)
+    coded = [i for i, coding in (sample.x_codings or {}).items() if coding.kind != "boolean"]
+    if coded and takes_x:
+        raise TypeError(
+            f"In x, column {sample.x_columns()[coded[0]].name!r} holds text, categories or dates, "
+            "and the model is called on a tensor of numbers. Convert that column to the numbers "
+            "that the model was trained on, or pass a Sampler whose draws are such tables."
+        )
     if takes_x and sample.x.isnan().any():
         raise ValueError(
             "Some cells of x are missing or masked, and a density needs whole rows. Pass "
