@@ -283,6 +283,19 @@ def test_criticism_of_each_dataloader_with_a_context(on_the_cpu):
     assert logged["test/vae_separation"] < 0.6 < 0.8 < logged["test/vae_separation/1"]
 
 
+def test_the_criticism_callback_takes_features_and_checks(on_the_cpu):
+    x = normal(200, 20)
+    x[:, 0] *= x.sign().prod(1)
+    model = Sampler(lambda n: torch.randn(n, 20))
+    pvalues = []
+    for features in (None, {"parity": lambda x: x.sign().prod(1)}):
+        callback = CriticismCallback(lambda _: model, features=features, checks=["column"])
+        trainer(callback).validate(FlowModule(), loader(x), verbose=False)
+        assert list(callback.result.pvalues) == ["column"]
+        pvalues.append(callback.result.pvalue)
+    assert pvalues[1] == 1 / 200 < pvalues[0]
+
+
 def test_criticism_leaves_training_as_it_was(on_the_cpu):
     def train(*callbacks):
         torch.manual_seed(0)
