@@ -206,7 +206,7 @@ def power_run(decoder, device):
     z = float((own[..., 0] - mean).sum() / variance.sum().sqrt())
     return {
         "criticize": report.pvalue,
-        "ranks": stats.kstest(ranks.flatten().cpu(), "uniform").pvalue,
+        "ranks": float(stats.kstest(ranks.flatten().cpu(), "uniform").pvalue),
         "log-likelihood": 2 * stats.norm.sf(abs(z)),
         "first": report.findings[0].text if report.findings else "",
     }
