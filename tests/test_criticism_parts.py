@@ -1,5 +1,6 @@
 """The parts of `criticize`, each against an independent answer."""
 
+import gc
 import itertools
 import math
 
@@ -11,11 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from torchksd import criticize
 from torchksd._base.workspace import Workspace
 from torchksd._data import read_sample
 from torchksd._model.model import Model
 from torchksd.criticism._check import Statistic
 from torchksd.criticism._picks import Picks, wilson_hilferty
+from torchksd.criticism._pool import Pool
 from torchksd.criticism._request import Request
 from torchksd.criticism._scores import normal_scores
 from torchksd.criticism._verdict import rank_statistics
@@ -202,3 +205,13 @@ def test_numbers_show_the_digits_that_matter():
     assert number(1_000_000.4567, scale=0.2) == "1,000,000.46"
     assert two_shares(0.11, 0.05) == ("11%", "5%")
     assert two_shares(0.501, 0.5) == ("50.10%", "50.00%")
+
+
+def test_no_pool_outlives_its_call():
+    def pools():
+        gc.collect()
+        return sum(type(each) is Pool for each in gc.get_objects())
+
+    before = pools()
+    reports = [criticize(D.Normal(0.0, 1.0), torch.randn(50) + shift) for shift in (0, 2)]
+    assert reports[1].findings and pools() == before

@@ -14,7 +14,7 @@ from .._pool import Pool
 from ..findings.labels import Labels, explain_confidence
 from ..sources.model.subject import Subject
 
-_NO_LABELS = DoesNotApply("a row is not one label with known probabilities")
+_NO_LABELS = "a row is not one label with known probabilities"
 _LOWEST_LOG_P = -20.0  # one wild row must not drown the rest
 _FEW = 100
 _MOST_PASSES = 2**23  # rows × labels, for a model that is asked about each label in turn
@@ -23,7 +23,7 @@ _MOST_PASSES = 2**23  # rows × labels, for a model that is asked about each lab
 def check_confidence(pool: Pool, picks: Picks, subject: Subject) -> list[Statistic]:
     values = _labels_of(subject)
     if values is None or not subject.has_density or pool.x.isnan().any():
-        raise _NO_LABELS
+        raise DoesNotApply(_NO_LABELS)
     parts = []
     for rows in pool.workspace.slices_per_pass(pool.n, 64 * len(values) + 2**14):
         log_p = _log_probabilities(subject, values, pool.numbers[rows])
@@ -93,5 +93,5 @@ CHECK = Check(
     (Pool, Picks, Subject),
     check_confidence,
     weight=3.0,
-    otherwise=_NO_LABELS,
+    otherwise=DoesNotApply(_NO_LABELS),
 )
