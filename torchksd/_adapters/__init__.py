@@ -7,6 +7,7 @@ from typing import Any
 
 from torch.distributions import Distribution
 
+from .._base import ask_libraries
 from . import pomegranate, sbi, scipy, sklearn, torchebm, torchflows
 from .adapter import Adapter
 from .nflows import drop_caches
@@ -23,12 +24,8 @@ _LIBRARIES = {
 
 def adapter_for(model: Any) -> Adapter | None:
     """The adapter of the first class, in the model's ancestry, that a library's file knows."""
-    for cls in type(model).__mro__:
-        find = _LIBRARIES.get(cls.__module__.partition(".")[0])
-        adapter = None if find is None else find(cls.__name__, model)
-        if adapter is not None:
-            return adapter
-    return None
+    adapter: Adapter | None = ask_libraries(_LIBRARIES, model)
+    return adapter
 
 
 def as_distribution(built: Any) -> Distribution | None:

@@ -4,6 +4,7 @@ from .backends import full_precision
 from .batching import Layout, map_over, vectorizes
 from .devices import device_of, dtype_of
 from .errors import Advice, FitError, ReliabilityWarning, warn
+from .libraries import ask_libraries
 from .linalg import (
     COLLINEAR,
     cholesky,

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, constraints
 from torch.distributions.constraints import Constraint
 
-from .._base import device_of, seeded
+from .._base import ask_libraries, device_of, seeded
 from . import in_pyro as pyro
 from . import in_torch as torch_adapter
 from . import in_zuko as zuko
@@ -42,7 +42,7 @@ class KnownSupport(NamedTuple):
 def support_of(distribution: Distribution) -> KnownSupport:
     """A `Box` comes with the distribution's whole shape: batch, then event."""
     try:
-        built = _lookup(_NESTINGS, distribution)
+        built = ask_libraries(_NESTINGS, distribution)
     except NotImplementedError as error:
         raise _unknown(distribution) from error
     region = _declared(distribution) if built is None else _follow(built, distribution)
@@ -197,7 +197,7 @@ def _guess_from_draws(support: Constraint, whole: Distribution) -> Constraint:
 def _flattened(transforms: Any) -> Iterator[Any]:
     for transform in transforms:
         forward = _forward_of(transform)
-        steps = _lookup(_STEPS, forward)
+        steps = ask_libraries(_STEPS, forward)
         if steps is None:
             yield transform
         else:
@@ -206,16 +206,6 @@ def _flattened(transforms: Any) -> Iterator[Any]:
 
 def _forward_of(transform: Any) -> Any:
     return transform.inv if type(transform).__name__ == "_InverseTransform" else transform
-
-
-def _lookup(table: dict[str, Any], value: Any) -> Any:
-    """What the first library in the value's ancestry that knows its class says of it."""
-    for cls in type(value).__mro__:
-        find = table.get(cls.__module__.partition(".")[0])
-        found = None if find is None else find(cls.__name__, value)
-        if found is not None:
-            return found
-    return None
 
 
 def _library(value: Any) -> str:

@@ -137,6 +137,11 @@ def show(value: float, column: Column | None = None) -> str:
     return f"{float(f'{value:.7g}') if value % 1 and abs(value) < 1e4 else value + 0.0:,.15g}"
 
 
+def mostly_repeat(counts: Tensor) -> bool:
+    """Whether both sides repeat their values, from how often each distinct value occurs."""
+    return bool(4 * (counts == 1).sum() < counts.sum())
+
+
 def _some(x: Tensor, most: int) -> Tensor:
     return x[:: -(-x.shape[0] * x.shape[1] // most)].flatten(0, 1)
 
@@ -153,7 +158,7 @@ def _common_values(points: Tensor, column: Column, shuffle: torch.Generator) -> 
             if len(values) <= _MOST_LABELS
             else values[counts > 2][:_MOST_LABELS]
         )
-    if 4 * (counts == 1).sum() < counts.sum():  # both sides repeat their values
+    if mostly_repeat(counts):
         common = (torch.arange(len(values), device=values.device) < _MOST_COUNTS) | (values == 0)
         return values[common]
     # Rounded data repeat many values about equally often, and none of those is a heap.

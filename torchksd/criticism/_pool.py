@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._base import Workspace, derive, generator, median
 from .._data import Column
-from ._factors import Factor, factors_of, find_factors
+from ._factors import Factor, factors_of, find_factors, mostly_repeat
 from ._feedback import drifts_with_errors
 from ._scores import normal_scores, principal_axes, standardize_rows
 
@@ -148,7 +148,7 @@ class Pool:
     def is_discrete(self, index: int) -> bool:
         """Whether both sides repeat a column's values, as counts and rounded values do."""
         counts = self._value_counts(index)
-        return bool(4 * (counts == 1).sum() < counts.sum()) and len(counts) < 1000
+        return mostly_repeat(counts) and len(counts) < 1000
 
     def _value_counts(self, index: int) -> Tensor:
         if index not in self._counted:

@@ -13,7 +13,7 @@ from .._pool import Pool
 from ..findings.account import Account
 from ..findings.columns import describe_column
 from ..findings.levels import CLEAR
-from ..findings.wide import areas_of, describe_areas
+from ..findings.wide import areas_of, describe_areas, membership
 from ..findings.words import listing
 from .features import SMOOTH, waves
 
@@ -29,9 +29,7 @@ def check_columns(pool: Pool, picks: Picks) -> list[Statistic]:
     that all columns share, or all the pixels in a channel or a patch of an image.
     """
     areas = areas_of(pool) if pool.dim >= _MANY_COLUMNS else []
-    members = pool.u.new_zeros(pool.dim, len(areas))
-    for place, area in enumerate(areas):
-        members[area.columns, place] = 1
+    members = membership(pool, areas)
     largest = []
     sums_of_squares = []
     sums = []

@@ -60,13 +60,20 @@ def areas_of(pool: Pool) -> list[Area]:
     return areas
 
 
+def membership(pool: Pool, areas: list[Area]) -> Tensor:
+    """(columns, areas): 1 where a column lies in an area."""
+    members = pool.u.new_zeros(pool.dim, len(areas))
+    for place, area in enumerate(areas):
+        members[area.columns, place] = 1
+    return members
+
+
 def describe_areas(pool: Pool) -> Account:
     """The area whose mean or spread is furthest off."""
     areas = areas_of(pool)
     u = pool.u[tilted_rows(pool)]
-    members = u.new_zeros(pool.dim, len(areas))
-    for place, area in enumerate(areas):
-        members[area.columns, place] = 1 / len(area.columns)
+    members = membership(pool, areas)
+    members /= members.sum(0)
     summaries = torch.stack([u @ members, u.square() @ members], -1)  # (row, slot, area, 2)
     gaps = summaries - summaries.mean(1, keepdim=True)
     z = gaps[:, 0].sum(0).abs() / (gaps[:, 1:].square().mean(1).sum(0) + 1e-9).sqrt()
