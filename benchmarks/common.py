@@ -31,6 +31,7 @@ def options(description, *, simulation=False, sections=()):
         parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     if simulation:
         parser.add_argument("--quick", action="store_true", help="a few runs a cell")
+        parser.add_argument("--max-runs", type=int, help="the most runs that a cell gets")
         parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
         parser.add_argument("--fresh", action="store_true", help="ignore the cells already run")
         parser.add_argument("--cells", type=Path, default=CELLS, help="where cells are kept")
@@ -74,13 +75,14 @@ def simulate(run, cells, arguments):
     """Call `run(*cell, device)`, which gives p-values by name, `cells[cell]` times for each cell.
 
     Returns the p-values by cell and name. A run's seed comes from its cell and its number. Each
-    batch of runs is saved as it ends, so a stopped simulation resumes while the source is the same.
+    batch of runs is saved as it ends, so while the source is the same, a stopped simulation
+    resumes, and one with a larger --max-runs goes on from the last.
     """
     folder = arguments.cells / source_key(run) / run.__name__
     folder.mkdir(parents=True, exist_ok=True)
     jobs = []
     for cell, runs in cells.items():
-        runs = 2 if arguments.quick else runs
+        runs = 2 if arguments.quick else min(runs, arguments.max_runs or runs)
         for start in range(0, runs, _RUNS_PER_JOB):
             stop = min(runs, start + _RUNS_PER_JOB)
             name = "_".join(map(str, (*cell, arguments.device, start, stop)))

@@ -94,8 +94,8 @@ def aggregate(arguments):
     runs = {"Gamma": 500, "RBM": 200, "heaped": 200}
     found = simulate(grid, {cell: runs[cell[0]] for cell in KSDAGG}, arguments)
     rows = [
-        [name, f"{size:g}", runs[name], rate(found[name, size]["p"]), peer or "–"]
-        for (name, size), peer in KSDAGG.items()
+        [name, f"{size:g}", len(each["p"]), rate(each["p"]), KSDAGG[name, size] or "–"]
+        for (name, size), each in found.items()
     ]
     print_table(["data", "fault", "runs", '`"aggregate"`', "KSDAgg"], rows)
 

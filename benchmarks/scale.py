@@ -104,7 +104,8 @@ def features(arguments):
         ["32 features", "128 features", "512 features", "exact"],
     )
     rows = [
-        [*c, cells[c], *(rate(found[c][n]) if n in found[c] else "–" for n in names)] for c in cells
+        [*cell, len(each[names[0]]), *(rate(each[n]) if n in each else "–" for n in names)]
+        for cell, each in found.items()
     ]
     print_table(["n = 2,000", "runs", *names], rows)
 
