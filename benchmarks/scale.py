@@ -19,6 +19,7 @@ import torch
 import torch.distributed as dist
 import torch.distributions as distributions
 from common import normal, options, print_table, rate, seconds, simulate, two_bumps
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
@@ -214,10 +215,11 @@ class Operations(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.all, self.computing, self.waiting = (collections.Counter() for _ in range(3))
+        self.all, self.computing = collections.Counter(), collections.Counter()
+        self.waiting, self.copying = collections.Counter(), collections.Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name, place = func.overloadpacket.__name__, self._place()
+        name, place = func.overloadpacket.__name__, self.place()
         masked = name in ("index", "index_put_") and any(
             index is not None and index.dtype == torch.bool for index in args[1]
         )
@@ -227,7 +229,7 @@ class Operations(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
     @staticmethod
-    def _place():
+    def place():
         """The check that is running, or else the outermost step of `criticize`."""
         frame, files = sys._getframe(), []
         while frame is not None:
@@ -238,20 +240,32 @@ class Operations(TorchDispatchMode):
         return next((name for name in steps if name.startswith("checks/")), [*steps, "other"][0])
 
 
+class Copies(TorchFunctionMode):
+    """Adds the copies to the host, which reach no dispatcher when the tensor is there already."""
+
+    def __init__(self, counted):
+        super().__init__()
+        self.counted = counted
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func in (torch.Tensor.tolist, torch.Tensor.cpu):
+            self.counted.copying[self.counted.place()] += 1
+        return func(*args, **(kwargs or {}))
+
+
 def operations(arguments, d=8):
     import zuko
 
     torch.manual_seed(0)
     flow = zuko.flows.MAF(d, transforms=3, hidden_features=(64, 64)).to(arguments.device)
     x = flow().sample((20_000,))
-    with Operations() as counted:
+    with Operations() as counted, Copies(counted):
         criticize(flow, x, rng=0, progress=False)
-    columns = counted.all, counted.computing, counted.waiting
+    columns = counted.all, counted.computing, counted.waiting, counted.copying
     rows = [[place, *(each[place] for each in columns)] for place, _ in counted.all.most_common()]
     rows.append(["the whole call", *(each.total() for each in columns)])
-    print_table(
-        [f"a MAF, n = 20,000, d = {d}", "operations", "not views", "synchronisations"], rows
-    )
+    header = ["operations", "not views", "operations that wait", "copies to the host"]
+    print_table([f"a MAF, n = 20,000, d = {d}", *header], rows)
 
 
 def _rank(rank, folder, device):
