@@ -1,6 +1,5 @@
 """Separation: how often a discriminant can tell a row from one of its companions."""
 
-import math
 from functools import cache, partial
 
 import torch
@@ -46,23 +45,24 @@ def separation(pool: Pool) -> tuple[float, float]:
     metric = _metric(gram / counted, ridges).float()
     overall = metric @ total.float()
     wins = []
-    noise = 0.0
+    noise = total.new_zeros(())
     for rows in slices:
         values = features(rows)
         own = values[:, 0] @ metric
         scores = (values * (overall - own)[:, None]).sum(-1)
         leads = hardshrink(scores[:, :1] - scores[:, 1:], _TIE)
         wins.append(leads.sign().mean(1) / 2 + 0.5)
-        noise += float((own * values[:, 0]).sum())
+        noise += (own * values[:, 0]).sum()
     shares = torch.cat(wins).double()
     # Rows i and j each move the other's score. That doubles the variance while the direction is
     # all noise, and stops mattering as the signal grows.
-    noise_share = min(1.0, max(noise, 0.0) / max(float(overall @ total.float()), 1e-30))
+    noise_share = (noise / (overall @ total.float()).clamp_min(1e-30)).clamp(0, 1)
     gaps = shares - shares.mean()
     if pool.groups is not None:
         gaps = gaps.new_zeros(int(pool.groups.max()) + 1).index_add_(0, pool.groups, gaps)
-    variance = float(gaps.square().sum()) / (pool.n * max(1, pool.n - 1))
-    return float(shares.mean()), math.sqrt((1 + noise_share) * variance)
+    variance = gaps.square().sum() / (pool.n * max(1, pool.n - 1))
+    value, error = torch.stack([shares.mean(), ((1 + noise_share) * variance).sqrt()]).tolist()
+    return value, error
 
 
 def _features(pool: Pool) -> tuple[Features, Tensor]:

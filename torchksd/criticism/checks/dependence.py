@@ -53,13 +53,12 @@ def check_dependence(pool: Pool, picks: Picks) -> list[Statistic]:
 
 def choose_pairs(pool: Pool) -> Tensor:
     """(pairs, 2). For wide rows: the neighbours along each axis of a row, and 512 other pairs."""
-    columns = torch.arange(pool.dim, device=pool.x.device)
     if pool.dim <= _ALL_PAIRS_UP_TO:
-        return torch.combinations(columns)
+        return torch.triu_indices(pool.dim, pool.dim, 1, device=pool.x.device).T
     parts = [pool.integers("pairs", pool.dim, _OTHER_PAIRS, 2)]
     if pool.dim <= _MOST_COLUMNS_SCREENED:
         parts = [parts[0][: _OTHER_PAIRS // 2], _most_correlated(pool, _OTHER_PAIRS // 2)]
-    grid = columns.view(pool.event_shape)
+    grid = torch.arange(pool.dim, device=pool.x.device).view(pool.event_shape)
     for axis, size in enumerate(grid.shape):
         ends = grid.narrow(axis, 0, size - 1), grid.narrow(axis, 1, size - 1)
         parts.append(torch.stack(ends, -1).view(-1, 2))

@@ -49,6 +49,11 @@ class Contrast:
     def is_date(self) -> bool:
         return self.column is not None and self.column.kind == "date"
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether both sides have values, and all of them are whole numbers."""
+        return all(len(side) and not side.frac().any() for side in (self.values, self.draws))
+
     @cached_property
     def tied(self) -> bool:
         """Whether the model's values repeat, as counts and rounded values do."""
@@ -136,10 +141,9 @@ def column_view(
     """A rootogram of counts, and a histogram of anything else."""
     is_discrete = pool.is_discrete(index)
     contrast = (raw_column if raw or (is_discrete and not region) else column)(pool, index)
-    values, draws = contrast.values, contrast.draws
-    both = torch.cat([values, draws])
-    if not (is_discrete and len(values) and len(draws)) or contrast.is_date or both.frac().any():
+    if not (is_discrete and contrast.is_whole) or contrast.is_date:
         return make_view((contrast.label,), contrast.data, contrast.model, region)
+    values, draws = contrast.values, contrast.draws
     lowest = min(float(quantiles(part, [0.002])) for part in (values, draws))
     highest = max(float(quantiles(part, [0.998])) for part in (values, draws))
     width = max(1, math.ceil((highest - lowest) / _MOST_BARS))

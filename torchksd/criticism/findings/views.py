@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,9 +50,9 @@ def make_view(
         if points is None or not points.numel():
             return ()
         points = points.reshape(-1, len(labels))
-        points = points[:: -(-len(points) // _MOST_POINTS)]
-        points = points[points.isfinite().all(1)]
-        return tuple(map(tuple, points.T.tolist())) if len(points) else ()
+        kept = points[:: -(-len(points) // _MOST_POINTS)].detach().double().cpu().numpy()
+        kept = kept[np.isfinite(kept).all(1)]
+        return tuple(map(tuple, kept.T.tolist())) if len(kept) else ()
 
     return View(labels, thinned(data), thinned(model), region, thinned(marked), marks)
 
