@@ -9,7 +9,7 @@ from torch.distributions import Normal
 
 from torchksd import ReliabilityWarning, criticize
 from torchksd.criticism._feedback import drifts_with_errors
-from torchksd.families import Ensemble, Gaussian, Generated, Score
+from torchksd.families import Ensemble, Gaussian, Generated, Quantiles, Score
 
 GROUPS = torch.arange(300) // 10
 
@@ -83,3 +83,28 @@ def test_a_context_is_dropped_only_if_it_drifts_with_the_errors():
     expected = [True, False, False, False, False]
     assert drifts_with_errors(context, errors).tolist() == expected
     assert drifts_with_errors(context.flip(0), errors.flip(0)).tolist() == expected
+
+
+def _forecasts(kind, centres):
+    if kind == "draws":
+        return Ensemble(centres + normal(20, len(centres), seed=2))
+    if kind == "laws":
+        return Normal(centres, 1.0)
+    levels = torch.tensor([0.1, 0.5, 0.9]).to(centres)
+    return Quantiles(centres + torch.special.ndtri(levels)[:, None], levels.tolist(), dim=0)
+
+
+@pytest.mark.parametrize("kind", ["draws", "laws", "quantiles"])
+def test_the_report_names_the_contexts_that_were_left_out(kind):
+    errors = normal(300)
+    last_value = errors.cumsum(0) - errors
+
+    def notes(order):
+        last = last_value[order]
+        context = torch.stack([normal(300, seed=1), last], 1)
+        report = criticize(_forecasts(kind, last), last + errors[order], context=context, rng=0)
+        return [note for note in report.notes if "drifts" in note]
+
+    (note,) = notes(slice(None))
+    assert "change with the predicted value, context1 may" in note
+    assert not notes(normal(300, seed=3).argsort())

@@ -4,6 +4,8 @@ A forecast of a random walk starts from the last value. In hindsight, the highes
 followed by falls and the lowest by rises, even though each was right (Dickey and Fuller, 1979).
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from .._base import median
 _FEWEST_RETURNS = 100  # n(1 − ρ); with this many, hindsight moves a z-score by less than 0.3
 _FASTEST = 0.3  # 1 − ρ, for few rows
 _CLEAR = 3.5  # as a z-score
+_MOST_NAMED = 4
 
 
 def drifts_with_errors(context: Tensor, errors: Tensor) -> Tensor:
@@ -33,6 +36,17 @@ def drifts_with_errors(context: Tensor, errors: Tensor) -> Tensor:
     sides = [side for part in parts for side in (part[:-1], part[1:])]
     correlations = torch.stack([(_unit(side) * changes).sum(0) for side in sides])
     return is_slow & (correlations.abs().amax(0) * n**0.5 > _CLEAR)
+
+
+def drift_notes(names: Sequence[str]) -> list[str]:
+    """What the report says of the contexts that were left out."""
+    if not names:
+        return []
+    listed = ", ".join(names[:_MOST_NAMED]) + (", …" if len(names) > _MOST_NAMED else "")
+    return [
+        f"Faults that change with {listed} may be missed. Beside a context that drifts with the "
+        "errors of earlier rows, even a right model looks wrong, so the checks leave it out."
+    ]
 
 
 def _unit(series: Tensor) -> Tensor:

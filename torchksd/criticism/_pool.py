@@ -210,11 +210,16 @@ class Pool:
         return normal_scores(self.relative_log_density.reshape(-1, 1)).view(self.n, self.slots, 1)
 
     @cached_property
-    def context_scores(self) -> Tensor:
-        """The normal scores of the context, (n, c); 0 for a column that earlier rows have moved."""
+    def context_drifts(self) -> Tensor:
+        """(c,): whether the errors of earlier rows have moved each column of the context."""
         assert self.context is not None
-        drifts = drifts_with_errors(self.context, self.u[:, 0].mean(1, keepdim=True))
-        return normal_scores(self.context) * ~drifts
+        return drifts_with_errors(self.context, self.u[:, 0].mean(1, keepdim=True))
+
+    @cached_property
+    def context_scores(self) -> Tensor:
+        """The normal scores of the context, (n, c); 0 for a column that drifts."""
+        assert self.context is not None
+        return normal_scores(self.context) * ~self.context_drifts
 
     @cached_property
     def axes(self) -> Tensor:

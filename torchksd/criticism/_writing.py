@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 
 from .._data import flatten_rows
+from ._feedback import drift_notes
 from ._pool import Pool
 from ._report import Finding
 from ._source import Source
 from ._verdict import Verdict
+from .checks.context import drifting_contexts
 from .findings.account import Account
 from .findings.columns import plain_view
 from .findings.contexts import residual_view
@@ -31,6 +33,8 @@ def write_findings(source: Source, pool: Pool | None, verdict: Verdict) -> Writt
     if source.request.monitoring:
         return Written()
     source.notes += [] if pool is None else misspelt_labels(pool)
+    if pool is not None and "context" in verdict.pvalues:
+        source.notes += drift_notes(drifting_contexts(pool))
     failed = [name for name, pvalue in verdict.pvalues.items() if pvalue <= source.request.alpha]
     source.notes[:0] = source.remarks(failed)
     if not failed:

@@ -1,6 +1,7 @@
 """The `context` check: is a conditional model wrong for some contexts more than for others?"""
 
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -143,15 +144,33 @@ class _Found(NamedTuple):
         return cls(squares.amax((1, 2)), squares.sum((1, 2)), squares[0].amax(1), owners)
 
 
-def _prediction_waves(pool: Pool, columns: slice) -> Tensor:
-    """Unless the source knows them, centre and spread come from all of a row's points alike."""
+def drifting_contexts(pool: Pool) -> list[str]:
+    """The names of those that the check leaves out. Of the predictions, the first few are asked."""
+    _, drifts = _predictions(pool, slice(0, _MOST_COLUMNS))
+    names = ["the predicted value", "the predicted width"]
+    drifts = drifts.view(2, -1).any(1)
+    if pool.context is not None:
+        names += pool.context_names
+        drifts = torch.cat([drifts, pool.context_drifts])
+    return list(compress(names, drifts.tolist()))
+
+
+def _predictions(pool: Pool, columns: slice) -> tuple[Tensor, Tensor]:
+    """Each law's centre and spread, (n, 2, k), and which of those 2k series drift.
+
+    Unless the source knows them, they come from all of a row's points alike.
+    """
     if pool.predicted is not None:
         predicted = pool.predicted[..., columns]
     else:
         x = pool.x[..., columns]
         centres = x.nanmean(1, keepdim=True)
         predicted = torch.cat([centres, (x - centres).square().nanmean(1, keepdim=True)], 1)
-    drifts = drifts_with_errors(predicted.flatten(1), pool.u[:, 0, columns].repeat(1, 2))
+    return predicted, drifts_with_errors(predicted.flatten(1), pool.u[:, 0, columns].repeat(1, 2))
+
+
+def _prediction_waves(pool: Pool, columns: slice) -> Tensor:
+    predicted, drifts = _predictions(pool, columns)
     scores = normal_scores(predicted.flatten(1)) * ~drifts
     functions = waves(scores.view(predicted.shape).mT, _SLOW)
     return functions - functions.mean(0)

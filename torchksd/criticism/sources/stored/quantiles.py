@@ -12,7 +12,7 @@ from ...._base import split
 from ...._data import Column, as_rows, flatten_rows, read_groups
 from ..._check import Check, Skip, Statistic
 from ..._factors import Indicators
-from ..._feedback import drifts_with_errors
+from ..._feedback import drift_notes, drifts_with_errors
 from ..._picks import Picks
 from ..._pool import Pool
 from ..._pool_doubts import few_groups
@@ -43,7 +43,9 @@ class QuantileSource(StoredSource):
         values = extra_axis_first(given, request.model.dim, self.sample, "values", call)
         self.coverage = self._read(values)
         errors = self._errors()
-        self.coverage = replace(self.coverage, unused=self._drifting_contexts(errors))
+        drifting = self._drifting_contexts(errors)
+        self.notes += drift_notes(drifting)
+        self.coverage = replace(self.coverage, unused=frozenset(drifting))
         self.cells = self._pool_of_cells()
         self.picks = Picks(self.cells, request.n_resamples)
         if request.groups is None:
@@ -173,7 +175,7 @@ class QuantileSource(StoredSource):
         levels[cells] = self.coverage.bins.levels_within(levels[cells])
         return levels - 0.5
 
-    def _drifting_contexts(self, errors: Tensor) -> frozenset[str]:
+    def _drifting_contexts(self, errors: Tensor) -> list[str]:
         """Judged by the first cell of each row, which for a forecast is the nearest step."""
         places = self.coverage.places
         firsts = places[:, 0].diff(prepend=places.new_full((1,), -1)).nonzero()[:, 0]
@@ -181,7 +183,7 @@ class QuantileSource(StoredSource):
         drifts = drifts_with_errors(
             torch.stack(values, 1), errors[tuple(places[firsts].T)][:, None]
         )
-        return frozenset(c.name for c, drift in zip(columns, drifts.tolist(), strict=True) if drift)
+        return [c.name for c, drift in zip(columns, drifts.tolist(), strict=True) if drift]
 
     def _pool_of_cells(self) -> Pool:
         coverage, sample = self.coverage, self.sample
