@@ -63,12 +63,12 @@ def low_rank(device):
 
 def agreement(device):
     """The largest gap between those tests and the same by every pair, in sds of the null."""
-    rows = []
+    rows, few = [], {"n_resamples": 49, "progress": False}
     for d in (1, 2):
-        test = CompositeKSDTest(Gaussian(d), progress=False)
+        test = CompositeKSDTest(Gaussian(d), **few)
         for name, x in hard_data(d, device).items():
             # Under this limit the test is refused unless it runs by low rank.
-            found = CompositeKSDTest(Gaussian(d), progress=False, max_exact_rows=1)(x, rng=0)
+            found = CompositeKSDTest(Gaussian(d), max_exact_rows=1, **few)(x, rng=0)
             with patch.object(RadialTerm, "cheapest", lambda term, locations, load: term):
                 expected = test(x, rng=0)
             spread = float(expected.null_distribution.std())
