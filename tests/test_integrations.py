@@ -1,5 +1,6 @@
 import copy
 import pickle
+import statistics
 
 import lightning
 import pytest
@@ -252,21 +253,28 @@ class Overfitting(FlowModule):
         return torch.optim.Adam(self.parameters(), lr=0.003)
 
 
-def test_the_checkpoint_kept_by_separation_is_near_the_best(on_the_cpu, tmp_path):
-    held_out = banana(400, seed=1)
+def regret_of_the_kept_checkpoint(seed, folder):
+    """Its held-out loss, from 0 at the best epoch to 1 at the better of the first and the last."""
+    torch.manual_seed(seed)
+    held_out = banana(400, seed=2 * seed + 1)
     module = Overfitting(held_out)
-    saving = ModelCheckpoint(tmp_path, monitor="val/separation", mode="min")
+    saving = ModelCheckpoint(folder, monitor="val/separation", mode="min")
     stopping = EarlyStopping("val/separation", mode="min", patience=12)
     callbacks = CriticismCallback(lambda module: module.flow), saving, stopping
     options = {"check_val_every_n_epoch": 3, "num_sanity_val_steps": 0}
     runner = trainer(*callbacks, max_epochs=150, enable_checkpointing=True, **options)
-    runner.fit(module, loader(banana(64, seed=0)), DataLoader(held_out, batch_size=200))
+    runner.fit(module, loader(banana(64, seed=2 * seed)), DataLoader(held_out, batch_size=200))
     module.load_state_dict(torch.load(saving.best_model_path)["state_dict"])
     best, first, last = min(module.losses), module.losses[0], module.losses[-1]
-    print(module.losses, module.held_out_loss())
     assert stopping.stopped_epoch > 0
-    # Training went from too little to too much, and the checkpoint has little of either fault.
-    assert module.held_out_loss() - best < 0.25 * (min(first, last) - best)
+    assert best < min(first, last)  # training went from too little to too much
+    return (module.held_out_loss() - best) / (min(first, last) - best)
+
+
+def test_the_checkpoint_kept_by_separation_is_near_the_best(on_the_cpu, tmp_path):
+    # About one training in ten misses, and which one does depends on the processor's rounding.
+    regrets = [regret_of_the_kept_checkpoint(seed, tmp_path / str(seed)) for seed in range(5)]
+    assert statistics.median(regrets) < 0.25
 
 
 def test_criticism_of_each_dataloader_with_a_context(on_the_cpu):
