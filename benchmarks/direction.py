@@ -73,21 +73,26 @@ def direction_rates(model, axis, d, device):
     return {"pvalue": criticize(family, x, **options).pvalue}
 
 
-def _table(cells, runs, header, arguments):
+def _rates(cells, runs, arguments):
     found = simulate(direction_rates, dict.fromkeys(cells, runs), arguments)
-    rows = [[*cell, rate(found[cell]["pvalue"])] for cell in cells]
-    print_table(["model", "one axis", "d", header], rows)
+    return {cell: rate(found[cell]["pvalue"]) for cell in cells}
+
+
+def _print(rates, header):
+    print_table(["model", "one axis", "d", header], [[*cell, rates[cell]] for cell in rates])
 
 
 def level(arguments):
-    _table([(model, "none", 10) for model in MODELS], 250, "level of `direction` alone", arguments)
+    rates = _rates([(model, "none", 10) for model in MODELS], 250, arguments)
+    rates |= _rates([cell for cell in rates if rates[cell] > 0.06], 1000, arguments)
+    _print(rates, "level of `direction` alone")
 
 
 def power(arguments):
     faults = [("two bumps", 20), ("exponential", 50)]
     cells = [(model, *fault) for model in MODELS[:2] for fault in faults]
     cells += [(MODELS[0], "Laplace", 20), (MODELS[0], "two bumps", 50)]
-    _table(cells, 40, "power of all checks", arguments)
+    _print(_rates(cells, 40, arguments), "power of all checks")
 
 
 def cost(arguments):
