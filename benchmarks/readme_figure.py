@@ -1,4 +1,4 @@
-"""Saves the first figure of the Old Faithful tutorial, which the README shows."""
+"""Saves the first figure of the Old Faithful tutorial, which docs/choosing.md shows."""
 
 import runpy
 
