@@ -110,6 +110,12 @@ def _estimator_of_0_1(solver: Any) -> Any:
     return ScoreMatching() if by_scores else MaximumLikelihood()
 
 
+def _diagnosis_of_0_3(state: dict[str, Any]) -> dict[str, Any]:
+    """Its sample repeats the warnings that its result holds."""
+    sample = {name: value for name, value in state["sample"].items() if name != "warnings"}
+    return state | {"sample": sample}
+
+
 def _install() -> None:
     for old, new, names in _MOVED:
         for name in names.split():
@@ -120,7 +126,7 @@ def _install() -> None:
                 setattr(_module(old), name, type(name, (_StandIn,), {}))
     # Today's `Fit` is another, abstract class, which that module names only in annotations.
     vars(_module("bootstrap._scheme"))["Fit"] = type("Fit", (_StandIn,), {})
-    MIGRATIONS.append(_diagnosis_of_0_1)
+    MIGRATIONS.extend([_diagnosis_of_0_1, _diagnosis_of_0_3])
 
 
 _install()

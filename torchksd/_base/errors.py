@@ -30,7 +30,7 @@ class Advice(NamedTuple):
     text: str
 
 
-def warn(message: str) -> None:
+def warn(advice: Advice) -> None:
     """Issue a `ReliabilityWarning` that points at the user's own line."""
     frame, level = inspect.currentframe(), 1
     while frame is not None:
@@ -38,4 +38,4 @@ def warn(message: str) -> None:
         if package not in ("torchksd", "torch", "contextlib"):
             break
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ReliabilityWarning, stacklevel=level)
+    warnings.warn(advice.text, ReliabilityWarning, stacklevel=level)

@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -102,15 +103,20 @@ class Workspace:
                 f"which is linear in n, or raise max_exact_rows (now {self.max_exact_rows:,})."
             )
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
-            warn(message)
-
     def advise(self, advice: Advice | None) -> None:
+        """Warn, once for each text."""
         if advice is not None:
-            self.advised.add(advice.code)
-            self.warn(advice.text)
+            is_new = advice.text not in self.warnings
+            self.keep([advice])
+            if is_new:
+                warn(advice)
+
+    def keep(self, issued: Iterable[Advice]) -> None:
+        """Hold for the result some warnings that have been issued already."""
+        for code, text in issued:
+            self.advised.add(code)
+            if text not in self.warnings:
+                self.warnings.append(text)
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import one_of, positive_float, warn
+from .._base import Advice, one_of, positive_float, warn
 from .indexes import Warn
 from .tables import Columns, column_label
 
@@ -105,9 +105,12 @@ def stated_grid(
     if strays.any():
         row, index = strays.nonzero()[0].tolist()
         warn(
-            f"In x, row {row} is {float(x[row, index]):g} in {column_label(index, columns)}, which "
-            f"is off the grid of {float(step[index]):g} that most rows lie on. In all, "
-            f"{int(strays.any(1).sum())} of {len(x)} rows are off it. Correct or remove them."
+            Advice(
+                "off the grid",
+                f"In x, row {row} is {float(x[row, index]):g} in {column_label(index, columns)}, "
+                f"which is off the grid of {float(step[index]):g} that most rows lie on. In all, "
+                f"{int(strays.any(1).sum())} of {len(x)} rows are off it. Correct or remove them.",
+            )
         )
     return Grid(step, origin, rounding) if step.any() else None
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._base import Advice
+
 Index = np.ndarray | None
-Warn = Callable[[str], None]  # such as a workspace's, which also keeps the warning for the result
+Warn = Callable[[Advice], None]  # such as a workspace's, which keeps the warning for the result
 
 
 def index_of(data: Any) -> Index:
@@ -47,6 +49,9 @@ def check_indexes(
             f"{by_label}; to pair them by position, call reset_index(drop=True) on both."
         )
     warn(
-        f"{difference} The rows were paired by position. If that is right, call "
-        "reset_index(drop=True) on both; if not, take both from the same rows of one table."
+        Advice(
+            "indexes",
+            f"{difference} The rows were paired by position. If that is right, call "
+            "reset_index(drop=True) on both; if not, take both from the same rows of one table.",
+        )
     )

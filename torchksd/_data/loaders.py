@@ -20,7 +20,7 @@ from torch.utils.data import (
     default_convert,
 )
 
-from .._base import derive, generator, seeded, warn
+from .._base import Advice, derive, generator, seeded, warn
 from .collation import collate, collate_with, has_parts, join, look_like_rows, shapes_in
 from .indexes import Warn
 
@@ -50,11 +50,16 @@ def batches(data: DataLoader | Dataset, *, pairs: bool = False, warn: Warn = war
         changes["collate_fn"] = _as_it_is
     if isinstance(loader.dataset, IterableDataset):
         if loader.drop_last:
-            warn(_dropped("any rows in a last, short batch"))
+            warn(Advice("dropped rows", _dropped("any rows in a last, short batch")))
     else:
         keys, size, n_dropped = _visited(loader)
         if n_dropped:
-            warn(_dropped(f"the last {n_dropped} of {len(keys) + n_dropped} rows"))
+            warn(
+                Advice(
+                    "dropped rows",
+                    _dropped(f"the last {n_dropped} of {len(keys) + n_dropped} rows"),
+                )
+            )
         order = keys if size is None else BatchSampler(keys, size, drop_last=False)
         changes["batch_sampler" if is_batched else "sampler"] = order
         is_batched = size is not None

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import warn
+from .._base import Advice, warn
 from .codebook import match_names
 from .indexes import Index, Warn, check_indexes
 from .loaders import collect_loaders, is_loader, row_numbers
@@ -46,7 +46,7 @@ def read_sample(
     of its own goes to `device`.
     """
     from_loader, numbers = is_loader(x), row_numbers(x)
-    warnings: list[str] = []
+    warnings: list[Advice] = []
     x, context = collect_loaders(x, context, warnings.append)
     table = read_table(x, warn=warnings.append)
     if len(table.rows) and table.rows.numel() == 0:
@@ -98,9 +98,9 @@ def read_sample(
         sample = replace(
             sample, context=context, context_names=given.names, context_codings=codings
         )
-    for text in warnings:
-        warn(text)
-    sample = replace(sample, warnings=tuple(warnings))
+    for advice in warnings:
+        warn(advice)
+    sample = replace(sample, advice=tuple(warnings))
     return _only(sample, kept) if omit or mask is not None else sample
 
 

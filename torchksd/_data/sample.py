@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._base import Advice
 from .arrays import Codings
 from .columns import Column, column_names, describe_columns
 from .grid import Grid, value_gaps
@@ -31,7 +32,7 @@ class Sample:
     given_dtype: torch.dtype | None = None  # of x, before it was widened
     row_index: Index = None  # pandas' labels for all of the user's rows
     row_numbers: Tensor | None = None  # in its data set, for a loader that picks only some rows
-    warnings: tuple[str, ...] = ()  # issued while reading, for the result to keep
+    advice: tuple[Advice, ...] = ()  # issued while reading, for the result to keep
 
     def __len__(self) -> int:
         return len(self.x)
@@ -116,6 +117,6 @@ def join_samples(samples: list[Sample]) -> Sample:
         chain_starts=torch.cat(starts) if starts else None,
         mask=mask,
         row_index=None,
-        warnings=tuple(dict.fromkeys(text for sample in samples for text in sample.warnings)),
+        advice=tuple(dict.fromkeys(each for sample in samples for each in sample.advice)),
         row_numbers=torch.cat(numbers) if len(numbers) == len(samples) else None,
     )

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import warn
+from .._base import Advice, warn
 from .arrays import Codings, from_array
 from .indexes import Index, Warn, check_indexes, index_of
 from .loaders import collect, is_loader
@@ -81,9 +81,12 @@ def warn_of_unparsed_text(table: Table, name: str, warn: Warn) -> None:
         if 2 * len(words) < len(coding.labels):
             example = (words or coding.labels)[0]
             warn(
-                f"{name}, {column_label(index, table.names)}, looks like numbers or dates, but "
-                f"holds text such as {example!r}, so it was read as {len(coding.labels)} labels "
-                "with no order. Convert it to numbers or dates, or else to a category."
+                Advice(
+                    "unparsed text",
+                    f"{name}, {column_label(index, table.names)}, looks like numbers or dates, but "
+                    f"holds text such as {example!r}, so it was read as {len(coding.labels)} "
+                    "labels with no order. Convert it to numbers or dates, or else to a category.",
+                )
             )
 
 

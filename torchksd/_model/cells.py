@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import derive, generator
+from .._base import Advice, derive, generator
 from .domain import cells_in_support
 from .model import Model
 
@@ -109,10 +109,13 @@ class Spreader:
             if (moves < 2).double().mean() < 0.01:
                 return
         if (moves == 0).double().mean() > 0.05:
-            self.cells.model.workspace.warn(
-                "The model's density varies too much within a cell of the grid for the values to "
-                "be spread as it would spread them, so the p-value may be too small. Use "
-                "criticize(model, x, resolution=...), whose other checks need no spreading."
+            self.cells.model.workspace.advise(
+                Advice(
+                    "grid cells",
+                    "The model's density varies too much within a cell of the grid for the values "
+                    "to be spread as it would spread them, so the p-value may be too small. Use "
+                    "criticize(model, x, resolution=...), whose other checks need no spreading.",
+                )
             )
 
     def _uniform(self, count: int, width: int | None = None) -> Tensor:

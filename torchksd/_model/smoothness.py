@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._base import full_precision, generator, gradient, length, tracked
+from .._base import Advice, full_precision, generator, gradient, length, tracked
 from .jacobian import directional
 from .model import Model
 
@@ -22,7 +22,7 @@ class _NoDerivativeError(ValueError):
 def check_derivatives(model: Model, theta: Tensor) -> None:
     """Refuse a J that is wrong, and warn of a score that jumps."""
     if _jumps_in_theta(model, theta):
-        model.workspace.warn(_JUMP)
+        model.workspace.advise(Advice("jumps", _JUMP))
 
 
 def has_sound_derivatives(model: Model, theta: Tensor) -> bool:
@@ -73,7 +73,7 @@ def warn_of_jumps_in_x(model: Model, thetas: Tensor) -> None:
         part.flatten(1).norm(dim=1) for part in (ahead - behind, ahead + behind - 2 * at)
     )
     if (second > 0.5 * first + 1e-6 * at.flatten(1).norm(dim=1)).any():
-        model.workspace.warn(_JUMP)
+        model.workspace.advise(Advice("jumps", _JUMP))
 
 
 def _check_rows(model: Model, size: int) -> slice:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base import pseudo_inverse
+from .._base import Advice, pseudo_inverse
 from .._model import Jacobian, check_derivatives
 from ..estimators import Fit, Refits
 from ..stein import BlockGram, Field, LazyField, SteinForm, gram_and_loadings, pair_with, quadratic
@@ -115,7 +115,11 @@ class Projected(FieldScheme):
         model = self.fit.model
         many = model.traits.n_free > model.n / 10
         if left < (0.3 if many else 0.003):
-            model.workspace.warn(
-                f"The {len(self.fit.theta)} parameters can explain {1 - left:.1%} of what the "
-                f"kernel sees, so the projection leaves the test little or no power. {_HELD_OUT}"
+            model.workspace.advise(
+                Advice(
+                    "projection",
+                    f"The {len(self.fit.theta)} parameters can explain {1 - left:.1%} of what the "
+                    f"kernel sees, so the projection leaves the test little or no power. "
+                    f"{_HELD_OUT}",
+                )
             )

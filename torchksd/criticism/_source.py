@@ -36,7 +36,7 @@ class Source:
         self.sample = sample
         self.method = method
         self.workspace: Workspace = request.workspace(sample.x.device)
-        self.workspace.warnings.extend(sample.warnings)
+        self.workspace.keep(sample.advice)
         self.model: Any = request.model
         self.parameters: dict[str, Tensor] = {}
         self.notes: list[str] = []
@@ -88,7 +88,7 @@ class Source:
         if "mask" not in own and sample.mask is not None:
             usual["mask"] = flatten_rows(sample.mask)
         if "groups" not in own and self.request.groups is not None:
-            usual["groups"] = read_groups(self.request.groups, sample, self.workspace.warn)
+            usual["groups"] = read_groups(self.request.groups, sample, self.workspace.advise)
         pool = Pool(x=x, seed=self.request.seed, workspace=self.workspace, **usual | own)
         if pool.mask is not None:
             x.masked_fill_(~pool.mask[:, None], math.nan)

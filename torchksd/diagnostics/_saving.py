@@ -37,7 +37,8 @@ def save(evidence: Trace) -> Saved:
     return {
         "result": evidence.result,
         "plan": _values(evidence.plan) | {"family": fit.model.family, "progress": False},
-        "sample": _values(fit.model.sample) | {"grid": None},  # the plan gives it again
+        # The plan gives the grid again, and the result holds the warnings.
+        "sample": _values(fit.model.sample) | {"grid": None, "advice": ()},
         "kernel": evidence.kernel,
         "seed": evidence.draws.seed,
         "points": fit.model.points,

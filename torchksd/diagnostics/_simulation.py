@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from .._base import (
+    Advice,
     FitError,
     Progress,
     ReliabilityWarning,
@@ -165,7 +166,13 @@ def select_scale(
     power = rates(alternative, "power")
     valid = [c for c in scales if level[c].low <= test.alpha]
     if not valid:
-        warn("Every candidate's level is above alpha, so the nearest was chosen. Use a larger n.")
+        warn(
+            Advice(
+                "no level",
+                "Every candidate's level is above alpha, so the nearest was chosen. Use a "
+                "larger n.",
+            )
+        )
     return ScaleChoice(max(valid or [nearest], key=lambda c: power[c].rate), level, power)
 
 

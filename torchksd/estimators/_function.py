@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base import Layout, Workspace, cast, derive, named_tensors, seeded
+from .._base import Advice, Layout, Workspace, cast, derive, named_tensors, seeded
 from .._model import Model
 from ..families import as_given
 from ._fit import Fit, Refits
@@ -92,7 +92,10 @@ def repeated_rows(weights: Tensor) -> Tensor:
 
 def warn_if_unmoved(thetas: Tensor, theta: Tensor, workspace: Workspace) -> None:
     if len(thetas) > 4 and (thetas == theta).all():
-        workspace.warn(
-            "The estimator left θ unchanged on every resample, so the p-value does not allow for "
-            "the fit. It must train the model that it is given, in place, on the given x."
+        workspace.advise(
+            Advice(
+                "unchanged fit",
+                "The estimator left θ unchanged on every resample, so the p-value does not allow "
+                "for the fit. It must train the model that it is given, in place, on the given x.",
+            )
         )

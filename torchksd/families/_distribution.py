@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, StudentT, constraints, transform_to
 
-from .._base import State, warn
+from .._base import Advice, State, warn
 from ._base import Family, as_parameter_value
 from ._shapes import distribution_draws, distribution_log_prob
 
@@ -67,8 +67,11 @@ class DistributionFamily(Family):
                 self._register(name, values[name], known[name], name in fixed)
             elif name in values and name not in fixed and _is_fractional(value):
                 warn(
-                    f"{cls.__name__} does not say which values {name} may take, so it is not "
-                    f"fitted. Add {name!r} to fixed=, or fit it in a subclass of Family."
+                    Advice(
+                        "not fitted",
+                        f"{cls.__name__} does not say which values {name} may take, so it is not "
+                        f"fitted. Add {name!r} to fixed=, or fit it in a subclass of Family.",
+                    )
                 )
                 self._other_arguments[name] = value
             else:

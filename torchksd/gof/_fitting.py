@@ -27,7 +27,7 @@ def model_step(
     require_rows(len(sample), 1)
     workspace.limit_exact_rows(plan.max_exact_rows)
     x = flatten_rows(sample.x)
-    grid = stated_grid(x, plan.resolution, plan.rounding, sample.columns, workspace.warn)
+    grid = stated_grid(x, plan.resolution, plan.rounding, sample.columns, workspace.advise)
     model = Model(
         plan.family,
         replace(sample, grid=grid),

@@ -23,7 +23,7 @@ class Options:
 
     def workspace(self, sample: Sample, *, quiet: bool = False) -> Workspace:
         workspace = Workspace(sample.x.device, self.max_memory, self.progress and not quiet)
-        workspace.warnings.extend(sample.warnings)  # reading has issued them already
+        workspace.keep(sample.advice)
         return workspace
 
 

@@ -36,10 +36,9 @@ class DenoiserSource(Source):
         _refuse_options(request)
         sample, own = _read(request, device_of(owner_of(model)))
         super().__init__(request, sample, f"{model!r}, taken as it stands")
-        self.workspace.warnings.extend(sample.warnings)
         groups = None
         if request.groups is not None:
-            groups = read_groups(request.groups, sample, self.workspace.warn)
+            groups = read_groups(request.groups, sample, self.workspace.advise)
         _refuse_rows(sample, len(sample) if groups is None else int(groups.max()) + 1)
         self.workspace.advise(few_groups(groups))
         network = Network(model, sample.x.device, sample.dtype, self.workspace)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...._base import cholesky, derive, generator, invert_lower, split
+from ...._base import Advice, cholesky, derive, generator, invert_lower, split
 from ..._source import MOST_NUMBERS
 from .chains import run_chains
 from .rounding import middles, recorded, snapped
@@ -105,7 +105,9 @@ def _replace_lost(companions: Tensor, subject: Subject, nan_policy: str) -> None
     if lost.double().mean() > _MOST_LOST or (may_be_meant and is_table):
         cause = "If it should have none, check" if may_be_meant else "Check"
         raise ValueError(f"{message} {cause} the model's parameters.")
-    subject.model.workspace.warn(f"{message} These draws were left out; check the model's sampler.")
+    subject.model.workspace.advise(
+        Advice("lost draws", f"{message} These draws were left out; check the model's sampler.")
+    )
     companions[lost] = middles(subject.model, subject.x)[:, None].expand_as(companions)[lost]
 
 
@@ -118,9 +120,12 @@ def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> None:
     lattice = subject.model.discrete
     # A bit that the model is sure of stays put too, and that is no fault of the chain's.
     if (lattice is None or not lattice.is_whole.all()) and stuck.all(1).double().mean() > 0.5:
-        subject.model.workspace.warn(
-            "Most of the chains that stand in for a sampler never moved, so the checks that need "
-            "them have little power. Pass sample= to the model's wrapper."
+        subject.model.workspace.advise(
+            Advice(
+                "stuck chains",
+                "Most of the chains that stand in for a sampler never moved, so the checks that "
+                "need them have little power. Pass sample= to the model's wrapper.",
+            )
         )
 
 

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...._base import cholesky, derive, generator, gradient, invert_lower, tracked
+from ...._base import Advice, cholesky, derive, generator, gradient, invert_lower, tracked
 from ..._pool import Tangents
 from .rounding import middles
 from .subject import Subject
@@ -23,9 +23,13 @@ def tangents_of(subject: Subject, seed: int) -> Tangents | None:
         return _gaussian_tangents(subject)
     directions = None
     if count > _MOST_TANGENTS:
-        model.workspace.warn(
-            f"The checks allow for only {_MOST_TANGENTS} of the {count:,} fitted parameters, so "
-            "the p-value may be off. Fit on some rows, and criticize the rest with fit=False."
+        model.workspace.advise(
+            Advice(
+                "parameters",
+                f"The checks allow for only {_MOST_TANGENTS} of the {count:,} fitted parameters, "
+                "so the p-value may be off. Fit on some rows, and criticize the rest with "
+                "fit=False.",
+            )
         )
         source = generator(derive(seed, "tangents"), subject.x.device)
         directions = subject.x.new_empty(count, _MOST_TANGENTS).normal_(generator=source)

@@ -83,7 +83,7 @@ def _pairs(x: Any, paired: bool, workspace: Workspace) -> Iterator[tuple[Any, An
     elif not is_loader(x):
         yield x, None
     else:
-        for batch in batches(x, pairs=paired, warn=workspace.warn):
+        for batch in batches(x, pairs=paired, warn=workspace.advise):
             parts = batch if isinstance(batch, list | tuple) else [batch]
             if paired and len(parts) < 2:
                 raise ValueError("To be both x and context, a DataLoader must yield such pairs.")

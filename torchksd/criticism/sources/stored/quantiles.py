@@ -194,7 +194,7 @@ class QuantileSource(StoredSource):
         rows = coverage.places[chosen, 0]
         groups = torch.arange(len(sample), device=device)
         if self.request.groups is not None:
-            groups = read_groups(self.request.groups, sample, warn=self.workspace.warn)
+            groups = read_groups(self.request.groups, sample, warn=self.workspace.advise)
         self.workspace.advise(few_groups(groups[rows]))
         draws = coverage.bins.draw(
             (len(chosen), self.count_companions(len(chosen), 1)), self.generator("bins")

@@ -25,7 +25,7 @@ class StoredSource(Source):
             )
         _require_rows(len(sample))
         super().__init__(request, sample, repr(request.model))
-        x, warn = flatten_rows(sample.x), self.workspace.warn
+        x, warn = flatten_rows(sample.x), self.workspace.advise
         grid = stated_grid(x, request.resolution, request.rounding, sample.columns, warn)
         self.sample = replace(sample, grid=grid)
         self.codebook = Codebook(self.sample)
