@@ -20,7 +20,17 @@ from faults import pictures, shop
 from models import Moments, NormalMMDCore, Quartic, Regression
 from scipy import stats
 from sklearn import mixture
-from support import SCHEMES, Location, Polynomial, Warped, fit_location, no_noise, normal, resamples
+from support import (
+    SCHEMES,
+    Location,
+    Polynomial,
+    Warped,
+    fit_location,
+    no_noise,
+    normal,
+    resamples,
+    three_normals,
+)
 from torch import distributions as D
 
 import torchksd
@@ -202,6 +212,7 @@ def outputs_criticized():
     tokens = D.Categorical(logits=2 * logits).sample()
     quantiles = torch.tensor([-0.5, 0.0, 0.5]).expand(200, 3, 3)
     generated = families.Generated(shop(400).replace("pro", "Pro"))
+    sampled = families.Denoiser(no_noise, schedule="sigma", sample=three_normals)
     return {
         "a law for each row": (D.Normal(y[:, 0], 1.0), y[:, 1], {"context": y[:, 2]}),
         "ensemble": (families.Ensemble(normal(10, 200, 3, seed=1)), 2 * y, {}),
@@ -210,6 +221,11 @@ def outputs_criticized():
         "sequences": (families.Autoregressive(logits), tokens, {}),
         "denoiser": (families.Denoiser(no_noise, schedule="sigma"), y, {}),
         "pictures": (families.Generated(pictures(200)), pictures(40) + 0.1, {}),
+        "a law's draws": (D.MultivariateNormal(0 * y, torch.eye(3).to(y)), 2 * y, {"mask": y < 1}),
+        "steps": (families.Autoregressive(D.Normal(0 * y, 1.0)), y.cumsum(1), {}),
+        "denoiser and sampler": (sampled, 2 * y, {}),
+        "groups": (D.Normal(0.0, 1.0), y[:, 0] + 1, {"groups": torch.arange(200) // 4}),
+        "features": (Gaussian(3, 0.0, 1.0), y.abs(), {"features": {"sum": lambda x: x.sum(1)}}),
     }
 
 

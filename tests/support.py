@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy.stats import binom
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchksd import bootstrap
 from torchksd.families import ExponentialFamily
@@ -98,3 +99,33 @@ class Warped(Kernel):
 
 def no_noise(noised, t):
     return 0 * noised
+
+
+class Synchronisations(TorchDispatchMode):
+    """Counts the operations that make the host wait for a CUDA device."""
+
+    NAMES = (
+        "_local_scalar_dense",
+        "nonzero",
+        "equal",
+        "allclose",
+        "is_nonzero",
+        "_linalg_check_errors",
+        "_linalg_eigh",
+        "masked_select",
+        "repeat_interleave",
+        "_unique2",
+    )
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        masked = name in ("index", "index_put_") and any(
+            index is not None and index.dtype == torch.bool for index in args[1]
+        )
+        self.count += name in self.NAMES or masked
+        return func(*args, **(kwargs or {}))
+
+
+def three_normals(module, n):
+    return torch.randn(n, 3)

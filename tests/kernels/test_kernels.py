@@ -4,26 +4,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from kernel_pairs import PAIRS
 from scipy.spatial.distance import pdist
 from support import Location, Warped, close, normal
 
 from torchksd import KSDTest, ksd, stein_matrix
 from torchksd.families import Gaussian, Score
 from torchksd.kernels import GaussianKernel, IMQKernel, Kernel, MaternKernel, RandomFeatures
-
-FEATURES = RandomFeatures(IMQKernel(0.8), 5)
-PAIRS = {
-    "gaussian": (GaussianKernel(0.8), oracle.gaussian(0.8)),
-    "imq": (IMQKernel(0.8), oracle.imq(0.8)),
-    "matern 3/2": (MaternKernel(0.8, nu=1.5), oracle.matern(0.8, 1.5)),
-    "matern 5/2": (MaternKernel(0.8), oracle.matern(0.8, 2.5)),
-    "sum": (
-        GaussianKernel(0.5) + IMQKernel(2.0),
-        lambda a, b: oracle.gaussian(0.5)(a, b) + oracle.imq(2.0)(a, b),
-    ),
-    "own": (Warped(), lambda a, b: Warped()(a[None], b[None])[0, 0]),
-    "features": (FEATURES, lambda a, b: FEATURES(a[None], b[None])[0, 0]),
-}
 
 
 @pytest.mark.parametrize("name", PAIRS)

@@ -6,8 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import Regression
 from oracle import Loops, gaussian_fit, gaussian_replicate, gaussian_scores
-from support import Location, assert_level, close, normal, resamples, same_result, tiny
-from test_devices import Synchronisations
+from support import (
+    Location,
+    Synchronisations,
+    assert_level,
+    close,
+    normal,
+    resamples,
+    same_result,
+    tiny,
+)
 
 from torchksd import CompositeKSDTest, KSDTest, ksd
 from torchksd._base import Workspace

@@ -97,7 +97,8 @@ def test_a_saved_criticism_opens_whole(version):
 
 @functools.cache
 def criticisms(version):
-    return pickle.loads((release.SAVED / version / "criticisms.pkl").read_bytes())
+    files = sorted((release.SAVED / version).glob("*criticisms.pkl"))
+    return dict(item for file in files for item in pickle.loads(file.read_bytes()).items())
 
 
 @pytest.mark.parametrize(

@@ -163,7 +163,9 @@ def test_the_ranks_shards_keep_the_data_sets_numbers():
 def test_rows_lost_to_drop_last_are_counted(shuffle):
     with pytest.warns(ReliabilityWarning, match="drop_last.* 2 of 50") as caught:
         sample = read_sample(DataLoader(X, 16, shuffle=shuffle, drop_last=True))
-    assert torch.equal(sample.x, X[:48]) and sample.warnings == (str(caught[0].message),)
+    assert torch.equal(sample.x, X[:48]) and sample.advice == (
+        ("dropped rows", str(caught[0].message)),
+    )
     assert not read_sample(DataLoader(X, 10, shuffle=shuffle, drop_last=True)).warnings
     with pytest.warns(ReliabilityWarning, match="drop_last"):
         read_sample(DataLoader(Stream(lambda: X), 16, drop_last=True))

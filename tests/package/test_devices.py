@@ -6,9 +6,18 @@ import pytest
 import torch
 from fake_cuda import fake, fake_cuda
 from models import Mixture, Moments, NormalMMDCore, Quartic, Regression, two_components
-from support import SCHEMES, Location, Polynomial, Warped, close, fit_location, normal, tiny
+from support import (
+    SCHEMES,
+    Location,
+    Polynomial,
+    Synchronisations,
+    Warped,
+    close,
+    fit_location,
+    normal,
+    tiny,
+)
 from torch import distributions as D
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_hessian, limit_law, stein_matrix
 from torchksd._base.workspace import Workspace
@@ -136,32 +145,6 @@ def test_fake_cuda_catches_a_stray_device_and_a_synchronisation():
             fake(3)[:2] + torch.ones(2, device="cpu")
         with pytest.raises(RuntimeError):
             fake(3)[0].item()
-
-
-class Synchronisations(TorchDispatchMode):
-    """Counts the operations that make the host wait for a CUDA device."""
-
-    NAMES = (
-        "_local_scalar_dense",
-        "nonzero",
-        "equal",
-        "allclose",
-        "is_nonzero",
-        "_linalg_check_errors",
-        "_linalg_eigh",
-        "masked_select",
-        "repeat_interleave",
-        "_unique2",
-    )
-    count = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name = func.overloadpacket.__name__
-        masked = name in ("index", "index_put_") and any(
-            index is not None and index.dtype == torch.bool for index in args[1]
-        )
-        self.count += name in self.NAMES or masked
-        return func(*args, **(kwargs or {}))
 
 
 def synchronisations(build, resamples):

@@ -5,10 +5,10 @@ import oracle
 import pandas as pd
 import pytest
 import torch
+from kernel_pairs import PAIRS
 from models import Regression
 from scipy.stats import binom
 from support import SCHEMES, Location, Warped, close, normal, tiny
-from test_kernels import PAIRS
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest

@@ -5,8 +5,7 @@ import math
 import pytest
 import torch
 from direction import MODELS, case, laplace, two_bumps
-from support import assert_level, normal
-from test_devices import Synchronisations
+from support import Synchronisations, assert_level, normal
 
 from torchksd import criticize
 from torchksd.criticism.checks.direction import _Witness

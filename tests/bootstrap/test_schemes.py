@@ -5,9 +5,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from kernel_pairs import PAIRS
 from models import Regression
 from support import SCHEMES, Location, Warped, close, counts, normal, resamples, same_result, tiny
-from test_kernels import PAIRS
 
 from torchksd import CompositeKSDTest, KSDTest
 from torchksd.bootstrap._draws import Draws
