@@ -15,8 +15,8 @@ from torchksd._base import Workspace
 from torchksd._data import read_sample
 from torchksd._model import Model
 from torchksd._support import holds, lattice_of, support_of
-from torchksd.criticism._request import Request
 from torchksd.criticism.sources.model import ModelSource
+from torchksd.criticism.sources.request import Request
 from torchksd.families import Energy, LogDensity, Sampler
 
 N = 200

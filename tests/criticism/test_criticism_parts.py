@@ -16,21 +16,21 @@ from torchksd import criticize
 from torchksd._base.workspace import Workspace
 from torchksd._data import read_sample
 from torchksd._model.model import Model
-from torchksd.criticism._check import Statistic
-from torchksd.criticism._picks import Picks, wilson_hilferty
-from torchksd.criticism._pool import Pool
-from torchksd.criticism._request import Request
-from torchksd.criticism._scores import normal_scores
 from torchksd.criticism._verdict import rank_statistics
+from torchksd.criticism.checks.check import Statistic
 from torchksd.criticism.checks.dependence import choose_pairs
 from torchksd.criticism.checks.outliers import log_e_values
 from torchksd.criticism.findings.regions import Contrast, worst_box, worst_interval
 from torchksd.criticism.findings.slope import steepest_error
 from torchksd.criticism.findings.words import number, two_shares
+from torchksd.criticism.pool.picks import Picks, wilson_hilferty
+from torchksd.criticism.pool.points import Pool
+from torchksd.criticism.pool.scores import normal_scores
 from torchksd.criticism.sources import source_for
 from torchksd.criticism.sources.model.chains import run_chains
 from torchksd.criticism.sources.model.companions import match_moments
 from torchksd.criticism.sources.model.subject import Subject
+from torchksd.criticism.sources.request import Request
 from torchksd.estimators import Prefitted
 from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity
 from torchksd.gof._decision import decide

@@ -2,7 +2,7 @@
 
 from ._criticize import criticize, monitor
 from ._report import Criticism, Finding, could_not_fail
-from ._request import Batches
 from .sources import runs_apart
+from .sources.request import Batches
 
 __all__ = ["Criticism", "Finding", "criticize"]

@@ -23,15 +23,15 @@ from .._base import (
 from .._data import parse_resolution
 from ._doubts import advise
 from ._inquiry import pool_or_reason, run_checks
-from ._pool import Pool
 from ._report import Criticism
-from ._request import Request
 from ._separation import separation
 from ._summaries import parse_features
 from ._verdict import join
 from ._writing import write_findings
 from .checks import CHECKS
+from .pool.points import Pool
 from .sources import source_for
+from .sources.request import Request
 
 
 def criticize(

@@ -17,12 +17,12 @@ from .._advice import (
 from .._base import Advice
 from .._data import Grid, flatten_rows, grid_origin
 from ._inquiry import run_checks
-from ._pool import Pool
-from ._source import Source
 from ._verdict import Verdict, join
 from .checks import CHECKS
+from .pool.points import Pool
 from .sources.model import ModelSource
 from .sources.model.companions import log_densities_of
+from .sources.source import Source
 
 TOO_FEW = "too few resamples"
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from .._base import enter_stage
-from ._check import Check, DoesNotApply, Evidence, Skip, Statistic
-from ._groups import dependent_groups
-from ._picks import Picks
-from ._pool import Pool
-from ._pool_doubts import few_groups, repeated_draws
-from ._source import Offers, Source
 from ._summaries import pool_of_features
+from .checks.check import Check, DoesNotApply, Evidence, Skip, Statistic
+from .pool.doubts import few_groups, repeated_draws
+from .pool.groups import dependent_groups
+from .pool.picks import Picks
+from .pool.points import Pool
+from .sources.source import Offers, Source
 
 
 @dataclass

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from .._base import identity
-from ._picks import VARIANCE_FLOOR, orthonormalizer
-from ._pool import Features, Pool
 from .checks import context, density, dependence
-from .checks.features import joint_indicators, waves
+from .features.waves import joint_indicators, waves
+from .pool.picks import VARIANCE_FLOOR, orthonormalizer
+from .pool.points import Features, Pool
 
 _MOST_ROWS = 8192
 _MOST_SLOTS = 9

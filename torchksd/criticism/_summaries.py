@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._base import derive, eval_mode, named_tensors, seeded, split
 from .._data import Column, Sample, as_rows
-from ._pool import Pool
+from .pool.points import Pool
 
 _NUMBERS_PER_CALL = 2**18  # fixed, so that the memory budget does not change a noisy feature
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._check import Evidence, Statistic
 from ._inquiry import Inquiry
 from .checks import CHECKS
+from .checks.check import Evidence, Statistic
 
 _RANKED_SHARE = 0.68  # of α, for all the checks that are ranked together
 _TAIL = 0.2

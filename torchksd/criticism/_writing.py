@@ -6,10 +6,7 @@ from typing import NamedTuple
 import torch
 
 from .._data import flatten_rows
-from ._feedback import drift_notes
-from ._pool import Pool
 from ._report import Finding
-from ._source import Source
 from ._verdict import Verdict
 from .checks.context import drifting_contexts
 from .findings.account import Account
@@ -19,6 +16,9 @@ from .findings.levels import misspelt_labels
 from .findings.tilt import is_explained_by
 from .findings.views import View, make_view
 from .findings.wide import misfit_map, pixel_grid
+from .pool.feedback import drift_notes
+from .pool.points import Pool
+from .sources.source import Source
 
 _SLIGHT = 1.0  # a strength
 

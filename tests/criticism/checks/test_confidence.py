@@ -11,9 +11,9 @@ from torch import nn
 from torch.distributions import Bernoulli, Binomial, Categorical, OneHotCategorical, constraints
 
 from torchksd import criticize
-from torchksd.criticism._odds import TEMPERATURES, odds_of
 from torchksd.criticism.findings.labels import fit_temperature
 from torchksd.criticism.findings.tilt import fit_change
+from torchksd.criticism.pool.odds import TEMPERATURES, odds_of
 from torchksd.families import LogDensity
 
 

@@ -18,8 +18,8 @@ from scipy import optimize, stats
 
 from torchksd import criticize
 from torchksd._data import Column
-from torchksd.criticism._factors import factors_of
 from torchksd.criticism.findings.tilt import gain
+from torchksd.criticism.pool.factors import factors_of
 from torchksd.datasets import load_faithful
 from torchksd.families import DistributionFamily, GaussianMixture, LogDensity, Sampler, Score
 

@@ -17,9 +17,9 @@ from torchksd import criticize
 from torchksd._base import Processes
 from torchksd._data import read_sample
 from torchksd.criticism import Batches, monitor
-from torchksd.criticism._request import Request
 from torchksd.criticism.sources.denoiser import DenoiserSource
 from torchksd.criticism.sources.denoiser.layout import Layout
+from torchksd.criticism.sources.request import Request
 from torchksd.families import PREDICTIONS, Denoiser, read_schedule
 
 FEW = (0.1, 0.3, 1.0)  # three levels keep a call short

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ..._base import median
-from .._check import Check, Statistic
-from .._picks import Picks
-from .._pool import Pool
+from ..features.waves import SMOOTH, waves
 from ..findings.account import Account
 from ..findings.columns import describe_column
 from ..findings.levels import CLEAR
 from ..findings.wide import areas_of, describe_areas, membership
 from ..findings.words import listing
-from .features import SMOOTH, waves
+from ..pool.picks import Picks
+from ..pool.points import Pool
+from .check import Check, Statistic
 
 _WAVES = 2 * len(SMOOTH)
 _MANY_COLUMNS = 8

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, OneHotCategorical
 
-from .._check import Check, DoesNotApply, Explain, Skip, Statistic
-from .._odds import joined, odds_of
-from .._picks import Picks
-from .._pool import Pool
 from ..findings.labels import Labels, explain_confidence
+from ..pool.odds import joined, odds_of
+from ..pool.picks import Picks
+from ..pool.points import Pool
 from ..sources.model.subject import Subject
+from .check import Check, DoesNotApply, Explain, Skip, Statistic
 
 _NO_LABELS = "a row is not one label with known probabilities"
 _LOWEST_LOG_P = -20.0  # one wild row must not drown the rest

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._check import Check, Explain, Skip, Statistic
-from .._factors import Indicators
-from .._feedback import drifts_with_errors
-from .._picks import Picks
-from .._pool import Features, Pool
-from .._scores import normal_scores, principal_axes
+from ..features.waves import SMOOTH, SoftCells, joint_indicators, waves
 from ..findings.account import Account
 from ..findings.contexts import describe_context
 from ..findings.regions import Contrast
-from .features import SMOOTH, SoftCells, joint_indicators, waves
+from ..pool.factors import Indicators
+from ..pool.feedback import drifts_with_errors
+from ..pool.picks import Picks
+from ..pool.points import Features, Pool
+from ..pool.scores import normal_scores, principal_axes
+from .check import Check, Explain, Skip, Statistic
 
 _MOST_COLUMNS = 32  # a wider context's curves and cells are those of its principal components
 _COMPONENTS = 16

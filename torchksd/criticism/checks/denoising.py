@@ -9,9 +9,9 @@ from functools import partial
 import torch
 
 from ..._base import derive, generator
-from .._check import Check, DoesNotApply, Statistic
-from .._request import Request
 from ..sources.denoiser import Excess, Residuals, explain_residuals, spread_by_chance
+from ..sources.request import Request
+from .check import Check, DoesNotApply, Statistic
 
 _WEIGHTS = {"region": 3.0, "context": 2.0, "stein": 2.0, "bias": 1.5, "noise": 1.0}  # else 0.5
 _SHARPNESS = 0.7

@@ -7,16 +7,16 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._check import Check, Skip, Statistic
-from .._picks import Picks
-from .._pool import Pool
+from ..features.waves import SMOOTH, waves
 from ..findings.account import Account
 from ..findings.regions import Contrast, deviance, quantiles, sizes_of
 from ..findings.tilt import strength_of, tilt_of
 from ..findings.views import Interval, View, make_view
 from ..findings.wide import misfit_map, pixel_grid
 from ..findings.words import name_rows, two_shares
-from .features import SMOOTH, waves
+from ..pool.picks import Picks
+from ..pool.points import Pool
+from .check import Check, Skip, Statistic
 
 _LOWEST = tuple(NormalDist().inv_cdf(share) for share in (0.001, 0.005, 0.02))
 _SHARES = [0.0, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9]

@@ -7,13 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._check import Check, Skip, Statistic
-from .._picks import Picks
-from .._pool import Features, Pool
+from ..features.waves import SMOOTH, SoftCells, joint_indicators, sine_and_cosine, waves
 from ..findings.account import Account
 from ..findings.pairs import Level, describe_direction, describe_given_level, describe_pair
 from ..findings.wide import describe_neighbours, pixel_grid
-from .features import SMOOTH, SoftCells, joint_indicators, sine_and_cosine, waves
+from ..pool.picks import Picks
+from ..pool.points import Features, Pool
+from .check import Check, Skip, Statistic
 
 _ALL_PAIRS_UP_TO = 32  # columns
 _OTHER_PAIRS = 512

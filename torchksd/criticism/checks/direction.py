@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._base import cholesky, identity, invert_lower, matvec
-from .._check import Check, DoesNotApply, Statistic
-from .._picks import Picks, dependent_groups
-from .._pool import Pool
+from ..features.waves import waves
 from ..findings.account import Account
 from ..findings.direction import explain_direction
-from .features import waves
+from ..pool.picks import Picks, dependent_groups
+from ..pool.points import Pool
+from .check import Check, DoesNotApply, Statistic
 from .pursuit import SHAPES, pursue
 
 _FEWEST_ROWS = 150

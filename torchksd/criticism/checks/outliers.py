@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 
 from ..._base import median
-from .._check import Check, Evidence, Skip
-from .._pool import Pool
 from ..findings.account import Account
 from ..findings.moments import Comparison
 from ..findings.regions import column, quantiles, raw_column
@@ -21,7 +19,9 @@ from ..findings.tilt import tilt_of
 from ..findings.views import make_view
 from ..findings.wide import pixel_grid
 from ..findings.words import name_rows, number, two_shares
+from ..pool.points import Pool
 from ..sources.model import Subject
+from .check import Check, Evidence, Skip
 from .density import improbable_rows, log_densities, view_rows
 
 _SHRINKS = (0.3, 0.6)

@@ -5,13 +5,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._check import Check, Skip, Statistic
-from .._picks import Picks
-from .._pool import Pool
+from ..features.waves import waves
 from ..findings.account import Account
 from ..findings.columns import describe_bump
 from ..findings.wide import pixel_grid
-from .features import waves
+from ..pool.picks import Picks
+from ..pool.points import Pool
+from .check import Check, Skip, Statistic
 
 _FREQUENCIES = tuple(2 + 14 * step / 11 for step in range(12))
 _WAVES = 2 * len(_FREQUENCIES)

@@ -17,9 +17,9 @@ from ...gof import (
     scheme_doubt,
     stein_step,
 )
-from .._check import Check, Evidence, Skip
 from ..findings.slope import explain_slope
 from ..sources.model import SteinInput
+from .check import Check, Evidence, Skip
 
 
 def check_stein(given: SteinInput) -> Evidence:

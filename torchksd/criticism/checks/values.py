@@ -6,13 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._check import Check, DoesNotApply, Statistic
-from .._factors import Indicators
-from .._picks import Picks
-from .._pool import Pool
 from ..findings.account import Account
 from ..findings.columns import describe_column
 from ..findings.levels import describe_levels
+from ..pool.factors import Indicators
+from ..pool.picks import Picks
+from ..pool.points import Pool
+from .check import Check, DoesNotApply, Statistic
 
 
 def check_values(pool: Pool, picks: Picks) -> list[Statistic]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from .._pool import Pool
+from ..pool.points import Pool
 from .account import Account
 from .levels import describe_levels, levels_view
 from .moments import compare_means, compare_spreads

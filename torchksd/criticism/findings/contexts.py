@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._factors import Factor
-from .._pool import Pool
-from .._scores import normal_scores
+from ..pool.factors import Factor
+from ..pool.points import Pool
+from ..pool.scores import normal_scores
 from .account import Account
 from .columns import describe_column
 from .moments import Comparison, compare_means, compare_spreads

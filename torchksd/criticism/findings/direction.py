@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._pool import Pool
+from ..pool.points import Pool
 from .account import Account
 from .columns import describe_column
 from .pairs import JOINT, describe_direction

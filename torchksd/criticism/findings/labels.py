@@ -10,9 +10,9 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from .._check import Explain
-from .._odds import IMPOSSIBLE, TEMPERATURES, Odds
-from .._pool import Pool
+from ..checks.check import Explain
+from ..pool.odds import IMPOSSIBLE, TEMPERATURES, Odds
+from ..pool.points import Pool
 from .account import Account
 from .tilt import Change, fit_change, fit_events, tilt_of
 from .views import View, bars_view, curve_view

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._factors import RARE, Factor
-from .._pool import Pool
+from ..pool.factors import RARE, Factor
+from ..pool.points import Pool
 from .account import Account
 from .regions import column_view, deviance
 from .tilt import strength_of, tilt_of

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..._data import Column
-from .._factors import show
-from .._pool import Pool
+from ..pool.factors import show
+from ..pool.points import Pool
 from .views import EVERYWHERE, Interval, View, make_view, rootogram_view
 from .words import exact, number, two_shares
 

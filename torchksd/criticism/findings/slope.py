@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._base import gradient, median, tracked
 from ...estimators import Fit
-from .._pool import Pool
+from ..pool.points import Pool
 from ..sources.model.subject import Subject
 from .account import Account
 from .columns import describe_column

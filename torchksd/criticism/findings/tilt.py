@@ -13,7 +13,7 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from .._pool import Pool
+from ..pool.points import Pool
 
 Events = Callable[[slice], Tensor]  # some rows, to booleans of shape (rows, slots, events)
 

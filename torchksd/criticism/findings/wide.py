@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._pool import Pool
+from ..pool.points import Pool
 from .account import Account
 from .pairs import JOINT
 from .regions import Contrast, worst_interval

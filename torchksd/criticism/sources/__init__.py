@@ -3,11 +3,11 @@
 from typing import Any
 
 from ...families import Autoregressive, Denoiser, Ensemble, Generated, Quantiles
-from .._request import Request
-from .._source import Source
 from .denoiser import DenoiserSource
 from .model import ModelSource
+from .request import Request
 from .sequences import SequenceSource
+from .source import Source
 from .stored import EnsembleSource, GeneratedSource, QuantileSource, has_members, source_of_members
 
 _SOURCES: dict[type, Any] = {

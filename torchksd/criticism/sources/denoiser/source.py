@@ -9,14 +9,14 @@ import torch
 from ...._base import device_of
 from ...._data import Sample, join_samples, read_groups
 from ....families import Denoiser, Sampler, read_schedule
-from ..._check import Check, DoesNotApply, Skip
-from ..._pool import Pool
-from ..._pool_doubts import few_groups
-from ..._request import Batches, Request
-from ..._source import Offers, Source
+from ...checks.check import Check, DoesNotApply, Skip
 from ...findings.views import View
 from ...findings.words import number
+from ...pool.doubts import few_groups
+from ...pool.points import Pool
 from ..model import ModelSource
+from ..request import Batches, Request
+from ..source import Offers, Source
 from .excess import Excess, excess_loss
 from .finding import excess_by_level, excess_view, span_of_times
 from .layout import Layout

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...._base import Advice, cholesky, derive, generator, invert_lower, split
-from ..._source import MOST_NUMBERS
+from ..source import MOST_NUMBERS
 from .chains import run_chains
 from .rounding import middles, recorded, snapped
 from .subject import Subject

@@ -11,11 +11,11 @@ from ...._model import Model, traits_of
 from ....estimators import Estimator, Fit, as_estimator, can_refit
 from ....families import Family, Sampler, as_family, describe
 from ....gof import Plan, default_bootstrap, describe_fit, fit_sample
-from ..._check import Skip
-from ..._pool import Pool
-from ..._request import Request
-from ..._source import Offers, Source
+from ...checks.check import Skip
 from ...findings.words import listing
+from ...pool.points import Pool
+from ..request import Request
+from ..source import Offers, Source
 from .companions import log_densities_of, with_companions
 from .subject import Subject
 from .tangents import tangents_of

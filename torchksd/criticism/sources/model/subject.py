@@ -14,7 +14,7 @@ from ...._base import gradient, tracked
 from ...._data import flatten_rows
 from ...._model import Model
 from ....families import own_log_prob
-from ..._check import Skip
+from ...checks.check import Skip
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._base import Advice, cholesky, derive, generator, gradient, invert_lower, tracked
-from ..._pool import Tangents
+from ...pool.points import Tangents
 from .rounding import middles
 from .subject import Subject
 

@@ -10,15 +10,15 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..._check import Statistic
-from ..._picks import Picks
-from ..._pool import Pool
-from ..._scores import normal_scores
+from ...checks.check import Statistic
 from ...findings.account import Account
 from ...findings.labels import account_of
 from ...findings.tilt import fit_change, strength_of, tilt_of
 from ...findings.views import View, curve_view
 from ...findings.words import number, two_shares
+from ...pool.picks import Picks
+from ...pool.points import Pool
+from ...pool.scores import normal_scores
 from .steps import Steps
 
 _LONGEST_LAG = 64

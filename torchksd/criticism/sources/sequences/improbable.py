@@ -7,12 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._check import Evidence
-from ..._pool import Pool
+from ...checks.check import Evidence
 from ...findings.account import Account
 from ...findings.tilt import fit_events, tilt_of
 from ...findings.views import bars_view, make_view
 from ...findings.words import listing, number, two_shares
+from ...pool.points import Pool
 from .steps import Steps
 
 _SMALLEST_PVALUE = 1e-300

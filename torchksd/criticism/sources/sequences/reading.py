@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ...._base import Workspace
 from ...._data import Columns, as_rows, batches, is_loader, read_mask
-from ..._request import Batches, Request
+from ..request import Batches, Request
 
 _IGNORED = -100  # as a label, it marks a step that does not count
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ...._base import Progress, Workspace, derive, device_of, generator, seeded, unwrapped
 from ...._data import Columns, row_numbers
-from ..._request import Request
+from ..request import Request
 from . import hugging_face
 from .laws import Logits, is_language_model, laws_of
 from .reading import read_batches

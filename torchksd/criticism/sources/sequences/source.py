@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ...._data import Column, Sample, column_names, stated_grid
-from ..._check import Check, DoesNotApply, Explain, Skip, Statistic
-from ..._picks import Picks
-from ..._pool import Pool
-from ..._request import Request
-from ..._source import Source
 from ...checks import confidence
+from ...checks.check import Check, DoesNotApply, Explain, Skip, Statistic
 from ...findings.account import Account
 from ...findings.labels import Labels, explain_label, ranks_view
 from ...findings.views import View, make_view
+from ...pool.picks import Picks
+from ...pool.points import Pool
+from ..request import Request
+from ..source import Source
 from .doubts import shared_errors, wrong_shift
 from .history import History
 from .hugging_face import token_names

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...._base import Workspace
-from ..._odds import IMPOSSIBLE, Odds, odds_of, probabilities
-from ..._source import MOST_COMPANIONS
+from ...pool.odds import IMPOSSIBLE, Odds, odds_of, probabilities
+from ..source import MOST_COMPANIONS
 from .laws import Logits
 from .reading import Batch
 

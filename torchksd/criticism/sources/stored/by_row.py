@@ -19,12 +19,12 @@ from ....families import (
     describe,
     law_of_rows,
 )
-from ..._check import Explain
-from ..._pool import Pool
-from ..._request import Request
-from ..._source import FEWEST_COMPANIONS, MOST_COMPANIONS, MOST_NUMBERS, Source
+from ...checks.check import Explain
 from ...findings.account import Account
+from ...pool.points import Pool
 from ..model import ModelSource
+from ..request import Request
+from ..source import FEWEST_COMPANIONS, MOST_COMPANIONS, MOST_NUMBERS, Source
 from .ensemble import EnsembleSource
 from .steps import with_steps
 

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from ...._base import length, split
 from ...._data import Sample, flatten_rows
-from ..._check import Explain
-from ..._pool import Pool
-from ..._request import Request
-from ..._source import MOST_NUMBERS
+from ...checks.check import Explain
 from ...findings.account import Account
+from ...pool.points import Pool
+from ..request import Request
+from ..source import MOST_NUMBERS
 from .source import StoredSource, extra_axis_first, shape_given
 from .steps import with_steps
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ...._data import flatten_rows
-from ..._pool import Pool
-from ..._pool_doubts import copied_rows
-from ..._request import Request
+from ...pool.doubts import copied_rows
+from ...pool.points import Pool
+from ..request import Request
 from .source import StoredSource
 
 

@@ -10,16 +10,16 @@ from torch import Tensor
 from ...._advice import dependent_rows
 from ...._base import split
 from ...._data import Column, as_rows, flatten_rows, read_groups
-from ..._check import Check, Skip, Statistic
-from ..._factors import Indicators
-from ..._feedback import drift_notes, drifts_with_errors
-from ..._picks import Picks
-from ..._pool import Pool
-from ..._pool_doubts import few_groups
-from ..._request import Request
-from ..._source import MOST_NUMBERS
+from ...checks.check import Check, Skip, Statistic
 from ...checks.context import context_basis
 from ...findings.views import View
+from ...pool.doubts import few_groups
+from ...pool.factors import Indicators
+from ...pool.feedback import drift_notes, drifts_with_errors
+from ...pool.picks import Picks
+from ...pool.points import Pool
+from ..request import Request
+from ..source import MOST_NUMBERS
 from .bins import Bins
 from .coverage import Coverage
 from .source import StoredSource, extra_axis_first, half_precision

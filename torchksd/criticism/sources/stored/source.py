@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ...._base import derive, generator
 from ...._data import Codebook, Sample, flatten_rows, stated_grid
-from ..._pool import Pool
-from ..._request import Request
-from ..._source import Source
+from ...pool.points import Pool
+from ..request import Request
+from ..source import Source
 
 
 class StoredSource(Source):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .findings.account import Account
+from ..findings.account import Account
 
 Explain = Callable[[], Account]  # called only for a finding
 

@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import Workspace, derive, generator, median
-from .._data import Column
-from ._factors import Factor, factors_of, find_factors, mostly_repeat
-from ._feedback import drifts_with_errors
-from ._scores import normal_scores, principal_axes, standardize_rows
+from ..._base import Workspace, derive, generator, median
+from ..._data import Column
+from .factors import Factor, factors_of, find_factors, mostly_repeat
+from .feedback import drifts_with_errors
+from .scores import normal_scores, principal_axes, standardize_rows
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
 Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._base import Workspace
-from .._data import Sample, flatten_rows, read_groups
-from ._check import Check, Explain, Skip
-from ._pool import Pool
-from ._request import Request
-from .findings.account import Account
-from .findings.views import View
+from ..._base import Workspace
+from ..._data import Sample, flatten_rows, read_groups
+from ..checks.check import Check, Explain, Skip
+from ..findings.account import Account
+from ..findings.views import View
+from ..pool.points import Pool
+from .request import Request
 
 Offers = Mapping[type, Any]  # by type: the thing itself, or a `Skip` that says why there is none
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import ONE_PROCESS, Processes, Workspace
-from .._data import Resolution, Sample, read_sample
+from ..._base import ONE_PROCESS, Processes, Workspace
+from ..._data import Resolution, Sample, read_sample
 
 
 class Batches(list[tuple[Any, Any]]):

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._base import Advice
-from ._pool import Pool
-from .findings.words import percent
+from ..._base import Advice
+from ..findings.words import percent
+from .points import Pool
 
 _FEWEST_GROUPS = 20
 _MOST_NUMBERS = 2**20  # that are searched for repeats

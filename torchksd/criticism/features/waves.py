@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._factors import Indicators
-from .._pool import Pool
+from ..pool.factors import Indicators
+from ..pool.points import Pool
 
 SMOOTH = (0.6, 1.5)  # frequencies, for values on the scale of a standard normal
 _MOST_LEVELS = 64  # that enter products with other features

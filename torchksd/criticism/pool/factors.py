@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import Column
-from ._scores import sorted_columns
+from ..._data import Column
+from .scores import sorted_columns
 
 _MOST_POINTS = 2**16  # that are counted to find the common values
 _MOST_LABELS = 100

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._pool import Features, Pool
+from .points import Features, Pool
 
 _MOST_COLUMNS = 32  # in which dependence is measured
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base import median
+from ..._base import median
 
 _FEWEST_RETURNS = 100  # n(1 − ρ); with this many, hindsight moves a z-score by less than 0.3
 _FASTEST = 0.3  # 1 − ρ, for few rows

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from .._base import scaled_eigen, split
-from ._groups import Flips, dependent_groups
-from ._pool import Features, Pool
+from ..._base import scaled_eigen, split
+from .groups import Flips, dependent_groups
+from .points import Features, Pool
 
 _FEWEST_TOTALS = 2688  # blocks × slots; with this many, blocks cost no power that can be measured
 _FEWEST_SLOTS = 5  # a pool with fewer gets no more blocks, which would only cost time

@@ -1,0 +1,1 @@
+"""The rows beside their companions, and the null distribution of a sum over them."""
