@@ -1,8 +1,7 @@
-"""Planted faults: a model, data that differ from it in one way, and what a finding must say."""
+"""Everyday faults: a model, data that differ from it in one way, and what a finding must say."""
 
 import functools
 import math
-import re
 from typing import Any, NamedTuple
 
 import flows
@@ -19,13 +18,12 @@ N = 400
 class Fault(NamedTuple):
     model: Any
     x: Any
-    names: tuple[str, ...]  # the finding's text or columns must hold each of these
-    kind: str  # a pattern for the words that name this kind of fault
+    names: tuple[str, ...]  # each must be among the finding's columns, or in its `where`
+    kind: str
     options: dict = {}  # noqa: RUF012
 
     def is_named_by(self, finding):
-        said = f"{finding.text} {finding.columns[:2]}"
-        return all(name in said for name in self.names) and bool(re.search(self.kind, finding.text))
+        return finding.kind == self.kind and set(self.names) <= {*finding.columns, *finding.where}
 
 
 def _normal(d=4):
@@ -49,7 +47,7 @@ def _sometimes(values, share, other):
 def _correlation():
     x = torch.randn(N, 6)
     x[:, 4] = 0.4 * x[:, 1] + 0.84**0.5 * x[:, 4]
-    return Fault(_normal(6), x, ("x1", "x4"), "correlation of 0")
+    return Fault(_normal(6), x, ("x1", "x4"), "dependence")
 
 
 def _flow_shift():
@@ -57,7 +55,7 @@ def _flow_shift():
     x = flow().sample((N,))
     column = int(torch.randint(x.shape[1], ()))
     x[:, column] += 0.5 * x[:, column].std()
-    return Fault(flow, x, (f"x{column}",), "higher")
+    return Fault(flow, x, (f"x{column}",), "location")
 
 
 def _mode_weights():
@@ -65,13 +63,13 @@ def _mode_weights():
         parts = D.Normal(torch.tensor([-4.0, 4.0]), 1.0)
         return D.MixtureSameFamily(D.Categorical(torch.tensor([weight, 1 - weight])), parts)
 
-    return Fault(modes(0.5), modes(0.7).sample((N,)), ("x0",), "weights are off")
+    return Fault(modes(0.5), modes(0.7).sample((N,)), ("x0",), "range")
 
 
 def _zeros_in_a_fitted_t():
     family = DistributionFamily(D.StudentT, df=8.0, loc=0.0, scale=1.0)
     x = _sometimes(D.StudentT(5.0).sample((900,)), 0.05, 0.0)
-    return Fault(family, x, ("x0",), "% of rows are 0,")
+    return Fault(family, x, ("x0",), "value")
 
 
 def _fitted_poisson(draw, kind):
@@ -99,7 +97,7 @@ def _overdispersed(rate, _):
 def _bernoulli():
     c = torch.randn(N, 1)
     model = LogDensity(lambda c: D.Bernoulli(logits=c - 1))
-    return Fault(model, D.Bernoulli(logits=c).sample(), (), "% of rows are 1,", {"context": c})
+    return Fault(model, D.Bernoulli(logits=c).sample(), (), "value", {"context": c})
 
 
 @functools.cache
@@ -138,7 +136,7 @@ def _factor():
     y = torch.randn(600) + 1.2 * (site == 13)
     model = LogDensity(lambda c: D.Normal(0 * c[:, 0], 1.0))
     context = pd.DataFrame({"site": site.numpy()})
-    return Fault(model, y, ("site is 13 ",), "higher", {"context": context})
+    return Fault(model, y, ("site",), "location", {"context": context})
 
 
 def shop(n):
@@ -191,71 +189,72 @@ def _one_outlier(x):
 
 
 FAULTS = {
-    "continuous: a shift": _in_one_column(lambda x: x + 0.4, "higher"),
-    "continuous: too wide": _in_one_column(lambda x: 1.35 * x, r"1\.\d+ times as wide"),
-    "continuous: too narrow": _in_one_column(lambda x: 0.7 * x, r"0\.\d+ times as wide"),
+    "continuous: a shift": _in_one_column(lambda x: x + 0.4, "location"),
+    "continuous: too wide": _in_one_column(lambda x: 1.35 * x, "scale"),
+    "continuous: too narrow": _in_one_column(lambda x: 0.7 * x, "scale"),
     "continuous: skew, under a fitted Gaussian": _in_one_column(
-        lambda x: D.Gamma(3.0, 1.0).sample(x.shape), "skewed to the right", lambda: Gaussian(4)
+        lambda x: D.Gamma(3.0, 1.0).sample(x.shape), "skew", lambda: Gaussian(4)
     ),
     "continuous: heavy tails, likewise": _in_one_column(
-        lambda x: D.StudentT(3.0).sample(x.shape), "heavier tails", lambda: Gaussian(4)
+        lambda x: D.StudentT(3.0).sample(x.shape), "tails", lambda: Gaussian(4)
     ),
     "continuous: a bump": _in_one_column(
-        lambda x: _sometimes(x, 0.2, 0.8 + 0.04 * torch.randn(N)), "a bump"
+        lambda x: _sometimes(x, 0.2, 0.8 + 0.04 * torch.randn(N)), "range"
     ),
-    "continuous: one outlier": _in_one_column(_one_outlier, "Row 17 lies far outside"),
+    "continuous: one outlier": _in_one_column(_one_outlier, "outliers"),
     "continuous: a correlation": _correlation,
     "continuous: mode weights": _mode_weights,
     "continuous: exact zeros, under a fitted t": _zeros_in_a_fitted_t,
     "continuous: a shift, under a trained flow": _flow_shift,
     "counts: overdispersion": _fitted_poisson(
-        lambda: D.NegativeBinomial(4.0, 0.5).sample((N,)), "more spread out|times as wide"
+        lambda: D.NegativeBinomial(4.0, 0.5).sample((N,)), "scale"
     ),
     "counts: excess zeros": _fitted_poisson(
-        lambda: _sometimes(D.Poisson(4.0).sample((N,)), 0.15, 0.0), "% of rows are 0,"
+        lambda: _sometimes(D.Poisson(4.0).sample((N,)), 0.15, 0.0), "value"
     ),
     "count regression: excess zeros": _counts(
-        lambda rate, _: _sometimes(D.Poisson(rate).sample(), 0.25, 0.0), "% of rows are 0,"
+        lambda rate, _: _sometimes(D.Poisson(rate).sample(), 0.25, 0.0), "value"
     ),
-    "count regression: overdispersion": _counts(_overdispersed, "more spread out"),
+    "count regression: overdispersion": _counts(_overdispersed, "scale"),
     "count regression: no offset": _counts(
         lambda rate, effort: D.Poisson(rate * (0.5 * effort).exp()).sample(),
-        "log_effort is above.* higher|log_effort is below.* lower",
+        "location",
+        "log_effort",
     ),
     "labels: a wrong intercept": _bernoulli,
-    "labels: over-confidence": _classifier(lambda logits: logits / 0.7, "over-confident"),
+    "labels: over-confidence": _classifier(lambda logits: logits / 0.7, "confidence"),
     "labels: one class favoured": _classifier(
-        lambda logits: logits + (torch.arange(10) == 3), "% of rows are class 3,"
+        lambda logits: logits + (torch.arange(10) == 3), "value"
     ),
     "regression: a column left out, of 40": _regression(
-        lambda c, noise: 0.4 * c[:, 7] + noise, "above.* higher|below.* lower", "context7", 40
+        lambda c, noise: 0.4 * c[:, 7] + noise, "location", "context7", 40
     ),
     "regression: noise that grows": _regression(
         lambda c, noise: (0.4 * c[:, 1]).exp() * noise,
-        "above.* more spread|below.* less spread",
+        "scale",
         "context1",
     ),
     "regression: one site of 20": _factor,
     "table: a lost label": _table(
-        lambda t: t.assign(city=t.city.replace("Cork", "Oslo")), "% of rows are 'Cork'", "city"
+        lambda t: t.assign(city=t.city.replace("Cork", "Oslo")), "value", "city"
     ),
     "table: a label in another case": _table(
-        lambda t: t.assign(plan=t.plan.replace("pro", "Pro")), "case or spaces", "plan"
+        lambda t: t.assign(plan=t.plan.replace("pro", "Pro")), "value", "plan"
     ),
     "table: no holes": _table(
         lambda t: t.assign(
             age=t.age.where(t.age.notna(), t.age.dropna().sample(len(t), replace=True).values)
         ),
-        "% of rows are missing",
+        "value",
         "age",
     ),
-    "table: no weekends": _table(_no_weekend, "Saturday|Sunday", "day"),
+    "table: no weekends": _table(_no_weekend, "value", "day"),
     "table: a lost link with a label": _table(
-        lambda t: t.assign(spend=np.roll(t.spend, 1)), "Where plan is", "spend"
+        lambda t: t.assign(spend=np.roll(t.spend, 1)), "dependence", "plan", "spend"
     ),
     "images: one channel": _images(
-        lambda n: pictures(n) + torch.tensor([0, 0, 0.1]).view(3, 1, 1), "higher", "channel 2"
+        lambda n: pictures(n) + torch.tensor([0, 0, 0.1]).view(3, 1, 1), "location", "x[2, 0, 0]"
     ),
-    "images: one corner": _images(_bright_corner, "higher", "rows 0 to 2 and columns 9 to 11"),
-    "images: too smooth": _images(lambda n: pictures(n, 0.3), "too smooth"),
+    "images: one corner": _images(_bright_corner, "location", "x[0, 0, 11]"),
+    "images: too smooth": _images(lambda n: pictures(n, 0.3), "dependence"),
 }

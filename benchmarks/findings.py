@@ -1,42 +1,59 @@
-"""How often the first finding of `criticize` names a planted fault: its column, and its kind."""
+"""How often `criticize` names planted faults: strong ones, several at once, and weak ones.
 
-import flows
+Set FAMILY=tuning to use the data families on which the selector was tuned.
+"""
+
+import os
+
 import numpy as np
-from common import options, print_table, rate, simulate
-from faults import FAULTS
+from common import options, print_table, simulate
+from planted import SEVERAL, SINGLE, plant
 
 from torchksd import criticize
 
-RUNS = 30
+RUNS = {"strong": 30, "several": 30, "weak": 60}
 
 
-def first_finding(name, device):
-    fault = FAULTS[name]()
-    report = criticize(fault.model, fault.x, n_resamples=199, progress=False, **fault.options)
-    first = report.findings[0] if report.findings else None
-    named = first is not None and fault.is_named_by(first)
+def told(strength, name, family, device):
+    case = plant(name, family, is_weak=strength == "weak")
+    report = criticize(case.model, case.x, n_resamples=199, progress=False, **case.options)
+    faults = [fault for fault in report.faults if fault.kind != "unclear"]
+    pairs = [(truth, f) for truth in case.truths for f in faults if truth.is_told_by(f)]
+    covers = [f.interval[0] <= truth.gap(f) <= f.interval[1] for truth, f in pairs if truth.gap]
     return {
-        "pvalue": report.pvalue,
-        "named": named,
-        "said": first and f"{first.check}: {first.text}",
+        "rejected": report.reject,
+        "first": bool(faults) and any(fault is faults[0] for _, fault in pairs),
+        "all": len(pairs) == len(case.truths) == len(faults),
+        "wrong": not all(any(truth.allows(f) for truth in case.truths) for f in faults),
+        "covers": float(np.mean(covers)) if covers else np.nan,
+        "said": " | ".join(fault.text for fault in report.faults),
     }
 
 
 def main():
     arguments = options(__doc__, simulation=True)
-    flows.checkpoints("diamonds")  # here, so that no two processes train it
-    results = simulate(first_finding, {(name,): RUNS for name in FAULTS}, arguments)
-    rows = [[name, rate(r["pvalue"]), np.mean(r["named"])] for (name,), r in results.items()]
-    rows.append(["**mean**", *np.mean([row[1:] for row in rows], 0)])
-    print_table(
-        ["fault", "rejected", "named first"], [[a, f"{b:.2f}", f"{c:.2f}"] for a, b, c in rows]
+    family = os.environ.get("FAMILY", "unseen")
+    names = {"strong": SINGLE, "several": SEVERAL, "weak": SINGLE}
+    cells = {(kind, name, family): RUNS[kind] for kind in RUNS for name in names[kind]}
+    results = simulate(told, cells, arguments)
+    for kind in RUNS:
+        records = {name: results[kind, name, family] for name in names[kind]}
+        records["**all**"] = {
+            key: np.concatenate([record[key] for record in records.values()])
+            for key in ("rejected", "first", "all", "wrong", "covers")
+        }
+        header = [kind, "rejected", "first is right", "all, and no other", "a wrong one", "covered"]
+        print_table(header, [[name, *shares(record)] for name, record in records.items()])
+
+
+def shares(record):
+    """The share of runs that reject; then shares of those."""
+    rejected, first, every, wrong = (
+        np.array(record[key], bool) for key in ("rejected", "first", "all", "wrong")
     )
-    for (name,), record in results.items():
-        misses = [
-            said for said, named in zip(record["said"], record["named"], strict=True) if not named
-        ]
-        if misses:
-            print(f"\nA miss for {name}:\n  {misses[0]}")
+    covers = np.array(record["covers"], float)
+    parts = [rejected, first[rejected], (every & ~wrong)[rejected], wrong[rejected]]
+    return [f"{part.mean():.2f}" if len(part) else "" for part in (*parts, covers[covers >= 0])]
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ True
 from . import _compat as _compat
 from . import baselines, datasets, diagnostics, estimators, families, kernels, testing, ustat
 from ._base import FitError, ReliabilityWarning
-from .criticism import Criticism, Finding, criticize
+from .criticism import Criticism, Estimate, Finding, criticize
 from .gof import (
     CompositeKSDTest,
     KSDTest,
@@ -30,6 +30,7 @@ __version__ = "0.3.0"
 __all__ = [
     "CompositeKSDTest",
     "Criticism",
+    "Estimate",
     "Finding",
     "FitError",
     "KSDTest",

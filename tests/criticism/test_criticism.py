@@ -103,18 +103,21 @@ def test_a_gaussian_with_many_columns_is_not_rejected_for_its_own_fit():
 
 def test_a_sentence_about_real_data_is_true(faithful):
     table, report = faithful
-    pattern = r"eruption: (\d+)% of rows lie between (\S+) and (\S+), where the model puts (\d+)%"
-    share, low, high, expected = map(float, re.match(pattern, report.findings[0].text).groups())
-    assert share == round(100 * table.eruption.between(low, high, "right").mean())
-    model = stats.norm(table.eruption.mean(), table.eruption.std())
-    assert expected == pytest.approx(100 * (model.cdf(high) - model.cdf(low)), abs=2.5)
-    assert [f.pvalue for f in report.findings] == sorted(f.pvalue for f in report.findings)
-    assert report.pvalue == report.findings[0].pvalue
+    fault = next(fault for fault in report.faults if fault.kind == "range")
+    view = report._views[report.faults.index(fault)]
+    values, ((low, high),) = table[fault.columns[0]], view.region
+    assert fault.observed == pytest.approx(values.between(low, high, "right").mean())
+    model = stats.norm(values.mean(), values.std())
+    assert fault.expected == pytest.approx(model.cdf(high) - model.cdf(low), abs=0.025)
+    assert report.pvalue == min(finding.pvalue for finding in report.findings)
 
 
 def test_wrong_mode_weights_which_the_score_cannot_see():
     report = run(two_modes(0.5), two_modes(0.7).sample((300,)))
-    assert "weights are off" in finding(report, "column").text
+    (fault,) = report.faults
+    assert fault.kind == "range" and abs(fault.observed - fault.expected) == pytest.approx(
+        0.2, abs=0.08
+    )
     assert report.pvalues["stein"] > 0.05
 
 
@@ -123,9 +126,9 @@ def test_a_shift_and_a_stretch_are_given_in_the_units_of_the_data():
     x = model.sample((1000,))
     shifted = finding(run(model, x + torch.tensor([0.0, 100.0])), "column")
     assert shifted.columns == ("x1",)
-    assert float(re.search(r"lie (\S+) higher", shifted.text)[1]) == pytest.approx(100, abs=20)
+    assert shifted.remedy["shift"] == pytest.approx(100, abs=20)
     stretched = finding(run(model, x * torch.tensor([1.5, 1.0])), "column")
-    assert float(re.search(r"are (\S+) times", stretched.text)[1]) == pytest.approx(1.5, abs=0.12)
+    assert stretched.remedy["scale"] == pytest.approx(1.5, abs=0.12)
 
 
 def test_ripples_are_found_in_their_column():
@@ -146,14 +149,14 @@ def test_an_outlier_is_named_by_its_place_among_the_rows_given():
 
 def test_many_improbable_rows_are_blamed_on_the_model():
     found = finding(run(NORMAL, 4 * torch.randn(200)), "outliers")
-    assert "the model is at fault" in found.text
+    assert found.kind == "scale" and not found.rows
 
 
 def test_junk_rows_beside_a_thin_ridge_are_named():
     model = D.MultivariateNormal(torch.zeros(2), torch.tensor([[1, 0.999], [0.999, 1]]))
     x = model.sample((1000,))
     x[100:110, 0] += 0.2 * torch.tensor([1.0, -1.0]).repeat(5)
-    rows = finding(run(model, x), "density").rows
+    rows = {row for fault in run(model, x).faults for row in fault.rows}
     assert len(set(rows) & set(range(100, 110))) >= 8
     assert len(rows) <= 16
 
@@ -227,7 +230,7 @@ def test_an_energy_on_two_values_needs_no_support(bits):
 def test_overdispersed_counts_reject_a_poisson_and_pass_a_negative_binomial():
     x = D.NegativeBinomial(3.0, 0.6).sample((300,))
     poisson = run(DistributionFamily(D.Poisson, rate=1.0), x)
-    assert f"{x.std():.3g}" in finding(poisson, "column").text
+    assert finding(poisson, "column").observed == pytest.approx(float(x.std(correction=0)))
     assert "discrete" in poisson.skipped["stein"]
     assert not run(DistributionFamily(D.NegativeBinomial, total_count=1.0, probs=0.5), x).reject
 
@@ -292,7 +295,7 @@ def test_companions_are_rounded_as_the_data_were(rounding, dtype):
 def test_rounding_that_was_not_declared_is_pointed_out():
     x = (2 * torch.randn(500)).round() / 2
     with pytest.warns(ReliabilityWarning, match="resolution="):
-        assert "resolution=" in finding(run(NORMAL, x), "ripples").text
+        assert finding(run(NORMAL, x), "ripples").kind == "range"
 
 
 @pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
@@ -332,19 +335,22 @@ def test_images_name_their_pixels():
     assert passes(standard(1, 12, 12), lambda: torch.randn(150, 1, 12, 12))
     noise = torch.randn(150, 1, 12, 12)
     smooth = (noise + 0.4 * noise.roll(1, -2)) / math.hypot(1, 0.4)
-    first, second = finding(run(standard(1, 12, 12), smooth), "dependence").columns
-    assert np.subtract(json.loads(second[1:]), json.loads(first[1:])).tolist() == [0, 1, 0]
+    (fault,) = run(standard(1, 12, 12), smooth).faults
+    assert fault.kind == "dependence" and len(fault.columns) == 144
+    assert fault.observed == pytest.approx(0.4 / 1.16 / 2, abs=0.02)  # down, and not across
 
 
 def test_a_small_fault_that_all_columns_share():
     report = run(Sampler(lambda n: torch.randn(n, 500)), 1.03 * torch.randn(100, 500))
-    ratio = re.search(r"all columns.* are (\S+) times", finding(report, "column").text)[1]
-    assert float(ratio) == pytest.approx(1.03, abs=0.012)
+    (fault,) = report.faults
+    assert len(fault.columns) == 500 and fault.remedy["scale"] == pytest.approx(1.03, abs=0.012)
 
 
 def test_data_far_from_zero_keep_their_digits():
-    report = run(Gaussian(2), 1e9 + 0.01 * torch.randn(300, 2).double().exp())
-    assert "1,000,000,000.0" in finding(report, "column").text
+    model = D.Normal(torch.tensor(1e9, dtype=torch.float64), 0.01)
+    report = run(model, model.sample((300,)) + 0.01)
+    assert report.faults[0].remedy["shift"] == pytest.approx(0.01, abs=0.002)
+    assert "1,000,000,000.0" in report.faults[0].text
     assert finding(report, "stein")
 
 
@@ -395,7 +401,7 @@ def test_a_report_on_a_lambda_pickles_and_its_table_escapes_names():
     report = run(Sampler(lambda n: torch.randn(n)), x)
     assert pickle.loads(pickle.dumps(report)).model is None
     assert report.model is not None
-    assert "&lt;b&gt;$x^$: " in report._repr_html_()
+    assert "&lt;b&gt;$x^$ " in report._repr_html_()
     report.plot().canvas.draw()
 
 
@@ -465,7 +471,7 @@ def test_bad_input_is_refused_with_its_cause(model, x, options, message):
 def test_assert_fits_can_criticize():
     x = two_modes(0.7).sample((300,))
     assert not assert_fits(two_modes(0.7), x, criticize=True).reject
-    with pytest.raises(AssertionError, match="of rows lie"):
+    with pytest.raises(AssertionError, match="rejected"):
         assert_fits(two_modes(0.5), x, criticize=True)
     with pytest.raises(AssertionError, match="as it stands"):
         assert_fits(Gaussian(1), 3 + torch.randn(50), criticize=True)

@@ -20,16 +20,14 @@ from torchksd.criticism._verdict import rank_statistics
 from torchksd.criticism.checks.check import Statistic
 from torchksd.criticism.checks.dependence import choose_pairs
 from torchksd.criticism.checks.outliers import log_e_values
-from torchksd.criticism.findings.regions import Contrast, worst_box, worst_interval
 from torchksd.criticism.findings.slope import steepest_error
-from torchksd.criticism.findings.words import number, two_shares
 from torchksd.criticism.pool.picks import Picks, wilson_hilferty
 from torchksd.criticism.pool.points import Pool
 from torchksd.criticism.pool.scores import normal_scores
+from torchksd.criticism.pool.subject import Subject
 from torchksd.criticism.sources import source_for
 from torchksd.criticism.sources.model.chains import run_chains
 from torchksd.criticism.sources.model.companions import match_moments
-from torchksd.criticism.sources.model.subject import Subject
 from torchksd.criticism.sources.request import Request
 from torchksd.estimators import Prefitted
 from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity
@@ -110,7 +108,7 @@ def test_the_smallest_adjusted_pvalue_is_uniform_over_the_picks():
     pvalues = []
     for shift in range(100):
         rolled = values.roll(shift, 1)
-        checks = {str(k): [Statistic(row, 1.0 + k, None)] for k, row in enumerate(rolled)}
+        checks = {str(k): [Statistic(row, 1.0 + k)] for k, row in enumerate(rolled)}
         pvalues.append(min(part.pvalue for part in rank_statistics(checks).values()))
     assert all(pvalue >= rank / 100 for rank, pvalue in enumerate(sorted(pvalues), 1))
     assert sorted(pvalues)[:5] == [0.01, 0.02, 0.03, 0.04, 0.05]
@@ -173,22 +171,9 @@ def test_the_e_value_for_counts_has_mean_at_most_one():
 def test_the_steepest_error_is_the_difference_of_the_scores():
     x = torch.randn(2000, 2).double() * torch.tensor([1.0, 100.0])
     wrong = -(x - torch.tensor([0.0, 80.0])) / torch.tensor([1.0, 100.0**2])
-    _, columns, slope, _ = steepest_error(x, wrong)
+    _, _, columns, slope, _ = steepest_error(x, wrong)
     assert columns[0] == 1
     assert slope == pytest.approx(80 / 100**2, rel=0.2)
-
-
-@given(st.integers(0, 999), st.sampled_from([1e-6, 1.0, 1e6]), st.booleans())
-def test_a_region_states_true_shares(seed, scale, tied):
-    draws = torch.as_tensor(np.random.default_rng(seed).standard_t(3, (2, 60, 6)))
-    draws[:, :, 0] += 1
-    draws = scale * (draws.round() if tied else draws)
-    contrasts = [Contrast("x", part[:, 0], part[:, 1:]) for part in draws]
-    for region in (worst_interval(contrasts[0]), worst_box(*contrasts)):
-        pairs = zip(draws, region.intervals, strict=False)
-        inside = torch.stack([(v > low) & (v <= high) for v, (low, high) in pairs]).all(0).double()
-        assert region.data_share == pytest.approx(float(inside[:, 0].mean()))
-        assert region.model_share == pytest.approx(float(inside[:, 1:].mean()))
 
 
 def test_pairs_grow_linearly_and_include_an_images_neighbours():
@@ -198,13 +183,6 @@ def test_pairs_grow_linearly_and_include_an_images_neighbours():
     assert len(pairs) <= 2 * 400 + 512
     few = choose_pairs(pool_of(Gaussian(4), torch.randn(9, 4)))
     assert few.tolist() == [list(pair) for pair in itertools.combinations(range(4), 2)]
-
-
-def test_numbers_show_the_digits_that_matter():
-    assert [number(v) for v in (14234.5, -0.012345, 0.0)] == ["14,200", "-0.0123", "0"]
-    assert number(1_000_000.4567, scale=0.2) == "1,000,000.46"
-    assert two_shares(0.11, 0.05) == ("11%", "5%")
-    assert two_shares(0.501, 0.5) == ("50.10%", "50.00%")
 
 
 def test_no_pool_outlives_its_call():

@@ -5,6 +5,7 @@ import pytest
 import torch
 import torch.distributions as D
 from scipy import stats
+from support import assert_level
 from torch import nn
 
 from torchksd import criticize
@@ -32,7 +33,7 @@ def even_rows(n):
 
 def test_a_feature_finds_what_only_the_product_of_all_signs_shows():
     samples = [even_rows(200) for _ in range(3)]
-    assert sum(run(standard(20), x).reject for x in samples) <= 1
+    assert_level([monitor(standard(20), even_rows(60), rng=i).pvalue for i in range(40)])
     for x in samples:
         first = run(standard(20), x, features=PARITY).findings[0]
         assert first.columns == ("parity",) and "parity" in first.text
@@ -52,7 +53,7 @@ def test_an_embedding_of_64_numbers_keeps_the_level_and_is_named():
     nn.init.constant_(summed[0].weight[5], 1.0)
     x = torch.randn(100, 200) + 0.1 * torch.randn(100, 1)
     report = run(Sampler(lambda n: torch.randn(n, 200)), x, features={"embedding": summed})
-    assert report.findings[0].columns[0] == "embedding[5]"
+    assert ("embedding[5]",) in [fault.columns for fault in report.faults]
 
 
 def test_a_feature_gets_rows_as_they_were_given_and_is_left_as_it_was():
@@ -74,8 +75,15 @@ def test_a_feature_gets_rows_as_they_were_given_and_is_left_as_it_was():
 
 def test_a_fit_is_allowed_for_in_a_feature():
     features = {"sum": lambda x: x.sum(1)}
-    reports = [run(Gaussian(3), 5 + torch.randn(100, 3), features=features) for _ in range(3)]
-    assert sum(report.reject for report in reports) <= 1
+    options = {
+        "features": features,
+        "checks": ["column", "ripples"],
+        "n_resamples": 39,
+        "rng": None,
+    }
+    reports = [run(Gaussian(3), 5 + torch.randn(100, 3), **options) for _ in range(60)]
+    assert_level([report.pvalue for report in reports])
+    assert run(Gaussian(3), 5 + torch.randn(100, 3), fit=False, **options).reject
     assert run(Gaussian(3), torch.randn(100, 3).exp(), features=features).reject
 
 

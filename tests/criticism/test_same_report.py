@@ -53,7 +53,9 @@ CONTAINERS = {
 
 
 def facts(report):
-    return report.pvalue, report.findings, report.warnings, str(report)
+    """The text is left out, since it names rows by their index labels."""
+    findings = [(f.check, f.kind, f.columns, f.rows, f.observed) for f in report.findings]
+    return report.pvalues, findings, report.warnings, report.notes
 
 
 @settings(max_examples=4)
@@ -125,7 +127,7 @@ def test_the_grid_is_that_of_most_rows_and_a_stray_row_is_named(step, phase, off
     x[50:60] = clean[50:60] = torch.nan
     grid = stated_grid(x, step, "nearest", None, said.append)
     torch.testing.assert_close(grid.record(clean), clean, equal_nan=True)
-    assert len(said) == 1 and "row 0 " in said[0]
+    assert len(said) == 1 and said[0].code == "off the grid" and "row 0 " in said[0].text
     assert stated_grid(clean, step, "nearest", None, said.append) and len(said) == 1
 
 

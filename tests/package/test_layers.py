@@ -84,6 +84,23 @@ def test_a_package_takes_only_what_the_others_offer_in_their_init(own):
         assert [name for name in inner if name.split(".")[1] != own] == [], path
 
 
+def test_the_parts_of_criticism_follow_their_own_layers():
+    parts = ["pool", "features", "checks", "findings", "sources"]
+
+    def rank(name):
+        part = [*name.split("."), ""][2]
+        return parts.index(part) if part in parts else len(parts)
+
+    imports = [
+        (module_name(path), name)
+        for path in modules_of("criticism")
+        for name in imported_modules(path)
+        if name.startswith("torchksd.criticism.")
+    ]
+    assert {rank(own) for own, _ in imports} == set(range(len(parts) + 1))
+    assert [(own, other) for own, other in imports if rank(other) > rank(own)] == []
+
+
 def test_there_is_no_circle_of_files():
     graph = {name: imported_modules(path) for name, path in FILES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)

@@ -39,4 +39,5 @@ from .processes import ONE_PROCESS, Processes
 from .progress import Progress, enter_stage, one_bar
 from .random import Rng, derive, draw_seed, generator, seeded, stream_state
 from .replicas import with_averaged_gradients
+from .saving import PathLike, html_table, load_fields, save_result
 from .workspace import DEFAULT_MAX_MEMORY, Workspace, length, parse_memory, split

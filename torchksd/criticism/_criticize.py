@@ -88,8 +88,8 @@ def criticize(
     >>> import torch
     >>> x = 1 + torch.randn(300, generator=torch.Generator().manual_seed(0))
     >>> report = criticize(torch.distributions.Normal(0.0, 1.0), x, rng=0)
-    >>> report.reject, report.findings[0].check
-    (True, 'column')
+    >>> report.reject, report.faults[0].kind
+    (True, 'location')
     """
     request = Request(
         model=model,
@@ -148,7 +148,7 @@ def _criticize(request: Request) -> Criticism:
     enter_stage(95, 100)
     verdict = join(inquiry)
     advise(source, pool, verdict)
-    written = write_findings(source, pool, verdict)
+    written = write_findings(source, pool, inquiry.features, verdict)
     value, error = (math.nan, math.nan) if pool is None else separation(pool)
     return Criticism(
         pvalue=verdict.pvalue,
@@ -169,7 +169,8 @@ def _criticize(request: Request) -> Criticism:
         notes=tuple(source.notes),
         method=source.method,
         _views=written.views,
-        _leaders=written.leaders,
+        _faults=written.faults,
+        _looks_at={name: CHECKS[name].looks_at for name in verdict.pvalues},
         _advised=frozenset(source.workspace.advised),
     )
 
@@ -184,7 +185,7 @@ def _checked(
     max_memory: float | str,
 ) -> dict[str, Any]:
     return {
-        "features": parse_features(features),
+        "features": parse_features(features) or None,
         "checks": _parse_checks(checks),
         "resolution": parse_resolution(resolution, rounding),
         "rounding": rounding,

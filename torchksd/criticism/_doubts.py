@@ -20,6 +20,7 @@ from ._inquiry import run_checks
 from ._verdict import Verdict, join
 from .checks import CHECKS
 from .pool.points import Pool
+from .pool.sides import record_alike
 from .sources.model import ModelSource
 from .sources.model.companions import log_densities_of
 from .sources.source import Source
@@ -106,8 +107,7 @@ def _passes_when_rounded(source: Source, pool: Pool, verdict: Verdict, grid: Gri
     pvalues = {name: pvalue for name, pvalue in verdict.pvalues.items() if name != "stein"}
     if min(pvalues.values(), default=1) > alpha:
         return False
-    x = grid.record(pool.x)
-    x[:, 0] = replace(grid, rounding="nearest").record(pool.x[:, 0])
+    x = record_alike(pool.x.clone(), grid)
     log_density = pool.log_density
     if log_density is not None and isinstance(source, ModelSource):
         log_density = log_densities_of(source.subject, x)

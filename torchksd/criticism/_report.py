@@ -1,15 +1,18 @@
 """The result of `criticize`. Pickles name this module, so it must stay importable."""
 
-import html
 import math
 import pickle
 import textwrap
-from dataclasses import dataclass, field
+import typing
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from .._base import PathLike, html_table, load_fields, save_result
 from ._doubts import TOO_FEW
+from ._finding import Finding
 from .checks import CHECKS
 from .findings.plots import plot_views
 from .findings.views import View
@@ -23,39 +26,6 @@ _MOST_PANELS = 4
 _SHOWN_NUMBERS = 12
 
 
-@dataclass(frozen=True)
-class Finding:
-    """One thing that is wrong with the model.
-
-    Attributes:
-        check: the name of the check that found it, such as "column" or "outliers".
-        pvalue: adjusted for all the checks, so a right model has any finding with chance α.
-        columns: the names of the columns at fault, worst first. Unnamed ones are "x0", "x1", …
-        rows: the positions in x of the rows at fault, worst first.
-        text: what is wrong and by how much, in the data's units.
-        observed, expected: the two figures that the text compares: the data's and the model's. A
-            share is between 0 and 1, though the text gives it as a percentage.
-
-    >>> import torch, torchksd
-    >>> x = torch.randn(100, 2, generator=torch.Generator().manual_seed(0))
-    >>> x[7, 1] = 12.0
-    >>> finding = torchksd.criticize(torchksd.families.Gaussian(2), x, rng=0).findings[0]
-    >>> finding.check, finding.columns, finding.rows
-    ('outliers', ('x1',), (7,))
-    """
-
-    check: str
-    pvalue: float
-    columns: tuple[str, ...]
-    rows: tuple[int, ...]
-    text: str
-    observed: float = field(default=math.nan, compare=False)
-    expected: float = field(default=math.nan, compare=False)
-
-    def __str__(self) -> str:
-        return self.text
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Criticism:
     """What `criticize` found. It prints as a report, and shows as a table in a notebook.
@@ -63,8 +33,8 @@ class Criticism:
     Attributes:
         pvalue: the smallest of the checks' adjusted p-values; valid for all of them together.
         reject: whether `pvalue` ≤ `alpha`.
-        findings: one for each check that rejects: the likely cause first, then by p-value. The
-            printed report gives each fault once, and lists the other checks that saw it.
+        findings: one for each check that rejects, which tells of the fault that best explains
+            it. Several may tell of the same one; `faults` has each once.
         separation: the chance that a discriminant ranks a row above a draw of the model: ½ for a
             perfect model and 1 for a useless one. It compares models on the same rows. NaN if
             the model gives only a score.
@@ -73,8 +43,8 @@ class Criticism:
             otherwise NaN. `excess_loss_error` is its standard error.
         pvalues: the adjusted p-value of each check that ran.
         skipped: for each check that did not, the reason.
-        model: a fitted copy; or, if nothing was fitted, the model itself. A model that cannot be
-            pickled, such as a lambda, is None in a pickled report.
+        model: a fitted copy; or, if nothing was fitted, the model itself. It is None in a report
+            from `load`, and in a pickled one if the model cannot be pickled or unpickled.
         parameters: the fitted values by name.
         n_samples: the rows used, without the `n_omitted` that were not finite.
         warnings: the text of every `ReliabilityWarning` of the run.
@@ -103,11 +73,20 @@ class Criticism:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     method: str = "a model"
-    _views: tuple[View, ...] = field(default=())  # one a finding; with none, the first columns
+    _views: tuple[View, ...] = field(default=())  # one a fault; with none, the first columns
     excess_loss: float = math.nan
     excess_loss_error: float = math.nan
-    _leaders: tuple[int, ...] = ()  # for each finding, the first that tells of the same fault
+    _leaders: tuple[int, ...] = ()  # in 0.3.0: for each finding, the first of the same fault
     _advised: frozenset[str] = frozenset()  # the codes of the warnings
+    _faults: tuple[Finding, ...] | None = None  # None before 0.4.0
+    _looks_at: dict[str, str] | None = None  # of each check that ran
+
+    @property
+    def faults(self) -> tuple[Finding, ...]:
+        """Each fault once, the costliest first. This is what the report prints."""
+        if self._faults is not None:
+            return self._faults
+        return tuple(self.findings[place] for place in self._places())
 
     def to_dict(self) -> dict[str, float]:
         """The numbers alone, as plain Python values that any logger takes."""
@@ -128,27 +107,40 @@ class Criticism:
             "excess_loss_error": self.excess_loss_error,
         }
 
+    def to_frame(self) -> Any:
+        """The faults as a pandas table, with a column for each of their fields."""
+        try:
+            import pandas as pd  # type: ignore[import-untyped]
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas: pip install pandas") from error
+        names = sorted((each.name for each in fields(Finding)), key=lambda name: name != "kind")
+        return pd.DataFrame([asdict(fault) for fault in self.faults], columns=names)
+
+    def save(self, path: PathLike) -> None:
+        """Write a .json file that `load` reads, or a .html page. Neither holds the model."""
+        state = {name: getattr(self, name) for name in _saved_fields()}
+        save_result(self, path, "Criticism", state, self._headline())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Criticism":
+        """Read a .json file that `save` wrote. It runs no code, and `model` is None."""
+        return cls(model=None, **load_fields(path, "Criticism", _saved_fields()))
+
     def plot(self) -> "Figure":
-        """The data against the model where the four worst findings lie. It needs matplotlib."""
+        """The data against the model where the four worst faults lie. It needs matplotlib."""
         if not self._views:
             raise ValueError("This report was made for monitoring, and keeps nothing to plot.")
-        shown = [place for place, _ in self._faults()] or range(len(self._views))
-        titles = [f"{finding.check}: {finding.text}" for finding in self.findings]
-        titles = titles or ["no finding"] * len(self._views)
+        titles = [fault.text for fault in self.faults] or ["no finding"] * len(self._views)
+        places = self._places() if self._faults is None and self.faults else range(len(titles))
         panels: dict[object, tuple[View, str]] = {}
-        for view, title in ((self._views[place], titles[place]) for place in shown):
-            panels.setdefault(
-                (view.labels, view.marked, view.kind), (view, title)
-            )  # no picture twice
+        for view, title in zip((self._views[place] for place in places), titles, strict=True):
+            panels.setdefault((view.labels, view.marked, view.kind), (view, title))  # none twice
         return plot_views(list(panels.values())[:_MOST_PANELS], self._headline())
 
     def __repr__(self) -> str:
         lines = [self._headline()]
-        for rank, (place, also) in enumerate(self._faults(), 1):
-            finding = self.findings[place]
-            label = f"  {rank}. {finding.check} (p {_equals(finding.pvalue)}): "
-            lines += _wrap(finding.text, label, 5)
-            lines += _wrap(also, " " * 5, 5)
+        for rank, text in enumerate(self._told(), 1):
+            lines += _wrap(text, f"  {rank}. ", 5)
         entries = self._entries()
         width = max(len(name) for name, _ in entries)
         for name, text in entries:
@@ -158,38 +150,44 @@ class Criticism:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        faults = [(self.findings[place], also) for place, also in self._faults()]
-        rows = [
-            (f.check, f"p {_equals(f.pvalue)}", f"{f.text} {also}".strip()) for f, also in faults
-        ]
-        rows += [(name, "", text) for name, text in self._entries()]
-        rows += [("warning", "", warning) for warning in self.warnings]
-        cell = '<td style="text-align: left">{}</td>'
-        body = "".join(
-            f"<tr>{''.join(cell.format(html.escape(text)) for text in row)}</tr>" for row in rows
-        )
-        caption = f'<caption style="text-align: left"><b>{html.escape(self._headline())}</b>'
-        return f"<table>{caption}</caption>{body}</table>"
+        rows = [(f"fault {rank}", text) for rank, text in enumerate(self._told(), 1)]
+        rows += self._entries() + [("warning", warning) for warning in self.warnings]
+        return html_table(self._headline(), rows)
 
     def __getstate__(self) -> dict[str, Any]:
+        """The model is a pickle of its own, so that the rest opens without the model's class."""
         try:
-            pickle.Pickler(_Discard()).dump(self.model)
+            return self.__dict__ | {"model": None, "_model": pickle.dumps(self.model)}
         except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
             return self.__dict__ | {"model": None}
-        return self.__dict__
 
-    def _faults(self) -> list[tuple[int, str]]:
-        """The place of each finding that is printed, and a sentence on those that it stands for."""
-        leaders = self._leaders or range(len(self.findings))
-        faults = []
-        for leader in dict.fromkeys(leaders):
-            others = [
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_model" in state:
+            with suppress(ImportError, AttributeError, RuntimeError):  # gone, or on a missing GPU
+                self.__dict__["model"] = pickle.loads(state["_model"])
+            del self.__dict__["_model"]
+
+    def __copy__(self) -> "Criticism":
+        return replace(self)
+
+    def _places(self) -> list[int]:
+        """In a report from before 0.4.0, the place of each finding that is printed."""
+        return list(dict.fromkeys(self._leaders or range(len(self.findings))))
+
+    def _told(self) -> list[str]:
+        if self._faults is not None:
+            return [fault.text + _worth(fault) for fault in self._faults]
+        texts = []
+        for place in self._places():
+            first, *others = (
                 f"{finding.check} (p {_equals(finding.pvalue)})"
-                for place, finding in enumerate(self.findings)
-                if leaders[place] == leader != place
-            ]
-            faults.append((leader, f"Also seen by {listing(others)}." if others else ""))
-        return faults
+                for index, finding in sorted(enumerate(self.findings), key=lambda e: e[0] != place)
+                if (self._leaders[index] if self._leaders else index) == place
+            )
+            also = f" Also seen by {listing(others)}." if others else ""
+            texts.append(f"{first}: {self.findings[place].text}{also}")
+        return texts
 
     def _headline(self) -> str:
         verdict = "rejected" if self.reject else "not rejected"
@@ -208,9 +206,12 @@ class Criticism:
             entries.append(("excess loss", f"{value} (a lower bound on what is left to gain)"))
         passed = [check for check, pvalue in self.pvalues.items() if pvalue > self.alpha]
         if not self.reject:
-            entries += [("passed", f"{check}: {CHECKS[check].looks_at}") for check in passed]
-        elif passed:
-            entries.append(("passed", listing(passed)))
+            looks_at = self._looks_at or {check: CHECKS[check].looks_at for check in passed}
+            entries += [("passed", f"{check}: {looks_at.get(check, '')}") for check in passed]
+        else:
+            failed = [f"{each.check} (p {_equals(each.pvalue)})" for each in self.findings]
+            entries += [("failed", listing(failed))] * bool(self._faults)
+            entries += [("passed", listing(passed))] * bool(passed)
         for reason in dict.fromkeys(self.skipped.values()):
             checks = [check for check, why in self.skipped.items() if why == reason]
             entries.append(("skipped", f"{listing(checks)}: {reason}"))
@@ -225,9 +226,16 @@ def could_not_fail(report: Criticism) -> bool:
     return not report.reject and TOO_FEW in report._advised
 
 
-class _Discard:
-    def write(self, data: Any) -> None:
-        pass
+def _saved_fields() -> dict[str, Any]:
+    return {
+        name: kind for name, kind in typing.get_type_hints(Criticism).items() if name != "model"
+    }
+
+
+def _worth(fault: Finding) -> str:
+    return (
+        f" Worth {number(fault.gain, fault.gain / 4)} nats a row." if 0 < fault.gain < 1e6 else ""
+    )
 
 
 def _equals(pvalue: float) -> str:

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from .._base import identity
-from .checks import context, density, dependence
+from .checks import density, dependence
+from .features import contexts
 from .features.waves import joint_indicators, waves
 from .pool.picks import VARIANCE_FLOOR, orthonormalizer
 from .pool.points import Features, Pool
@@ -82,11 +83,13 @@ def _features(pool: Pool) -> tuple[Features, Tensor]:
         parts.append(dependence.cell_memberships(pool))
         parts.append(dependence.fourier_waves(pool))
     if pool.context is not None:
-        functions = context.context_basis(pool)
+        functions = contexts.context_basis(pool)
         functions = functions[:, :: -(-functions.shape[1] // _MOST_PRODUCTS)]
         most = max(1, _MOST_PRODUCTS // functions.shape[1])
         responses = pool.u if pool.dim <= most else pool.u @ pool.axes[:, :most]
-        parts.append(partial(context.products, partial(context.column_waves, responses), functions))
+        parts.append(
+            partial(contexts.products, partial(contexts.column_waves, responses), functions)
+        )
     widths = [part(slice(0, 1)).shape[-1] for part in parts]
     # Each kind of feature has the same say beforehand, however many of it there are.
     ridges = pool.x.new_tensor([_RIDGE * width for width in widths for _ in range(width)])

@@ -55,13 +55,9 @@ def rank_statistics(checks: Mapping[str, list[Statistic]]) -> dict[str, Evidence
         for name, statistics in checks.items()
     }
     worst = torch.cat(list(scores.values())).amax(0)
-    observed, best = zip(*(score[:, 0].max(0) for score in scores.values()), strict=True)
-    counts = (worst >= torch.stack(observed)[:, None] - _TIE).sum(1)
-    on_host = torch.stack([counts, torch.stack(best)], 1).tolist()
-    return {
-        name: Evidence(count / len(worst), checks[name][place].explain)
-        for name, (count, place) in zip(scores, on_host, strict=True)
-    }
+    observed = torch.stack([score[:, 0].max() for score in scores.values()])
+    counts = (worst >= observed[:, None] - _TIE).sum(1).tolist()
+    return {name: Evidence(count / len(worst)) for name, count in zip(scores, counts, strict=True)}
 
 
 def surprise(values: Tensor) -> Tensor:

@@ -1,106 +1,109 @@
-"""From a verdict to its findings, with the likely cause first."""
+"""From a verdict to its findings."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
 from .._data import flatten_rows
-from ._report import Finding
+from ._finding import Finding
 from ._verdict import Verdict
-from .checks.context import drifting_contexts
-from .findings.account import Account
-from .findings.columns import plain_view
-from .findings.contexts import residual_view
-from .findings.levels import misspelt_labels
-from .findings.tilt import is_explained_by
+from .checks import CHECKS
+from .features.areas import pixel_grid
+from .features.contexts import drifting_contexts
+from .findings.columns import misspelt_labels, plain_view
+from .findings.fault import Fault
+from .findings.render import limits_of, render
+from .findings.search import Case
+from .findings.terms import Scope
 from .findings.views import View, make_view
-from .findings.wide import misfit_map, pixel_grid
+from .findings.wide import misfit_map
 from .pool.feedback import drift_notes
 from .pool.points import Pool
 from .sources.source import Source
 
-_SLIGHT = 1.0  # a strength
+_FIRST_COLUMNS = 4
 
 
 class Written(NamedTuple):
+    faults: tuple[Finding, ...] = ()
     findings: tuple[Finding, ...] = ()
     views: tuple[View, ...] = ()
-    leaders: tuple[int, ...] = ()  # for each finding, the first that tells of the same fault
 
 
-def write_findings(source: Source, pool: Pool | None, verdict: Verdict) -> Written:
+def write_findings(
+    source: Source, pool: Pool | None, features: Pool | None, verdict: Verdict
+) -> Written:
     if source.request.monitoring:
         return Written()
+    alpha = source.request.alpha
     source.notes += [] if pool is None else misspelt_labels(pool)
     if pool is not None and "context" in verdict.pvalues:
         source.notes += drift_notes(drifting_contexts(pool))
-    failed = [name for name, pvalue in verdict.pvalues.items() if pvalue <= source.request.alpha]
-    source.notes[:0] = source.remarks(failed)
+    failed = {name: verdict.evidence[name] for name, p in verdict.pvalues.items() if p <= alpha}
+    source.notes[:0] = source.remarks(list(failed))
     if not failed:
         return Written(views=tuple(source.overview() or _overview(source, pool)))
-    accounts = {name: verdict.evidence[name].explain() for name in failed}
-    # Most checks stop at 1/(B + 1). One that did not get that far needs a clear lead to come first.
-    least = min((verdict.pvalues[name] for name in failed if name != "outliers"), default=0.0)
-    for name in failed:
-        if verdict.pvalues[name] > 2.5 * least:
-            accounts[name] = replace(accounts[name], strength=accounts[name].strength / 2)
-    cause = max(failed, key=lambda name: accounts[name].strength)
-    failed.sort(key=lambda name: (name != cause, verdict.pvalues[name], -accounts[name].strength))
-    told = [_unless_chance(accounts[name], accounts[cause]) for name in failed]
-    findings = tuple(
-        Finding(name, verdict.pvalues[name], a.columns, a.rows, a.text, a.observed, a.expected)
-        for name, a in zip(failed, told, strict=True)
+    faults = source.faults(Case(pool, failed, alpha, features))
+    faults = [each for each in faults if each.kind != "unclear"] or faults[:1]
+    faults = faults or [Fault("unclear", form="guess")]
+    faults.sort(key=lambda fault: 0.0 if math.isnan(fault.gain) else -fault.gain)
+    # Each check tells of the first fault that it is made for, and else of the first of all.
+    told = {name: next((f for f in faults if _sees(name, f)), faults[0]) for name in failed}
+
+    def checks_for(fault: Fault) -> list[str]:
+        """The plainest check that sees it comes first."""
+        return sorted(failed, key=lambda name: (not _sees(name, fault), verdict.pvalues[name]))
+
+    records = [_finding(source, each, checks_for(each)[0], verdict) for each in faults]
+    findings = [
+        replace(record, check=name, pvalue=verdict.pvalues[name])
+        for fault, record in zip(faults, records, strict=True)
+        for name in checks_for(fault)
+        if told[name] is fault
+    ]
+    views = [each.view or (source.overview() or _overview(source, pool))[0] for each in faults]
+    return Written(tuple(records), tuple(findings), tuple(views))
+
+
+def _sees(check: str, fault: Fault) -> bool:
+    return ("place" if fault.place is not None else fault.kind) in CHECKS[check].sees
+
+
+def _finding(source: Source, fault: Fault, check: str, verdict: Verdict) -> Finding:
+    rows = tuple(dict.fromkeys(fault.rows))
+    index = source.sample.row_index
+    labels = {}
+    if index is not None:
+        named = index[list(rows)]
+        named = named.tolist() if index.dtype.kind in "iufbU" else named.astype(str).tolist()
+        labels = dict(zip(rows, named, strict=True))
+    return Finding(
+        check,
+        verdict.pvalues[check],
+        fault.columns,
+        rows,
+        render(fault, lambda row: labels.get(row, row)),
+        fault.observed,
+        fault.expected,
+        kind=fault.kind,
+        where=limits_of(fault),
+        interval=fault.interval,
+        gain=fault.gain,
+        remedy=dict(fault.remedy),
+        index=tuple(labels.values()),
     )
-    return Written(findings, tuple(account.view for account in told), _leaders(told))
-
-
-def _unless_chance(account: Account, cause: Account) -> Account:
-    """One fault sets off other checks, whose own search then finds only what chance gives."""
-    if (
-        account.fault not in ("joint", "context")
-        or account is cause
-        or account.strength > min(_SLIGHT, cause.strength / 4)
-    ):
-        return account
-    text = (
-        f"Nothing stands out but the first finding, which can set off this check too. {cause.text}"
-    )
-    return replace(cause, text=text, strength=account.strength)
-
-
-def _leaders(accounts: list[Account]) -> tuple[int, ...]:
-    """Going from the strongest down, a finding follows an earlier one that explains it."""
-    leaders: dict[int, int] = {}
-    for place in sorted(range(len(accounts)), key=lambda place: -accounts[place].strength):
-        causes = dict.fromkeys(leaders.values())
-        leaders[place] = next((c for c in causes if _follows(accounts[place], accounts[c])), place)
-    return tuple(leaders[place] for place in range(len(accounts)))
-
-
-def _follows(account: Account, cause: Account) -> bool:
-    same_column = account.columns[:1] == cause.columns[:1]
-    is_slight = account.strength < cause.strength / 4
-    if is_slight and (account.strength < _SLIGHT or not (account.columns or account.rows)):
-        return True  # it points at nothing of its own
-    if same_column and account.strength < cause.strength / 10:
-        return True
-    ours, theirs = account.tilt, cause.tilt
-    if ours is not None and theirs is not None and ours.shape[:2] == theirs.shape[:2]:
-        return is_explained_by(ours, theirs)
-    is_same_kind = bool(account.fault) and account.fault == cause.fault
-    return (same_column or not account.columns) and (is_slight or is_same_kind)
 
 
 def _overview(source: Source, pool: Pool | None) -> list[View]:
     """What to plot when nothing is wrong: the first few columns."""
     if pool is None:
         x = flatten_rows(source.sample.x)
-        columns = source.sample.x_columns()[:4]
+        columns = source.sample.x_columns()[:_FIRST_COLUMNS]
         return [make_view((each.name,), x[:, i], None) for i, each in enumerate(columns)]
     grid = pixel_grid(pool)
     if grid is not None:
         return [misfit_map(pool, grid, torch.arange(min(4, pool.n), device=grid.device))]
-    views = [plain_view(pool, index) for index in range(min(4, pool.dim))]
-    residuals = residual_view(pool, 0) if pool.dim < 4 else None
-    return views if residuals is None else [*views, residuals]
+    scope = Scope(pool, slice(None), source.request.alpha)
+    return [plain_view(scope, index) for index in range(min(_FIRST_COLUMNS, pool.dim))]

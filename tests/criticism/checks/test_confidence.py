@@ -1,7 +1,5 @@
 """The `confidence` check on classifiers, and the reductions that it rests on."""
 
-import re
-
 import pytest
 import torch
 from hypothesis import given, settings
@@ -12,7 +10,6 @@ from torch.distributions import Bernoulli, Binomial, Categorical, OneHotCategori
 
 from torchksd import criticize
 from torchksd.criticism.findings.labels import fit_temperature
-from torchksd.criticism.findings.tilt import fit_change
 from torchksd.criticism.pool.odds import TEMPERATURES, odds_of
 from torchksd.families import LogDensity
 
@@ -58,22 +55,13 @@ def test_the_odds_agree_with_comparing_every_label(count, spread, masked):
 def test_the_temperature_is_that_of_maximum_likelihood(classes, temperature):
     logits, labels = labelled(300, classes)
     odds = odds_of((logits * temperature).log_softmax(1), labels[:, None])
-    found, error = fit_temperature(odds, torch.ones(300, dtype=torch.bool))
+    found, error, _ = fit_temperature(odds, torch.ones(300, dtype=torch.bool))
     best = best_temperature(logits * temperature, labels)
     assert found == pytest.approx(best, rel=0.005)
     scaled = logits * temperature / best
     p = scaled.softmax(1)
     information = ((p * scaled**2).sum(1) - (p * scaled).sum(1) ** 2).sum()
     assert error == pytest.approx(best / float(information) ** 0.5, rel=0.05)
-
-
-def test_a_change_recovers_a_shift_of_a_normal():
-    torch.manual_seed(0)
-    points = torch.randn(5000, 21)
-    points[:, 0] += 0.5
-    change = fit_change(points)
-    assert change.beta == pytest.approx(0.5, abs=0.05)
-    assert change.gain == pytest.approx(5000 * 0.5**2 * 20 / 21, rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -98,11 +86,12 @@ def test_a_wrong_temperature_is_the_first_finding(kind, factor, word):
         )
     report = criticize(model, x, context=logits, rng=0)
     first = report.findings[0]
-    assert first.check == "confidence" and word in first.text
-    stated = float(re.search(r"([\d.]+) ±", first.text)[1])
+    assert first.check == first.kind == "confidence" and word in first.text
+    stated = first.remedy["temperature"]
     assert stated == pytest.approx(best_temperature(logits / factor, labels), abs=0.01)
-    assert first.observed == pytest.approx(float((logits.argmax(1) == labels).double().mean()))
-    assert first.expected == pytest.approx(float((logits / factor).softmax(1).amax(1).mean()), 1e-4)
+    law = Categorical(logits=logits / factor)
+    assert first.observed == pytest.approx(-float(law.log_prob(labels).mean()), 1e-4)
+    assert first.expected == pytest.approx(float(law.entropy().mean()), 1e-4)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -144,7 +133,7 @@ def test_wrong_labels_under_a_sure_model_are_junk_and_are_named():
     labels[:30] = logits[:30].argmin(1)
     model = LogDensity(lambda c: Categorical(logits=5 * c))
     finding = confidence(criticize(model, labels, context=logits, checks=["confidence"], rng=0))
-    assert "junk" in finding.text and set(finding.rows[:20]) <= set(range(30))
+    assert len(finding.rows) >= 20 and set(finding.rows[:20]) <= set(range(30))
 
 
 def test_counts_are_not_labels():

@@ -1,8 +1,6 @@
-"""The words of a report: they are true, they name the cause, and they say it once."""
+"""A report's faults: each is named, once, with figures that are true."""
 
 import math
-import pickle
-import re
 
 import faults
 import matplotlib.pyplot as plt
@@ -12,19 +10,18 @@ import pytest
 import torch
 import torch.distributions as D
 from faults import FAULTS
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import stats
+from support import assert_level
 
 from torchksd import criticize
 from torchksd._data import Column
-from torchksd.criticism.findings.tilt import gain
+from torchksd.criticism import monitor
 from torchksd.criticism.pool.factors import factors_of
-from torchksd.datasets import load_faithful
-from torchksd.families import DistributionFamily, GaussianMixture, LogDensity, Sampler, Score
+from torchksd.families import Ensemble, LogDensity, Sampler, Score
 
 QUICK = [name for name in FAULTS if "flow" not in name]
-NUMBER = r"-?[\d,]*\.?\d+(?:e-?\d+)?"
 
 
 def run(model, x, **options):
@@ -36,84 +33,33 @@ def planted(name):
     return fault, run(fault.model, fault.x, **fault.options)
 
 
-def said(report):
-    return " ".join(finding.text for finding in report.findings)
-
-
-def printed_findings(report):
-    return re.findall(r"^  \d+\. (\w+) ", str(report), re.M)
-
-
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield
     plt.close("all")
 
 
-def stands_in(text, value):
-    """Whether a figure, or that share as a percentage, is in the text to the digits shown."""
-    for digits, percent in re.findall(rf"({NUMBER})(%?)", text):
-        shown = float(digits.replace(",", ""))
-        target = 100 * value if percent else value
-        decimals = len(digits.partition(".")[2])
-        if abs(shown - target) <= max(0.51 * 10**-decimals, 0.006 * abs(target)):
-            return True
-    return False
+def standard(d):
+    return D.Independent(D.Normal(torch.zeros(d), 1.0), 1)
 
 
-def rows_where(values, phrase):
-    """Reads a phrase such as "between 1 and 2", "at 3 or more" or "'Oslo'" as a mask."""
-    if phrase == "missing":
-        return values.isna()
-    if phrase.startswith("on a "):
-        return values.dt.day_name() == phrase[5:]
-    if phrase.startswith("in "):
-        return values.dt.month_name() == phrase[3:]
-    if phrase.startswith("'"):
-        return values.astype(str) == phrase[1:-1]
-    if values.dtype.kind == "M":
-        return values >= phrase[:10] if phrase.endswith("or later") else None
-    ends = [float(each.replace(",", "")) for each in re.findall(NUMBER, phrase)]
-    if phrase.startswith("between"):
-        whole = (values.dropna() % 1 == 0).all()
-        return values.between(*ends, "both" if whole else "right")
-    tests = {"above": values.gt, "below": values.le, "or more": values.ge, "or less": values.le}
-    return next((test for word, test in tests.items() if word in phrase), values.eq)(ends[0])
+def told(report):
+    return {(fault.kind, *fault.columns) for fault in report.faults}
 
 
-def recount(text, table):
-    """The figure that a finding's first sentence states, with its standard error; or None."""
+def covers(fault, gap):
+    return fault.interval[0] <= gap <= fault.interval[1]
 
-    def share(inside):
-        mean = inside.mean()
-        return mean, math.sqrt((mean * (1 - mean) + 1 / len(inside)) / len(inside))
 
-    def mean(values):
-        return values.mean(), values.std() / math.sqrt(values.count())
-
-    place = r"(?:lie|are) (?:at )?(.+?), where"
-    if m := re.match(
-        rf"(\w+)(?: has a \w+ .*?| differs .*?)?: \S+ of (the )?rows.*? {place}", text
-    ):
-        values = table[m[1]].dropna() if m[2] else table[m[1]]
-        inside = rows_where(values, m[3])
-        return None if inside is None else share(inside)
-    if m := re.match(r"(\w+) and (\w+) have a correlation of \S+;", text):
-        ranks = table[[m[1], m[2]]].dropna().rank()
-        scores = stats.norm.ppf((ranks - 0.5) / len(ranks))
-        return np.corrcoef(scores.T)[0, 1], 1 / math.sqrt(len(ranks))
-    if m := re.match(r"Where (\w+) is (.+?) \((\d+) rows\), (.*)", text):
-        inside = rows_where(table[m[1]], m[2])
-        if inside is None:
-            return None
-        table, text = table[inside], m[4]
-    if m := re.match(r"(?:the mean of (\w+) is|(\w+) is on average)", text):
-        values = table[m[1] or m[2]]
-        return None if values.dtype.kind == "M" else mean(values)
-    if m := re.match(r"(\w+) is (.+?) in \S+ of them", text):
-        inside = rows_where(table[m[1]], m[2])
-        return None if inside is None else share(inside)
-    return None
+def inside(fault, table):
+    rows = np.ones(len(table), bool)
+    for name, limit in fault.where.items():
+        rows &= (
+            table[name].isin(limit)
+            if isinstance(limit, list)
+            else table[name].between(*limit, "right")
+        )
+    return rows
 
 
 def as_table(x, context=None):
@@ -126,117 +72,212 @@ def as_table(x, context=None):
     return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
 
 
-def fresh_draws(fault, report, times=30):
-    """As a table, with the context beside them."""
-    context = fault.options.get("context")
-    count = times * len(fault.x)
-    if context is not None:
-        repeated = pd.concat([as_table(fault.x, context).iloc[:, 1:]] * times)
-        draws = report.model.sample(count, context=torch.tensor(repeated.to_numpy()).float())
-        return as_table(draws, repeated)
-    if isinstance(fault.x, pd.DataFrame):
-        return fault.model.module(count)
-    return as_table(report.model.sample((count,)))
-
-
-@settings(max_examples=40)
-@given(st.sampled_from([name for name in QUICK if "images" not in name]), st.integers(0, 2**20))
+@pytest.mark.parametrize("name", QUICK)
 @pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
-def test_a_findings_figures_are_true_and_stand_in_its_text(name, seed):
-    torch.manual_seed(seed)
+def test_an_everyday_fault_comes_first_and_each_check_that_rejects_has_a_finding(name):
     fault, report = planted(name)
-    data, draws = as_table(fault.x, fault.options.get("context")), fresh_draws(fault, report)
-    for finding in report.findings:
-        assert stands_in(finding.text, finding.observed), finding
-        assert stands_in(finding.text, finding.expected), finding
-        if (counted := recount(finding.text, data)) is None:
-            continue
-        assert finding.observed == pytest.approx(counted[0], rel=1e-4, abs=1e-6), finding
-        expected, error = recount(finding.text, draws)
-        # Ours rests on 20 draws a row, and this one on 30.
-        assert abs(finding.expected - expected) <= 5 * error * math.sqrt(1 + 30 / 20), finding
-
-
-def test_the_recount_reads_the_first_finding_of_most_faults():
-    unread = []
-    for name in (name for name in QUICK if name.startswith(("table", "counts", "continuous: a"))):
-        fault, report = planted(name)
-        assert fault.is_named_by(report.findings[0]), (name, report)
-        report.plot().canvas.draw()
-        plt.close("all")
-        if recount(report.findings[0].text, as_table(fault.x)) is None:
-            unread.append(name)
-    assert unread == []
-
-
-def test_a_bit_is_given_as_two_shares():
-    fault, report = planted("labels: a wrong intercept")
-    first = report.findings[0]
-    expected = (fault.options["context"] - 1).sigmoid().mean()
-    assert first.check == "values" and " are 1," in first.text
-    assert first.observed == pytest.approx(float(fault.x.mean()))
-    assert first.expected == pytest.approx(float(expected), abs=0.02)
-    assert not re.search("modes|wide|resolution| lie at", said(report))
-
-
-@pytest.mark.parametrize("name", ["labels: over-confidence", "labels: one class favoured"])
-def test_a_class_is_never_described_as_a_number(name):
-    fault, report = planted(name)
-    assert fault.is_named_by(report.findings[0])
-    assert not re.search("wide|spread|resolution|average|narrow|tails", said(report))
-    report.plot().canvas.draw()
-
-
-def test_the_favoured_class_comes_with_both_shares():
-    fault, report = planted("labels: one class favoured")
-    logits = fault.options["context"] @ faults.class_weights() + (torch.arange(10) == 3)
-    assert report.findings[0].observed == pytest.approx(float((fault.x == 3).double().mean()))
-    assert report.findings[0].expected == pytest.approx(
-        float(logits.softmax(1)[:, 3].mean()), abs=0.015
-    )
+    assert fault.is_named_by(report.faults[0]), report
+    assert report.findings[0].text == report.faults[0].text
+    failed = [check for check, pvalue in report.pvalues.items() if pvalue <= report.alpha]
+    assert sorted(finding.check for finding in report.findings) == sorted(failed)
+    assert len({each.text for each in report.faults}) == len(report.faults)
+    gains = [each.gain for each in report.faults]
+    assert gains == sorted(gains, reverse=True) and gains[-1] > 0
+    assert report.plot().axes
 
 
 @pytest.mark.parametrize(
-    "name", ["count regression: excess zeros", "continuous: exact zeros, under a fitted t"]
+    "name",
+    [
+        "continuous: a shift",
+        "continuous: too wide",
+        "continuous: skew, under a fitted Gaussian",
+        "continuous: a correlation",
+        "counts: overdispersion",
+        "count regression: excess zeros",
+        "count regression: no offset",
+        "regression: one site of 20",
+        "table: no holes",
+        "table: a lost label",
+    ],
 )
-@pytest.mark.filterwarnings("ignore:.*censoring")
-def test_excess_zeros_come_first_with_their_share(name):
+def test_the_observed_figure_is_the_one_that_a_user_would_count(name):
     fault, report = planted(name)
-    assert fault.is_named_by(report.findings[0])
-    assert report.findings[0].observed == pytest.approx(float((fault.x == 0).double().mean()))
-    assert len(printed_findings(report)) <= 2 < len(report.findings)
+    first = report.faults[0]
+    table = as_table(fault.x, fault.options.get("context"))
+    values = table[inside(first, table)][list(first.columns)]
+    x = values.iloc[:, 0]
+    figures = {
+        "location": lambda: x.mean(),
+        "scale": lambda: x.std(ddof=0),
+        "skew": lambda: stats.skew(stats.zscore(x).clip(-5, 5)),
+        "dependence": lambda: np.corrcoef(stats.norm.ppf((values.rank() - 0.5) / len(x)).T)[0, 1],
+        "value": lambda: (x.isna() | x.isin([0, "Cork"])).mean(),
+    }
+    assert first.observed == pytest.approx(figures[first.kind](), rel=1e-4)
+    assert covers(first, first.observed - first.expected) and not covers(first, 0)
 
 
-def test_a_missing_offset_comes_before_the_outliers_that_it_makes():
-    smaller = 0
-    for _ in range(4):
-        fault, report = planted("count regression: no offset")
-        smaller += report.pvalues["outliers"] < report.pvalues["context"]
-        assert report.findings[0].check == "context" and fault.is_named_by(report.findings[0])
-        assert "dose" not in said(report)
-    assert smaller
-    report.plot().canvas.draw()
+def test_two_faults_are_both_told_and_nothing_else():
+    exact = 0
+    for _ in range(10):
+        x = torch.randn(1000, 4)
+        x[:, 0] += 0.6
+        x[:, 1] *= 1.4
+        exact += told(run(standard(4), x)) == {("location", "x0"), ("scale", "x1")}
+        x = torch.randn(1000, 4)
+        x[:, 1] = 0.6 * x[:, 0] + 0.8 * x[:, 1]
+        x[:, 3] = -0.5 * x[:, 2] + 0.75**0.5 * x[:, 3]
+        exact += told(run(standard(4), x)) == {
+            ("dependence", "x0", "x1"),
+            ("dependence", "x2", "x3"),
+        }
+    assert exact >= stats.binom.ppf(0.001, 20, 0.95)
+
+
+def test_a_shift_and_a_stretch_of_one_column_are_two_faults_whose_remedies_mend_them():
+    x = 0.6 + 1.5 * torch.randn(1000)
+    report = run(D.Normal(0.0, 1.0), x)
+    remedy = {key: value for fault in report.faults for key, value in fault.remedy.items()}
+    assert told(report) == {("location", "x0"), ("scale", "x0")}
+    assert not run(D.Normal(remedy["shift"], remedy["scale"]), x).reject
+
+
+def test_the_shifts_of_two_columns_that_go_together_are_both_told():
+    model = D.MultivariateNormal(torch.zeros(2), torch.tensor([[1.0, 0.8], [0.8, 1.0]]))
+    assert told(run(model, model.sample((600,)) + 0.5)) == {("location", "x0"), ("location", "x1")}
+
+
+def test_a_weak_fault_is_named_or_called_unclear_and_its_interval_covers_it():
+    named = wrong = covered = 0
+    for _ in range(40):
+        x = torch.randn(500, 4) * torch.tensor([1.12, 1, 1, 1])
+        report = run(standard(4), x, checks=["column", "density"])
+        clear = [fault for fault in report.faults if fault.kind != "unclear"]
+        right = [fault for fault in clear if (fault.kind, fault.columns) == ("scale", ("x0",))]
+        named, wrong = named + len(right), wrong + (len(clear) > len(right))
+        covered += sum(covers(fault, 0.12) for fault in right)
+    assert named >= 12 and wrong <= stats.binom.ppf(0.999, 40, 0.05)
+    assert covered >= stats.binom.ppf(0.001, named, 0.95)
+
+
+def test_a_rejection_without_a_clear_cause_says_so():
+    """Only the product of all the signs is wrong, and no topic can see that but the density."""
+    x = torch.randn(400, 3)
+    x[:, 2] = x[:, 2].abs() * (x[:, 0] * x[:, 1]).sign()
+    report = run(Sampler(lambda n: torch.randn(n, 3)), x[:120], checks=["dependence"])
+    assert report.reject and {fault.kind for fault in report.faults} <= {"unclear", "direction"}
+
+
+def test_the_gain_of_a_shift_is_its_divergence():
+    (fault,) = run(D.Normal(0.0, 1.0), 0.3 + torch.randn(10_000)).faults
+    assert fault.gain == pytest.approx(fault.observed**2 / 2, rel=0.15) and fault.expected == 0
+
+
+def test_a_tiny_shift_in_many_rows_is_a_shift():
+    x = torch.randn(50_000)
+    (fault,) = run(D.Normal(0.0, 1.0), x - x.mean() + 0.018).faults
+    assert fault.kind == "location" and covers(fault, 0.018)
+
+
+def test_skewed_errors_that_were_rounded_are_a_skew():
+    mean, spread = 50 + 10 * torch.randn(30_000), 3 + torch.rand(30_000)
+    y = (mean + spread * (D.Gamma(8.0, 1.0).sample(mean.shape) - 8) / 8**0.5).round()
+    (fault,) = run(D.Normal(mean, spread), y, resolution=1).faults
+    assert fault.kind == "skew" and 0.4 < fault.observed < 0.8
+
+
+def test_a_bit_is_placed_by_its_predicted_probability():
+    z = 1.5 * torch.randn(60_000) - 1.5
+    y = D.Bernoulli(logits=z + 0.5 * (z + 0.7).clamp_min(0)).sample()
+    fault = run(D.Bernoulli(logits=z), y).faults[0]
+    ((low, high),) = fault.where.values()
+    rows = (z.sigmoid() > low) & (z.sigmoid() <= high)
+    assert 0.25 < low < 0.75 and fault.kind == "value"
+    assert fault.observed == pytest.approx(float(y[rows].mean()), abs=1e-3)
+    assert fault.expected == pytest.approx(float(z.sigmoid()[rows].mean()), abs=1e-3)
+
+
+def test_the_labels_of_pixels_get_a_temperature():
+    logits = 1.5 * torch.randn(60, 8, 8, 5)
+    report = run(D.Categorical(logits=logits / 0.6), D.Categorical(logits=logits).sample())
+    (fault,) = report.faults
+    assert fault.kind == "confidence" and fault.remedy["temperature"] == pytest.approx(1 / 0.6, 0.1)
+
+
+def test_a_classifier_that_misses_a_square_is_told_where():
+    c = torch.randn(2000, 2)
+    logits = torch.stack([c[:, 0], -c[:, 0], 0 * c[:, 0]], 1)
+    y = D.Categorical(logits=logits + 0.7 * (c[:, 1:] ** 2 - 1) * torch.eye(3)[2]).sample()
+    report = run(D.Categorical(logits=logits), y, context=c)
+    assert report.faults[0].kind == "value" and list(report.faults[0].where) == ["context1"]
+    assert not any({"top_p", "top_k"} & fault.remedy.keys() for fault in report.faults)
+
+
+def test_an_outlier_has_its_column_though_the_model_has_far_draws():
+    parts = D.Independent(D.Normal(torch.zeros(2, 3), torch.tensor([[1.0], [4.0]])), 1)
+    model = D.MixtureSameFamily(D.Categorical(torch.tensor([0.9998, 0.0002])), parts)
+    x = torch.randn(2000, 3)
+    x[5, 1] = 30.0
+    fault = run(model, x).faults[0]
+    assert (fault.kind, fault.columns, fault.rows, fault.observed) == (
+        "outliers",
+        ("x1",),
+        (5,),
+        30,
+    )
+
+
+def test_rows_are_named_by_their_index_labels():
+    table = pd.DataFrame(torch.randn(1000, 2).cpu().numpy(), columns=["a", "b"])
+    table.loc[707, "b"] = 12.0
+    fault = run(standard(2), table[700:]).faults[0]
+    assert (fault.rows, fault.index) == ((7,), (707,)) and "707" in fault.text
+
+
+def test_two_columns_in_the_same_units_are_told_by_their_difference():
+    def stays(n, mixed):
+        checkin, nights = 365 * np.random.default_rng(n).random(n), 1 + 6 * torch.rand(n).cpu()
+        signs = 1 - 2 * (torch.rand(n).cpu() < mixed)
+        return pd.DataFrame({"checkin": checkin, "checkout": checkin + (signs * nights).numpy()})
+
+    fault = run(Sampler(lambda n: stays(n, 0.5)), stays(500, 0.0)).faults[0]
+    assert (fault.kind, fault.columns) == ("dependence", ("checkout", "checkin"))
+    assert sorted([fault.observed, fault.expected]) in (
+        pytest.approx([0, 0.5], abs=0.03),
+        pytest.approx([0.5, 1], abs=0.03),
+    )
+
+
+def test_parameters_of_any_size_keep_their_names_and_short_figures():
+    sizes = torch.tensor([1e-9, 1.0, 1e14], dtype=torch.float64)
+    truth = sizes * (5 + torch.randn(300, 3) + torch.tensor([0.7, 0, 0.7]))
+    report = run(Ensemble(sizes * (5 + torch.randn(20, 300, 3))), truth)
+    assert told(report) == {("location", "x0"), ("location", "x2")}
+    assert all(len(word) < 12 and word != "step" for f in report.faults for word in f.text.split())
+
+
+def test_groups_widen_the_interval():
+    groups = torch.arange(1200) // 20
+    x = 0.8 + 0.8 * torch.randn(60)[groups] + 0.6 * torch.randn(1200)
+    fault = run(D.Normal(0.0, 1.0), x, groups=groups).faults[0]
+    width = fault.interval[1] - fault.interval[0]
+    assert width == pytest.approx(2 * 2 * float(x.view(60, 20).mean(1).std()) / 60**0.5, rel=0.02)
+
+
+def test_a_pocket_of_two_inputs_is_placed():
+    c = torch.randn(3000, 4)
+    y = torch.randn(3000) + 1.2 * ((c[:, 1] > 0.5) & (c[:, 3] < 0))
+    (fault,) = run(D.Normal(0 * y, 1.0), y, context=c).faults
+    assert fault.where["context1"] == (pytest.approx(0.5, abs=0.15), math.inf)
+    assert fault.where["context3"] == (-math.inf, pytest.approx(0, abs=0.15))
 
 
 @pytest.mark.parametrize("width", [32, 33, 100])
 def test_a_wide_context_has_no_cliff(width):
-    model = LogDensity(lambda c: D.Normal(0 * c[:, 0], 1.0))
-    named = 0
-    for _ in range(6):
-        c = torch.randn(300, width)
-        report = run(model, 0.35 * c[:, 3] + torch.randn(300), context=c)
-        named += report.reject and "context3 " in report.findings[0].text
-    assert named >= 4  # at a power of 0.95, fewer has a chance of 0.002
-
-
-def test_one_level_of_a_factor_is_named():
-    model = LogDensity(lambda c: D.Normal(0 * c[:, 0], 1.0))
-    named = 0
-    for _ in range(6):
-        site = torch.randint(20, (600,))
-        report = run(model, torch.randn(600) + (site == 13), context=site)
-        named += report.reject and " is 13 " in report.findings[0].text
-    assert named >= 4
+    c = torch.randn(300, width)
+    report = run(D.Normal(torch.zeros(300), 1.0), 0.45 * c[:, 3] + torch.randn(300), context=c)
+    assert list(report.faults[0].where) == ["context3"]
 
 
 def test_a_predictions_own_centre_is_a_context():
@@ -245,38 +286,13 @@ def test_a_predictions_own_centre_is_a_context():
     model = LogDensity(lambda c: D.Normal(3 * c @ weights.to(c), 1.0))
     c = torch.randn(300, 60)
     first = run(model, 3.5 * c @ weights + torch.randn(300), context=c).findings[0]
-    assert "prediction" in first.text
+    assert list(first.where) == ["the predicted x0"]
     assert abs(first.observed) > abs(first.expected)
 
 
-def test_one_mode_is_not_called_several_and_one_fault_is_printed_once():
-    x = D.Poisson(D.LogNormal(1.0, 1.5).sample((1500,))).sample()
-    report = run(DistributionFamily(D.NegativeBinomial, total_count=1.0, probs=0.5), x)
-    assert len(report.findings) >= 3 and "modes" not in said(report)
-    printed = " ".join(str(report).split())
-    assert all(printed.count(finding.text) <= 1 for finding in report.findings)
-    assert all(f"{finding.check} (p " in printed for finding in report.findings)
-    assert len(printed_findings(report)) < len(report.findings)
-    assert len({finding.check for finding in report.findings}) == len(report.findings)
-    assert str(pickle.loads(pickle.dumps(report))) == str(report)
-
-
-def test_two_faults_are_printed_as_two():
-    x = torch.randn(500, 4)
-    x[:, 0] += 0.5
-    x[:, 3] = 0.6 * x[:, 2] + 0.8 * x[:, 3]
-    report = run(D.Independent(D.Normal(torch.zeros(4), 1.0), 1), x)
-    assert {"column", "dependence"} <= set(printed_findings(report))
-
-
-def test_a_stein_finding_gives_how_both_densities_change():
-    first = run(Score(lambda x: -x), torch.randn(1500, 1) + 0.7).findings[0]
-    place, step = (float(re.search(rf"{word} ({NUMBER})", first.text)[1]) for word in ("=", "by"))
-    assert "larger x0" in first.text
-    assert math.log(first.observed / first.expected) == pytest.approx(0.7 * step, rel=0.3)
-    assert stands_in(first.text, first.observed) and abs(place - 0.7) < 2
-    beside_draws = run(GaussianMixture(2, 2), load_faithful(), checks=["stein"]).findings[0]
-    assert stands_in(beside_draws.text, beside_draws.observed)
+def test_a_score_alone_gives_both_slopes():
+    first = run(Score(lambda x: -x), torch.randn(1500, 1) + 0.7).faults[0]
+    assert first.kind == "slope" and covers(first, 0.7) and not covers(first, 0)
 
 
 def test_a_channel_is_named_and_mapped():
@@ -288,7 +304,7 @@ def test_a_channel_is_named_and_mapped():
     x[11, 2] += 0.1
     report = run(Sampler(lambda n: images(n)), x)
     first = report.findings[0]
-    assert "channel 2" in first.text and first.rows[0] == 11
+    assert {name[2] for name in first.columns} == {"2"} and first.rows[0] == 11
     assert (first.observed, first.expected) == pytest.approx(
         (float(x[:, 2].mean()), 0.5), abs=0.002
     )
@@ -298,12 +314,12 @@ def test_a_channel_is_named_and_mapped():
 
 
 @pytest.mark.parametrize("policy", ["keep", "omit"])
-def test_a_true_generator_of_a_table_with_holes_passes(policy):
-    model = Sampler(lambda n: faults.shop(n))
-    reports = [run(model, faults.shop(300), nan_policy=policy) for _ in range(3)]
-    assert sum(report.reject for report in reports) <= 1
-    assert (reports[0].n_omitted > 0) == (policy == "omit")
-    reports[0].plot().canvas.draw()
+def test_a_true_generator_of_a_table_with_holes_passes_and_one_with_more_holes_fails(policy):
+    model, options = Sampler(lambda n: faults.shop(n)), {"nan_policy": policy, "n_resamples": 39}
+    assert_level([monitor(model, faults.shop(60), rng=i, **options).pvalue for i in range(40)])
+    table = faults.shop(300)
+    report = run(model, table.assign(age=table.age.where(table.age < 45)), nan_policy=policy)
+    assert report.faults[0].columns == ("age",) and (report.n_omitted > 0) == (policy == "omit")
 
 
 def test_both_days_of_a_lost_weekend_are_named():
@@ -315,7 +331,10 @@ def test_labels_that_never_repeat_are_no_fault():
     def customers(n):
         return pd.DataFrame({"id": [f"c{k}" for k in torch.randint(10**9, (n,)).tolist()]})
 
-    assert sum(run(Sampler(lambda n: customers(n)), customers(150)).reject for _ in range(3)) <= 1
+    model = Sampler(lambda n: customers(n))
+    pvalues = [monitor(model, customers(100), rng=i).pvalue for i in range(30)]
+    assert sum(pvalue <= 0.05 for pvalue in pvalues) <= stats.binom.ppf(0.999, 30, 0.05)
+    assert run(model, customers(100).assign(id=["c1", "c2"] * 50)).reject
 
 
 def test_a_rare_misspelling_is_noted_though_it_cannot_reject():
@@ -356,18 +375,6 @@ def test_weekdays_and_months_are_the_calendars(days):
     assert month.codes[:, 0].tolist() == [date.month - 1 for date in dates]
 
 
-def test_the_gain_is_twice_the_best_log_likelihood():
-    features = torch.randn(200, 6, 2)
-    features[:, 0] += torch.tensor([0.8, -0.3])
-    values = features.double().cpu().numpy()
-
-    def loss(beta):
-        weights = np.exp(values @ beta)
-        return -2 * np.log(weights[:, 0] / weights.mean(1)).sum()
-
-    assert gain(features) == pytest.approx(-optimize.minimize(loss, [0, 0]).fun, rel=0.01)
-
-
 @pytest.mark.parametrize("as_embedding", [False, True])
 def test_a_model_gets_the_codes_of_a_labelled_context_and_findings_its_labels(as_embedding):
     sites = pd.Categorical.from_codes(torch.randint(3, (400,)).cpu(), ["west", "east", "north"])
@@ -375,7 +382,7 @@ def test_a_model_gets_the_codes_of_a_labelled_context_and_findings_its_labels(as
     model = LogDensity(lambda c: D.Normal(means(c)[:, 0] if as_embedding else 5 * c[:, 0], 1.0))
     y = 5 * torch.tensor(sites.codes) + torch.randn(400) + torch.tensor(sites == "east")
     report = run(model, y, context=pd.Series(sites, name="site"))
-    assert "site is 'east'" in report.findings[0].text
+    assert report.faults[0].where == {"site": ["east"]}
     assert (report.findings[0].observed, report.findings[0].expected) == pytest.approx(
         (6, 5), abs=0.3
     )

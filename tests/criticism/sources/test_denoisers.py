@@ -3,7 +3,6 @@
 import copy
 import importlib.util
 import math
-import re
 import sys
 import types
 
@@ -70,15 +69,10 @@ def source_of(model, x):
     return DenoiserSource(Request(model=model, x=x, checks=("column",), **options))
 
 
-def states(text, value):
-    numbers = [float(n.replace(",", "")) for n in re.findall(r"-?\d[\d,]*\.?\d*(?:e-?\d+)?", text)]
-    return any(math.isclose(number, value, rel_tol=0.006) for number in numbers)
-
-
 def finding_of(report):
     finding = report.findings[0]
     assert finding.check == "denoising"
-    assert states(finding.text, finding.observed) and states(finding.text, finding.expected)
+    assert finding.kind in ("denoising", "setup", "unclear")
     return finding
 
 
@@ -213,7 +207,7 @@ def test_the_finding_gives_the_times_and_the_column_of_a_bias():
     x = normal(500, 4)
     report = quick(network, x, (0.05, 3.0))
     finding = finding_of(report)
-    low, high = map(float, re.findall(r"t = ([\d.]+) to (\d+\.?\d*)", finding.text)[0])
+    low, high = finding.where["t"]
     assert 0.4 < low < high < 1.2 and finding.columns == ("x2",)
     assert finding.observed == pytest.approx(float(x[:, 2].mean()), abs=1e-5)
     assert -0.5 < finding.expected - finding.observed < -0.2
@@ -418,3 +412,21 @@ def test_the_callback_logs_the_excess_with_the_same_noise_at_each_epoch():
     loader = torch.utils.data.DataLoader(x, batch_size=64)
     first, second = (trainer.validate(Module(), loader, verbose=False)[0] for _ in range(2))
     assert first["val/excess_loss"] == second["val/excess_loss"] > 0.1
+
+
+def test_a_place_is_named_with_all_that_are_as_bad():
+    def network(noised, t):
+        return exact(noised, t) + 0.3 * ((torch.arange(9) // 3) == 1)  # in the middle columns
+
+    text = finding_of(quick(network, normal(300, 1, 9, 9))).text
+    assert "the top, the centre and the bottom" in text
+
+
+def test_levels_in_the_data_are_named_as_the_cause():
+    x = (normal(400, 6) / 0.5).round() * 0.5
+
+    def network(noised, t):  # it has learned levels, but those of a grid half a step away
+        return exact(noised, t) + (t < 0.2)[:, None] * torch.sin(4 * math.pi * noised) * -1
+
+    faults = quick(network, x, (0.02, 3.0)).faults
+    assert f"only {len(x.unique())} values" in faults[0].text and faults[0].where["t"][1] < 0.5

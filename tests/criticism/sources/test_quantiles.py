@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_level, close, normal, tiny
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd.criticism.sources.stored.bins import Bins
+from torchksd.criticism.features.bins import Bins
 from torchksd.families import Quantiles
 
 DECILES = np.arange(1, 10) / 10
@@ -69,8 +69,7 @@ def test_a_finding_gives_the_true_coverage_of_the_steps_that_it_names():
     covered = (y[:, 4:].abs() < Z[8])[mask[:, 4:]].double().mean()
     assert (finding.observed, finding.expected) == pytest.approx((float(covered), 0.8))
     assert finding.columns == ("x4", "x5")
-    for fact in ("steps 4 and 5", "coverage", "narrow", f"{covered:.0%}", "80%"):
-        assert fact in finding.text
+    assert finding.kind == "coverage" and finding.where == {"column": (3, float("inf"))}
     assert report.plot().axes
 
 

@@ -83,7 +83,7 @@ def test_a_mask_keeps_the_density_of_independent_steps():
     y = (mean + normal(200, 4)).where(mask, torch.nan)
     report = quick(D.Normal(mean, 1.0), y, mask=mask)
     assert not report.reject and "density" in report.pvalues
-    assert "step 2" in quick(D.Normal(mean, 1.0), y + torch.eye(4)[2], mask=mask).findings[0].text
+    assert quick(D.Normal(mean, 1.0), y + torch.eye(4)[2], mask=mask).faults[0].columns == ("x2",)
     joint = quick(D.MultivariateNormal(mean, torch.eye(4).double()), y, mask=mask)
     assert not joint.reject and "density" in joint.skipped
 

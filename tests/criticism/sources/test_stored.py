@@ -64,7 +64,7 @@ def test_a_finding_names_the_steps_and_cells_under_the_mask_do_not_count():
     mask = torch.arange(6) < 2 + torch.arange(300)[:, None] % 5
     y[~mask], draws[:, ~mask] = 1e6, torch.nan
     finding = quick(Ensemble(draws), y, mask=mask).findings[0]
-    assert set(finding.columns) == {"x3", "x4", "x5"} and "steps 3 to 5" in finding.text
+    assert set(finding.columns) == {"x3", "x4", "x5"} and finding.kind == "location"
     assert not quick(Ensemble(draws), y, mask=mask & (torch.arange(6) < 3)).reject
 
 

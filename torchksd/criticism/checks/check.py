@@ -1,13 +1,11 @@
 """What a check is, and what it hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..findings.account import Account
-
-Explain = Callable[[], Account]  # called only for a finding
+from ..pool.skip import Skip
 
 
 @dataclass(frozen=True)
@@ -16,7 +14,6 @@ class Statistic:
 
     values: Tensor  # (1 + B,), the data's first
     weight: float  # relative to its check's other statistics
-    explain: Explain
 
 
 @dataclass(frozen=True)
@@ -24,15 +21,7 @@ class Evidence:
     """A check's own p-value, before it is joined with the others'."""
 
     pvalue: float
-    explain: Explain
-
-
-class Skip(Exception):
-    """A check cannot run. The message says why."""
-
-
-class DoesNotApply(Skip):
-    """A check is for another kind of model or data, so the report need not mention it."""
+    by_row: Tensor | None = None  # (n,): the log of each row's e-value, if it has those
 
 
 @dataclass(frozen=True)
@@ -41,20 +30,21 @@ class Check:
 
     Attributes:
         looks_at: what a report that passes says of it.
-        needs: the types of the arguments of `run`, which the source must offer.
-        run: gives statistics, which are ranked together with those of the other checks; or
-            evidence, if the check has a p-value of its own.
+        ways: functions, by the types of their arguments. The first whose types the source offers
+            is run. It gives statistics, which are ranked together with those of the other checks;
+            or evidence, if the check has a p-value of its own.
         weight: of its statistics beside the other checks'; or, for evidence, its share of α.
-        otherwise: why it is skipped, if the source neither offers those nor says why not.
+        sees: the kinds of fault that it is made for. "place" is any fault that has a `where`.
+        otherwise: why it is skipped, if the source offers none of those types.
         sees_features: whether it also runs on the user's features.
-        allows_for_groups: whether its own p-value holds for dependent rows.
+        allows_for_groups: whether it holds for dependent rows.
     """
 
     name: str
     looks_at: str
-    needs: tuple[type, ...]
-    run: Callable[..., list[Statistic] | Evidence]
+    ways: Mapping[tuple[type, ...], Callable[..., list[Statistic] | Evidence]]
     weight: float
+    sees: tuple[str, ...] = ()
     otherwise: Skip | None = None
     sees_features: bool = False
-    allows_for_groups: bool = False
+    allows_for_groups: bool = True

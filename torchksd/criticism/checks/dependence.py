@@ -1,19 +1,17 @@
 """The `dependence` check: do the columns vary together as the model says?"""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..features.waves import SMOOTH, SoftCells, joint_indicators, sine_and_cosine, waves
-from ..findings.account import Account
-from ..findings.pairs import Level, describe_direction, describe_given_level, describe_pair
-from ..findings.wide import describe_neighbours, pixel_grid
+from ..pool.factors import Factor
 from ..pool.picks import Picks
 from ..pool.points import Features, Pool
-from .check import Check, Skip, Statistic
+from ..pool.skip import Skip
+from .check import Check, Statistic
 
 _ALL_PAIRS_UP_TO = 32  # columns
 _OTHER_PAIRS = 512
@@ -21,7 +19,6 @@ _MOST_COLUMNS_SCREENED = 1024
 _MOST_POINTS_SCREENED = 2**14
 _CELLS = 64
 _FREQUENCIES = 32
-_PAIRS_SEARCHED = 200
 
 
 def check_dependence(pool: Pool, picks: Picks) -> list[Statistic]:
@@ -32,22 +29,18 @@ def check_dependence(pool: Pool, picks: Picks) -> list[Statistic]:
     pairs = choose_pairs(pool)
     products = _squared_products(picks, pool.u.__getitem__, pairs)
     along_axes = picks.z_scores(partial(axis_waves, pool), 2 * len(SMOOTH) * n_axes).square()
-    worst_axis = along_axes[0].view(-1, n_axes).amax(0).argmax()
     skews = picks.z_scores(partial(_skews, pool), n_axes, even_tails=False)
     cells = picks.z_scores(cell_memberships(pool), _CELLS, even_tails=False)
     fourier = picks.z_scores(fourier_waves(pool), 2 * _FREQUENCIES, even_tails=False)
-    of_pair = partial(_explain, pool, pairs, products[0], None)
-    of_axis = partial(_explain, pool, pairs, products[0], pool.axes[:, worst_axis])
-    of_skew = partial(_explain, pool, pairs, products[0], pool.axes @ skews[0])
     statistics = [
-        Statistic(products.amax(1), 0.7, of_pair),
-        Statistic(along_axes.amax(1), 0.5, of_axis),
-        Statistic(skews.square().sum(1), 0.5, of_skew),
-        Statistic(cells.square().sum(1), 0.5, of_axis),
-        Statistic(fourier.square().sum(1), 0.5, of_axis),
+        Statistic(products.amax(1), 0.7),
+        Statistic(along_axes.amax(1), 0.5),
+        Statistic(skews.square().sum(1), 0.5),
+        Statistic(cells.square().sum(1), 0.5),
+        Statistic(fourier.square().sum(1), 0.5),
     ]
     if len(pairs) > 6:
-        statistics.append(Statistic(products.sum(1), 0.3, of_pair))
+        statistics.append(Statistic(products.sum(1), 0.3))
     return statistics + _level_statistics(pool, picks)
 
 
@@ -115,7 +108,7 @@ def _level_statistics(pool: Pool, picks: Picks) -> list[Statistic]:
     columns = [i for i, column in enumerate(pool.columns) if len(column.labels) <= 2][
         :_ALL_PAIRS_UP_TO
     ]
-    sides: list[Level | int] = [*indicators.levels, *columns]
+    sides: list[tuple[Factor, int] | int] = [*indicators.levels, *columns]
     owners = [side if isinstance(side, int) else side[0].index for side in sides]
     listed = [
         (i, j)
@@ -143,13 +136,7 @@ def _level_statistics(pool: Pool, picks: Picks) -> list[Statistic]:
 
     squares = _squared_products(picks, centred, pairs)
 
-    def explain() -> Account:
-        worst = pairs[squares[0].topk(min(3, len(pairs))).indices].tolist()
-        accounts = [describe_given_level(pool, indicators.levels[i], sides[j]) for i, j in worst]
-        accounts.append(describe_pair(pool, *(owners[side] for side in worst[0])))
-        return max(accounts, key=lambda account: account.strength)
-
-    return [Statistic(squares.amax(1), 1.5, explain), Statistic(squares.sum(1), 0.7, explain)]
+    return [Statistic(squares.amax(1), 1.5), Statistic(squares.sum(1), 0.7)]
 
 
 def _squared_products(picks: Picks, values: Features, pairs: Tensor) -> Tensor:
@@ -160,35 +147,11 @@ def _squared_products(picks: Picks, values: Features, pairs: Tensor) -> Tensor:
     return torch.cat(parts, 1).square()
 
 
-def _explain(pool: Pool, pairs: Tensor, squares: Tensor, direction: Tensor | None) -> Account:
-    """The pair with the worst product or joint counts; or a direction, if that says more."""
-    bins = torch.bucketize(pool.u[:2048], pool.u.new_tensor([-0.67, 0.0, 0.67]))
-    searched = squares.topk(min(len(pairs), _PAIRS_SEARCHED)).indices
-    cells = 4 * bins[..., pairs[searched, 0]] + bins[..., pairs[searched, 1]]
-    cells += 16 * torch.arange(len(searched), device=cells.device)
-    data, both = (
-        part.flatten().bincount(minlength=16 * len(searched)) for part in (cells[:, 0], cells)
-    )
-    expected = both / pool.slots
-    misfits = ((data - expected).square() / (expected + 1)).view(-1, 16).sum(1)
-    chosen = dict.fromkeys(
-        [int(searched[0]), *searched[misfits.topk(min(2, len(searched))).indices].tolist()]
-    )
-    accounts = [describe_pair(pool, *pairs[place].tolist()) for place in chosen]
-    grid = pixel_grid(pool)
-    if grid is not None and not pool.is_label(0):
-        accounts.append(describe_neighbours(pool, grid, accounts[0].columns))
-    elif direction is not None:
-        oblique = describe_direction(pool, direction)
-        accounts.append(replace(oblique, strength=0.8 * oblique.strength))  # a pair is plainer
-    return max(accounts, key=lambda account: account.strength)
-
-
 CHECK = Check(
     "dependence",
     "how the columns vary together",
-    (Pool, Picks),
-    check_dependence,
+    {(Pool, Picks): check_dependence},
     weight=1.0,
+    sees=("dependence",),
     sees_features=True,
 )

@@ -4,28 +4,21 @@ Fixed features cannot find one such direction among many. So some rows choose it
 for along it, and only the other rows are tested.
 """
 
-from functools import partial
-
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._base import cholesky, identity, invert_lower, matvec
+from ..features.directions import learn_directions
+from ..features.pursuit import SHAPES
 from ..features.waves import waves
-from ..findings.account import Account
-from ..findings.direction import explain_direction
-from ..pool.picks import Picks, dependent_groups
+from ..pool.picks import Picks
 from ..pool.points import Pool
-from .check import Check, DoesNotApply, Statistic
-from .pursuit import SHAPES, pursue
+from ..pool.sides import less_companions
+from ..pool.skip import DoesNotApply
+from .check import Check, Statistic
 
 _FEWEST_ROWS = 150
-_LEARNING_SHARE = 0.8
-_ROWS_PER_COLUMN = (5, 100)  # to learn from: with fewer the search finds noise; more add only time
-_MOST_LEARNING_ROWS = 4000
-_MOST_COLUMNS = 100  # wider rows are searched along their leading axes
-_LEARNING_SLOTS = 5
-_MOST_STARTS = 16  # for each shape
 _FREQUENCIES = (1.0, 2.0, 3.0)
 
 
@@ -37,39 +30,14 @@ def check_direction(pool: Pool, picks: Picks) -> list[Statistic]:
         raise DoesNotApply(
             f"it needs {_FEWEST_ROWS} {pool.unit}, some to learn from and some to test"
         )
-    fewest, most = _ROWS_PER_COLUMN
-    available = min(int(_LEARNING_SHARE * pool.n), _MOST_LEARNING_ROWS)
-    axes = None if pool.dim <= min(_MOST_COLUMNS, available // fewest) else pool.axes
-    width = pool.dim if axes is None else axes.shape[1]
-    learning, tested = _split(pool, min(available, most * width))
-    points = pool.u[learning, :_LEARNING_SLOTS]
-    directions = _directions(pool, points if axes is None else points @ axes)
-    directions = directions if axes is None else axes @ directions
+    directions, points, tested = learn_directions(pool)
     witness = _Witness(points, directions)
 
     def features(rows: slice) -> Tensor:
         return witness(pool.u[rows]) * tested[rows, None, None]
 
     z = picks.z_scores(features, len(SHAPES)).clamp_min(0)
-    explain = partial(_explain, pool, directions, z[0])
-    return [Statistic(z.amax(1).square(), 1.0, explain)]
-
-
-def _split(pool: Pool, count: int) -> tuple[Tensor, Tensor]:
-    """The numbers of `count` random rows, and a mask of the rows that are independent of those."""
-    keys = torch.randperm(pool.n, generator=pool.generator("learning"), device=pool.x.device)
-    groups = dependent_groups(pool)
-    keys = keys if groups is None else keys[groups]
-    chosen = keys.topk(count, largest=False)
-    return chosen.indices, keys > chosen.values[-1]
-
-
-def _directions(pool: Pool, points: Tensor) -> Tensor:
-    width = points.shape[2]
-    count = min(_MOST_STARTS, width)
-    rough = pool.normal("rough starts", width, len(SHAPES), count)
-    fresh = pool.normal("fresh starts", width, len(SHAPES), -(-count // 4))
-    return pursue(points[:, 0], points[:, 1:].flatten(0, 1), rough, fresh)
+    return [Statistic(z.amax(1).square(), 1.0)]
 
 
 class _Witness:
@@ -90,7 +58,7 @@ class _Witness:
         gram = flat.mT @ flat / flat.shape[1]
         # Orthonormal in the basis's order, so that the waves lose their part in 1, t and t².
         whitening = invert_lower(cholesky(gram + 1e-3 * identity(gram.shape[-1], gram)))[:, 3:]
-        gaps = basis[:, 0].mean(0) - basis[:, 1:].mean((0, 1))
+        gaps = less_companions(basis).mean(0)
         weights = normalize(matvec(whitening.mT @ whitening, gaps), dim=1).T.float().contiguous()
         self.linear, self.quadratic = weights[1:3]
         # a·sin + b·cos is one shifted cosine, which halves the work on each point.
@@ -111,15 +79,11 @@ class _Witness:
         return (points @ self.slopes).add_(self.offsets).clamp_(-4, 4)
 
 
-def _explain(pool: Pool, directions: Tensor, z: Tensor) -> Account:
-    return explain_direction(pool, directions[:, z.argmax()])
-
-
 CHECK = Check(
     "direction",
     "the shape of the data along a learned direction",
-    (Pool, Picks),
-    check_direction,
+    {(Pool, Picks): check_direction},
     weight=0.4,
+    sees=("direction",),
     sees_features=True,
 )

@@ -5,13 +5,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..features.areas import pixel_grid
 from ..features.waves import waves
-from ..findings.account import Account
-from ..findings.columns import describe_bump
-from ..findings.wide import pixel_grid
 from ..pool.picks import Picks
 from ..pool.points import Pool
-from .check import Check, Skip, Statistic
+from ..pool.skip import Skip
+from .check import Check, Statistic
 
 _FREQUENCIES = tuple(2 + 14 * step / 11 for step in range(12))
 _WAVES = 2 * len(_FREQUENCIES)
@@ -26,7 +25,6 @@ def check_ripples(pool: Pool, picks: Picks) -> list[Statistic]:
     if all(column.kind == "label" for column in pool.columns):
         raise Skip("each column is a label")
     largest = []
-    observed = []
     # An image's pixels are much alike. An odd stride visits every column of pixels.
     stride = 1 if pixel_grid(pool) is None else (pool.dim // _MOST_PIXELS) | 1
     chosen = pool.u[..., ::stride]
@@ -36,24 +34,18 @@ def check_ripples(pool: Pool, picks: Picks) -> list[Statistic]:
         sines, cosines = z.square().chunk(2, 1)
         energy = (sines + cosines).unflatten(1, (len(_FREQUENCIES), -1))
         largest.append(energy.amax((1, 2)))
-        observed.append(energy[0].amax(0))
-    explain = partial(_explain, pool, stride * torch.cat(observed).argmax())
-    return [Statistic(torch.stack(largest).amax(0), 1.0, explain)]
+    return [Statistic(torch.stack(largest).amax(0), 1.0)]
 
 
 def _features(u: Tensor, rows: slice) -> Tensor:
     return waves(u[rows], _FREQUENCIES)
 
 
-def _explain(pool: Pool, index: Tensor) -> Account:
-    return describe_bump(pool, int(index))
-
-
 CHECK = Check(
     "ripples",
     "bumps and gaps in a column",
-    (Pool, Picks),
-    check_ripples,
+    {(Pool, Picks): check_ripples},
     weight=1.0,
+    sees=("range",),
     sees_features=True,
 )

@@ -1,7 +1,7 @@
 """The `stein` check: the aggregated KSD test, which is composite if θ was fitted."""
 
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 from ..._advice import DISAGREEMENT, unsound_rejection
 from ..._base import FitError
@@ -17,9 +17,16 @@ from ...gof import (
     scheme_doubt,
     stein_step,
 )
-from ..findings.slope import explain_slope
-from ..sources.model import SteinInput
-from .check import Check, Evidence, Skip
+from ..pool.points import Pool
+from ..pool.skip import Skip
+from .check import Check, Evidence
+
+
+class SteinInput(NamedTuple):
+    plan: Plan
+    fit: Fit
+    pool: Pool | None
+    seed: int
 
 
 def check_stein(given: SteinInput) -> Evidence:
@@ -42,7 +49,7 @@ def check_stein(given: SteinInput) -> Evidence:
             f"its p-value of {pvalue:.2g} cannot be trusted for this model, which may need a "
             "support= (see the warning)"
         )
-    return Evidence(pvalue, partial(explain_slope, fit, pool))
+    return Evidence(pvalue)
 
 
 def _run(plan: Plan, fit: Fit, seed: int) -> Run:
@@ -57,8 +64,9 @@ def _run(plan: Plan, fit: Fit, seed: int) -> Run:
 CHECK = Check(
     "stein",
     "the slope of the density near the rows",
-    (SteinInput,),
-    check_stein,
+    {(SteinInput,): check_stein},
     weight=0.30,
+    sees=("slope",),
+    allows_for_groups=False,
     otherwise=Skip("the model has no gradient in x"),
 )

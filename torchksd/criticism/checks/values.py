@@ -1,18 +1,16 @@
 """The `values` check: is each label, common count or missing cell as frequent as the model says?"""
 
-from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
-from ..findings.account import Account
-from ..findings.columns import describe_column
-from ..findings.levels import describe_levels
+from ..features.history import History
+from ..features.labels import Labels
 from ..pool.factors import Indicators
 from ..pool.picks import Picks
 from ..pool.points import Pool
-from .check import Check, DoesNotApply, Statistic
+from ..pool.skip import DoesNotApply
+from .check import Check, Statistic
 
 
 def check_values(pool: Pool, picks: Picks) -> list[Statistic]:
@@ -31,26 +29,22 @@ def check_values(pool: Pool, picks: Picks) -> list[Statistic]:
     spread = 2 / (9 * sizes)
     sums = ((squares @ members / sizes) ** (1 / 3) - 1 + spread) / spread.sqrt()
     sums = sums.clamp_min(0).square()
-    worst = int(indicators.factor_of[squares[0].argmax()])
-    statistics = [Statistic(squares.amax(1), 1.0, partial(_explain, pool, worst))]
+    statistics = [Statistic(squares.amax(1), 1.0)]
     if len(indicators) > 3 * len(pool.factors) // 2 + 1:
-        statistics.append(Statistic(sums.amax(1), 0.4, partial(_explain, pool, sums[0].argmax())))
+        statistics.append(Statistic(sums.amax(1), 0.4))
     return statistics
 
 
-def _explain(pool: Pool, place: int | Tensor) -> Account:
-    factor = pool.factors[int(place)]
-    plain = describe_column(pool, factor.index)
-    if plain.fault == "share":  # this check is the plainest that sees it, so it leads
-        return replace(plain, strength=plain.strength + 1)
-    return describe_levels(pool, [factor])
+def check_tokens(history: History, labels: Labels, picks: Picks) -> list[Statistic]:
+    z = picks.z_scores(lambda rows: labels.is_common(rows).float(), len(labels.common))
+    return [Statistic(z.square().amax(1), 0.5)]
 
 
 CHECK = Check(
     "values",
     "how often each label, count and missing cell occurs",
-    (Pool, Picks),
-    check_values,
+    {(History, Labels, Picks): check_tokens, (Pool, Picks): check_values},
     weight=2.5,
+    sees=("value",),
     sees_features=True,
 )

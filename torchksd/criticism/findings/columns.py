@@ -1,122 +1,208 @@
-"""The plainest account of what is wrong with one column."""
+"""A column as a topic: its shapes as a number, and the share of each of its values."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import torch
+from torch import Tensor
 
+from ..._data import Column
+from ..features.contexts import trends
+from ..features.places import Covariate
+from ..features.waves import waves
+from ..pool.factors import NO_LEVEL, Factor
+from ..pool.feedback import drifts_with_errors
 from ..pool.points import Pool
-from .account import Account
-from .levels import describe_levels, levels_view
-from .moments import compare_means, compare_spreads
-from .regions import Contrast, Region, column, column_view, raw_column, worst_interval
-from .shapes import describe_shape, has_modes
-from .tilt import strength_of, tilt_of
-from .views import View
+from ..pool.sides import less_companions
+from .fault import Fault
+from .numbers import counts_by_bin, deviance, range_shapes, smooth_shapes
+from .sizes import SHARE, Figure, share_of
+from .terms import Scope, Shape, Topic, is_strong
+from .variable import Variable
+from .views import View, bars_view
 
-_PLAINER = 0.8  # a plainer account is worth this share of a better one's strength
-_INTERVALS = 100  # about how many distinct ones a search tries
-
-
-def describe_column(pool: Pool, index: int) -> Account:
-    """Several checks may ask, so the pool keeps the answer."""
-    if index not in pool.accounts:
-        pool.accounts[index] = _describe(pool, index)
-    account: Account = pool.accounts[index]
-    return account
+MOST_COLUMNS = 12  # of wider rows, those that are furthest off
+_MOST_BARS = 24
+_LEVELS_IN_PLACES = 8
+_FREQUENCIES = (0.6, 1.5, 3.0, 6.0, 12.0)
+_RELIABLE = 5  # predictions from draws must vary this many times as much as their noise
 
 
-def describe_bump(pool: Pool, index: int) -> Account:
-    """The worst narrow interval; or a single value, if that is what is wrong."""
-    plain = describe_column(pool, index)
-    contrast = column(pool, index)
-    if plain.fault == "share" or contrast.tied or (pool.conditional and pool.is_discrete(index)):
-        return replace(plain, strength=plain.strength - 1)
-    region = worst_interval(contrast, count=50, widest=0.25)
-    if all(map(math.isfinite, region.intervals[0])):
-        start = f"{contrast.label} has {_bump_or_dip(region)} that the model lacks"
-    else:
-        start = f"{contrast.label} differs from the model in a tail"
-    account = _of_region(pool, index, contrast, region, start)
-    distinct = len(raw_column(pool, index).values.unique())
-    if distinct < pool.n / 4 and not pool.is_discrete(index):
-        advice = f" It has only {distinct} distinct values: if it was rounded, pass resolution=."
-        account = replace(account, text=account.text + advice)
-    return replace(account, strength=_PLAINER * account.strength)
+def suspect_columns(scope: Scope) -> list[int]:
+    pool = scope.pool
+    if pool.dim <= MOST_COLUMNS:
+        return list(range(pool.dim))
+    u = pool.u[scope.rows]
+    along = None if pool.context is None else trends(pool)[scope.rows]
+    parts = []
+    for columns in pool.workspace.slices_in_cache(pool.dim, 128 * len(u) * pool.slots):
+        gaps = less_companions(waves(u[..., columns], _FREQUENCIES))
+        squares = gaps.sum(0).square() / (gaps.square().sum(0) + 1)
+        if along is not None:
+            by_context = (along.T @ gaps).square() / (along.T.square() @ gaps.square() + 1)
+            squares = squares.maximum(by_context.amax(0))
+        parts.append(squares.view(2 * len(_FREQUENCIES), -1).amax(0))
+    worst = torch.cat(parts)
+    for factor in pool.factors:
+        counts = _counts(factor, scope.rows, u.new_full((pool.slots, len(u)), 1 / pool.slots))
+        gap = deviance(counts, counts.new_tensor(len(u))).max()
+        worst[factor.index] = worst[factor.index].maximum(gap.to(worst))
+    return worst.topk(MOST_COLUMNS).indices.tolist()
 
 
-def plain_view(pool: Pool, index: int) -> View:
+def column_topic(
+    scope: Scope, index: int, more: Sequence[Shape] = (), covariates: Sequence[Covariate] = ()
+) -> Topic:
+    """With `more` shapes and `covariates` than any column has."""
+    pool = scope.pool
+    variable = Variable.of_column(scope, index)
+    searches = [level_shapes(scope, factor, variable) for factor in pool.factors_of(index)]
+    fixed = list(more)
+    if not pool.is_label(index):
+        fixed += smooth_shapes(variable, scope)
+        searches.append(range_shapes(variable, scope, raw=True))
+        if variable.conditional and not variable.is_discrete:
+            searches.append(range_shapes(variable, scope))
+
+    def shapes(chances: Tensor) -> list[Shape]:
+        return fixed + [shape for search in searches for shape in search(chances)]
+
+    known = [*scope.covariates, *_predictions(pool, index, variable), *covariates]
+    return Topic(shapes, 1 / pool.dim, known)
+
+
+def level_shapes(
+    scope: Scope, factor: Factor, variable: Variable | None = None
+) -> Callable[[Tensor], list[Shape]]:
+    """The levels that are furthest off, and those that may be off in some places."""
+    pool = scope.pool
+    is_label = bool(factor.part) or variable is None or pool.is_label(factor.index)
+    values = factor.values
+
+    @cache
+    def shape(level: int) -> Shape:
+        value, is_missing = values[level], math.isnan(values[level])
+        figure = _share(pool, factor, level)
+        view = partial(levels_view, scope, factor, level)
+        if variable is not None and factor.is_binary and variable.exact and {*values} == {0, 1}:
+            figure = replace(variable.mean(), scale=SHARE)
+        if variable is not None and not (is_label or is_missing):
+            view = partial(variable.view, (math.nextafter(value, -math.inf), value), raw=True)
+        columns = () if variable is None else variable.columns
+        fault = Fault(
+            "value", columns, factor.column.name, details={"value": factor.name_of(level)}
+        )
+        is_special = is_missing or (value == 0 and not is_label)  # these are the usual suspects
+        inside, forms = (factor.codes[scope.rows] == level).float(), []
+        if variable is not None and variable.conditional and not is_label and is_strong(inside):
+            # A value that is mixed into all rows alike gains most where the model makes it rare.
+            sizes = variable.errors[scope.rows].abs()
+            forms = [inside * sizes, inside * sizes.square()]
+        return Shape(
+            fault,
+            inside,
+            figure,
+            view,
+            share=0.5 if is_special or not is_label else 1.0,
+            searched=1 if is_special or factor.is_binary else len(values),
+            forms=tuple(forms),
+            key="missing" if is_missing else factor.part,
+            has_places=is_label or is_missing,
+        )
+
+    def shapes(chances: Tensor) -> list[Shape]:
+        if factor.is_binary:  # each of two shares tells the other
+            return [shape(values.index(max(values)))]
+        counts = _counts(factor, scope.rows, chances)
+        gaps = deviance(counts, counts.new_tensor(chances.shape[1]))
+        levels = gaps.topk(min(2, len(values))).indices.tolist()
+        levels += [i for i, value in enumerate(values) if math.isnan(value) or value == 0]
+        if is_label and pool.conditional and not factor.part:
+            levels += range(min(len(values), _LEVELS_IN_PLACES))
+        return [shape(level) for level in dict.fromkeys(levels)]
+
+    return shapes
+
+
+def plain_view(scope: Scope, index: int) -> View:
     """A column in its own shape, with nothing marked."""
-    factors = pool.factors_of(index) if pool.is_label(index) else []
-    return levels_view(pool, factors[0]) if factors else column_view(pool, index)
+    factors = scope.pool.factors_of(index) if scope.pool.is_label(index) else []
+    return levels_view(scope, factors[0]) if factors else Variable.of_column(scope, index).view()
 
 
-def _describe(pool: Pool, index: int) -> Account:
-    factors = pool.factors_of(index)
-    level = describe_levels(pool, factors) if factors else None
-    raw = raw_column(pool, index)
-    if level is not None and (pool.is_label(index) or min(len(raw.values), len(raw.draws)) < 2):
-        return level
-    u = pool.u[..., index]
-    square = u.square().clamp_max(9)
-    shift, stretch = (strength_of(pool, tilt_of(pool, part)) for part in (u, square))
-    plain = strength_of(pool, tilt_of(pool, u, square))
-    smooth = tilt_of(pool, u, square, (1.5 * u).sin(), (1.5 * u).cos())
-    contrast = column(pool, index)
-    region = worst_interval(contrast)
-    shape = _of_region(pool, index, contrast, region, contrast.label)
-    assert shape.tilt is not None
-    wavy = strength_of(pool, smooth)
-    best = max(shift, stretch, plain, wavy, shape.strength)
-    tilt = torch.cat([smooth, shape.tilt], -1)
-    if level is not None and level.tilt is not None:
-        # A fit moves the rest of the model to make up for a heap, which hides part of the heap.
-        moved = strength_of(pool, torch.cat([level.tilt, smooth[..., :2]], -1)) - plain
-        heap = max(level.strength, plain + moved if pool.n_tangents and moved > plain / 2 else 0)
-        # One value takes a single number to mend, so it may gain a little less than a new shape.
-        if heap > max(shift, stretch, _PLAINER * best):
-            tilt = torch.cat([level.tilt, smooth[..., :2]], -1) if pool.n_tangents else level.tilt
-            return replace(level, strength=max(heap, best), tilt=tilt)
-    is_plain = max(shift, stretch, plain) > _PLAINER * best
-    if pool.conditional and pool.slots > 2 and (is_plain or pool.is_discrete(index)):
-        compared = (compare_means if shift > stretch else compare_spreads)(raw)
-        if math.isfinite(compared.observed):
-            view = column_view(pool, index, raw=pool.is_discrete(index))
-            text = f"{raw.label} {compared.text}."
-            return Account(text, view, (raw.label,), (), *compared[1:], "shape", best, tilt)
-    remark = describe_shape(contrast)
-    is_local = _PLAINER * shape.strength > max(plain, wavy)
-    if is_local and all(map(math.isfinite, region.intervals[0])) and not has_modes(contrast):
-        remark = f" The data have {_bump_or_dip(region)} there that the model lacks."
-    elif not remark and max(region.data_share, region.model_share) < 0.1:
-        remark = _describe_tail(region)
-    return replace(shape, text=shape.text + remark, strength=best, tilt=tilt)
-
-
-def _describe_tail(region: Region) -> str:
-    lower, upper = region.intervals[0]
-    if math.isfinite(lower) and math.isfinite(upper):
-        return ""
-    side = "upper" if math.isfinite(lower) else "lower"
-    length = "longer" if region.data_share > region.model_share else "shorter"
-    return f" The data's {side} tail is {length} than the model's."
-
-
-def _bump_or_dip(region: Region) -> str:
-    return "a bump" if region.data_share > region.model_share else "a dip"
-
-
-def _of_region(pool: Pool, index: int, contrast: Contrast, region: Region, start: str) -> Account:
-    (interval,) = region.intervals
-    sentence = region.sentence(f"lie {contrast.phrase(interval)}", contrast.unit(pool))
-    tilt = tilt_of(pool, contrast.inside(interval))
-    return Account(
-        f"{start}: {sentence}.",
-        column_view(pool, index, region.intervals),
-        (pool.names[index],),
-        observed=region.data_share,
-        expected=region.model_share,
-        fault="shape",
-        strength=strength_of(pool, tilt, _INTERVALS),
-        tilt=tilt,
+def levels_view(scope: Scope, factor: Factor, *named: int) -> View:
+    levels = list(dict.fromkeys([*named, *range(len(factor.values))]))[:_MOST_BARS]
+    if not (factor.part or factor.column.kind == "label") and len(levels) > 2:
+        levels = list(named) or levels  # the missing cells of a column of numbers
+    levels.sort(key=lambda level: (math.isnan(factor.values[level]), factor.values[level]))
+    ticks = [factor.name_of(level).removeprefix("on a ").removeprefix("in ") for level in levels]
+    mask = scope.pool.mask
+    codes = factor.codes if mask is None else factor.codes[mask[:, factor.index]]
+    data, model = (
+        [100 * float((side == level).float().mean()) for level in levels]
+        for side in (codes[:, 0], codes[:, 1:])
     )
+    label = f"{factor.column.name}, by {factor.part}" if factor.part else factor.column.name
+    marked = [levels.index(level) for level in named]
+    return bars_view(label, ticks, data, model, marked, ylabel=f"% of {scope.pool.unit}")
+
+
+def misspelt_labels(pool: Pool) -> list[str]:
+    """Notes on labels that one side lacks, but for their case or their spaces."""
+    notes = []
+    for index, column in enumerate(pool.columns):
+        if len({_bare(label) for label in column.labels}) == len(column.labels):
+            continue
+        data, model = (
+            {column.labels[int(code)] for code in part[~part.isnan()].unique().tolist()}
+            for part in (pool.x[:, 0, index], pool.x[:, 1:, index])
+        )
+        spellings = {_bare(label): label for label in sorted(model)}
+        pairs = [(own, spellings[_bare(own)]) for own in data - model if _bare(own) in spellings]
+        spellings = {_bare(label): label for label in sorted(data)}
+        pairs += [(spellings[_bare(own)], own) for own in model - data if _bare(own) in spellings]
+        if pairs:
+            ours, theirs = min(pairs)
+            notes.append(
+                f"In {column.name}, the data have {ours!r} and the model has {theirs!r}, which "
+                "differ only by case or spaces. They were taken for two labels."
+            )
+    return notes
+
+
+def _bare(label: str) -> str:
+    return "".join(label.split()).casefold()
+
+
+def _share(pool: Pool, factor: Factor, level: int) -> Figure:
+    counted = None if pool.mask is None else pool.mask[:, factor.index, None]
+    return share_of(lambda: factor.codes == level, counted)
+
+
+def _counts(factor: Factor, rows: slice, chances: Tensor) -> Tensor:
+    codes, count = factor.codes[rows].long(), len(factor.values)
+    return counts_by_bin(codes.masked_fill(codes == NO_LEVEL, count), chances, count)
+
+
+def _predictions(pool: Pool, index: int, variable: Variable) -> list[Covariate]:
+    """The centre and the spread of each row's law, if they are known well enough to name rows."""
+    is_label = pool.is_label(index)
+    if not pool.conditional or (is_label and not pool.has_two_values(index)):
+        return []
+    name = variable.column.name
+    if variable.predicted is not None:
+        centres, spreads = variable.predicted.T
+        found = {f"the predicted {name}": centres}
+        found |= {} if is_label else {f"the predicted spread of {name}": spreads}
+    else:
+        centres = variable.x.nanmean(1)  # of all the points alike
+        noise = (variable.x - centres[:, None]).square().nanmean() / (pool.slots - 1)
+        is_reliable = (centres - centres.nanmean()).square().nanmean() > _RELIABLE * noise
+        found = {f"the predicted {name}": centres} if is_reliable else {}
+    return [
+        Covariate(Column(label), values)
+        for label, values in found.items()
+        if not drifts_with_errors(values[:, None], variable.u[:, :1])
+    ]

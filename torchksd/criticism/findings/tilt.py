@@ -1,111 +1,95 @@
-"""How much of the misfit a finding accounts for, on one scale for all kinds of fault.
+"""One scale for all faults: how much better a mended model tells each datum from its companions.
 
-Mend the model by the factor exp(β·f(x)), where f are the features that a finding is about. Each
-row's datum then has the chance exp(β·f) / Σ exp(β·f) among the points of its row. The gain is
-twice the log likelihood that the best β adds. One row adds at most 2·log(slots), however far out.
+Mend the model by the factor exp(β·f(x)). A row's datum then has the chance exp(β·f) / Σ exp(β·f)
+among the points of its row. The deviance is twice the log likelihood that the best β adds.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from ..pool.points import Pool
+from ..._base import identity
 
-Events = Callable[[slice], Tensor]  # some rows, to booleans of shape (rows, slots, events)
-
-_STRONGEST = 12.0  # the largest |β| of a single feature
-_MOST_POINTS = 2**17
-_STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.0)
-_RIDGE = 0.1
+_RIDGE = 0.02
+_MOST_STEPS = 20
+_SETTLED = 0.05  # a step that would add less deviance is not taken
 
 
-def tilt_of(pool: Pool, *features: Tensor) -> Tensor:
-    """(rows, slots, k) on evenly spaced rows, from features of shape (n, slots, ...)."""
-    rows = tilted_rows(pool)
-    parts = [part[rows].reshape(len(part[rows]), pool.slots, -1).float() for part in features]
-    return torch.cat(parts, -1).nan_to_num(0.0)
+class Score(NamedTuple):
+    """What one more feature would add to a tilt."""
+
+    square: float  # its z², which is near the deviance that it adds
+    errors: Tensor  # (rows,): its value at the datum, less its mean under the tilt
+    variances: Tensor  # (rows,)
 
 
-def tilted_rows(pool: Pool) -> slice:
-    return slice(0, pool.n, -(-pool.n * pool.slots // _MOST_POINTS))
+class Tilt:
+    """Fitted by Newton's method. Its features have the shape (k, slots, rows)."""
+
+    def __init__(self, features: Tensor) -> None:
+        self.features = features
+        self._move_to(features.new_zeros(len(features)))
+        for _ in range(_MOST_STEPS):
+            slope = (features[:, 0] - self._means).sum(1) - _RIDGE * self.beta
+            step = self._solve(slope)
+            if not slope @ step > _SETTLED:
+                break
+            while self._evaluate(self.beta + step)[0] < self.deviance and slope @ step > _SETTLED:
+                step /= 3
+            self._move_to(self.beta + step)
+
+    def score(self, feature: Tensor) -> Score:
+        """Of a (slots, rows) feature."""
+        gaps = feature - (self.chances * feature).sum(0)
+        weighted = self.chances * gaps
+        variances = (weighted * gaps).sum(0)
+        shared = self.features.flatten(1) @ weighted.flatten()
+        total = variances.sum()
+        left = (total - shared @ self._solve(shared)).clamp_min(1e-3 * total) + _RIDGE
+        return Score(float(gaps[0].sum().square() / left), gaps[0], variances)
+
+    def _evaluate(self, beta: Tensor) -> tuple[float, Tensor]:
+        log_chances = torch.tensordot(beta, self.features, 1).log_softmax(0)
+        likelihood = (log_chances[0] + math.log(len(log_chances))).sum(dtype=torch.float64)
+        return float(2 * likelihood - _RIDGE * beta @ beta), log_chances
+
+    def _move_to(self, beta: Tensor) -> None:
+        self.beta = beta
+        self.deviance, log_chances = self._evaluate(beta)
+        self.chances = log_chances.clamp_min_(-30).exp_()  # subnormal numbers would be slow
+        self._means = (self.features * self.chances).sum(1)
+        gaps = (self.features - self._means[:, None]).mul_(self.chances.sqrt()).flatten(1)
+        self._information = (gaps @ gaps.T).double()
+
+    def _solve(self, vector: Tensor) -> Tensor:
+        information = self._information
+        damping = (
+            _RIDGE * identity(len(information), information) + 1e-5 * information.diag().diag()
+        )
+        solution = torch.linalg.solve_ex(information + damping, vector.double()).result
+        return solution.nan_to_num(0, 0, 0).to(vector)
 
 
-def strength_of(pool: Pool, tilt: Tensor, searched: int = 1) -> float:
-    """The gain on all the rows, less what chance gives to the best of `searched` such findings."""
-    by_chance = 3 * tilt.shape[-1] + 2 * math.log(searched)
-    return (gain(tilt) - by_chance) * pool.n / len(tilt)
+def as_feature(values: Tensor) -> Tensor:
+    """From (rows, slots) to (slots, rows), with mean 0 in each row and variance 1 over all."""
+    values = values.T.float().nan_to_num(0.0).contiguous()
+    values = values - values.mean(0)
+    return values / values.square().mean().sqrt().clamp_min(1e-6)
 
 
-def gain(tilt: Tensor) -> float:
-    """By Newton's method, for (rows, slots, k) features."""
-    f = tilt - tilt.mean(1, keepdim=True)
-    f = f / f.square().mean((0, 1)).sqrt().clamp_min(1e-6)
-    ridge = _RIDGE * torch.eye(f.shape[-1], dtype=f.dtype, device=f.device)
-    sizes = f.new_tensor(_STEP_SIZES)
-    beta = f.new_zeros(f.shape[-1])
-    best = 0.0
-    for _ in range(10):
-        chances = (f @ beta).softmax(1)[..., None]
-        means = (chances * f).sum(1)
-        gaps = (f - means[:, None]).mul_(chances.sqrt()).flatten(0, 1)
-        slope = (f[:, 0] - means).sum(0) - _RIDGE * beta
-        step = torch.linalg.solve_ex(gaps.T @ gaps + ridge, slope).result.nan_to_num(0, 0, 0)
-        trials = beta[:, None] + step[:, None] * sizes
-        logits = f @ trials
-        logs = (logits[:, 0] - logits.logsumexp(1) + math.log(f.shape[1])).sum(0)
-        value, chosen = (2 * logs - _RIDGE * trials.square().sum(0)).max(0)
-        beta = trials[:, chosen]
-        before, best = best, float(value)
-        if best - before < 0.2 + 0.01 * best:
-            break
-    return best
+class Overlap:
+    """The sums of some features over the data, and their covariance under the model."""
 
+    def __init__(self, features: Sequence[Tensor]) -> None:
+        stacked = torch.stack(list(features))
+        self.sums = stacked[:, 0].sum(1).double()
+        self.covariance = (stacked.flatten(1) @ stacked.flatten(1).T).double() / stacked.shape[1]
 
-def is_explained_by(tilt: Tensor, causes: Tensor) -> bool:
-    """Whether little is left of a finding once some others are mended."""
-    left = gain(torch.cat([causes, tilt], -1)) - gain(causes)
-    return left < max(0.35 * gain(tilt), 10 + 2 * tilt.shape[-1])
-
-
-class Change(NamedTuple):
-    """The best mend by one feature, for a finding that needs its β or the feature's means."""
-
-    beta: float
-    gain: float
-    observed: float  # the feature's mean in the data
-    expected: float  # and in the companions
-
-
-def fit_change(feature: Tensor, offset: Tensor | float = 0.0) -> Change:
-    """Of an (n, slots) feature. The offset is β·feature of a change that was made already."""
-    feature = feature.double()
-
-    def loss(beta: float) -> float:
-        return -2 * float((beta * feature + offset).log_softmax(1)[:, 0].sum())
-
-    best = minimize_scalar(loss, bounds=(-_STRONGEST, _STRONGEST), method="bounded")
-    means = float(feature[:, 0].mean()), float(feature[:, 1:].mean())
-    return Change(float(best.x), loss(0.0) - best.fun, *means)
-
-
-def fit_events(pool: Pool, events: Events, width: int) -> list[Change]:
-    """`fit_change` for many indicators. Only the number of a row's points in each matters."""
-    rows_with = pool.x.new_zeros(pool.slots + 1, width)  # by that number, and by event
-    observed = pool.x.new_zeros(width)
-    for rows in pool.row_slices(width):
-        inside = events(rows)
-        counts = inside.sum(1)
-        rows_with.scatter_add_(0, counts, rows_with.new_ones(1).expand_as(counts))
-        observed += inside[:, 0].sum(0)
-    like: dict[str, Any] = {"dtype": observed.dtype, "device": observed.device}
-    shares = torch.linspace(0, 1, pool.slots + 1, **like)
-    betas = torch.linspace(-math.asinh(_STRONGEST), math.asinh(_STRONGEST), 1001, **like).sinh()
-    gains = betas[:, None] * observed - (betas.expm1()[:, None] * shares).log1p() @ rows_with
-    gain, best = gains.max(0)
-    expected = ((pool.slots * shares @ rows_with).round() - observed) / (pool.slots - 1)
-    figures = torch.stack([betas[best], 2 * gain, observed / pool.n, expected / pool.n], 1)
-    return [Change(*each) for each in figures.tolist()]
+    def square(self, which: list[int]) -> float:
+        """The z² of some of them together. Unlike a deviance, it has no ceiling."""
+        covariance = self.covariance[which][:, which]
+        covariance = covariance + (1e-3 * covariance.diag() + _RIDGE).diag()
+        return float(self.sums[which] @ torch.linalg.solve(covariance, self.sums[which]))

@@ -3,38 +3,47 @@
 import math
 from collections.abc import Sequence
 
+from .fault import Fault
+
 _LISTED = 10
+_FIGURES = {
+    "location": "mean of {subject}",
+    "scale": "standard deviation of {subject}",
+    "value": "share with {subject} {value}",
+    "confidence": "mean log loss",
+    "coverage": "coverage of {subject}",
+}
 
 
-def number(value: float, scale: float | None = None) -> str:
-    """Three significant digits; more, if a difference of `scale` would not show."""
-    if not math.isfinite(value) or value == 0:
-        return f"{value + 0.0:g}"
-    digits = 3
-    if scale is not None and 0 < scale < abs(value):
-        digits = max(3, 2 + math.ceil(math.log10(abs(value) / scale)))
-    return exact(float(f"{value:.{min(digits, 15)}g}"))
+def number(value: float, error: float | None = None) -> str:
+    """To the digits that its error leaves worth reading, or else to three."""
+    if not math.isfinite(value):
+        return f"{value:g}"
+    if error is None or not 0 < error < math.inf:
+        last = math.floor(math.log10(abs(value) or 1)) - 2
+        return _written(value, last) if value % 1 or abs(value) >= 1000 else f"{value + 0.0:g}"
+    return _written(value, math.floor(math.log10(error / 2.5)))  # two digits of an error below 25
 
 
-def exact(value: float) -> str:
-    return f"{value + 0.0:,.15g}"
+def percent(share: float, error: float | None = None) -> str:
+    """A small share keeps two digits of its own, and so does the rest of a large one."""
+    rest = 100 * min(abs(share), abs(1 - share))
+    if not rest > 1e-9:
+        return f"{share + 0.0:.0%}"
+    coarsest = min(2.5, rest / 4 if rest < 10 else rest)
+    return f"{number(100 * share, coarsest if error is None else min(coarsest, 100 * error))}%"
 
 
-def percent(share: float) -> str:
-    if share in (0, 1) or 0.095 <= share < 0.99:
-        return f"{share:.0%}"
-    if share >= 0.99:
-        return f"{min(share, 0.999):.1%}"
-    return f"{100 * share:.2g}%" if share >= 1e-5 else "under 0.001%"
-
-
-def two_shares(data: float, model: float) -> tuple[str, str]:
-    """The data's share and the model's, with enough digits to tell them apart."""
-    texts = percent(data), percent(model) if model else "about 0%"
-    if texts[0] != texts[1] and (min(data, model) < 0.095 or abs(data - model) > 0.03):
-        return texts
-    decimals = 1 if abs(data - model) > 0.003 else 2
-    return f"{data:.{decimals}%}", f"{model:.{decimals}%}"
+def _written(value: float, last: int) -> str:
+    """Rounded at the digit for 10^last, with an exponent if it would be long."""
+    value = round(value, -last) + 0.0
+    first = math.floor(math.log10(abs(value))) if value else last
+    if not value and not -6 < last < 0:
+        return "0"
+    if -5 < first < 9 or last - first < -8:
+        return f"{value:,.{min(max(0, -last), 20)}f}"
+    mantissa, exponent = f"{value:.{max(0, first - last)}e}".split("e")
+    return f"{mantissa}e{int(exponent)}"
 
 
 def listing(items: Sequence[object]) -> str:
@@ -45,5 +54,11 @@ def listing(items: Sequence[object]) -> str:
     return "".join(texts) if len(texts) < 2 else f"{', '.join(texts[:-1])} and {texts[-1]}"
 
 
-def name_rows(rows: Sequence[int]) -> str:
+def name_rows(rows: Sequence[object]) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {listing(rows)}"
+
+
+def figure_name(fault: Fault) -> str:
+    """What `observed` and `expected` are, for the axis of a plot."""
+    name = _FIGURES.get(fault.form or fault.kind, "{subject}")
+    return name.format_map({"subject": fault.subject, **fault.details})

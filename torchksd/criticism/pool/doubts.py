@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..._base import Advice
-from ..findings.words import percent
 from .points import Pool
 
 _FEWEST_GROUPS = 20
@@ -51,7 +50,7 @@ def repeated_draws(pool: Pool) -> Advice | None:
         return None
     return Advice(
         "repeated draws",
-        f"{percent(share)} of the model's draws repeat another draw exactly, far more often than "
+        f"{share:.1%} of the model's draws repeat another draw exactly, far more often than "
         "they equal a row. If they were resampled from stored draws, that alone can reject a right "
         "model. Pass each stored draw just once: in Ensemble(draws) if each row has its own, and "
         "otherwise in Generated(rows).",
@@ -71,8 +70,8 @@ def copied_rows(real: Tensor, generated: Tensor) -> Advice | None:
         return None
     return Advice(
         "copied rows",
-        f"{percent(share)} of the generated rows are exact copies of real rows, where chance would "
-        f"give {percent(chance)}. Copies pass every check, so they hide the generator's faults. "
+        f"{share:.1%} of the generated rows are exact copies of real rows, where chance would "
+        f"give {chance:.1%}. Copies pass every check, so they hide the generator's faults. "
         "Compare with real rows that it was not trained on, and check it for memorisation.",
     )
 

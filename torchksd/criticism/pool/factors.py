@@ -5,7 +5,7 @@ They are chosen from all the points of a pool, without asking which are data.
 
 import calendar
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from .scores import sorted_columns
 _MOST_POINTS = 2**16  # that are counted to find the common values
 _MOST_LABELS = 100
 _MOST_COUNTS = 24
+_MOST_CODES = 64  # in a context
 _MOST_COLUMNS = 64  # in wider rows, only labels and missing cells are looked for
 _HEAP = 5  # a value of a continuous column is a heap if it is this many times as common as others
 RARE = math.inf  # stands for all the labels that have no level of their own
@@ -33,6 +34,7 @@ class Factor:
     values: tuple[float, ...]  # NaN for a missing cell, if there is one; then the commonest
     codes: Tensor  # (n, slots): each point's place in `values`, or `NO_LEVEL`
     part: str = ""  # "weekday" or "month"
+    names: Callable[[int], str] | None = None  # of the values, if the column does not hold them
 
     @property
     def is_binary(self) -> bool:
@@ -46,19 +48,34 @@ class Factor:
             codes.masked_fill_(self.codes == level, place)
         return replace(self, values=tuple(self.values[level] for level in levels), codes=codes)
 
-    def name_of(self, level: int) -> str:
-        """Such as "'Gentoo'", "class 3", "0" or "missing"."""
+    def label_of(self, level: int) -> str | float | None:
+        """As the user would write it; None for a missing cell."""
         value = self.values[level]
         if math.isnan(value):
-            return "missing"
+            return None
         if value == RARE:
             return "one of the rare labels"
-        if self.part == "weekday":
-            return f"on a {calendar.day_name[int(value)]}"
-        if self.part == "month":
-            return f"in {calendar.month_name[int(value) + 1]}"
+        if self.part:
+            return (calendar.day_name if self.part == "weekday" else calendar.month_name[1:])[
+                int(value)
+            ]
+        if self.column.labels == ("False", "True"):
+            return bool(value)
         if self.column.labels:
-            return repr(self.column.labels[int(value)])
+            return self.column.labels[int(value)]
+        return show(value, self.column) if self.column.kind == "date" else value
+
+    def name_of(self, level: int) -> str:
+        """Such as "'Gentoo'", "class 3", "0" or "missing"."""
+        value, label = self.values[level], self.label_of(level)
+        if label is None or value == RARE:
+            return str(label or "missing")
+        if self.names is not None:
+            return self.names(int(value))
+        if self.part:
+            return f"{'on a' if self.part == 'weekday' else 'in'} {label}"
+        if self.column.labels:
+            return repr(label)
         is_class = self.column.kind == "label" and (len(self.values) > 2 or abs(value) > 1)
         return f"class {value:g}" if is_class else show(value, self.column)
 
@@ -104,6 +121,24 @@ def find_factors(
     return factors
 
 
+def context_factors(
+    context: Tensor, columns: Sequence[Column], shuffle: Callable[[], torch.Generator]
+) -> list[Factor]:
+    """Labels, dates, holes, and columns of few whole numbers, which may be codes of labels."""
+    factors: list[Factor] = []
+    holes = context.isnan().any(0).tolist()
+    most = min(_MOST_CODES, len(context) // 4)
+    for index, column in enumerate(columns):
+        is_whole = column.kind in ("count", "rounded") and len(holes) <= 4 * _MOST_CODES
+        if is_whole and len(context[:, index].nan_to_num().unique()) <= most:
+            column = replace(column, kind="label")
+        is_coded = column.kind in ("label", "date") or holes[index]
+        if is_coded and len(factors) < _MOST_CODES:
+            found = factors_of(context[:, index, None], index, column, None, shuffle())
+            factors += [replace(each, column=columns[index]) for each in found]
+    return factors
+
+
 def factors_of(
     x: Tensor, index: int, column: Column, counted: Tensor | None, shuffle: torch.Generator
 ) -> list[Factor]:
@@ -134,6 +169,8 @@ def show(value: float, column: Column | None = None) -> str:
     if column is not None and column.kind == "date" and abs(value) < 1e6:
         moment = np.datetime64(round(value * 24 * 60), "m")
         return str(moment).removesuffix("T00:00").replace("T", " ")
+    if value and not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.7g}"
     return f"{float(f'{value:.7g}') if value % 1 and abs(value) < 1e4 else value + 0.0:,.15g}"
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .points import Features, Pool
+from .sides import less_companions
 
 _MOST_COLUMNS = 32  # in which dependence is measured
 
@@ -77,7 +78,7 @@ def _clump_size(pool: Pool, values: Tensor, groups: Tensor) -> float:
 
 def _gaps(values: Tensor) -> Tensor:
     """Each datum less its companions' mean, centred."""
-    gaps = values[:, 0] - values[:, 1:].mean(1)
+    gaps = less_companions(values)
     return gaps - gaps.mean(0)
 
 

@@ -6,15 +6,14 @@ Nothing here may ask which point of a row is the datum. That is what makes the c
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ..._base import Workspace, derive, generator, median
 from ..._data import Column
-from .factors import Factor, factors_of, find_factors, mostly_repeat
+from .factors import Factor, context_factors, factors_of, find_factors, mostly_repeat
 from .feedback import drifts_with_errors
 from .scores import normal_scores, principal_axes, standardize_rows
 
@@ -22,7 +21,6 @@ Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
 Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
 
 _MOST_AXES = 16
-_MOST_CODES = 64
 _MOST_POINTS_FOR_AXES = 2**15
 
 
@@ -114,22 +112,10 @@ class Pool:
 
     @cached_property
     def context_factors(self) -> list[Factor]:
-        """Labels, dates, holes, and columns of few whole numbers, which may be codes of labels."""
         if self.context is None:
             return []
-        factors: list[Factor] = []
-        holes = self.context.isnan().any(0).tolist()
-        most = min(_MOST_CODES, self.n // 4)
-        for index, column in enumerate(self.context_columns):
-            is_whole = column.kind in ("count", "rounded") and len(holes) <= 4 * _MOST_CODES
-            if is_whole and len(self.context[:, index].nan_to_num().unique()) <= most:
-                column = replace(column, kind="label")
-            is_coded = column.kind in ("label", "date") or holes[index]
-            if is_coded and len(factors) < _MOST_CODES:
-                source = self.generator("context factors")
-                found = factors_of(self.context[:, index, None], index, column, None, source)
-                factors += [replace(each, column=self.context_columns[index]) for each in found]
-        return factors
+        shuffle = partial(self.generator, "context factors")
+        return context_factors(self.context, self.context_columns, shuffle)
 
     def factors_of(self, index: int) -> list[Factor]:
         """Also of a column in a row too wide for `factors` to look at."""
@@ -158,11 +144,6 @@ class Pool:
 
     @cached_property
     def _counted(self) -> dict[int, Tensor]:
-        return {}
-
-    @cached_property
-    def accounts(self) -> dict[int, Any]:
-        """What has been found wrong with each column, by its number."""
         return {}
 
     @cached_property

@@ -22,7 +22,9 @@ _SOURCES: dict[type, Any] = {
 def source_for(request: Request) -> Source:
     if has_members(request.model):
         return source_of_members(request)
-    source: Source = _kind_of_source(request.model)(request)
+    kind = _kind_of_source(request.model)
+    kind.refuse_options(request)
+    source: Source = kind(request)
     return source
 
 

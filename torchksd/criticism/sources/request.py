@@ -1,7 +1,7 @@
 """All that `criticize` is asked to do, as a value."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -31,7 +31,7 @@ class Request:
     groups: Any = None
     resolution: Resolution = None
     rounding: str = "nearest"
-    features: Mapping[str, Callable[[Tensor], Any]] = field(default_factory=dict)
+    features: Mapping[str, Callable[[Tensor], Any]] | None = None
     checks: tuple[str, ...] | None = None
     alpha: float = 0.05
     progress: bool = False

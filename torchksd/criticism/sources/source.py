@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ..._base import Workspace
 from ..._data import Sample, flatten_rows, read_groups
-from ..checks.check import Check, Explain, Skip
-from ..findings.account import Account
+from ..findings.fault import Fault
+from ..findings.search import Case, find_faults
 from ..findings.views import View
 from ..pool.points import Pool
+from ..pool.skip import Skip
 from .request import Request
 
-Offers = Mapping[type, Any]  # by type: the thing itself, or a `Skip` that says why there is none
+Offers = Mapping[type, Any]  # by type: the thing, a function that makes it, or a `Skip`
 
 MOST_COMPANIONS = 20
 FEWEST_COMPANIONS = 4
@@ -24,9 +25,17 @@ MOST_NUMBERS = 2**21
 
 
 class Source:
-    """A subclass reads the request in its `__init__`, and gives `pool` or other `offers`."""
+    """A subclass reads the request in its `__init__`, and gives `pool` or other `offers`.
 
-    runs_apart: ClassVar[bool] = False  # takes `Batches`, and runs the model on those alone
+    Attributes:
+        runs_apart: whether it takes `Batches`, and runs the model on those alone.
+        refuses: the error for each option of `criticize` that it cannot use.
+        skips: for each check that has nothing to do here, the reason.
+    """
+
+    runs_apart: ClassVar[bool] = False
+    refuses: ClassVar[dict[str, str]] = {}
+    skips: Mapping[str, Skip] = {}
     excess_loss = math.nan
     excess_loss_error = math.nan
 
@@ -41,6 +50,13 @@ class Source:
         self.parameters: dict[str, Tensor] = {}
         self.notes: list[str] = []
 
+    @classmethod
+    def refuse_options(cls, request: Request) -> None:
+        for option, message in cls.refuses.items():
+            value = getattr(request, option)
+            if value is not None and value is not False:
+                raise ValueError(message)
+
     def pool(self) -> Pool:
         """The rows beside their companions. It is called once, and may raise `Skip`."""
         raise Skip("the model cannot be sampled")
@@ -49,13 +65,9 @@ class Source:
         """What else the checks may need, such as the model's density."""
         return {}
 
-    def adapt(self, check: Check) -> Check:
-        """The check as this source runs it."""
-        return check
-
-    def explain(self, check: str, usual: Explain) -> Account:
-        """A finding in this source's own terms, if it has any."""
-        return usual()
+    def faults(self, case: Case) -> list[Fault]:
+        """What is wrong, once some check has rejected. A source may add topics, or records."""
+        return find_faults(case)
 
     def remarks(self, failed: Sequence[str]) -> list[str]:
         """The first notes of the report, given the names of the checks that reject."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...checks.denoising import spread_by_chance
 from .residuals import Residuals
 
 
@@ -38,11 +39,6 @@ def excess_loss(residuals: Residuals) -> Excess:
     by_level, replicates = torch.stack(estimates), torch.stack(without_each)
     error, errors = _jackknife(replicates.sum(0)), _jackknife(replicates)
     return Excess(float(by_level.sum()), float(error), by_level, errors)
-
-
-def spread_by_chance(products: Tensor) -> Tensor:
-    """The standard deviation of their sum when each block's sign is flipped at random."""
-    return (2 * products.square().sum((-2, -1))).sqrt().clamp_min(torch.finfo(products.dtype).tiny)
 
 
 def _shares(gains: Tensor, chance: Tensor) -> Tensor:

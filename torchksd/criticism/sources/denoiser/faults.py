@@ -1,25 +1,19 @@
-"""What is wrong at one noise level, in words, with two figures that show it."""
+"""What is wrong at one noise level, with two figures that show it."""
 
-import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
-from ...findings.words import number
+from ...findings.fault import Fault
+from ...findings.words import listing
 from .noising import DRAWS
 from .residuals import Correction, Residuals
 
 _MOST_NUMBERS = 2**22  # of the draws that are searched for a region
 _CENTRES = 64
-
-
-class Fault(NamedTuple):
-    clause: str
-    observed: float
-    expected: float
-    columns: tuple[str, ...] = ()
-    rows: tuple[int, ...] = ()
 
 
 class _Points(NamedTuple):
@@ -31,81 +25,73 @@ class _Points(NamedTuple):
     errors: Tensor  # of the estimate of x
 
 
-def describe(residuals: Residuals, index: int, kind: Correction) -> Fault:
-    """A place or a pair of columns is named only if it stands out from those searched."""
-    level = residuals.levels[index]
-    if kind in level.totals:
-        return _in_a_part(residuals, index, kind)
+def describe(residuals: Residuals, index: int, kind: Correction, alpha: float) -> Fault:
+    """A part, a region or a pair of columns is named only if it stands out from those searched."""
+    if kind in residuals.levels[index].totals:
+        return _in_some_parts(residuals, index, kind, alpha)
     points = _noised_again(residuals, index)
-    pair = _in_a_pair(residuals, points) if kind.field == "dependence" else None
-    fault = pair or _in_a_region(residuals, points, kind.field == "context")
-    if fault is not None:
-        return fault
-    sizes, width = residuals.sizes, residuals.noising.levels[index].widths.sum()
-    gain = float(width) * float(level.products[kind].sum() / (sizes @ (sizes.sum() - sizes)))
+    pair = _in_a_pair(residuals, points, alpha) if kind.field == "dependence" else None
     seen = "the context" if kind.field == "context" else "its input"
-    clause = (
-        f"the network's errors can be predicted from {seen}, though no one region stands out: "
-        f"removing them would gain about {number(gain)} nats a row, where a perfect network has 0"
-    )
-    return Fault(clause, gain, 0.0)
+    unclear = Fault("unclear", form="predictable", details={"region": seen})
+    return pair or _in_a_region(residuals, points, kind.field == "context", alpha) or unclear
 
 
-def _in_a_part(residuals: Residuals, index: int, kind: Correction) -> Fault:
+def _in_some_parts(residuals: Residuals, index: int, kind: Correction, alpha: float) -> Fault:
     layout, level = residuals.layout, residuals.levels[index]
-    products, squares = level.totals[kind]
-    part = int((products.square() / squares).nan_to_num(0, 0).argmax())
-    name = layout.name(kind.detail, part)
-    columns = (name,) if layout.is_column(kind.detail) else ()
-    where = f", most of all in {name}" if name else ""
+    by_block, squares = (part.double() for part in level.totals[kind])
+    # Each block's share of each part's slope, r·h / h·h.
+    slopes = (by_block / squares).nan_to_num(0, 0, 0)
+    worst = int((by_block.sum(0).square() / squares).nan_to_num(0, 0).argmax())
+    is_like = slopes.sum(0) / slopes[:, worst].sum() > 0.5
+    inside, outside = (by_block[:, own].sum(1) / squares[own].sum() for own in (is_like, ~is_like))
+    if (
+        is_like.all()
+        or not _reach(inside - outside, len(squares), alpha) < (inside - outside).sum().abs()
+    ):
+        is_like = torch.ones_like(is_like)
+        inside = by_block.sum(1) / squares.sum()
+    parts = is_like.nonzero()[:, 0].tolist()
+    names = [] if is_like.all() else [layout.name(kind.detail, part) for part in parts]
+    slope = float(inside.sum())
+    reach = _reach(inside, len(squares) if names else 1, alpha)
+    observed, expected, form = 1 + (slope if kind.field == "noise" else -slope), 1.0, kind.field
     if kind.field == "bias":
         truth = residuals.noising.flat.mean(0)
-        observed, expected = _means(residuals, truth, level.mean_error, kind.detail, part)
-        words = _compared(name, observed, expected)
-        return Fault(f"the network has a bias: {words}", observed, expected, columns)
-    slope = float(products[part] / squares[part])
-    if kind.field == "shape":
-        size = _means(residuals, level.mean_size, level.mean_size, kind.detail, part)[0]
-        clause = (
-            f"the network removes too {'little' if slope > 0 else 'much'} noise from typical "
-            f"values{where}: it predicts {number(size, abs(slope))} on average, and the true noise "
-            f"in that direction is {number(size + slope, abs(slope))}"
-        )
-        return Fault(clause, size + slope, size, columns)
-    factor = 1 + slope if kind.field == "noise" else 1 - slope
-    figure = number(factor, abs(slope))
-    if kind.field == "noise":
-        fault = f"removes too {'little' if factor > 1 else 'much'} noise"
-        measure = f"the true noise is {figure} times its prediction"
-    else:
-        fault = f"makes its estimates of the rows too {'small' if factor > 1 else 'large'}"
-        measure = f"the true values are {figure} times its estimates"
-    if factor < 0.5:  # then the size is not the main fault
-        fault = "is far off"
-    clause = f"the network {fault}{where}: on average {measure}, where a perfect network has 1"
-    return Fault(clause, factor, 1.0, columns)
+        observed, expected = _means(residuals, truth, level.mean_error, kind.detail, parts)
+        reach *= abs((observed - expected) / (slope or 1))
+    elif kind.field == "shape":
+        expected = _means(residuals, level.mean_size, level.mean_size, kind.detail, parts)[0]
+        observed, form = expected + slope, "typical noise"
+    columns = tuple(names) if layout.is_column(kind.detail) else ()
+    return _sized(
+        Fault("denoising", columns, "", form, {"part": listing(names)}), observed, expected, reach
+    )
 
 
-def _in_a_pair(residuals: Residuals, points: _Points) -> Fault | None:
+def _sized(fault: Fault, observed: float, expected: float, reach: float) -> Fault:
+    gap = observed - expected
+    return replace(fault, observed=observed, expected=expected, interval=(gap - reach, gap + reach))
+
+
+def _in_a_pair(residuals: Residuals, points: _Points, alpha: float) -> Fault | None:
     layout, d = residuals.layout, points.errors.shape[1]
     if layout.is_grid or points.predicted.shape[1] != d:
         return None
     correlations = torch.corrcoef(torch.cat([points.errors, points.predicted], 1).T)[:d, d:]
     first, second = divmod(int(correlations.nan_to_num().abs().argmax()), d)
     products = points.errors[:, first] * points.predicted[:, second]
-    if first == second or not _stands_out(residuals, points, products, d * d):
+    share = _reach(_by_block(residuals, points, products), d * d, alpha) / products.sum().abs()
+    if first == second or not share < 1:
         return None
     names = layout.name("cell", first), layout.name("cell", second)
     observed = float(correlations[first, second])
-    clause = (
-        f"the network has the dependence of {names[0]} and {names[1]} wrong: its error in "
-        f"{names[0]} has a correlation of {number(observed)} with the noise that it predicts in "
-        f"{names[1]}, where a perfect network has 0"
-    )
-    return Fault(clause, observed, 0.0, names)
+    fault = Fault("denoising", names, names[0], "pair", {"other": names[1]})
+    return _sized(fault, observed, 0.0, float(share) * abs(observed))
 
 
-def _in_a_region(residuals: Residuals, points: _Points, by_context: bool) -> Fault | None:
+def _in_a_region(
+    residuals: Residuals, points: _Points, by_context: bool, alpha: float
+) -> Fault | None:
     """The neighbourhood, among the noised rows or their contexts, with the clearest mean error."""
     layout, context = residuals.layout, residuals.waves.context
     rows, places, _, errors = points
@@ -122,33 +108,34 @@ def _in_a_region(residuals: Residuals, points: _Points, by_context: bool) -> Fau
     partition, part = _clearest_part(residuals, error)
     own_errors = weights * layout.total(errors, partition)[:, part]
     searched = _CENTRES * layout.total(error, partition).numel()
-    if not _stands_out(residuals, points, own_errors, searched):
+    share = (
+        _reach(_by_block(residuals, points, own_errors), searched, alpha) / own_errors.sum().abs()
+    )
+    if not share < 1:
         return None
     name = layout.name(partition, part)
-    observed, expected = _means(residuals, truth, error, partition, part)
+    observed, expected = _means(residuals, truth, error, partition, [part])
     nearest = distances[best // radii.shape[1]].argsort(stable=True)[: int(counts[best])]
     members = list(dict.fromkeys(rows[nearest].tolist()))
-    named = layout.sample.positions()[members[:10]].tolist()
-    if by_context:
-        where = f"for contexts like that of row {named[0]}{_context_of(residuals, members[0])}"
-    elif len(truth) <= 3:
-        values = zip(layout.sample.x_columns(), truth.tolist(), strict=True)
-        centre = ", ".join(f"{column.name} = {number(value)}" for column, value in values)
-        where = f"in the region round {centre}"
-    else:
-        where = f"in the region round row {named[0]}"
-    clause = f"the network is wrong {where}: there {_compared(name, observed, expected)}"
-    columns = (name,) if layout.is_column(partition) else ()
-    return Fault(clause, observed, expected, columns, tuple(named))
+    fault = Fault(
+        "denoising",
+        (name,) if layout.is_column(partition) else (),
+        form="region",
+        details={"region": "contexts" if by_context else "rows", "part": name},
+        rows=tuple(layout.sample.positions()[members[:10]].tolist()),
+    )
+    return _sized(fault, observed, expected, float(share) * abs(observed - expected))
 
 
-def _stands_out(residuals: Residuals, points: _Points, terms: Tensor, searched: int) -> bool:
-    """Whether their sum is further from 0 than the largest of so many would be by chance."""
-    by_block = terms.new_zeros(len(residuals.sizes))
-    by_block.index_add_(0, residuals.block_of[points.rows], terms)
-    by_block = by_block[: int(residuals.block_of[points.rows].max()) + 1]
-    z = by_block.mean() / by_block.std() * len(by_block) ** 0.5
-    return bool(z.abs() > max(3.0, math.sqrt(2 * math.log(searched))))
+def _by_block(residuals: Residuals, points: _Points, terms: Tensor) -> Tensor:
+    blocks = residuals.block_of[points.rows]
+    return terms.new_zeros(int(blocks.max()) + 1).index_add_(0, blocks, terms)
+
+
+def _reach(by_block: Tensor, searched: int, alpha: float) -> float:
+    """How far from its mean chance takes the largest of so many sums over the blocks."""
+    count = len(by_block)
+    return float(stdtrit(max(1, count - 1), 1 - alpha / 2 / searched) * by_block.std() * count**0.5)
 
 
 def _noised_again(residuals: Residuals, index: int) -> _Points:
@@ -177,32 +164,11 @@ def _clearest_part(residuals: Residuals, error: Tensor) -> tuple[str, int]:
 
 
 def _means(
-    residuals: Residuals, truth: Tensor, error: Tensor, partition: str, part: int
+    residuals: Residuals, truth: Tensor, error: Tensor, partition: str, parts: list[int]
 ) -> tuple[float, float]:
-    """In one part, the mean of the rows, and that of the network's estimates of them."""
+    """In some parts, the mean of the rows, and that of the network's estimates of them."""
     size, total, total_error = (
-        float(residuals.layout.total(values, partition)[part])
+        float(residuals.layout.total(values, partition)[parts].sum())
         for values in (torch.ones_like(truth), truth, error)
     )
     return total / size, (total + total_error) / size
-
-
-def _compared(name: str, observed: float, expected: float) -> str:
-    gap = abs(observed - expected)
-    return (
-        f"its estimates of {name or 'the values'} average {number(expected, gap)}, and the true "
-        f"values {number(observed, gap)}"
-    )
-
-
-def _context_of(residuals: Residuals, row: int) -> str:
-    sample = residuals.layout.sample
-    assert sample.context is not None
-    values = sample.context[row].flatten().tolist()
-    if len(values) > 3:
-        return ""
-    texts = [
-        f"{column.name} = {column.labels[int(value)] if column.labels else number(value)}"
-        for column, value in zip(sample.context_columns(), values, strict=True)
-    ]
-    return f" ({', '.join(texts)})"

@@ -82,7 +82,7 @@ class Layout:
         if partition == "band":
             return _BANDS[part]
         if partition == "patch":
-            return f"the {_PATCHES[part]} of the image"
+            return f"the {_PATCHES[part]}"
         if self.is_column(partition):
             return self.sample.x_columns()[part].name
         return f"channel {part}"

@@ -40,7 +40,7 @@ class LevelSums:
 
     products: dict[Correction, Tensor]  # the plainest first
     stein: Tensor  # the same for the KSD, which is not in units of the loss
-    totals: dict[Correction, tuple[Tensor, Tensor]]  # Σ r·h and Σ h·h in each part
+    totals: dict[Correction, tuple[Tensor, Tensor]]  # in each part: Σ r·h by block, and Σ h·h
     mean_error: Tensor  # of the network's estimates of x, (d,)
     mean_size: Tensor  # of ε̂, without its sign, (d,)
 
@@ -160,7 +160,7 @@ class Residuals:
                 by_block * torch.where(squares > 1e-6 * squares.max(), count / squares, 0).sqrt()
             )
             products[kind] = (scaled @ scaled.T).double().fill_diagonal_(0)
-            totals[kind] = by_block.sum(0), squares
+            totals[kind] = by_block, squares
         for field, ranks in _RANKS.items():
             if (field,) in sums:
                 affordable = [min(rank, max(4, self._n_groups // 6)) for rank in ranks]

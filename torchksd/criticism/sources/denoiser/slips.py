@@ -4,14 +4,13 @@ Each is named only if undoing it removes most of the fault. That is tried on a s
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...._base import derive, generator
 from ....families import PREDICTIONS
-from ...findings.words import number
+from ...findings.fault import Fault
 from .excess import Excess, excess_loss
 from .noising import DRAWS, Noising
 from .residuals import Residuals
@@ -20,19 +19,13 @@ _MOST_ROWS = 256
 _SOLVER_STEPS = 14
 
 
-class Slip(NamedTuple):
-    text: str
-    observed: float
-    expected: float
-
-
-def find_slip(residuals: Residuals, excess: Excess) -> Slip | None:
+def find_slip(residuals: Residuals, excess: Excess) -> Fault | None:
     if excess.total < 3 * excess.error:  # a slip is never a near thing
         return None
     return _wrong_prediction(residuals.noising, excess) or _other_scale(residuals, excess)
 
 
-def _wrong_prediction(noising: Noising, excess: Excess) -> Slip | None:
+def _wrong_prediction(noising: Noising, excess: Excess) -> Fault | None:
     readings = [name for name in PREDICTIONS if name != "velocity" or noising.schedule.rates]
     rows = _some_rows(noising, 8)
     losses = dict.fromkeys(readings, 0.0)
@@ -48,15 +41,11 @@ def _wrong_prediction(noising: Noising, excess: Excess) -> Slip | None:
     given, better = losses[noising.prediction], losses[best]
     if given - better < max(0.6 * excess.total, 0.05 * given) or better > 0.98 * blank_losses[best]:
         return None
-    return Slip(
-        f"The network seems to return {best!r}, not {noising.prediction!r}: read that way, its "
-        f"denoising loss falls from {number(given)} to {number(better)}. Pass prediction={best!r}.",
-        given,
-        better,
-    )
+    details = {"better": repr(best), "given": repr(noising.prediction)}
+    return Fault("setup", form="prediction", details=details, observed=given, expected=better)
 
 
-def _other_scale(residuals: Residuals, excess: Excess) -> Slip | None:
+def _other_scale(residuals: Residuals, excess: Excess) -> Fault | None:
     noising = residuals.noising
     draws = _rough_draws(noising, _some_rows(noising, 3))
     mean, spread = float(noising.flat.mean()), float(noising.flat.std())
@@ -72,11 +61,15 @@ def _other_scale(residuals: Residuals, excess: Excess) -> Slip | None:
     left = excess_loss(Residuals(noising.on(rescaled, rows), residuals.layout))
     if not left.total + left.error < 0.4 * excess.total:
         return None
-    return Slip(
-        f"The rows seem to be on another scale than in training. Their values have mean "
-        f"{number(mean)} and standard deviation {number(spread)}, and the network expects about "
-        f"{number(own_mean)} and {number(own_spread)}. Rescaling them removes most of the excess.",
-        *((spread, own_spread) if is_stretched else (mean, own_mean)),
+    observed, expected = (spread, own_spread) if is_stretched else (mean, own_mean)
+    factor = own_spread / spread
+    return Fault(
+        "setup",
+        subject="standard deviation" if is_stretched else "mean",
+        form="units",
+        observed=observed,
+        expected=expected,
+        remedy={"multiply": factor, "add": own_mean - factor * mean},
     )
 
 

@@ -3,37 +3,52 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import torch
 
 from ...._base import device_of
 from ...._data import Sample, join_samples, read_groups
 from ....families import Denoiser, Sampler, read_schedule
-from ...checks.check import Check, DoesNotApply, Skip
+from ...checks.denoising import Level, NoiseLevels
+from ...findings.fault import Fault
+from ...findings.render import name_times
+from ...findings.search import Case, find_faults
 from ...findings.views import View
 from ...findings.words import number
 from ...pool.doubts import few_groups
 from ...pool.points import Pool
+from ...pool.skip import DoesNotApply
 from ..model import ModelSource
 from ..request import Batches, Request
 from ..source import Offers, Source
 from .excess import Excess, excess_loss
-from .finding import excess_by_level, excess_view, span_of_times
+from .finding import excess_by_level, excess_view, network_faults
 from .layout import Layout
 from .network import Network, owner_of
 from .noising import Noising
 from .residuals import Residuals
 
 _FEWEST_ROWS = 8  # with fewer, the signs have too few patterns to reject
+_NO_SAMPLER = DoesNotApply("the Denoiser has no sample=")
 _VISIBLE_SIGNAL = 0.3  # in standard deviations of the noise
 
 
 class DenoiserSource(Source):
     runs_apart = True
+    refuses: ClassVar[dict[str, str]] = {
+        "fit": "A Denoiser cannot be fitted here, nor its fit allowed for. Criticize it on rows "
+        "that it was not trained on, and leave fit= out.",
+        "mask": "A Denoiser sees whole rows, so it takes no mask=. Pass complete rows.",
+    }
 
     def __init__(self, request: Request) -> None:
         model: Denoiser = request.model
-        _refuse_options(request)
+        if request.resolution is not None and model.sample is None:
+            raise ValueError(
+                "resolution= rounds a model's draws, and this Denoiser has no sample=. Leave it "
+                "out, and pass the rows as the network saw them in training."
+            )
         sample, own = _read(request, device_of(owner_of(model)))
         super().__init__(request, sample, f"{model!r}, taken as it stands")
         groups = None
@@ -60,22 +75,38 @@ class DenoiserSource(Source):
         if model.sample is not None and request.processes.size == 1:
             self._draws = _source_of_draws(request)
             self._draws.workspace = self.workspace
+        self.skips = {"stein": DoesNotApply("the denoising check runs the KSD on the noised rows")}
+        if self._draws is None:
+            self.skips |= dict.fromkeys(("confidence", "outliers"), _NO_SAMPLER)
 
     def pool(self) -> Pool:
         if self._draws is None:
-            raise DoesNotApply("the Denoiser has no sample=")
+            raise DoesNotApply(*_NO_SAMPLER.args)
         return self._draws.pool()
 
     def offers(self, pool: Pool | None) -> Offers:
         usual = {} if self._draws is None else self._draws.offers(pool)
-        return {**usual, Residuals: self.residuals, Excess: self._excess, Request: self.request}
+        return {**usual, NoiseLevels: self._noise_levels}
 
-    def adapt(self, check: Check) -> Check:
-        """The checks of a density or a slope have nothing to do here, and need no mention."""
-        if check.name == "stein":
-            reason = DoesNotApply("the denoising check runs the KSD on the noised rows")
-            return replace(check, needs=(Skip,), otherwise=reason)
-        return replace(check, otherwise=DoesNotApply("the Denoiser has no sample="))
+    def faults(self, case: Case) -> list[Fault]:
+        faults = []
+        if self._excess is not None and "denoising" in case.failed:
+            faults += network_faults(self.residuals, self._excess, case.alpha)
+        return faults + (find_faults(case) if case.failed.keys() - {"denoising"} else [])
+
+    def _noise_levels(self) -> NoiseLevels:
+        noising, request = self.residuals.noising, self.request
+        levels = [
+            Level(
+                [*(kind.field for kind in sums.products), "stein"],
+                torch.stack([*sums.products.values(), sums.stein]),
+                bool(
+                    noising.schedule.log_noise[noising.middle_of(index)] > math.log(noising.spread)
+                ),
+            )
+            for index, sums in enumerate(self.residuals.levels)
+        ]
+        return NoiseLevels(levels, len(noising.x), request.seed, request.n_resamples)
 
     def overview(self) -> list[View] | None:
         return [excess_view(self.residuals.noising, self._excess)] if self._excess else None
@@ -132,21 +163,6 @@ def _source_of_draws(request: Request) -> ModelSource:
     return ModelSource(replace(_joined(request), model=sampler, fit=False))
 
 
-def _refuse_options(request: Request) -> None:
-    if request.fit is not None and request.fit is not False:
-        raise ValueError(
-            "A Denoiser cannot be fitted here, nor its fit allowed for. Criticize it on rows that "
-            "it was not trained on, and leave fit= out."
-        )
-    if request.mask is not None:
-        raise ValueError("A Denoiser sees whole rows, so it takes no mask=. Pass complete rows.")
-    if request.resolution is not None and request.model.sample is None:
-        raise ValueError(
-            "resolution= rounds a model's draws, and this Denoiser has no sample=. Leave it out, "
-            "and pass the rows as the network saw them in training."
-        )
-
-
 def _refuse_rows(sample: Sample, n_independent: int) -> None:
     if n_independent < _FEWEST_ROWS:
         unit = "rows" if n_independent == len(sample) else "groups"
@@ -165,7 +181,7 @@ def _refuse_rows(sample: Sample, n_independent: int) -> None:
 
 
 def _notes_on_levels(noising: Noising) -> list[str]:
-    span = span_of_times(noising, 0, len(noising.levels) - 1)
+    span = name_times(*noising.times_of(0, len(noising.levels) - 1))
     notes = [f"The network was tested at {span}."]
     if noising.schedule.endless:
         notes[0] += " If it was trained on a narrower range, pass that as times=."

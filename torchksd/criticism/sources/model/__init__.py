@@ -1,4 +1,3 @@
 """The source for a model that can be called: its draws, or chains on its density."""
 
-from .source import ModelSource, SteinInput
-from .subject import Subject
+from .source import ModelSource

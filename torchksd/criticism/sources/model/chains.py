@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...._base import median
 from ...._support import Lattice
-from .subject import Subject
+from ...pool.subject import Subject
 
 _STEPS_APART = 5
 _MOST_FLIPS_APART = 32

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from ...._base import Advice, cholesky, derive, generator, invert_lower, split
+from ...pool.sides import record_alike
+from ...pool.subject import Subject
 from ..source import MOST_NUMBERS
 from .chains import run_chains
-from .rounding import middles, recorded, snapped
-from .subject import Subject
+from .rounding import middles
 from .tangents import is_free_gaussian
 
 _BYTES_PER_DRAW_CALL = 2**26  # fixed, so that the memory budget does not change the draws
@@ -21,7 +22,7 @@ def with_companions(subject: Subject, count: int, seed: int, nan_policy: str) ->
     model = subject.model
     n, d = subject.x.shape
     x = subject.x.new_empty(n, 1 + count, d)
-    x[:, 0] = snapped(model, subject.x)
+    x[:, 0] = subject.x
     companions = x[:, 1:]
     if subject.can_sample:
         _fill_from_sampler(companions, subject, seed)
@@ -32,9 +33,7 @@ def with_companions(subject: Subject, count: int, seed: int, nan_policy: str) ->
         _fill_from_chains(companions, subject, derive(seed, "chains"))
     if is_free_gaussian(subject):
         match_moments(companions, model.points)
-    for slot in companions.unbind(1):
-        slot.copy_(recorded(model, slot))
-    return x
+    return record_alike(x, model.sample.grid)
 
 
 def match_moments(companions: Tensor, data: Tensor) -> None:

@@ -1,23 +1,8 @@
-"""Data that were recorded on a grid, and draws that must look like them."""
+"""Data that were recorded on a grid, as a density should see them."""
 
-import torch
 from torch import Tensor
 
 from ...._model import Model
-
-
-def recorded(model: Model, x: Tensor) -> Tensor:
-    """Draws, as they would have been written down."""
-    return x if model.sample.grid is None else model.sample.grid.record(x)
-
-
-def snapped(model: Model, x: Tensor) -> Tensor:
-    """Recorded values as the very numbers that `recorded` gives, so that the two tie."""
-    grid = model.sample.grid
-    if grid is None:
-        return x
-    steps = ((x - grid.origin) / grid.step).round()
-    return torch.where(grid.step > 0, grid.origin + steps * grid.step, x)
 
 
 def middles(model: Model, x: Tensor) -> Tensor:

@@ -1,23 +1,31 @@
 """A model as a source: fit a copy, if there is anything to fit, and draw from it."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import Any, cast
 
 from torch import Tensor
 
 from ...._base import Advice, device_of
 from ...._data import Column, Kind, Sample
 from ...._model import Model, traits_of
-from ....estimators import Estimator, Fit, as_estimator, can_refit
+from ....estimators import Estimator, as_estimator, can_refit
 from ....families import Family, Sampler, as_family, describe
 from ....gof import Plan, default_bootstrap, describe_fit, fit_sample
-from ...checks.check import Skip
+from ...checks.stein import SteinInput
+from ...features.labels import Labels
+from ...findings.fault import Fault
+from ...findings.search import Case, find_faults
+from ...findings.slope import slope_fault
 from ...findings.words import listing
 from ...pool.points import Pool
+from ...pool.skip import Skip
+from ...pool.subject import Subject
 from ..request import Request
 from ..source import Offers, Source
 from .companions import log_densities_of, with_companions
-from .subject import Subject
+from .labels import label_topics, labels_of
+from .moments import exact_moments
 from .tangents import tangents_of
 
 _MOST_EXACT_ROWS = 2000  # with more, random features keep the Stein check linear in n
@@ -27,13 +35,6 @@ _CHAINS_NOTE = (
     "Pass sample= to its wrapper if you can."
 )
 _MASK_NOTE = "A density needs whole rows, so with mask= only the model's draws were used."
-
-
-class SteinInput(NamedTuple):
-    plan: Plan
-    fit: Fit
-    pool: Pool | None
-    seed: int
 
 
 class ModelSource(Source):
@@ -91,7 +92,21 @@ class ModelSource(Source):
 
     def offers(self, pool: Pool | None) -> Offers:
         stein = SteinInput(self.plan, self.fit, pool, self.request.seed)
-        return {Subject: self.subject, SteinInput: stein}
+        labels = partial(labels_of, self.subject, pool)
+        return {Subject: self.subject, SteinInput: stein, Labels: labels}
+
+    def faults(self, case: Case) -> list[Fault]:
+        if case.pool is None:
+            return slope_fault(self.fit, case.alpha)
+        predicted = exact_moments(self.subject, case.pool)
+        if predicted is not None:
+            case = replace(case, pool=replace(case.pool, predicted=predicted), exact=True)
+        faults = find_faults(case, partial(label_topics, self.subject))
+        # Chains hardly leave their rows, so a score may see what they cannot.
+        is_unclear = all(fault.kind == "unclear" for fault in faults)
+        if is_unclear and "stein" in case.failed and not self.subject.can_sample:
+            return slope_fault(self.fit, case.alpha) or faults
+        return faults
 
 
 def _columns(model: Model, x: Tensor) -> tuple[Column, ...]:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...._base import Advice, cholesky, derive, generator, gradient, invert_lower, tracked
 from ...pool.points import Tangents
+from ...pool.subject import Subject
 from .rounding import middles
-from .subject import Subject
 
 _MOST_TANGENTS = 600
 

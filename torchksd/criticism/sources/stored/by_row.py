@@ -19,14 +19,11 @@ from ....families import (
     describe,
     law_of_rows,
 )
-from ...checks.check import Explain
-from ...findings.account import Account
 from ...pool.points import Pool
 from ..model import ModelSource
 from ..request import Request
 from ..source import FEWEST_COMPANIONS, MOST_COMPANIONS, MOST_NUMBERS, Source
 from .ensemble import EnsembleSource
-from .steps import with_steps
 
 
 def has_members(model: Any) -> bool:
@@ -44,6 +41,7 @@ def source_of_members(request: Request) -> Source:
     are_masked = not (holes if sample.mask is None else holes & sample.mask).any()
     can_be_filled = not holes.any() or (are_masked and _has_independent_cells(law))
     if not (can_be_filled and can_take_by_row(request.model)):
+        _ByDraws.refuse_options(request)
         return _ByDraws(request, sample, law)
     if holes.any():
         # A density needs whole rows. The law's own draws fill them, and are evidence of nothing.
@@ -75,15 +73,6 @@ class _ByRow(_AlreadyRead):
 
     def pool_of(self, x: Tensor, **own: Any) -> Pool:
         return super().pool_of(x, **own | {"conditional": True})
-
-    def explain(self, check: str, usual: Explain) -> Account:
-        account = super().explain(check, usual)
-        if not _has_independent_cells(self.law):
-            return account
-        if check == "dependence":
-            text = f"{account.text} The law takes the cells of a row to be independent."
-            return replace(account, text=text)
-        return with_steps(account, self.sample)
 
 
 class _ByDraws(EnsembleSource):

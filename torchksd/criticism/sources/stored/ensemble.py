@@ -6,13 +6,10 @@ from torch import Tensor
 
 from ...._base import length, split
 from ...._data import Sample, flatten_rows
-from ...checks.check import Explain
-from ...findings.account import Account
 from ...pool.points import Pool
 from ..request import Request
 from ..source import MOST_NUMBERS
 from .source import StoredSource, extra_axis_first, shape_given
-from .steps import with_steps
 
 # Draws that are not companions tell each law's centre and spread, if there are enough of them.
 _FEWEST_SPARE = 20
@@ -54,9 +51,6 @@ class EnsembleSource(StoredSource):
         kept = self.usable(x[:, 1:], "The draws", self.sample.mask)
         pool = self.recorded_pool(x, self.draws, conditional=True, predicted=predicted)
         return pool if kept.all() else pool.subset(kept)
-
-    def explain(self, check: str, usual: Explain) -> Account:
-        return with_steps(usual(), self.sample)
 
     def _read(self, chosen: Tensor, rows: Tensor) -> Tensor:
         """(rows, count, d). Only these few are ever converted to float64."""

@@ -11,13 +11,13 @@ from .source import StoredSource
 
 
 class GeneratedSource(StoredSource):
+    refuses = StoredSource.refuses | {
+        "context": "Generated rows are not paired with the data's, so they take no context=. Put "
+        "the context's columns in both tables; or, for draws that were made for each row, pass "
+        "Ensemble(draws)."
+    }
+
     def __init__(self, request: Request) -> None:
-        if request.context is not None:
-            raise ValueError(
-                "Generated rows are not paired with the data's, so they take no context=. Put the "
-                "context's columns in both tables; or, for draws that were made for each row, pass "
-                "Ensemble(draws)."
-            )
         rows = request.model.rows
         super().__init__(request, request.read(rows.device if isinstance(rows, Tensor) else None))
 

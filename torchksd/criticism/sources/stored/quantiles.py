@@ -1,6 +1,7 @@
 """Quantiles as a source. They give no draws, so `column` and `context` look at coverage."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,23 +10,51 @@ from torch import Tensor
 
 from ...._advice import dependent_rows
 from ...._base import split
-from ...._data import Column, as_rows, flatten_rows, read_groups
-from ...checks.check import Check, Skip, Statistic
-from ...checks.context import context_basis
+from ...._data import Column, Sample, as_rows, flatten_rows, read_groups
+from ...checks.coverage import Cells
+from ...features.bins import MANY_TIES, Bins
+from ...findings.fault import Fault
+from ...findings.search import Case, find_faults
 from ...findings.views import View
 from ...pool.doubts import few_groups
-from ...pool.factors import Indicators
 from ...pool.feedback import drift_notes, drifts_with_errors
 from ...pool.picks import Picks
 from ...pool.points import Pool
+from ...pool.skip import Skip
 from ..request import Request
-from ..source import MOST_NUMBERS
-from .bins import Bins
-from .coverage import Coverage
+from ..source import MOST_NUMBERS, Offers
+from .coverage import coverage_topics, coverage_view
 from .source import StoredSource, extra_axis_first, half_precision
 
-_MOST_CELLS = 2**18  # that the test uses; the findings count all of them
-_MANY_TIES = 0.05  # as a share of the values
+_MOST_CELLS = 2**18
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Each tensor has one entry for each cell that counts."""
+
+    sample: Sample
+    bins: Bins
+    places: Tensor  # (cells, 2): the row and the column
+    predicted: Tensor  # (cells, 2): the quantiles' mean, and their range
+    unused: frozenset[str] = frozenset()  # the names of some covariates
+
+    def contexts(self, cells: Tensor | slice) -> Iterator[tuple[Column, Tensor]]:
+        """All that coverage must not depend on."""
+        if self.sample.x[0].numel() > 1:
+            yield Column("column", "count"), self.places[cells, 1].double()
+        yield from self.covariates(cells)
+
+    def covariates(self, cells: Tensor | slice) -> Iterator[tuple[Column, Tensor]]:
+        """The prediction's own centre and width, and the user's context."""
+        own = [Column("the predicted value"), Column("the predicted width")]
+        for column, values in zip(own[: len(self.bins.levels)], self.predicted.T, strict=False):
+            if column.name not in self.unused:
+                yield column, values[cells]
+        context = () if self.sample.context is None else flatten_rows(self.sample.context).T
+        for column, values in zip(self.sample.context_columns(), context, strict=True):
+            if column.name not in self.unused:
+                yield column, values[self.places[cells, 0]].double()
 
 
 class QuantileSource(StoredSource):
@@ -46,8 +75,8 @@ class QuantileSource(StoredSource):
         drifting = self._drifting_contexts(errors)
         self.notes += drift_notes(drifting)
         self.coverage = replace(self.coverage, unused=frozenset(drifting))
-        self.cells = self._pool_of_cells()
-        self.picks = Picks(self.cells, request.n_resamples)
+        cells = self._pool_of_cells()
+        self.cells = Cells(cells, self.coverage.bins, Picks(cells, request.n_resamples))
         if request.groups is None:
             remedy = "Pass groups=, with one label for all the rows that depend on each other."
             x = flatten_rows(self.sample.x)
@@ -56,65 +85,18 @@ class QuantileSource(StoredSource):
     def pool(self) -> Pool:
         raise Skip("quantiles give no draws")
 
-    def adapt(self, check: Check) -> Check:
-        own = {"column": self._check_overall, "context": self._check_by_context}
-        if check.name not in own:
-            return check
-        return replace(check, needs=(), run=own[check.name], allows_for_groups=True)
+    def offers(self, pool: Pool | None) -> Offers:
+        return {Cells: self.cells}
 
     def overview(self) -> list[View]:
-        return [self.coverage.view()]
+        return [coverage_view(self.coverage.bins, self.coverage.bins.states)]
 
-    def _check_overall(self) -> list[Statistic]:
-        bins = self.coverage.bins
-        explain = self.coverage.explain_overall
-        ones = self.cells.x.new_ones(self.cells.n, 1, dtype=torch.float32)
-        return [
-            Statistic(self._squares(bins.scores(), ones).amax(1), 1.0, explain),
-            Statistic(self._squares(bins.claims(), ones).amax(1), 0.5, explain),
-        ]
-
-    def _check_by_context(self) -> list[Statistic]:
-        if self.cells.context is None:
-            raise Skip("every context drifts with the errors of earlier rows")
-        bins = self.coverage.bins
-        explain = self.coverage.explain_by_context
-        basis = context_basis(self.cells)
-        levels = Indicators([each for each in self.cells.context_factors if not each.is_binary])
-        if len(levels):
-            indicators = levels(slice(None))[:, 0]
-            basis = torch.cat([basis, indicators - indicators.mean(0)], 1)
-        squares = self._squares(bins.scores(), basis)
-        found = [Statistic(squares.amax(1), 1.0, explain), Statistic(squares.sum(1), 0.4, explain)]
-        if bins.tied_share > _MANY_TIES:  # they blur the scores, but hardly the outer quantiles
-            outer = bins.claims(bins.outer_spans)
-            squares = self._squares(outer, torch.cat([basis, -basis], 1).clamp_min(0))
-            found.append(Statistic(squares.amax(1), 1.0, explain))
-        return found
-
-    def _squares(self, ranges: tuple[Tensor, Tensor], weights: Tensor) -> Tensor:
-        """Squared z-scores of each function of the bin, times each (cells, k) weight.
-
-        A tie leaves a function within a range. A sum is then too high only if its least value is,
-        and too low only if its greatest is.
-        """
-        least, most = (end.float() for end in ranges)
-        middle, half = (least + most) / 2, (most - least) / 2
-        states = self.cells.x[..., 0].long()
-        width = middle.shape[1] * weights.shape[1]
-
-        def bound(sign: int, rows: slice) -> Tensor:
-            weight = weights[rows, None, None, :]
-            values = sign * middle[states[rows], :, None] * weight
-            if has_ties:
-                values[:, 0] -= half[states[rows, 0], :, None] * weight[:, 0].abs()
-            return values.flatten(2)
-
-        has_ties = bool(half.any())
-        if not has_ties:
-            return self.picks.z_scores(partial(bound, 1), width).square()
-        sides = [self.picks.z_scores(partial(bound, sign), width) for sign in (1, -1)]
-        return torch.cat(sides, 1).clamp_min(0).square()
+    def faults(self, case: Case) -> list[Fault]:
+        names = tuple(column.name for column in self.sample.x_columns())
+        cells_each = len(self.coverage.places) / len(self.sample)
+        topics = partial(coverage_topics, self.coverage.bins, names, cells_each)
+        faults = find_faults(replace(case, pool=self.cells.pool), topics)
+        return [_in_its_columns(fault, self.cells.pool, names) for fault in faults]
 
     def _read(self, values: Any) -> Coverage:
         """From (Q, n, ...) values, a few rows at a time."""
@@ -145,7 +127,7 @@ class QuantileSource(StoredSource):
         centres = summaries[:, :1].nan_to_num(torch.inf, torch.inf, -torch.inf)  # never "kept"
         counts &= self.usable(centres, "The quantiles", counts)[:, None]
         bins = Bins(levels.sort().values, ends[:, 0][counts], ends[:, 1][counts])
-        if bins.tied_share > _MANY_TIES:
+        if bins.tied_share > MANY_TIES:
             self.notes.append(
                 f"{bins.tied_share:.0%} of the values tie with a quantile. A tie counts on "
                 "whichever side suits the model, so small faults may be missed."
@@ -211,6 +193,13 @@ class QuantileSource(StoredSource):
             mask=None,
             groups=groups[rows],
         )
+
+
+def _in_its_columns(fault: Fault, cells: Pool, names: tuple[str, ...]) -> Fault:
+    if fault.place is None or len(names) == 1 or cells.context is None:
+        return fault
+    columns = cells.context[fault.place.inside, 0].unique().tolist()
+    return replace(fault, columns=tuple(names[int(index)] for index in columns))
 
 
 def _rows_of(values: Any, rows: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """What the sources of stored outputs share."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from ...._base import derive, generator
 from ...._data import Codebook, Sample, flatten_rows, stated_grid
 from ...pool.points import Pool
+from ...pool.sides import record_alike
 from ..request import Request
 from ..source import Source
 
@@ -17,12 +18,12 @@ from ..source import Source
 class StoredSource(Source):
     """There is nothing to fit or to call."""
 
+    refuses: ClassVar[dict[str, str]] = {
+        "fit": "A model's outputs cannot be fitted, nor a fit allowed for. Criticize them on rows "
+        "that the model was not trained on, and leave fit= out."
+    }
+
     def __init__(self, request: Request, sample: Sample) -> None:
-        if request.fit is not None and request.fit is not False:
-            raise ValueError(
-                "A model's outputs cannot be fitted, nor a fit allowed for. Criticize them on rows "
-                "that the model was not trained on, and leave fit= out."
-            )
         _require_rows(len(sample))
         super().__init__(request, sample, repr(request.model))
         x, warn = flatten_rows(sample.x), self.workspace.advise
@@ -57,10 +58,7 @@ class StoredSource(Source):
         """`pool_of`, with both sides equally coarse, and with any labels that the draws add."""
         if (half := half_precision(stored)) is not None:
             x[:, 0] = x[:, 0].to(half).nan_to_num(torch.nan)  # too large a value stays finite
-        grid = self.sample.grid
-        if grid is not None:
-            x[:, 0] = replace(grid, rounding="nearest").record(x[:, 0])
-            x[:, 1:] = grid.record(x[:, 1:])
+        record_alike(x, self.sample.grid)
         return self.pool_of(x, columns=self.codebook.columns(), **own)
 
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ...._base import gradient, tracked
-from ...._data import flatten_rows
-from ...._model import Model
-from ....families import own_log_prob
-from ...checks.check import Skip
+from ..._base import gradient, tracked
+from ..._data import flatten_rows
+from ..._model import Model
+from ...families import own_log_prob
+from .skip import Skip
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+MANY_TIES = 0.05  # as a share of the values
 _MOST_CLAIMS = 25  # of each kind
 
 

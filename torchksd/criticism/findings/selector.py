@@ -1,0 +1,246 @@
+"""The one selector: which terms of a topic beat chance, and which topics' faults explain others.
+
+It takes the term with the most evidence, tilts the companions by it, and scores the rest again.
+At the end it drops any term that the later ones explain.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from scipy.special import chdtrc
+from torch import Tensor
+
+from ..features.places import best_places, sums_by_bin
+from .fault import Fault
+from .sizes import BLOCKS
+from .sizing import size_of, sized_fault
+from .terms import Scope, Term, Topic
+from .tilt import Overlap, Tilt
+
+_MOST_TERMS = 6  # of a topic
+_MOST_FITTED = 6  # terms in a round, of those with the best scores
+_LEEWAY = 0.025
+# A term that adds a smaller share of its topic's deviance only trims the others. These kinds are
+# what is most often left over, so they need more.
+_SLIGHT, _LEFT_OVER = 0.07, dict.fromkeys(["skew", "tails", "range", "ranks"], 0.2)
+_CLOSE = math.log(3)  # two explanations whose evidence differs by less cannot be told apart,
+_BEYOND_DOUBT = 25.0  # unless the deviance is so large that both are true
+_EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
+# The first fault has a rejection behind it, and the others do not. So they need a smaller p-value,
+# and their own figures must differ by more standard errors.
+_FIRST, _FURTHER = (1.0, 2.0), (0.2, 3.0)
+
+
+class Weighed(NamedTuple):
+    term: Term
+    deviance: float  # that it adds, allowing for groups
+    share: float  # of the topic's deviance
+    prior: float
+    evidence: float  # log(prior × likelihood ratio), with that of the terms under it
+
+    @property
+    def pvalue(self) -> float:
+        """Allowing for all the terms, by their priors."""
+        return float(chdtrc(1, max(0.0, self.deviance))) / self.prior
+
+
+@dataclass(frozen=True)
+class Found:
+    fault: Fault
+    terms: list[Term]
+    weighed: Weighed  # its first term
+    z: float  # of its own figures
+    topic: Topic
+
+    @property
+    def depth(self) -> int:
+        """0 for a fault of the columns, 1 for one of the user's features, and 2 for a joint one."""
+        return 2 if self.terms[0].key[0] in ("dependence", "direction") else self.topic.of_features
+
+
+class Selector:
+    def __init__(self, topic: Topic, scope: Scope) -> None:
+        self.topic = topic
+        self.scope = scope
+        self.guesses: list[Weighed] = []  # the first round's, whose figures differ; the best first
+        self._tilts: dict[frozenset[Term], Tilt] = {}
+        self._z = cache(lambda term: abs(size_of(term, scope).z))
+        self._is_free = cache(lambda term: term.place or not scope.is_fitted(term.features[0]))
+
+    def select(self) -> list[Found]:
+        chosen: list[Term] = []
+        while len(chosen) < _MOST_TERMS and (
+            best := self._best(chosen, _FURTHER if chosen else _FIRST)
+        ):
+            chosen.append(best.term)
+        # An early term was chosen before the later ones were known, so it may have a better one.
+        for place in range(len(chosen) - 1):
+            others = chosen[:place] + chosen[place + 1 :]
+            best = self._best(others, _FURTHER)
+            if best and best.evidence > self._weigh(chosen[place], others).evidence:
+                chosen[place] = best.term
+        while len(chosen) > 1:
+            weighed = [self._weigh(term, [t for t in chosen if t is not term]) for term in chosen]
+            weak = [each for each in weighed if not self._is_clear(each, _FIRST)]
+            if not weak:
+                break
+            chosen.remove(max(weak, key=lambda each: each.pvalue).term)
+        return [self._found(terms, chosen) for terms in _by_fault(chosen)]
+
+    def unclear(self, guesses: Sequence[Weighed], is_clear: bool = True) -> Fault:
+        """Between two explanations of a clear fault; or with one guess at what may be chance."""
+        faults = tuple(self._fault([each.term]) for each in guesses)
+        if not is_clear:
+            return Fault("unclear", form="guess", others=faults, view=faults[0].view)
+        return Fault("unclear", faults[0].columns, others=faults, view=faults[0].view)
+
+    def _fault(self, terms: list[Term], gain: float = math.nan) -> Fault:
+        return terms[0].shape.finish(replace(sized_fault(terms, self.scope), gain=gain))
+
+    def _best(self, chosen: list[Term], bar: tuple[float, float]) -> Weighed | None:
+        weighed = sorted(self._candidates(chosen), key=lambda each: -each.evidence)
+        if not chosen:
+            self.guesses = [each for each in weighed if self._z(each.term) > _FIRST[1]]
+        return next((each for each in weighed if self._is_clear(each, bar)), None)
+
+    def _candidates(self, chosen: list[Term]) -> list[Weighed]:
+        """A score test of every term picks the few that are worth a fit."""
+        rows, covariates = self.scope.rows, self.topic.covariates
+        scored = []
+        for shape in self.topic.shapes(self._tilt(_with_under(chosen)).chances):
+            tilt = self._tilt(self._base(shape.everywhere, chosen))
+            score, *more = map(tilt.score, shape.everywhere.features)
+            scored.append((max(each.square for each in (score, *more)), shape.everywhere))
+            if shape.has_places and covariates:
+                places = best_places(covariates, score.errors, score.variances, rows)
+                scored += [(square, Term(shape, place, rows)) for square, place in places[:2]]
+        evidence = {term: square / 2 + math.log(self._prior(term)) for square, term in scored}
+        # A z² can be half of the deviance, as it is for a value that the data lack.
+        hopeful = [term for square, term in scored if evidence[term] + square / 2 > 0]
+        hopeful = [term for term in hopeful if term not in chosen and self._is_free(term)]
+        hopeful.sort(key=lambda term: -evidence[term])
+        return [self._weigh(term, chosen) for term in hopeful[:_MOST_FITTED]]
+
+    def _weigh(self, term: Term, chosen: list[Term]) -> Weighed:
+        base = self._base(term, chosen)
+        before, after = self._tilt(base), self._tilt([*base, term])
+        inflation = self._design_effect(after.score(term.features[0]).errors)
+        added = after.deviance - before.deviance - 2 * len(term.shape.forms)  # chance gives each 1
+        beneath = (before.deviance - self._tilt(_with_under(chosen)).deviance) / inflation
+        prior = self._prior(term)
+        # No shape is exact, so a term that was searched for must also win by a share of its size.
+        evidence = added / inflation / 2 * prior**_LEEWAY + math.log(prior)
+        evidence += max(
+            0.0, beneath / 2 * prior**_LEEWAY + len({t.key for t in term.under}) * math.log(prior)
+        )
+        share = added / max(after.deviance - self._tilt([]).deviance, 1e-9)
+        return Weighed(term, added / inflation, share, prior, evidence)
+
+    def _is_clear(self, weighed: Weighed, bar: tuple[float, float]) -> bool:
+        is_slight = weighed.share < _LEFT_OVER.get(weighed.term.key[0], _SLIGHT)
+        if is_slight or weighed.pvalue > bar[0] * self.scope.alpha:
+            return False
+        return self._z(weighed.term) > bar[1]
+
+    def _found(self, terms: list[Term], chosen: list[Term]) -> Found:
+        others = [term for term in chosen if term not in terms]
+        weighed = self._weigh(terms[0], others)
+        under = [term for term in _with_under(terms) if term not in terms]
+        added = self._tilt(under + terms).deviance - self._tilt(under).deviance
+        slots, rows = self._tilt([]).chances.shape
+        # Chance gives each term 1, and m companions keep the share m / (m + 1) of the information.
+        gain = max(0.0, added - len(terms)) / (2 * rows) * slots / (slots - 1)
+        rivals = [
+            each
+            for each in self.guesses
+            if each.term.key[0] != terms[0].key[0] and each.evidence > weighed.evidence - _CLOSE
+        ]
+        gain *= self.topic.gain_factor
+        if rivals and not others and weighed.deviance < _BEYOND_DOUBT:
+            fault = replace(self.unclear([weighed, rivals[0]]), gain=gain)
+        else:
+            fault = self._fault(terms, gain)
+        return Found(fault, terms, weighed, self._z(terms[0]), self.topic)
+
+    def _base(self, term: Term, chosen: list[Term]) -> list[Term]:
+        """All that a term is judged beside. Having been under another does not count against it."""
+        kept = [t for t in _with_under(chosen) if t in chosen or t.key != term.key]
+        return list(dict.fromkeys(kept + term.under))
+
+    def _prior(self, term: Term) -> float:
+        return term.prior * self.topic.share
+
+    def _design_effect(self, errors: Tensor) -> float:
+        """By how much dependence within groups inflates the variance of their sum."""
+        if self.scope.pool.groups is None:
+            return 1.0
+        totals = sums_by_bin(errors, self.scope.blocks[self.scope.rows], BLOCKS)
+        return max(1.0, float(totals.square().sum() / errors.square().sum().clamp_min(1e-12)))
+
+    def _tilt(self, terms: list[Term]) -> Tilt:
+        key = frozenset(terms)
+        if key not in self._tilts:
+            pool = self.scope.pool
+            free = [term for term in dict.fromkeys(terms) if self._is_free(term)]
+            features = self.scope.fitted + [each for term in free for each in term.features]
+            none = pool.u.new_empty(0, pool.slots, len(pool.u[self.scope.rows]))
+            self._tilts[key] = Tilt(torch.stack(features) if features else none)
+        return self._tilts[key]
+
+
+def without_explained(found: list[Found], alpha: float) -> list[Fault]:
+    """One fault shows in many topics. From the weakest up, drop each that the others explain."""
+    found = sorted(found, key=lambda each: -each.weighed.evidence)
+    found[1:] = [
+        each
+        for each in found[1:]
+        if each.weighed.pvalue < _FURTHER[0] * alpha and each.z > _FURTHER[1]
+    ]
+    if len(found) > 1:
+        terms = _with_under(term for each in found for term in each.terms)
+        owners = [term for term in terms for _ in term.features]
+        overlap = Overlap([feature for term in terms for feature in term.features])
+
+        def added(own: list[Term], others: list[Term]) -> float:
+            used = _with_under(own + others)
+            both = [index for index, term in enumerate(owners) if term in used]
+            return overlap.square(both) - overlap.square([i for i in both if owners[i] not in own])
+
+        for each in reversed(found[:]):
+            others = [t for other in found if _may_explain(other, each) for t in other.terms]
+            left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
+            rest = each.weighed._replace(deviance=left * each.weighed.deviance)
+            if others and (left < _EXPLAINED or rest.pvalue > alpha):
+                found = [other for other in found if other is not each]
+    return [each.fault for each in found]
+
+
+def _may_explain(cause: Found, effect: Found) -> bool:
+    """What is made from columns does not explain them, nor does one column's shift another's."""
+    ours, theirs = cause.terms[0].shape.fault, effect.terms[0].shape.fault
+    if cause.topic is effect.topic or cause.depth > effect.depth:
+        return False
+    are_plain = {ours.kind, theirs.kind} <= {"location", "scale"}
+    return (
+        effect.depth > 0
+        or not (are_plain and len(theirs.columns) == 1)
+        or theirs.columns[0] in ours.columns
+    )
+
+
+def _with_under(terms: Iterable[Term]) -> list[Term]:
+    return list(dict.fromkeys(each for term in terms for each in (*term.under, term)))
+
+
+def _by_fault(terms: list[Term]) -> list[list[Term]]:
+    """The terms that are told as one. A trend leads, and takes in the same shape everywhere."""
+    trends = [term for term in terms if term.place is not None and term.place.trend is not None]
+    faults: dict[tuple[str, ...], list[Term]] = {}
+    for term in dict.fromkeys(trends + terms):
+        key = next((trend.key for trend in trends if trend.key[:2] == term.key), term.key)
+        faults.setdefault(key, []).append(term)
+    return list(faults.values())

@@ -1,0 +1,91 @@
+"""From the terms that were chosen to a fault with its figures and its picture."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from ..features.places import Limit, Place
+from .fault import Fault
+from .sizes import Size
+from .terms import Scope, Term
+from .views import View, bars_view, curve_view
+from .words import figure_name
+
+_POINTS = 8  # of a curve
+_MOST_BARS = 20
+
+
+def size_of(term: Term, scope: Scope) -> Size:
+    inside = None if term.place is None else term.place.inside
+    return term.shape.figure.size(scope.blocks, inside)
+
+
+def sized_fault(terms: Sequence[Term], scope: Scope) -> Fault:
+    """The first term is told. The rest add labels to its place, or values, or only trim it."""
+    lead, *rest = terms
+    others = []
+    for term in rest:
+        at_labels = _label_of(lead) is not None and _label_of(lead) is _label_of(term)
+        is_alike = size_of(term, scope).z * size_of(lead, scope).z > 0
+        is_same = term.shape.fault == lead.shape.fault
+        if at_labels and is_alike and is_same:
+            assert lead.place is not None and term.place is not None
+            (ours,), (theirs,) = lead.place.limits, term.place.limits
+            limit = Limit(ours.covariate, tuple(sorted({*ours.bins, *theirs.bins})))
+            lead = replace(lead, place=replace(lead.place, limits=(limit,)))
+        elif at_labels or (term.place is lead.place and not is_same and term.key[0] == "value"):
+            others.append(_with_figures(term, scope))
+    view = lead.shape.view() if lead.place is None else _along(lead, lead.place, scope)
+    return replace(_with_figures(lead, scope), others=tuple(others), view=view)
+
+
+def _with_figures(term: Term, scope: Scope) -> Fault:
+    size, fault = size_of(term, scope), term.shape.fault
+    remedy = {}
+    if fault.kind == "location":
+        remedy["shift"] = size.observed - size.expected
+    elif fault.kind == "scale" and size.expected > 0:
+        remedy["scale"] = size.observed / size.expected
+    return replace(
+        fault,
+        unit=fault.unit if fault.unit != "rows" else scope.pool.unit,
+        place=term.place,
+        count=size.n_rows,
+        observed=size.observed,
+        expected=size.expected,
+        # The best of many looks better than it is, so its interval must hold for them all.
+        interval=size.interval(scope.alpha / term.searched),
+        remedy=remedy,
+    )
+
+
+def _label_of(term: Term) -> object:
+    """The covariate whose labels alone limit a term, if there is one."""
+    limits = () if term.place is None else term.place.limits
+    return limits[0].covariate if len(limits) == 1 and limits[0].covariate.factor else None
+
+
+def _along(term: Term, place: Place, scope: Scope) -> View:
+    """The fault's two figures along the last covariate of its place, within the others."""
+    *outer, limit = place.limits
+    covariate, factor = limit.covariate, limit.covariate.factor
+    bins = range(covariate.n_bins)
+    if factor is None:
+        step = -(-len(bins) // _POINTS)
+        parts = [tuple(bins[start : start + step]) for start in bins[::step]]
+    else:
+        parts = [
+            (b,) for b in sorted({*limit.bins, *bins[:_MOST_BARS]}, key=factor.values.__getitem__)
+        ]
+    insides = {part: Place((*outer, Limit(covariate, part)), 1.0).inside for part in parts}
+    sizes = {part: term.shape.figure.size(scope.blocks, insides[part]) for part in parts}
+    parts = [part for part in parts if sizes[part].n_rows]
+    data, model, *_ = zip(*(sizes[part] for part in parts), strict=True)
+    name, label = covariate.column.name, figure_name(term.shape.fault)
+    if factor is not None:
+        marked = [place for place, (level,) in enumerate(parts) if level in limit.bins]
+        ticks = [factor.name_of(level) for (level,) in parts]
+        return bars_view(name, ticks, data, model, marked, ylabel=label)
+    x = torch.stack([covariate.values[insides[part]].median() for part in parts])
+    return curve_view(name, label, x, data, model, region=(limit.ends,))
