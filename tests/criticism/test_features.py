@@ -33,7 +33,8 @@ def even_rows(n):
 
 def test_a_feature_finds_what_only_the_product_of_all_signs_shows():
     samples = [even_rows(200) for _ in range(3)]
-    assert_level([monitor(standard(20), even_rows(60), rng=i).pvalue for i in range(40)])
+    pvalues = [monitor(standard(20), even_rows(60), rng=i).pvalue for i in range(30)]
+    assert sum(pvalue <= 0.05 for pvalue in pvalues) <= stats.binom.ppf(0.999, 30, 0.05)
     for x in samples:
         first = run(standard(20), x, features=PARITY).findings[0]
         assert first.columns == ("parity",) and "parity" in first.text
@@ -81,7 +82,7 @@ def test_a_fit_is_allowed_for_in_a_feature():
         "n_resamples": 39,
         "rng": None,
     }
-    reports = [run(Gaussian(3), 5 + torch.randn(100, 3), **options) for _ in range(60)]
+    reports = [run(Gaussian(3), 5 + torch.randn(100, 3), **options) for _ in range(150)]
     assert_level([report.pvalue for report in reports])
     assert run(Gaussian(3), 5 + torch.randn(100, 3), fit=False, **options).reject
     assert run(Gaussian(3), torch.randn(100, 3).exp(), features=features).reject

@@ -107,7 +107,7 @@ def test_there_is_no_circle_of_files():
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("__")
+    return name.startswith("_") and not name.endswith("_")
 
 
 def private_members(source):

@@ -55,8 +55,9 @@ def save_result(result: Any, path: PathLike, name: str, fields: dict[str, Any], 
         document = {"format": f"torchksd.{name}", "version": _VERSION, **_plain(fields)}
         text = json.dumps(document, allow_nan=False) + "\n"
     elif path.suffix.lower() in (".html", ".htm"):
-        table = result._repr_html_()
-        text = _PAGE.format(title=html.escape(title), table=table, picture=_picture(result))
+        text = _PAGE.format(
+            title=html.escape(title), table=result._repr_html_(), picture=_picture(result)
+        )
     else:
         raise ValueError(f"The file's name must end in .json or .html; got {path.name!r}.")
     path.write_bytes(text.encode("utf-8", "backslashreplace"))

@@ -72,7 +72,9 @@ class Place:
     limits: tuple[Limit, ...]
     prior: float  # those of all the places sum to about 1
     searched: int = 1  # about how many like it were tried
-    trend: Tensor | None = None  # for a fault that changes smoothly, and shows most in the limits
+    trend: Tensor | None = (
+        None  # for a fault that varies with a covariate, and is worst in the limits
+    )
 
     @cached_property
     def inside(self) -> Tensor:
@@ -94,6 +96,16 @@ def covariates_of(
         for index, column in enumerate(columns)
         if column.kind != "label" and index not in only_levels
     ]
+
+
+def without_echoes(covariates: Sequence[Covariate], given: Sequence[Covariate]) -> list[Covariate]:
+    """Those that say more than one of the `given` does, as a prediction from one input does not."""
+    ordered = [each.scores for each in given if each.factor is None][: _MOST_SEARCHED * 4]
+
+    def is_echo(scores: Tensor) -> bool:
+        return any(torch.cosine_similarity(scores, other, 0).abs() > 0.97 for other in ordered)
+
+    return [each for each in covariates if not is_echo(each.scores)]
 
 
 def best_places(
@@ -216,6 +228,13 @@ def _places_of(
     if covariate.factor is not None:
         z2, level = of_some_rows(by_bin).max(0)
         yield float(z2), place([int(level)], _LEVEL, count)
+        if smooth and count > 2:  # each level has a fault of its own; those like the worst are told
+            means, squares = by_bin[:, 0] / (by_bin[:, 1] + sums[:, 1].mean()), square(by_bin)
+            alike = (means / means[level] > 0.5) & (squares >= min(9.0, float(squares[level])))
+            chance = count - 1 + 4 * math.sqrt(count - 1)  # that so many levels add to a z²
+            trend = torch.nn.functional.pad(means, (0, 1)).float()[covariate.bins]
+            told = place(alike.nonzero()[:, 0].tolist() or [int(level)], 1, count)
+            yield float(squares.sum()), replace(told, prior=math.exp(-chance / 2), trend=trend)
         return
     (at_end, end), (in_middle, middle) = best_runs(by_bin, of_some_rows)
     if middle:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._data import Column
 from ..features.contexts import trends
-from ..features.places import Covariate
+from ..features.places import Covariate, without_echoes
 from ..features.waves import waves
 from ..pool.factors import NO_LEVEL, Factor
 from ..pool.feedback import drifts_with_errors
@@ -69,7 +69,11 @@ def column_topic(
     def shapes(chances: Tensor) -> list[Shape]:
         return fixed + [shape for search in searches for shape in search(chances)]
 
-    known = [*scope.covariates, *_predictions(pool, index, variable), *covariates]
+    known = [
+        *scope.covariates,
+        *without_echoes(_predictions(pool, index, variable), scope.covariates),
+        *covariates,
+    ]
     return Topic(shapes, 1 / pool.dim, known)
 
 

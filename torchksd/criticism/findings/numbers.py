@@ -11,7 +11,7 @@ from torch import Tensor
 from ..features.places import best_runs, bins_of, cuts, quantiles, sums_by_bin
 from .fault import Fault
 from .sizes import share_of
-from .terms import Scope, Shape, is_strong
+from .terms import Scope, Shape, is_strong, squared_z
 from .variable import Variable
 
 _TAILS = (0.002, 0.01, 0.025)
@@ -35,12 +35,16 @@ def smooth_shapes(variable: Variable, scope: Scope) -> list[Shape]:
         if variable.has_spreads:  # the same shift in every row, and the same factor on every rate
             spreads = variable.predicted[scope.rows, 1:]  # type: ignore[index]
             relative = (spreads / spreads.nanmean()).clamp_min(0.1)
-            forms["location"] += [u * relative, u / relative]
+            forms["location"] += [u * relative, u / relative] if relative.std() > 0.05 else []
         if variable.is_discrete:
             forms["scale"].append(u.abs())
         else:
             for kind, moved in _moved(errors).items():
                 forms[kind].append(moved)
+            # Wrong weights of two modes move the mean, and are no shift.
+            shift = forms["location"][-1]
+            if not variable.conditional and is_strong(u) and squared_z(shift) < squared_z(u) / 2:
+                forms["location"] = [shift]
     figures = {
         "location": variable.mean(),
         "scale": variable.deviation(),
@@ -92,6 +96,11 @@ def range_shapes(
         distances = x[:, 0] if ends[1] == math.inf else -x[:, 0]
         return replace(found, finish=partial(with_far_rows, distances, scope))
 
+    def is_one_value(inside: Tensor) -> bool:
+        """That is for the factors to tell."""
+        data, points = x[scope.rows][:, 0][inside[:, 0]], x[scope.rows][inside]
+        return len((data if len(data) > 2 else points)[:256].unique()) == 1
+
     def shapes(chances: Tensor) -> list[Shape]:
         counts = counts_by_bin(bins, chances, len(edges) - 1)
 
@@ -103,8 +112,7 @@ def range_shapes(
             (run, *kind) for (_, run), kind in zip(best_runs(counts, merit), _RANGES, strict=True)
         ]
         found = [shape(*each) for each in runs if each[0]]
-        # A range that holds one value is for the factors to tell.
-        return [each for each in found if len(x[scope.rows][each.values > 0][:256].unique()) > 1]
+        return [each for each in found if not is_one_value(each.values > 0)]
 
     return shapes
 
@@ -152,6 +160,7 @@ def _moved(x: Tensor) -> dict[str, Tensor]:
         change = torch.linalg.pinv(basis[inner, used]) @ (data - model)[inner]
         after = bins_of(model + basis[:, used] @ change, edges).bincount(minlength=len(edges))
         moved[kind] = ((after + 2) / (before + 2)).log()[bins]
+        before = after if kind in ("location", "scale") else before  # each adds to those under it
     return moved
 
 

@@ -28,10 +28,12 @@ def outlier_fault(scope: Scope, log_e: Tensor, alpha: float) -> tuple[Fault, Ten
     rows = order[: max(1, int((ordered > math.log(pool.n / alpha)).sum()))]  # each is enough alone
     density = _density(scope)
     deficits = -density.x[:, 0]
-    others = deficits.index_fill(0, rows, -math.inf)
-    stand_apart = len(rows) <= max(1, _MOST * pool.n) and bool(
-        deficits[rows[0]] > _APART * others.max().clamp_min(1)
-    )
+    sizes = deficits.topk(min(pool.n, len(rows) + 1))
+    gaps = (sizes.values[:-1] > _APART * sizes.values[1:].clamp_min(1)).nonzero()
+    is_last_gap = len(gaps) and torch.isin(sizes.indices[: int(gaps[-1]) + 1], rows).all()
+    stand_apart = bool(is_last_gap) and int(gaps[-1]) <= _MOST * pool.n
+    if stand_apart:
+        rows = sizes.indices[: int(gaps[-1]) + 1]
     fault = Fault(
         "outliers",
         form="outliers together",

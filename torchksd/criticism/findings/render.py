@@ -95,7 +95,7 @@ def render(fault: Fault, label: Callable[[int], object] = int) -> str:
     if not text.startswith(tuple(f"{name} " for name in fault.columns[:2])):  # the user's own
         text = text[0].upper() + text[1:]
     if fault.place is not None and fault.place.trend is not None:
-        text += f" The fault changes gradually with {fault.place.limits[0].covariate.column.name}."
+        text += f" The fault varies with {fault.place.limits[0].covariate.column.name}."
     if fault.kind == "unclear" and fault.others:
         leads = ("One:", "The other:") if form == "unclear" else ("This may be chance:",)
         guesses = zip(leads, fault.others, strict=True)
@@ -128,7 +128,8 @@ def name_limits(limits: Sequence[Limit]) -> str:
     for limit in limits:
         covariate, factor = limit.covariate, limit.covariate.factor
         if factor is not None:
-            state = " or ".join(factor.name_of(level) for level in limit.bins)
+            levels = sorted(limit.bins, key=factor.values.__getitem__)
+            state = listing([factor.name_of(level) for level in levels], "or")
         else:
             values = covariate.values[limit.inside]
             is_one = bool(len(values)) and bool(values.min() == values.max())

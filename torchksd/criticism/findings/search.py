@@ -17,7 +17,7 @@ from .selector import Selector, without_explained
 from .terms import Scope, Topic
 from .wide import area_topics
 
-_MOST_POINTS = 2**18  # on which faults are chosen at first; if none is clear, on more
+_MOST_POINTS = 2**17  # on which faults are chosen at first; if none is clear, on more
 _MOST_NUMBERS = 2**23
 _WORTH_A_GUESS = 0.3  # a p-value that allows for the search
 

@@ -22,11 +22,12 @@ from .terms import Scope, Term, Topic
 from .tilt import Overlap, Tilt
 
 _MOST_TERMS = 6  # of a topic
+_MOST_TILTS = 8  # that are kept
 _MOST_FITTED = 6  # terms in a round, of those with the best scores
 _LEEWAY = 0.025
-# A term that adds a smaller share of its topic's deviance only trims the others. These kinds are
-# what is most often left over, so they need more.
-_SLIGHT, _LEFT_OVER = 0.07, dict.fromkeys(["skew", "tails", "range", "ranks"], 0.2)
+# A term that adds a smaller share of its topic's deviance only trims the others. Pockets and these
+# kinds are what is most often left over, so they need the second share.
+_SLIGHT, _LEFT_OVER = (0.07, 0.2), ("skew", "tails", "range", "ranks")
 _CLOSE = math.log(3)  # two explanations whose evidence differs by less cannot be told apart,
 _BEYOND_DOUBT = 25.0  # unless the deviance is so large that both are true
 _EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
@@ -67,7 +68,8 @@ class Selector:
         self.topic = topic
         self.scope = scope
         self.guesses: list[Weighed] = []  # the first round's, whose figures differ; the best first
-        self._tilts: dict[frozenset[Term], Tilt] = {}
+        self._tilts: dict[frozenset[Term], Tilt] = {}  # the last few
+        self._betas: dict[frozenset[Term], dict[int, float]] = {}  # of all, by their features' ids
         self._z = cache(lambda term: abs(size_of(term, scope).z))
         self._is_free = cache(lambda term: term.place or not scope.is_fitted(term.features[0]))
 
@@ -141,7 +143,8 @@ class Selector:
         return Weighed(term, added / inflation, share, prior, evidence)
 
     def _is_clear(self, weighed: Weighed, bar: tuple[float, float]) -> bool:
-        is_slight = weighed.share < _LEFT_OVER.get(weighed.term.key[0], _SLIGHT)
+        kind, _, *covariates = weighed.term.key
+        is_slight = weighed.share < _SLIGHT[kind in _LEFT_OVER or len(covariates) > 1]
         if is_slight or weighed.pvalue > bar[0] * self.scope.alpha:
             return False
         return self._z(weighed.term) > bar[1]
@@ -183,13 +186,20 @@ class Selector:
 
     def _tilt(self, terms: list[Term]) -> Tilt:
         key = frozenset(terms)
-        if key not in self._tilts:
+        tilt = self._tilts.pop(key, None)
+        if tilt is None:
             pool = self.scope.pool
             free = [term for term in dict.fromkeys(terms) if self._is_free(term)]
             features = self.scope.fitted + [each for term in free for each in term.features]
             none = pool.u.new_empty(0, pool.slots, len(pool.u[self.scope.rows]))
-            self._tilts[key] = Tilt(torch.stack(features) if features else none)
-        return self._tilts[key]
+            known = self._betas.get(
+                max(filter(key.issuperset, self._betas), key=len, default=key), {}
+            )
+            start = none.new_tensor([known.get(id(each), 0.0) for each in features])
+            tilt = Tilt(torch.stack(features) if features else none, start)
+            self._betas[key] = dict(zip(map(id, features), tilt.beta.tolist(), strict=True))
+        self._tilts = dict([*self._tilts.items(), (key, tilt)][-_MOST_TILTS:])
+        return tilt
 
 
 def without_explained(found: list[Found], alpha: float) -> list[Fault]:

@@ -34,6 +34,9 @@ def sized_fault(terms: Sequence[Term], scope: Scope) -> Fault:
             (ours,), (theirs,) = lead.place.limits, term.place.limits
             limit = Limit(ours.covariate, tuple(sorted({*ours.bins, *theirs.bins})))
             lead = replace(lead, place=replace(lead.place, limits=(limit,)))
+        elif term.place and lead.place and not at_labels and lead.place.trend is None:
+            # Another range of the same covariate is off too.
+            lead = replace(lead, place=replace(lead.place, trend=lead.place.weights))
         elif at_labels or (term.place is lead.place and not is_same and term.key[0] == "value"):
             others.append(_with_figures(term, scope))
     view = lead.shape.view() if lead.place is None else _along(lead, lead.place, scope)
@@ -63,7 +66,8 @@ def _with_figures(term: Term, scope: Scope) -> Fault:
 def _label_of(term: Term) -> object:
     """The covariate whose labels alone limit a term, if there is one."""
     limits = () if term.place is None else term.place.limits
-    return limits[0].covariate if len(limits) == 1 and limits[0].covariate.factor else None
+    is_plain = term.place is not None and term.place.trend is None and len(limits) == 1
+    return limits[0].covariate if is_plain and limits[0].covariate.factor else None
 
 
 def _along(term: Term, place: Place, scope: Scope) -> View:

@@ -83,7 +83,7 @@ class Shape:
     view: Callable[[], View]
     share: float = 1.0  # of its kind's prior
     searched: int = 1  # about how many like it were tried
-    forms: tuple[Tensor, ...] = ()  # more features, which fit a strong fault of this shape better
+    forms: tuple[Tensor, ...] = ()  # more features, which fit a strong fault everywhere better
     under: tuple["Shape", ...] = ()  # simpler ones, which must not pass for it
     key: str = ""  # shapes of one kind with the same key make one fault
     has_places: bool = False
@@ -102,8 +102,9 @@ class Term:
 
     @cached_property
     def features(self) -> list[Tensor]:
-        weights = 1 if self.place is None else self.place.weights[self.rows][:, None]
-        return [as_feature(each * weights) for each in (self.shape.values, *self.shape.forms)]
+        if self.place is None:
+            return [as_feature(each) for each in (self.shape.values, *self.shape.forms)]
+        return [as_feature(self.shape.values * self.place.weights[self.rows][:, None])]
 
     @cached_property
     def under(self) -> list["Term"]:
@@ -128,10 +129,14 @@ class Term:
         return prior if self.place is None else prior * self.place.prior
 
 
+def squared_z(feature: Tensor) -> float:
+    gaps = less_companions(feature)
+    return float(gaps.sum().square() / gaps.square().sum().clamp_min(1e-12))
+
+
 def is_strong(*features: Tensor) -> bool:
     """Whether one of these differs so much between the sides that its exact form matters."""
-    gaps = torch.stack([less_companions(each) for each in features])
-    return bool((gaps.sum(1).square() > _STRONG**2 * gaps.square().sum(1)).any())
+    return max(map(squared_z, features)) > _STRONG**2
 
 
 class Topic(NamedTuple):

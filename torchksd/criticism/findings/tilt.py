@@ -29,13 +29,13 @@ class Score(NamedTuple):
 class Tilt:
     """Fitted by Newton's method. Its features have the shape (k, slots, rows)."""
 
-    def __init__(self, features: Tensor) -> None:
+    def __init__(self, features: Tensor, start: Tensor | None = None) -> None:
         self.features = features
-        self._move_to(features.new_zeros(len(features)))
+        self._move_to(features.new_zeros(len(features)) if start is None else start)
         for _ in range(_MOST_STEPS):
             slope = (features[:, 0] - self._means).sum(1) - _RIDGE * self.beta
             step = self._solve(slope)
-            if not slope @ step > _SETTLED:
+            if not slope @ step > max(_SETTLED, 1e-3 * self.deviance):
                 break
             while self._evaluate(self.beta + step)[0] < self.deviance and slope @ step > _SETTLED:
                 step /= 3
@@ -86,7 +86,9 @@ class Overlap:
     def __init__(self, features: Sequence[Tensor]) -> None:
         stacked = torch.stack(list(features))
         self.sums = stacked[:, 0].sum(1).double()
-        self.covariance = (stacked.flatten(1) @ stacked.flatten(1).T).double() / stacked.shape[1]
+        # Within each slot, or any two strong faults would go together by marking the data.
+        gaps = (stacked - stacked.mean(2, keepdim=True)).flatten(1)
+        self.covariance = (gaps @ gaps.T).double() / stacked.shape[1]
 
     def square(self, which: list[int]) -> float:
         """The z² of some of them together. Unlike a deviance, it has no ceiling."""

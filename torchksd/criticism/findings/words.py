@@ -46,12 +46,12 @@ def _written(value: float, last: int) -> str:
     return f"{mantissa}e{int(exponent)}"
 
 
-def listing(items: Sequence[object]) -> str:
+def listing(items: Sequence[object], last: str = "and") -> str:
     """Such as "a, b and c". A long list is cut short."""
     texts = [str(item) for item in items[: _LISTED + 1]]
     if len(items) > _LISTED + 1:
         texts[-1] = f"{len(items) - _LISTED:,} more"
-    return "".join(texts) if len(texts) < 2 else f"{', '.join(texts[:-1])} and {texts[-1]}"
+    return f" {last} ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
 
 
 def name_rows(rows: Sequence[object]) -> str:

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from ...features.bins import Bins
+from ...features.places import without_echoes
 from ...findings.fault import Fault
 from ...findings.sizes import SHARE, Figure
 from ...findings.terms import Scope, Shape, Topic
 from ...findings.views import View, curve_view
+
+PREDICTED = ("the predicted value", "the predicted width")
 
 
 def coverage_topics(
@@ -58,7 +61,9 @@ def coverage_topics(
     gaps = (surely + possibly)[states[:, 0]].mean(0) / 2 - bins.claimed
     chosen.append(int((gaps.square() / (bins.claimed * (1 - bins.claimed))).argmax()))
     shapes = [shape(span) for span in dict.fromkeys(chosen)]
-    return [Topic(lambda chances: shapes, 1.0, scope.covariates, cells_each)]
+    own = [each for each in scope.covariates if each.column.name in PREDICTED]
+    given = [each for each in scope.covariates if each not in own]
+    return [Topic(lambda chances: shapes, 1.0, given + without_echoes(own, given), cells_each)]
 
 
 def coverage_view(bins: Bins, states: Tensor) -> View:

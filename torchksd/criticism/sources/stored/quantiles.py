@@ -23,7 +23,7 @@ from ...pool.points import Pool
 from ...pool.skip import Skip
 from ..request import Request
 from ..source import MOST_NUMBERS, Offers
-from .coverage import coverage_topics, coverage_view
+from .coverage import PREDICTED, coverage_topics, coverage_view
 from .source import StoredSource, extra_axis_first, half_precision
 
 _MOST_CELLS = 2**18
@@ -47,7 +47,7 @@ class Coverage:
 
     def covariates(self, cells: Tensor | slice) -> Iterator[tuple[Column, Tensor]]:
         """The prediction's own centre and width, and the user's context."""
-        own = [Column("the predicted value"), Column("the predicted width")]
+        own = [Column(name) for name in PREDICTED]
         for column, values in zip(own[: len(self.bins.levels)], self.predicted.T, strict=False):
             if column.name not in self.unused:
                 yield column, values[cells]
