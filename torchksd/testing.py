@@ -30,8 +30,9 @@ def assert_fits(
             (`CompositeKSDTest`).
         criticize: whether to run `torchksd.criticize` in place of the KSD test alone. It sees
             more faults, and says what they are. Its `fit=` is `composite`, unless you pass it.
-        **options: passed to the test, such as `kernel=`; or to `criticize`, such as `features=`
-            and `checks=`, which imply `criticize=True`.
+        **options: passed to the test, such as `kernel=`; or to `criticize`, such as `features=`,
+            `checks=` and `tolerance=`, which imply `criticize=True`. With a tolerance, it passes
+            only if the misfit is shown to be within it, whether or not the test rejects.
 
     >>> from torchksd.families import Gaussian
     >>> x = Gaussian(2).sample(200, rng=0)
@@ -40,9 +41,13 @@ def assert_fits(
     """
     __tracebackhide__ = True
     result: TestResult | Criticism
-    if criticize or options.keys() & {"features", "checks"}:
+    if criticize or options.keys() & {"features", "checks", "tolerance"}:
         options = {"fit": bool(composite)} | options
         result = criticism.criticize(model, x, alpha=alpha, rng=rng, context=context, **options)
+        if result.tolerance is not None:
+            if not result.within_tolerance:
+                raise AssertionError(str(result))
+            return result
         powerless = could_not_fail(result)
     else:
         test = (CompositeKSDTest if composite else KSDTest)(model, alpha=alpha, **options)

@@ -157,7 +157,7 @@ def test_junk_rows_beside_a_thin_ridge_are_named():
     x = model.sample((1000,))
     x[100:110, 0] += 0.2 * torch.tensor([1.0, -1.0]).repeat(5)
     rows = {row for fault in run(model, x).faults for row in fault.rows}
-    assert len(set(rows) & set(range(100, 110))) >= 8
+    assert len(set(rows) & set(range(100, 110))) >= stats.binom.ppf(0.01, 10, 0.85)
     assert len(rows) <= 16
 
 

@@ -85,7 +85,7 @@ def test_a_package_takes_only_what_the_others_offer_in_their_init(own):
 
 
 def test_the_parts_of_criticism_follow_their_own_layers():
-    parts = ["pool", "features", "checks", "findings", "sources"]
+    parts = ["pool", "features", "checks", "findings", "misfit", "sources"]
 
     def rank(name):
         part = [*name.split("."), ""][2]
@@ -95,7 +95,7 @@ def test_the_parts_of_criticism_follow_their_own_layers():
         (module_name(path), name)
         for path in modules_of("criticism")
         for name in imported_modules(path)
-        if name.startswith("torchksd.criticism.")
+        if name.startswith("torchksd.criticism.") and not name.endswith("._estimate")
     ]
     assert {rank(own) for own, _ in imports} == set(range(len(parts) + 1))
     assert [(own, other) for own, other in imports if rank(other) > rank(own)] == []

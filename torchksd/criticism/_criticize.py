@@ -47,6 +47,7 @@ def criticize(
     resolution: Any = None,
     rounding: str = "nearest",
     alpha: float = 0.05,
+    tolerance: float | None = None,
     n_resamples: int = 999,
     rng: Rng = None,
     nan_policy: str = "raise",
@@ -77,7 +78,8 @@ def criticize(
         groups: a label for each row. Rows of one group may be dependent.
         resolution: the grid on which x was recorded: a number, or one for each column.
         rounding: how values were put on that grid: "nearest", "up" or "down".
-        alpha: the level of `reject` and of the findings.
+        alpha: the level of `reject`, of the findings, and of each bound on the misfit.
+        tolerance: the misfit that you can accept, as a share of the rows, such as 0.05.
         n_resamples: B, the number of replicates.
         rng: an int or a `torch.Generator`; None follows `torch.manual_seed`.
         nan_policy: "raise"; "omit" to drop and count the rows that are not finite; or "keep" to
@@ -99,6 +101,7 @@ def criticize(
         mask=mask,
         groups=groups,
         alpha=probability("alpha", alpha),
+        tolerance=None if tolerance is None else probability("tolerance", tolerance),
         progress=bool(progress),
         **_checked(features, checks, resolution, rounding, n_resamples, nan_policy, max_memory),
         seed=draw_seed(rng),
@@ -116,6 +119,7 @@ def monitor(
     checks: Sequence[str] | None = None,
     resolution: Any = None,
     rounding: str = "nearest",
+    tolerance: float | None = None,
     n_resamples: int = 199,
     rng: Rng = 0,
     nan_policy: str = "raise",
@@ -128,6 +132,7 @@ def monitor(
         x=x,
         fit=False,
         context=context,
+        tolerance=None if tolerance is None else probability("tolerance", tolerance),
         monitoring=True,
         processes=processes,
         **_checked(features, checks, resolution, rounding, n_resamples, nan_policy, max_memory),
@@ -148,6 +153,11 @@ def _criticize(request: Request) -> Criticism:
     enter_stage(95, 100)
     verdict = join(inquiry)
     advise(source, pool, verdict)
+    misfit = source.misfit(pool, inquiry.features)
+    if request.tolerance is not None and math.isnan(misfit.value):
+        raise ValueError(
+            f"tolerance= is about the misfit, which needs the model's draws, and {companions}."
+        )
     written = write_findings(source, pool, inquiry.features, verdict)
     value, error = (math.nan, math.nan) if pool is None else separation(pool)
     return Criticism(
@@ -168,6 +178,9 @@ def _criticize(request: Request) -> Criticism:
         warnings=tuple(source.workspace.warnings),
         notes=tuple(source.notes),
         method=source.method,
+        misfit=misfit,
+        tolerance=request.tolerance,
+        _unit="values" if pool is None else pool.unit,
         _views=written.views,
         _faults=written.faults,
         _looks_at={name: CHECKS[name].looks_at for name in verdict.pvalues},

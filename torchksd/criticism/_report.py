@@ -12,11 +12,14 @@ from torch import Tensor
 
 from .._base import PathLike, html_table, load_fields, save_result
 from ._doubts import TOO_FEW
+from ._estimate import Estimate
 from ._finding import Finding
 from .checks import CHECKS
 from .findings.plots import plot_views
 from .findings.views import View
-from .findings.words import listing, number
+from .findings.words import listing, number, percent
+from .misfit.bounds import rows_to_decide
+from .misfit.measure import UNKNOWN
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,9 +38,12 @@ class Criticism:
         reject: whether `pvalue` ≤ `alpha`.
         findings: one for each check that rejects, which tells of the fault that best explains
             it. Several may tell of the same one; `faults` has each once.
-        separation: the chance that a discriminant ranks a row above a draw of the model: ½ for a
-            perfect model and 1 for a useless one. It compares models on the same rows. NaN if
-            the model gives only a score.
+        misfit: the share of rows that the model misplaces: the largest gap that was found between
+            the data's share of a region and the model's. The true gap is at least `low`. `high`
+            covers only the regions that were looked at, and is NaN if chains stood in for draws.
+        tolerance: the misfit that the call accepted, or None.
+        separation: the chance that a linear discriminant ranks a row above a draw of the model.
+            It misses much that `misfit` finds. NaN if the model gives only a score.
         separation_error: its standard error.
         excess_loss: for a `Denoiser`, the nats a row that a better network would gain, at least;
             otherwise NaN. `excess_loss_error` is its standard error.
@@ -80,6 +86,18 @@ class Criticism:
     _advised: frozenset[str] = frozenset()  # the codes of the warnings
     _faults: tuple[Finding, ...] | None = None  # None before 0.4.0
     _looks_at: dict[str, str] | None = None  # of each check that ran
+    misfit: Estimate = UNKNOWN
+    tolerance: float | None = None
+    _unit: str = "rows"  # what the misfit is a share of
+
+    @property
+    def within_tolerance(self) -> bool | None:
+        """None if the rows cannot decide, or if no tolerance was given."""
+        if self.tolerance is None:
+            return None
+        if self.misfit.low > self.tolerance:
+            return False
+        return True if self.misfit.high <= self.tolerance else None
 
     @property
     def faults(self) -> tuple[Finding, ...]:
@@ -100,6 +118,8 @@ class Criticism:
             "n_samples": self.n_samples,
             "n_omitted": self.n_omitted,
         } | {f"{check}_pvalue": pvalue for check, pvalue in self.pvalues.items()}
+        sizes = zip(("misfit", "misfit_low", "misfit_high"), self.misfit, strict=True)
+        numbers |= {name: size for name, size in sizes if not math.isnan(size)}
         if math.isnan(self.excess_loss):
             return numbers
         return numbers | {
@@ -138,7 +158,7 @@ class Criticism:
         return plot_views(list(panels.values())[:_MOST_PANELS], self._headline())
 
     def __repr__(self) -> str:
-        lines = [self._headline()]
+        lines = _wrap(self._headline(), "", 2) if self.tolerance else [self._headline()]
         for rank, text in enumerate(self._told(), 1):
             lines += _wrap(text, f"  {rank}. ", 5)
         entries = self._entries()
@@ -190,17 +210,50 @@ class Criticism:
         return texts
 
     def _headline(self) -> str:
+        if self.tolerance is None:
+            return f"{self.method}: {self._verdict()}"
+        answers = {True: "within the tolerance", False: "too far off", None: "too few rows to tell"}
+        answer = answers[self.within_tolerance]
+        if self.within_tolerance is None and math.isnan(self.misfit.high):
+            answer = "it cannot be shown to be within the tolerance without a sampler"
+        elif self.within_tolerance is None:
+            needed = rows_to_decide(self.misfit, self.tolerance, self.n_samples)
+            answer += f"; about {number(needed, needed / 4)} would decide"
+        size = f"It misplaces {self._size()}, and the tolerance is {100 * self.tolerance:g}%."
+        return f"{self.method}: {answer}. {size}"
+
+    def _verdict(self) -> str:
         verdict = "rejected" if self.reject else "not rejected"
-        return f"{self.method}: {verdict} at alpha = {self.alpha:g} (p {_equals(self.pvalue)})"
+        return f"{verdict} at alpha = {self.alpha:g} (p {_equals(self.pvalue)})"
+
+    def _size(self) -> str:
+        error = max(self.misfit.value - self.misfit.low, self.misfit.high - self.misfit.value)
+        value, low, high = (percent(each, error) for each in self.misfit)
+        bounds = f"at least {low}" if math.isnan(self.misfit.high) else f"{low} to {high}"
+        return f"{value} of {self._unit} ({bounds})"
+
+    def _misfit(self) -> str:
+        if math.isnan(self.misfit.high):
+            limit = "There is no upper bound, since chains stood in for the model's draws."
+        else:
+            limit = "The upper bound covers only the regions that were looked at."
+            if not self.reject:
+                limit = f"Up to {percent(self.misfit.high)} could have been missed. {limit}"
+        return limit if self.tolerance is not None else f"{self._size()}. {limit}"
 
     def _entries(self) -> list[tuple[str, str]]:
         omitted = f" ({self.n_omitted:,} omitted)" if self.n_omitted else ""
         entries = [("rows", f"{self.n_samples:,}{omitted}")]
-        if not math.isnan(self.separation):
+        entries += [("verdict", self._verdict())] * (self.tolerance is not None)
+        if not math.isnan(self.misfit.value):
+            entries.append(("misfit", self._misfit()))
+        elif not math.isnan(self.separation):  # in a report from before 0.4.0
             value = f"{self.separation:.3f} ± {self.separation_error:.3f}"
             entries.append(
                 ("separation", f"{value} (0.5 for a perfect model, 1 for a useless one)")
             )
+        elif self._faults is not None:
+            entries.append(("misfit", "unknown, with no upper bound: the model gave no draws"))
         if not math.isnan(self.excess_loss):
             value = f"{number(self.excess_loss)} ± {number(self.excess_loss_error)} nats a row"
             entries.append(("excess loss", f"{value} (a lower bound on what is left to gain)"))

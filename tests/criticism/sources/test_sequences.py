@@ -115,6 +115,9 @@ def test_a_cut_tail_is_named_with_its_value(logits, cut, value, name):
     logits = logits * torch.linspace(0.5, 1.5, 75)[:, None]
     kept = cut(logits, value)
     finding = first(logits, draw(kept))
+    if value == 1:  # that is a temperature of 0
+        assert finding.kind == "confidence" and finding.observed < finding.expected
+        return
     assert finding.kind == "ranks" and finding.observed == 0
     lost = (logits.softmax(-1) * kept.isinf()).sum(-1).mean()
     assert finding.expected == pytest.approx(float(lost), abs=0.01)

@@ -224,9 +224,18 @@ def without_explained(found: list[Found], alpha: float) -> list[Fault]:
             others = [t for other in found if _may_explain(other, each) for t in other.terms]
             left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
             rest = each.weighed._replace(deviance=left * each.weighed.deviance)
-            if others and (left < _EXPLAINED or rest.pvalue > alpha):
+            is_explained = others and (left < _EXPLAINED or rest.pvalue > alpha)
+            if is_explained or any(_is_trace_of(other, each) for other in found):
                 found = [other for other in found if other is not each]
     return [each.fault for each in found]
+
+
+def _is_trace_of(cause: Found, effect: Found) -> bool:
+    """A fault of many columns shows in each of them, and seldom in just the form that it has."""
+    ours, theirs = set(cause.fault.columns), set(effect.fault.columns)
+    if cause.fault.kind == "direction":
+        return theirs <= ours and effect.fault.gain < cause.fault.gain / 3
+    return len(ours) > 2 and theirs < ours and effect.fault.gain < cause.fault.gain / 10
 
 
 def _may_explain(cause: Found, effect: Found) -> bool:

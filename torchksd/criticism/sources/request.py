@@ -34,6 +34,7 @@ class Request:
     features: Mapping[str, Callable[[Tensor], Any]] | None = None
     checks: tuple[str, ...] | None = None
     alpha: float = 0.05
+    tolerance: float | None = None
     progress: bool = False
     monitoring: bool = False  # in a training loop: few companions, and no findings
     processes: Processes = ONE_PROCESS  # if there are several, x is this one's `Batches`

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ..._base import Workspace
 from ..._data import Sample, flatten_rows, read_groups
+from .._estimate import Estimate
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
 from ..findings.views import View
+from ..misfit.measure import UNKNOWN, misfit_of
 from ..pool.points import Pool
 from ..pool.skip import Skip
 from .request import Request
@@ -68,6 +70,9 @@ class Source:
     def faults(self, case: Case) -> list[Fault]:
         """What is wrong, once some check has rejected. A source may add topics, or records."""
         return find_faults(case)
+
+    def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
+        return UNKNOWN if pool is None else misfit_of(pool, features, self.request.alpha)
 
     def remarks(self, failed: Sequence[str]) -> list[str]:
         """The first notes of the report, given the names of the checks that reject."""

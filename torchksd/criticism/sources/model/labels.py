@@ -37,8 +37,6 @@ def label_topics(subject: Subject, scope: Scope) -> list[Topic]:
         return usual_topics(scope)
     confidence, ranks = confidence_shape(scope, labels.odds), None
     first, *others = usual_topics(scope)
-    if not pool.is_label(0):  # a count from a few values
-        return [first, *others]
     if len(labels.common) > 2:
         ranks = rank_shapes(scope, labels, confidence)
     else:  # with two labels, a wrong share would pass for a wrong confidence

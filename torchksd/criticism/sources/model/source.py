@@ -1,5 +1,6 @@
 """A model as a source: fit a copy, if there is anything to fit, and draw from it."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -12,12 +13,14 @@ from ...._model import Model, traits_of
 from ....estimators import Estimator, as_estimator, can_refit
 from ....families import Family, Sampler, as_family, describe
 from ....gof import Plan, default_bootstrap, describe_fit, fit_sample
+from ..._estimate import Estimate
 from ...checks.stein import SteinInput
 from ...features.labels import Labels
 from ...findings.fault import Fault
 from ...findings.search import Case, find_faults
 from ...findings.slope import slope_fault
 from ...findings.words import listing
+from ...misfit.measure import UNKNOWN, misfit_of
 from ...pool.points import Pool
 from ...pool.skip import Skip
 from ...pool.subject import Subject
@@ -94,6 +97,15 @@ class ModelSource(Source):
         stein = SteinInput(self.plan, self.fit, pool, self.request.seed)
         labels = partial(labels_of, self.subject, pool)
         return {Subject: self.subject, SteinInput: stein, Labels: labels}
+
+    def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
+        if pool is None:
+            return UNKNOWN
+        if pool.conditional:
+            pool = replace(pool, predicted=exact_moments(self.subject, pool))
+        found = misfit_of(pool, features, self.request.alpha, len(self.subject.theta))
+        # Chains stay near their rows, so they can show a misfit but not rule one out.
+        return found if self.subject.can_sample else found._replace(high=math.nan)
 
     def faults(self, case: Case) -> list[Fault]:
         if case.pool is None:

@@ -11,11 +11,13 @@ from torch import Tensor
 from ...._advice import dependent_rows
 from ...._base import split
 from ...._data import Column, Sample, as_rows, flatten_rows, read_groups
+from ..._estimate import Estimate
 from ...checks.coverage import Cells
 from ...features.bins import MANY_TIES, Bins
 from ...findings.fault import Fault
 from ...findings.search import Case, find_faults
 from ...findings.views import View
+from ...misfit.measure import misfit_of_quantiles
 from ...pool.doubts import few_groups
 from ...pool.feedback import drift_notes, drifts_with_errors
 from ...pool.picks import Picks
@@ -90,6 +92,9 @@ class QuantileSource(StoredSource):
 
     def overview(self) -> list[View]:
         return [coverage_view(self.coverage.bins, self.coverage.bins.states)]
+
+    def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
+        return misfit_of_quantiles(self.cells, self.request.alpha)
 
     def faults(self, case: Case) -> list[Fault]:
         names = tuple(column.name for column in self.sample.x_columns())

@@ -1,0 +1,24 @@
+"""The misfit of a pool, or of quantiles."""
+
+import math
+
+from .._estimate import Estimate
+from ..checks.coverage import Cells
+from ..pool.points import Pool
+from .bounds import Blocks, estimate
+from .critics import learned_regions
+from .inputs import inputs_of
+from .plain import coverage_regions, plain_regions
+
+UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+
+
+def misfit_of(pool: Pool, features: Pool | None, alpha: float, n_fitted: int = 0) -> Estimate:
+    blocks, inputs = Blocks(pool), inputs_of(pool, features)
+    learned = learned_regions(pool, inputs, blocks)
+    return estimate(blocks, plain_regions(pool, inputs, blocks), learned, alpha, n_fitted)
+
+
+def misfit_of_quantiles(cells: Cells, alpha: float) -> Estimate:
+    blocks = Blocks(cells.pool)
+    return estimate(blocks, coverage_regions(cells.pool, cells.bins, blocks), [], alpha, 0)

@@ -1,0 +1,86 @@
+"""Plain regions: ranges of one input, and boxes of two, of which one may be the context's."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..features.bins import Bins
+from ..pool.points import Pool
+from .bounds import Blocks, Regions
+from .inputs import MISSING, Inputs
+
+_FINE, _COARSE = 16, 4  # bins of an input alone, and beside another
+_MOST_LABELS = 64
+_MOST_TABLES = 40  # of two inputs; the critics see the rest
+
+
+def plain_regions(pool: Pool, inputs: Inputs, blocks: Blocks) -> Iterator[Regions]:
+    points, is_label, context = inputs
+    for index, values in enumerate(points.unbind(2)):
+        if is_label[index]:
+            yield _best_set(_table(pool, blocks, _bins(values, _MOST_LABELS), _MOST_LABELS + 1))
+        runs = _runs(_table(pool, blocks, _bins(values, _FINE), _FINE + 1), 1)
+        yield Regions(torch.cat([runs, -runs], 1))
+    size, count = _COARSE + 1, min(points.shape[2], _MOST_TABLES)
+    coarse = [*_bins(points[..., :count], _COARSE).unbind(2), *_bins(context, _COARSE).T[..., None]]
+    pairs = [(a, b) for a in range(count) for b in range(count, len(coarse))]
+    pairs += itertools.combinations(range(count), 2)
+    tables = [
+        _table(pool, blocks, coarse[a] * size + coarse[b], size**2).unflatten(1, (size, size))
+        for a, b in pairs[:_MOST_TABLES]
+    ]
+    if tables:
+        boxes = _runs(_runs(torch.stack(tables, 1), 3), 2).flatten(1)
+        yield Regions(torch.cat([boxes, -boxes], 1))
+
+
+def coverage_regions(cells: Pool, bins: Bins, blocks: Blocks) -> Iterator[Regions]:
+    """For quantiles: each span's excess and its shortfall, with ties on the side of the model."""
+    surely, possibly = bins.claims()
+    gaps = torch.cat([surely - bins.claimed, bins.claimed - possibly], 1)  # (states, regions)
+    states, size = cells.x[:, 0, 0].long(), 2 * _COARSE + 1
+
+    def by_place(places: Tensor) -> Tensor:
+        codes = (blocks.of_row * size + places) * len(gaps) + states
+        counts = codes.bincount(minlength=len(blocks) * size * len(gaps))
+        return counts.view(len(blocks), size, -1).double() @ gaps
+
+    yield Regions(by_place(torch.zeros_like(states))[:, 0])
+    for scores in () if cells.context is None else cells.context_scores.T[:_MOST_TABLES]:
+        table = by_place(_bins(scores, size - 1).long())
+        yield Regions(_runs(table, 1).flatten(1))
+        # Each place may have its own worst span: too wide here, and too narrow there.
+        worst = table.take_along_dim(table.sum(0, True).argmax(2, True), 2).sum(1)
+        yield Regions(worst, size * math.log(gaps.shape[1]))
+
+
+def _bins(scores: Tensor, count: int) -> Tensor:
+    """Bins of about equal share, from 1 up. A missing cell is in bin 0."""
+    bins = (torch.special.ndtr(scores) * count).clamp_max_(count - 1).to(torch.uint8) + 1
+    return bins.masked_fill_(scores == MISSING, 0)
+
+
+def _table(pool: Pool, blocks: Blocks, bins: Tensor, count: int) -> Tensor:
+    """(blocks, count): in each bin, the data less the mean of their companions."""
+    counts = blocks.sizes.new_zeros(2, len(blocks) * count)
+    for rows in pool.row_slices(2):
+        codes = blocks.of_row[rows, None] * count + bins[rows]
+        for side, own in enumerate((codes[:, 0], codes[:, 1:].flatten())):
+            counts[side] += own.bincount(minlength=counts.shape[1])
+    return (counts[0] - counts[1] / (bins.shape[1] - 1)).view(len(blocks), count)
+
+
+def _runs(table: Tensor, axis: int) -> Tensor:
+    """The sums over each run of bins along one axis."""
+    below = torch.cat([torch.zeros_like(table.narrow(axis, 0, 1)), table.cumsum(axis)], axis)
+    starts, stops = torch.triu_indices(*[below.shape[axis]] * 2, 1, device=table.device)
+    return below.index_select(axis, stops) - below.index_select(axis, starts)
+
+
+def _best_set(table: Tensor) -> Regions:
+    """All the labels that the data have too often."""
+    used = int(table.any(0).sum())
+    return Regions((table * (table.sum(0) > 0)).sum(1, True), max(1, used) * math.log(2))
