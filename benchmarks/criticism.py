@@ -248,6 +248,31 @@ def faults(arguments):
     print(f"\nA run names {found:.1f} junk rows and {wrong:.1f} others, on average.")
 
 
+def plain_fault(name, device):
+    c = torch.randn(300, 2)
+    rates = (1.5 + 0.2 * c[:150, 0]).exp()
+    effects = D.Gamma(1 / 0.07, 1 / 0.07).sample(rates.shape)
+    model, x, context = {
+        PLAIN[0]: (D.Normal(0.0, 1.0), torch.randn(300) + 0.17, None),
+        PLAIN[1]: (D.Normal(c.sum(1), 1.0), c.sum(1) + 1.12 * torch.randn(300), c),
+        PLAIN[2]: (D.Poisson(rates), D.Poisson(rates * effects).sample(), c[:150]),
+    }[name]
+    return {"pvalue": quick_criticize(model, x, context=context).pvalue}
+
+
+PLAIN = [
+    "a normal shifted by 0.17, n = 300",
+    "a regression's spread 1.12 times too small, n = 300",
+    "Poisson counts near 4.5 with a Gamma effect of variance 0.07, n = 150",
+]
+
+
+def plain(arguments):
+    results = simulate(plain_fault, {(name,): 400 for name in PLAIN}, arguments)
+    rows = [[name, rate(record["pvalue"])] for (name,), record in results.items()]
+    print_table(["fault", "power"], [*rows, ["**mean**", np.mean([row[1] for row in rows])]])
+
+
 def separation(arguments):
     rows = []
     for name in ("diamonds", "penguins", "moons"):
@@ -329,6 +354,7 @@ SECTIONS = {
     "power": power,
     "rotated": functools.partial(power, rotated=True),
     "faults": faults,
+    "plain": plain,
     "separation": separation,
     "cost": cost,
     "scale": scale,

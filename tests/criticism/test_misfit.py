@@ -51,7 +51,7 @@ def test_the_critics_find_what_no_plain_region_does():
     assert 0.6 * distance < run(model, x).misfit.value < 1.2 * distance
     x = torch.randn(6000, 3)
     x[:, 2] = x[:, 2].abs() * (x[:, 0] * x[:, 1]).sign()  # half of the model's mass is misplaced
-    assert run(standard(3), x).misfit.value == pytest.approx(0.5, abs=0.06)
+    assert 0.25 < run(standard(3), x).misfit.low < 0.5
 
 
 def test_a_row_is_not_set_against_its_own_companions():

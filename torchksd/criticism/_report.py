@@ -262,7 +262,7 @@ class Criticism:
             looks_at = self._looks_at or {check: CHECKS[check].looks_at for check in passed}
             entries += [("passed", f"{check}: {looks_at.get(check, '')}") for check in passed]
         else:
-            failed = [f"{each.check} (p {_equals(each.pvalue)})" for each in self.findings]
+            failed = [f"{c} (p {_equals(p)})" for c, p in self.pvalues.items() if c not in passed]
             entries += [("failed", listing(failed))] * bool(self._faults)
             entries += [("passed", listing(passed))] * bool(passed)
         for reason in dict.fromkeys(self.skipped.values()):

@@ -43,6 +43,7 @@ def pool_of_features(
         columns=tuple(columns),
         event_shape=(len(columns),),
         predicted=None,
+        moments=None,
         log_density=None,
         tangents_at=None,
         mask=None,

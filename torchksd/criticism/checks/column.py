@@ -15,6 +15,8 @@ from .coverage import Cells, check_coverage
 
 _WAVES = 2 * len(SMOOTH)
 _MANY_COLUMNS = 8
+_PLAIN = 2.0  # the weight of location, and of scale, for a single column
+_FAR = 4.5  # a residual counts for no more, so that one wild row does not drown the rest
 _CHI_SQUARE_MEDIANS = 2.2  # the mean of a squared normal, in medians
 
 
@@ -45,7 +47,30 @@ def check_columns(pool: Pool, picks: Picks) -> list[Statistic]:
         shared = torch.stack(sums).sum(0).square()
         shared /= _CHI_SQUARE_MEDIANS * median(shared, 0).clamp_min(0.01)
         statistics.append(Statistic(shared.amax((1, 2)), 1 / 6 if len(areas) == 1 else 1))
-    return statistics
+    return statistics + _plain_statistics(pool, picks)
+
+
+def _plain_statistics(pool: Pool, picks: Picks) -> list[Statistic]:
+    """A shift and a wrong spread are the commonest faults, so each has a statistic of its own."""
+    if all(column.kind == "label" for column in pool.columns):
+        return []
+    largest = []
+    for columns in picks.groups(pool.dim, 2):
+        z = picks.z_scores(partial(_powers, pool, columns), 2 * (columns.stop - columns.start))
+        largest.append(z.square().unflatten(1, (2, -1)).amax(2))
+    return [Statistic(each, _PLAIN / pool.dim**0.5) for each in torch.stack(largest).amax(0).T]
+
+
+def _powers(pool: Pool, columns: slice, rows: slice) -> Tensor:
+    """Of normal scores; but of Pearson's residuals for counts, and for laws that differ by row."""
+    t = pool.u[rows, :, columns]
+    known = pool.predicted if pool.moments is None else pool.moments
+    if known is not None:
+        centres, spreads = known[rows, :1, columns], known[rows, 1:, columns]
+        pearson = ((pool.x[rows, :, columns] - centres) / spreads).nan_to_num(0.0).float()
+        chosen = [pool.conditional or each.kind == "count" for each in pool.columns[columns]]
+        t = torch.where(torch.tensor(chosen, device=t.device), pearson.clamp(-_FAR, _FAR), t)
+    return torch.cat([t, t.square()], -1)
 
 
 def _features(u: Tensor, rows: slice) -> Tensor:

@@ -32,7 +32,6 @@ class Case:
     failed: Mapping[str, Evidence]  # the checks that reject
     alpha: float
     features: Pool | None = None  # the user's, as columns
-    exact: bool = False  # whether `pool.predicted` holds each law's own mean and deviation
 
 
 def usual_topics(scope: Scope) -> list[Topic]:
@@ -44,12 +43,12 @@ def find_faults(case: Case, topics: Topics = usual_topics) -> list[Fault]:
     """Each fault that beats chance. If none does, a guess that says so, or nothing."""
     if case.pool is None:
         return []
+    pool = case.pool.with_moments()
     by_row = case.failed["outliers"].by_row if "outliers" in case.failed else None
     if by_row is None:
-        return _select(case, case.pool, topics)
-    scope = Scope(case.pool, slice(0, None, 1), case.alpha, case.exact)
+        return _select(case, pool, topics)
+    scope = Scope(pool, slice(0, None, 1), case.alpha)
     outliers, rows, stand_apart = outlier_fault(scope, by_row, case.alpha)
-    pool = case.pool
     if stand_apart:  # they would bend every figure of the rest
         case = replace(case, features=None)
         pool = _without(pool, rows)
@@ -66,7 +65,7 @@ def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:
     points = pool.n * pool.slots
     stride = max(-(-points // _MOST_POINTS), -(-points * pool.dim // _MOST_NUMBERS))
     while True:
-        scope = Scope(pool, slice(0, None, stride), case.alpha, case.exact)
+        scope = Scope(pool, slice(0, None, stride), case.alpha)
         selectors: list[Selector] = []
         for stage in (_likely, _last_resorts):
             found = []
@@ -85,7 +84,7 @@ def _likely(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope
     found = [(topic, scope) for topic in topics(scope)]
     pools = [scope]
     if case.features is not None:
-        pools.append(replace(scope, pool=case.features, exact=False))
+        pools.append(replace(scope, pool=case.features))
         found += [(t._replace(of_features=True), pools[1]) for t in usual_topics(pools[1])]
     for each in pools if "direction" in case.failed else ():
         if each.pool.dim > 2:

@@ -30,6 +30,7 @@ _LEEWAY = 0.025
 _SLIGHT, _LEFT_OVER = (0.07, 0.2), ("skew", "tails", "range", "ranks")
 _CLOSE = math.log(3)  # two explanations whose evidence differs by less cannot be told apart,
 _BEYOND_DOUBT = 25.0  # unless the deviance is so large that both are true
+_SHOWN = 0.04  # if a term's own figures have a smaller share of its z², it stands for another
 _EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
 # The first fault has a rejection behind it, and the others do not. So they need a smaller p-value,
 # and their own figures must differ by more standard errors.
@@ -147,7 +148,7 @@ class Selector:
         is_slight = weighed.share < _SLIGHT[kind in _LEFT_OVER or len(covariates) > 1]
         if is_slight or weighed.pvalue > bar[0] * self.scope.alpha:
             return False
-        return self._z(weighed.term) > bar[1]
+        return self._z(weighed.term) > max(bar[1], math.sqrt(_SHOWN * weighed.deviance))
 
     def _found(self, terms: list[Term], chosen: list[Term]) -> Found:
         others = [term for term in chosen if term not in terms]

@@ -37,7 +37,6 @@ class Scope:
     pool: Pool
     rows: slice
     alpha: float
-    exact: bool = False  # whether `pool.predicted` holds each law's own mean and deviation
 
     @cached_property
     def blocks(self) -> Tensor:

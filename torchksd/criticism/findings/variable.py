@@ -32,7 +32,8 @@ class Variable:
     @classmethod
     def of_column(cls, scope: Scope, index: int) -> "Variable":
         pool = scope.pool
-        predicted = None if pool.predicted is None else pool.predicted[..., index].double()
+        known = pool.predicted if pool.moments is None else pool.moments
+        predicted = None if known is None else known[..., index].double()
         return cls(
             pool.columns[index],
             (pool.names[index],),
@@ -41,7 +42,7 @@ class Variable:
             pool.conditional,
             pool.is_discrete(index),
             predicted,
-            scope.exact,
+            pool.moments is not None,
         )
 
     @classmethod

@@ -31,11 +31,9 @@ class Inputs(NamedTuple):
 
 
 def inputs_of(pool: Pool, features: Pool | None) -> Inputs:
-    is_raw = not pool.conditional
+    pool, is_raw = pool.with_moments(), not pool.conditional
     if pool.conditional and pool.predicted is None:
         pool = _with_predictions(pool)
-    elif pool.predicted is not None and is_raw:
-        pool = replace(pool, predicted=None)
     some = slice(0, None, -(-pool.dim // _MOST_COLUMNS))
     x, columns = pool.x[..., some], pool.columns[some]
     parts = [pool.u[..., some].masked_fill(x.isnan(), MISSING)]

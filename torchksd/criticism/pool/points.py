@@ -42,6 +42,7 @@ class Pool:
     context: Tensor | None = None  # (n, c)
     context_columns: tuple[Column, ...] = ()
     predicted: Tensor | None = None  # (n, 2, d): each law's centre and spread, if they are known
+    moments: Tensor | None = None  # likewise its exact mean and deviation; `u` does not use those
     log_density: Tensor | None = None  # (n, slots), up to a constant for each row's law
     tangents_at: Tangents | None = None  # they span ∇θ log p, if θ was fitted
     mask: Tensor | None = None  # (n, d): the cells that count
@@ -90,6 +91,12 @@ class Pool:
     def n_tangents(self) -> int:
         return 0 if self.tangents_at is None else self.tangents(slice(0, 1)).shape[-1]
 
+    def with_moments(self) -> "Pool":
+        """The same points, set against each law's exact mean and deviation if those are known."""
+        if self.moments is None or not self.conditional:
+            return self
+        return replace(self, predicted=self.moments)
+
     def thinned(self, most_rows: int, most_slots: int) -> "Pool":
         """Evenly spaced rows, with their first few companions."""
         if self.n <= most_rows and self.slots <= most_slots:
@@ -97,7 +104,7 @@ class Pool:
         return self.subset(slice(0, self.n, -(-self.n // most_rows)), most_slots)
 
     def subset(self, rows: slice | Tensor, most_slots: int | None = None) -> "Pool":
-        by_row = ("positions", "numbers", "context", "predicted", "mask", "groups")
+        by_row = ("positions", "numbers", "context", "predicted", "moments", "mask", "groups")
         kept = {name: getattr(self, name) for name in by_row}
         return replace(
             self,

@@ -86,12 +86,13 @@ class ModelSource(Source):
             self.notes.append(_CHAINS_NOTE)
         count = self.count_companions(*subject.x.shape)
         x = with_companions(subject, count, self.request.seed, self.request.nan_policy)
-        return self.pool_of(
+        pool = self.pool_of(
             x,
             columns=_columns(subject.model, x),
             log_density=log_densities_of(subject, x) if subject.has_density else None,
             tangents_at=tangents_of(subject, self.request.seed),
         )
+        return replace(pool, moments=exact_moments(subject, pool))
 
     def offers(self, pool: Pool | None) -> Offers:
         stein = SteinInput(self.plan, self.fit, pool, self.request.seed)
@@ -101,8 +102,6 @@ class ModelSource(Source):
     def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
         if pool is None:
             return UNKNOWN
-        if pool.conditional:
-            pool = replace(pool, predicted=exact_moments(self.subject, pool))
         found = misfit_of(pool, features, self.request.alpha, len(self.subject.theta))
         # Chains stay near their rows, so they can show a misfit but not rule one out.
         return found if self.subject.can_sample else found._replace(high=math.nan)
@@ -110,9 +109,6 @@ class ModelSource(Source):
     def faults(self, case: Case) -> list[Fault]:
         if case.pool is None:
             return slope_fault(self.fit, case.alpha)
-        predicted = exact_moments(self.subject, case.pool)
-        if predicted is not None:
-            case = replace(case, pool=replace(case.pool, predicted=predicted), exact=True)
         faults = find_faults(case, partial(label_topics, self.subject))
         # Chains hardly leave their rows, so a score may see what they cannot.
         is_unclear = all(fault.kind == "unclear" for fault in faults)
