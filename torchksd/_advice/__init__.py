@@ -6,3 +6,4 @@ from .grid import GRID, harmful_grid, undeclared_grid, undeclared_steps, underst
 from .power import dominant_row, hidden_by_u_form, odd_bandwidth
 from .recording import degrees, low_precision, ties
 from .size import SMALL_SAMPLE, many_parameters, narrow_rejection, short_chain
+from .weights import dominant_weights

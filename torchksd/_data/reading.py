@@ -101,7 +101,7 @@ def read_sample(
     for advice in warnings:
         warn(advice)
     sample = replace(sample, advice=tuple(warnings))
-    return _only(sample, kept) if omit or mask is not None else sample
+    return without_rows(sample, ~kept) if omit or mask is not None else sample
 
 
 def read_chains(
@@ -172,10 +172,7 @@ def read_groups(groups: Any, sample: Sample, warn: Warn = warn) -> Tensor:
 
     With several columns, such as school and class, each combination is a group.
     """
-    table = read_table(groups, "groups")
-    _require_one_for_each_row(
-        table, "groups", len(sample) + sample.n_omitted, sample.row_index, warn
-    )
+    table = read_by_row(groups, "groups", sample, warn)
     labels = sample.of_kept_rows(flatten_rows(table.rows).detach().to(sample.x.device))
     missing = labels.isnan().any(1)
     if missing.any():
@@ -188,6 +185,37 @@ def read_groups(groups: Any, sample: Sample, warn: Warn = warn) -> Tensor:
         own = column.unique(return_inverse=True)[1]
         codes = (codes * len(labels) + own).unique(return_inverse=True)[1]
     return codes
+
+
+def read_by_row(values: Any, name: str, sample: Sample, warn: Warn) -> Table:
+    """An argument with an entry for each row that the user gave, omitted or not."""
+    table = read_table(values, name)
+    _require_one_for_each_row(table, name, len(sample) + sample.n_omitted, sample.row_index, warn)
+    return table
+
+
+def without_rows(sample: Sample, dropped: Tensor) -> Sample:
+    """`dropped` has one boolean for each row that remains so far. They count as omitted."""
+    left = ~dropped
+    mask = None if sample.mask is None or sample.mask[left].all() else sample.mask[left]
+    if left.all():
+        return replace(sample, mask=mask)
+
+    def of_left(values: Tensor | None) -> Tensor | None:
+        return None if values is None else values[left]
+
+    starts = sample.chain_starts
+    if starts is not None:
+        starts = starts.cumsum(0)[left].diff(prepend=starts.new_zeros(1).long()) > 0
+    return replace(
+        sample,
+        x=sample.x[left],
+        context=of_left(sample.context),
+        kept=left if sample.kept is None else sample.kept.masked_scatter(sample.kept, left),
+        mask=mask,
+        chain_starts=starts,
+        weights=of_left(sample.weights),
+    )
 
 
 def _require_one_for_each_row(
@@ -237,11 +265,3 @@ def _usable_rows(
             f"finite. {remedy}."
         )
     return ~bad.any(1)
-
-
-def _only(sample: Sample, kept: Tensor) -> Sample:
-    mask = None if sample.mask is None or sample.mask[kept].all() else sample.mask[kept]
-    if kept.all():
-        return replace(sample, mask=mask)
-    context = None if sample.context is None else sample.context[kept]
-    return replace(sample, x=sample.x[kept], context=context, kept=kept, mask=mask)

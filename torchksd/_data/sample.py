@@ -6,12 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base import Advice
+from .._base import Advice, running_sum
 from .arrays import Codings
 from .columns import Column, column_names, describe_columns
 from .grid import Grid, value_gaps
 from .indexes import Index
 from .tables import Columns, flatten_rows
+
+_FEWEST_TYPICAL_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Sample:
     row_index: Index = None  # pandas' labels for all of the user's rows
     row_numbers: Tensor | None = None  # in its data set, for a loader that picks only some rows
     advice: tuple[Advice, ...] = ()  # issued while reading, for the result to keep
+    weights: Tensor | None = None  # of mean 1, if they differ; some may be negative, but none 0
 
     def __len__(self) -> int:
         return len(self.x)
@@ -40,6 +43,28 @@ class Sample:
     @property
     def n_omitted(self) -> int:
         return 0 if self.kept is None else len(self.kept) - len(self)
+
+    @cached_property
+    def effective_rows(self) -> float:
+        """(Σw)²/Σw²: as many rows of equal weight would give a mean as precisely."""
+        if self.weights is None:
+            return len(self)
+        return float(self.weights.sum().square() / self.weights.square().sum())
+
+    @cached_property
+    def typical_rows(self) -> Tensor | slice:
+        """Rows repeated by the size of their weights, for scales that suit the population.
+
+        They are for choosing a kernel or a start, and never for a test.
+        """
+        if self.weights is None:
+            return slice(None)
+        n = len(self)
+        ends = running_sum(self.weights.abs())
+        marks = (torch.arange(n, device=ends.device, dtype=ends.dtype) + 0.5**0.5) * ends[-1] / n
+        rows = torch.searchsorted(ends, marks)
+        enough = max(_FEWEST_TYPICAL_ROWS, 2 * self.x[0].numel())  # to have a spread
+        return rows if rows.diff().count_nonzero() >= enough else slice(None)
 
     @cached_property
     def gaps(self) -> Tensor:
@@ -86,6 +111,9 @@ class Sample:
 def join_samples(samples: list[Sample]) -> Sample:
     """One sample from the ranks' shards, of which some may be empty."""
     filled = [sample for sample in samples if len(sample)]
+    weights = [sample.weights for sample in filled if sample.weights is not None]
+    if 0 < len(weights) < len(filled):
+        raise ValueError("Only some of the ranks passed weights. Pass them on all, or on none.")
     if len(samples) == 1 or not filled:
         return samples[0]
     shapes = {(s.x.shape[1:], None if s.context is None else s.context.shape[1:]) for s in filled}
@@ -116,6 +144,7 @@ def join_samples(samples: list[Sample]) -> Sample:
         kept=torch.cat(kept),
         chain_starts=torch.cat(starts) if starts else None,
         mask=mask,
+        weights=torch.cat(weights) if weights else None,
         row_index=None,
         advice=tuple(dict.fromkeys(each for sample in samples for each in sample.advice)),
         row_numbers=torch.cat(numbers) if len(numbers) == len(samples) else None,

@@ -85,6 +85,11 @@ class Model:
     def dim(self) -> int:
         return self.points.shape[-1]
 
+    def row_weights(self, size: int = 1) -> Tensor:
+        """The data's own weights, or ones, as (size, n)."""
+        weights = self.sample.weights
+        return (self.points.new_ones(self.n) if weights is None else weights).expand(size, -1)
+
     def with_points(self, points: Tensor, context: Tensor | None = None) -> "Model":
         """The same model on other points: (m, d), or (b, m, d) with a sample for each θ.
 
@@ -210,7 +215,7 @@ class Model:
         if not self.domain.moving:
             return points
         middle = median(self.points, -2)[..., None, :]
-        return torch.where(weights.detach()[..., None] > 0, points, middle)
+        return torch.where(weights.detach()[..., None] != 0, points, middle)
 
     def family_at(self, theta: Tensor, dtype: torch.dtype) -> Family:
         """A copy of the family at θ, in `dtype` if it runs in both."""

@@ -18,6 +18,11 @@ class Parametric(Scheme):
     resamples_rows = False
 
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        if fit.model.sample.weights is not None:
+            raise ValueError(
+                "bootstrap='parametric' cannot use weights, since the model does not say what "
+                "weight a simulated row would have. Use bootstrap='recentered' or 'projected'."
+            )
         super().__init__(fit, forms)
         self.statistics = self._statistics()
 

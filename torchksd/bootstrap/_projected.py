@@ -54,7 +54,8 @@ class Projected(FieldScheme):
         return self._project(draws.multipliers(part), kernel)
 
     def observed_scores(self, kernel: int) -> Tensor:
-        y, _ = self._project(self.fit.unit_weights(1), kernel)(slice(0, self.fit.model.n))
+        ones = torch.ones_like(self.fit.scores[None, :, 0])
+        y, _ = self._project(ones, kernel)(slice(0, self.fit.model.n))
         return y[0]
 
     def replicates(self, draws: Draws, part: slice) -> Replicates:
@@ -113,7 +114,7 @@ class Projected(FieldScheme):
 
     def _warn_if_powerless(self, left: float) -> None:
         model = self.fit.model
-        many = model.traits.n_free > model.n / 10
+        many = model.traits.n_free > model.sample.effective_rows / 10
         if left < (0.3 if many else 0.003):
             model.workspace.advise(
                 Advice(

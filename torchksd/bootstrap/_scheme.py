@@ -57,7 +57,8 @@ class Scheme(ABC):
         return quadratic(self.forms, (score_field(self.fit.scores), 1)).values[:, 0]
 
     def _refit_bytes(self) -> int:
-        return self.fit.bytes_per_refit() if self.needs_refits else 0
+        weighted = 0 if self.fit.model.sample.weights is None else 24 * self.fit.model.n
+        return self.fit.bytes_per_refit() + weighted if self.needs_refits else 0
 
 
 class FieldScheme(Scheme):

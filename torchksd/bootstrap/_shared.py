@@ -23,6 +23,7 @@ _BLOCKS = 256  # with this many, sharing costs no power that can be measured
 def suits_blocks(forms: Sequence[SteinForm], draws: Draws) -> bool:
     """Whether low rank is found depends on the memory budget, so this asks only if it is likely."""
     own_rows = draws.indices is not None or draws.flip_probability is not None
+    own_rows |= forms[0].weights is not None  # the blocks' totals are not weighted
     large = draws.n > MOST_UNSHARED_ROWS
     return large and not own_rows and all(form.is_likely_linear for form in forms)
 

@@ -20,7 +20,8 @@ class Estimator(nn.Module):
     A subclass defines `forward(family, x, weights)`, which a test then calls for θ̂ and for every
     refit. It gets a copy of the family, the float64 rows, and (B, n) weights that sum to n; under
     `context=`, that keyword too. It returns a dict with B values of each fitted parameter, named
-    as in `TestResult.parameters`, and NaN where a fit failed.
+    as in `TestResult.parameters`, and NaN where a fit failed. A call's own `weights=` are part of
+    those weights, which may then be negative.
 
     >>> from torchksd.families import Gaussian
     >>> class Mean(Estimator):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base import FitError, Workspace
+from .._base import FitError
 from .._model import Model
 from ..stein import RowBlocks
 
@@ -44,7 +44,7 @@ class Fit(ABC):
 
     def __init__(self, model: Model, theta: Tensor | None = None) -> None:
         self.model = model
-        self.theta = _require_finite(self._estimate()) if theta is None else theta
+        self.theta = _require_finite(self._estimate(), model) if theta is None else theta
 
     @cached_property
     def scores(self) -> Tensor:
@@ -52,7 +52,16 @@ class Fit(ABC):
         return self.model.scores(self.theta[None])[0]
 
     def refit(self, weights: Tensor, first: int = 0) -> Refits:
-        """For (b, n) weights that sum to n. `first` numbers the first of the resamples."""
+        """For (b, n) weights that sum to n. `first` numbers the first of the resamples.
+
+        They multiply the data's own weights.
+        """
+        if self.model.sample.weights is not None:
+            weights = weights * self.model.sample.weights
+            means = weights.mean(1, keepdim=True)
+            is_sound = means > 0  # negative weights may outweigh the rest of a resample
+            thetas = self._solve(torch.where(is_sound, weights / means, self.model.sample.weights))
+            return Refits.from_nan(thetas.where(is_sound, torch.nan), self.theta, self.failure)
         return Refits.from_nan(self._solve(weights), self.theta, self.failure)
 
     def refit_of_blocks(self, blocks: RowBlocks) -> Callable[[Tensor], Refits]:
@@ -69,7 +78,7 @@ class Fit(ABC):
     def moved_to(self, model: Model) -> "Fit":
         """This estimator's fit to other points, found from θ̂."""
         refits = self.refit_samples(model.points[None])
-        return self._at(model, _require_finite(refits.with_nan()[0]))
+        return self._at(model, _require_finite(refits.with_nan()[0], model))
 
     @property
     def has_influence(self) -> bool:
@@ -85,7 +94,8 @@ class Fit(ABC):
         return 64 * len(self.model.initial) ** 2
 
     def unit_weights(self, size: int) -> Tensor:
-        return self.model.points.new_ones(1, self.model.n).expand(size, -1)
+        """Those of the resample that holds each row once: the data's own."""
+        return self.model.row_weights(size)
 
     @abstractmethod
     def _solve(self, weights: Tensor) -> Tensor:
@@ -117,16 +127,18 @@ class UnchangedFit(Fit):
         raise ValueError("Prefitted() cannot refit. Use bootstrap='projected', or an estimator.")
 
 
-def linear_influence(values: Tensor, workspace: Workspace) -> Influence:
-    """From the (n, p) influence values φ."""
-    centered = (values - values.mean(0)) / len(values)
-    return lambda multipliers: workspace.product(multipliers, centered)
+def linear_influence(values: Tensor, model: Model) -> Influence:
+    """From the (n, p) influence values φ, before the rows are weighted."""
+    weights = model.row_weights().T
+    centered = weights * (values - (weights * values).mean(0)) / len(values)
+    return lambda multipliers: model.workspace.product(multipliers, centered)
 
 
-def _require_finite(theta: Tensor) -> Tensor:
+def _require_finite(theta: Tensor, model: Model) -> Tensor:
     if not theta.isfinite().all():
+        weighted = "" if model.sample.weights is None else " (if weights cancel, it needs more)"
         raise FitError(
             "The fit to the data is not finite or not a valid member of the family. Check "
-            "that the data have enough distinct rows for it, or use another estimator."
+            f"that the data have enough distinct rows for it{weighted}, or use another estimator."
         )
     return theta

@@ -19,6 +19,12 @@ class FunctionFit(Fit):
     def __init__(
         self, model: Model, function: Callable[..., Any], seed: int, theta: Tensor | None = None
     ) -> None:
+        if model.sample.weights is not None:
+            raise ValueError(
+                "A function fit(model, x) cannot be given the rows' weights. Use "
+                "MaximumLikelihood(), ScoreMatching() or a subclass of Estimator; or train the "
+                "model with the weights yourself, and use Prefitted()."
+            )
         self.function = function
         self.seed = seed
         super().__init__(model, theta)

@@ -18,7 +18,8 @@ class GaussianMoments(Fit):
     def __init__(self, model: Model, theta: Tensor | None = None) -> None:
         self.fits_mean = "mean" in model.layout.shapes
         # Moments are taken about a point near the data, so a large offset loses no digits.
-        self.center = model.points.mean(0) if self.fits_mean else model.convention.state["mean"]
+        mean = (model.row_weights().T * model.points).mean(0)
+        self.center = mean if self.fits_mean else model.convention.state["mean"]
         super().__init__(model, theta)
 
     def _solve(self, weights: Tensor) -> Tensor:
@@ -35,6 +36,8 @@ class GaussianMoments(Fit):
         return refit
 
     def _solve_samples(self, points: Tensor) -> Tensor:
+        if self.model.sample.weights is not None:
+            return super()._solve_samples(points)
         gaps = points - self.center
         return self._from_moments(gaps.mean(1), gaps.mT @ gaps / self.model.n)
 
@@ -42,6 +45,8 @@ class GaussianMoments(Fit):
         covariance = self._moments(self.unit_weights(1))[2]
 
         def change(multipliers: Tensor) -> Tensor:
+            if self.model.sample.weights is not None:
+                multipliers = multipliers * self.model.sample.weights
             mass, mean, second = self._moments(multipliers)
             second = second - mass[:, None, None] * covariance
             return self.model.layout.flatten({"mean": mean, "covariance": second})

@@ -86,7 +86,7 @@ class _LinearFit(Fit):
         theta = self.linear.theta(variable)[0]
         chain = torch.cat([gradient(entry, variable) for entry in theta])
         values = -self._row_gradients(natural[0]) @ inverse[0] @ chain.T
-        return linear_influence(values, self.model.workspace)
+        return linear_influence(values, self.model)
 
     def _minimize(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """A⁺, and the η that minimises the loss."""
@@ -171,9 +171,10 @@ class LinearKSD(_LinearFit):
         slopes = self.linear.slopes
         n = self.model.n
         scores = (self.linear.offset + torch.einsum("q,qnd->nd", natural, slopes))[None]
-        values, _ = self.form.apply(scores, 1.0)
+        weights = self.unit_weights(1)
+        values, _ = self.form.apply(weights.T * scores, weights)
         parts = [
-            pair_with(scores, 1.0, self.form.apply(slopes[part], 0.0))
+            pair_with(scores, 1.0, self.form.apply(weights.T * slopes[part], 0.0))
             for part in self.model.workspace.slices_per_pass(
                 len(slopes), 48 * n * (self.model.dim + 2)
             )

@@ -103,7 +103,7 @@ class ExpectationMaximization(NumericalFit):
 
     def _starts(self) -> Tensor:
         """Centres spread out as in k-means++, from a fixed seed so that θ̂ depends only on x."""
-        z = self.z[:: max(1, self.model.n // 2000)]
+        z = self.z[self.model.sample.typical_rows][:: max(1, self.model.n // 2000)]
         source = generator(0)
         gaps = z.new_ones(_STARTS, len(z))
         centers = []

@@ -45,7 +45,7 @@ class NumericalFit(Fit):
     def influence(self) -> Influence:
         hessian, _ = self.objective.curvature(self.theta[None], self.unit_weights(1))
         values = -self.objective.row_gradients(self.theta) @ pseudo_inverse(hessian[0], 1e-10)
-        return linear_influence(values, self.model.workspace)
+        return linear_influence(values, self.model)
 
     def bytes_per_refit(self) -> int:
         whole_sample = 0 if self.objective.takes_samples else 8 * self.model.bytes_per_row

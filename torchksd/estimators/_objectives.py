@@ -70,13 +70,13 @@ class Objective(ABC):
         moment = torch.zeros_like(hessian)
         for rows, block, by_row in self._second_order(theta, weights):
             hessian += block
-            moment += (by_row * weights[:, None, rows]) @ by_row.mT / self.model.n
+            moment += (by_row * weights[:, None, rows].abs()) @ by_row.mT / self.model.n
         return hessian, moment
 
     def row_gradients(self, theta: Tensor) -> Tensor:
         """n times the derivative of the gradient in each row's weight, at one θ: (n, p)."""
-        ones = theta.new_ones(1, self.model.n)
-        return torch.cat([by_row[0].T for _, _, by_row in self._second_order(theta[None], ones)])
+        parts = self._second_order(theta[None], self.model.row_weights())
+        return torch.cat([by_row[0].T for _, _, by_row in parts])
 
     def _second_order(
         self, theta: Tensor, weights: Tensor

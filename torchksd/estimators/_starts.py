@@ -18,7 +18,7 @@ def starting_points(objective: Objective) -> Tensor:
     starts = [model.initial]
     if len(model.initial) > _LARGEST_SEARCHED:
         return torch.stack(starts)
-    x = model.points[:: max(1, model.n // 5000)]
+    x = model.points[model.sample.typical_rows][:: max(1, model.n // 5000)]
     center = median(x, 0)
     spread = median((x - center).abs(), 0) * 1.5
     spread = torch.where(spread > 0, spread, x.std(0))
@@ -48,7 +48,7 @@ def _losses(objective: Objective, thetas: Tensor) -> Tensor:
     model = objective.model
     row_bytes = model.bytes_per_row * 2**objective.order
     parts = [
-        objective.value(thetas[part], thetas.new_ones(1, model.n).expand(len(thetas[part]), -1))
+        objective.value(thetas[part], model.row_weights(len(thetas[part])))
         for part in model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)
     ]
     losses = torch.cat(parts)

@@ -7,6 +7,7 @@ from .._advice import (
     degrees,
     dependent_rows,
     dominant_row,
+    dominant_weights,
     harmful_grid,
     hidden_boundary,
     hidden_by_u_form,
@@ -34,11 +35,12 @@ _DOUBTED = 0.1  # checking a rejection takes many draws, too many to spend at an
 
 def before_fit(plan: Plan, given: Sample, model: Model) -> Iterator[Advice | None]:
     yield degrees(given, model)
+    yield dominant_weights(model.sample)
     if is_continuous(model):
         yield low_precision(model.sample) or ties(model, plan.has_independent_rows)
         yield understated_grid(model.sample)
     if plan.estimator is not None:
-        yield many_parameters(model.traits.n_free, model.n, model.dim)
+        yield many_parameters(model.traits.n_free, round(model.sample.effective_rows), model.dim)
 
 
 def after_verdict(run: Run) -> Iterator[Advice | None]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._advice import SMALL_SAMPLE
 from .._base import ONE_PROCESS, Processes, Rng, Workspace, draw_seed
-from .._data import Sample, join_samples
+from .._data import Sample, join_samples, with_scaled_weights
 from ..estimators import Fit, can_refit
 from ..families import by_row
 from ..kernels import Kernel
@@ -34,9 +34,10 @@ def run_test(
     rng: Rng,
     indices: Any = None,
     processes: Processes = ONE_PROCESS,
+    weights: Any = None,
 ) -> ReportedRun:
     with processes.failing_together():
-        sample, seed = read_step(plan, x, context, rng, processes)
+        sample, seed = read_step(plan, x, context, weights, rng, processes)
         family, sample = by_row(plan.family, sample)
         plan = replace(plan, family=family)
         workspace = plan.workspace(sample, quiet=processes.rank > 0)
@@ -46,12 +47,12 @@ def run_test(
 
 
 def read_step(
-    plan: Plan, x: Any, context: Any, rng: Rng, processes: Processes
+    plan: Plan, x: Any, context: Any, weights: Any, rng: Rng, processes: Processes
 ) -> tuple[Sample, int]:
     """Every rank's rows, in rank order, and the first rank's seed."""
-    own = plan.read(x, context)
+    own = plan.read(x, context, weights)
     shards = processes.exchange((own, draw_seed(rng)), own.x.device)
-    return join_samples([sample for sample, _ in shards]), shards[0][1]
+    return with_scaled_weights(join_samples([sample for sample, _ in shards])), shards[0][1]
 
 
 def require_affordable(plan: Plan, sample: Sample) -> None:
@@ -111,4 +112,5 @@ def conclude(
 def _is_better_simulated(fit: Fit) -> bool:
     """A sampler that comes with an unnormalised density may be slow, or only approximate."""
     model = fit.model
-    return model.n < SMALL_SAMPLE and model.traits.normalized and model.can_sample(fit.theta)
+    is_small = model.n < SMALL_SAMPLE and model.sample.weights is None
+    return is_small and model.traits.normalized and model.can_sample(fit.theta)

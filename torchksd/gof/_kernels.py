@@ -18,7 +18,7 @@ from ..kernels import (
     local_spread,
     require_kernel,
 )
-from ..stein import SteinForm
+from ..stein import RowWeights, SteinForm
 from ._bandwidths import scaled_variances
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None
@@ -72,7 +72,7 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Member]:
         kernels = choose_kernels(kernel, whiten=False)
         return [Member(each, statistic) for each in kernels]
     whiten = fitted and model.traits.fits_full_covariance
-    mixing = None if whiten else balancing(model.points, fit.scores)
+    mixing = None if whiten else balancing(*_typical(fit))
 
     def at(scale: float, narrowing: float = 1.0) -> Kernel:
         if whiten:
@@ -84,7 +84,7 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Member]:
         return [Member(at(_DEFAULT_SCALE, narrowing), statistic, _DEFAULT_SCALE * narrowing)]
     weights = dict(_GRID)
     if whiten:  # with few rows for each parameter, the other widths turn conservative
-        rows_each = model.n / (model.dim * (model.dim + 3) / 2)
+        rows_each = model.sample.effective_rows / (model.dim * (model.dim + 3) / 2)
         weights[_DEFAULT_SCALE] *= max(1.0, _AMPLE_ROWS_PER_PARAMETER / rows_each)
     return [
         # A fit explains nearly all that a wide kernel sees, and the U form is then mostly noise.
@@ -111,6 +111,8 @@ def build_forms(members: Sequence[Member], fit: Fit) -> list[SteinForm]:
     variances = [member.scale**-2 for member in members if member.scale is not None]
     variances += [float(each.sum()) for _, each in scaled_variances(given, model.points)]
     dtype = torch.float64 if max(variances, default=0) > _FLOAT32_VARIANCE else model.sample.dtype
+    sample = model.sample
+    weights = None if sample.weights is None else RowWeights(sample.weights, sample.typical_rows)
     return [
         SteinForm(
             member.kernel,
@@ -119,6 +121,7 @@ def build_forms(members: Sequence[Member], fit: Fit) -> list[SteinForm]:
             model.workspace,
             dtype=dtype,
             unbiased=member.statistic == "u",
+            weights=weights,
         )
         for member in members
     ]
@@ -129,8 +132,14 @@ def kernel_labels(kernels: Sequence[Kernel]) -> list[str]:
     return [f"{a} #{i}" if labels.count(a) > 1 else a for i, a in enumerate(labels)]
 
 
+def _typical(fit: Fit) -> tuple[torch.Tensor, torch.Tensor]:
+    """The points and scores that a kernel adapts to."""
+    rows = fit.model.sample.typical_rows
+    return fit.model.points[rows], fit.scores[rows]
+
+
 def _cluster_spread(fit: Fit, mixing: torch.Tensor | None) -> float:
     """A kernel that spans a fitted model's clusters sees little that the fit does not explain."""
-    spread = local_spread(fit.model.points, fit.scores, mixing)
+    spread = local_spread(*_typical(fit), mixing)
     is_mixture = fit.model.traits.closed_form == "mixture"
     return min(spread, 1.0) if is_mixture or spread < _CLUSTERED else 1.0

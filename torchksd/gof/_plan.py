@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from .._base import device_of
-from .._data import Resolution, Sample, read_chains, read_sample
+from .._data import Resolution, Sample, end_to_end, read_chains, read_sample, with_given_weights
 from ..estimators import Estimator
 from ..families import Family
 from ..kernels import Kernel
@@ -31,9 +31,11 @@ class Plan(Options):
     rounding: str = "nearest"
     may_simulate: bool = False  # whether a small sample gets the parametric bootstrap instead
 
-    def read(self, x: Any, context: Any = None) -> Sample:
+    def read(self, x: Any, context: Any = None, weights: Any = None) -> Sample:
+        """One rank's rows, so their weights are not yet scaled."""
         read = read_chains if self.chains else read_sample
-        return read(x, context, omit=self.nan_policy == "omit", device=device_of(self.family))
+        sample = read(x, context, omit=self.nan_policy == "omit", device=device_of(self.family))
+        return with_given_weights(end_to_end(weights, x) if self.chains else weights, sample)
 
     def plain_kernels(self) -> list[Kernel]:
         """The kernels before they adapt to the scores."""

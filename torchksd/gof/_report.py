@@ -59,4 +59,5 @@ def report(
         method=subject.method,
         model=subject.model,
         parameters=subject.parameters,
+        _effective_rows=None if sample.weights is None else sample.effective_rows,
     )

@@ -24,7 +24,7 @@ class TestResult:
         model: a fitted copy of the family; from `KSDTest`, the model itself.
         parameters: the fitted values by name; empty from `KSDTest`.
         bootstrap: the name of the scheme.
-        n_samples: the rows used, without the `n_omitted` that were not finite.
+        n_samples: the rows used, without the `n_omitted` that were not finite or had weight 0.
         kernel_pvalues: each kernel's own p-value, in the order given.
         warnings: the text of every `ReliabilityWarning` of the run.
         method: the name of the test.
@@ -52,6 +52,7 @@ class TestResult:
     kernel_pvalues: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     method: str = "KSD test"
+    _effective_rows: float | None = None  # (Σw)²/Σw², if the rows were weighted
 
     def to_dict(self) -> dict[str, float]:
         """The numbers alone, as plain Python values that any logger takes."""
@@ -70,6 +71,8 @@ class TestResult:
     def __repr__(self) -> str:
         verdict = "rejected" if self.reject else "not rejected"
         rows = f"{self.n_samples}" + (f" ({self.n_omitted} omitted)" if self.n_omitted else "")
+        if self._effective_rows is not None:
+            rows += f", weighted; worth {self._effective_rows:.0f} of equal weight"
         calibration = self.bootstrap
         if len(self.null_distribution):
             calibration += f", {len(self.null_distribution)} resamples"

@@ -24,7 +24,13 @@ class SteinTest(ResamplingTest):
     _adaptive: tuple[str | None, list[str]] | None = None  # None or "aggregate", and its kernels
 
     def forward(
-        self, x: Any, *, rng: Rng = None, indices: Any = None, context: Any = None
+        self,
+        x: Any,
+        *,
+        rng: Rng = None,
+        indices: Any = None,
+        context: Any = None,
+        weights: Any = None,
     ) -> TestResult:
         """Run the test.
 
@@ -34,8 +40,11 @@ class SteinTest(ResamplingTest):
             indices: (B, n) resamples to use in place of random ones. A scheme that draws
                 multipliers uses each row's count less 1.
             context: for a conditional model, what each row is conditioned on.
+            weights: how much of the population each row stands for, as survey, importance or
+                event weights do. They may be negative, and their scale does not matter. A row
+                of weight 0 is omitted. For counts of repeats, repeat the rows instead.
         """
-        return run_of(self, x, context, rng, indices).result
+        return run_of(self, x, context, rng, indices, weights).result
 
     def _configure(
         self,
@@ -90,6 +99,9 @@ def plan_of(test: SteinTest) -> Plan:
     )
 
 
-def run_of(test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None) -> ReportedRun:
+def run_of(
+    test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None, weights: Any = None
+) -> ReportedRun:
     with plain_autograd():
-        return run_test(plan_of(test), x, context, rng, indices, Processes(test.process_group))
+        processes = Processes(test.process_group)
+        return run_test(plan_of(test), x, context, rng, indices, processes, weights)

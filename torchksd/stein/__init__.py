@@ -14,4 +14,4 @@ from ._form import (
     score_field,
 )
 from ._row_blocks import RowBlocks
-from ._values import AffineField, Field, LazyField, Load, Locations
+from ._values import AffineField, Field, LazyField, Load, Locations, RowWeights

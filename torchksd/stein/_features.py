@@ -18,7 +18,7 @@ class FeatureTerm(LinearTerm):
     def __init__(
         self, part: Fourier, locations: Locations, dtype: torch.dtype, workspace: Workspace
     ) -> None:
-        super().__init__(part.frame(locations.points), locations, dtype, workspace)
+        super().__init__(part.frame(locations.for_frame()), locations, dtype, workspace)
         drawn = part.frequencies(self.dim, 0 if self.context is None else self.context.shape[1])
         self.frequencies = drawn.points.to(self.z)
         self.context_frequencies = drawn.context.to(self.z)

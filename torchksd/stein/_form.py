@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -13,18 +13,32 @@ from .._data import flatten_rows
 from ..kernels import Fourier, Kernel, Radial, fit_frame, structure
 from ._choice import Setting, build_term
 from ._scales import Share, share_work
-from ._term import Term
-from ._values import Field, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
+from ._term import ALL, Term
+from ._values import (
+    AnyField,
+    Field,
+    Image,
+    LazyField,
+    LazyImage,
+    Load,
+    Locations,
+    RowWeights,
+    Sums,
+    add_up,
+)
 
 _CONTEXT_SCALE = 0.5
 _LOW_RANK_COLUMNS = 2  # in more, with the context's, a kernel's matrix seldom has low rank
 _FEWEST_COLUMNS = 2500  # a narrower matrix product is slower
+
+ByRow = TypeVar("ByRow", bound=AnyField | Image)
 
 
 class SteinForm:
     """Q(Y, v) on the scale n·KSD²: Σ_{i≠j} ⟨ηᵢ,ηⱼ⟩/(n − 1) if `unbiased`, else Σᵢⱼ ⟨ηᵢ,ηⱼ⟩/n.
 
     With a context, every pair is weighted by a Gaussian kernel on the standardised context.
+    With `weights`, it is also weighted by wᵢwⱼ, so no scheme needs to know of them.
     The n×n work runs in `dtype`; what goes in and comes out is float64. `load` is the
     work to expect, which decides whether to look for low rank.
     """
@@ -42,6 +56,7 @@ class SteinForm:
         unbiased: bool = True,
         differentiable: bool = False,
         load: Load | None = None,
+        weights: RowWeights | None = None,
     ) -> None:
         self.kernel = kernel
         self.workspace = workspace
@@ -49,11 +64,13 @@ class SteinForm:
         self.n, self.dim = points.shape[-2:]
         self.load = load or Load()
         self._differentiable = differentiable
+        self.weights = None if weights is None else weights.values
+        typical = slice(None) if weights is None else weights.typical
         self._context_frame = None
         if context is not None:
-            flat = flatten_rows(context).double()
+            flat = flatten_rows(context).double()[typical]
             self._context_frame = fit_frame(flat, None, _CONTEXT_SCALE, whiten=False)
-        self.locations = self.locate(points, context)
+        self.locations = self.locate(points, context)._replace(typical=typical)
         self.dtype = dtype
         self._build_terms()
 
@@ -73,7 +90,7 @@ class SteinForm:
             form.load = load
             form._terms = None
         if points is not None:
-            form.locations = Locations(points, self.locations.context)
+            form.locations = self.locations._replace(points=points)
         if points is not None or form.dtype != self.dtype:
             form._build_terms()
         return form
@@ -119,7 +136,7 @@ class SteinForm:
     def statistics_on(self, samples: Tensor, scores: Tensor) -> Tensor:
         """The statistic of each of (b, n, d) other samples."""
         single = self.variant(load=Load(fields=1))
-        if single.is_low_rank:  # each sample needs its own pivots
+        if single.is_low_rank or self.weights is not None:  # these have no batched path
             forms = (single.variant(points=points) for points in samples)
             pairs = zip(forms, scores, strict=True)
             return torch.cat([quadratic([f], (score_field(s), 1)).values[0] for f, s in pairs])
@@ -128,34 +145,41 @@ class SteinForm:
 
     def statistic(self, scores: Tensor) -> Tensor:
         """Q(scores, 1), never by low rank. Differentiable; batched if the points are."""
+        assert self.weights is None, "only `quadratic` takes weights"
         return self._combine(term.core_sums(scores) for term in self._exact_terms)
 
     def by_coordinate(self, scores: Tensor) -> Tensor:
         """Q(scores, 1), split into d parts."""
+        assert self.weights is None, "only `quadratic` takes weights"
         return self._combine(term.coordinate_sums(scores) for term in self.terms)
 
     def apply(self, y: Tensor, v: Tensor | float, *, own: bool | None = None) -> Image:
         """(F, f) with Σⱼ ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ. `own` includes j = i, as the V form does."""
-        v = _per_row(v, y)
-        parts = [term.apply_others(y, v) for term in self.terms]
+        field = self.weighted(Field(y, _per_row(v, y)))
+        parts = [term.apply_others(*field) for term in self.terms]
         if not self.unbiased if own is None else own:
-            parts.append(self.apply_own(y, v))
-        return add_up(parts)
+            parts.append(add_up(term.apply_own(*field) for term in self.terms))
+        return self.weighted(add_up(parts))
 
     def image(self, field: LazyField, size: int) -> LazyImage:
         """`apply` with j = i, by slices of rows. Random features then hold no whole field."""
-        images = [term.image(field, size) for term in self.terms]
-        return lambda rows: add_up(image(rows) for image in images)
+        images = [term.image(self._weighted_field(field), size) for term in self.terms]
+        return lambda rows: self.weighted(add_up(image(rows) for image in images), rows)
 
     def apply_own(self, y: Tensor, v: Tensor | float) -> Image:
-        return add_up(term.apply_own(y, _per_row(v, y)) for term in self.terms)
+        field = self.weighted(Field(y, _per_row(v, y)))
+        return self.weighted(add_up(term.apply_own(*field) for term in self.terms))
+
+    def weighted(self, values: ByRow, rows: slice = ALL) -> ByRow:
+        """A field or an image on `rows`, times their weights."""
+        return values if self.weights is None else cast(ByRow, values.times(self.weights[rows]))
 
     def evaluate(self, y: Tensor, v: Tensor) -> Tensor:
         """Q of whole fields, differentiable in them to any order with no kernel block saved."""
         return pair_with(y, v, _Apply.apply(y, v, self)).sum(1) / self.divisor
 
     def matrix(self, scores: Tensor) -> Tensor:
-        """The (n, n) matrix of h."""
+        """The (n, n) matrix of h, without any weights."""
         everything = slice(0, self.n)
         strips = [
             sum(term.core(scores, rows, everything) for term in self._exact_terms)
@@ -165,8 +189,11 @@ class SteinForm:
 
     def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
         """meanⱼ ηⱼ(a) at m locations, of shape (size, m, d)."""
-        parts = [term.total_witness(at, field, size) for term in self.terms]
+        parts = [term.total_witness(at, self._weighted_field(field), size) for term in self.terms]
         return torch.stack(parts).sum(0) / self.n
+
+    def _weighted_field(self, field: LazyField) -> LazyField:
+        return lambda rows: self.weighted(field(rows), rows)
 
     def _combine(self, sums: Iterable[Sums]) -> Tensor:
         off, on = add_up(sums)
@@ -190,7 +217,7 @@ def quadratic(
 ) -> Quadratics:
     """Q of batches of fields, each given with its size.
 
-    Each field is built once, a tile of rows at a time.
+    Each field is built once, a tile of rows at a time. The forms share their weights.
     """
     first = forms[0]
     ends = list(itertools.accumulate(size for _, size in fields))
@@ -200,7 +227,7 @@ def quadratic(
     row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(features))
     for rows in first.workspace.slices_in_cache(first.n, row_bytes):
         for (field, size), end in zip(fields, ends, strict=True):
-            tile = field(rows)
+            tile = first.weighted(field(rows), rows)
             for accumulator in accumulators:
                 accumulator.add(rows, tile, slice(end - size, end))
         if all(features):
@@ -210,6 +237,8 @@ def quadratic(
 
 def multiplied(forms: Sequence[SteinForm], scores: Tensor, multipliers: Tensor) -> Quadratics:
     """Q(ε·scores, ε) for each row ε of `multipliers`. It is cheaper than building those fields."""
+    if forms[0].weights is not None:
+        multipliers = multipliers * forms[0].weights
     shares = _shares(forms)
     sums = [share.evaluator.multiplier_sums(scores, multipliers) for share in shares]
     return _collect(forms, shares, sums)
@@ -222,7 +251,8 @@ def bytes_per_field(forms: Sequence[SteinForm]) -> int:
 
 def bytes_per_multiplier(forms: Sequence[SteinForm]) -> int:
     """What `multiplied` holds for one row of ε."""
-    return max(share.evaluator.bytes_per_multiplier() for share in _shares(forms))
+    weighted = 0 if forms[0].weights is None else 8 * forms[0].n
+    return weighted + max(share.evaluator.bytes_per_multiplier() for share in _shares(forms))
 
 
 def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:

@@ -22,7 +22,7 @@ class RadialTerm(PairwiseTerm):
     def __init__(
         self, part: Radial, locations: Locations, dtype: torch.dtype, workspace: Workspace
     ) -> None:
-        super().__init__(part.frame(locations.points), locations, dtype, workspace)
+        super().__init__(part.frame(locations.for_frame()), locations, dtype, workspace)
         self.part = part
         self.has_rest = not part.gaussian
         self.own_trace = part.profile(self.z.new_zeros(()), self.dim).trace

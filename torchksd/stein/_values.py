@@ -20,6 +20,10 @@ class Field(NamedTuple):
         """Y in a kernel's frame, as a new tensor of shape (b, d, rows)."""
         return frame.push(self.y.mT)
 
+    def times(self, factors: Tensor) -> "Field":
+        """Each row's element, times its factor."""
+        return Field(self.y * factors[:, None], self.v * factors)
+
 
 @dataclass(frozen=True)
 class AffineField:
@@ -50,6 +54,10 @@ class AffineField:
         weights = self.weights.T.contiguous().to(y.dtype)
         return torch.addcmul(-offsets.T[..., None], y, weights[:, None], out=y).permute(2, 1, 0)
 
+    def times(self, factors: Tensor) -> "AffineField":
+        features, offsets = self.features * factors[:, None], self.offsets * factors[:, None]
+        return AffineField(self.weights, self.coefficients, features, offsets, self.v * factors)
+
     def _by_field(self, coefficients: Tensor, offsets: Tensor) -> Tensor:
         y = (coefficients.flatten(0, 1) @ self.features.T).unflatten(0, (-1, len(offsets)))
         return torch.addcmul(-offsets.contiguous(), y, self.weights.to(y.dtype)[:, None], out=y)
@@ -60,6 +68,9 @@ class Image(NamedTuple):
 
     values: Tensor  # F, (b, rows, d)
     divergence: Tensor  # f, (b, rows)
+
+    def times(self, factors: Tensor) -> "Image":
+        return Image(self.values * factors[:, None], self.divergence * factors)
 
 
 class Sums(NamedTuple):
@@ -74,6 +85,17 @@ class Locations(NamedTuple):
 
     points: Tensor
     context: Tensor | None
+    typical: Tensor | slice = slice(None)  # the rows that set a kernel's frame
+
+    def for_frame(self) -> Tensor:
+        return self.points[..., self.typical, :]
+
+
+class RowWeights(NamedTuple):
+    """Each row's ηᵢ is multiplied by its weight. They have mean 1."""
+
+    values: Tensor
+    typical: Tensor | slice  # rows that stand for the population
 
 
 class Load(NamedTuple):
