@@ -54,7 +54,7 @@ def low_precision(sample: Sample) -> Advice | None:
 def ties(model: Model, independent: bool) -> Advice | None:
     """Values that repeat, as no density's do. A chain's rows are not `independent`, and may."""
     sample = model.sample
-    if not sample.has_ties:
+    if not sample.has_ties or sample.censored is not None:  # many rows may share a limit
         return None
     if sample.grid is not None:
         return _pile_up(model)

@@ -1,5 +1,6 @@
 """Any input, as a `Sample`: tables, loaders, and the name and kind of each column."""
 
+from .censoring import read_censored
 from .codebook import Codebook, match_names
 from .columns import Column, Kind, column_names
 from .grid import (

@@ -204,6 +204,7 @@ def without_rows(sample: Sample, dropped: Tensor) -> Sample:
     def of_left(values: Tensor | None) -> Tensor | None:
         return None if values is None else values[left]
 
+    censored = of_left(sample.censored)
     starts = sample.chain_starts
     if starts is not None:
         starts = starts.cumsum(0)[left].diff(prepend=starts.new_zeros(1).long()) > 0
@@ -215,6 +216,7 @@ def without_rows(sample: Sample, dropped: Tensor) -> Sample:
         mask=mask,
         chain_starts=starts,
         weights=of_left(sample.weights),
+        censored=censored if censored is not None and censored.any() else None,
     )
 
 

@@ -36,6 +36,7 @@ class Sample:
     row_numbers: Tensor | None = None  # in its data set, for a loader that picks only some rows
     advice: tuple[Advice, ...] = ()  # issued while reading, for the result to keep
     weights: Tensor | None = None  # of mean 1, if they differ; some may be negative, but none 0
+    censored: Tensor | None = None  # like x: 1 if the real value lies above, −1 below, 0 if exact
 
     def __len__(self) -> int:
         return len(self.x)
@@ -136,6 +137,11 @@ def join_samples(samples: list[Sample]) -> Sample:
         mask = torch.cat(
             [torch.ones_like(s.x).bool() if s.mask is None else s.mask for s in filled]
         )
+    censored = None
+    if any(sample.censored is not None for sample in filled):
+        censored = torch.cat(
+            [torch.zeros_like(s.x).char() if s.censored is None else s.censored for s in filled]
+        )
     return replace(
         first,
         x=torch.cat([sample.x for sample in filled]),
@@ -144,6 +150,7 @@ def join_samples(samples: list[Sample]) -> Sample:
         kept=torch.cat(kept),
         chain_starts=torch.cat(starts) if starts else None,
         mask=mask,
+        censored=censored,
         weights=torch.cat(weights) if weights else None,
         row_index=None,
         advice=tuple(dict.fromkeys(each for sample in samples for each in sample.advice)),

@@ -10,5 +10,6 @@ from .checks import (
 )
 from .jacobian import Jacobian, directional
 from .model import CannotSampleError, Model
+from .open_cells import OpenCells
 from .smoothness import check_derivatives, has_sound_derivatives, warn_of_jumps_in_x
 from .traits import as_parameters, named_values, traits_of

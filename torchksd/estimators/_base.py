@@ -37,6 +37,7 @@ class Estimator(nn.Module):
     # What a built-in estimator says of itself.
     _can_refit = True
     _changes_buffers = False
+    _takes_censored = False
 
     def forward(
         self, family: Any, x: Any, weights: Tensor | None = None, *, context: Any = None
@@ -66,6 +67,13 @@ class Estimator(nn.Module):
 
 def fit_model(estimator: Estimator, model: Model, kernel: Kernel, seed: int) -> Fit:
     """`kernel` is the test's, for an estimator that needs one and has none of its own."""
+    takes_censored = estimator._takes_censored and not _has_own_forward(estimator)
+    if model.sample.censored is not None and not takes_censored:
+        raise ValueError(
+            "This estimator would take the censored values for exact ones. Use "
+            "MaximumLikelihood(), with a normalised family; or fit the model yourself, and use "
+            "Prefitted()."
+        )
     if _has_own_forward(estimator):
         return ForwardFit(model, estimator, seed)
     return estimator._fit(model, kernel, seed)

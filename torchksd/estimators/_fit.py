@@ -118,8 +118,10 @@ class UnchangedFit(Fit):
 
     is_own = False
 
-    def __init__(self, model: Model, scores: Tensor | None = None) -> None:
-        super().__init__(model, model.initial)
+    def __init__(
+        self, model: Model, scores: Tensor | None = None, *, theta: Tensor | None = None
+    ) -> None:
+        super().__init__(model, model.initial if theta is None else theta)
         if scores is not None:
             self.scores = scores
 

@@ -9,6 +9,7 @@ from .._model import Model, require_matching_density, traits_of
 from ..families import Family
 from ..kernels import Kernel, require_kernel
 from ._base import Estimator
+from ._censored import fit_censored
 from ._fit import Fit, UnchangedFit
 from ._function import FunctionFit
 from ._gaussian import GaussianMoments
@@ -28,20 +29,17 @@ class MaximumLikelihood(Estimator):
     [3.0]
     """
 
+    _takes_censored = True
+
     def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
+        is_censored = model.sample.censored is not None
         if not model.traits.normalized:
+            others = "Prefitted()" if is_censored else "ScoreMatching() or MinimumKSD()"
             raise ValueError(
                 f"Maximum likelihood needs a normalised density, and {type(model.family).__name__} "
-                "is unnormalised. Use ScoreMatching() or MinimumKSD()."
+                f"is unnormalised. Use {others}."
             )
-        if model.traits.is_set_by_moments:
-            return GaussianMoments(model)
-        all_free = all(parameter.requires_grad for parameter in model.family.parameters())
-        if model.traits.closed_form == "mixture" and all_free:
-            return ExpectationMaximization(model)
-        fit = NumericalFit(model, LogLoss)
-        require_matching_density(model, fit.theta)
-        return fit
+        return fit_censored(model, _most_likely) if is_censored else _most_likely(model)
 
 
 class ScoreMatching(Estimator):
@@ -125,6 +123,7 @@ class Prefitted(Estimator):
     """
 
     _can_refit = False
+    _takes_censored = True
 
     def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
         return UnchangedFit(model)
@@ -154,6 +153,17 @@ def as_estimator(estimator: Any, family: Family) -> Estimator:
             f"fit(model, x); got {estimator!r}. A kernel goes in kernel=."
         )
     return FunctionEstimator(estimator)
+
+
+def _most_likely(model: Model) -> Fit:
+    if model.traits.is_set_by_moments:
+        return GaussianMoments(model)
+    all_free = all(parameter.requires_grad for parameter in model.family.parameters())
+    if model.traits.closed_form == "mixture" and all_free:
+        return ExpectationMaximization(model)
+    fit = NumericalFit(model, LogLoss)
+    require_matching_density(model, fit.theta)
+    return fit
 
 
 def _require_score(model: Model, estimator: Estimator) -> None:

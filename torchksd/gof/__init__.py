@@ -5,7 +5,7 @@ from ._composite import CompositeKSDTest, default_bootstrap
 from ._decision import NonFiniteStatisticError, failed_refits, judge
 from ._doubts import grid_doubt, scheme_doubt
 from ._driver import ReportedRun, conclude, fit_sample, require_affordable
-from ._fitting import fit_step, fixed_fit, model_step
+from ._fitting import completed_fit, fit_step, fixed_fit, model_step
 from ._fixed import KSDTest
 from ._functions import ksd, ksd_gradient, ksd_hessian, stein_matrix
 from ._kernels import whitens

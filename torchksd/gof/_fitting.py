@@ -60,6 +60,22 @@ def fit_step(
     return fit
 
 
+def completed_fit(fit: Fit, x: Tensor) -> Fit:
+    """A censored sample's θ̂ on (n, D) rows that have a draw in place of each censored value.
+
+    It cannot refit, so its Stein step needs the `projected` bootstrap, or `wild` if θ is empty.
+    """
+    sample = fit.model.sample
+    assert sample.censored is not None
+    is_drawn = flatten_rows(sample.censored) != 0
+    rows = torch.where(is_drawn, x, flatten_rows(sample.x))
+    model = fit.model.with_points(torch.where(is_drawn, fit.model.to_points(x), fit.model.points))
+    model.sample = replace(sample, x=rows.view_as(sample.x), censored=None)
+    completed = UnchangedFit(model, theta=fit.theta)
+    completed.is_own = fit.is_own
+    return completed
+
+
 def evenly_spread(model: Model, seed: int) -> Model:
     """With each value that was recorded on a grid anywhere in its cell, as the fit begins."""
     return model.with_points(Spreader(model, seed).points()) if _is_on_grid(model) else model

@@ -29,6 +29,7 @@ def stein_step(
     plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
 ) -> Run:
     """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
+    assert fit.model.sample.censored is None, "a limit is no draw of the model: see `completed_fit`"
     draws = make_draws(plan, fit.model, seed, indices)
     scheme, members = make_scheme(plan, fit)
     share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)
