@@ -211,7 +211,7 @@ def test_an_energy_gets_chains_and_says_what_they_cannot_see():
     energy = Energy(lambda x: x - 2 * x.log(), support="positive")
     passed = run(energy, D.Gamma(3.0, 1.0).sample((200,)))
     assert not passed.reject
-    assert "mode weights were not checked" in " ".join(str(passed).split())
+    assert "short chains from the rows" in " ".join(str(passed).split())
     assert finding(run(energy, D.Gamma(3.0, 1.5).sample((200,))), "column")
 
 

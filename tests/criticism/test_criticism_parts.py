@@ -126,7 +126,7 @@ def test_langevin_chains_keep_the_target_and_forget_their_start():
     target = D.Gamma(torch.tensor([3.0, 3.0]), torch.tensor([100.0, 0.01]))
     energy = Energy(lambda x: -target.log_prob(x).sum(1), support="positive")
     subject = subject_of(energy, target.sample((1500,)))
-    companions = subject.to_x(run_chains(subject, 4, source()))
+    companions = subject.to_x(run_chains(subject, 4, source())[0])
     for column, rate in enumerate((100.0, 0.01)):
         draws = companions[:, 0, column].cpu()
         assert stats.kstest(draws, stats.gamma(3, scale=1 / rate).cdf).pvalue > 0.001
@@ -136,7 +136,7 @@ def test_langevin_chains_keep_the_target_and_forget_their_start():
 def test_a_row_takes_a_uniform_place_in_its_chain():
     """Run from one end, the row would be the farthest from its companions in a slow chain."""
     subject = subject_of(Energy(lambda x: 0 * x.sum(1), support="binary"), torch.zeros(900, 300))
-    points = torch.cat([subject.x[:, None], run_chains(subject, 2, source())], 1)
+    points = torch.cat([subject.x[:, None], run_chains(subject, 2, source())[0]], 1)
     middle = torch.cdist(points, points, p=1).sum(2).argmin(1)
     assert stats.binomtest(int((middle == 0).sum()), 900, 1 / 3).pvalue > 0.001
 
@@ -144,7 +144,7 @@ def test_a_row_takes_a_uniform_place_in_its_chain():
 def test_chains_on_counts_keep_the_target():
     energy = Energy(lambda x: (x + 1).lgamma() - x * math.log(1.5), support="counts")
     subject = subject_of(energy, D.Poisson(1.5).sample((3000,)))
-    draws = run_chains(subject, 4, source())[:, 0, 0]
+    draws = run_chains(subject, 4, source())[0][:, 0, 0]
     counts = torch.bincount(draws.long().clamp_max(5)).cpu()
     expected = 3000 * np.append(stats.poisson.pmf(range(5), 1.5), stats.poisson.sf(4, 1.5))
     assert stats.chisquare(counts, expected).pvalue > 0.001

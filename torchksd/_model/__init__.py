@@ -8,6 +8,7 @@ from .checks import (
     require_refittable,
     require_sound_scores,
 )
+from .clusters import find_clusters
 from .jacobian import Jacobian, directional
 from .model import CannotSampleError, Model
 from .open_cells import OpenCells

@@ -19,6 +19,7 @@ from .._advice import (
     short_chain,
     ties,
     understated_grid,
+    unseen_mode_weights,
     unsound_rejection,
 )
 from .._base import Advice
@@ -54,6 +55,8 @@ def after_verdict(run: Run) -> Iterator[Advice | None]:
             yield odd_bandwidth(kernel, variances, fit.model.n)
     yield hidden_boundary(fit.model, fit.theta)
     yield grid_doubt(run, rejected)
+    if pvalue > plan.alpha and not fit.model.traits.normalized:
+        yield unseen_mode_weights(fit.model, fit.theta, fit.scores)
     if rejected:
         yield unsound_rejection(fit.model, fit.theta, fit.scores, run.draws.seed)
         if plan.bootstrap in ("recentered", "influence"):

@@ -5,15 +5,18 @@ Each row stands at a uniformly random place in its own chain, which runs outward
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ...._base import median
+from ...._base import cholesky, median
+from ...._model import find_clusters
 from ...._support import Lattice
 from ...pool.subject import Subject
+from .jumps import Frames, Jumps
 
 _STEPS_APART = 5
 _MOST_FLIPS_APART = 32
@@ -22,6 +25,8 @@ _PILOT_STEPS = 10  # before the preconditioner is set for good, and as many afte
 _ACCEPTANCE = 0.6
 _ACCEPTANCE_WITHOUT_SCORE = 0.35
 _MOST_CORRELATED_COLUMNS = 64
+_FEWEST_POINTS_IN_A_FRAME = 64
+_FRAME_STEPS = 8
 
 
 class State(NamedTuple):
@@ -107,20 +112,40 @@ class Jump:
         return points, lambda proposed: 0.0
 
 
-def run_chains(subject: Subject, count: int, source: torch.Generator) -> Tensor:
-    """`count` companions of each row, as (n, count, d) points in random order."""
+@dataclass(frozen=True)
+class Crossing:
+    """A jump to another cluster."""
+
+    jumps: Jumps
+
+    def __call__(self, state: State, source: torch.Generator) -> tuple[Tensor, Correction]:
+        points, log_jacobian = self.jumps.propose(state.points, source)
+        return points, lambda proposed: log_jacobian
+
+
+def run_chains(
+    subject: Subject, count: int, source: torch.Generator
+) -> tuple[Tensor, Tensor | None]:
+    """`count` companions of each row, as (n, count, d) points in random order.
+
+    If the rows fall into clusters, also the (n, 1 + count) cluster of each row and companion.
+    """
     points = subject.model.points
     n, d = points.shape
     start = State(points, *subject.log_density_and_score(points, subject.all_rows))
-    proposal: Proposal
+    moves: list[Proposal]  # between companions; the same backwards, or it would not be reversible
+    jumps = None
     if subject.model.discrete is None:
-        proposal = _tune(subject, start, source)
-        steps = _STEPS_APART
+        local = _tune(subject, start, source)
+        moves = [local] * _STEPS_APART
+        jumps = _plan_jumps(subject, start, local, source)
+        if jumps is not None:
+            moves[_STEPS_APART // 2] = Crossing(jumps)
     else:
         lattice = subject.model.discrete
-        proposal = Jump(lattice, 2 * _spread(points).clamp_min(0.5 * lattice.is_whole))
+        change = Jump(lattice, 2 * _spread(points).clamp_min(0.5 * lattice.is_whole))
         only_flips = lattice.is_binary.all() and not lattice.is_coupled
-        steps = min(max(_STEPS_APART, d if only_flips else 3 * d), _MOST_FLIPS_APART)
+        moves = [change] * min(max(_STEPS_APART, d if only_flips else 3 * d), _MOST_FLIPS_APART)
     place = torch.randint(count + 1, (n,), generator=source, device=points.device)
     order = points.new_empty(n, count).uniform_(generator=source).argsort(1)
     companions = points.new_empty(n, count, d)
@@ -128,12 +153,14 @@ def run_chains(subject: Subject, count: int, source: torch.Generator) -> Tensor:
     for index in range(count):
         # After `place` companions to one side, go back to the row and run to the other.
         state = state.replace_where(place == index, start)
-        for _ in range(steps):
+        for proposal in moves:
             state, _ = _advance(subject, state, subject.all_rows, proposal, source)
         companions[subject.all_rows, order[:, index]] = state.points
         subject.model.workspace.progress.begin(slice(0, count), count)
         subject.model.workspace.progress.reach((index + 1) / count)
-    return companions
+    if jumps is None:
+        return companions, None
+    return companions, jumps.clusters_of(torch.cat([points[:, None], companions], 1))
 
 
 def _advance(
@@ -162,6 +189,54 @@ def _tune(subject: Subject, start: State, source: torch.Generator) -> Langevin:
             state, accepted = _advance(subject, state, rows, Langevin(factor, step), source)
             step = step * torch.exp(gain * (accepted.double().mean() - target))
     return Langevin(factor, step)
+
+
+def _plan_jumps(
+    subject: Subject, start: State, local: Langevin, source: torch.Generator
+) -> Jumps | None:
+    """Pilot chains from each half's rows of each cluster show its shape, however few they are."""
+    has_score = subject.model.no_score is None
+    labels = find_clusters(subject.model, subject.theta, start.scores if has_score else None)
+    if labels is None:
+        return None
+    n, d = start.points.shape
+    shuffled = torch.randperm(n, generator=source, device=labels.device)
+    ordered = shuffled[labels[shuffled].argsort(stable=True)]  # so each cluster is halved too
+    halves = ordered[0::2], ordered[1::2]
+    groups = [(i, c) for i, half in enumerate(halves) for c in labels[half].unique().tolist()]
+    size = max(_FEWEST_POINTS_IN_A_FRAME, 4 * d if d <= _MOST_CORRELATED_COLUMNS else 0)
+    members = [halves[i][labels[halves[i]] == c] for i, c in groups]
+    rows = torch.cat([each.repeat(-(-size // len(each)))[:size] for each in members])
+    state = State(*(part[rows] for part in start))
+    steps = state.points.new_ones(len(groups), 1) * local.step
+    target = _ACCEPTANCE if has_score else _ACCEPTANCE_WITHOUT_SCORE
+    for _ in range(_FRAME_STEPS):
+        proposal = Langevin(local.factor, steps.repeat_interleave(size, 0))
+        state, accepted = _advance(subject, state, rows, proposal, source)
+        steps = steps * torch.exp(2 * (accepted.view(-1, size).double().mean(1, True) - target))
+    pilots = zip(*(part.split(size) for part in state), strict=True)
+    shapes = dict(zip(groups, (_shape(State(*each), has_score) for each in pilots), strict=True))
+
+    def frames(chosen: Iterable[tuple[int, int]]) -> Frames:
+        return Frames(*map(torch.stack, zip(*(shapes[group] for group in chosen), strict=True)))
+
+    of_other_half = tuple(frames(group for group in groups if group[0] != i) for i in (0, 1))
+    one_each = {c: (i, c) for i, c in groups}
+    return Jumps(halves, of_other_half, frames(one_each[c] for c in sorted(one_each)))
+
+
+def _shape(state: State, has_score: bool) -> tuple[Tensor, Tensor]:
+    """A cluster's centre and factor. With scores, both are exact for a Gaussian one."""
+    points = state.points
+    n, d = points.shape
+    is_diagonal = d == 1 or d > min(_MOST_CORRELATED_COLUMNS, n / 4)
+    if is_diagonal:
+        scales = _preconditioner(state) if has_score else _spread(points)
+        return points.mean(0) + scales.square() * state.scores.nan_to_num(0, 0, 0).mean(0), scales
+    root = _preconditioner(state) if has_score else (points - points.mean(0)).T / n**0.5
+    factor = cholesky(root @ root.T)  # a triangular one does not turn the cluster
+    factor = torch.where(factor.isfinite().all(), factor, _spread(points).diag())
+    return points.mean(0) + state.scores.nan_to_num(0, 0, 0).mean(0) @ factor @ factor.T, factor
 
 
 def _preconditioner(state: State) -> Tensor:

@@ -1,8 +1,11 @@
 """Giving each row companions that are exchangeable with it, if the model is right."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from ...._advice import seldom_crossed
 from ...._base import Advice, cholesky, derive, generator, invert_lower, split
 from ...pool.sides import record_alike
 from ...pool.subject import Subject
@@ -17,23 +20,28 @@ _MOST_LOST = 0.1
 _MOST_REDRAWS = 50
 
 
-def with_companions(subject: Subject, count: int, seed: int, nan_policy: str) -> Tensor:
-    """(n, 1 + count, d): each row, and then its companions."""
+class Accompanied(NamedTuple):
+    x: Tensor  # (n, 1 + count, d): each row, and then its companions
+    clusters: Tensor | None  # (n, 1 + count): each point's, if chains jumped between several
+
+
+def with_companions(subject: Subject, count: int, seed: int, nan_policy: str) -> Accompanied:
     model = subject.model
     n, d = subject.x.shape
     x = subject.x.new_empty(n, 1 + count, d)
     x[:, 0] = subject.x
     companions = x[:, 1:]
+    clusters = None
     if subject.can_sample:
         _fill_from_sampler(companions, subject, seed)
         if nan_policy == "omit" and not subject.has_density:
             _redraw_incomplete(companions, subject, seed)
         _replace_lost(companions, subject, nan_policy)
     else:
-        _fill_from_chains(companions, subject, derive(seed, "chains"))
+        clusters = _fill_from_chains(companions, subject, derive(seed, "chains"))
     if is_free_gaussian(subject):
         match_moments(companions, model.points)
-    return record_alike(x, model.sample.grid)
+    return Accompanied(record_alike(x, model.sample.grid), clusters)
 
 
 def match_moments(companions: Tensor, data: Tensor) -> None:
@@ -110,8 +118,9 @@ def _replace_lost(companions: Tensor, subject: Subject, nan_policy: str) -> None
     companions[lost] = middles(subject.model, subject.x)[:, None].expand_as(companions)[lost]
 
 
-def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> None:
-    points = run_chains(subject, companions.shape[1], generator(seed, companions.device))
+def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> Tensor | None:
+    """Returns each point's cluster, if there are several."""
+    points, clusters = run_chains(subject, companions.shape[1], generator(seed, companions.device))
     stuck = (points == subject.model.points[:, None]).all(-1, keepdim=True)
     # The map to ℝᵈ and back must not make a copy differ from its row.
     copies = stuck & (subject.model.sample.grid is None)
@@ -126,6 +135,8 @@ def _fill_from_chains(companions: Tensor, subject: Subject, seed: int) -> None:
                 "need them have little power. Pass sample= to the model's wrapper.",
             )
         )
+    subject.model.workspace.advise(None if clusters is None else seldom_crossed(clusters))
+    return clusters
 
 
 def log_densities_of(subject: Subject, x: Tensor) -> Tensor:

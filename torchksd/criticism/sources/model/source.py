@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from torch import Tensor
 
+from ...._advice import unseen_mode_weights
 from ...._base import Advice, device_of
 from ...._data import Column, Kind, Sample
 from ...._model import Model, traits_of
@@ -33,14 +34,16 @@ from .tangents import tangents_of
 
 _MOST_EXACT_ROWS = 2000  # with more, random features keep the Stein check linear in n
 _CHAINS_NOTE = (
-    "The model cannot be sampled, so short chains from the rows stood in for its draws. They do "
-    "not cross between far modes: mode weights were not checked, and sizes may be understated. "
-    "Pass sample= to its wrapper if you can."
+    "The model cannot be sampled, so short chains from the rows stood in for its draws. They "
+    "cannot find a mode that no row is in, and sizes may be understated. Pass sample= to its "
+    "wrapper if you can."
 )
 _MASK_NOTE = "A density needs whole rows, so with mask= only the model's draws were used."
 
 
 class ModelSource(Source):
+    clusters: Tensor | None = None  # of each point in the pool, if chains jumped between several
+
     def __init__(self, request: Request) -> None:
         given, sample = self.read(request)
         estimator = _choose_estimator(request.fit, given)
@@ -79,13 +82,18 @@ class ModelSource(Source):
     def pool(self) -> Pool:
         subject = self.subject
         if not (subject.can_sample or subject.has_density):
+            self.workspace.advise(
+                unseen_mode_weights(subject.model, subject.theta, self.fit.scores)
+            )
             raise Skip("the model gives only a score; pass sample= to its wrapper")
         if len(subject.theta) and not subject.has_density:
             raise Skip("allowing for the fit needs a density; use held-out rows and fit=False")
         if not subject.can_sample:
             self.notes.append(_CHAINS_NOTE)
         count = self.count_companions(*subject.x.shape)
-        x = with_companions(subject, count, self.request.seed, self.request.nan_policy)
+        x, self.clusters = with_companions(
+            subject, count, self.request.seed, self.request.nan_policy
+        )
         pool = self.pool_of(
             x,
             columns=_columns(subject.model, x),
