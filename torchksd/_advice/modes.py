@@ -13,8 +13,11 @@ _LEAST_MIXING = 0.25  # of the crossings that independent draws would make
 
 def unseen_mode_weights(model: Model, theta: Tensor, scores: Tensor) -> Advice | None:
     """For a test that has only the model's scores."""
-    labels = find_clusters(model, theta, scores)
-    if labels is None or (labels.bincount() >= _FEWEST_ROWS).sum() < 2:
+    clusters = find_clusters(model, theta, scores)
+    if clusters is None:
+        return None
+    labels = clusters.of(model.points)
+    if (labels.bincount() >= _FEWEST_ROWS).sum() < 2:
         return None
     remedy = "Use criticize(model, x), which looks at the density's values too"
     if not model.traits.has_density:

@@ -11,12 +11,13 @@ from ..kernels import Kernel
 def dominant_row(model: Model) -> Advice | None:
     """For a test that does not reject data in which one row dwarfs the rest."""
     points = model.points
-    squares = (points - points.mean(0)).square_()
+    sizes = model.row_weights().T.abs()
+    squares = (points - (sizes * points).sum(0) / sizes.sum()).square_().mul_(sizes)
     share, row = squares.div_(squares.sum(0)).amax(1).max(0)
     if share < max(0.3, 6**2 / len(points)):
         return None
     remedies = "criticize(model, x)"
-    if len(model.initial):
+    if len(model.initial) and model.sample.weights is None:
         remedies += ", or bootstrap='parametric' with a family that can sample,"
     return Advice(
         "outlier",

@@ -1,6 +1,7 @@
 """Too few rows for the bootstrap to be accurate."""
 
 from .._base import Advice
+from .._data import Sample
 
 SMALL_SAMPLE = 100  # with fewer rows, resampling them rejects a true family too often
 
@@ -16,15 +17,18 @@ def many_parameters(p: int, n: int, d: int) -> Advice | None:
     )
 
 
-def narrow_rejection(n: int, pvalue: float, alpha: float) -> Advice | None:
+def narrow_rejection(sample: Sample, pvalue: float, alpha: float) -> Advice | None:
     """For a bootstrap that resamples the rows of a fitted model."""
+    n = round(sample.effective_rows)
     if n >= SMALL_SAMPLE or not alpha / 2 < pvalue <= alpha:
         return None
+    rows, remedy = "rows", "bootstrap='parametric' if the family can be sampled, or more rows"
+    if sample.weights is not None:
+        rows, remedy = "effective rows", "more rows"
     return Advice(
         "small sample",
-        f"With only {n} rows, this bootstrap's p-values can be up to half too small, so the "
-        "rejection is not certain. Use bootstrap='parametric' if the family can be sampled, or "
-        "more rows.",
+        f"With only {n} {rows}, this bootstrap's p-values can be up to half too small, so the "
+        f"rejection is not certain. Use {remedy}.",
     )
 
 

@@ -5,6 +5,8 @@ away, so even in many columns the density along the lines between centres shows 
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,7 +14,8 @@ from torch import Tensor
 from .._base import median
 from .model import Model
 
-_VALLEY = 2.0  # in log density; as deep as between equal normals that are 4.6 sd apart
+_VALLEY = 1.0  # in log density; as deep as between equal normals that are 3.7 sd apart
+_FEWEST_ROWS_IN_A_BRIDGE = 5
 _MOST_ROWS = 2000
 _MOST_CELLS = 16
 _ROUNDS = 4
@@ -21,42 +24,64 @@ _MOST_CORRELATED_COLUMNS = 64
 _OUTSIDE = (ValueError, RuntimeError, AssertionError, IndexError)  # what a model may raise there
 
 
-def find_clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Tensor | None:
-    """Each row's cluster, numbered from 0; or None if there is only one.
+@dataclass(frozen=True)
+class Clusters:
+    """A point is in the cluster of the nearest cell."""
 
-    It costs one pass through the model, on about as many points as there are rows, 1,000 at most.
+    in_local_units: Callable[[Tensor], Tensor]
+    centres: Tensor  # (cells, d), in those units
+    labels: Tensor  # (cells,), from 0
+
+    def of(self, points: Tensor) -> Tensor:
+        return self.labels[torch.cdist(self.in_local_units(points), self.centres).argmin(1)]
+
+
+def find_clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Clusters | None:
+    """None if there is only one.
+
+    It runs the model on about as many points as there are rows, 1,000 at most.
     A conditional model is asked at one row's context.
     """
     if model.discrete is not None:
         return None
     rows = slice(0, None, -(-model.n // _MOST_ROWS))
-    z = _in_local_units(model.points, scores)
-    cells = _k_means(z[rows], min(_MOST_CELLS, max(4, math.isqrt(model.n // 3))))
+    points = model.points[rows]
+    in_local_units = _local_units(points, None if scores is None else scores[rows])
+    z = in_local_units(points)
+    cells = _k_means(z, min(_MOST_CELLS, max(4, math.isqrt(model.n // 3))))
+    if len(cells) < 2:
+        return None
     members = cells / cells.sum(1, keepdim=True)
+    centres = members @ z
+    distances = torch.cdist(z, centres)
+    nearest = points[distances.argmin(0)]
     try:
-        heights = _heights_on_lines(model, theta, members @ model.points[rows])
+        heights = _heights_on_lines(model, theta, members @ points, nearest)
     except _OUTSIDE:
         return None
-    peaks = _peaks(heights)[torch.cdist(z, members @ z[rows]).argmin(1)]
-    found, labels = peaks.unique(return_inverse=True)
-    return labels if len(found) > 1 else None
+    peaks = _peaks(heights, _bridged(z, cells, centres))
+    is_used = distances.argmin(1).bincount(minlength=len(centres)) > 0
+    found, labels = peaks[is_used].unique(return_inverse=True)
+    return Clusters(in_local_units, centres[is_used], labels) if len(found) > 1 else None
 
 
-def _in_local_units(points: Tensor, scores: Tensor | None) -> Tensor:
+def _local_units(points: Tensor, scores: Tensor | None) -> Callable[[Tensor], Tensor]:
     """The scores give the spread within a cluster, where the points' own would span them all."""
     n, d = points.shape
-    gaps = points - points.mean(0)
-    spread = gaps.abs().mean(0)
+    mean = points.mean(0)
+    spread = (points - mean).abs().mean(0)
     spread = torch.where(spread > 0, spread, 1.0)
     if scores is None or d == 1:
-        return gaps / spread
+        return lambda x: (x - mean) / spread
     scores = (scores * spread).nan_to_num(0, 0, 0)
     lengths = scores.norm(dim=1, keepdim=True)
     scores = scores * (median(lengths, 0) / lengths).clamp_max(1).nan_to_num(1)  # for junk rows
     if d > min(_MOST_CORRELATED_COLUMNS, n / 4):
-        return gaps / spread * scores.norm(dim=0)
+        scales = scores.norm(dim=0) / spread
+        return lambda x: (x - mean) * scales
     values, vectors = torch.linalg.eigh(scores.T @ scores)
-    return gaps / spread @ (vectors * values.clamp_min(0).sqrt())
+    mixing = vectors * values.clamp_min(0).sqrt() / spread[:, None]
+    return lambda x: (x - mean) @ mixing
 
 
 def _k_means(z: Tensor, count: int) -> Tensor:
@@ -74,31 +99,37 @@ def _k_means(z: Tensor, count: int) -> Tensor:
     return cells
 
 
-def _heights_on_lines(model: Model, theta: Tensor, centres: Tensor) -> Tensor:
-    """(k, k, 1 + stops): the log density on the way from centre i to j, less that at i."""
-    count = len(centres)
-    first, second = torch.triu_indices(count, count, 1, device=centres.device)
-    heights = centres.new_zeros(count, count, 1 + _STOPS)
-    if count == 1:
-        return heights
-    steps = (centres[second] - centres[first])[:, None] / _STOPS
+def _heights_on_lines(model: Model, theta: Tensor, centres: Tensor, rows: Tensor) -> Tensor:
+    """(k, k, 1 + stops): the log density on the way from cell i to j, less that at i.
+
+    The way starts at the centre; or at the nearest of its `rows` if that is higher, as on a ring.
+    """
+    is_higher = _along(model, theta, centres, rows, 1).diff() > 0
+    ends = torch.where(is_higher, rows, centres)
+    count = len(ends)
+    first, second = torch.triu_indices(count, count, 1, device=ends.device)
+    along = _along(model, theta, ends[first], ends[second], _STOPS)
+    heights = ends.new_zeros(count, count, 1 + _STOPS)
+    heights[first, second] = along - along[:, :1]
+    heights[second, first] = (along - along[:, -1:]).flip(1)
+    return heights
+
+
+def _along(model: Model, theta: Tensor, starts: Tensor, ends: Tensor, stops: int) -> Tensor:
+    """(lines, 1 + stops): the log density up to a constant, or else the integral of the score."""
+    steps = (ends - starts)[:, None] / stops
     by_density = model.traits.has_density and not model.traits.inherits_density
-    places = torch.arange(_STOPS + by_density, device=centres.device) + (0 if by_density else 0.5)
-    points = (centres[first, None] + places[:, None] * steps).flatten(0, 1)
+    places = torch.arange(stops + by_density, device=ends.device) + (0 if by_density else 0.5)
+    points = (starts[:, None] + places[:, None] * steps).flatten(0, 1)
     context = model.context
     context = None if context is None else context[:1].expand(len(points), *context.shape[1:])
     on_lines = model.with_points(points, context)
     if by_density:
         with torch.no_grad():
             values = torch.cat([_log_density(on_lines, theta, r) for r in on_lines.row_batches(1)])
-        along = values.view(len(first), -1).nan_to_num(-1e100, 1e100, -1e100)
-    else:
-        rises = (on_lines.scores(theta[None]).view(len(first), _STOPS, -1) * steps).sum(-1)
-        sums = rises.nan_to_num(0, 0, 0) @ rises.new_ones(_STOPS, _STOPS).triu()
-        along = torch.nn.functional.pad(sums, (1, 0))
-    heights[first, second] = along - along[:, :1]
-    heights[second, first] = (along - along[:, -1:]).flip(1)
-    return heights
+        return values.view(len(ends), -1).nan_to_num(-1e100, 1e100, -1e100)
+    rises = (on_lines.scores(theta[None]).view(len(ends), stops, -1) * steps).sum(-1)
+    return rises.nan_to_num(0, 0, 0) @ rises.new_ones(stops, 1 + stops).triu(1)
 
 
 def _log_density(model: Model, theta: Tensor, rows: slice) -> Tensor:
@@ -107,10 +138,23 @@ def _log_density(model: Model, theta: Tensor, rows: slice) -> Tensor:
     return model.log_prob(theta, model.points[rows], model.context_of(rows))
 
 
-def _peaks(heights: Tensor) -> Tensor:
+def _bridged(z: Tensor, cells: Tensor, centres: Tensor) -> Tensor:
+    """(k, k): whether two cells' rows are about as dense midway as at their centres.
+
+    On a thin, curved ridge they are, although the straight line leaves the ridge.
+    """
+    own = cells.argmax(0)
+    lines = torch.cdist(centres, centres).square()[own]
+    squares = torch.cdist(z, centres).square()
+    along = (squares.gather(1, own[:, None]) - squares) / (2 * lines) + 0.5  # from 0 to 1
+    near, midway = cells @ (along.abs() < 1 / 6).to(z), cells @ (along > 1 / 3).to(z)
+    return midway + midway.T >= (near.minimum(near.T) / 2).clamp_min(_FEWEST_ROWS_IN_A_BRIDGE)
+
+
+def _peaks(heights: Tensor, bridged: Tensor) -> Tensor:
     """The peak that each centre belongs to: a centre with a valley before every higher one."""
     rises = heights[..., -1]
-    drops = -heights.amin(-1)
+    drops = -torch.where(bridged, rises.clamp_max(0), heights.amin(-1))
     for k in range(len(drops)):  # the least drop on any way, by Floyd and Warshall's method
         drops = drops.minimum(drops[:, k, None].maximum(drops[k] - rises[:, k, None]))
     is_earlier = torch.ones_like(rises).tril(-1).bool()

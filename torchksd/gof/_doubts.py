@@ -60,7 +60,7 @@ def after_verdict(run: Run) -> Iterator[Advice | None]:
     if rejected:
         yield unsound_rejection(fit.model, fit.theta, fit.scores, run.draws.seed)
         if plan.bootstrap in ("recentered", "influence"):
-            yield narrow_rejection(fit.model.n, pvalue, plan.alpha)
+            yield narrow_rejection(fit.model.sample, pvalue, plan.alpha)
     elif pvalue > plan.alpha and run.scheme.resamples_rows:
         has_v_form = plan.kernel == "aggregate"
         yield (

@@ -5,7 +5,6 @@ Each row stands at a uniformly random place in its own chain, which runs outward
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -134,12 +133,14 @@ def run_chains(
     n, d = points.shape
     start = State(points, *subject.log_density_and_score(points, subject.all_rows))
     moves: list[Proposal]  # between companions; the same backwards, or it would not be reversible
-    jumps = None
+    clusters = None
     if subject.model.discrete is None:
         local = _tune(subject, start, source)
         moves = [local] * _STEPS_APART
-        jumps = _plan_jumps(subject, start, local, source)
-        if jumps is not None:
+        scores = start.scores if subject.model.no_score is None else None
+        clusters = find_clusters(subject.model, subject.theta, scores)
+        if clusters is not None:
+            jumps = _plan_jumps(subject, start, clusters.of(points), local, source)
             moves[_STEPS_APART // 2] = Crossing(jumps)
     else:
         lattice = subject.model.discrete
@@ -158,9 +159,9 @@ def run_chains(
         companions[subject.all_rows, order[:, index]] = state.points
         subject.model.workspace.progress.begin(slice(0, count), count)
         subject.model.workspace.progress.reach((index + 1) / count)
-    if jumps is None:
+    if clusters is None:
         return companions, None
-    return companions, jumps.clusters_of(torch.cat([points[:, None], companions], 1))
+    return companions, torch.stack([clusters.of(x) for x in (points, *companions.unbind(1))], 1)
 
 
 def _advance(
@@ -192,13 +193,10 @@ def _tune(subject: Subject, start: State, source: torch.Generator) -> Langevin:
 
 
 def _plan_jumps(
-    subject: Subject, start: State, local: Langevin, source: torch.Generator
-) -> Jumps | None:
+    subject: Subject, start: State, labels: Tensor, local: Langevin, source: torch.Generator
+) -> Jumps:
     """Pilot chains from each half's rows of each cluster show its shape, however few they are."""
     has_score = subject.model.no_score is None
-    labels = find_clusters(subject.model, subject.theta, start.scores if has_score else None)
-    if labels is None:
-        return None
     n, d = start.points.shape
     shuffled = torch.randperm(n, generator=source, device=labels.device)
     ordered = shuffled[labels[shuffled].argsort(stable=True)]  # so each cluster is halved too
@@ -215,14 +213,15 @@ def _plan_jumps(
         state, accepted = _advance(subject, state, rows, proposal, source)
         steps = steps * torch.exp(2 * (accepted.view(-1, size).double().mean(1, True) - target))
     pilots = zip(*(part.split(size) for part in state), strict=True)
-    shapes = dict(zip(groups, (_shape(State(*each), has_score) for each in pilots), strict=True))
-
-    def frames(chosen: Iterable[tuple[int, int]]) -> Frames:
-        return Frames(*map(torch.stack, zip(*(shapes[group] for group in chosen), strict=True)))
-
-    of_other_half = tuple(frames(group for group in groups if group[0] != i) for i in (0, 1))
-    one_each = {c: (i, c) for i, c in groups}
-    return Jumps(halves, of_other_half, frames(one_each[c] for c in sorted(one_each)))
+    centres, factors = map(
+        torch.stack, zip(*(_shape(State(*p), has_score) for p in pilots), strict=True)
+    )
+    count = sum(i == 0 for i, _ in groups)
+    first, second = (
+        Frames(centres[:count], factors[:count]),
+        Frames(centres[count:], factors[count:]),
+    )
+    return Jumps(halves, (second, first))
 
 
 def _shape(state: State, has_score: bool) -> tuple[Tensor, Tensor]:

@@ -54,17 +54,12 @@ class Jumps:
 
     halves: tuple[Tensor, ...]  # the rows' numbers
     frames: tuple[Frames, ...]
-    whole: Frames  # from both halves, so it has every cluster
 
     def propose(self, points: Tensor, source: torch.Generator) -> tuple[Tensor, Tensor]:
         moved, log_jacobian = torch.empty_like(points), torch.empty_like(points[:, 0])
         for rows, frames in zip(self.halves, self.frames, strict=True):
             moved[rows], log_jacobian[rows] = frames.jump(points[rows], source)
         return moved, log_jacobian
-
-    def clusters_of(self, points: Tensor) -> Tensor:
-        """(n, slots, d) points to the (n, slots) numbers of their clusters."""
-        return torch.stack([self.whole.nearest(slot)[0] for slot in points.unbind(1)], 1)
 
 
 def _times(rows: Tensor, factors: Tensor) -> Tensor:
