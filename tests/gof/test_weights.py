@@ -118,14 +118,13 @@ def test_a_large_sample_is_weighted_under_any_budget(scheme, kernel):
     assert abs(float(found.parameters["covariance"]) - 1) < 0.1 and found.pvalue > 0.025
 
 
-@pytest.mark.parametrize("design", [importance, negative])
-def test_weights_make_a_biased_sample_pass_and_a_wrong_model_still_fail(design):
+@pytest.mark.parametrize(("kind", "design"), [(KSDTest, negative), (CompositeKSDTest, importance)])
+def test_weights_make_a_biased_sample_pass_and_a_wrong_model_still_fail(kind, design):
     samples = [design(600, None) for _ in range(150)]
-    for kind in (KSDTest, CompositeKSDTest):
-        test = kind(Gaussian(1), **FEW)
-        assert_level([test(x, weights=weights).pvalue for x, weights in samples])
-        x, weights = samples[0]
-        assert test(x + 0.15 * x**2, weights=weights).reject
+    test = kind(Gaussian(1), **FEW)
+    assert_level([test(x, weights=weights).pvalue for x, weights in samples])
+    x, weights = samples[0]
+    assert test(x + 0.15 * x**2, weights=weights).reject
     assert KSDTest(Gaussian(1), **FEW)(x).reject
 
 

@@ -213,29 +213,23 @@ def _plan_jumps(
         state, accepted = _advance(subject, state, rows, proposal, source)
         steps = steps * torch.exp(2 * (accepted.view(-1, size).double().mean(1, True) - target))
     pilots = zip(*(part.split(size) for part in state), strict=True)
-    centres, factors = map(
-        torch.stack, zip(*(_shape(State(*p), has_score) for p in pilots), strict=True)
-    )
-    count = sum(i == 0 for i, _ in groups)
-    first, second = (
-        Frames(centres[:count], factors[:count]),
-        Frames(centres[count:], factors[count:]),
-    )
-    return Jumps(halves, (second, first))
+    shapes = [_shape(State(*pilot), has_score) for pilot in pilots]
+    in_first = sum(half == 0 for half, _ in groups)
+    return Jumps(halves, (Frames.of(shapes[in_first:]), Frames.of(shapes[:in_first])))
 
 
 def _shape(state: State, has_score: bool) -> tuple[Tensor, Tensor]:
     """A cluster's centre and factor. With scores, both are exact for a Gaussian one."""
     points = state.points
     n, d = points.shape
-    is_diagonal = d == 1 or d > min(_MOST_CORRELATED_COLUMNS, n / 4)
-    if is_diagonal:
+    pull = state.scores.nan_to_num(0, 0, 0).mean(0)
+    if d == 1 or d > min(_MOST_CORRELATED_COLUMNS, n / 4):
         scales = _preconditioner(state) if has_score else _spread(points)
-        return points.mean(0) + scales.square() * state.scores.nan_to_num(0, 0, 0).mean(0), scales
+        return points.mean(0) + scales.square() * pull, scales
     root = _preconditioner(state) if has_score else (points - points.mean(0)).T / n**0.5
     factor = cholesky(root @ root.T)  # a triangular one does not turn the cluster
     factor = torch.where(factor.isfinite().all(), factor, _spread(points).diag())
-    return points.mean(0) + state.scores.nan_to_num(0, 0, 0).mean(0) @ factor @ factor.T, factor
+    return points.mean(0) + pull @ factor @ factor.T, factor
 
 
 def _preconditioner(state: State) -> Tensor:

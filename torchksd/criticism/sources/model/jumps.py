@@ -4,6 +4,7 @@ A point keeps its standardised place, y = μ_b + L_b L_a⁻¹(x − μ_a), and m
 that the same jump leads back (compare Liu, Duncan and Gandy, arXiv 2304.14762).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,10 @@ class Frames:
 
     centres: Tensor  # (k, d)
     factors: Tensor  # (k, d, d), lower triangular; or (k, d), their diagonals
+
+    @classmethod
+    def of(cls, shapes: Sequence[tuple[Tensor, Tensor]]) -> "Frames":
+        return cls(*map(torch.stack, zip(*shapes, strict=True)))
 
     def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each point's likeliest frame, and its standardised place there."""
