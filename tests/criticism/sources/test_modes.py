@@ -19,9 +19,9 @@ from torchksd._base import Workspace, generator
 from torchksd._data import read_sample
 from torchksd._model import Model, find_clusters
 from torchksd.criticism import monitor
+from torchksd.criticism.pool.subject import Subject
 from torchksd.criticism.sources.model.companions import with_companions
 from torchksd.criticism.sources.model.jumps import Frames
-from torchksd.criticism.sources.model.subject import Subject
 from torchksd.families import Energy, Score
 from torchksd.testing import assert_fits
 

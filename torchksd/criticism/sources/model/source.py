@@ -35,8 +35,8 @@ from .tangents import tangents_of
 _MOST_EXACT_ROWS = 2000  # with more, random features keep the Stein check linear in n
 _CHAINS_NOTE = (
     "The model cannot be sampled, so short chains from the rows stood in for its draws. They "
-    "cannot find a mode that no row is in, and sizes may be understated. Pass sample= to its "
-    "wrapper if you can."
+    "jump only between clusters of continuous rows: other mode weights were not checked, and sizes "
+    "may be understated. Pass sample= to its wrapper if you can."
 )
 _MASK_NOTE = "A density needs whole rows, so with mask= only the model's draws were used."
 
