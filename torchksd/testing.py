@@ -19,6 +19,7 @@ def assert_fits(
     alpha: float = 0.01,
     rng: Rng = 0,
     context: Any = None,
+    weights: Any = None,
     **options: Any,
 ) -> TestResult | Criticism:
     """Raise `AssertionError`, with the report as its message, if the test rejects.
@@ -31,8 +32,8 @@ def assert_fits(
         criticize: whether to run `torchksd.criticize` in place of the KSD test alone. It sees
             more faults, and says what they are. Its `fit=` is `composite`, unless you pass it.
         **options: passed to the test, such as `kernel=`; or to `criticize`, such as `features=`,
-            `checks=` and `tolerance=`, which imply `criticize=True`. With a tolerance, it passes
-            only if the misfit is shown to be within it, whether or not the test rejects.
+            `checks=`, `censored=` and `tolerance=`, which imply `criticize=True`. With a tolerance,
+            it passes only if the misfit is shown to be within it, whatever the p-value.
 
     >>> from torchksd.families import Gaussian
     >>> x = Gaussian(2).sample(200, rng=0)
@@ -41,8 +42,8 @@ def assert_fits(
     """
     __tracebackhide__ = True
     result: TestResult | Criticism
-    if criticize or options.keys() & {"features", "checks", "tolerance"}:
-        options = {"fit": bool(composite)} | options
+    if criticize or options.keys() & {"features", "checks", "tolerance", "censored"}:
+        options = {"fit": bool(composite), "weights": weights} | options
         result = criticism.criticize(model, x, alpha=alpha, rng=rng, context=context, **options)
         if result.tolerance is not None:
             if not result.within_tolerance:
@@ -51,7 +52,7 @@ def assert_fits(
         powerless = could_not_fail(result)
     else:
         test = (CompositeKSDTest if composite else KSDTest)(model, alpha=alpha, **options)
-        result = tested = test(x, rng=rng, context=context)
+        result = tested = test(x, rng=rng, context=context, weights=weights)
         powerless = tested.critical_value == float("inf")
     if powerless:
         raise ValueError(f"The assertion could never fail at alpha={alpha:g}: raise n_resamples.")

@@ -166,7 +166,7 @@ def test_rows_lost_to_drop_last_are_counted(shuffle):
     assert torch.equal(sample.x, X[:48]) and sample.advice == (
         ("dropped rows", str(caught[0].message)),
     )
-    assert not read_sample(DataLoader(X, 10, shuffle=shuffle, drop_last=True)).warnings
+    assert not read_sample(DataLoader(X, 10, shuffle=shuffle, drop_last=True)).advice
     with pytest.warns(ReliabilityWarning, match="drop_last"):
         read_sample(DataLoader(Stream(lambda: X), 16, drop_last=True))
 

@@ -44,6 +44,8 @@ def criticize(
     checks: Sequence[str] | None = None,
     mask: Any = None,
     groups: Any = None,
+    weights: Any = None,
+    censored: Any = None,
     resolution: Any = None,
     rounding: str = "nearest",
     alpha: float = 0.05,
@@ -76,6 +78,10 @@ def criticize(
         checks: the names of the checks to run; None runs all that apply.
         mask: booleans in the shape of x: the cells, or the steps of a sequence, that count.
         groups: a label for each row. Rows of one group may be dependent.
+        weights: how much of the population each row stands for. They may be zero or negative, and
+            their scale does not matter.
+        censored: in the shape of x: True or 1 where the real value lies above the recorded one,
+            -1 where it lies below, and False or 0 where it is exact.
         resolution: the grid on which x was recorded: a number, or one for each column.
         rounding: how values were put on that grid: "nearest", "up" or "down".
         alpha: the level of `reject`, of the findings, and of each bound on the misfit.
@@ -100,6 +106,8 @@ def criticize(
         context=context,
         mask=mask,
         groups=groups,
+        weights=weights,
+        censored=censored,
         alpha=probability("alpha", alpha),
         tolerance=None if tolerance is None else probability("tolerance", tolerance),
         progress=bool(progress),
@@ -159,7 +167,9 @@ def _criticize(request: Request) -> Criticism:
             f"tolerance= is about the misfit, which needs the model's draws, and {companions}."
         )
     written = write_findings(source, pool, inquiry.features, verdict)
-    value, error = (math.nan, math.nan) if pool is None else separation(pool)
+    value = error = math.nan
+    if pool is not None and pool.weights is None:
+        value, error = separation(pool)
     return Criticism(
         pvalue=verdict.pvalue,
         reject=verdict.pvalue <= request.alpha,

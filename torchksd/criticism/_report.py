@@ -43,7 +43,7 @@ class Criticism:
             covers only the regions that were looked at, and is NaN if chains stood in for draws.
         tolerance: the misfit that the call accepted, or None.
         separation: the chance that a linear discriminant ranks a row above a draw of the model.
-            It misses much that `misfit` finds. NaN if the model gives only a score.
+            It misses much that `misfit` finds. NaN for a score alone, and with weights.
         separation_error: its standard error.
         excess_loss: for a `Denoiser`, the nats a row that a better network would gain, at least;
             otherwise NaN. `excess_loss_error` is its standard error.
@@ -79,7 +79,7 @@ class Criticism:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     method: str = "a model"
-    _views: tuple[View, ...] = field(default=())  # one a fault; with none, the first columns
+    _views: tuple[View, ...] = field(default=())  # one for each fault, and then any others
     excess_loss: float = math.nan
     excess_loss_error: float = math.nan
     _leaders: tuple[int, ...] = ()  # in 0.3.0: for each finding, the first of the same fault
@@ -150,12 +150,15 @@ class Criticism:
         """The data against the model where the four worst faults lie. It needs matplotlib."""
         if not self._views:
             raise ValueError("This report was made for monitoring, and keeps nothing to plot.")
-        titles = [fault.text for fault in self.faults] or ["no finding"] * len(self._views)
-        places = self._places() if self._faults is None and self.faults else range(len(titles))
+        views = self._views
+        if self._faults is None and self.findings:
+            views = tuple(views[place] for place in self._places())
+        titles = [fault.text for fault in self.faults[:_MOST_PANELS]]
         panels: dict[object, tuple[View, str]] = {}
-        for view, title in zip((self._views[place] for place in places), titles, strict=True):
+        for view, title in zip(views, titles, strict=False):
             panels.setdefault((view.labels, view.marked, view.kind), (view, title))  # none twice
-        return plot_views(list(panels.values())[:_MOST_PANELS], self._headline())
+        rest = [(view, "" if titles else "no finding") for view in views[len(self.faults) :]]
+        return plot_views([*panels.values(), *rest], self._headline())
 
     def __repr__(self) -> str:
         lines = _wrap(self._headline(), "", 2) if self.tolerance else [self._headline()]

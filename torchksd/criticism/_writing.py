@@ -16,6 +16,7 @@ from .findings.columns import misspelt_labels, plain_view
 from .findings.fault import Fault
 from .findings.render import limits_of, render
 from .findings.search import Case
+from .findings.survival import survival_view
 from .findings.terms import Scope
 from .findings.views import View, make_view
 from .findings.wide import misfit_map
@@ -43,8 +44,11 @@ def write_findings(
         source.notes += drift_notes(drifting_contexts(pool))
     failed = {name: verdict.evidence[name] for name, p in verdict.pvalues.items() if p <= alpha}
     source.notes[:0] = source.remarks(list(failed))
+    more = []
+    if pool is not None and source.given_rows.censored is not None:
+        more.append(survival_view(source.given_rows, pool))
     if not failed:
-        return Written(views=tuple(source.overview() or _overview(source, pool)))
+        return Written(views=tuple(more or source.overview() or _overview(source, pool)))
     faults = source.faults(Case(pool, failed, alpha, features))
     faults = [each for each in faults if each.kind != "unclear"] or faults[:1]
     faults = faults or [Fault("unclear", form="guess")]
@@ -64,7 +68,7 @@ def write_findings(
         if told[name] is fault
     ]
     views = [each.view or (source.overview() or _overview(source, pool))[0] for each in faults]
-    return Written(tuple(records), tuple(findings), tuple(views))
+    return Written(tuple(records), tuple(findings), (*views, *more))
 
 
 def _sees(check: str, fault: Fault) -> bool:

@@ -35,6 +35,8 @@ def check_outliers(pool: Pool, subject: Subject) -> Evidence:
         raise Skip(reason)
     if all(column.kind == "label" for column in pool.columns):
         raise Skip("each column is a label")
+    if pool.weights is not None and (pool.weights < 0).any():
+        raise Skip("a row may be cancelled by one of negative weight")
     centres = _centres(subject, pool)
     gaps = model.points - centres
     distances = gaps.abs()
@@ -45,6 +47,7 @@ def check_outliers(pool: Pool, subject: Subject) -> Evidence:
     rows = torch.cat([farthest, least_probable]).unique()
     columns = distances[rows].topk(min(_SUSPECT_COLUMNS, model.dim)).indices
     log_terms = log_e_values(subject, rows, centres.expand_as(gaps)[rows], columns)
+    log_terms += 0 if pool.weights is None else pool.weights[rows].log()
     by_row = log_terms.new_full((model.n,), -math.inf).index_copy_(0, rows, log_terms)
     return _evidence(log_terms.logsumexp(0), by_row)
 

@@ -38,7 +38,7 @@ def suspect_columns(scope: Scope) -> list[int]:
     along = None if pool.context is None else trends(pool)[scope.rows]
     parts = []
     for columns in pool.workspace.slices_in_cache(pool.dim, 128 * len(u) * pool.slots):
-        gaps = less_companions(waves(u[..., columns], _FREQUENCIES))
+        gaps = pool.weighted(less_companions(waves(u[..., columns], _FREQUENCIES)), scope.rows)
         squares = gaps.sum(0).square() / (gaps.square().sum(0) + 1)
         if along is not None:
             by_context = (along.T @ gaps).square() / (along.T.square() @ gaps.square() + 1)
@@ -142,12 +142,8 @@ def levels_view(scope: Scope, factor: Factor, *named: int) -> View:
         levels = list(named) or levels  # the missing cells of a column of numbers
     levels.sort(key=lambda level: (math.isnan(factor.values[level]), factor.values[level]))
     ticks = [factor.name_of(level).removeprefix("on a ").removeprefix("in ") for level in levels]
-    mask = scope.pool.mask
-    codes = factor.codes if mask is None else factor.codes[mask[:, factor.index]]
-    data, model = (
-        [100 * float((side == level).float().mean()) for level in levels]
-        for side in (codes[:, 0], codes[:, 1:])
-    )
+    sizes = [scope.size(_share(scope.pool, factor, level)) for level in levels]
+    data, model = [100 * size.observed for size in sizes], [100 * size.expected for size in sizes]
     label = f"{factor.column.name}, by {factor.part}" if factor.part else factor.column.name
     marked = [levels.index(level) for level in named]
     return bars_view(label, ticks, data, model, marked, ylabel=f"% of {scope.pool.unit}")

@@ -20,7 +20,7 @@ from .numbers import range_shapes, smooth_shapes
 from .sizes import Figure, correlation_of, deviation_of, mean_of, share_of
 from .terms import Scope, Shape, Topic
 from .variable import Variable
-from .views import View, bars_view, make_view
+from .views import View, bars_view, make_view, shown_rows
 from .words import figure_name, listing
 
 _MOST_PAIRS = 10
@@ -58,7 +58,8 @@ def pair_topics(scope: Scope) -> list[Topic]:
     found: dict[tuple[int, ...], list[tuple[float, Shape]]] = {}
     for square, place in zip(*squares.topk(min(_MOST_PAIRS, len(pairs))), strict=True):
         a, b = pairs[place].tolist()
-        if square > _HOPEFUL / 2 and not (pool.is_label(a) or pool.is_label(b)):
+        is_hopeful = square > _HOPEFUL / 2 or pool.weights is not None
+        if is_hopeful and not (pool.is_label(a) or pool.is_label(b)):
             found[a, b] = [(float(square), _correlation(scope, u, a, b))]
     for square, given, other in _worst_products(scope, u):
         shapes = found.setdefault(tuple(sorted((given.column, other.column))), [])
@@ -85,7 +86,9 @@ def _mix(scope: Scope, direction: Tensor, t: Tensor) -> Callable[[Tensor], list[
     names = tuple(pool.names[index] for index in leading[sizes > sizes[0] / 4].tolist())
     t = (t - t[:, 1:].nanmean()) * direction[leading[0]].sign()
     t = t / t[:, 1:].square().nanmean().sqrt().clamp_min(1e-12)
-    variable = Variable.derived(f"a standardised mix of the columns ({listing(names)})", names, t)
+    variable = Variable.derived(
+        f"a standardised mix of the columns ({listing(names)})", names, t, pool.weights
+    )
     smooth, ranges = smooth_shapes(variable, scope), range_shapes(variable, scope)
     fixed = [_as_kind("direction", shape) for shape in smooth]
     return lambda chances: fixed + [_as_kind("direction", shape) for shape in ranges(chances)]
@@ -102,6 +105,8 @@ def _as_kind(kind: str, shape: Shape) -> Shape:
 def _own_scores(pool: Pool, rows: slice, columns: slice | list[int] = slice(None)) -> Tensor:
     """`pool.u`, ranked again on each side. Tied values keep their score, as it must be the same."""
     u = pool.u[rows][..., columns]
+    if pool.weights is not None:  # the ranks of the rows are not those of their population
+        return u
     parts = [normal_scores(side.flatten(0, 1)).view(side.shape) for side in (u[:, :1], u[:, 1:])]
     is_tied = torch.zeros(pool.dim, dtype=torch.bool, device=u.device)
     is_tied[[factor.index for factor in pool.factors]] = True
@@ -131,7 +136,7 @@ def _correlation(scope: Scope, u: Tensor, a: int, b: int) -> Shape:
         return both[..., 0], both[..., 1]
 
     def view() -> View:
-        points = torch.stack([first.errors, second.errors], -1)
+        points = torch.stack([first.errors, second.errors], -1)[shown_rows(pool)]
         return make_view((first.errors_name, second.errors_name), points[:, 0], points[:, 1:])
 
     subject = f"the errors in {listing(names)}" if pool.conditional else listing(names)
@@ -164,6 +169,7 @@ def _parts(pool: Pool) -> list[Part]:
         if not pool.is_discrete(index):
             own = pool.u[..., index].where(~x.isnan(), math.nan)
             data, model = (quantiles(side, [0.25, 0.5, 0.75]) for side in (own[:, 0], own[:, 1:]))
+            data = data if pool.weights is None else model
             inner = torch.stack([data, *[model] * (pool.slots - 1)], 1)
             ends = [-math.inf, *inner, math.inf]
             for state, (low, high) in _RANGES.items():
@@ -239,9 +245,7 @@ def _given(scope: Scope, given: Part, other: Part) -> Shape:
     fault = Fault("dependence", names, subject, other.form, details)
 
     def view() -> View:
-        data, model, *_ = zip(
-            *(figure(each).size(scope.blocks) for each in (True, False)), strict=True
-        )
+        data, model, *_ = zip(*(scope.size(figure(each)) for each in (True, False)), strict=True)
         return bars_view(
             names[0], [given.state, "other"], data, model, [0], ylabel=figure_name(fault)
         )
@@ -271,7 +275,7 @@ def _differences(scope: Scope, pairs: Tensor) -> list[Topic]:
         first, second = (a, b) if (x[:, 0] - x[:, 1]).mean() > 0 else (b, a)
         name = f"{pool.names[first]} − {pool.names[second]}"
         x = pool.x[..., first] - pool.x[..., second]
-        variable = Variable.derived(name, (pool.names[first], pool.names[second]), x)
+        variable = Variable.derived(name, (pool.names[first], pool.names[second]), x, pool.weights)
         ranges = range_shapes(variable, scope, more_edges=(0.0,))
         topics.append(Topic(partial(_of_difference, ranges), 1 / len(pairs)))
     return topics[:3]

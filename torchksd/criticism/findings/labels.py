@@ -17,7 +17,7 @@ from .fault import Fault
 from .numbers import deviance, with_far_rows
 from .sizes import Figure, share_of
 from .terms import Scope, Shape
-from .views import View, bars_view, curve_view
+from .views import View, bars_view, curve_view, shown_rows
 
 _BINS = 10  # of a reliability diagram
 
@@ -36,7 +36,8 @@ def confidence_shape(scope: Scope, odds: Odds, rows: Tensor | None = None) -> Sh
         inside = possible
         if fault.place is not None:
             inside = possible & fault.place.inside[slice(None) if rows is None else rows]
-        temperature, error, gain = fit_temperature(odds, inside)
+        weights = pool.weighted(inside.double(), slice(None) if rows is None else rows)
+        temperature, error, gain = fit_temperature(odds, weights)
         if not (error < temperature / 2 and TEMPERATURES[1] < temperature < TEMPERATURES[-2]):
             return replace(fault, form="extreme confidence")
         if fault.place is None or fault.place.trend is None:
@@ -44,7 +45,13 @@ def confidence_shape(scope: Scope, odds: Odds, rows: Tensor | None = None) -> Sh
         return replace(fault, remedy={"temperature": temperature})
 
     of_tokens = pool.unit == "tokens"
-    view = partial(ranks_view if of_tokens else reliability_view, odds)
+
+    def view() -> View:
+        shown = slice(None) if rows is not None or pool.weights is None else shown_rows(pool)
+        return (ranks_view if of_tokens else reliability_view)(
+            Odds(*(part[shown] for part in odds))
+        )
+
     fault = Fault("confidence", () if of_tokens else pool.names)
     figure = Figure(lambda: terms)
     return Shape(fault, values[scope.rows], figure, view, pool.dim, has_places=True, finish=finish)
@@ -56,7 +63,7 @@ def rank_shapes(scope: Scope, labels: Labels, confidence: Shape) -> Callable[[Te
 
     def shapes(chances: Tensor) -> list[Shape]:
         expected = torch.einsum("sr,rsc->c", chances, beyond.float())
-        counts = torch.stack([beyond[:, 0].sum(0), expected], 1).double()
+        counts = torch.stack([chances.sum(0) @ beyond[:, 0].float(), expected], 1).double()
         place = int(deviance(counts, counts.new_tensor(len(beyond))).argmax())
         fault = replace(confidence.fault, kind="ranks", details={"cut": labels.cuts[place]})
         figure = share_of(lambda: labels.beyond(labels.cuts[place]))
@@ -68,14 +75,15 @@ def rank_shapes(scope: Scope, labels: Labels, confidence: Shape) -> Callable[[Te
     return shapes
 
 
-def fit_temperature(odds: Odds, rows: Tensor) -> tuple[float, float, float]:
+def fit_temperature(odds: Odds, weights: Tensor) -> tuple[float, float, float]:
     """The maximum likelihood T, its standard error, and the nats that it gains in all.
 
     They come from a spline through log Σ p^(1/T).
     """
     powers = 1 / TEMPERATURES[::-1]
-    log_partition = odds.log_partition[rows].double().sum(0).flip(0).cpu().numpy()
-    log_likelihood = powers * float(odds.log_p[rows, 0].double().sum()) - log_partition
+    rows, weights = weights != 0, weights[weights != 0].double()
+    log_partition = (weights @ odds.log_partition[rows].double()).flip(0).cpu().numpy()
+    log_likelihood = powers * float(weights @ odds.log_p[rows, 0].double()) - log_partition
     spline = CubicSpline(np.log(powers), log_likelihood)
     fine = np.linspace(spline.x[0], spline.x[-1], 2**14)
     best = fine[spline(fine).argmax()]

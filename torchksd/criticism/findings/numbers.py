@@ -31,7 +31,7 @@ def smooth_shapes(variable: Variable, scope: Scope) -> list[Shape]:
         "skew": [bounded * (1 - (-(bounded**2) / 4).exp())],
         "tails": [(1.5 * bounded).cos()],
     }
-    if is_strong(*(each[0] for each in forms.values())):
+    if scope.weights is None and is_strong(*(each[0] for each in forms.values())):
         if variable.has_spreads:  # the same shift in every row, and the same factor on every rate
             spreads = variable.predicted[scope.rows, 1:]  # type: ignore[index]
             relative = (spreads / spreads.nanmean()).clamp_min(0.1)
@@ -119,7 +119,7 @@ def range_shapes(
 
 def counts_by_bin(bins: Tensor, chances: Tensor, n_bins: int) -> Tensor:
     """(n_bins, 2): how many data are in each bin, and how many the (slots, rows) chances expect."""
-    observed = sums_by_bin(torch.ones_like(chances[0]), bins[:, 0], n_bins)
+    observed = sums_by_bin(chances.sum(0), bins[:, 0], n_bins)
     expected = sums_by_bin(chances.flatten(), bins.T.flatten(), n_bins)
     return torch.stack([observed, expected], 1).double()
 

@@ -83,7 +83,7 @@ def _density(scope: Scope) -> Variable:
         values = values - (
             values[:, 1:].median(1, True).values if pool.conditional else values[:, 1:].median()
         )
-    return Variable.derived("log density, less that of a typical draw", (), values)
+    return Variable.derived("log density, less that of a typical draw", (), values, pool.weights)
 
 
 def _usual(variable: Variable, row: int) -> Tensor:

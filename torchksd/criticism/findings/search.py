@@ -74,7 +74,7 @@ def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:
                 found += selector.select()
                 selectors = _with_best_guess([*selectors, selector])
             if found:
-                return without_explained(found, case.alpha)
+                return without_explained(found, scope)
         if stride == 1:
             return [each.unclear(each.guesses[:1], is_clear=False) for each in selectors]
         stride = -(-stride // 4)

@@ -114,7 +114,8 @@ class Selector:
         """A score test of every term picks the few that are worth a fit."""
         rows, covariates = self.scope.rows, self.topic.covariates
         scored = []
-        for shape in self.topic.shapes(self._tilt(_with_under(chosen)).chances):
+        so_far = self._tilt(_with_under(chosen))
+        for shape in self.topic.shapes(so_far.chances * so_far.weights):
             tilt = self._tilt(self._base(shape.everywhere, chosen))
             score, *more = map(tilt.score, shape.everywhere.features)
             scored.append((max(each.square for each in (score, *more)), shape.everywhere))
@@ -179,11 +180,13 @@ class Selector:
         return term.prior * self.topic.share
 
     def _design_effect(self, errors: Tensor) -> float:
-        """By how much dependence within groups inflates the variance of their sum."""
-        if self.scope.pool.groups is None:
+        """By how much groups and weights inflate the variance of a sum of weighted errors."""
+        scope = self.scope
+        if scope.pool.groups is None and scope.weights is None:
             return 1.0
-        totals = sums_by_bin(errors, self.scope.blocks[self.scope.rows], BLOCKS)
-        return max(1.0, float(totals.square().sum() / errors.square().sum().clamp_min(1e-12)))
+        plain = errors.square() if scope.weights is None else errors.square() / scope.weights
+        totals = sums_by_bin(errors, scope.blocks[scope.rows], BLOCKS)
+        return max(1.0, float(totals.square().sum() / plain.sum().clamp_min(1e-12)))
 
     def _tilt(self, terms: list[Term]) -> Tilt:
         key = frozenset(terms)
@@ -197,15 +200,15 @@ class Selector:
                 max(filter(key.issuperset, self._betas), key=len, default=key), {}
             )
             start = none.new_tensor([known.get(id(each), 0.0) for each in features])
-            tilt = Tilt(torch.stack(features) if features else none, start)
+            tilt = Tilt(torch.stack(features) if features else none, start, self.scope.weights)
             self._betas[key] = dict(zip(map(id, features), tilt.beta.tolist(), strict=True))
         self._tilts = dict([*self._tilts.items(), (key, tilt)][-_MOST_TILTS:])
         return tilt
 
 
-def without_explained(found: list[Found], alpha: float) -> list[Fault]:
+def without_explained(found: list[Found], scope: Scope) -> list[Fault]:
     """One fault shows in many topics. From the weakest up, drop each that the others explain."""
-    found = sorted(found, key=lambda each: -each.weighed.evidence)
+    found, alpha = sorted(found, key=lambda each: -each.weighed.evidence), scope.alpha
     found[1:] = [
         each
         for each in found[1:]
@@ -214,7 +217,7 @@ def without_explained(found: list[Found], alpha: float) -> list[Fault]:
     if len(found) > 1:
         terms = _with_under(term for each in found for term in each.terms)
         owners = [term for term in terms for _ in term.features]
-        overlap = Overlap([feature for term in terms for feature in term.features])
+        overlap = Overlap([feature for term in terms for feature in term.features], scope.weights)
 
         def added(own: list[Term], others: list[Term]) -> float:
             used = _with_under(own + others)

@@ -76,10 +76,15 @@ class Figure:
     def _terms(self) -> Tensor:
         return self.terms()
 
-    def size(self, blocks: Tensor, inside: Tensor | None = None) -> Size:
+    def size(
+        self, blocks: Tensor, inside: Tensor | None = None, weights: Tensor | None = None
+    ) -> Size:
         blocks = blocks if inside is None else blocks.masked_fill(~inside, BLOCKS)
         sums = sums_by_bin(self._terms, blocks, BLOCKS)
-        sums = sums[sums[..., 0].sum(1) > 0]
+        count, is_used = float(sums[:, 0, 0].sum()), sums[..., 0].sum(1) > 0
+        if weights is not None:
+            sums = sums_by_bin(self._terms * weights[:, None, None], blocks, BLOCKS)
+        sums = sums[is_used]
         total = sums.sum(0)
         totals = torch.cat([total[None], total - sums])  # all the blocks, then all but each
         figures = self.of_means(*(totals[..., 1:] / totals[..., :1]).unbind(-1))
@@ -90,7 +95,7 @@ class Figure:
         variances *= (gaps[:, 0] - gaps[:, 1]).square().sum() / gaps.square().sum().clamp_min(
             1e-300
         )
-        (observed, expected), count = figures[0].tolist(), float(total[0, 0])
+        observed, expected = figures[0].tolist()
         errors = variances.sqrt().tolist()
         if self.scale is SHARE and count * min(observed, 1 - observed) < _FEW:
             errors[0] = max(errors[0], 0.5 / max(count, 1) ** 0.5)

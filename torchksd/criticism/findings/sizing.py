@@ -18,7 +18,7 @@ _MOST_BARS = 20
 
 def size_of(term: Term, scope: Scope) -> Size:
     inside = None if term.place is None else term.place.inside
-    return term.shape.figure.size(scope.blocks, inside)
+    return scope.size(term.shape.figure, inside)
 
 
 def sized_fault(terms: Sequence[Term], scope: Scope) -> Fault:
@@ -83,7 +83,7 @@ def _along(term: Term, place: Place, scope: Scope) -> View:
             (b,) for b in sorted({*limit.bins, *bins[:_MOST_BARS]}, key=factor.values.__getitem__)
         ]
     insides = {part: Place((*outer, Limit(covariate, part)), 1.0).inside for part in parts}
-    sizes = {part: term.shape.figure.size(scope.blocks, insides[part]) for part in parts}
+    sizes = {part: scope.size(term.shape.figure, insides[part]) for part in parts}
     parts = [part for part in parts if sizes[part].n_rows]
     data, model, *_ = zip(*(sizes[part] for part in parts), strict=True)
     name, label = covariate.column.name, figure_name(term.shape.fault)

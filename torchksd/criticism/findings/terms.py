@@ -13,7 +13,7 @@ from ..pool.picks import orthonormalizer
 from ..pool.points import Pool
 from ..pool.sides import less_companions
 from .fault import Fault
-from .sizes import Figure, blocks_of
+from .sizes import Figure, Size, blocks_of
 from .tilt import Overlap, as_feature
 from .views import View
 
@@ -41,6 +41,14 @@ class Scope:
     @cached_property
     def blocks(self) -> Tensor:
         return blocks_of(self.pool)
+
+    @cached_property
+    def weights(self) -> Tensor | None:
+        """Of the rows on which faults are chosen."""
+        return None if self.pool.weights is None else self.pool.weights[self.rows].float()
+
+    def size(self, figure: Figure, inside: Tensor | None = None) -> Size:
+        return figure.size(self.blocks, inside, self.pool.weights)
 
     @cached_property
     def covariates(self) -> list[Covariate]:
@@ -141,7 +149,7 @@ def is_strong(*features: Tensor) -> bool:
 class Topic(NamedTuple):
     """Something that may have several faults, such as a column or a pair of columns."""
 
-    shapes: Callable[[Tensor], Sequence[Shape]]  # given each point's chance so far, (slots, rows)
+    shapes: Callable[[Tensor], Sequence[Shape]]  # given each point's weighted chance, (slots, rows)
     share: float = 1.0  # of the prior of each kind
     covariates: Sequence[Covariate] = ()
     gain_factor: float = 1.0  # from nats for each row of the scope, to nats for each of the user's

@@ -29,11 +29,14 @@ class Score(NamedTuple):
 class Tilt:
     """Fitted by Newton's method. Its features have the shape (k, slots, rows)."""
 
-    def __init__(self, features: Tensor, start: Tensor | None = None) -> None:
+    def __init__(
+        self, features: Tensor, start: Tensor | None = None, weights: Tensor | None = None
+    ) -> None:
         self.features = features
+        self.weights = features.new_ones(features.shape[2]) if weights is None else weights
         self._move_to(features.new_zeros(len(features)) if start is None else start)
         for _ in range(_MOST_STEPS):
-            slope = (features[:, 0] - self._means).sum(1) - _RIDGE * self.beta
+            slope = (features[:, 0] - self._means) @ self.weights - _RIDGE * self.beta
             step = self._solve(slope)
             if not slope @ step > max(_SETTLED, 1e-3 * self.deviance):
                 break
@@ -44,16 +47,20 @@ class Tilt:
     def score(self, feature: Tensor) -> Score:
         """Of a (slots, rows) feature."""
         gaps = feature - (self.chances * feature).sum(0)
-        weighted = self.chances * gaps
+        weighted = self.chances * gaps * self.weights
         variances = (weighted * gaps).sum(0)
         shared = self.features.flatten(1) @ weighted.flatten()
         total = variances.sum()
         left = (total - shared @ self._solve(shared)).clamp_min(1e-3 * total) + _RIDGE
-        return Score(float(gaps[0].sum().square() / left), gaps[0], variances)
+        errors, variances = gaps[0] * self.weights, variances * self.weights
+        left = left * (variances.sum() / total).nan_to_num(1.0).clamp_min(1)
+        return Score(float(errors.sum().square() / left), errors, variances)
 
     def _evaluate(self, beta: Tensor) -> tuple[float, Tensor]:
         log_chances = torch.tensordot(beta, self.features, 1).log_softmax(0)
-        likelihood = (log_chances[0] + math.log(len(log_chances))).sum(dtype=torch.float64)
+        likelihood = ((log_chances[0] + math.log(len(log_chances))) * self.weights).sum(
+            dtype=torch.float64
+        )
         return float(2 * likelihood - _RIDGE * beta @ beta), log_chances
 
     def _move_to(self, beta: Tensor) -> None:
@@ -61,8 +68,10 @@ class Tilt:
         self.deviance, log_chances = self._evaluate(beta)
         self.chances = log_chances.clamp_min_(-30).exp_()  # subnormal numbers would be slow
         self._means = (self.features * self.chances).sum(1)
-        gaps = (self.features - self._means[:, None]).mul_(self.chances.sqrt()).flatten(1)
-        self._information = (gaps @ gaps.T).double()
+        gaps = self.features - self._means[:, None]
+        self._information = (
+            (gaps * (self.chances * self.weights)).flatten(1) @ gaps.flatten(1).T
+        ).double()
 
     def _solve(self, vector: Tensor) -> Tensor:
         information = self._information
@@ -83,9 +92,9 @@ def as_feature(values: Tensor) -> Tensor:
 class Overlap:
     """The sums of some features over the data, and their covariance under the model."""
 
-    def __init__(self, features: Sequence[Tensor]) -> None:
+    def __init__(self, features: Sequence[Tensor], weights: Tensor | None = None) -> None:
         stacked = torch.stack(list(features))
-        self.sums = stacked[:, 0].sum(1).double()
+        self.sums = (stacked[:, 0] * (1 if weights is None else weights)).sum(1).double()
         # Within each slot, or any two strong faults would go together by marking the data.
         gaps = (stacked - stacked.mean(2, keepdim=True)).flatten(1)
         self.covariance = (gaps @ gaps.T).double() / stacked.shape[1]

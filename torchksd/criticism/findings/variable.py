@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..._data import Column
-from ..features.places import quantiles
+from ..features.places import cuts, quantiles
 from ..pool.scores import normal_scores
+from ..pool.sides import sides
 from .sizes import RATIO, Figure, deviation, deviation_of, terms_of
 from .terms import Scope
-from .views import Interval, View, make_view, rootogram_view
+from .views import Interval, View, curve_view, make_view, rootogram_view
 
 _MOST_BARS = 60
 _CLIPPED = 5  # standard deviations; a few rows must not decide a skewness or a kurtosis
@@ -28,6 +29,7 @@ class Variable:
     is_discrete: bool = False
     predicted: Tensor | None = None  # (n, 2): each law's centre and spread
     exact: bool = False  # whether those are its own mean and standard deviation
+    weights: Tensor | None = None
 
     @classmethod
     def of_column(cls, scope: Scope, index: int) -> "Variable":
@@ -43,14 +45,15 @@ class Variable:
             pool.is_discrete(index),
             predicted,
             pool.moments is not None,
+            pool.weights,
         )
 
     @classmethod
-    def derived(cls, name: str, columns: tuple[str, ...], x: Tensor, unit: str = "") -> "Variable":
-        x = x.double()
-        return cls(
-            Column(name, unit=unit), columns, x, normal_scores(x.reshape(-1, 1)).view(x.shape)
-        )
+    def derived(
+        cls, name: str, columns: tuple[str, ...], x: Tensor, weights: Tensor | None
+    ) -> "Variable":
+        u = normal_scores(x.reshape(-1, 1)).view(x.shape)
+        return cls(Column(name), columns, x.double(), u, weights=weights)
 
     @property
     def has_spreads(self) -> bool:
@@ -129,6 +132,13 @@ class Variable:
         """A rootogram of counts, and a histogram of anything else. `marked` are some rows."""
         raw = raw or (self.is_discrete and not region)
         x, label = (self.x, self.column.name) if raw else (self.errors, self.errors_name)
+        if self.weights is not None and marked is None:  # a histogram cannot hold negative ones
+            at = cuts([x[:, 0], x[:, 1:]], [step / 16 for step in range(1, 16)])
+            below = torch.stack([self.weights @ sides((x <= edge).double()) for edge in at[1:]])
+            shares = (100 * below[:-1] / below[-1]).T
+            return curve_view(
+                label, "weighted % at or below it", at[1:-1], shares[0], shares[1], region=region
+            )
         values, draws = (side[~side.isnan()] for side in (x[:, 0], x[:, 1:]))
         are_whole = all(len(side) and not side.frac().any() for side in (values, draws))
         if not (self.is_discrete and are_whole) or self.column.kind == "date" or marked is not None:

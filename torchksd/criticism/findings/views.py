@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..pool.points import Pool
+
 _MOST_POINTS = 4000
 _LONGEST_SIDE = 64  # of an image that a report keeps
 
@@ -34,6 +36,15 @@ class View:
     ticks: tuple[str, ...] = ()  # the names of bars, or of images
     error: tuple[float, ...] = ()  # how far chance alone moves a curve
     shape: tuple[int, ...] = ()  # of an image: (channels, height, width)
+
+
+def shown_rows(pool: Pool, most: int = _MOST_POINTS) -> Tensor | slice:
+    """Evenly spaced rows; with weights, each about as often as its positive weight says."""
+    if pool.weights is None:
+        return slice(0, None, -(-pool.n // max(1, most)))
+    below = pool.weights.clamp_min(0).cumsum(0)
+    steps = torch.arange(min(most, 4 * pool.n), dtype=below.dtype, device=below.device) + 0.5
+    return torch.searchsorted(below, steps * below[-1] / len(steps))
 
 
 def make_view(

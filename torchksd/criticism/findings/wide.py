@@ -12,7 +12,7 @@ from ..pool.sides import less_companions, sides
 from .fault import Fault
 from .sizes import CORRELATION, RATIO, Figure, mean_of, terms_of
 from .terms import Scope, Shape, Topic
-from .views import View, curve_view, image_view
+from .views import View, curve_view, image_view, shown_rows
 
 _FEWEST_COLUMNS = 4
 _MOST_RUNS = 16  # longer forecasts are searched in runs of several steps
@@ -30,7 +30,9 @@ def area_topics(scope: Scope) -> list[Topic]:
     u = pool.u[scope.rows]
     powers = {"location": u, "scale": u.square().clamp_max(9)}
     means = {kind: values @ (members / members.sum(0)) for kind, values in powers.items()}
-    by_column = {kind: less_companions(values) for kind, values in powers.items()}
+    by_column = {
+        kind: pool.weighted(less_companions(values), scope.rows) for kind, values in powers.items()
+    }
     shapes: dict[tuple[str, int], Shape] = {}
 
     def shape(kind: str, place: int) -> Shape:
@@ -49,11 +51,11 @@ def area_topics(scope: Scope) -> list[Topic]:
     together = _together(scope)
 
     def best(chances: Tensor) -> list[Shape]:
-        found = list(together)
+        found, weights = list(together), chances.sum(0)
         for kind, values in means.items():
-            gaps = values - torch.einsum("sr,rsa->ra", chances, values)[:, None]
+            gaps = values - torch.einsum("sr,rsa->ra", chances / weights, values)[:, None]
             variances = torch.einsum("sr,rsa->a", chances, gaps.square()) + 1e-9
-            place = int((gaps[:, 0].sum(0).square() / variances * eligible[kind]).argmax())
+            place = int(((weights @ gaps[:, 0]).square() / variances * eligible[kind]).argmax())
             found += [shape(kind, each) for each in {0, place} if eligible[kind][each]]
         return found
 
@@ -70,7 +72,7 @@ def misfit_map(pool: Pool, grid: Tensor, rows: Tensor, *, about_spread: bool = F
 
 
 def _by_column(pool: Pool, about_spread: bool) -> list[Tensor]:
-    x = pool.x[:: -(-pool.x.numel() // _MOST_VALUES)]
+    x = pool.x[shown_rows(pool, _MOST_VALUES // (pool.slots * pool.dim))]
     x = _less_centres(pool, x) if about_spread else x
     parts = x[:, :1], x[:, 1:]
     means = [part.nanmean((0, 1)) for part in parts]
@@ -128,7 +130,9 @@ def _together(scope: Scope) -> list[Shape]:
 
     def terms(rows: slice) -> tuple[Tensor, Tensor]:
         u = pool.u[rows]
-        u = u - u.mean(0)  # in each slot, so that a wrong mean does not pass for a correlation
+        u = u - pool.weighted(u, rows).mean(
+            0
+        )  # in each slot, so that a wrong mean does not pass for a correlation
         squares = u.square().mean(2)
         if grid is None:
             return (u.sum(2).square() / pool.dim - squares) / (pool.dim - 1), squares

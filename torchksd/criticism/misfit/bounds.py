@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from .._estimate import Estimate
+from ..features.places import sums_by_bin
 from ..findings.sizes import blocks_of
 from ..pool.points import Pool
 
@@ -28,7 +29,8 @@ class Blocks:
 
     def __init__(self, pool: Pool) -> None:
         self.of_row = blocks_of(pool) % _MOST_BLOCKS
-        self.sizes = self.of_row.bincount().double()
+        self.weights = pool.weighted(pool.x.new_ones(pool.n))
+        self.sizes = sums_by_bin(self.weights, self.of_row, int(self.of_row.max()) + 1)
         self.halves = self.of_row % 2
 
     def __len__(self) -> int:

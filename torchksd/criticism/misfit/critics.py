@@ -38,21 +38,33 @@ def learned_regions(pool: Pool, inputs: Inputs, blocks: Blocks) -> list[Tensor]:
     halves = [order[blocks.halves[order] == half] for half in (0, 1)]
     if min(map(len, halves)) < 8:
         return []
-    kinds = [[_linear(points[rows[:_MOST_ROWS]], context[rows[:_MOST_ROWS]]) for rows in halves]]
+    weights = blocks.weights.float()
+    kinds = [
+        [
+            _linear(*(part[rows[:_MOST_ROWS]] for part in (points, context, weights)))
+            for rows in halves
+        ]
+    ]
     if min(map(len, halves)) >= _FEWEST_ROWS // 2:
-        kinds.append(_networks(points, context, halves, pool.generator("networks")))
+        kinds.append(
+            _networks(points, context, weights.clamp_min(0), halves, pool.generator("networks"))
+        )
     found = []
     for critics in kinds:
         gaps = torch.zeros_like(blocks.sizes)
         for critic, rows in zip(critics, reversed(halves), strict=True):
             for part in pool.workspace.slices_in_cache(len(rows), 16 * _SLOTS * _WIDTH):
                 inside = critic(points[rows[part]], context[rows[part]]) > 0
-                gaps.index_add_(0, blocks.of_row[rows[part]], less_companions(inside.double()))
+                gaps.index_add_(
+                    0,
+                    blocks.of_row[rows[part]],
+                    pool.weighted(less_companions(inside.double()), rows[part]),
+                )
         found.append(gaps)
     return found
 
 
-def _linear(points: Tensor, context: Tensor) -> Critic:
+def _linear(points: Tensor, context: Tensor, weights: Tensor) -> Critic:
     """Fisher's discriminant on the inputs, their products, and their products with the context."""
     count = min(points.shape[2], _MOST_FACTORS)
     first, second = torch.triu_indices(count, count, 1, device=points.device)
@@ -64,15 +76,15 @@ def _linear(points: Tensor, context: Tensor) -> Critic:
         return torch.cat([own, u[..., first] * u[..., second], in_context.flatten(2)], -1)
 
     values = features(points, context)
-    gaps = less_companions(values).double()
+    gaps = (less_companions(values) * weights[:, None]).double()
     mean, covariance = gaps.mean(0), gaps.T.cov()
     # Features that differ by no more than chance are held back, so that they add no noise.
     squares = len(gaps) * mean.square() / covariance.diag().clamp_min(1e-12)
     ridge = covariance.diag() * (0.02 + 4 / squares.clamp_min(1e-6)) + 1e-9
-    weights = torch.linalg.solve(covariance + ridge * identity(len(mean), mean), mean).float()
-    scores = values @ weights
-    middle = (scores[:, 0].median() + scores[:, 1:].median()) / 2
-    return lambda points, context: features(points, context) @ weights - middle
+    slopes = torch.linalg.solve(covariance + ridge * identity(len(mean), mean), mean).float()
+    scores = values @ slopes
+    middle = scores[:, 1:].median() + (weights * less_companions(scores)).mean() / 2
+    return lambda points, context: features(points, context) @ slopes - middle
 
 
 class _Networks:
@@ -127,7 +139,7 @@ def _joined(points: Tensor, context: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def _networks(
-    points: Tensor, context: Tensor, halves: list[Tensor], source: torch.Generator
+    points: Tensor, context: Tensor, weights: Tensor, halves: list[Tensor], source: torch.Generator
 ) -> list[Critic]:
     """By the logistic loss, with both sides weighted alike: AdamW, averaging and early stopping."""
     size = min(map(len, halves))
@@ -135,15 +147,15 @@ def _networks(
     held, training = torch.stack([half[:size] for half in halves]).tensor_split([n_held], 1)
     networks = _Networks(points.shape[2] + context.shape[1], points, source)
 
-    def batches(rows: Tensor) -> tuple[Tensor, Tensor]:
+    def batches(rows: Tensor) -> tuple[Tensor, ...]:
         """From (..., rows): the inputs and bins of their data, and then of one companion each."""
         slots = torch.randint(1, points.shape[1], rows.shape, generator=source, device=rows.device)
         inputs = torch.cat([_joined(points[rows, each], context[rows]) for each in (0, slots)], -2)
-        return inputs, networks.bins(inputs)
+        return inputs, networks.bins(inputs), weights[rows]
 
-    def losses(parameters: Tensor, *batch: Tensor) -> Tensor:
-        data, model = networks(parameters, *batch).chunk(2, 1)
-        return (softplus(-data) + softplus(model)).mean(1)
+    def losses(parameters: Tensor, inputs: Tensor, bins: Tensor, shares: Tensor) -> Tensor:
+        data, model = networks(parameters, inputs, bins).chunk(2, 1)
+        return ((softplus(-data) + softplus(model)) * shares.repeat(2, 1)).mean(1)
 
     parameters, average = networks.start.clone().requires_grad_(), networks.start.clone()
     momentum, squares = torch.zeros_like(average), torch.zeros_like(average)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..features.bins import Bins
+from ..features.places import sums_by_bin
 from ..pool.points import Pool
 from .bounds import Blocks, Regions
 from .inputs import MISSING, Inputs
@@ -45,8 +46,8 @@ def coverage_regions(cells: Pool, bins: Bins, blocks: Blocks) -> Iterator[Region
 
     def by_place(places: Tensor) -> Tensor:
         codes = (blocks.of_row * size + places) * len(gaps) + states
-        counts = codes.bincount(minlength=len(blocks) * size * len(gaps))
-        return counts.view(len(blocks), size, -1).double() @ gaps
+        counts = sums_by_bin(blocks.weights, codes, len(blocks) * size * len(gaps))
+        return counts.view(len(blocks), size, -1) @ gaps
 
     yield Regions(by_place(torch.zeros_like(states))[:, 0])
     for scores in () if cells.context is None else cells.context_scores.T[:_MOST_TABLES]:
@@ -68,15 +69,17 @@ def _table(pool: Pool, blocks: Blocks, bins: Tensor, count: int) -> Tensor:
     counts = blocks.sizes.new_zeros(2, len(blocks) * count)
     for rows in pool.row_slices(2):
         codes = blocks.of_row[rows, None] * count + bins[rows]
-        for side, own in enumerate((codes[:, 0], codes[:, 1:].flatten())):
-            counts[side] += own.bincount(minlength=counts.shape[1])
+        weights = blocks.weights[rows, None].expand_as(codes)
+        counts[0].index_add_(0, codes[:, 0], weights[:, 0])
+        counts[1].index_add_(0, codes[:, 1:].flatten(), weights[:, 1:].flatten())
     return (counts[0] - counts[1] / (bins.shape[1] - 1)).view(len(blocks), count)
 
 
 def _runs(table: Tensor, axis: int) -> Tensor:
     """The sums over each run of bins along one axis."""
     below = torch.cat([torch.zeros_like(table.narrow(axis, 0, 1)), table.cumsum(axis)], axis)
-    starts, stops = torch.triu_indices(*[below.shape[axis]] * 2, 1, device=table.device)
+    count = below.shape[axis]
+    starts, stops = torch.triu_indices(count, count, 1, device=table.device)
     return below.index_select(axis, stops) - below.index_select(axis, starts)
 
 

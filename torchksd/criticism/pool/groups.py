@@ -24,7 +24,11 @@ class Flips:
         self._noise = pool.normal("unseen", n_resamples, 1)
         u = pool.u[..., :: -(-pool.dim // _MOST_COLUMNS)]
         self._clump = _clump_size(pool, torch.cat([u, u.abs()], -1), groups)
-        self._spill = _spill(_gaps(u).mean(1), groups)
+        self._spill = 1.0
+        if dependent_groups(pool) is not None:
+            self._spill = _spill(_gaps(pool.weighted(u)).mean(1), groups)
+        if pool.weights is not None:
+            self._clump *= float(pool.weights.square().mean().sqrt())
 
     def z_scores(
         self, features: Features, totals: Tensor, least: Tensor, leverage: Tensor | float

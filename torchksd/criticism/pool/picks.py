@@ -4,7 +4,7 @@ If the model is right, the data are one such pick (Besag and Clifford, Biometrik
 dealt at random into blocks that share their pick. That is as exact, and makes the cost of a
 replicate independent of n.
 
-For rows in groups, `Flips` takes the place of the picks.
+For rows in groups or with weights, `Flips` takes the place of the picks.
 """
 
 import torch
@@ -29,6 +29,10 @@ class Picks:
         device = pool.x.device
         n_totals = max(_FEWEST_TOTALS, _TOTALS_PER_PARAMETER * pool.n_tangents)
         groups = dependent_groups(pool)
+        if (
+            groups is None and pool.weights is not None
+        ):  # a weight may tell which point is the datum
+            groups = torch.arange(pool.n, device=device)
         n_units = pool.n if groups is None else int(groups.max()) + 1
         self._n_blocks = min(n_units, n_totals // max(pool.slots, _FEWEST_SLOTS))
         order = torch.randperm(n_units, generator=pool.generator("blocks"), device=device)
@@ -80,7 +84,7 @@ class Picks:
         """(blocks · slots, width): the sums in each block, less their mean over the slots."""
         totals = None
         for rows in self.pool.row_slices(width):
-            values = features(rows)
+            values = self.pool.weighted(features(rows), rows)
             if totals is None:
                 totals = values.new_zeros(self._n_blocks, self.pool.slots, width)
             totals.index_add_(0, self._block_of_row[rows], values)

@@ -47,6 +47,7 @@ class Pool:
     tangents_at: Tangents | None = None  # they span ∇θ log p, if θ was fitted
     mask: Tensor | None = None  # (n, d): the cells that count
     groups: Tensor | None = None  # (n,): rows with one code may be dependent
+    weights: Tensor | None = None  # (n,), of mean 1
     unit: str = "rows"  # what a finding calls them
 
     @cached_property
@@ -91,6 +92,12 @@ class Pool:
     def n_tangents(self) -> int:
         return 0 if self.tangents_at is None else self.tangents(slice(0, 1)).shape[-1]
 
+    def weighted(self, values: Tensor, rows: slice | Tensor = slice(None)) -> Tensor:
+        """Some rows' values, of any shape, times those rows' weights."""
+        if self.weights is None:
+            return values
+        return values * self.weights[rows].to(values.dtype).view(-1, *[1] * (values.ndim - 1))
+
     def with_moments(self) -> "Pool":
         """The same points, set against each law's exact mean and deviation if those are known."""
         if self.moments is None or not self.conditional:
@@ -104,7 +111,16 @@ class Pool:
         return self.subset(slice(0, self.n, -(-self.n // most_rows)), most_slots)
 
     def subset(self, rows: slice | Tensor, most_slots: int | None = None) -> "Pool":
-        by_row = ("positions", "numbers", "context", "predicted", "moments", "mask", "groups")
+        by_row = (
+            "positions",
+            "numbers",
+            "context",
+            "predicted",
+            "moments",
+            "mask",
+            "groups",
+            "weights",
+        )
         kept = {name: getattr(self, name) for name in by_row}
         return replace(
             self,

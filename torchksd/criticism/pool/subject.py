@@ -35,6 +35,7 @@ class Subject:
 
     model: Model
     theta: Tensor  # empty for a model taken as it stands
+    was_censored: bool = False  # then θ was fitted before the rows were completed
 
     @cached_property
     def x(self) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base import ONE_PROCESS, Processes, Workspace
-from ..._data import Resolution, Sample, read_sample
+from ..._data import Resolution, Sample, read_censored, read_sample, read_weights
 
 
 class Batches(list[tuple[Any, Any]]):
@@ -17,7 +17,7 @@ class Batches(list[tuple[Any, Any]]):
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The options are checked already. x, the context, the mask and the groups are as given."""
+    """The options are checked already. Those that hold rows are as given."""
 
     model: Any
     x: Any
@@ -29,6 +29,8 @@ class Request:
     fit: Any = None
     mask: Any = None
     groups: Any = None
+    weights: Any = None
+    censored: Any = None
     resolution: Resolution = None
     rounding: str = "nearest"
     features: Mapping[str, Callable[[Tensor], Any]] | None = None
@@ -41,7 +43,7 @@ class Request:
 
     def read(self, device: torch.device | None = None) -> Sample:
         """x and its context. Input that has no device of its own goes to `device`."""
-        return read_sample(
+        sample = read_sample(
             self.x,
             self.context,
             omit=self.nan_policy == "omit",
@@ -50,6 +52,7 @@ class Request:
             mask=self.mask,
             device=device,
         )
+        return read_censored(self.censored, read_weights(self.weights, sample))
 
     def workspace(self, device: torch.device) -> Workspace:
         return Workspace(device, self.max_memory, self.progress)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..._advice import dominant_weights
 from ..._base import Workspace
 from ..._data import Sample, flatten_rows, read_groups
 from .._estimate import Estimate
@@ -50,7 +51,9 @@ class Source:
         self.workspace.keep(sample.advice)
         self.model: Any = request.model
         self.parameters: dict[str, Tensor] = {}
-        self.notes: list[str] = []
+        self.notes: list[str] = _notes_on_rows(sample)
+        self.given_rows = sample  # before any censored values were completed
+        self.workspace.advise(dominant_weights(sample))
 
     @classmethod
     def refuse_options(cls, request: Request) -> None:
@@ -98,6 +101,7 @@ class Source:
             "event_shape": tuple(sample.x.shape[1:]) or (1,),
             "positions": sample.positions(),
             "numbers": torch.arange(len(x), device=x.device),
+            "weights": sample.weights,
             "conditional": sample.context is not None,
             "context": None if sample.context is None else flatten_rows(sample.context).double(),
             "context_columns": sample.context_columns(),
@@ -111,6 +115,25 @@ class Source:
             x.masked_fill_(~pool.mask[:, None], math.nan)
         _match_precision(x)
         return pool
+
+
+def _notes_on_rows(sample: Sample) -> list[str]:
+    notes = []
+    if sample.weights is not None:
+        notes.append(
+            f"The weighted rows are worth about {sample.effective_rows:,.0f} of equal weight."
+        )
+    if sample.censored is not None:
+        counts = {
+            "above": int((sample.censored > 0).sum()),
+            "below": int((sample.censored < 0).sum()),
+        }
+        sides = " and ".join(f"{count:,} lie {side}" for side, count in counts.items() if count)
+        notes.append(
+            f"Of the {sample.censored.numel():,} values, {sides} what was recorded. The model's "
+            "own draws stood in for those, so faults and the misfit are understated."
+        )
+    return notes
 
 
 def _match_precision(x: Tensor) -> None:

@@ -40,6 +40,10 @@ class DenoiserSource(Source):
         "fit": "A Denoiser cannot be fitted here, nor its fit allowed for. Criticize it on rows "
         "that it was not trained on, and leave fit= out.",
         "mask": "A Denoiser sees whole rows, so it takes no mask=. Pass complete rows.",
+        **dict.fromkeys(
+            ("weights", "censored"),
+            "A Denoiser takes no weights= or censored=. Pass its sampler as a Sampler, which does.",
+        ),
     }
 
     def __init__(self, request: Request) -> None:

@@ -13,7 +13,7 @@ from ...._data import Column, Kind, Sample
 from ...._model import Model, traits_of
 from ....estimators import Estimator, as_estimator, can_refit
 from ....families import Family, Sampler, as_family, describe
-from ....gof import Plan, default_bootstrap, describe_fit, fit_sample
+from ....gof import Plan, completed_fit, default_bootstrap, describe_fit, fit_sample
 from ..._estimate import Estimate
 from ...checks.stein import SteinInput
 from ...features.labels import Labels
@@ -27,6 +27,7 @@ from ...pool.skip import Skip
 from ...pool.subject import Subject
 from ..request import Request
 from ..source import Offers, Source
+from .censoring import completed_rows
 from .companions import log_densities_of, with_companions
 from .labels import label_topics, labels_of
 from .moments import exact_moments
@@ -74,6 +75,11 @@ class ModelSource(Source):
         self.workspace.advise(Advice("grid", domain.doubt) if domain.doubt else None)
         self.subject = Subject(self.fit.model, self.fit.theta)
         _, self.model, self.parameters = describe_fit("Criticism", given, self.fit)
+        if sample.censored is not None:
+            self.fit = completed_fit(self.fit, completed_rows(self.subject, request.seed))
+            self.plan = replace(self.plan, bootstrap="projected" if len(self.fit.theta) else "wild")
+            self.sample = self.fit.model.sample
+            self.subject = Subject(self.fit.model, self.fit.theta, was_censored=True)
 
     def read(self, request: Request) -> tuple[Family, Sample]:
         family = as_family(request.model)

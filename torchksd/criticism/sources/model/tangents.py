@@ -37,7 +37,9 @@ def tangents_of(subject: Subject, seed: int) -> Tangents | None:
 
 
 def is_free_gaussian(subject: Subject) -> bool:
-    """Whether the family is the Gaussians, with both mean and covariance fitted."""
+    """Whether the family is the Gaussians, fitted by the rows' plain mean and covariance."""
+    if subject.was_censored or subject.model.sample.weights is not None:
+        return False
     d = subject.model.dim
     return subject.model.traits.is_set_by_moments and len(subject.theta) == d + d * d
 

@@ -36,6 +36,11 @@ class SequenceSource(Source):
         "only one step ahead. Generate some sequences, and pass them as Generated(sequences).",
         "groups": "An Autoregressive takes no groups=: it allows for dependence within each "
         "sequence. If sequences depend on each other, use mask= to keep one of each group.",
+        **dict.fromkeys(
+            ("weights", "censored"),
+            "An Autoregressive takes no weights= or censored=. Pass the law of each step as a "
+            "Distribution with one member for each row, which takes both.",
+        ),
     }
     history: History  # these two come with the pool
     labels: Labels | None = None

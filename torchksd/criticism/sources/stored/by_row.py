@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution
 
 from ...._adapters import as_distribution
 from ...._base import derive, device_of, seeded
@@ -21,6 +21,7 @@ from ....families import (
 )
 from ...pool.points import Pool
 from ..model import ModelSource
+from ..model.censoring import has_independent_cells
 from ..request import Request
 from ..source import FEWEST_COMPANIONS, MOST_COMPANIONS, MOST_NUMBERS, Source
 from .ensemble import EnsembleSource
@@ -39,7 +40,7 @@ def source_of_members(request: Request) -> Source:
         return _AlreadyRead(request, sample)
     holes = sample.x.isnan()
     are_masked = not (holes if sample.mask is None else holes & sample.mask).any()
-    can_be_filled = not holes.any() or (are_masked and _has_independent_cells(law))
+    can_be_filled = not holes.any() or (are_masked and has_independent_cells(law))
     if not (can_be_filled and can_take_by_row(request.model)):
         _ByDraws.refuse_options(request)
         return _ByDraws(request, sample, law)
@@ -93,11 +94,3 @@ def _method(model: Any) -> str:
 def _draws(law: Distribution, count: int, seed: int) -> Tensor:
     with seeded(derive(seed, "members"), device_of(law)), torch.no_grad():
         return law.sample(torch.Size([count]))
-
-
-def _has_independent_cells(law: Distribution) -> bool:
-    return (
-        _has_independent_cells(law.base_dist)
-        if isinstance(law, Independent)
-        else not law.event_shape
-    )

@@ -3,14 +3,14 @@
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from ...features.bins import Bins
-from ...features.places import without_echoes
+from ...features.places import sums_by_bin, without_echoes
 from ...findings.fault import Fault
 from ...findings.sizes import SHARE, Figure
 from ...findings.terms import Scope, Shape, Topic
 from ...findings.views import View, curve_view
+from ...pool.points import Pool
 
 PREDICTED = ("the predicted value", "the predicted width")
 
@@ -44,7 +44,7 @@ def coverage_topics(
         figure = Figure(
             lambda: torch.stack(parts, 1), lambda low, high, due: due.clamp(low, high), SHARE
         )
-        view = partial(coverage_view, bins, states[:, 0])
+        view = partial(coverage_view, bins, scope.pool)
         return Shape(fault, values, figure, view, has_places=True)
 
     # The outer quantiles and intervals, the median, and some between them.
@@ -66,12 +66,13 @@ def coverage_topics(
     return [Topic(lambda chances: shapes, 1.0, given + without_echoes(own, given), cells_each)]
 
 
-def coverage_view(bins: Bins, states: Tensor) -> View:
+def coverage_view(bins: Bins, cells: Pool) -> View:
     """The share of values below each quantile, against its level."""
     below = bins.spans[:, 0] == 0
-    shares = states.bincount(minlength=len(bins.lowest)).double() / len(states)
+    states, weights = cells.x[:, 0, 0].long(), cells.weighted(cells.x.new_ones(cells.n))
+    shares = sums_by_bin(weights, states, len(bins.lowest)) / weights.sum()
     claimed = bins.claimed[below]
     found = claimed.clamp(*(shares @ end[:, below] for end in bins.claims()))
-    error = (claimed * (1 - claimed) / len(states)).sqrt()
+    error = (claimed * (1 - claimed) * weights.square().sum()).sqrt() / weights.sum()
     labels = "the quantile's level, in %", "% of values below it"
     return curve_view(*labels, 100 * claimed, 100 * found, 100 * claimed, 100 * error)

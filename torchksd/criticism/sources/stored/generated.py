@@ -14,7 +14,9 @@ class GeneratedSource(StoredSource):
     refuses = StoredSource.refuses | {
         "context": "Generated rows are not paired with the data's, so they take no context=. Put "
         "the context's columns in both tables; or, for draws that were made for each row, pass "
-        "Ensemble(draws)."
+        "Ensemble(draws).",
+        "censored": "Generated rows take no censored=, since each limit needs draws of its own. "
+        "Pass the generator as a Sampler, or draws for each row as Ensemble(draws).",
     }
 
     def __init__(self, request: Request) -> None:

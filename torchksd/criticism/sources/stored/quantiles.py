@@ -65,6 +65,11 @@ class QuantileSource(StoredSource):
     The cells of one row form a group, since quantiles do not say how they depend on each other.
     """
 
+    refuses = StoredSource.refuses | {
+        "censored": "Quantiles take no censored=, since each limit needs a draw beyond it. Pass "
+        "the law for each row, or its draws as Ensemble(draws)."
+    }
+
     def __init__(self, request: Request) -> None:
         given = request.model.values
         super().__init__(request, request.read(given.device if isinstance(given, Tensor) else None))
@@ -91,7 +96,7 @@ class QuantileSource(StoredSource):
         return {Cells: self.cells}
 
     def overview(self) -> list[View]:
-        return [coverage_view(self.coverage.bins, self.coverage.bins.states)]
+        return [coverage_view(self.cells.bins, self.cells.pool)]
 
     def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
         return misfit_of_quantiles(self.cells, self.request.alpha)
@@ -196,6 +201,7 @@ class QuantileSource(StoredSource):
             context=torch.stack([values for _, values in contexts], 1) if contexts else None,
             context_columns=tuple(column for column, _ in contexts),
             mask=None,
+            weights=None if sample.weights is None else sample.weights[rows],
             groups=groups[rows],
         )
 
