@@ -44,7 +44,9 @@ class Flips:
         # sign. So the replicates also allow for one clump of rows that might have had it.
         clump = self._clump * _skew_length(self.pool, features, totals.shape[1])
         variance = seen.maximum(least) + clump.square()
-        replicates = self._signs.to(totals) @ restored + self._noise * (variance - seen).sqrt()
+        # `least` gives each companion its row's weight, so it may be far above the true variance.
+        unseen = variance - seen if self.pool.weights is None else clump.square()
+        replicates = self._signs.to(totals) @ restored + self._noise * unseen.sqrt()
         return torch.cat([totals.sum(0, True) / self._spill**0.5, replicates]) * variance.rsqrt()
 
 
