@@ -2,7 +2,7 @@
 
 from .backends import full_precision
 from .batching import Layout, map_over, vectorizes
-from .devices import device_of, dtype_of
+from .devices import device_of, dtype_of, input_device, weight_dtypes
 from .errors import Advice, FitError, ReliabilityWarning, warn
 from .libraries import ask_libraries
 from .linalg import (
@@ -25,6 +25,7 @@ from .modules import (
     cast_copy,
     cast_state,
     eval_mode,
+    explaining_absent_weights,
     gradient,
     named_tensors,
     plain_autograd,
@@ -34,6 +35,7 @@ from .modules import (
 )
 from .options import one_of, positive_float, positive_int, probability
 from .order import median, running_sum
+from .owners import modules_in
 from .pivoting import pivoted_cholesky
 from .processes import ONE_PROCESS, Processes
 from .progress import Progress, enter_stage, one_bar

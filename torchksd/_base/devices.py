@@ -1,5 +1,6 @@
 """The device and the dtype that a model has of its own."""
 
+from collections import Counter
 from collections.abc import Iterator
 from inspect import ismethod
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
+
+from .owners import modules_in
 
 
 def device_of(model: Any) -> torch.device:
@@ -16,6 +19,30 @@ def device_of(model: Any) -> torch.device:
     """
     devices = (tensor.device for tensor in _tensors_in(model, set()) if not tensor.is_cpu)
     return next(devices, torch.device("cpu"))
+
+
+def input_device(*given: Any) -> torch.device | None:
+    """Where the modules that these run take their input; None if they have no tensors.
+
+    Offloaded weights wait on "meta", and their hooks move the input to where they are loaded.
+    """
+    devices = [tensor.device for tensor in _tensors_in(modules_in(*given), set())]
+    others = (device for device in devices if device.type not in ("cpu", "meta"))
+    return next(others, torch.device("cpu")) if devices else None
+
+
+def weight_dtypes(*given: Any) -> list[torch.dtype]:
+    """Of the modules that these run, the commonest first. A half-precision network often keeps a
+    few weights in float32. As in `dtype_of`, buffers count only if there are no parameters.
+    """
+    modules = modules_in(*given)
+    parameters = [each for module in modules for each in module.parameters()]
+    buffers = [each for module in modules for each in module.buffers() if each.ndim]
+    sizes: Counter[torch.dtype] = Counter()
+    for tensor in parameters or buffers:
+        if tensor.is_floating_point() and tensor.element_size() > 1:  # no input is in 8 bits
+            sizes[tensor.dtype] += tensor.numel()
+    return [dtype for dtype, _ in sizes.most_common()]
 
 
 def dtype_of(module: nn.Module) -> torch.dtype | None:

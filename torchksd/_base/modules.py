@@ -4,7 +4,7 @@ import copy
 import itertools
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from torch.optim.swa_utils import AveragedModel
 from torch.overrides import TorchFunctionMode
 
 from .backends import TwiceDifferentiable, eagerly
+from .owners import CALLABLES, modules_in
 
 T = TypeVar("T")
 State = dict[str, Tensor]
@@ -22,6 +23,11 @@ State = dict[str, Tensor]
 # Held while a module has stand-ins for its tensors, or the global random streams have our seed.
 SHARED_STATE = threading.RLock()
 _TORCH_ATTRIBUTES = vars(nn.Module()).keys() - {"_buffers"}
+_LARGEST_COPIED = 2**16  # numbers in a buffer
+_ABSENT_WEIGHTS = (
+    "Some of the model's weights are on the 'meta' device, where they have no values. Load them "
+    "all onto a real device, without offloading."
+)
 
 
 @contextmanager
@@ -37,18 +43,27 @@ def plain_autograd() -> Iterator[None]:
 
 
 @contextmanager
-def eval_mode(module: nn.Module) -> Iterator[None]:
-    """Eval mode, after which each submodule gets back the plain attributes that it had.
+def eval_mode(*given: Any, has_stand_ins: bool = False) -> Iterator[None]:
+    """Eval mode for the modules that these modules, methods or functions run.
 
-    A model may cache what it computed from our stand-ins, such as its dtype or a weight.
+    Afterwards each submodule has the buffers and the plain attributes that it had. A model may
+    cache what it computed from our stand-ins, such as its dtype or a weight.
+
+    What a wrapper reaches only through a plain function keeps its mode, since that function may
+    draw by dropout.
     """
-    saved = [(part, part.training, dict(vars(part))) for part in module.modules()]
+    own = _with_submodules(modules_in(*given))
+    held = _held_by(own)
+    evaluated = own | _with_submodules(modules_in(*held, through_functions=False))
+    parts = evaluated | _with_submodules(modules_in(*held))
+    saved = [(part, part.training, dict(vars(part))) for part in parts]
     caches = [(cache, dict(cache)) for *_, attributes in saved for cache in _caches(attributes)]
     try:
+        _copy_buffers([part for part in parts if not (has_stand_ins and part in own)])
         for part, training, _ in saved:
-            if training:
+            if training and part in evaluated:
                 part.training = False  # directly, since an overridden train() may change weights
-            if isinstance(part, nn.parallel.DistributedDataParallel):
+            if isinstance(part, nn.parallel.DistributedDataParallel) and part in own:
                 vars(part)["forward"] = part.module  # its own would talk to the other ranks
         yield
     finally:
@@ -66,6 +81,25 @@ def eval_mode(module: nn.Module) -> Iterator[None]:
                     cache[key] = before[key]
                 else:
                     del cache[key]
+
+
+def _held_by(parts: Iterable[nn.Module]) -> list[Any]:
+    """The methods and functions that they keep as attributes, as a wrapper does."""
+    return [each for part in parts for each in vars(part).values() if isinstance(each, CALLABLES)]
+
+
+def _with_submodules(modules: list[nn.Module]) -> dict[nn.Module, None]:
+    """As an ordered set."""
+    return dict.fromkeys(part for module in modules for part in module.modules())
+
+
+def _copy_buffers(parts: list[nn.Module]) -> None:
+    """A call may write to a count or a running mean. Large buffers are masks or weights."""
+    copies: dict[int, Tensor] = {}  # so that tied buffers stay tied
+    for buffers in (part._buffers for part in parts if type(part._buffers) is dict):
+        for name, buffer in buffers.items():
+            if type(buffer) is Tensor and buffer.numel() <= _LARGEST_COPIED:
+                buffers[name] = copies.setdefault(id(buffer), buffer.clone())
 
 
 def _caches(attributes: dict[str, Any]) -> Iterator[dict[Any, Any]]:
@@ -110,6 +144,21 @@ def require_unsharded(model: Any) -> None:
         )
 
 
+@contextmanager
+def explaining_absent_weights(*given: Any) -> Iterator[None]:
+    """Weights on "meta" have no values, unless hooks such as accelerate's load them for a call."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "meta" in str(error).lower() and _lacks_weights(*modules_in(*given)):
+            raise ValueError(_ABSENT_WEIGHTS) from error
+        raise
+
+
+def _lacks_weights(*modules: nn.Module) -> bool:
+    return any(each.is_meta for module in modules for each in named_tensors(module).values())
+
+
 def named_tensors(module: nn.Module) -> State:
     with SHARED_STATE:
         return dict(itertools.chain(module.named_parameters(), module.named_buffers()))
@@ -124,6 +173,8 @@ def cast_state(
     module: nn.Module, device: torch.device, dtype: torch.dtype, *, differentiable: bool = False
 ) -> State:
     """Stand-ins for a module's tensors. Buffers are cloned, since calls may write to them."""
+    if _lacks_weights(module, *modules_in(*_held_by(module.modules()), through_functions=False)):
+        raise ValueError(_ABSENT_WEIGHTS)
     state = {}
     for name, tensor in named_tensors(module).items():
         shared = isinstance(tensor, nn.Parameter) and not tensor.is_inference()
@@ -154,7 +205,7 @@ class Functional(nn.Module):
                 result: T = torch.func.functional_call(self, prefixed, (function,))
                 return result
 
-        with SHARED_STATE, eval_mode(self.inner):
+        with SHARED_STATE, eval_mode(self.inner, has_stand_ins=True):
             result = eagerly(call)
         if backends is not None and backends.was_needed:
             self.needs_other_backends = True

@@ -1,14 +1,21 @@
 """The user's `features=`: summaries and embeddings of a row, as the columns of a second pool."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._base import derive, eval_mode, named_tensors, seeded, split
+from .._base import (
+    derive,
+    eval_mode,
+    explaining_absent_weights,
+    input_device,
+    seeded,
+    split,
+    weight_dtypes,
+)
 from .._data import Column, Sample, as_rows
 from .pool.points import Pool
 
@@ -53,23 +60,39 @@ def pool_of_features(
 @torch.no_grad()
 def _evaluate(name: str, function: Callable[[Tensor], Any], pool: Pool, sample: Sample) -> Tensor:
     """(n, slots, f). A row and its companions go through the function in one call."""
-    tensors = named_tensors(function).values() if isinstance(function, nn.Module) else ()
-    like = next(
-        (t for t in tensors if t.is_floating_point()), pool.x.new_empty(0, dtype=sample.dtype)
-    )
+    owner = getattr(function, "__self__", function)
+    weights = [owner] if isinstance(owner, nn.Module) else []  # a function casts for itself
+    device = input_device(*weights) or pool.x.device
+    dtype = next(iter(weight_dtypes(*weights)), sample.dtype)
     shape = sample.x.shape[1:] if sample.x.shape[1:].numel() == pool.dim else pool.event_shape
     parts = []
     with (
-        seeded(derive(pool.seed, name), like.device),
-        eval_mode(function) if isinstance(function, nn.Module) else nullcontext(),
+        seeded(derive(pool.seed, name), device),
+        eval_mode(function),
+        explaining_absent_weights(function),
     ):
         for rows in split(pool.n, _NUMBERS_PER_CALL // (pool.slots * pool.dim)):
-            points = pool.x[rows].to(like, copy=True).reshape(-1, *shape)
-            parts.append(_as_columns(name, function(points), points).to(pool.x))
+            points = pool.x[rows].to(device, dtype, copy=True).reshape(-1, *shape)
+            parts.append(
+                _as_columns(name, _call(name, function, points, sample), points).to(pool.x)
+            )
     values = torch.cat(parts).unflatten(0, (pool.n, pool.slots))
     if values.isnan().all():
         raise ValueError(f"The feature {name!r} is NaN for every row. Check its function.")
     return values
+
+
+def _call(name: str, function: Callable[[Tensor], Any], points: Tensor, sample: Sample) -> Any:
+    try:
+        return function(points)
+    except (AttributeError, IndexError, KeyError, TypeError) as error:
+        if not sample.columns:
+            raise
+        raise TypeError(
+            f"The feature {name!r} failed: {error}. It gets a tensor of shape "
+            f"{tuple(points.shape)}, not a table. For the column {sample.columns[0]!r}, write "
+            "lambda x: x[:, 0]."
+        ) from error
 
 
 def _as_columns(name: str, output: Any, points: Tensor) -> Tensor:
