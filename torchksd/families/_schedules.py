@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -91,15 +92,19 @@ def _from_diffusers(scheduler: Any, times: Any) -> Schedule:
     """The schedule of training, which `set_timesteps` does not change."""
     config, name = scheduler.config, type(scheduler).__name__
     count = config.get("num_train_timesteps")
+    declared = _DIFFUSERS_PREDICTIONS.get(config.get("prediction_type", "epsilon"))
     matches_flow = any(kind.__name__.startswith("FlowMatch") for kind in type(scheduler).__mro__)
     if (matches_flow or config.get("use_flow_sigmas")) and not config.get("invert_sigmas"):
         if times is None:
-            shift = 1.0 if config.get("use_dynamic_shifting") else config.get("shift", 1.0)
+            shift = config.get("shift" if matches_flow else "flow_shift", 1.0)
+            shift = 1.0 if config.get("use_dynamic_shifting") else shift
             sigma = torch.arange(1, count + 1, dtype=torch.float64, device="cpu") / count
             times = count * shift * sigma / (1 + (shift - 1) * sigma)
         grid = _read_times(times, torch.float32)  # diffusers' networks cast it after embedding it
+        # With these sigmas, what diffusers makes of "v_prediction" is neither a v nor a velocity.
+        prediction = "velocity" if matches_flow else None if declared == "v" else declared
         return _tabulate(
-            lambda t: (1 - t / count, t / count), grid, "velocity", last_signal=0.0, unit=count
+            lambda t: (1 - t / count, t / count), grid, prediction, last_signal=0.0, unit=count
         )
     if not hasattr(scheduler, "alphas_cumprod") or config.get("timestep_type") == "continuous":
         raise ValueError(
@@ -108,16 +113,27 @@ def _from_diffusers(scheduler: Any, times: Any) -> Schedule:
             "fn=lambda net, x_t, t: ... to scale the network's input and output."
         )
     # Euler's scheduler and its kin add noise as x + σ·ε, but scale the sum back to this.
-    kept = scheduler.alphas_cumprod.detach().to("cpu", torch.float64)
-    grid = _read_times(range(len(kept)) if times is None else times, torch.float64, True)
-    if (grid != grid.round()).any() or grid.min() < 0 or grid.max() >= len(kept):
-        raise ValueError(f"times must be whole timesteps of the {name}, 0 to {len(kept) - 1}.")
+    kept = scheduler.alphas_cumprod.detach().to("cpu", torch.float64, copy=True)
+    if config.get("rescale_betas_zero_snr"):
+        kept[-1] = 0.0  # some put 2⁻²⁴ here, which may be more than the step before keeps
+    grid = _read_times(range(len(kept)) if times is None else times, torch.float64, True).cpu()
+    if grid.min() < 0 or grid.max() > len(kept) - 1:
+        raise ValueError(f"times must be timesteps of the {name}, from 0 to {len(kept) - 1}.")
     return _tabulate(
-        lambda t: (kept[t].sqrt(), (1 - kept[t]).sqrt()),
-        grid.long().cpu(),
-        _DIFFUSERS_PREDICTIONS.get(config.get("prediction_type", "epsilon")),
+        partial(_between_steps, kept),
+        grid.float() if (grid != grid.round()).any() else grid.long(),
+        declared,
         last_signal=float((kept[-1] / (1 - kept[-1])).sqrt()),
     )
+
+
+def _between_steps(kept: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """Between two whole timesteps σ/α is linear in t, as in Euler's scheduler."""
+    t = t.detach().double()
+    ratios = ((1 - kept) / kept.clamp_min(1e-100)).sqrt()
+    ratio = ratios[t.floor().long()].lerp(ratios[t.ceil().long()], t.frac())
+    alpha = (1 + ratio**2).rsqrt()
+    return alpha, alpha * ratio
 
 
 def _read_times(times: Any, dtype: torch.dtype, may_be_whole: bool = False) -> Tensor:

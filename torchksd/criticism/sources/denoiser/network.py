@@ -1,9 +1,8 @@
 """Calling the user's network: by its library's convention, in batches, and without changing it."""
 
 import inspect
-import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,16 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ...._base import Workspace, cast, eval_mode, seeded, unwrapped
+from ...._base import (
+    Workspace,
+    cast,
+    eval_mode,
+    explaining_absent_weights,
+    input_device,
+    seeded,
+    unwrapped,
+    weight_dtypes,
+)
 from ....families import Denoiser
 
 _TRIAL_ROWS = 7  # few weights have this many rows, so activations can be told from them
@@ -26,23 +34,25 @@ class Network:
         """`device` and `dtype` are for a function, or a module with no weights to go by."""
         self._model = model
         self._workspace = workspace
-        self._owner = owner_of(model)
-        tensors: Iterator[Tensor] = iter(())
-        if isinstance(self._owner, nn.Module):
-            buffers = (buffer for buffer in self._owner.buffers() if buffer.ndim)
-            tensors = itertools.chain(self._owner.parameters(), buffers)
-        weight = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
-        self._device = device if weight is None else weight.device
-        self.dtype = dtype if weight is None else weight.dtype
+        owner = owner_of(model)
+        weights = [owner] if isinstance(owner, nn.Module) else []
+        self._device = input_device(*weights) or device
+        self.dtype, *self._other_dtypes = weight_dtypes(*weights) or [dtype]
+        if self.dtype == torch.float64:  # a function may hold a float32 network
+            self._other_dtypes.append(torch.float32)
         self._given_dtype = self.dtype
         self._call = _convention(model)
         self._bytes_per_row: int | None = None
 
     @contextmanager
     def running(self, seed: int) -> Iterator[None]:
-        is_module = isinstance(self._owner, nn.Module)
-        mode = eval_mode(self._owner) if is_module else nullcontext()
-        with seeded(seed, self._device), mode, torch.no_grad():
+        given = self._model.module, self._model.fn
+        with (
+            seeded(seed, self._device),
+            eval_mode(*given),
+            explaining_absent_weights(*given),
+            torch.no_grad(),
+        ):
             yield
 
     def __call__(self, noised: Tensor, times: Tensor, context: Tensor | None) -> Tensor:
@@ -70,14 +80,14 @@ class Network:
         return output
 
     def _try(self, run: Callable[[], None]) -> None:
-        """A function may hold a float32 network that we cannot see, while the rows are float64."""
+        """The first layer may have another dtype than most of the weights."""
         try:
             run()
         except RuntimeError:
-            if self.dtype != torch.float64:
+            if not self._other_dtypes:
                 raise
-            self._given_dtype = torch.float32
-            run()
+            self._given_dtype = self._other_dtypes.pop(0)
+            self._try(run)
 
     def _forward(self, noised: Tensor, times: Tensor, context: Tensor | None) -> Tensor:
         dtype = self._given_dtype
@@ -132,8 +142,9 @@ def _convention(model: Denoiser) -> Callable[..., Any]:
 def _learns_variance(model: Denoiser) -> bool:
     """Whether further channels of the output may hold a variance, as diffusers allows."""
     kind = getattr(getattr(model.schedule, "config", None), "variance_type", None)
-    name = type(unwrapped(model.module)).__name__
-    return kind in ("learned", "learned_range") or name == "DiTTransformer2DModel"
+    config = getattr(unwrapped(owner_of(model)), "config", None)
+    taken, given = (getattr(config, name, None) for name in ("in_channels", "out_channels"))
+    return kind in ("learned", "learned_range") or (taken is not None and given == 2 * taken)
 
 
 class _LargestTensor(TorchFunctionMode):

@@ -64,6 +64,11 @@ class Noising:
         return float(self.flat.var(0).mean().sqrt()) or float(self.flat.abs().max()) or 1.0
 
     @cached_property
+    def extent(self) -> float:
+        """How far apart two rows are in one cell, at most."""
+        return float((self.flat.amax(0) - self.flat.amin(0)).max()) or self.spread
+
+    @cached_property
     def widest_spread(self) -> float:
         """The standard deviation along the first principal axis, by power iteration."""
         gaps = self.flat - self.flat.mean(0)

@@ -19,6 +19,7 @@ from .noising import DRAWS, Draws, Noising
 from .waves import Waves, smooth_products, stein_products
 
 _MOST_BLOCKS = 64
+_HIDDEN = 4  # times what one row can add to a residual, over the root of the number of rows
 _RANKS = {"context": (4, 16), "region": (4, 16, 48), "dependence": (33,)}
 
 
@@ -121,12 +122,12 @@ class Residuals:
     def _residual(self, draws: Draws) -> Tensor:
         """ε − ε̂, plus a little of the other pair's noise, which x_t says nothing of.
 
-        Near sharp modes, many tiny residuals of one sign balance a rare large one. A sample that
-        lacks the rare one would reject a true model. The added noise hides what one row balances.
+        Near sharp modes, many tiny residuals of one sign balance a few large ones. A sample that
+        lacks those would reject a true model. The added noise hides what they would balance.
         """
-        usual_size = (self.noising.spread * draws.alpha / draws.sigma).clamp_max(1)
-        other = draws.noise[:, [1, 0, 1, 0]]
-        r = (draws.noise - draws.predicted).addcmul_(other, usual_size / self._n_groups**0.5)
+        rare_size = (_HIDDEN * self.noising.extent * draws.alpha / draws.sigma).clamp_max(2)
+        other = draws.noise[:, [1, 0, 1, 2]]  # with these signs it cancels for no h, odd or even
+        r = (draws.noise - draws.predicted).addcmul_(other, rare_size / self._n_groups**0.5)
         return r.float()
 
     def _by_part(self, draws: Draws, r: Tensor) -> dict[Correction, tuple[Tensor, Tensor]]:
