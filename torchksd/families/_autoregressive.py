@@ -6,6 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._base import positive_float, positive_int, probability
+
 
 class Autoregressive:
     """A language model or a forecaster, for `criticize`, which needs one forward pass of it.
@@ -16,10 +18,17 @@ class Autoregressive:
     Args:
         model: logits of shape (n, T, V), or a `Distribution` with batch shape (n, T), where entry
             t is the law of `x[:, t]` given the steps before it; or a module that maps x to one of
-            those; or a Hugging Face causal language model, or its output, which is shifted for
-            you. A module that has a `tokenizer` attribute has its tokens named as text.
+            those; or a Hugging Face causal or encoder-decoder model, or its output, which is
+            aligned for you. A module that has a `tokenizer` attribute has its tokens named as text.
         fn: `fn(module, x)` gives the laws, in place of `module(x)`. It may be called on a few
             sequences at a time. With `context=`, either gets the context as one more argument.
+        temperature: what the logits are divided by.
+        top_k: only so many of the most probable tokens are kept.
+        top_p: then only the most probable that make up this share of the mass.
+        min_p: then only those that are at least this share as probable as the first.
+
+    Those four declare the decoder that drew the tokens. They apply in this order, as in Hugging
+    Face's `generate`. If the tokens came from other settings, the report names them.
 
     >>> import torch, torchksd
     >>> walks = torch.randn(10, 50, generator=torch.Generator().manual_seed(0)).cumsum(1)
@@ -29,7 +38,21 @@ class Autoregressive:
     [False, True]
     """
 
-    def __init__(self, model: Any, fn: Callable[..., Any] | None = None) -> None:
+    temperature: float = 1.0
+    top_k: int | None = None
+    top_p: float | None = None
+    min_p: float | None = None
+
+    def __init__(
+        self,
+        model: Any,
+        fn: Callable[..., Any] | None = None,
+        *,
+        temperature: float = 1.0,
+        top_k: int | None = None,
+        top_p: float | None = None,
+        min_p: float | None = None,
+    ) -> None:
         if fn is not None and not callable(fn):
             raise TypeError(f"fn must be a function fn(module, x); got {type(fn).__name__}.")
         holds_laws = isinstance(model, Tensor | Distribution) or any(
@@ -42,6 +65,20 @@ class Autoregressive:
             )
         self.model = model
         self.fn = fn
+        if temperature == 0:
+            raise ValueError("temperature must be positive. For greedy decoding, pass top_k=1.")
+        self.temperature = positive_float("temperature", temperature)
+        # As in `generate`, a top_k of 0, a top_p of 1 and a min_p of 0 cut nothing.
+        self.top_k = None if top_k in (None, 0) else positive_int("top_k", top_k)
+        self.top_p = None if top_p in (None, 1) else probability("top_p", top_p)
+        self.min_p = None if min_p in (None, 0) else probability("min_p", min_p)
+
+    @property
+    def decoder(self) -> dict[str, float]:
+        """The decoder's settings that change the laws."""
+        names = "temperature", "top_k", "top_p", "min_p"
+        settings = {name: getattr(self, name) for name in names}
+        return {name: v for name, v in settings.items() if v != getattr(Autoregressive, name)}
 
     @property
     def is_stored(self) -> bool:
@@ -52,4 +89,5 @@ class Autoregressive:
 
     def __repr__(self) -> str:
         name = "logits" if hasattr(self.model, "__array__") else type(self.model).__name__
-        return f"Autoregressive({name})"
+        settings = "".join(f", {key}={value:g}" for key, value in self.decoder.items())
+        return f"Autoregressive({name}{settings})"

@@ -4,10 +4,14 @@ import torch
 from torch import Tensor
 
 from ...._base import Advice
+from ...pool.odds import IMPOSSIBLE
+from .laws import Logits
+from .reading import Batch
 from .steps import OFFSETS, Steps
 
 _CLEAR = 4.0  # standard errors
 _LOWEST_LOG_P = -30.0  # below the draws' mean
+_STEPS_READ = 1024
 
 
 def wrong_shift(steps: Steps) -> Advice | None:
@@ -46,6 +50,32 @@ def shared_errors(steps: Steps, scores: Tensor) -> Advice | None:
         "Different sequences have like errors at the same step. Either the model misses something "
         "that goes with the position, or the sequences depend on each other, which can reject a "
         "right model. In that case, use mask= to keep one sequence at each step.",
+    )
+
+
+def cut_laws(batch: Batch, logits: Logits) -> Advice | None:
+    """Whether each law holds only its top k tokens, as a server logs them, and others were drawn.
+
+    A log may also hold the token that was drawn.
+    """
+    sequence, step = (index[:_STEPS_READ] for index in batch.counted.nonzero().T)
+    places = sequence, step - logits.lag
+    first = logits.values[places[0][0], places[1][0]]
+    if 2 * (first > IMPOSSIBLE).sum() > len(first):
+        return None
+    values = logits.values[places]
+    counts = (values > IMPOSSIBLE).sum(1)
+    k = int(counts.min())
+    own = values.gather(1, batch.x[sequence, step, None].long().to(values.device))
+    is_outside = (values > own).sum(1) >= k
+    if not is_outside.any() or (counts > k + is_outside).any():
+        return None
+    return Advice(
+        "cut laws",
+        f"Each law holds only its top {k} tokens, and others were drawn. If those are a server's "
+        "logged probabilities, the rest of the mass is missing, which rejects a true server. Pass "
+        f"the full logits, or pass top_k={k} and a mask= that keeps the steps whose token is "
+        f"among the top {k}.",
     )
 
 

@@ -1,7 +1,5 @@
-"""Getting the one-step laws out of a model, a few sequences at a time."""
+"""One call of the model, and the one-step laws in what it returns."""
 
-from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,14 +7,21 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution, OneHotCategorical
 
-from ...._base import cast_copy, eval_mode, split, unwrapped
+from ...._base import (
+    Workspace,
+    cast,
+    cast_copy,
+    eval_mode,
+    explaining_absent_weights,
+    unwrapped,
+    weight_dtypes,
+)
 from ...._data import as_rows
 from ....families import Autoregressive
 from . import hugging_face
 from .reading import Batch
+from .texts import text_starts
 
-_NUMBERS_PER_CALL = 2**26  # of logits; fixed, so that the memory budget does not change the draws
-_NUMBERS_PER_STEP = 256  # at least, for what a model holds while it runs
 _HALF = (torch.float16, torch.bfloat16)
 
 
@@ -24,30 +29,32 @@ class Logits(NamedTuple):
     """`values[:, t − lag]` is the law of step t."""
 
     values: Tensor
-    lag: int = 0
+    lag: int
+    precision: float  # of the arithmetic that gave them
+
+    def slack(self, highest: Tensor) -> Tensor:
+        """The nats by which rounding may move a law with this highest logit, from pass to pass."""
+        slack: Tensor = self.precision**0.5 + self.precision * highest.abs().float()
+        return slack
 
 
-def is_language_model(family: Autoregressive) -> bool:
-    return family.fn is None and hugging_face.is_hugging_face(unwrapped(family.model))
+Laws = tuple[Batch, Logits | Distribution]  # with logits, the batch's x holds token ids
 
 
-def laws_of(family: Autoregressive, batch: Batch) -> Iterator[tuple[Batch, Logits | Distribution]]:
-    """Parts of the batch, each with its laws. With logits, the part's x holds token ids."""
+def call(family: Autoregressive, batch: Batch, workspace: Workspace) -> Laws:
     if family.is_stored:
-        yield _understood(family.model, batch)
-        return
-    inner = unwrapped(family.model)
-    width = _NUMBERS_PER_STEP
-    if is_language_model(family):
-        hugging_face.require_causal(inner)
-        width = hugging_face.vocabulary_size(inner)
-        require_ids(batch, batch.present, width)
-    elif not batch.x.is_floating_point():
-        width = max(width, min(int(batch.x.max()), 2**18))  # about the size of a vocabulary
-    for rows in split(len(batch.x), _NUMBERS_PER_CALL // (width * batch.x.shape[1])):
-        part = batch.part(rows)
-        if part.counted.any():
-            yield _understood(_call(family, part), part)
+        return _understood(family.model, batch)
+    model, given = hugging_face.called(family), (family.model, family.fn)
+    try:
+        with eval_mode(*given), explaining_absent_weights(*given):
+            batch, laws = _understood(_output(family, model, batch, workspace), batch)
+    except IndexError as error:
+        _explain_index_error(model, batch)
+        raise error
+    if isinstance(laws, Logits):
+        coarsest = [torch.finfo(dtype).eps for dtype in weight_dtypes(*given)]
+        laws = laws._replace(precision=max([laws.precision, *coarsest]))
+    return batch, laws
 
 
 def require_ids(batch: Batch, steps: Tensor, size: int) -> None:
@@ -63,32 +70,26 @@ def require_ids(batch: Batch, steps: Tensor, size: int) -> None:
         )
 
 
-def _call(family: Autoregressive, batch: Batch) -> Any:
-    model = family.model
-    is_module = isinstance(model, nn.Module)
-    try:
-        with eval_mode(model) if is_module else nullcontext():
-            if is_language_model(family):
-                return model(**hugging_face.arguments_for(model, batch))
-            x = batch.x if batch.fields is None or family.fn is None else batch.fields
-            given = [_like(model, part) for part in (x, batch.context) if part is not None]
-            if family.fn is not None:
-                return family.fn(model, *given)
-            if is_module and batch.fields and hugging_face.takes(model, "attention_mask"):
-                return model(*given, attention_mask=batch.present.long())
-            return model(*given)
-    except IndexError as error:
-        _explain_index_error(model, batch)
-        raise error
+def _output(family: Autoregressive, model: Any, batch: Batch, workspace: Workspace) -> Any:
+    dtype = next(iter(weight_dtypes(model)), None) if isinstance(model, nn.Module) else None
+    context = [] if batch.context is None else [_copy(batch.context, dtype)]
+    if family.fn is not None:
+        x = _copy(batch.x, dtype) if batch.fields is None else _copy(batch.fields, None)
+        return family.fn(family.model, x, *context)
+    inputs, unused = hugging_face.inputs_for(model, batch)
+    workspace.advise(unused)
+    if hugging_face.is_language_model(family):
+        return model(**_copy(inputs | hugging_face.arguments_for(model, batch), dtype))
+    return model(_copy(batch.x, dtype), *context, **_copy(inputs, dtype))
 
 
-def _like(model: Any, data: Any) -> Any:
-    """A copy, in the dtype of the model's parameters if it holds floats."""
-    if not isinstance(data, Tensor):
-        return {name: field.clone() for name, field in data.items()}
-    parameters = model.parameters() if isinstance(model, nn.Module) else ()
-    dtype = next((each.dtype for each in parameters if each.is_floating_point()), data.dtype)
-    return data.to(dtype if data.is_floating_point() else data.dtype, copy=True)
+def _copy(data: Any, dtype: torch.dtype | None) -> Any:
+    """A model may work in place. Floats take `dtype`."""
+    if isinstance(data, dict):
+        return {name: _copy(field, dtype) for name, field in data.items()}
+    if isinstance(data, Tensor):
+        return cast(data, data.device, dtype or data.dtype).clone()
+    return data
 
 
 def _explain_index_error(model: Any, batch: Batch) -> None:
@@ -105,13 +106,15 @@ def _explain_index_error(model: Any, batch: Batch) -> None:
         require_ids(batch, torch.ones_like(batch.present), first.num_embeddings)
 
 
-def _understood(output: Any, batch: Batch) -> tuple[Batch, Logits | Distribution]:
+def _understood(output: Any, batch: Batch) -> Laws:
     if isinstance(output, Distribution):
         return _from_distribution(output, batch)
     lag = 0
-    if hasattr(output, "logits"):  # a Hugging Face output: entry t is the law of token t + 1
-        output, lag = output.logits, 1
-        batch = replace(batch, counted=batch.counted & hugging_face.has_a_past(batch))
+    if hasattr(output, "logits"):  # a Hugging Face output
+        output, lag = output.logits, 0 if hugging_face.is_aligned(output) else 1
+    if lag:
+        has_a_past = batch.present.roll(1, 1) & ~text_starts(batch)
+        batch = replace(batch, counted=batch.counted & has_a_past)
     if not hasattr(output, "__array__"):
         raise TypeError(
             f"The model gave a {type(output).__name__}, not logits or a Distribution. Pick them "
@@ -129,10 +132,18 @@ def _understood(output: Any, batch: Batch) -> tuple[Batch, Logits | Distribution
     if (last >= 0).all() and ((last.sum(1) - 1).abs() < 0.01).all() and (last != last[:, :1]).any():
         raise ValueError("The logits sum to 1, so they look like probabilities. Pass their log.")
     require_ids(batch, batch.counted, logits.shape[2])
-    return batch, Logits(logits.detach(), lag)
+    return batch, Logits(logits.detach(), lag, _precision(last))
 
 
-def _from_distribution(law: Distribution, batch: Batch) -> tuple[Batch, Logits | Distribution]:
+def _precision(logits: Tensor) -> float:
+    """By their values, as they may have been widened. A GPU may multiply with 11 bits, too."""
+    values = logits[0][logits[0].isfinite()]
+    dtypes = [dtype for dtype in _HALF if torch.equal(values.to(dtype).float(), values)]
+    dtypes.append(torch.float32 if logits.is_cpu else torch.float16)
+    return max(torch.finfo(dtype).eps for dtype in dtypes)
+
+
+def _from_distribution(law: Distribution, batch: Batch) -> Laws:
     shape = law.batch_shape + law.event_shape
     if shape[:2] != batch.x.shape[:2] or shape.numel() != batch.x.numel():
         what = f"The Distribution has batch shape {tuple(law.batch_shape)}"

@@ -1,17 +1,24 @@
 """One pass of the model over the sequences. With several processes, each takes its own."""
 
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from inspect import ismethod
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ...._base import Progress, Workspace, derive, device_of, generator, seeded, unwrapped
+from ...._base import Progress, Workspace, derive, device_of, generator, input_device, seeded
 from ...._data import Columns, row_numbers
 from ..request import Request
 from . import hugging_face
-from .laws import Logits, is_language_model, laws_of
-from .reading import read_batches
+from .decoder import require_no_decoder
+from .doubts import cut_laws
+from .ends import left_out_tokens, without_padding
+from .laws import Logits
+from .passes import Passes
+from .profiles import MOST_STEPS, Profiles, profile_steps
+from .reading import Batch, read_batches
 from .steps import Steps, joined, number_steps, token_steps
 
 _FEWEST_STEPS = 5
@@ -26,27 +33,36 @@ class Run:
     n_omitted: int = 0
     event_shape: tuple[int, ...] = ()
     context_names: Columns = None
+    context_codings: dict[int, Any] | None = None
+    left_out: list[int] = field(default_factory=list)  # tokens that never count
+    profiles: list[Profiles] = field(default_factory=list)  # of some steps, to name the decoder
+    was_shifted: bool = False  # by us, so the user cannot have done it wrongly
 
 
 def device_for(request: Request) -> torch.device:
     """The model's. A plain function has none, so there it is the data's."""
     family = request.model
-    if family.is_stored or isinstance(family.model, nn.Module):
+    if family.is_stored:
         return device_of(getattr(family.model, "logits", family.model))
     x = request.x["input_ids"] if "input_ids" in getattr(request.x, "keys", tuple)() else request.x
-    return x.device if isinstance(x, Tensor) else device_of(family.model)
+    own = input_device(family.model)
+    if own is not None and (isinstance(family.model, nn.Module) or ismethod(family.model)):
+        return own
+    return x.device if isinstance(x, Tensor) else own or torch.device("cpu")
 
 
 def run_model(request: Request, workspace: Workspace, count: CountCompanions) -> Run:
     """All the processes' steps, as one part."""
-    shards = request.processes.exchange(_run_own(request, workspace, count), workspace.device)
     whole = Run()
-    for shard in shards:
+    for shard in request.processes.exchange(_run_own(request, workspace, count), workspace.device):
+        whole.profiles += shard.profiles
         whole.parts += [p._replace(sequence=p.sequence + whole.n_sequences) for p in shard.parts]
         whole.n_sequences += shard.n_sequences
         whole.n_omitted += shard.n_omitted
         if shard.parts:
             whole.event_shape, whole.context_names = shard.event_shape, shard.context_names
+            whole.context_codings, whole.left_out = shard.context_codings, shard.left_out
+            whole.was_shifted = shard.was_shifted
     n = sum(len(part.x) for part in whole.parts)
     if n < _FEWEST_STEPS:
         raise ValueError(
@@ -67,30 +83,57 @@ def _run_own(request: Request, workspace: Workspace, count: CountCompanions) -> 
     seed = derive(request.seed, "steps", request.processes.rank)
     source = generator(derive(seed, "tokens"), workspace.device)
     progress = Progress(request.progress, "Sequences")
-    dataset = getattr(request.x, "dataset", None)
-    total = len(dataset) if isinstance(dataset, Sized) else 0
+    batches = _read(request, workspace)
+    run.left_out = left_out_tokens(batches)
+    total = sum(len(batch.x) for batch in batches)
+    stride = 1 + sum(int(batch.counted.sum()) for batch in batches) // MOST_STEPS
+    # A sharded model needs as many calls in each process, which trying it out would upset.
+    passes = Passes(family, workspace, tries=request.processes.size == 1)
     with seeded(seed, workspace.device):
-        for batch in read_batches(request, workspace):
-            if family.is_stored and run.n_sequences:
-                raise ValueError(
-                    "Laws that were computed beforehand need x in one piece. Join its batches, or "
-                    "pass the module itself."
-                )
-            if is_language_model(family):
-                workspace.advise(hugging_face.unmasked_padding(unwrapped(family.model), batch))
+        for batch in batches:
             run.n_sequences += len(batch.x)
             run.n_omitted += batch.n_omitted
             run.event_shape, run.context_names = tuple(batch.x.shape[2:]), batch.context_names
-            for part, laws in laws_of(family, batch):
+            run.context_codings = batch.context_codings
+            for part, laws in passes.over(batch.to(workspace.device)):
                 if part.counted.any():
                     if isinstance(laws, Logits):
-                        steps = token_steps(part, laws, source, workspace)
+                        run.was_shifted = laws.lag > 0
+                        workspace.advise(cut_laws(part, laws))
+                        steps = token_steps(part, laws, family, run.left_out, source, workspace)
+                        if not request.monitoring:
+                            chosen = slice(-n % stride, None, stride)
+                            run.profiles += profile_steps(
+                                part, laws, run.left_out, chosen, workspace
+                            )
                     else:
+                        require_no_decoder(family)
                         steps = number_steps(part, laws)
                     n += len(steps.x)
                     run.parts.append(joined([steps], 1 + count(n, steps.x.shape[2])))
                 del laws  # or two parts' logits would be held at once
-                progress.begin(slice(0, int(part.numbers[-1]) + 1), total or len(batch.x))
+                progress.begin(slice(0, int(part.numbers[-1]) + 1), total)
                 progress.reach(1.0)
     progress.close()
     return run
+
+
+def _read(request: Request, workspace: Workspace) -> list[Batch]:
+    family = request.model
+    batches = list(read_batches(request, workspace, hugging_face.has_encoder(family)))
+    if family.is_stored and len(batches) > 1:
+        raise ValueError(
+            "Laws that were computed beforehand need x in one piece. Join its batches, or pass "
+            "the module itself."
+        )
+    takes_context = not (family.is_stored or hugging_face.is_language_model(family))
+    codings = [coding for batch in batches for coding in (batch.context_codings or {}).values()]
+    if takes_context and any(coding.kind != "boolean" for coding in codings):
+        raise TypeError(
+            "The context holds labels or dates, and the model would be called with it. Encode it "
+            "as in training. If the model does not take it, pass Autoregressive(model(x))."
+        )
+    model = hugging_face.model_within(family)
+    if model is None:
+        return batches
+    return [without_padding(batch, model, workspace) for batch in batches]

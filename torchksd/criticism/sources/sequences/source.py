@@ -21,8 +21,7 @@ from ...pool.skip import DoesNotApply
 from ..request import Request
 from ..source import Offers, Source
 from .doubts import shared_errors, wrong_shift
-from .hugging_face import token_names
-from .laws import is_language_model
+from .hugging_face import is_language_model, token_names
 from .running import device_for, run_model
 from .topics import at_steps, lags_view, number_topics, token_topics
 
@@ -66,7 +65,7 @@ class SequenceSource(Source):
             f"Each {'token' if self.of_tokens else 'step'} of the {count:,} "
             f"sequence{'s' if count > 1 else ''} is a row, given the steps before it."
         )
-        if not is_language_model(request.model):  # which was shifted here
+        if not (self.run.was_shifted or is_language_model(request.model)):
             workspace.advise(wrong_shift(self.steps))
 
     def pool(self) -> Pool:

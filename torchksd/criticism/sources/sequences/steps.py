@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...._base import Workspace
+from ....families import Autoregressive
 from ...pool.odds import IMPOSSIBLE, Odds, odds_of, probabilities
 from ..source import MOST_COMPANIONS
+from .decoder import decoded
 from .laws import Logits
 from .reading import Batch
 
@@ -48,7 +50,12 @@ def joined(parts: list[Any], slots: int) -> Any:
 
 
 def token_steps(
-    batch: Batch, logits: Logits, source: torch.Generator, workspace: Workspace
+    batch: Batch,
+    logits: Logits,
+    family: Autoregressive,
+    left_out: list[int],
+    source: torch.Generator,
+    workspace: Workspace,
 ) -> Steps:
     """The logits are read in chunks, so nothing else ever has their size."""
     sequence, step = batch.counted.nonzero().T
@@ -62,12 +69,16 @@ def token_steps(
     log_p_nearby = []
     for rows in workspace.slices_in_cache(len(step), 16 * size + 2**8 * min(size, 256)):
         chunk = logits.values[sequence[rows], step[rows] - logits.lag].to(ids.device, dtype)
+        own = ids[sequence[rows], step[rows], None]
+        chunk = decoded(chunk, family, own, logits.slack)
+        # Not −∞, as a decoder may have kept no other token.
+        chunk[:, [token for token in left_out if token < size]] = 10 * IMPOSSIBLE
         log_p = chunk.log_softmax(1)
         p = probabilities(log_p)
         below = p.cumsum(1)
         _require_finite(below[:, -1], batch, sequence[rows], step[rows], "logits are NaN, or ∞,")
         draws = torch.searchsorted(below, shares[rows] * below[:, -1:])
-        labels = torch.cat([ids[sequence[rows], step[rows], None], draws], 1)
+        labels = torch.cat([own, draws], 1)
         parts.append(odds_of(log_p, labels, p))
         log_p_nearby.append(log_p.gather(1, nearby[rows]))
     odds: Odds = joined(parts, 1 + MOST_COMPANIONS)
@@ -164,7 +175,7 @@ def _places(batch: Batch) -> dict[str, Any]:
             raise ValueError("context is not finite at some steps. Leave them out with mask=.")
     return {
         "sequence": batch.numbers[sequence],
-        "step": step,
+        "step": batch.steps[batch.counted],
         "position": (batch.present.cumsum(1) - 1)[batch.counted],
         "context": context.double(),
     }
@@ -183,8 +194,9 @@ def _require_finite(
 ) -> None:
     bad = (~values.isfinite()).nonzero()[:, 0].tolist()
     if bad:
+        row, column = int(sequence[bad[0]]), int(step[bad[0]])
         raise ValueError(
-            f"The model's {fault} at step {int(step[bad[0]])} of sequence "
-            f"{int(batch.numbers[int(sequence[bad[0]])])}. Training may have diverged, or half "
+            f"The model's {fault} at step {int(batch.steps[row, column])} of sequence "
+            f"{int(batch.numbers[row])}. Training may have diverged, or half "
             "precision overflowed. If that step is padding, leave it out with mask=."
         )

@@ -1,0 +1,242 @@
+"""Which settings of the decoder the tokens were drawn with, by maximum likelihood.
+
+Each set of settings is freed in turn, while the rest stay as declared. A setting is said to differ
+only if freeing it gains more than chance would. The temperature comes before the cuts, so they are
+fitted together: a lower temperature moves the end of the nucleus.
+"""
+
+import itertools
+import math
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import torch
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from .profiles import Profiles
+
+PLAIN = {"temperature": 1.0, "top_k": math.inf, "top_p": 1.0, "min_p": 0.0}  # these do nothing
+_CUTS = ("top_k", "top_p", "min_p")
+_STRAYS = 0.01  # the share of tokens that may ignore the cuts, such as a prompt's
+_TEMPERATURES = (0.05, 5.0)
+_WITHIN_A_BIN = 0.05  # how far a token's probability may be from its bin's, as a share
+_OFFSETS = [0.0005 * 1.5**power for power in range(22)]  # of a setting's log, to find its bounds
+
+Settings = dict[str, float]
+
+
+class Setting(NamedTuple):
+    """One that differs from what was declared. A cut that was not made has its `PLAIN` value."""
+
+    name: str
+    declared: float
+    value: float
+    low: float
+    high: float
+    gain: float  # in nats a step, over the best fit that leaves it as declared
+
+
+class Decoding(NamedTuple):
+    settings: list[Setting]  # the greatest gain first
+    gain: float  # of them all together
+
+
+class _Fit(NamedTuple):
+    log_likelihood: float
+    settings: Settings
+
+
+def estimate_decoder(
+    profiles: Profiles, declared: Mapping[str, float], alpha: float
+) -> Decoding | None:
+    """None if the declared settings fit as well as any. A gain counts a stray token as possible."""
+    search = _Search(profiles, PLAIN | dict(declared))
+    price = 1 + math.log(len(PLAIN) / alpha)
+    sets = [each for n in range(len(PLAIN) + 1) for each in itertools.combinations(PLAIN, n)]
+    fits = {free: search.best(free) for free in sets}
+    free = max(fits, key=lambda each: fits[each].log_likelihood - price * len(each))
+    if not free:
+        return None
+    best, bounds = search.refined(free, fits, -math.log(alpha))
+
+    def gain_over(others: tuple[str, ...]) -> float:
+        return (best.log_likelihood - fits[others].log_likelihood) / len(profiles.gaps)
+
+    settings = [
+        Setting(
+            name,
+            search.declared[name],
+            PLAIN[name] if name in _CUTS and PLAIN[name] in bounds[name] else best.settings[name],
+            *bounds[name],
+            gain_over(tuple(other for other in free if other != name)),
+        )
+        for name in free
+    ]
+    return Decoding(sorted(settings, key=lambda each: -each.gain), gain_over(()))
+
+
+class _Search:
+    def __init__(self, profiles: Profiles, declared: Settings) -> None:
+        self.profiles = profiles
+        self.declared = declared
+        n = len(profiles.gaps)
+        # A cut fits best just beyond the furthest token, or the furthest but for some strays.
+        strays = [0, *(3**power for power in range(9) if 3**power <= 3 * _STRAYS * n)]
+        ranks = profiles.own_ranks[:, 0].sort(descending=True).values[strays] + 1
+        gaps = profiles.own_gaps[:, 0].sort(descending=True).values[strays]
+        # Where top-p follows, it ends each law before the k-th token.
+        wider = ranks[len(strays) // 2] * ranks.new_tensor([1.1, 1.2, 1.35, 1.6, 2, 3, math.inf])
+        self._ks = torch.cat([ranks, wider.round()]).unique()
+        self._gaps = torch.cat([gaps + 1e-4, gaps.new_tensor([math.inf])])
+
+    def best(self, free: Collection[str]) -> _Fit:
+        if "temperature" not in free:
+            return self._best_at(self.declared["temperature"], free)
+        fits = []
+
+        def loss(log_temperature: float) -> float:
+            fits.append(self._best_at(math.exp(log_temperature), free))
+            return -fits[-1].log_likelihood
+
+        limits = tuple(map(math.log, _TEMPERATURES))
+        minimize_scalar(loss, bounds=limits, method="bounded", options={"xatol": 0.003})
+        return max(fits, key=_likelihood)
+
+    def refined(
+        self, free: tuple[str, ...], by_set: dict[tuple[str, ...], _Fit], drop: float
+    ) -> tuple[_Fit, dict[str, tuple[float, float]]]:
+        """The best fit of these settings, and the range of each in fits that are almost as good.
+
+        That includes fits of more settings, since one cut can stand in for part of another.
+        """
+        start = by_set[free]
+        temperature = start.settings["temperature"]
+        fits = self._around(temperature, free, start)
+        for sign in (-1, 1) if "temperature" in free else ():
+            for offset in _OFFSETS[4:]:
+                more = self._around(temperature * math.exp(sign * offset), free, start)
+                fits += more
+                if max(map(_likelihood, more)) < max(map(_likelihood, fits)) - 2 * drop:
+                    break
+        best = max(fits, key=_likelihood)
+        fits += [fit for others, fit in by_set.items() if set(free) < set(others)]
+        near = [fit for fit in fits if fit.log_likelihood >= best.log_likelihood - drop]
+        bounds = {}
+        for name in free:
+            values = [fit.settings[name] for fit in near]
+            low, high = min(values), max(values)
+            if name != "top_k":  # the next values that were tried, so as not to end too soon
+                tried = [fit.settings[name] for fit in fits]
+                low = max((value for value in tried if value < low), default=low)
+                high = min((value for value in tried if value > high), default=high)
+            bounds[name] = low, high
+        return best, bounds
+
+    def _around(self, temperature: float, free: Collection[str], start: _Fit) -> list[_Fit]:
+        """Fits at this temperature, with each free cut moved in turn to either side of its best."""
+        laws = _Tempered(self.profiles, temperature, free)
+        factors = self._ks.new_tensor([0.0, *_OFFSETS, *(-each for each in _OFFSETS)]).exp()
+        ks = torch.cat([(start.settings["top_k"] * factors).round().clamp_min(1), self._ks])
+        fits = laws.fits(*self._choices(laws, free, ks.unique()))
+        best = max(fits, key=_likelihood).settings
+        for name in {"top_p", "min_p"} & set(free):
+            cuts = {cut: factors.new_tensor([best[cut]]) for cut in _CUTS}
+            cuts[name] = torch.cat([cuts[name] * factors, factors.new_tensor([PLAIN[name]])])
+            fits += laws.fits(cuts["top_k"], cuts["top_p"][None].clamp_max(1), cuts["min_p"])
+        return fits
+
+    def _best_at(self, temperature: float, free: Collection[str]) -> _Fit:
+        laws = _Tempered(self.profiles, temperature, free)
+        return max(laws.fits(*self._choices(laws, free, self._ks)), key=_likelihood)
+
+    def _choices(
+        self, laws: "_Tempered", free: Collection[str], ks: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        k, p, least = (ks.new_tensor([self.declared[name]]) for name in _CUTS)
+        k = ks if "top_k" in free else k
+        p = laws.best_top_p(k) if "top_p" in free else p.expand(len(k))
+        least = (-self._gaps / laws.temperature).exp() if "min_p" in free else least
+        return k, p[:, None], least
+
+
+class _Tempered:
+    """The laws at one temperature. Masses are relative to the most probable token's."""
+
+    def __init__(self, profiles: Profiles, temperature: float, free: Collection[str]) -> None:
+        self.temperature = temperature
+        self._profiles = profiles
+        self._free = free
+        self._each = (profiles.gaps / -temperature).clamp_min_(-60).exp_()
+        self._masses = (self._each * profiles.counts).cumsum(1)  # to the end of each bin
+        self._counts = profiles.counts.cumsum(1)
+        self._log_own = (profiles.own_gaps / -temperature).clamp_min(-60)
+        self._above = self._mass_of_top(profiles.own_ranks)
+
+    def best_top_p(self, k: Tensor) -> Tensor:
+        """For each k. Lowering p gains about −log p at each step, and loses at each new stray."""
+        n = len(self._above)
+        shares = self._above[:, :1] / self._mass_of_top(k.expand(n, -1))
+        shares = shares.where(shares < 1, 0.0).topk(1 + int(3 * _STRAYS * n), dim=0).values
+        strays = torch.arange(len(shares), device=k.device)[:, None]
+        best = (math.log(_STRAYS) * strays - n * shares.clamp_min(1e-3).log()).argmax(0)
+        return (shares.gather(0, best[None])[0] + 1e-6).clamp_max(1)
+
+    def fits(self, k: Tensor, p: Tensor, least: Tensor) -> list[_Fit]:
+        """Every combination of (K,) top-k, (K, P) top-p and (M,) min-p."""
+        profiles, n = self._profiles, len(self._above)
+        top = self._mass_of_top(k.expand(n, -1))[..., None]
+        nucleus = self._mass_of_top(self._count_to_reach((top * p).flatten(1))).view(n, *p.shape)
+        widest = -self.temperature * least.log()
+        bins = torch.searchsorted(profiles.gaps, widest.expand(n, -1).contiguous(), right=True)
+        likely = self._masses.gather(1, (bins - 1).clamp_min(0))
+        kept = nucleus.minimum(top)[..., None].minimum(likely[:, None, None])  # (n, K, P, M)
+
+        own, above = self._log_own.exp(), self._above
+        is_inside = self._is_inside(k, p, top, widest)
+        kept = kept.maximum(_spread(above[:, 0] + own[:, 0]) * is_inside)
+        whole = self._masses[:, -1] - own[:, 1:].sum(1)
+        for mass, before in zip(own.T[1:], above.T[1:], strict=True):  # of tokens that never count
+            kept = kept - _spread(mass) * (_spread(before + mass / 2) < kept)
+        divisors = kept.where(is_inside, _spread(whole / _STRAYS)).maximum(_spread(own[:, 0]))
+        totals = self._log_own[:, 0].double().sum() - divisors.log_().sum(0, dtype=torch.float64)
+        grids = torch.broadcast_tensors(totals, k[:, None, None], p[..., None], least)
+        return [
+            _Fit(total, dict(zip(PLAIN, (self.temperature, *cuts), strict=True)))
+            for total, *cuts in zip(*(grid.flatten().tolist() for grid in grids), strict=True)
+        ]
+
+    def _is_inside(self, k: Tensor, p: Tensor, top: Tensor, widest: Tensor) -> Tensor:
+        """A declared cut gets the benefit of rounding, or a true one would seem to have strays."""
+        profiles = self._profiles
+        rank, gap, above = profiles.own_ranks[:, :1], profiles.own_gaps[:, :1], self._above[:, :1]
+        share = p[None]
+        if "top_k" not in self._free:
+            rank = profiles.best_rank
+        if "top_p" not in self._free:
+            above = self._mass_of_top(profiles.best_rank)
+            above = above - _WITHIN_A_BIN * self._log_own[:, :1].exp()
+            share = (share.logit() + profiles.slack[..., None] / self.temperature).sigmoid()
+        if "min_p" not in self._free:
+            gap = gap - profiles.slack
+        by_rank = (rank < k)[..., None] & ((above[..., None] < share * top) | (p == 1))
+        return by_rank[..., None] & (gap <= widest)[:, None, None]
+
+    def _mass_of_top(self, count: Tensor) -> Tensor:
+        count = count.minimum(self._counts[:, -1:])
+        bins = torch.searchsorted(self._counts, count.contiguous())
+        beyond = (self._counts.gather(1, bins) - count) * self._each.gather(1, bins)
+        return self._masses.gather(1, bins) - beyond
+
+    def _count_to_reach(self, mass: Tensor) -> Tensor:
+        bins = torch.searchsorted(self._masses, mass.minimum(self._masses[:, -1:]))
+        spare = (self._masses.gather(1, bins) - mass).clamp_min(0) / self._each.gather(1, bins)
+        return (self._counts.gather(1, bins) - spare).ceil().clamp_min(1)
+
+
+def _spread(by_step: Tensor) -> Tensor:
+    return by_step[:, None, None, None]
+
+
+def _likelihood(fit: _Fit) -> float:
+    return fit.log_likelihood
