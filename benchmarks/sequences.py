@@ -30,8 +30,8 @@ TEXTS, TOKENS = 40, 50
 DECODERS = {
     "unchanged": ({}, None),
     "temperature 0.95": ({"temperature": 0.95}, "under-confident"),
-    "top-p 0.99": ({"top_p": 0.99}, "top-p"),
-    "top-k 200": ({"top_k": 200}, "top-k"),
+    "top-p 0.99": ({"top_p": 0.99}, "top_p"),
+    "top-k 200": ({"top_k": 200}, "top_k"),
     "repetition penalty 1.2": ({"repetition_penalty": 1.2}, "repetition penalty"),
     "8-bit weights, a scale a row": ({}, None),
     "8-bit weights, a scale a matrix": ({}, None),

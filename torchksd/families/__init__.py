@@ -1,7 +1,7 @@
 """Model families: their scores, and the scores' derivatives in θ."""
 
 from ._automatic import as_family, as_given, describe
-from ._autoregressive import Autoregressive
+from ._autoregressive import Autoregressive, decoder_of
 from ._base import Family, depth, own_log_prob, score_of_log_prob
 from ._by_row import by_row, can_take_by_row, law_of_rows
 from ._denoiser import Denoiser

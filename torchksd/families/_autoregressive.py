@@ -74,13 +74,6 @@ class Autoregressive:
         self.min_p = None if min_p in (None, 0) else probability("min_p", min_p)
 
     @property
-    def decoder(self) -> dict[str, float]:
-        """The decoder's settings that change the laws."""
-        names = "temperature", "top_k", "top_p", "min_p"
-        settings = {name: getattr(self, name) for name in names}
-        return {name: v for name, v in settings.items() if v != getattr(Autoregressive, name)}
-
-    @property
     def is_stored(self) -> bool:
         """Whether the laws were given, so that there is nothing to call."""
         return self.fn is None and (
@@ -89,5 +82,11 @@ class Autoregressive:
 
     def __repr__(self) -> str:
         name = "logits" if hasattr(self.model, "__array__") else type(self.model).__name__
-        settings = "".join(f", {key}={value:g}" for key, value in self.decoder.items())
+        settings = "".join(f", {key}={value:g}" for key, value in decoder_of(self).items())
         return f"Autoregressive({name}{settings})"
+
+
+def decoder_of(family: Autoregressive) -> dict[str, Any]:
+    """The decoder's settings that change the laws."""
+    settings = {name: getattr(family, name) for name in ("temperature", "top_k", "top_p", "min_p")}
+    return {name: v for name, v in settings.items() if v != getattr(Autoregressive, name)}

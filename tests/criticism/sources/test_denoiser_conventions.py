@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchksd import criticize
+from torchksd import ReliabilityWarning, criticize
 from torchksd.families import Denoiser, read_schedule
 
 
@@ -85,6 +85,7 @@ def test_wan_runs_in_the_dtype_of_most_of_its_weights(diffusers):
     assert excess(None) == excess(lambda net, x_t, t, c: net(x_t.bfloat16(), t, c.bfloat16()))
 
 
+@pytest.mark.filterwarnings("ignore:All but")
 def test_rare_values_do_not_reject_a_perfect_network():
     def exact(noised, t):
         log_odds = torch.tensor(0.005).logit() + (noised - 0.5) / t[:, None] ** 2
@@ -97,3 +98,21 @@ def test_rare_values_do_not_reject_a_perfect_network():
 
     assert sum(rejects(0.005, seed) for seed in range(30)) <= stats.binom.ppf(0.995, 30, 0.05)
     assert all(rejects(0.05, seed) for seed in range(2))
+    with pytest.warns(ReliabilityWarning):
+        rejects(0.0, 0)
+
+
+def test_a_network_that_takes_times_from_0_to_1_is_named(diffusers):
+    def exact(noised, t):  # the velocity for N(1, ¼)
+        t = t[:, None]
+        gap = (noised - (1 - t)) / ((1 - t) ** 2 / 4 + t**2)
+        return t * gap - (1 + (1 - t) * gap / 4)
+
+    def faults(network, fn=None):
+        model = Denoiser(network, fn, schedule=diffusers.FlowMatchEulerDiscreteScheduler())
+        return criticize(model, x, rng=0, n_resamples=199, alpha=0.01).faults
+
+    x = 1 + torch.randn(200, 3) / 2
+    assert [fault.remedy for fault in faults(exact)] == [{"time_scale": 0.001}]
+    assert not faults(exact, lambda net, x_t, t: net(x_t, 0.001 * t))
+    assert "time_scale" not in faults(lambda x_t, t: 0.7 * exact(x_t, t / 1000))[0].remedy

@@ -109,6 +109,15 @@ def test_a_model_that_is_not_causal_is_refused():
         criticize(Autoregressive(build("bert, not a decoder")), collated(some_texts(), "right"))
 
 
+def test_an_output_from_packed_texts_gets_a_note():
+    model, texts = build("bloom"), some_texts()
+    reports = [
+        criticize(Autoregressive(model(batch["input_ids"])), batch, rng=0, n_resamples=199)
+        for batch in (collated(texts, "right"), collated(texts, "packed"))
+    ]
+    assert reports[1].reject and len(reports[1].notes) == len(reports[0].notes) + 1
+
+
 def test_a_forecaster_that_sees_later_steps_draws_a_warning():
     def scaled_by_all(x):
         return D.Normal(x.mean(1, keepdim=True).expand_as(x), x.std(1, keepdim=True))

@@ -59,13 +59,12 @@ USES = {
 def test_a_network_and_the_data_are_as_they_were(use, form):
     name, run = USES[use]
     network, x = Network(), torch.randn(30, 2)
-    network.layers[1].train(form != "function" or use not in ("energy", "score", "law"))
-    network.layers[2].train(network.layers[1].training)
+    if form == "function" and use in ("energy", "score", "law"):
+        network.eval()  # there it keeps its mode, and a density must not be random
     before, modes = copy.deepcopy((network, x)), [part.training for part in network.modules()]
     method = getattr(network, name)
-    forms = {"method": method, "partial": partial(method), "function": lambda a, *t: method(a)}
-    if form == "function" and use != "denoiser":
-        forms["function"] = lambda a: method(a)
+    function = (lambda a, t: method(a)) if use == "denoiser" else (lambda a: method(a))
+    forms = {"method": method, "partial": partial(method), "function": function}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = run(forms[form], x)
@@ -88,6 +87,7 @@ def test_weights_that_have_no_values_are_refused(use):
         run(getattr(Network().to("meta"), name), torch.randn(30, 2))
 
 
+@pytest.mark.filterwarnings("ignore:Using a non-tuple")
 def test_a_feature_that_expects_a_table_is_told_what_to_write():
     pandas = pytest.importorskip("pandas")
     table = pandas.DataFrame(torch.randn(30, 2).cpu().numpy(), columns=["a", "b"])

@@ -108,24 +108,18 @@ def test_a_strong_temperature_comes_before_the_junk_that_it_causes(logits):
     assert "over-confident" in first(logits, draw(logits / 2)).text
 
 
-@pytest.mark.parametrize(
-    ("cut", "value", "name"), [(top_k, 50, "top-k"), (top_p, 0.97, "top-p"), (top_k, 1, "greedy")]
-)
-def test_a_cut_tail_is_named_with_its_value(logits, cut, value, name):
+@pytest.mark.parametrize(("cut", "value"), [(top_k, 50), (top_p, 0.97), (top_k, 1)])
+def test_a_cut_tail_is_named_with_its_value(logits, cut, value):
     logits = logits * torch.linspace(0.5, 1.5, 75)[:, None]
     kept = cut(logits, value)
     finding = first(logits, draw(kept))
-    if value == 1:  # that is a temperature of 0
-        assert finding.kind == "confidence" and finding.observed < finding.expected
-        return
-    assert finding.kind == "ranks" and finding.observed == 0
-    lost = (logits.softmax(-1) * kept.isinf()).sum(-1).mean()
-    assert finding.expected == pytest.approx(float(lost), abs=0.01)
+    assert finding.kind == "decoder" and finding.observed == pytest.approx(value, abs=0.005)
+    assert finding.remedy == {cut.__name__: finding.observed}
 
 
 def test_a_temperature_within_a_cut_is_found_too(logits):
     faults = check(logits, draw(top_k(logits / 0.7, 10))).faults
-    assert faults[0].kind == "ranks" and faults[0].observed == 0
+    assert faults[0].remedy == pytest.approx({"top_k": 10, "temperature": 0.7}, abs=0.07)
 
 
 def test_a_repetition_penalty_is_named_and_recounted(logits):

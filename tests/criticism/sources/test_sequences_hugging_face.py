@@ -107,7 +107,7 @@ def test_a_cut_tail_is_not_taken_for_a_shift(gpt2):
     options = {"do_sample": True, "top_k": 8, "max_length": 40, "eos_token_id": None}
     ids = gpt2.generate(starts, attention_mask=torch.ones_like(starts), **options)
     report = check(gpt2(ids).logits[:, :-1], ids[:, 1:])
-    assert report.faults[0].kind == "ranks" and not report.warnings
+    assert report.faults[0].remedy["top_k"] == 8 and not report.warnings
 
 
 def test_the_usual_slips_are_pointed_out(gpt2, tokenizer, texts):

@@ -35,6 +35,10 @@ TEMPLATES = {
     "extreme confidence": "The model is {over|under}-confident: its mean log loss is {observed} "
     "nats ({low} to {high}), where it expects {expected}. {Hardly any of its order holds, at any "
     "temperature|The temperature that fits best is near 0}.",
+    "decoder": "The tokens fit other settings of the decoder: {settings}.",
+    "blurred": "The declared cuts are blurred: {observed} of tokens lie just outside them, as if "
+    "the logits that were drawn from differ from these by about {blur}. They may come from another "
+    "model, or another precision.",
     "ranks": f"The outcome is outside {{cut}} in {_SHARE}.",
     "density": f"The model's {{subject}}, is {{range}} in {_SHARE}.",
     "coverage": f"The {{subject}} is too {{way}}: it covers {_SHARE}.",
@@ -76,11 +80,13 @@ TEMPLATES = {
     "times= above these levels.",
     "prediction": "The network seems to return {better}, not {given}: read that way, its denoising "
     "loss falls from {observed} to {expected}. Pass prediction={better}.",
+    "times": "The network seems to take t from 0 to 1: with t divided by 1,000, its denoising loss "
+    "falls from {observed} to {expected}. Pass fn=, and call it there with t / 1000.",
     "units": "The rows seem to be on another scale than in training: their {subject} is "
     "{observed}, and the network expects about {expected}. Rescaling them removes most of the "
     "excess.",
 }
-_SHARES = {"range", "value", "ranks", "density", "coverage", "copies", "repetition"}
+_SHARES = {"range", "value", "ranks", "density", "coverage", "copies", "repetition", "blurred"}
 _NAMED = 3  # steps
 
 
@@ -100,7 +106,7 @@ def render(fault: Fault, label: Callable[[int], object] = int) -> str:
         leads = ("One:", "The other:") if form == "unclear" else ("This may be chance:",)
         guesses = zip(leads, fault.others, strict=True)
         return " ".join([text, *(f"{lead} {render(each, label)}" for lead, each in guesses)])
-    if fault.others:
+    if fault.others and form != "decoder":
         text += f" Also off: {listing([_briefly(each) for each in fault.others])}."
     if fault.rows and "{row" not in template:
         text += f" It shows most in {_rows(fault, label, 5)}."
@@ -200,6 +206,8 @@ class _Fields(dict[str, Any]):
                 if details["cut"] < 1:
                     return f"the likeliest that hold {100 * details['cut']:g}% of the probability"
                 return f"the model's top {details['cut']:,}"
+            case "settings":
+                return "; ".join(_setting(each) for each in (fault, *fault.others))
             case "near":
                 return listing(
                     [f"{name} = {number(value)}" for name, value in details[key].items()]
@@ -236,6 +244,17 @@ def _briefly(fault: Fault) -> str:
     names = [fault.details.get("value"), fault.place and f"where {name_limits(fault.place.limits)}"]
     name = " ".join(str(name) for name in names if name)
     return f"{name} ({fields['observed']} against {fields['expected']})"
+
+
+def _setting(fault: Fault) -> str:
+    """Such as "top_p = 0.90 (0.89 to 0.91), where none was declared"."""
+    fields, name = _Fields(fault, int), fault.subject
+    declared = "none" if fault.details["was_off"] else f"{fault.expected:g}"
+    found = f"{name} = {fields['observed']} ({fields['low']} to {fields['high']})"
+    if name == "top_k":
+        low, high = (round(fault.expected + end) for end in fault.interval)
+        found = f"top_k = {fault.observed:.0f}" + f" ({low} to {high})" * (low < high)
+    return f"{f'no {name}' if fault.details['is_off'] else found}, where {declared} was declared"
 
 
 def _range(ends: tuple[float, float], column: Column | None) -> str:

@@ -34,7 +34,7 @@ class Network:
         """`device` and `dtype` are for a function, or a module with no weights to go by."""
         self._model = model
         self._workspace = workspace
-        owner = owner_of(model)
+        owner = _owner_of(model)
         weights = [owner] if isinstance(owner, nn.Module) else []
         self._device = input_device(*weights) or device
         self.dtype, *self._other_dtypes = weight_dtypes(*weights) or [dtype]
@@ -115,7 +115,7 @@ class Network:
         return output.reshape(noised.shape)
 
 
-def owner_of(model: Denoiser) -> Any:
+def _owner_of(model: Denoiser) -> Any:
     """What holds the weights: the module, also if only a method of it was given."""
     return getattr(model.module, "__self__", model.module)
 
@@ -142,7 +142,7 @@ def _convention(model: Denoiser) -> Callable[..., Any]:
 def _learns_variance(model: Denoiser) -> bool:
     """Whether further channels of the output may hold a variance, as diffusers allows."""
     kind = getattr(getattr(model.schedule, "config", None), "variance_type", None)
-    config = getattr(unwrapped(owner_of(model)), "config", None)
+    config = getattr(unwrapped(_owner_of(model)), "config", None)
     taken, given = (getattr(config, name, None) for name in ("in_channels", "out_channels"))
     return kind in ("learned", "learned_range") or (taken is not None and given == 2 * taken)
 

@@ -1,9 +1,11 @@
-"""The two usual slips: the wrong `prediction`, and rows on another scale than in training.
+"""The usual slips: the wrong `prediction`, and times or rows on another scale than in training.
 
 Each is named only if undoing it removes most of the fault. That is tried on a share of the rows.
 """
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -17,19 +19,43 @@ from .residuals import Residuals
 
 _MOST_ROWS = 256
 _SOLVER_STEPS = 14
+_TIMESTEPS = 1000.0
 
 
 def find_slip(residuals: Residuals, excess: Excess) -> Fault | None:
     if excess.total < 3 * excess.error:  # a slip is never a near thing
         return None
-    return _wrong_prediction(residuals.noising, excess) or _other_scale(residuals, excess)
+    return _wrong_call(residuals.noising, excess) or _other_scale(residuals, excess)
 
 
-def _wrong_prediction(noising: Noising, excess: Excess) -> Fault | None:
-    readings = [name for name in PREDICTIONS if name != "velocity" or noising.schedule.rates]
-    rows = _some_rows(noising, 8)
-    losses = dict.fromkeys(readings, 0.0)
-    blank_losses = dict.fromkeys(readings, 0.0)  # of a network that returns zeros
+def _wrong_call(noising: Noising, excess: Excess) -> Fault | None:
+    """The output may be another prediction, or t may run to 1 where it is given to 1,000."""
+    rows, schedule = _some_rows(noising, 8), noising.schedule
+    readings = [name for name in PREDICTIONS if name != "velocity" or schedule.rates]
+    losses, blank_losses = _losses(noising, rows, readings)
+    given = losses[noising.prediction]
+    best = min(losses, key=losses.__getitem__)
+    details = {"better": repr(best), "given": repr(noising.prediction)}
+    slips = [(Fault("setup", form="prediction", details=details, expected=losses[best]), best)]
+    if schedule.times.max() > 1:
+        rescaled = replace(noising, schedule=replace(schedule, times=schedule.times / _TIMESTEPS))
+        with suppress(RuntimeError, IndexError, ValueError, AssertionError):  # t may index a table
+            loss = _losses(rescaled, rows, [noising.prediction])[0][noising.prediction]
+            remedy = {"time_scale": 1 / _TIMESTEPS}
+            fault = Fault("setup", form="times", expected=loss, remedy=remedy)
+            slips.append((fault, noising.prediction))
+    fault, reading = min(slips, key=lambda slip: slip[0].expected)
+    is_clear = given - fault.expected >= max(0.6 * excess.total, 0.05 * given)
+    if not is_clear or fault.expected > 0.98 * blank_losses[reading]:
+        return None
+    return replace(fault, observed=given)
+
+
+def _losses(
+    noising: Noising, rows: Tensor, readings: list[str]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """For each reading of the output: the network's, and that of one that returns zeros."""
+    losses, blank_losses = dict.fromkeys(readings, 0.0), dict.fromkeys(readings, 0.0)
     for index, level in enumerate(noising.levels):
         weight = float(level.widths.sum()) / (DRAWS * len(rows))
         for draws in noising.draws(index, rows):
@@ -37,12 +63,7 @@ def _wrong_prediction(noising: Noising, excess: Excess) -> Fault | None:
                 for name in readings:
                     predicted = noising.as_noise(output, draws.noised, draws.entries, name)
                     totals[name] += weight * float((draws.noise - predicted).square().sum())
-    best = min(losses, key=losses.__getitem__)
-    given, better = losses[noising.prediction], losses[best]
-    if given - better < max(0.6 * excess.total, 0.05 * given) or better > 0.98 * blank_losses[best]:
-        return None
-    details = {"better": repr(best), "given": repr(noising.prediction)}
-    return Fault("setup", form="prediction", details=details, observed=given, expected=better)
+    return losses, blank_losses
 
 
 def _other_scale(residuals: Residuals, excess: Excess) -> Fault | None:

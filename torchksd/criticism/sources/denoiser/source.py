@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import torch
 
-from ...._base import device_of
+from ...._base import Advice, input_device
 from ...._data import Sample, join_samples, read_groups
 from ....families import Denoiser, Sampler, read_schedule
 from ...checks.denoising import Level, NoiseLevels
@@ -25,11 +25,12 @@ from ..source import Offers, Source
 from .excess import Excess, excess_loss
 from .finding import excess_by_level, excess_view, network_faults
 from .layout import Layout
-from .network import Network, owner_of
+from .network import Network
 from .noising import Noising
 from .residuals import Residuals
 
 _FEWEST_ROWS = 8  # with fewer, the signs have too few patterns to reject
+_FEWEST_RARE = 5
 _NO_SAMPLER = DoesNotApply("the Denoiser has no sample=")
 _VISIBLE_SIGNAL = 0.3  # in standard deviations of the noise
 
@@ -53,13 +54,14 @@ class DenoiserSource(Source):
                 "resolution= rounds a model's draws, and this Denoiser has no sample=. Leave it "
                 "out, and pass the rows as the network saw them in training."
             )
-        sample, own = _read(request, device_of(owner_of(model)))
+        sample, own = _read(request, input_device(model.module) or torch.device("cpu"))
         super().__init__(request, sample, f"{model!r}, taken as it stands")
         groups = None
         if request.groups is not None:
             groups = read_groups(request.groups, sample, self.workspace.advise)
         _refuse_rows(sample, len(sample) if groups is None else int(groups.max()) + 1)
         self.workspace.advise(few_groups(groups))
+        self.workspace.advise(_few_differ(sample))
         network = Network(model, sample.x.device, sample.dtype, self.workspace)
         schedule = read_schedule(model.schedule, model.times, network.dtype)
         noising = Noising(
@@ -182,6 +184,20 @@ def _refuse_rows(sample: Sample, n_independent: int) -> None:
                     f"Noise cannot be added to {column.name}, which holds {column.kind}s. Pass the "
                     "rows as numbers, encoded as they were in training."
                 )
+
+
+def _few_differ(sample: Sample) -> Advice | None:
+    rows = sample.x.reshape(len(sample), -1)
+    if len(rows) <= 2 * _FEWEST_RARE:
+        return None
+    count = int((rows != rows[: 2 * _FEWEST_RARE + 1].sort(0).values[_FEWEST_RARE]).any(1).sum())
+    if count >= _FEWEST_RARE:
+        return None
+    return Advice(
+        "rare values",
+        f"All but {count} of the rows are the same. So few cannot stand for the rare values that "
+        "the network allows for, and a true one may be rejected. Pass more rows.",
+    )
 
 
 def _notes_on_levels(noising: Noising) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ....families import Autoregressive
+from ....families import Autoregressive, decoder_of
 
 _FIRST_SORTED = 256  # most nuclei are smaller, and sorting a whole vocabulary is slow
 
@@ -19,7 +19,7 @@ def decoded(
     The pass that drew a token rounded otherwise than ours. So where the token misses a cut by no
     more than rounding may explain, that step's cut is moved to let it in.
     """
-    if not family.decoder:
+    if not decoder_of(family):
         return logits
     highest = logits.amax(1, keepdim=True)
     slack = slack_at(highest) / family.temperature
@@ -31,10 +31,10 @@ def decoded(
 
 
 def require_no_decoder(family: Autoregressive) -> None:
-    if family.decoder:
+    if names := list(decoder_of(family)):
         raise ValueError(
-            f"{next(iter(family.decoder))}= is for tokens, and these laws are of numbers. Leave it "
-            "out, and give the Distribution that the steps were drawn from."
+            f"{names[0]}= is for tokens, and these laws are of numbers. Leave it out, and "
+            "give the Distribution that the steps were drawn from."
         )
 
 

@@ -51,10 +51,12 @@ def device_for(request: Request) -> torch.device:
     return x.device if isinstance(x, Tensor) else own or torch.device("cpu")
 
 
-def run_model(request: Request, workspace: Workspace, count: CountCompanions) -> Run:
+def run_model(
+    request: Request, batches: list[Batch], workspace: Workspace, count: CountCompanions
+) -> Run:
     """All the processes' steps, as one part."""
-    whole = Run()
-    for shard in request.processes.exchange(_run_own(request, workspace, count), workspace.device):
+    own, whole = _run_own(request, batches, workspace, count), Run()
+    for shard in request.processes.exchange(own, workspace.device):
         whole.profiles += shard.profiles
         whole.parts += [p._replace(sequence=p.sequence + whole.n_sequences) for p in shard.parts]
         whole.n_sequences += shard.n_sequences
@@ -78,12 +80,13 @@ def run_model(request: Request, workspace: Workspace, count: CountCompanions) ->
 
 
 @torch.no_grad()
-def _run_own(request: Request, workspace: Workspace, count: CountCompanions) -> Run:
+def _run_own(
+    request: Request, batches: list[Batch], workspace: Workspace, count: CountCompanions
+) -> Run:
     family, run, n = request.model, Run(), 0
     seed = derive(request.seed, "steps", request.processes.rank)
     source = generator(derive(seed, "tokens"), workspace.device)
     progress = Progress(request.progress, "Sequences")
-    batches = _read(request, workspace)
     run.left_out = left_out_tokens(batches)
     total = sum(len(batch.x) for batch in batches)
     stride = 1 + sum(int(batch.counted.sum()) for batch in batches) // MOST_STEPS
@@ -118,7 +121,8 @@ def _run_own(request: Request, workspace: Workspace, count: CountCompanions) -> 
     return run
 
 
-def _read(request: Request, workspace: Workspace) -> list[Batch]:
+def read_sequences(request: Request, workspace: Workspace) -> list[Batch]:
+    """This process's, all at once: which tokens are masked shows only in the whole of them."""
     family = request.model
     batches = list(read_batches(request, workspace, hugging_face.has_encoder(family)))
     if family.is_stored and len(batches) > 1:

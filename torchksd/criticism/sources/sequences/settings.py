@@ -21,6 +21,7 @@ _CUTS = ("top_k", "top_p", "min_p")
 _STRAYS = 0.01  # the share of tokens that may ignore the cuts, such as a prompt's
 _TEMPERATURES = (0.05, 5.0)
 _WITHIN_A_BIN = 0.05  # how far a token's probability may be from its bin's, as a share
+_BLURS = [0.02 * 1.4**power for power in range(13)]  # up to about 1, in logits
 _OFFSETS = [0.0005 * 1.5**power for power in range(22)]  # of a setting's log, to find its bounds
 
 Settings = dict[str, float]
@@ -42,6 +43,14 @@ class Decoding(NamedTuple):
     gain: float  # of them all together
 
 
+class Blur(NamedTuple):
+    """The declared cuts are there, but not sharp: other logits than these were cut."""
+
+    size: float  # about how far the logits differ
+    outside: float  # the share of the tokens
+    gain: float
+
+
 class _Fit(NamedTuple):
     log_likelihood: float
     settings: Settings
@@ -49,13 +58,22 @@ class _Fit(NamedTuple):
 
 def estimate_decoder(
     profiles: Profiles, declared: Mapping[str, float], alpha: float
-) -> Decoding | None:
-    """None if the declared settings fit as well as any. A gain counts a stray token as possible."""
+) -> Decoding | Blur | None:
+    """None if the declared settings fit as well as any.
+
+    A token beyond a cut costs only a few nats here, so that a gain is finite.
+    """
     search = _Search(profiles, PLAIN | dict(declared))
     price = 1 + math.log(len(PLAIN) / alpha)
     sets = [each for n in range(len(PLAIN) + 1) for each in itertools.combinations(PLAIN, n)]
     fits = {free: search.best(free) for free in sets}
     free = max(fits, key=lambda each: fits[each].log_likelihood - price * len(each))
+    if any(name in declared for name in _CUTS):
+        blur = search.blur(fits[()])
+        needed = fits[free].log_likelihood - price * len(free) - fits[()].log_likelihood
+        # A tie goes to the blur, as a sharp cut that is real fits far better than any.
+        if blur.outside and blur.gain * len(profiles.gaps) > needed:
+            return blur
     if not free:
         return None
     best, bounds = search.refined(free, fits, -math.log(alpha))
@@ -91,6 +109,21 @@ class _Search:
         self._gaps = torch.cat([gaps + 1e-4, gaps.new_tensor([math.inf])])
 
     def best(self, free: Collection[str]) -> _Fit:
+        fit = self._roughly_best(free)
+        if "top_k" not in free:
+            return fit
+        laws = _Tempered(self.profiles, fit.settings["temperature"], free)
+        return max(laws.fits(*self._choices(laws, free, self._ks_near(fit))), key=_likelihood)
+
+    def blur(self, sharp: _Fit) -> Blur:
+        laws = _Tempered(self.profiles, self.declared["temperature"], ())
+        cuts = self._choices(laws, (), self._ks)
+        fits = {size: laws.blurred(*cuts, size) for size in _BLURS}
+        size = max(fits, key=lambda each: fits[each][0])
+        gain = (fits[size][0] - sharp.log_likelihood) / len(self.profiles.gaps)
+        return Blur(size, fits[size][1], gain)
+
+    def _roughly_best(self, free: Collection[str]) -> _Fit:
         if "temperature" not in free:
             return self._best_at(self.declared["temperature"], free)
         fits = []
@@ -137,14 +170,18 @@ class _Search:
         """Fits at this temperature, with each free cut moved in turn to either side of its best."""
         laws = _Tempered(self.profiles, temperature, free)
         factors = self._ks.new_tensor([0.0, *_OFFSETS, *(-each for each in _OFFSETS)]).exp()
-        ks = torch.cat([(start.settings["top_k"] * factors).round().clamp_min(1), self._ks])
-        fits = laws.fits(*self._choices(laws, free, ks.unique()))
+        fits = laws.fits(*self._choices(laws, free, self._ks_near(start)))
         best = max(fits, key=_likelihood).settings
         for name in {"top_p", "min_p"} & set(free):
             cuts = {cut: factors.new_tensor([best[cut]]) for cut in _CUTS}
             cuts[name] = torch.cat([cuts[name] * factors, factors.new_tensor([PLAIN[name]])])
             fits += laws.fits(cuts["top_k"], cuts["top_p"][None].clamp_max(1), cuts["min_p"])
         return fits
+
+    def _ks_near(self, fit: _Fit) -> Tensor:
+        factors = torch.linspace(-0.2, 0.2, 21, dtype=self._ks.dtype, device=self._ks.device).exp()
+        near = (fit.settings["top_k"] * factors).round().clamp_min(1)
+        return torch.cat([near, self._ks]).unique()
 
     def _best_at(self, temperature: float, free: Collection[str]) -> _Fit:
         laws = _Tempered(self.profiles, temperature, free)
@@ -184,16 +221,8 @@ class _Tempered:
 
     def fits(self, k: Tensor, p: Tensor, least: Tensor) -> list[_Fit]:
         """Every combination of (K,) top-k, (K, P) top-p and (M,) min-p."""
-        profiles, n = self._profiles, len(self._above)
-        top = self._mass_of_top(k.expand(n, -1))[..., None]
-        nucleus = self._mass_of_top(self._count_to_reach((top * p).flatten(1))).view(n, *p.shape)
-        widest = -self.temperature * least.log()
-        bins = torch.searchsorted(profiles.gaps, widest.expand(n, -1).contiguous(), right=True)
-        likely = self._masses.gather(1, (bins - 1).clamp_min(0))
-        kept = nucleus.minimum(top)[..., None].minimum(likely[:, None, None])  # (n, K, P, M)
-
+        kept, is_inside = self._cut(k, p, least)
         own, above = self._log_own.exp(), self._above
-        is_inside = self._is_inside(k, p, top, widest)
         kept = kept.maximum(_spread(above[:, 0] + own[:, 0]) * is_inside)
         whole = self._masses[:, -1] - own[:, 1:].sum(1)
         for mass, before in zip(own.T[1:], above.T[1:], strict=True):  # of tokens that never count
@@ -205,6 +234,42 @@ class _Tempered:
             _Fit(total, dict(zip(PLAIN, (self.temperature, *cuts), strict=True)))
             for total, *cuts in zip(*(grid.flatten().tolist() for grid in grids), strict=True)
         ]
+
+    def blurred(self, k: Tensor, p: Tensor, least: Tensor, size: float) -> tuple[float, float]:
+        """The log likelihood if each logit had normal noise of this size before one set of cuts.
+
+        Also the share of the tokens that lie outside those cuts.
+        """
+        gaps, own_gaps = self._profiles.gaps, self._profiles.own_gaps
+        is_inside = self._cut(k, p, least)[1]
+        both, count = torch.cat([own_gaps, gaps], 1), k.expand(len(gaps), -1)
+        # How far each token's logit, and each bin's, may fall before some cut takes it.
+        margins = -self.temperature * least.log() - both
+        if k.isfinite():
+            ends = torch.searchsorted(self._counts, torch.cat([count, count + 1], 1))
+            edge = gaps.gather(1, ends.clamp_max(gaps.shape[1] - 1)).mean(1, keepdim=True)
+            margins = margins.minimum(edge - both)
+        if p < 1:
+            above = self._masses - self._each * (self._profiles.counts + 1) / 2
+            shares = torch.cat([self._above, above], 1) / self._mass_of_top(count)
+            margins = margins.minimum(self.temperature * (p.logit() - shares.logit(1e-6)))
+        chances = torch.special.ndtr(margins.nan_to_num(-math.inf) / size)
+        of_own, of_bins = chances.clamp_min(_STRAYS).split([own_gaps.shape[1], gaps.shape[1]], 1)
+        own = of_own * self._log_own.exp()
+        whole = (of_bins * self._each * self._profiles.counts).sum(1) - own[:, 1:].sum(1)
+        log_p = self._log_own[:, 0] + of_own[:, 0].log() - whole.maximum(own[:, 0]).log()
+        return float(log_p.double().sum()), 1 - float(is_inside.float().mean())
+
+    def _cut(self, k: Tensor, p: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+        """(n, K, P, M): the mass that is kept, and whether the step's token is."""
+        n, gaps = len(self._above), self._profiles.gaps
+        top = self._mass_of_top(k.expand(n, -1))[..., None]
+        nucleus = self._mass_of_top(self._count_to_reach((top * p).flatten(1))).view(n, *p.shape)
+        widest = -self.temperature * least.log()
+        bins = torch.searchsorted(gaps, widest.expand(n, -1).contiguous(), right=True)
+        likely = self._masses.gather(1, (bins - 1).clamp_min(0))
+        kept = nucleus.minimum(top)[..., None].minimum(likely[:, None, None])
+        return kept, self._is_inside(k, p, top, widest)
 
     def _is_inside(self, k: Tensor, p: Tensor, top: Tensor, widest: Tensor) -> Tensor:
         """A declared cut gets the benefit of rounding, or a true one would seem to have strays."""

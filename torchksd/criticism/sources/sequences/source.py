@@ -1,13 +1,15 @@
 """An `Autoregressive` as a source: one teacher-forced pass gives every step its companions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ...._data import Column, Sample, column_names, stated_grid
+from ....families import Autoregressive, decoder_of
 from ...checks.outliers import StepEvidence
 from ...features.history import History
 from ...features.labels import Labels
@@ -15,14 +17,18 @@ from ...findings.fault import Fault
 from ...findings.labels import ranks_view
 from ...findings.search import Case, find_faults
 from ...findings.views import View, make_view
+from ...findings.words import listing
 from ...pool.points import Pool
 from ...pool.sides import record_alike
 from ...pool.skip import DoesNotApply
 from ..request import Request
 from ..source import Offers, Source
+from .decoder_fault import decoder_fault, with_own_temperature
 from .doubts import shared_errors, wrong_shift
 from .hugging_face import is_language_model, token_names
-from .running import device_for, run_model
+from .reading import Batch
+from .running import device_for, read_sequences, run_model
+from .texts import text_starts
 from .topics import at_steps, lags_view, number_topics, token_topics
 
 
@@ -44,10 +50,14 @@ class SequenceSource(Source):
     history: History  # these two come with the pool
     labels: Labels | None = None
 
-    def __init__(self, request: Request) -> None:
-        workspace = request.workspace(device_for(request))
+    def __init__(self, request: Request, earlier: "SequenceSource | None" = None) -> None:
+        """`earlier` has read the same sequences."""
+        workspace = earlier.workspace if earlier else request.workspace(device_for(request))
         self.request = request
-        self.run = run_model(request, workspace, self.count_companions)
+        self.batches: list[Batch] = (
+            earlier.batches if earlier else read_sequences(request, workspace)
+        )
+        self.run = run_model(request, self.batches, workspace, self.count_companions)
         self.steps = self.run.parts[0]
         n, n_omitted = len(self.steps.x), self.run.n_omitted
         kept = torch.arange(n + n_omitted, device=workspace.device) < n if n_omitted else None
@@ -65,6 +75,12 @@ class SequenceSource(Source):
             f"Each {'token' if self.of_tokens else 'step'} of the {count:,} "
             f"sequence{'s' if count > 1 else ''} is a row, given the steps before it."
         )
+        if self.of_tokens and self.run.left_out:
+            names = listing([self.token_name(token) for token in self.run.left_out])
+            self.notes.append(
+                f"The mask leaves out {names} wherever it comes, so each law is taken given some "
+                "other token. How often that comes, and so when texts end, is not checked."
+            )
         if not (self.run.was_shifted or is_language_model(request.model)):
             workspace.advise(wrong_shift(self.steps))
 
@@ -87,6 +103,27 @@ class SequenceSource(Source):
         )
 
     def faults(self, case: Case) -> list[Fault]:
+        """A wrong decoder upsets every figure, so the rest are sought in a pass that mends it."""
+        family = self.request.model
+        decoder = None
+        if self.labels is not None and "cut laws" not in self.workspace.advised:
+            decoder = decoder_fault(self.run.profiles, decoder_of(family), case.alpha)
+        if decoder is None or not decoder.remedy:
+            faults = [with_own_temperature(each, family) for each in self._search(case)]
+            if decoder is None:
+                return faults
+            return [decoder, *(each for each in faults if each.kind not in ("outliers", "ranks"))]
+        settings: dict[str, Any] = {**decoder_of(family), **decoder.remedy}
+        mended = Autoregressive(family.model, family.fn, **settings)
+        again = SequenceSource(replace(self.request, model=mended), self)
+        rest = again._search(Case(again.pool(), {}, case.alpha))
+        return [replace(decoder, view=self.overview()[0])] + [
+            with_own_temperature(each, mended)
+            for each in rest
+            if each.place is not None or each.kind not in ("confidence", "ranks")
+        ]
+
+    def _search(self, case: Case) -> list[Fault]:
         history, labels = self.history, self.labels
         topics = (
             partial(number_topics, history)
@@ -101,6 +138,15 @@ class SequenceSource(Source):
             else fault
             for fault in faults
         ]
+
+    def remarks(self, failed: Sequence[str]) -> list[str]:
+        is_output = self.request.model.is_stored and self.run.was_shifted
+        if failed and is_output and text_starts(self.batches[0])[:, 1:].any():
+            return [
+                "Padding that comes first, or packing, changes the laws of many models. Pass the "
+                "model itself in place of its output, and each text is run as if alone."
+            ]
+        return []
 
     def overview(self) -> list[View]:
         by_lag = lags_view(self.history, 0)
@@ -151,7 +197,8 @@ class SequenceSource(Source):
     def _pool(self, x: Tensor, **own: object) -> Pool:
         steps = self.steps
         context = steps.context if steps.context.numel() else None
-        given = replace(self.sample, context=context, context_names=self.run.context_names)
+        names, codings = self.run.context_names, self.run.context_codings
+        given = replace(self.sample, context=context, context_names=names, context_codings=codings)
         return self.pool_of(
             x,
             positions=steps.sequence,
