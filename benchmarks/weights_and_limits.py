@@ -10,7 +10,7 @@ from weights import DESIGNS
 from torchksd import criticize
 from torchksd.families import DistributionFamily, Ensemble, Gaussian
 
-QUICK = {"n_resamples": 99, "progress": False}
+QUICK = {"n_resamples": 399, "progress": False}
 N = 400
 
 

@@ -119,3 +119,17 @@ def test_assert_fits_takes_features_and_checks():
 def test_bad_features_and_checks_are_refused_with_their_cause(model, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(model, torch.randn(30, 2), **options)
+
+
+def test_a_feature_that_needs_two_arguments_gets_the_context_of_its_rows():
+    c = torch.randn(300, 6)
+    features = {"agrees": lambda y, c: (y * c.prod(1)).sign(), "size": lambda y, power=2: y**power}
+    law = torch.distributions.Normal(torch.zeros(300), 1.0)
+    y = torch.randn(300).abs() * c.prod(1).sign()
+    y[5] = torch.nan
+    options = {"context": c, "features": features, "nan_policy": "omit", "alpha": 0.01}
+    first = run(law, y, **options | {"n_resamples": 499}).faults[0]
+    assert (first.columns, first.observed) == (("agrees",), 1.0)
+    assert not run(law, torch.randn(300), **options | {"n_resamples": 499}).reject
+    with pytest.raises(ValueError, match="context="):
+        run(law, y.nan_to_num(), features=features)

@@ -63,14 +63,14 @@ def test_a_fault_and_the_misfit_are_those_of_the_population(design, device):
 
 
 def test_the_scale_of_the_weights_and_rows_of_weight_0_do_not_matter(device):
-    x, weights = DESIGNS["survey"][0](300, device)
+    x, weights = DESIGNS["survey"][0](450, device)
     report = run(Gaussian(1), x, weights=weights)
     more = torch.cat([x, x[:9] + 50]), torch.cat([1024 * weights, 0 * x[:9]])
     assert run(Gaussian(1), more[0], weights=more[1]).pvalues == pytest.approx(report.pvalues)
     assert float(report.parameters["mean"]) == pytest.approx(float(weights @ x / weights.sum()))
     assert run(Gaussian(1), x, weights=torch.full_like(x, 3)).pvalues == run(Gaussian(1), x).pvalues
     with pytest.warns(ReliabilityWarning, match="dominate"):
-        run(Ensemble(torch.randn(5, 300)), x, weights=weights.index_fill(0, torch.tensor([3]), 500))
+        run(Ensemble(torch.randn(5, 450)), x, weights=weights.index_fill(0, torch.tensor([3]), 500))
 
 
 def test_weights_combine_with_groups():

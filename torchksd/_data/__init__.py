@@ -13,7 +13,7 @@ from .grid import (
     stated_grid,
 )
 from .loaders import batches, is_loader, row_numbers
-from .reading import read_chains, read_groups, read_mask, read_sample
+from .reading import read_chains, read_groups, read_mask, read_sample, without_rows
 from .sample import Sample, join_samples
 from .tables import Columns, as_rows, column_label, flatten_rows, has_device, read_table
 from .weights import end_to_end, read_weights, with_given_weights, with_scaled_weights

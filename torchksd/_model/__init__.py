@@ -9,6 +9,7 @@ from .checks import (
     require_sound_scores,
 )
 from .clusters import find_clusters
+from .domain import RefusalError
 from .jacobian import Jacobian, directional
 from .model import CannotSampleError, Model
 from .open_cells import OpenCells

@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from .._base import (
     DEFAULT_MAX_MEMORY,
     ONE_PROCESS,
@@ -40,7 +38,7 @@ def criticize(
     *,
     fit: Any = None,
     context: Any = None,
-    features: Mapping[str, Callable[[Tensor], Any]] | None = None,
+    features: Mapping[str, Callable[..., Any]] | None = None,
     checks: Sequence[str] | None = None,
     mask: Any = None,
     groups: Any = None,
@@ -74,7 +72,8 @@ def criticize(
             False fits nothing, and `Prefitted()` says that the model was fitted to x already.
         context: for a conditional model, what each row is conditioned on.
         features: your own summaries or embeddings, by name. Each function maps k rows to shape
-            (k,) or (k, f). The checks see these as further columns, and findings name them.
+            (k,) or (k, f); one that needs two arguments also gets their context. The checks see
+            these as further columns, and findings name them.
         checks: the names of the checks to run; None runs all that apply.
         mask: booleans in the shape of x: the cells, or the steps of a sequence, that count.
         groups: a label for each row. Rows of one group may be dependent.
@@ -123,7 +122,7 @@ def monitor(
     x: Any,
     *,
     context: Any = None,
-    features: Mapping[str, Callable[[Tensor], Any]] | None = None,
+    features: Mapping[str, Callable[..., Any]] | None = None,
     checks: Sequence[str] | None = None,
     resolution: Any = None,
     rounding: str = "nearest",

@@ -1,5 +1,6 @@
 """The user's `features=`: summaries and embeddings of a row, as the columns of a second pool."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,7 +23,7 @@ from .pool.points import Pool
 _NUMBERS_PER_CALL = 2**18  # fixed, so that the memory budget does not change a noisy feature
 
 
-def parse_features(features: Any) -> dict[str, Callable[[Tensor], Any]]:
+def parse_features(features: Any) -> dict[str, Callable[..., Any]]:
     if features is None:
         return {}
     if not isinstance(features, Mapping) or not all(map(callable, features.values())):
@@ -34,7 +35,7 @@ def parse_features(features: Any) -> dict[str, Callable[[Tensor], Any]]:
 
 
 def pool_of_features(
-    pool: Pool, features: Mapping[str, Callable[[Tensor], Any]], sample: Sample
+    pool: Pool, features: Mapping[str, Callable[..., Any]], sample: Sample
 ) -> Pool:
     """The same rows and slots, so that the same picks serve it."""
     parts = []
@@ -58,13 +59,20 @@ def pool_of_features(
 
 
 @torch.no_grad()
-def _evaluate(name: str, function: Callable[[Tensor], Any], pool: Pool, sample: Sample) -> Tensor:
+def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sample) -> Tensor:
     """(n, slots, f). A row and its companions go through the function in one call."""
     owner = getattr(function, "__self__", function)
     weights = [owner] if isinstance(owner, nn.Module) else []  # a function casts for itself
     device = input_device(*weights) or pool.x.device
     dtype = next(iter(weight_dtypes(*weights)), sample.dtype)
     shape = sample.x.shape[1:] if sample.x.shape[1:].numel() == pool.dim else pool.event_shape
+    context = []
+    if _needs_context(function):
+        if sample.context is None:
+            raise ValueError(
+                f"The feature {name!r} takes two arguments. Pass context=, its second."
+            )
+        context.append(sample.context[pool.numbers])
     parts = []
     with (
         seeded(derive(pool.seed, name), device),
@@ -73,18 +81,35 @@ def _evaluate(name: str, function: Callable[[Tensor], Any], pool: Pool, sample: 
     ):
         for rows in split(pool.n, _NUMBERS_PER_CALL // (pool.slots * pool.dim)):
             points = pool.x[rows].to(device, dtype, copy=True).reshape(-1, *shape)
-            parts.append(
-                _as_columns(name, _call(name, function, points, sample), points).to(pool.x)
-            )
+            contexts = [
+                each[rows].repeat_interleave(pool.slots, 0).to(device, dtype) for each in context
+            ]
+            output = _call(name, function, sample, points, *contexts)
+            parts.append(_as_columns(name, output, points).to(pool.x))
     values = torch.cat(parts).unflatten(0, (pool.n, pool.slots))
     if values.isnan().all():
         raise ValueError(f"The feature {name!r} is NaN for every row. Check its function.")
     return values
 
 
-def _call(name: str, function: Callable[[Tensor], Any], points: Tensor, sample: Sample) -> Any:
+def _needs_context(function: Callable[..., Any]) -> bool:
+    """Whether it cannot be called on the rows alone, and can be on those and their context."""
+
+    def takes(count: int) -> bool:
+        try:
+            inspect.signature(getattr(function, "forward", function)).bind(*range(count))
+        except (TypeError, ValueError):  # the latter for a built-in without a signature
+            return False
+        return True
+
+    return takes(2) and not takes(1)
+
+
+def _call(
+    name: str, function: Callable[..., Any], sample: Sample, points: Tensor, *more: Tensor
+) -> Any:
     try:
-        return function(points)
+        return function(points, *more)
     except (AttributeError, IndexError, KeyError, TypeError) as error:
         if not sample.columns:
             raise

@@ -296,6 +296,20 @@ def test_a_predictions_own_centre_is_a_context():
     assert abs(first.observed) > abs(first.expected)
 
 
+@pytest.mark.parametrize("d", [1, 10])
+def test_an_energy_is_told_the_weights_of_its_modes(d):
+    parts = D.Independent(D.Normal(torch.tensor([[-5.0], [5.0]]).expand(2, d), 1.0), 1)
+    model, truth = (
+        D.MixtureSameFamily(D.Categorical(torch.tensor([w, 1 - w])), parts) for w in (0.5, 0.75)
+    )
+    x = truth.sample((500,))
+    (fault,) = run(LogDensity(lambda x: model.log_prob(x)), x).faults
+    assert fault.kind == "modes" and fault.observed == pytest.approx(
+        float((x[:, 0] < 0).float().mean())
+    )
+    assert fault.expected == pytest.approx(0.5, abs=0.05)
+
+
 def test_a_score_alone_gives_both_slopes():
     first = run(Score(lambda x: -x), torch.randn(1500, 1) + 0.7).faults[0]
     assert first.kind == "slope" and covers(first, 0.7) and not covers(first, 0)

@@ -82,6 +82,6 @@ CHECK = Check(
     "each column's centre, width and shape",
     {(Cells,): check_coverage, (Pool, Picks): check_columns},
     weight=3.0,
-    sees=("location", "scale", "skew", "tails", "coverage", "range"),
+    sees=("location", "scale", "skew", "tails", "coverage", "range", "modes"),
     sees_features=True,
 )

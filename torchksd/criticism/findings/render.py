@@ -39,6 +39,8 @@ TEMPLATES = {
     "blurred": "The declared cuts are blurred: {observed} of tokens lie just outside them, as if "
     "the logits that were drawn from differ from these by about {blur}. They may come from another "
     "model, or another precision.",
+    "modes": f"The weights of the modes are off: the one {{value}} holds {_SHARE}, as far as its "
+    "chains can tell.",
     "ranks": f"The outcome is outside {{cut}} in {_SHARE}.",
     "density": f"The model's {{subject}}, is {{range}} in {_SHARE}.",
     "coverage": f"The {{subject}} is too {{way}}: it covers {_SHARE}.",
@@ -86,7 +88,17 @@ TEMPLATES = {
     "{observed}, and the network expects about {expected}. Rescaling them removes most of the "
     "excess.",
 }
-_SHARES = {"range", "value", "ranks", "density", "coverage", "copies", "repetition", "blurred"}
+_SHARES = {
+    "modes",
+    "range",
+    "value",
+    "ranks",
+    "density",
+    "coverage",
+    "copies",
+    "repetition",
+    "blurred",
+}
 _NAMED = 3  # steps
 
 
@@ -107,7 +119,8 @@ def render(fault: Fault, label: Callable[[int], object] = int) -> str:
         guesses = zip(leads, fault.others, strict=True)
         return " ".join([text, *(f"{lead} {render(each, label)}" for lead, each in guesses)])
     if fault.others and form != "decoder":
-        text += f" Also off: {listing([_briefly(each) for each in fault.others])}."
+        lead = "The others" if fault.kind == "modes" else "Also off"
+        text += f" {lead}: {listing([_briefly(each) for each in fault.others])}."
     if fault.rows and "{row" not in template:
         text += f" It shows most in {_rows(fault, label, 5)}."
     return text

@@ -25,6 +25,7 @@ _MATCHED = 0.85  # an R²
 # cheap, and one that was searched for is dear.
 PRIORS = {
     **dict.fromkeys(["location", "scale", "confidence", "coverage"], 0.25),
+    "modes": 1.0,
     **dict.fromkeys(["value", "dependence", "direction", "lag"], 0.2),
     **dict.fromkeys(["skew", "tails", "range", "repetition", "ranks", "density"], 0.1),
 }

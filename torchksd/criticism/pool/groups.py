@@ -31,18 +31,24 @@ class Flips:
             self._clump *= float(pool.weights.square().mean().sqrt())
 
     def z_scores(
-        self, features: Features, totals: Tensor, least: Tensor, leverage: Tensor | float
+        self,
+        features: Features,
+        totals: Tensor,
+        least: Tensor,
+        leverage: Tensor | float,
+        left: Tensor | float,
     ) -> Tensor:
         """From the data's (blocks, width) totals, to (1 + B, width), with the data's first.
 
         `least` is the variance for independent rows. A fit has taken the share `leverage` of each
-        total's square, which the replicates get back.
+        total's square, which the replicates get back, and has `left` a share of the variance.
         """
         restored = totals / (1 - leverage) ** 0.5
         seen = restored.square().sum(0)
         # A rare feature that the data happen to lack has totals that are small and all of one
         # sign. So the replicates also allow for one clump of rows that might have had it.
         clump = self._clump * _skew_length(self.pool, features, totals.shape[1])
+        clump = clump if self.pool.weights is None else clump * left**0.5
         variance = seen.maximum(least) + clump.square()
         # `least` gives each companion its row's weight, so it may be far above the true variance.
         unseen = variance - seen if self.pool.weights is None else clump.square()

@@ -65,15 +65,18 @@ class Picks:
         totals = self._totals(features, width)
         # The constant is for a feature that does not vary, but for its rounding errors.
         floor: Tensor | float = 1e-9 * self.pool.n
+        before = None
         if self._fitted is not None:
-            floor = floor + VARIANCE_FLOOR * totals.square().sum(0) / self.pool.slots
+            before = totals.square().sum(0) / self.pool.slots
+            floor = floor + VARIANCE_FLOOR * before
             totals.addmm_(self._fitted, self._fitted.T @ totals, alpha=-1)
         squares = totals.square()
         variance = squares.sum(0) / self.pool.slots + floor
         if self._flips is not None:
             own = slice(None, None, self.pool.slots)  # the data's slot in each block
             leverage = 0.0 if self._fitted is None else self._fitted[own].square().sum(1, True)
-            return self._flips.z_scores(features, totals[own], variance, leverage)
+            left = 1.0 if before is None else (variance / before).clamp_max(1)
+            return self._flips.z_scores(features, totals[own], variance, leverage, left)
         z = self._sums(totals) * variance.rsqrt() / self._share_left**0.5
         if not even_tails:
             return z

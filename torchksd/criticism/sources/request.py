@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..._base import ONE_PROCESS, Processes, Workspace
 from ..._data import Resolution, Sample, read_censored, read_sample, read_weights
@@ -33,7 +32,7 @@ class Request:
     censored: Any = None
     resolution: Resolution = None
     rounding: str = "nearest"
-    features: Mapping[str, Callable[[Tensor], Any]] | None = None
+    features: Mapping[str, Callable[..., Any]] | None = None
     checks: tuple[str, ...] | None = None
     alpha: float = 0.05
     tolerance: float | None = None

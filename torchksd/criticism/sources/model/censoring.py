@@ -14,8 +14,8 @@ from .companions import _fill_from_sampler
 _TRIES = (4, 32, 256, 2048)  # draws for each row that still has none beyond its limit
 
 
-def completed_rows(subject: Subject, seed: int) -> Tensor:
-    """(n, D)."""
+def completed_rows(subject: Subject, seed: int) -> tuple[Tensor, Tensor]:
+    """The (n, D) rows, and which of them have a limit that no draw passed."""
     sample = subject.model.sample
     assert sample.censored is not None
     if not subject.can_sample:
@@ -24,7 +24,7 @@ def completed_rows(subject: Subject, seed: int) -> Tensor:
         raise ValueError(ONE_COLUMN)
     sides = flatten_rows(sample.censored).to(subject.x)
     x = subject.x.masked_fill(sides != 0, torch.nan)
-    source, unmet = generator(derive(seed, "beyond"), x.device), 0
+    source, unmet = generator(derive(seed, "beyond"), x.device), torch.zeros_like(x[:, 0]).bool()
     for count in _TRIES:
         waiting = (x.isnan() & (sides != 0)).any(1).nonzero()[:, 0]
         for part in (
@@ -37,12 +37,12 @@ def completed_rows(subject: Subject, seed: int) -> Tensor:
             found = first_beyond(subject.x[rows], sides[rows], recorded)
             is_open = x[rows].isnan() & (sides[rows] != 0)
             if count == _TRIES[-1]:
-                unmet += int((is_open & found.isnan()).sum())
+                unmet[rows] = (is_open & found.isnan()).any(1)
                 stand_ins = just_beyond(subject.x[rows], sides[rows], recorded, source)
                 found = found.where(~found.isnan(), stand_ins)
             x[rows] = found.where(is_open, x[rows])
-    subject.model.workspace.advise(unmet_limits(unmet, len(x), sum(_TRIES)))
-    return x
+    subject.model.workspace.advise(unmet_limits(int(unmet.sum()), len(x), sum(_TRIES)))
+    return x, unmet
 
 
 def has_independent_cells(law: torch.distributions.Distribution | None) -> bool:

@@ -5,21 +5,25 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 from ...._advice import unseen_mode_weights
 from ...._base import Advice, device_of
-from ...._data import Column, Kind, Sample
-from ...._model import Model, traits_of
-from ....estimators import Estimator, as_estimator, can_refit
+from ...._data import Column, Kind, Sample, flatten_rows, without_rows
+from ...._model import Model, RefusalError, traits_of
+from ....estimators import Estimator, Fit, as_estimator, can_refit
 from ....families import Family, Sampler, as_family, describe
 from ....gof import Plan, completed_fit, default_bootstrap, describe_fit, fit_sample
 from ..._estimate import Estimate
+from ...checks.outliers import StepEvidence
 from ...checks.stein import SteinInput
 from ...features.labels import Labels
 from ...findings.fault import Fault
+from ...findings.modes import mode_topic
 from ...findings.search import Case, find_faults
 from ...findings.slope import slope_fault
+from ...findings.terms import Scope, Topic
 from ...findings.words import listing
 from ...misfit.measure import UNKNOWN, misfit_of
 from ...pool.points import Pool
@@ -44,6 +48,7 @@ _MASK_NOTE = "A density needs whole rows, so with mask= only the model's draws w
 
 class ModelSource(Source):
     clusters: Tensor | None = None  # of each point in the pool, if chains jumped between several
+    impossible: Tensor | None = None  # whether each row has a limit past the end of the support
 
     def __init__(self, request: Request) -> None:
         given, sample = self.read(request)
@@ -68,7 +73,7 @@ class ModelSource(Source):
             resolution=request.resolution,
             rounding=request.rounding,
         )
-        self.fit = fit_sample(self.plan, sample, self.workspace, request.seed, needs_score=False)
+        self.fit = self._fit(sample)
         self.sample = self.fit.model.sample
         domain = self.fit.model.domain
         self.notes += [domain.note] if domain.note else []
@@ -76,10 +81,28 @@ class ModelSource(Source):
         self.subject = Subject(self.fit.model, self.fit.theta)
         _, self.model, self.parameters = describe_fit("Criticism", given, self.fit)
         if sample.censored is not None:
-            self.fit = completed_fit(self.fit, completed_rows(self.subject, request.seed))
+            rows, unmet = completed_rows(self.subject, request.seed)
+            self.impossible = unmet if self.plan.family is not family and unmet.any() else None
+            self.fit = completed_fit(self.fit, rows)
             self.plan = replace(self.plan, bootstrap="projected" if len(self.fit.theta) else "wild")
             self.sample = self.fit.model.sample
             self.subject = Subject(self.fit.model, self.fit.theta, was_censored=True)
+
+    def _fit(self, sample: Sample) -> Fit:
+        fit = partial(
+            fit_sample, workspace=self.workspace, seed=self.request.seed, needs_score=False
+        )
+        try:
+            return fit(self.plan, sample)
+        except RefusalError:
+            if sample.censored is None or self.plan.estimator is not None:
+                raise
+        # A limit may lie outside the support, where a density cannot go. An exact value may not.
+        is_censored = flatten_rows(sample.censored).any(1)
+        if (~is_censored).sum() > 1:
+            fit(self.plan, replace(without_rows(sample, is_censored), censored=None))
+        self.plan = replace(self.plan, family=Sampler(self.plan.family))
+        return fit(self.plan, sample)
 
     def read(self, request: Request) -> tuple[Family, Sample]:
         family = as_family(request.model)
@@ -111,7 +134,10 @@ class ModelSource(Source):
     def offers(self, pool: Pool | None) -> Offers:
         stein = SteinInput(self.plan, self.fit, pool, self.request.seed)
         labels = partial(labels_of, self.subject, pool)
-        return {Subject: self.subject, SteinInput: stein, Labels: labels}
+        offers: dict[type, Any] = {Subject: self.subject, SteinInput: stein, Labels: labels}
+        if self.impossible is not None:
+            offers[StepEvidence] = StepEvidence(torch.where(self.impossible, math.inf, -math.inf))
+        return offers
 
     def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
         if pool is None:
@@ -123,12 +149,29 @@ class ModelSource(Source):
     def faults(self, case: Case) -> list[Fault]:
         if case.pool is None:
             return slope_fault(self.fit, case.alpha)
-        faults = find_faults(case, partial(label_topics, self.subject))
+        if self.impossible is not None:
+            rows = tuple(case.pool.positions[self.impossible].tolist())
+            details = {"value": "all that lies beyond the limit"}
+            fault = Fault(
+                "outliers", case.pool.names, form="impossible", details=details, rows=rows
+            )
+            rest = replace(case, pool=case.pool.subset(~self.impossible), failed={})
+            found = (
+                find_faults(rest) if (~self.impossible).sum() > 1 and len(case.failed) > 1 else []
+            )
+            return [replace(fault, observed=len(rows), expected=0.0, gain=math.inf), *found]
+        faults = find_faults(case, self._topics)
         # Chains hardly leave their rows, so a score may see what they cannot.
         is_unclear = all(fault.kind == "unclear" for fault in faults)
         if is_unclear and "stein" in case.failed and not self.subject.can_sample:
             return slope_fault(self.fit, case.alpha) or faults
         return faults
+
+    def _topics(self, scope: Scope) -> list[Topic]:
+        topics = label_topics(self.subject, scope)
+        if self.clusters is None:
+            return topics
+        return [mode_topic(scope, self.clusters[scope.pool.numbers]), *topics]
 
 
 def _columns(model: Model, x: Tensor) -> tuple[Column, ...]:
