@@ -310,6 +310,14 @@ def test_an_energy_is_told_the_weights_of_its_modes(d):
     assert fault.expected == pytest.approx(0.5, abs=0.05)
 
 
+def test_wrong_weights_of_clusters_are_no_fault_of_dependence():
+    parts = D.Independent(D.Normal(torch.tensor([[-5.0], [5.0]]).expand(2, 6), 1.0), 1)
+    model, truth = (
+        D.MixtureSameFamily(D.Categorical(torch.tensor([w, 1 - w])), parts) for w in (0.5, 0.75)
+    )
+    assert [fault.kind for fault in run(model, truth.sample((500,))).faults] == ["range"]
+
+
 def test_a_score_alone_gives_both_slopes():
     first = run(Score(lambda x: -x), torch.randn(1500, 1) + 0.7).faults[0]
     assert first.kind == "slope" and covers(first, 0.7) and not covers(first, 0)

@@ -29,10 +29,10 @@ _MOST_WORK = 2**31  # multiplications, in a screen of all pairs
 _HOPEFUL = 8.0  # a z²
 _ALIKE = 0.9  # two columns with this correlation, and much the same spread, may share their units
 _RANGES = {  # between these quartiles, counting from 0 for −∞
-    "in its lowest quarter": (0, 1),
-    "in its middle half": (1, 3),
-    "in its upper half": (2, 4),
-    "in its top quarter": (3, 4),
+    "in the model's lowest quarter": (0, 1),
+    "in the model's middle half": (1, 3),
+    "in the model's upper half": (2, 4),
+    "in the model's top quarter": (3, 4),
 }
 
 
@@ -44,10 +44,13 @@ class Part(NamedTuple):
     values: Callable[[slice], Tensor]  # some rows, to (rows, slots)
     state: str = ""
     is_level: bool = False
+    ranked: Callable[[slice], Tensor] | None = None  # the same, with each side ranked by itself
 
 
 def pair_topics(scope: Scope) -> list[Topic]:
-    """Each side's columns have normal scores of their own, so a column's fault is not a pair's."""
+    """A pair is offered only if it differs with each side ranked by itself, and is then weighed as
+    it is. So neither a shift of one column nor a wrong share of a cluster passes for its fault.
+    """
     pool = scope.pool
     if pool.dim == 1:
         return []
@@ -60,7 +63,7 @@ def pair_topics(scope: Scope) -> list[Topic]:
         a, b = pairs[place].tolist()
         is_hopeful = square > _HOPEFUL / 2 or pool.weights is not None
         if is_hopeful and not (pool.is_label(a) or pool.is_label(b)):
-            found[a, b] = [(float(square), _correlation(scope, u, a, b))]
+            found[a, b] = [(float(square), _correlation(scope, a, b))]
     for square, given, other in _worst_products(scope, u):
         shapes = found.setdefault(tuple(sorted((given.column, other.column))), [])
         shapes += [(square - 6, _given(scope, given, other))] if len(shapes) < 4 else []
@@ -126,8 +129,8 @@ def _squares_of_pairs(u: Tensor, pairs: Tensor) -> Tensor:
     return len(u) * (correlations[0] - correlations[1]).square()
 
 
-def _correlation(scope: Scope, u: Tensor, a: int, b: int) -> Shape:
-    pool = scope.pool
+def _correlation(scope: Scope, a: int, b: int) -> Shape:
+    pool, u = scope.pool, scope.pool.u[scope.rows]
     first, second = (Variable.of_column(scope, index) for index in (a, b))
     names = first.columns + second.columns
 
@@ -143,12 +146,7 @@ def _correlation(scope: Scope, u: Tensor, a: int, b: int) -> Shape:
     shape = Shape(
         Fault("dependence", names, subject), u[..., a] * u[..., b], correlation_of(scores), view
     )
-    return _over(shape, *(u[..., index] ** power for index in (a, b) for power in (1, 2)))
-
-
-def _over(shape: Shape, *simpler: Tensor) -> Shape:
-    under = (replace(shape, values=values, key="under") for values in simpler)
-    return replace(shape, under=tuple(under))
+    return shape.over(*(u[..., index] ** power for index in (a, b) for power in (1, 2)))
 
 
 def _parts(pool: Pool) -> list[Part]:
@@ -163,19 +161,21 @@ def _parts(pool: Pool) -> list[Part]:
     for index in range(pool.dim if pool.dim <= _MOST_COLUMNS else 0):
         if pool.is_label(index):
             continue
-        parts.append(Part(index, "location", partial(_power, pool.u[..., index], 1)))
-        parts.append(Part(index, "scale", partial(_power, pool.u[..., index], 2)))
-        x = pool.x[..., index]
+        x, own = pool.x[..., index], pool.u[..., index]
+        for form, power in (("location", 1), ("scale", 2)):
+            ranked = partial(_ranked_power, pool, index, power)
+            parts.append(Part(index, form, partial(_power, own, power), ranked=ranked))
         if not pool.is_discrete(index):
-            own = pool.u[..., index].where(~x.isnan(), math.nan)
+            own = own.where(~x.isnan(), math.nan)
             data, model = (quantiles(side, [0.25, 0.5, 0.75]) for side in (own[:, 0], own[:, 1:]))
             data = data if pool.weights is None else model
-            inner = torch.stack([data, *[model] * (pool.slots - 1)], 1)
-            ends = [-math.inf, *inner, math.inf]
+            by_side = torch.stack([data, *[model] * (pool.slots - 1)], 1)
             for state, (low, high) in _RANGES.items():
-                parts.append(
-                    Part(index, "value", partial(_is_in, own, ends[low], ends[high]), state)
+                values, ranked = (
+                    partial(_is_in, own, ends[low], ends[high])
+                    for ends in ([-math.inf, *model, math.inf], [-math.inf, *by_side, math.inf])
                 )
+                parts.append(Part(index, "value", values, state, ranked=ranked))
         elif not pool.conditional:
             for edge in quantiles(x, [0.25, 0.5, 0.75]).unique().tolist():
                 state = f"above {show(edge, pool.columns[index])}"
@@ -195,6 +195,10 @@ def _power(u: Tensor, power: int, rows: slice) -> Tensor:
     return u[rows].clamp(-3, 3) ** power
 
 
+def _ranked_power(pool: Pool, index: int, power: int, rows: slice) -> Tensor:
+    return _power(_own_scores(pool, rows, [index])[..., 0], power, slice(None))
+
+
 def _worst_products(scope: Scope, u: Tensor) -> list[tuple[float, Part, Part]]:
     """The states and the other parts whose covariance differs most between the two sides."""
     parts = _parts(scope.pool)
@@ -202,7 +206,7 @@ def _worst_products(scope: Scope, u: Tensor) -> list[tuple[float, Part, Part]]:
         return []
     stride = -(-u.shape[0] * u.shape[1] * len(parts) ** 2 // _MOST_WORK)
     rows = slice(0, None, scope.rows.step * stride)
-    values = torch.stack([part.values(rows) for part in parts], -1)
+    values = torch.stack([(part.ranked or part.values)(rows) for part in parts], -1)
     covariances, variance = [], values.new_zeros(())
     for side in (values[:, 0], values[:, 1:].flatten(0, 1)):
         gaps = side - side.mean(0)
@@ -251,14 +255,11 @@ def _given(scope: Scope, given: Part, other: Part) -> Shape:
         )
 
     state, values = given.values(scope.rows), other.values(scope.rows)
-    if not (given.is_level or other.form == "value"):
-        own = _own_scores(pool, scope.rows, [other.column])[..., 0]
-        values = _power(own, 2 if other.form == "scale" else 1, everything)
     simpler = [state, values]
     if other.form == "scale":  # a wrong mean in that state is no wrong spread
         simpler += [variable.u[scope.rows], state * variable.u[scope.rows]]
     searched = 4 if given.is_level else 20
-    return _over(Shape(fault, state * values, figure(True), view, searched=searched), *simpler)
+    return Shape(fault, state * values, figure(True), view, searched=searched).over(*simpler)
 
 
 def _differences(scope: Scope, pairs: Tensor) -> list[Topic]:

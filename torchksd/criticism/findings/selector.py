@@ -220,7 +220,7 @@ def without_explained(found: list[Found], scope: Scope) -> list[Fault]:
         overlap = Overlap([feature for term in terms for feature in term.features], scope.weights)
 
         def added(own: list[Term], others: list[Term]) -> float:
-            used = _with_under(own + others)
+            used = _with_under(own) + others
             both = [index for index, term in enumerate(owners) if term in used]
             return overlap.square(both) - overlap.square([i for i in both if owners[i] not in own])
 
@@ -235,24 +235,24 @@ def without_explained(found: list[Found], scope: Scope) -> list[Fault]:
 
 
 def _is_trace_of(cause: Found, effect: Found) -> bool:
-    """A fault of many columns shows in each of them, and seldom in just the form that it has."""
+    """One fault shows in many forms, which a tilt by it does not quite remove."""
     ours, theirs = set(cause.fault.columns), set(effect.fault.columns)
+    if effect.fault.kind == "direction":
+        return not cause.depth and bool(ours & theirs) and cause.fault.gain > effect.fault.gain / 3
     if cause.fault.kind == "direction":
         return theirs <= ours and effect.fault.gain < cause.fault.gain / 3
-    return len(ours) > 2 and theirs < ours and effect.fault.gain < cause.fault.gain / 10
+    is_wide = max(len(ours), len(theirs)) > 2 and (theirs < ours or ours < theirs)
+    return is_wide and effect.fault.gain < cause.fault.gain / 10
 
 
 def _may_explain(cause: Found, effect: Found) -> bool:
-    """What is made from columns does not explain them, nor does one column's shift another's."""
-    ours, theirs = cause.terms[0].shape.fault, effect.terms[0].shape.fault
+    """What is made from columns does not explain them. A shift explains only its own columns'."""
     if cause.topic is effect.topic or cause.depth > effect.depth:
         return False
-    are_plain = {ours.kind, theirs.kind} <= {"location", "scale"}
-    return (
-        effect.depth > 0
-        or not (are_plain and len(theirs.columns) == 1)
-        or theirs.columns[0] in ours.columns
-    )
+    ours, theirs = cause.terms[0].shape.fault, effect.terms[0].shape.fault
+    if effect.depth or ours.kind not in ("location", "scale"):
+        return True
+    return theirs.kind in ("location", "scale") and bool(set(ours.columns) & set(theirs.columns))
 
 
 def _with_under(terms: Iterable[Term]) -> list[Term]:

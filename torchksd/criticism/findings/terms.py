@@ -1,7 +1,7 @@
 """What the selector chooses from. A term is a shape in a place, and a topic offers shapes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -96,6 +96,10 @@ class Shape:
     key: str = ""  # shapes of one kind with the same key make one fault
     has_places: bool = False
     finish: Callable[[Fault], Fault] = lambda fault: fault  # may add a remedy, or rows
+
+    def over(self, *simpler: Tensor) -> "Shape":
+        """With some features under it that are never told themselves."""
+        return replace(self, under=tuple(replace(self, values=f, key="under") for f in simpler))
 
     @cached_property
     def everywhere(self) -> "Term":

@@ -128,11 +128,7 @@ def _together(scope: Scope) -> list[Shape]:
     pool = scope.pool
     grid = pixel_grid(pool)
 
-    def terms(rows: slice) -> tuple[Tensor, Tensor]:
-        u = pool.u[rows]
-        u = u - pool.weighted(u, rows).mean(
-            0
-        )  # in each slot, so that a wrong mean does not pass for a correlation
+    def terms(u: Tensor) -> tuple[Tensor, Tensor]:
         squares = u.square().mean(2)
         if grid is None:
             return (u.sum(2).square() / pool.dim - squares) / (pool.dim - 1), squares
@@ -140,13 +136,16 @@ def _together(scope: Scope) -> list[Shape]:
         across = (u[..., 1:] * u[..., :-1]).mean((2, 3, 4))
         return (across + (u[..., 1:, :] * u[..., :-1, :]).mean((2, 3, 4))) / 2, squares
 
-    products, squares = terms(scope.rows)
-    figure = Figure(lambda: terms_of(*terms(slice(None))), torch.div, CORRELATION)
+    products, squares = terms(pool.u[scope.rows])
+    # Centred in each slot, so that a wrong mean does not pass for a correlation.
+    figure = Figure(
+        lambda: terms_of(*terms(pool.u - pool.weighted(pool.u).mean(0))), torch.div, CORRELATION
+    )
     subject = "any two columns, on average," if grid is None else "neighbouring pixels"
     fault = Fault("dependence", pool.names, subject, "" if grid is None else "neighbours")
     first = torch.arange(min(_SHOWN, pool.n), device=products.device)
     shape = Shape(fault, products, figure, partial(_view, pool, first, True), share=1 / 2)
-    return [replace(shape, under=(replace(shape, values=squares, key="under"),))]
+    return [shape.over(squares, pool.u[scope.rows].mean(2))]
 
 
 def _view(pool: Pool, rows: Tensor, about_spread: bool) -> View:
