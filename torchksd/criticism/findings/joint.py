@@ -251,7 +251,7 @@ def _given(scope: Scope, given: Part, other: Part) -> Shape:
     def view() -> View:
         data, model, *_ = zip(*(scope.size(figure(each)) for each in (True, False)), strict=True)
         return bars_view(
-            names[0], [given.state, "other"], data, model, [0], ylabel=figure_name(fault)
+            str(details["given"]), ["yes", "no"], data, model, [0], ylabel=figure_name(fault)
         )
 
     state, values = given.values(scope.rows), other.values(scope.rows)

@@ -23,7 +23,7 @@ def size_of(term: Term, scope: Scope) -> Size:
 
 def sized_fault(terms: Sequence[Term], scope: Scope) -> Fault:
     """The first term is told. The rest add labels to its place, or values, or only trim it."""
-    lead, *rest = terms
+    lead, *rest = _at_its_worst_labels(terms[0], scope), *terms[1:]
     others = []
     for term in rest:
         at_labels = _label_of(lead) is not None and _label_of(lead) is _label_of(term)
@@ -41,6 +41,24 @@ def sized_fault(terms: Sequence[Term], scope: Scope) -> Fault:
             others.append(_with_figures(term, scope))
     view = lead.shape.view() if lead.place is None else _along(lead, lead.place, scope)
     return replace(_with_figures(lead, scope), others=tuple(others), view=view)
+
+
+def _at_its_worst_labels(term: Term, scope: Scope) -> Term:
+    """A fault that varies with a label is told where the figures themselves are furthest off."""
+    place = term.place
+    if place is None or place.trend is None or place.limits[0].covariate.factor is None:
+        return term
+    covariate = place.limits[0].covariate
+    sizes = [scope.size(term.shape.figure, covariate.bins == b) for b in range(covariate.n_bins)]
+    worst = max(sizes, key=lambda size: abs(size.z))
+    gap, bar = worst.observed - worst.expected, min(3.0, abs(worst.z))
+    alike = [
+        level
+        for level, size in enumerate(sizes)
+        if (size.observed - size.expected) * gap >= gap**2 / 2 and abs(size.z) >= bar
+    ]
+    limits = (Limit(covariate, tuple(alike)),) if alike else place.limits
+    return replace(term, place=replace(place, limits=limits))
 
 
 def _with_figures(term: Term, scope: Scope) -> Fault:
@@ -87,6 +105,9 @@ def _along(term: Term, place: Place, scope: Scope) -> View:
     parts = [part for part in parts if sizes[part].n_rows]
     data, model, *_ = zip(*(sizes[part] for part in parts), strict=True)
     name, label = covariate.column.name, figure_name(term.shape.fault)
+    if term.shape.fault.kind == "location":  # beside the means, their gap would hardly show
+        data, model = tuple(a - b for a, b in zip(data, model, strict=True)), (0.0,) * len(model)
+        label += ", less the model's"
     if factor is not None:
         marked = [place for place, (level,) in enumerate(parts) if level in limit.bins]
         ticks = [factor.name_of(level) for (level,) in parts]
