@@ -92,6 +92,7 @@ def test_reports_from_earlier_releases_and_this_one_go_through_json(name, tmp_pa
         (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
         (lambda text: text.replace("torchksd.Criticism", "other"), "something else"),
         (lambda text: text.replace('"alpha": 0.05', '"alpha": "x"'), "alpha"),
+        (lambda text: text.replace('"alpha": 0.05', '"alpha": NaN'), "NaN"),
         (lambda text: text.replace('"notes"', '"motes"'), "notes"),
     ],
 )

@@ -72,7 +72,8 @@ def load_fields(path: PathLike, name: str, kinds: dict[str, Any]) -> dict[str, A
     if len(content) > _MOST_BYTES:
         raise ValueError(f"{start} it is larger than {_MOST_BYTES >> 20} MiB, which none is.")
     try:
-        document = json.loads(content)  # from bytes, it takes a byte order mark and UTF-16 too
+        # From bytes, it takes a byte order mark and UTF-16 too.
+        document = json.loads(content, parse_constant=_refuse_constant)
     except RecursionError:
         raise ValueError(f"{start} it is nested too deeply. {remedy}") from None
     except ValueError as error:
@@ -80,7 +81,7 @@ def load_fields(path: PathLike, name: str, kinds: dict[str, Any]) -> dict[str, A
     if not isinstance(document, dict) or document.get("format") != f"torchksd.{name}":
         raise ValueError(f"{start} it holds something else. {remedy}")
     version = document.get("version")
-    if isinstance(version, int) and version > _VERSION:
+    if isinstance(version, int | float) and version > _VERSION:
         raise ValueError(
             f"{start} its format is version {version}, and this release reads up to {_VERSION}. "
             "Upgrade torchksd."
@@ -94,6 +95,10 @@ def load_fields(path: PathLike, name: str, kinds: dict[str, Any]) -> dict[str, A
         raise ValueError(f"{start} it is nested too deeply. {remedy}") from None
     except (TypeError, ValueError, OverflowError, RuntimeError) as error:
         raise ValueError(f"{start} {error}. {remedy}") from None
+
+
+def _refuse_constant(name: str) -> None:
+    raise ValueError(f"strict JSON has no {name}")
 
 
 def html_table(caption: str, rows: Sequence[Sequence[str]]) -> str:
@@ -189,5 +194,7 @@ def _typed(value: Any, kind: Any, name: str) -> Any:
         value = _NOT_FINITE.get(value, value) if isinstance(value, str) else value
         require(float, int)
         return float(value)
+    if kind is int and isinstance(value, float) and value.is_integer():
+        return int(value)
     require(kind)
     return value

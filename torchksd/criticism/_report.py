@@ -295,7 +295,7 @@ def _worth(fault: Finding) -> str:
 
 
 def _equals(pvalue: float) -> str:
-    return f"= {pvalue:.2g}" if pvalue >= 1e-12 else "< 1e-12"
+    return "< 1e-12" if pvalue < 1e-12 else f"= {pvalue:.2g}"
 
 
 def _wrap(text: str, label: str, indent: int) -> list[str]:
