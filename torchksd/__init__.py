@@ -11,6 +11,7 @@ True
 from . import _compat as _compat
 from . import baselines, datasets, diagnostics, estimators, families, kernels, testing, ustat
 from ._base import FitError, ReliabilityWarning
+from .comparison import Comparison, compare
 from .criticism import Criticism, Estimate, Finding, criticize
 from .gof import (
     CompositeKSDTest,
@@ -28,6 +29,7 @@ from .gof import (
 __version__ = "0.3.0"
 
 __all__ = [
+    "Comparison",
     "CompositeKSDTest",
     "Criticism",
     "Estimate",
@@ -39,6 +41,7 @@ __all__ = [
     "ReliabilityWarning",
     "TestResult",
     "baselines",
+    "compare",
     "criticize",
     "datasets",
     "diagnostics",

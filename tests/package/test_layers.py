@@ -26,6 +26,7 @@ LAYERS = [
     {"_advice"},
     {"gof"},
     {"criticism"},
+    {"comparison"},
     {"baselines", "diagnostics", "integrations", "testing", "ustat"},
     {"_compat"},
 ]

@@ -4,7 +4,16 @@ from ._criticize import criticize, monitor
 from ._estimate import Estimate
 from ._finding import Finding
 from ._report import Criticism, could_not_fail
-from .sources import runs_apart
-from .sources.request import Batches
+from .findings.words import listing, number
+from .pool.doubts import copied_rows
+from .sources import runs_apart, source_for
+from .sources.denoiser import DenoiserSource
+from .sources.denoiser.noising import Noising
+from .sources.model import ModelSource
+from .sources.model.subject import Subject
+from .sources.request import Batches, Request
+from .sources.sequences import SequenceSource
+from .sources.stored import EnsembleSource
+from .sources.stored.source import StoredSource, extra_axis_first
 
 __all__ = ["Criticism", "Finding", "criticize"]

@@ -10,18 +10,22 @@ from lightning.pytorch import LightningModule
 
 from .._base import Processes, Rng, draw_seed
 from .._data import as_rows
+from ..comparison import monitor_score
 from ..criticism import Batches, Criticism, monitor, runs_apart
 from ._validation import ValidationCallback
+
+_OF_THE_CHECKS = {"features", "checks", "n_resamples"}
 
 
 class CriticismCallback(ValidationCallback):
     """Logs a number that falls as the model improves, on the validation or test rows.
 
+    `val/score` is the model's proper score, as `compare` chooses it, such as the log loss. It ranks
+    checkpoints, so `ModelCheckpoint` and `EarlyStopping` can monitor it, with `mode="min"`.
     `val/separation` is the chance that a discriminant ranks a row above a draw of the model: 0.5
-    for a perfect model, and 1 for a useless one. It needs no likelihood, and compares checkpoints,
-    so `ModelCheckpoint` and `EarlyStopping` can monitor it, with `mode="min"`.
+    for a model in which no fault can be seen, and 1 for a useless one.
     `val/criticism_pvalue` says whether any fault can still be seen; looked at every epoch, it is
-    a monitor, not one test. For a `Denoiser`, monitor `val/excess_loss`. An `Autoregressive`
+    a monitor, not one test. A `Denoiser` also logs `val/excess_loss`. An `Autoregressive`
     takes a tokenizer's batches as they are, and each process runs it on its own batches alone.
 
     In `test` the keys are `test/…`; a second dataloader's end in `/1`. The latest `Criticism` is
@@ -41,11 +45,11 @@ class CriticismCallback(ValidationCallback):
     >>> from lightning.pytorch.callbacks import ModelCheckpoint
     >>> callbacks = [
     ...     CriticismCallback(lambda module: module.flow),
-    ...     ModelCheckpoint(monitor="val/separation", mode="min"),
+    ...     ModelCheckpoint(monitor="val/score", mode="min"),
     ... ]
     """
 
-    _quantities = ("separation", "excess_loss", "criticism_pvalue")
+    _quantities = ("separation", "excess_loss", "criticism_pvalue", "score")
 
     def __init__(
         self,
@@ -87,14 +91,18 @@ class CriticismCallback(ValidationCallback):
     ) -> tuple[Any, ...]:
         model = self._model_in(module)
         own = self._batches.get(dataloader, Batches())
-        if runs_apart(model):
-            with processes.failing_together():
-                report = monitor(model, own, processes=processes, **self.options)
-        else:
+        x, given = own, dict[str, Any](processes=processes)
+        if not runs_apart(model):
             shards = processes.gather(lambda: list(own), module.device)
             rows, contexts = zip(*(batch for shard in shards for batch in shard), strict=True)
-            context = None if contexts[0] is None else _joined(contexts)
-            report = monitor(model, _joined(rows), context=context, **self.options)
+            x, given = (
+                _joined(rows),
+                {"context": None if contexts[0] is None else _joined(contexts)},
+            )
+        for_score = {name: self.options[name] for name in self.options.keys() - _OF_THE_CHECKS}
+        with processes.failing_together():
+            report = monitor(model, x, **given, **self.options)
+            score = monitor_score(model, x, **given, **for_score)
         values = [None if math.isnan(v) else v for v in (report.separation, report.excess_loss)]
         if values == [None, None]:
             raise ValueError(
@@ -102,7 +110,7 @@ class CriticismCallback(ValidationCallback):
                 "a sampler: Score(net, sample=lambda net, n: ...)."
             )
         self.result = report
-        return *values, report.pvalue
+        return *values, report.pvalue, score
 
 
 def _kept(data: Any, name: str, device: torch.device) -> Any:

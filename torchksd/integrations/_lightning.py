@@ -20,8 +20,7 @@ class KSDCallback(ValidationCallback):
 
     KSD statistics of different models cannot be compared, and two checkpoints are different
     models: the statistic scales with the model's own score, so it may grow as the model improves.
-    Where a likelihood exists, choose by the held-out likelihood; elsewhere, by the separation
-    that `CriticismCallback` logs.
+    Choose by the proper score that `CriticismCallback` logs.
 
     Args:
         model: maps the `LightningModule` to the density model; None is the module itself.

@@ -73,7 +73,7 @@ class ModelSource(Source):
             resolution=request.resolution,
             rounding=request.rounding,
         )
-        self.fit = self._fit(sample)
+        self.fit = self.fit_to(sample)
         self.sample = self.fit.model.sample
         domain = self.fit.model.domain
         self.notes += [domain.note] if domain.note else []
@@ -88,7 +88,7 @@ class ModelSource(Source):
             self.sample = self.fit.model.sample
             self.subject = Subject(self.fit.model, self.fit.theta, was_censored=True)
 
-    def _fit(self, sample: Sample) -> Fit:
+    def fit_to(self, sample: Sample) -> Fit:
         fit = partial(
             fit_sample, workspace=self.workspace, seed=self.request.seed, needs_score=False
         )

@@ -1,0 +1,113 @@
+"""From each model's losses to the best one, and how far behind the others are."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..criticism import Estimate
+from ._doubts import decisive_rows, dependent_losses, few_independent, impossible_rows
+from ._intervals import Design, tail_for_all_pairs
+from ._rows import Rows, SharedRequest
+from ._scores import Losses
+
+_INFINITE = Estimate(math.inf, math.nan, math.nan)
+_ROUNDING = 2e-6  # of a loss in float32
+
+
+class Ranking(NamedTuple):
+    """The dicts have the best model first."""
+
+    scores: dict[Any, Estimate]
+    differences: dict[Any, Estimate]
+    tied: tuple[Any, ...]
+    n_scored: int
+    kept: Tensor  # the numbers of the rows that the differences are for
+    design: Design
+    gaps: dict[Any, Tensor]  # on those rows, each rival's losses less the best's, if finite
+
+
+def rank(score: str, losses: dict[Any, Losses], rows: Rows, request: SharedRequest) -> Ranking:
+    names, advise = list(losses), request.shared.advise
+    values = torch.stack([each.values for each in losses.values()])
+    weights = torch.ones_like(values[0]) if rows.weights is None else rows.weights
+    if (cells := losses[names[0]].cells) is not None:
+        weights = weights * cells
+    counts = weights != 0
+    n_infinite = [0] * len(names)
+    is_infinite = [False] * len(names)
+    n_scored = int(counts.sum())
+    if not values.sum().isfinite():
+        counts &= _scored_rows(names, values.where(counts, 0), rows, request.nan_policy)
+        n_scored = int(counts.sum())
+        infinite = values.isinf() & counts
+        is_infinite = infinite.any(1).tolist()
+        for name, own in zip(names, infinite, strict=True):
+            if own.any():
+                advise(impossible_rows(name, own.nonzero()[:, 0], rows, score))
+        if len(names) > 1 and (shared := infinite.all(0)).any():
+            counts &= ~shared
+            rows.notes.append("The differences leave out the rows at which every loss is infinite.")
+        n_infinite = (infinite & counts).sum(1).tolist()
+        values = values.nan_to_num(0.0, 0.0, 0.0)
+    kept, groups = counts.nonzero()[:, 0], rows.groups
+    if len(kept) < len(counts):
+        values, weights = values[:, kept], weights[kept]
+        groups = None if groups is None else groups[kept]
+    if len(kept) < 2 or not weights.sum() > 0:
+        raise ValueError(
+            f"Only {len(kept)} {rows.unit}s can be scored, or their weights have no positive sum. "
+            "Check that the models are for these data."
+        )
+
+    design = Design.of(weights, groups)
+    advise(few_independent(design, rows))
+    noise = values.new_tensor([each.noise for each in losses.values()])
+    means, covariance = design.moments(values)
+    alone = design.estimates(means, covariance.diag() + noise, request.alpha / 2)
+    order = sorted(range(len(names)), key=lambda k: (n_infinite[k], alone[k].value))
+    best, *rivals = order
+    scores = {names[k]: _INFINITE if is_infinite[k] else alone[k] for k in order}
+    # With no finite score, there is nothing to tell the models apart by.
+    behind = Estimate(math.nan, math.nan, math.nan) if n_infinite[best] else _INFINITE
+    differences = dict.fromkeys(scores, behind) | {names[best]: Estimate(0.0, 0.0, 0.0)}
+    rivals = [k for k in rivals if not n_infinite[k]]
+    gaps = values[rivals] - values[best]
+    # One law, computed in two ways, must tie with itself.
+    sizes = values[best].abs()
+    gaps[(gaps.abs() <= _ROUNDING * (sizes + sizes.mean())).all(1)] = 0
+    if rivals:
+        means, covariance = design.moments(gaps)
+        covariance += noise[rivals].diag() + noise[best]
+        tail = tail_for_all_pairs(torch.nn.functional.pad(covariance, (1, 0, 1, 0)), request.alpha)
+        found = design.estimates(means, covariance.diag(), tail)
+        for k, own, estimate in zip(rivals, gaps, found, strict=True):
+            differences[names[k]] = estimate
+            advise(decisive_rows((names[k], names[best]), own, estimate, design, rows, kept))
+    if groups is None:
+        advise(dependent_losses(gaps if rivals else values[best, None], request.seed))
+    tied = tuple(name for name, each in differences.items() if not _is_behind(each))
+    by_name = {names[k]: own for k, own in zip(rivals, gaps, strict=True)}
+    return Ranking(scores, differences, tied, n_scored, kept, design, by_name)
+
+
+def _is_behind(difference: Estimate) -> bool:
+    return difference.low > 0 or difference.value == math.inf
+
+
+def _scored_rows(names: Sequence[Any], values: Tensor, rows: Rows, nan_policy: str) -> Tensor:
+    for name, own in zip(names, values, strict=True):
+        if own.isneginf().any():
+            raise ValueError(
+                f"The model {name!r} has a loss of minus infinity at "
+                f"{rows.name(own.isneginf().nonzero()[:, 0])}, as an unbounded density has on its "
+                "boundary. If the data were rounded, pass resolution=."
+            )
+        if nan_policy != "omit" and own.isnan().any():
+            raise ValueError(
+                f"The model {name!r} has a loss of NaN at {rows.name(own.isnan().nonzero()[:, 0])}."
+                " Check its output, or pass nan_policy='omit' to leave those out for every model."
+            )
+    return ~values.isnan().any(0)

@@ -1,0 +1,118 @@
+"""The result of `compare`. Pickles name this module, so it must stay importable."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ..criticism import Estimate, number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WIDTH = 96
+_TITLES = {
+    "log": "the log loss",
+    "crps": "the CRPS",
+    "energy": "the energy score",
+    "pinball": "the pinball loss",
+    "denoising": "the denoising loss",
+    "hyvarinen": "the Hyvärinen score",
+    "<lambda>": "your score",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` found. It prints as a short table.
+
+    Attributes:
+        score: the name of the score.
+        scores: each model's mean loss, lowest first. Each interval holds by itself.
+        differences: each model's score less the best's. These intervals hold all at once, and are
+            the ones to judge by: they are paired by row, and so are far narrower.
+        best: the name of the model with the lowest score.
+        tied: the names of the models that may be best, `best` among them.
+        n_samples: how many were scored of the `unit`, which is "row", "step" or "token".
+        n_omitted: how many were masked, not finite or of weight 0.
+        warnings: the text of every `ReliabilityWarning` of the run.
+        notes: what else bears on the result.
+
+    >>> import torch, torchksd
+    >>> law = torch.distributions.Bernoulli(0.5)
+    >>> result = torchksd.compare({"coin": law}, torch.tensor([0.0, 1.0] * 5))
+    >>> round(result.scores["coin"].value, 3)
+    0.693
+    """
+
+    score: str
+    scores: dict[Any, Estimate]
+    differences: dict[Any, Estimate]
+    best: Any
+    tied: tuple[Any, ...]
+    alpha: float
+    n_samples: int
+    n_omitted: int = 0
+    unit: str = "row"
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    _advised: frozenset[str] = frozenset()  # the codes of the warnings
+
+    def plot(self) -> "Figure":
+        """How far each model is behind the best, with its interval. It needs matplotlib."""
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+        is_alone = len(self.scores) == 1
+        shown = self.scores if is_alone else self.differences
+        figure, ax = plt.subplots(figsize=(7.5, 1.6 + 0.4 * len(shown)), layout="constrained")
+        for place, (name, (value, low, high)) in enumerate(shown.items()):
+            colour = "#0072B2" if name in self.tied else "#999999"
+            if math.isfinite(value):
+                ax.errorbar(value, place, xerr=[[value - low], [high - value]], fmt="o", c=colour)
+            else:
+                ax.text(0.99, place, "infinite", ha="right", transform=ax.get_yaxis_transform())
+        if not is_alone:
+            ax.axvline(0, color="#999999", linewidth=0.8, zorder=0)
+        ax.set_yticks(range(len(shown)), map(str, shown), parse_math=False)
+        ax.set_ylim(len(shown) - 0.5, -0.5)
+        label = "loss" if is_alone else "behind the best"
+        ax.set_xlabel(f"{label}, with {100 * (1 - self.alpha):g}% intervals")
+        ax.set_title(textwrap.fill(self._headline(), 80), size="medium", parse_math=False)
+        return figure
+
+    def __repr__(self) -> str:
+        lines = textwrap.wrap(self._headline(), _WIDTH)
+        if len(self.scores) > 1:
+            table = self._table()
+            widths = [max(len(row[column]) for row in table) for column in range(2)]
+            lines += [f"  {a:<{widths[0]}}  {b:<{widths[1]}}  {c}".rstrip() for a, b, c in table]
+        for mark, texts in (("  ", self.notes), ("  ! ", self.warnings)):
+            for text in texts:
+                lines += textwrap.wrap(text, _WIDTH, initial_indent=mark, subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def _headline(self) -> str:
+        title = _TITLES.get(self.score, self.score)
+        rows = f"{self.n_samples:,} {self.unit}s"
+        rows += f" ({self.n_omitted:,} omitted)" if self.n_omitted else ""
+        if len(self.scores) == 1:
+            return f"For {self.best}, {title} is {_spelt(self.scores[self.best])}, on {rows}."
+        if any(math.isnan(each.value) for each in self.differences.values()):
+            return f"For every model, {title} is infinite, on {rows}."
+        return f"{self.best} is best by {title}, on {rows}."
+
+    def _table(self) -> list[tuple[str, str, str]]:
+        table = [("", "loss", "behind the best")]
+        gaps = [each.value for each in self.differences.values() if 0 < each.value < math.inf]
+        for name, loss in self.scores.items():
+            behind = "" if name == self.best else _spelt(self.differences[name])
+            behind += ", too close to call" if behind and name in self.tied else ""
+            table.append((str(name), number(loss.value, min(gaps, default=None)), behind))
+        return table
+
+
+def _spelt(estimate: Estimate) -> str:
+    value, low, high = (number(each, estimate.high - estimate.low) for each in estimate)
+    return value if math.isnan(estimate.low) else f"{value} ({low} to {high})"
