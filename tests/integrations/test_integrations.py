@@ -13,9 +13,9 @@ from support import Location, normal, same_result, tiny
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
-from torchksd import KSDTest
+from torchksd import KSDTest, compare
 from torchksd.criticism import monitor
-from torchksd.families import Energy, LogDensity, Sampler, Score
+from torchksd.families import Denoiser, Energy, LogDensity, Sampler, Score
 from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -291,6 +291,22 @@ def test_criticism_of_each_dataloader_with_a_context(on_the_cpu):
     assert logged["test/vae_separation"] < 0.6 < 0.8 < logged["test/vae_separation/1"]
 
 
+def test_the_criticism_callback_logs_the_score_where_there_is_one(on_the_cpu):
+    def logged(model):
+        callback = CriticismCallback(lambda _: model)
+        return trainer(callback).validate(FlowModule(), loader(x), verbose=False)[0]
+
+    x = normal(100, 2)
+    law = torch.distributions.Normal(torch.zeros(2), 1.0)
+    assert logged(law)["val/score"] == pytest.approx(-law.log_prob(x).sum(1).mean().item())
+    hyvarinen = x.square().sum(1).mean().item() / 2 - 2
+    assert logged(Score(torch.neg))["val/score"] == pytest.approx(hyvarinen)
+    assert "val/score" not in logged(Energy(lambda x: x.abs().sum(1)))
+    denoiser = Denoiser(lambda x, t: x * (t / (1 + t**2))[:, None], schedule="sigma")
+    expected = compare({"it": denoiser}, x, rng=0).scores["it"].value
+    assert logged(denoiser)["val/score"] == pytest.approx(expected)
+
+
 def test_the_criticism_callback_takes_features_and_checks(on_the_cpu):
     x = normal(200, 20)
     x[:, 0] *= x.sign().prod(1)
@@ -323,7 +339,7 @@ def test_what_the_criticism_callback_refuses(on_the_cpu):
     with pytest.raises(TypeError, match="no option 'kernel'"):
         CriticismCallback(kernel="aggregate")
     with pytest.raises(ValueError, match="sample="):
-        validate(CriticismCallback(lambda _: Score(torch.neg)))
+        validate(CriticismCallback(lambda _: Score(lambda x: -x - x.sign())))
     assert validate(
         CriticismCallback(lambda _: Score(torch.neg, sample=lambda _, n: torch.randn(n, 2)))
     )

@@ -32,8 +32,8 @@ class Ruler:
         distances = torch.cdist(self._numbers(a), self._numbers(b))
         if not self.is_label.any():
             return distances
-        labels = (side[..., self.is_label].nan_to_num(-1.0) for side in (a, b))
-        return distances.square_().add_(torch.cdist(*labels, p=0)).sqrt_()
+        ours, theirs = (side[..., self.is_label].nan_to_num(-1.0) for side in (a, b))
+        return distances.square_().add_(torch.cdist(ours, theirs, p=0)).sqrt_()
 
     def _numbers(self, values: Tensor) -> Tensor:
         values = values - self.centre  # or `cdist` would lose digits far from 0

@@ -203,7 +203,9 @@ class CellwiseEntrant(ModelEntrant):
     def __init__(self, name: Any, request: SharedRequest, rows: Rows, law: Distribution) -> None:
         super().__init__(name, request, rows)
         self.law = _of_cells(law)
-        self.support = cellwise_support(law)
+        support = cellwise_support(law)
+        assert support is not None
+        self.support = support
         for index, coding in (self.sample.x_codings or {}).items():
             if coding.kind != "boolean":
                 self._read_labels(index)
@@ -220,7 +222,6 @@ class CellwiseEntrant(ModelEntrant):
         sample, law, device = self.sample, self.law, device_of(self.law)
         if sample.grid is not None:
             return super().log_prob()
-        assert self.support is not None
         x = sample.x
         if sample.kept is not None:
             x = x.new_full((len(sample.kept), *x.shape[1:]), torch.nan)

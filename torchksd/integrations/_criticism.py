@@ -33,8 +33,8 @@ class CriticismCallback(ValidationCallback):
     chosen checkpoint for those. Training's random stream is left alone.
 
     Args:
-        model: maps the `LightningModule` to any model that `criticize` takes, except one with
-            only a score; None is the module itself. The model is taken as it stands.
+        model: maps the `LightningModule` to any model that `criticize` takes; None is the module
+            itself. The model is taken as it stands.
         batch: maps a batch to x, or to (x, context); None takes it whole, or its first item.
         every_n_epochs: how often to run during `fit`.
         name: tells two callbacks apart: "ema" logs `val/ema_separation`.
@@ -104,9 +104,9 @@ class CriticismCallback(ValidationCallback):
             report = monitor(model, x, **given, **self.options)
             score = monitor_score(model, x, **given, **for_score)
         values = [None if math.isnan(v) else v for v in (report.separation, report.excess_loss)]
-        if values == [None, None]:
+        if values == [None, None] and score is None:
             raise ValueError(
-                "Separation needs draws or a density, and this model gives only a score. Give it "
+                "There is nothing to log for a model that gives only a score with jumps. Give it "
                 "a sampler: Score(net, sample=lambda net, n: ...)."
             )
         self.result = report
