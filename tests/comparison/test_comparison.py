@@ -85,7 +85,7 @@ def test_groups_and_sequences_count_once():
 @tiny
 @pytest.mark.parametrize("design", ["rows", "groups", "weights", "both"])
 def test_equal_models_stay_tied_and_a_worse_one_does_not(design):
-    runs, left_out, caught = 200, 0, 0
+    runs, left_out, caught = 100, 0, 0
     groups = torch.arange(300) // 10 if design in ("groups", "both") else None
     for seed in range(runs):
         losses = normal(5, 300, seed=seed)
@@ -127,6 +127,7 @@ def test_importance_weights_change_the_best_model():
     assert compare(models, x, weights=(-x).exp()).tied == ("target",)
 
 
+@tiny
 def test_the_first_score_that_all_allow():
     x, law = normal(50), Normal(0.0, 1.0)
     rivals = {

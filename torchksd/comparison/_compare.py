@@ -198,11 +198,10 @@ def _notes_on(entrants: list[Entrant]) -> list[str]:
 
 
 def _read(request: SharedRequest, given: Mapping[str, Any]) -> Rows:
-    sample = request.read()
-    if len(sample) < 2:
-        raise ValueError(f"compare needs at least 2 rows; got {len(sample)} that can be used.")
-    request.shared.keep(sample.advice)
-    return read_rows(sample, request, given)
+    rows = read_rows(request.read(), request, given)
+    if len(rows.sample) < 2:
+        raise ValueError(f"compare needs at least 2 rows; got {len(rows.sample)} that can be used.")
+    return rows
 
 
 def _enter(
@@ -211,6 +210,11 @@ def _enter(
     sequences = {}
     for name, model in models.items():
         if _kind_of(model) is SequenceEntrant:
+            if given.get("censored") is not None:
+                raise ValueError(
+                    "An Autoregressive takes no censored=, as later steps need the real values. "
+                    "Use mask= to end each sequence before its first censored step."
+                )
             with blaming(name):
                 sequences[name] = SequenceSource(replace(request, model=model))
     if len(sequences) == len(models):

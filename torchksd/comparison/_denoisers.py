@@ -71,9 +71,10 @@ def denoising(
     for part in split(len(own), _NUMBERS_PER_PART // (_STRATA * flat.shape[1])):
         progress.begin(part, len(own))
         chunk = own[part]
-        shares = strata + flat.new_empty(len(chunk), _STRATA).uniform_(generator=source)
+        like = flat.new_empty(len(chunk), _STRATA, flat.shape[1], dtype=torch.float32)
+        shares = strata + torch.empty_like(like[..., 0]).uniform_(generator=source)
         levels = torch.bucketize(borders[0] + span * shares / _STRATA, borders[1:-1]).repeat(1, 2)
-        noise = flat.new_empty(len(chunk), _STRATA, flat.shape[1]).normal_(generator=source)
+        noise = like.normal_(generator=source)
         noise = torch.cat([noise, -noise], 1)
         for loss, name, noising, table in zip(losses, names, noisings, entries, strict=True):
             at = table.to(flat.device)[levels][..., None]

@@ -33,8 +33,8 @@ def decisive_rows(
 ) -> Advice | None:
     """For a rival's losses less the best model's. `kept` are the numbers of their rows.
 
-    A few rows decide if they move the mean by far more than the others' standard error, and either
-    make up half of the difference or hide it.
+    A few rows decide if they move the mean by far more than the others' standard error, and
+    without them the rival would lead, or would join or leave the tie.
     """
     n = len(gaps)
     pulls = (gaps - estimate.value) * design.shares
@@ -48,12 +48,13 @@ def decisive_rows(
         for a, b in ((pulls, pulls), (pulls, shares), (shares, shares))
     )
     variances = (squares - 2 * shifts * products + shifts**2 * sizes).clamp_min(0) / left**2
-    matters = (shifts.abs() > estimate.value / 2) | (estimate.low <= 0)
+    rests = estimate.value + shifts
+    matters = (rests < 0) | ((rests > 2 * variances.sqrt()) != (estimate.low > 0))
     decides = matters & (left > 0) & (shifts.square() > 16 * variances)
     if not decides.any():
         return None
     count = int(decides.nonzero()[0]) + 1
-    rest = estimate.value + float(shifts[count - 1])
+    rest = float(rests[count - 1])
     return Advice(
         "decisive rows",
         f"Between {names[0]} and {names[1]}, the result rests on {rows.name(kept[top[:count]])}. "

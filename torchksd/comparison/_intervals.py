@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from scipy import special
+from scipy.special import stdtrit
 from torch import Tensor
 
 from .._base import generator
@@ -45,7 +45,7 @@ class Design(NamedTuple):
 
     def estimates(self, means: Tensor, variances: Tensor, tail: float) -> list[Estimate]:
         """Each bound is passed with chance `tail`."""
-        reaches = -special.stdtrit(self.freedom, tail) * variances.clamp_min(0).sqrt()
+        reaches = -float(stdtrit(self.freedom, tail)) * variances.clamp_min(0).sqrt()
         pairs = zip(means.tolist(), reaches.tolist(), strict=True)
         return [Estimate(mean, mean - reach, mean + reach) for mean, reach in pairs]
 
@@ -65,7 +65,7 @@ def tail_for_all_pairs(covariance: Tensor, alpha: float) -> float:
     for index in range(1, count):
         pairs = torch.nn.functional.normalize(root[:index] - root[index], eps=1e-100)
         largest = largest.maximum((pairs @ noise).abs().amax(0))
-    return min(alpha / 2, max(bonferroni, float(special.ndtr(-largest.quantile(1 - alpha)))))
+    return min(alpha / 2, max(bonferroni, float(torch.special.ndtr(-largest.quantile(1 - alpha)))))
 
 
 def _totals(values: Tensor, groups: Tensor | None) -> Tensor:

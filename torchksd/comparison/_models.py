@@ -18,6 +18,7 @@ from ..estimators import Fit, UnchangedFit
 from ..families import Family, Sampler, as_family, by_row, row_shape
 from ..gof import fit_step, model_step
 from ._cells import log_prob_of_cells
+from ._censoring import can_be_open, log_prob_of_open_cells
 from ._entrant import Entrant, LackError, Parts
 from ._hyvarinen import has_jumps
 from ._rows import Rows, SharedRequest
@@ -45,7 +46,7 @@ class _Source(ModelSource):
         except ValueError as refusal:
             # Rows outside its support are refused, so the model is tried on its own draws.
             try:
-                sampler = Model(Sampler(plan.family), sample, self.workspace, needs_score=False)
+                sampler = Model(_anywhere(plan.family), sample, self.workspace, needs_score=False)
                 own = sampler.draw(sampler.initial, 1, seed).view_as(sample.x)
                 own_rows = replace(sample, x=own, grid=None)
                 model = Model(plan.family, own_rows, self.workspace, needs_score=False)
@@ -81,7 +82,7 @@ class ModelEntrant(Entrant):
         order = torch.randperm(int(units.max()) + 1, generator=source, device=units.device)
         folds = order[units] % _FOLDS
         held_out = folds == folds.unique()[:, None]
-        weights = (~held_out).double() * (1 if rows.weights is None else rows.weights)
+        weights = (~held_out).double()
         refits = self.source.fit.refit(weights / weights.mean(1, keepdim=True))
         if refits.failed.any():
             raise FitError(
@@ -100,6 +101,8 @@ class ModelEntrant(Entrant):
         if not (subject.has_density and subject.model.traits.normalized):
             whole = self.sample.mask is None
             raise LackError("has no normalised density" + ("" if whole else " for part of a row"))
+        if self.sample.censored is not None and not can_be_open(subject, self.request):
+            raise LackError("cannot give its mass beyond a limit")
         are_masses = self._are_whole()
         if (grid := self.sample.grid) is not None:
             if (are_masses & (grid.step > 1)).any():
@@ -116,6 +119,9 @@ class ModelEntrant(Entrant):
         values = x.new_empty(len(x))
         for subject, rows in self.parts:
             values[rows] = log_prob_of_cells(subject, x[rows], rows, grid)
+            if self.sample.censored is not None:
+                rows = rows[flatten_rows(self.sample.censored)[rows].any(1)]
+                values[rows] = log_prob_of_open_cells(subject, x, rows, self.request)
         return values
 
     def require_draws(self) -> None:
@@ -206,12 +212,13 @@ class CellwiseEntrant(ModelEntrant):
         support = cellwise_support(law)
         assert support is not None
         self.support = support
+        self._is_exact = self.sample.grid is None and self.sample.censored is None
         for index, coding in (self.sample.x_codings or {}).items():
             if coding.kind != "boolean":
                 self._read_labels(index)
 
     def masses(self) -> tuple[bool, ...]:
-        if self.sample.grid is not None:
+        if not self._is_exact:
             return super().masses()
         if self.request.nan_policy == "keep" and self.rows.has_missing_cells:
             raise LackError("gives no chance of a missing cell (leave those out with mask=)")
@@ -220,7 +227,7 @@ class CellwiseEntrant(ModelEntrant):
     @torch.no_grad()
     def log_prob(self) -> Tensor:
         sample, law, device = self.sample, self.law, device_of(self.law)
-        if sample.grid is not None:
+        if not self._is_exact:
             return super().log_prob()
         x = sample.x
         if sample.kept is not None:
@@ -262,6 +269,12 @@ def cellwise_support(law: Distribution) -> Constraint | None:
     if cells.event_shape or not certain:
         return None
     return torch.distributions.constraints.real if constraint is None else constraint
+
+
+def _anywhere(family: Family) -> Sampler:
+    sampler = Sampler(family)
+    sampler.support = None
+    return sampler
 
 
 def _quantiles(subject: Subject, rows: Tensor, levels: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Ranking(NamedTuple):
 def rank(score: str, losses: dict[Any, Losses], rows: Rows, request: SharedRequest) -> Ranking:
     names, advise = list(losses), request.shared.advise
     values = torch.stack([each.values for each in losses.values()])
-    weights = torch.ones_like(values[0]) if rows.weights is None else rows.weights
+    weights = rows.weights()
     if (cells := losses[names[0]].cells) is not None:
         weights = weights * cells
     counts = weights != 0

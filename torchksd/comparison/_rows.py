@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import Workspace
-from .._data import Sample, as_rows, flatten_rows, read_groups, stated_grid
+from .._data import Sample, flatten_rows, read_censored, read_groups, read_weights, stated_grid
 from ..criticism import Request, listing
 
 
@@ -32,7 +32,6 @@ class SharedRequest(Request):
 class Rows:
     sample: Sample
     groups: Tensor | None = None
-    weights: Tensor | None = None
     unit: str = "row"
     cluster: str = "group"  # what the user calls a group
     steps: Tensor | None = None  # (n, 2): the sequence and the step, if a row is a step
@@ -43,6 +42,10 @@ class Rows:
         """Among those that count."""
         missing = self.sample.x.isnan()
         return bool((missing if self.sample.mask is None else missing & self.sample.mask).any())
+
+    def weights(self) -> Tensor:
+        sample = self.sample
+        return sample.x.new_ones(len(sample)) if sample.weights is None else sample.weights
 
     def name(self, rows: Tensor) -> str:
         """As the user knows them."""
@@ -56,11 +59,18 @@ class Rows:
 
 
 def read_rows(sample: Sample, request: SharedRequest, given: Mapping[str, Any]) -> Rows:
+    sample = read_censored(given.get("censored"), read_weights(given.get("weights"), sample))
+    request.shared.keep(sample.advice)
     rows = Rows(with_grid(sample, request))
     if given.get("groups") is not None:
         rows.groups = read_groups(given["groups"], sample, request.shared.advise)
-    if given.get("weights") is not None:
-        rows.weights = sample.of_kept_rows(as_rows(given["weights"])[0].to(sample.x))
+    if sample.censored is not None:
+        sides = flatten_rows(sample.censored)
+        above, below = (int((sides == side).any(1).sum()) for side in (1, -1))
+        rows.notes.append(
+            f"The real value lies above the recorded one in {above:,} rows, and below it in "
+            f"{below:,}."
+        )
     return rows
 
 

@@ -36,6 +36,8 @@ class Losses(NamedTuple):
 def choose(wanted: str | None, entrants: Sequence[Entrant], rows: Rows) -> tuple[str, list[Losses]]:
     is_one_number = rows.sample.x[0].numel() == 1
     usual = [name for name in SCORES if name != ("energy" if is_one_number else "crps")]
+    if rows.sample.censored is not None:
+        return "log", _of_censored(wanted, entrants, rows)
     lacks = []
     for name in usual if wanted is None else [wanted]:
         try:
@@ -49,6 +51,19 @@ def choose(wanted: str | None, entrants: Sequence[Entrant], rows: Rows) -> tuple
         f"{''.join(lacks)}\nAny models that have draws can be compared, so give a wrapper sample=, "
         "or pass a model's draws as an Ensemble. score= also takes a function of your own."
     )
+
+
+def _of_censored(wanted: str | None, entrants: Sequence[Entrant], rows: Rows) -> list[Losses]:
+    try:
+        if wanted not in (None, "log"):
+            raise LackError(f"got score={wanted!r}")
+        return _log(entrants, rows)
+    except LackError as lack:
+        raise NoScoreError(
+            f"With censored=, only the log score is proper; {lack}. Pass models that have one. Or, "
+            "if the rows share one limit, clamp x and every model's draws or quantiles at it, and "
+            "leave censored= out."
+        ) from None
 
 
 class NoScoreError(ValueError):
@@ -149,7 +164,7 @@ def _of_draws(entrant: Entrant, rows: Rows, ruler: Ruler | None) -> Losses:
         shared = _recorded(shared[usable(shared, None)], rows)
         if len(shared) < 3:
             raise ValueError("Fewer than three of its draws are finite. Check the model.")
-        weights = torch.ones_like(x[:, 0]) if rows.weights is None else rows.weights
+        weights = rows.weights()
         values, noise = with_shared_draws(x, shared, weights / weights.sum(), ruler)
         return Losses(values, float(noise))
     values = x.new_empty(len(x))
@@ -226,6 +241,11 @@ def _hyvarinen(entrants: Sequence[Entrant], rows: Rows) -> list[Losses]:
 def of_function(function: Callable[..., Any], request: SharedRequest, rows: Rows) -> Losses:
     """The user's own score, which gets the model, x and any context as they were given."""
     model, sample = request.model, rows.sample
+    if sample.censored is not None:
+        raise ValueError(
+            "A score of your own does not get censored=. Let the function allow for the limits "
+            "itself, and leave censored= out."
+        )
     given = [request.x] if request.context is None else [request.x, request.context]
     mode = eval_mode(model) if isinstance(model, nn.Module) else nullcontext()
     with seeded(derive(request.seed, "score"), sample.x.device), mode:

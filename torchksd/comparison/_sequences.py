@@ -34,7 +34,7 @@ class SequenceEntrant(Entrant):
             raise LackError("has no probability for a rounded step")
         cells = flatten_rows(self.sample.x)
         counted = cells.numel() if self.sample.mask is None else int(self.sample.mask.sum())
-        if self.picked is None and counted != steps.x[:, 0].numel():
+        if self.picked is None and counted != steps.x[self._in_sample(), 0].numel():
             raise LackError("does not predict every step (leave the others out with mask=)")
         return (is_mass,) * cells.shape[1]
 
@@ -42,8 +42,11 @@ class SequenceEntrant(Entrant):
         values = self.steps.log_p[:, 0].to(self.sample.x)
         if self.picked is not None:
             return values[self.picked]
-        rows = torch.searchsorted(self.sample.positions(), self.steps.sequence.to(values.device))
-        return values.new_zeros(len(self.sample)).index_add_(0, rows, values)
+        used = self._in_sample().to(values.device)
+        rows = torch.searchsorted(
+            self.sample.positions(), self.steps.sequence.to(used.device)[used]
+        )
+        return values.new_zeros(len(self.sample)).index_add_(0, rows, values[used])
 
     def require_draws(self) -> None:
         if self.source.of_tokens:
@@ -56,6 +59,10 @@ class SequenceEntrant(Entrant):
         for rows in self.parts_of(None, self.steps.x.shape[1]):
             yield rows, self.steps.x[self.picked[rows].to(self.steps.x.device), 1:].to(rows.device)
 
+    def _in_sample(self) -> Tensor:
+        """Which steps are of a sequence that is one of the rows."""
+        return torch.isin(self.steps.sequence, self.sample.positions().to(self.steps.sequence))
+
 
 def rows_of_steps(
     sources: Sequence[SequenceSource], request: SharedRequest, given: Mapping[str, Any]
@@ -67,13 +74,14 @@ def rows_of_steps(
         raise ValueError("The models predict no steps in common. Check the mask and the laws.")
     first = sources[0]
     steps, picked, run = first.steps, _find(first, keys), first.run
-    sequence = steps.sequence[picked]
-    numbers = row_numbers(request.x)
-    owner = sequence
-    if numbers is not None and len(numbers) == run.n_sequences:  # a loader picked only some
-        owner = torch.searchsorted(numbers.to(sequence), sequence)
     whole = Sample(steps.x.new_zeros(run.n_sequences, 1), None, torch.float64)
     by_sequence = read_rows(whole, replace(request, resolution=None), given)
+    numbers, remaining = row_numbers(request.x), by_sequence.sample.positions()
+    if numbers is not None and len(numbers) == run.n_sequences:  # a loader picked only some
+        remaining = numbers.to(remaining)[remaining]
+    picked = picked[torch.isin(steps.sequence[picked], remaining)]
+    sequence = steps.sequence[picked]
+    owner, weights = torch.searchsorted(remaining, sequence), by_sequence.sample.weights
     context = steps.context[picked]
     names = column_names(run.context_names, "context", context.shape[1:])
     sample = Sample(
@@ -81,17 +89,17 @@ def rows_of_steps(
         torch.cat([context, steps.position[picked, None].to(context)], 1),
         torch.float64,
         context_names=(*names, "the step"),
+        weights=None if weights is None else weights[owner],
     )
     rows = Rows(
         sample if first.of_tokens else with_grid(sample, request),
         groups=owner if by_sequence.groups is None else by_sequence.groups[owner],
-        weights=None if by_sequence.weights is None else by_sequence.weights[owner],
         unit="token" if first.of_tokens else "step",
         cluster="sequence" if by_sequence.groups is None else "group",
         steps=torch.stack([sequence, steps.step[picked]], 1),
     )
     if (sequence == sequence[0]).all():
-        rows.groups = torch.arange(len(keys), device=keys.device) * _STRETCHES // len(keys)
+        rows.groups = torch.arange(len(picked), device=keys.device) * _STRETCHES // len(picked)
         rows.notes.append(
             f"There is one sequence, so the intervals take {_STRETCHES} stretches of it to be "
             "independent."
