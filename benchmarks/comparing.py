@@ -54,7 +54,7 @@ def equal_models(kind, groups):
         }[kind]
         return map(make, means), noise(groups, 2), {}
     if kind == "skewed":  # too narrow and too wide, at the same divergence from the truth
-        scales = [0.75, 1.3761, 0.75, 1.3761, 0.75]
+        scales = [0.75, 1.42726, 0.75, 1.42726, 0.75]
         return [Normal(0.1 * s * noise(groups), s) for s in scales], noise(groups), {}
     shape = {"energy": (2,), "sequences": (10,)}.get(kind, ())
     x, means = noise(groups, *shape), [0.5 * noise(groups, *shape) for _ in range(5)]

@@ -99,10 +99,11 @@ def test_equal_models_stay_tied_and_a_worse_one_does_not(design):
 
 
 @tiny
-def test_the_noise_of_generated_rows_is_allowed_for():
+@pytest.mark.parametrize("score", ["crps", "pinball"])
+def test_the_noise_of_generated_rows_is_allowed_for(score):
     def tied(seed, shift):
         models = {k: Generated(normal(30, seed=seed + k) + 1 + k * shift) for k in (0, 1)}
-        return len(compare(models, normal(1000, seed=seed + 2), rng=0).tied) == 2
+        return len(compare(models, normal(1000, seed=seed + 2), score=score, rng=0).tied) == 2
 
     assert sum(not tied(3 * seed, 0) for seed in range(100)) <= stats.binom.ppf(0.999, 100, 0.05)
     assert not tied(0, 2)
@@ -151,6 +152,14 @@ def test_a_mass_never_meets_a_density_by_the_log_score(mass):
     assert compare(models, x).score == "crps"
     with pytest.raises(ValueError, match="'mass' gives a probability where 'density'"):
         compare(models, x, score="log")
+
+
+def test_nor_does_a_point_mass():
+    def rain(n):
+        return Exponential(1.0).sample((n,)) * (torch.rand(n) < 0.5)
+
+    model = LogDensity(lambda x: math.log(0.5) - x, sample=rain)
+    assert compare({"rain": model, "normal": Normal(0.5, 1.0)}, rain(200)).score == "crps"
 
 
 def test_a_baseline_may_ignore_the_context():

@@ -236,11 +236,16 @@ def test_labels_and_holes_are_one_hot():
     assert found == pytest.approx(expected)
 
 
+@tiny
 def test_class_names_are_read_in_sorted_order():
     probs, codes = normal(60, 3).softmax(1), torch.arange(60) % 3
     names = np.array(["ant", "bee", "cat"])[array(codes)]
     expected = nn.functional.nll_loss(probs.log(), codes).item()
     assert score_of(dist.Categorical(probs), names) == pytest.approx(expected)
+    assert score_of(dist.Categorical(torch.ones(3)), names) == pytest.approx(math.log(3))
+    guesses = np.array(["cat", "ant"])[:, None].repeat(60, 1)
+    models = {"law": dist.Categorical(probs), "guesses": Ensemble(guesses)}
+    assert compare(models, names).scores["guesses"].value == pytest.approx(2 / 3 - 1 / 2)
     with pytest.raises(TypeError, match="one for one"):
         score_of(dist.Categorical(normal(60, 4).softmax(1)), names)
 

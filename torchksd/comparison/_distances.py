@@ -73,8 +73,8 @@ def energy(x: Tensor, draws: Tensor, usable: Tensor, ruler: Ruler) -> Tensor:
 
 def with_shared_draws(
     x: Tensor, draws: Tensor, shares: Tensor, ruler: Ruler | None
-) -> tuple[Tensor, Tensor]:
-    """The score of each row, and the variance that the (N, d) draws add to their mean.
+) -> tuple[Tensor, Tensor, int]:
+    """Each row's score, the variance that the (N, d) draws add to the mean, and how many served.
 
     With no ruler, it is the CRPS of each column, averaged.
     """
@@ -84,7 +84,8 @@ def with_shared_draws(
     evenly = draws.new_full((count,), 1 / count)
     apart = _mean_distances(draws, draws, evenly, ruler) * count / (count - 1)
     influence = _mean_distances(draws, x, shares, ruler) - apart
-    return _mean_distances(x, draws, evenly, ruler) - apart.mean() / 2, influence.var() / count
+    values = _mean_distances(x, draws, evenly, ruler) - apart.mean() / 2
+    return values, influence.var() / count, count
 
 
 def _mean_distances(points: Tensor, others: Tensor, shares: Tensor, ruler: Ruler | None) -> Tensor:

@@ -1,5 +1,6 @@
 """A model in a comparison, as the scores see it."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -23,6 +24,8 @@ class LackError(Exception):
 
 class Entrant:
     """Each score first asks every model a cheap question, which may raise `LackError`."""
+
+    draws_behind_quantiles = math.inf  # if all the rows share those draws
 
     def __init__(self, name: Any, request: SharedRequest, rows: Rows) -> None:
         self.name = name

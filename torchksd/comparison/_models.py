@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution, Independent
 from torch.distributions.constraints import Constraint
 
+from .._adapters import as_distribution
 from .._base import FitError, cast_copy, derive, device_of, generator, seeded
 from .._data import Sample, flatten_rows
 from .._model import Model
@@ -57,6 +58,12 @@ class _Source(ModelSource):
 
 
 class ModelEntrant(Entrant):
+    def __init__(self, name: Any, request: SharedRequest, rows: Rows) -> None:
+        super().__init__(name, request, rows)
+        codings = (self.sample.x_codings or {}).values()
+        if any(coding.kind != "boolean" for coding in codings):
+            self._read_class_names()
+
     @cached_property
     def source(self) -> _Source:
         try:
@@ -101,6 +108,8 @@ class ModelEntrant(Entrant):
         if not (subject.has_density and subject.model.traits.normalized):
             whole = self.sample.mask is None
             raise LackError("has no normalised density" + ("" if whole else " for part of a row"))
+        if _has_point_masses(subject.model):
+            raise LackError("has point masses beside its density")
         if self.sample.censored is not None and not can_be_open(subject, self.request):
             raise LackError("cannot give its mass beyond a limit")
         are_masses = self._are_whole()
@@ -179,6 +188,23 @@ class ModelEntrant(Entrant):
             raise LackError("has a gradient that jumps, as ReLU's does (SiLU's is smooth)")
         return self.parts
 
+    def _read_class_names(self) -> None:
+        """A classifier's classes are a category's own, in order, or else the sorted names."""
+        law = as_distribution(self.request.model)
+        if law is None:
+            return
+        law, columns = _of_cells(law), self.sample.x_columns()
+        count = law.param_shape[-1] if isinstance(law, Categorical) else 2
+        is_classifier = isinstance(law, Categorical | Bernoulli)
+        if not is_classifier or any(len(column.labels) != count for column in columns):
+            raise TypeError(
+                "x holds text, categories or dates that do not match the law's classes one for "
+                "one. Convert it to the numbers that the law is for."
+            )
+        self.notes.append(f"the classes were taken to be {listing(columns[0].labels)}, in order.")
+        self.sample = replace(self.sample, x_codings=None)
+        self.request = replace(self.request, sample=self.sample)
+
     def _are_whole(self) -> Tensor:
         subject = self.source.subject
         lattice = subject.model.discrete
@@ -213,9 +239,6 @@ class CellwiseEntrant(ModelEntrant):
         assert support is not None
         self.support = support
         self._is_exact = self.sample.grid is None and self.sample.censored is None
-        for index, coding in (self.sample.x_codings or {}).items():
-            if coding.kind != "boolean":
-                self._read_labels(index)
 
     def masses(self) -> tuple[bool, ...]:
         if not self._is_exact:
@@ -236,7 +259,7 @@ class CellwiseEntrant(ModelEntrant):
         x = x.to(device).reshape(law.batch_shape)
         if not isinstance(law, Categorical):  # float32 loses whole nats on large counts
             law = cast_copy(law, device, torch.float64)
-        possible = self.support.check(x) & law.support.check(x)
+        possible = self.support.check(x) & (law.support or self.support).check(x)
         if possible.all():
             values = _exact_log_prob(law, x)
         else:
@@ -247,16 +270,6 @@ class CellwiseEntrant(ModelEntrant):
         return (values if sample.mask is None else values.where(flatten_rows(sample.mask), 0)).sum(
             1
         )
-
-    def _read_labels(self, index: int) -> None:
-        column = self.sample.x_columns()[index]
-        count = self.law.param_shape[-1] if isinstance(self.law, Categorical) else 2
-        if not isinstance(self.law, Categorical | Bernoulli) or len(column.labels) != count:
-            raise TypeError(
-                f"In x, column {column.name!r} holds text, categories or dates that do not match "
-                "the law's classes one for one. Convert it to the numbers that the law is for."
-            )
-        self.notes.append(f"the classes were taken to be {listing(column.labels)}, in that order.")
 
 
 def cellwise_support(law: Distribution) -> Constraint | None:
@@ -269,6 +282,12 @@ def cellwise_support(law: Distribution) -> Constraint | None:
     if cells.event_shape or not certain:
         return None
     return torch.distributions.constraints.real if constraint is None else constraint
+
+
+def _has_point_masses(model: Model) -> bool:
+    if model.discrete is None:
+        return "mass on single values" in (model.domain.no_score or "")
+    return not model.discrete.is_whole.any()
 
 
 def _anywhere(family: Family) -> Sampler:

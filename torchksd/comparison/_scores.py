@@ -30,6 +30,7 @@ class Losses(NamedTuple):
 
     values: Tensor
     noise: float = 0.0  # the variance of their mean that comes from draws which the rows share
+    most_noise: float = 0.0  # the same, at most, for the mean of only some rows
     cells: Tensor | None = None  # how many cells each value is the mean of, if that differs
 
 
@@ -115,7 +116,9 @@ def _energy(entrants: Sequence[Entrant], rows: Rows) -> list[Losses]:
         return _crps(entrants, rows)
     if ruler.is_scaled:
         rows.notes.append("Numbers were measured in the data's standard deviations.")
-    elif (ruler.spread.square() > 0.99 * ruler.spread.square().sum()).any():
+    elif (
+        len(ruler.spread) > 1 and (ruler.spread.square() > 0.99 * ruler.spread.square().sum()).any()
+    ):
         column = rows.sample.x_columns()[int(ruler.spread.argmax())].name
         text = (
             f"The energy score sees little but {column}, which varies far more than the other "
@@ -165,8 +168,8 @@ def _of_draws(entrant: Entrant, rows: Rows, ruler: Ruler | None) -> Losses:
         if len(shared) < 3:
             raise ValueError("Fewer than three of its draws are finite. Check the model.")
         weights = rows.weights()
-        values, noise = with_shared_draws(x, shared, weights / weights.sum(), ruler)
-        return Losses(values, float(noise))
+        values, noise, count = with_shared_draws(x, shared, weights / weights.sum(), ruler)
+        return Losses(values, float(noise), _most_noise(values, count))
     values = x.new_empty(len(x))
     for part, draws in entrant.draws():
         counted = None if mask is None else mask[part, None]
@@ -206,7 +209,8 @@ def _of_quantiles(entrant: Entrant, rows: Rows, levels: Tensor, weights: Tensor)
     if (known := entrant.quantiles(levels)) is not None:
         for part, quantiles in known:
             values[part] = loss(part, quantiles)
-        return Losses(values, cells=counted.sum(1))
+        noise = _most_noise(values, entrant.draws_behind_quantiles)
+        return Losses(values, noise, noise, counted.sum(1))
     for part, draws in entrant.draws(_DRAWS_FOR_QUANTILES):
         # The noise in a quantile of S draws costs about c / S, and twice that with half of them.
         whole, *halves = (loss(part, quantiles_of(z, levels)) for z in (draws, *draws.chunk(2, 1)))
@@ -261,6 +265,11 @@ def of_function(function: Callable[..., Any], request: SharedRequest, rows: Rows
     mask = None if sample.mask is None else flatten_rows(sample.mask)
     values = _mean_of_cells(sample.of_kept_rows(flatten_rows(values)), mask)
     return Losses(values, cells=None if mask is None else mask.sum(1))
+
+
+def _most_noise(values: Tensor, count: float) -> float:
+    """One of N shared draws moves a loss by about the model's spread over N: twice a loss over N."""
+    return 4 * float(values.nan_to_num(0.0, 0.0).mean()) ** 2 / count
 
 
 def _recorded(values: Tensor, rows: Rows) -> Tensor:

@@ -11,6 +11,8 @@ from ..criticism import EnsembleSource, StoredSource, copied_rows, extra_axis_fi
 from ._entrant import Entrant, LackError, Parts, quantiles_of
 from ._rows import Rows, SharedRequest
 
+_MOST_SORTED = 2**20
+
 
 class EnsembleEntrant(Entrant):
     def __init__(self, name: Any, request: SharedRequest, rows: Rows) -> None:
@@ -68,6 +70,7 @@ class GeneratedEntrant(Entrant):
         made = flatten_rows(codebook.read(request.model.rows, "the generated rows"))
         source = generator(derive(request.seed, "generated rows"), made.device)
         self.generated = made[torch.randperm(len(made), generator=source, device=made.device)]
+        self.draws_behind_quantiles = min(len(made), _MOST_SORTED)
         real = flatten_rows(self.sample.x)
         if advice := copied_rows(real, self.generated[: 20 * len(real)]):
             request.shared.advise(advice._replace(text=f"{name}: {advice.text}"))
@@ -85,7 +88,7 @@ class GeneratedEntrant(Entrant):
         return None
 
     def quantiles(self, levels: Tensor) -> Parts:
-        rows = self.generated[: 2**20]
+        rows = self.generated[:_MOST_SORTED]
         if self.request.nan_policy == "raise":
             rows = rows.masked_fill(~rows.isfinite().all(0), torch.nan)
         values = quantiles_of(rows[None], levels)
