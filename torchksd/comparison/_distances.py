@@ -73,8 +73,9 @@ def energy(x: Tensor, draws: Tensor, usable: Tensor, ruler: Ruler) -> Tensor:
 
 def with_shared_draws(
     x: Tensor, draws: Tensor, shares: Tensor, ruler: Ruler | None
-) -> tuple[Tensor, Tensor, int]:
-    """Each row's score, the variance that the (N, d) draws add to the mean, and how many served.
+) -> tuple[Tensor, float, float]:
+    """Each row's score; the variance that the (N, d) draws add to the mean; and about the most
+    that they can add to the mean of any rows.
 
     With no ruler, it is the CRPS of each column, averaged.
     """
@@ -85,7 +86,7 @@ def with_shared_draws(
     apart = _mean_distances(draws, draws, evenly, ruler) * count / (count - 1)
     influence = _mean_distances(draws, x, shares, ruler) - apart
     values = _mean_distances(x, draws, evenly, ruler) - apart.mean() / 2
-    return values, influence.var() / count, count
+    return values, float(influence.var()) / count, float(apart.square().mean()) / count
 
 
 def _mean_distances(points: Tensor, others: Tensor, shares: Tensor, ruler: Ruler | None) -> Tensor:

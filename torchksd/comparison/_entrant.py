@@ -1,6 +1,5 @@
 """A model in a comparison, as the scores see it."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -25,7 +24,7 @@ class LackError(Exception):
 class Entrant:
     """Each score first asks every model a cheap question, which may raise `LackError`."""
 
-    draws_behind_quantiles = math.inf  # if all the rows share those draws
+    noise_of_quantiles = 0.0  # the variance that they add to a loss, if the rows share their draws
 
     def __init__(self, name: Any, request: SharedRequest, rows: Rows) -> None:
         self.name = name

@@ -168,8 +168,7 @@ def _of_draws(entrant: Entrant, rows: Rows, ruler: Ruler | None) -> Losses:
         if len(shared) < 3:
             raise ValueError("Fewer than three of its draws are finite. Check the model.")
         weights = rows.weights()
-        values, noise, count = with_shared_draws(x, shared, weights / weights.sum(), ruler)
-        return Losses(values, float(noise), _most_noise(values, count))
+        return Losses(*with_shared_draws(x, shared, weights / weights.sum(), ruler))
     values = x.new_empty(len(x))
     for part, draws in entrant.draws():
         counted = None if mask is None else mask[part, None]
@@ -209,7 +208,7 @@ def _of_quantiles(entrant: Entrant, rows: Rows, levels: Tensor, weights: Tensor)
     if (known := entrant.quantiles(levels)) is not None:
         for part, quantiles in known:
             values[part] = loss(part, quantiles)
-        noise = _most_noise(values, entrant.draws_behind_quantiles)
+        noise = entrant.noise_of_quantiles
         return Losses(values, noise, noise, counted.sum(1))
     for part, draws in entrant.draws(_DRAWS_FOR_QUANTILES):
         # The noise in a quantile of S draws costs about c / S, and twice that with half of them.
@@ -265,11 +264,6 @@ def of_function(function: Callable[..., Any], request: SharedRequest, rows: Rows
     mask = None if sample.mask is None else flatten_rows(sample.mask)
     values = _mean_of_cells(sample.of_kept_rows(flatten_rows(values)), mask)
     return Losses(values, cells=None if mask is None else mask.sum(1))
-
-
-def _most_noise(values: Tensor, count: float) -> float:
-    """One of N shared draws moves a loss by about the model's spread over N: twice a loss over N."""
-    return 4 * float(values.nan_to_num(0.0, 0.0).mean()) ** 2 / count
 
 
 def _recorded(values: Tensor, rows: Rows) -> Tensor:

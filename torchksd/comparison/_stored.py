@@ -70,7 +70,10 @@ class GeneratedEntrant(Entrant):
         made = flatten_rows(codebook.read(request.model.rows, "the generated rows"))
         source = generator(derive(request.seed, "generated rows"), made.device)
         self.generated = made[torch.randperm(len(made), generator=source, device=made.device)]
-        self.draws_behind_quantiles = min(len(made), _MOST_SORTED)
+        # A median of N draws has a variance near 1.6 σ²/N, and the loss a slope of at most ½.
+        some = self.generated[:_MOST_SORTED]
+        variance = (some - some.nanmean(0)).square().nan_to_num(torch.nan, torch.nan).nanmean()
+        self.noise_of_quantiles = 0.4 * float(variance.nan_to_num()) / len(some)
         real = flatten_rows(self.sample.x)
         if advice := copied_rows(real, self.generated[: 20 * len(real)]):
             request.shared.advise(advice._replace(text=f"{name}: {advice.text}"))
