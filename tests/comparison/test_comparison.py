@@ -26,8 +26,10 @@ from torch.utils.data import DataLoader
 from torchksd import ReliabilityWarning, compare
 from torchksd.families import (
     Autoregressive,
+    Denoiser,
     Energy,
     Ensemble,
+    Gaussian,
     Generated,
     LogDensity,
     Quantiles,
@@ -264,3 +266,29 @@ def test_the_result_prints_plots_and_pickles():
     bar = figure.axes[0].containers[1].lines[2][0].get_segments()[0]
     assert tuple(bar[:, 0]) == pytest.approx(result.differences["$wide"][1:])
     plt.close(figure)
+
+
+@tiny
+def test_no_tensor_strays_from_the_datas_device():
+    x, context, draws, tokens = (
+        normal(40),
+        normal(40, seed=1),
+        normal(5, 40),
+        torch.ones(9, 4).long(),
+    )
+    law, by_row, steps = Normal(x[0], x[1].abs()), Normal(context, 1.0), normal(9, 4, 2)
+    stored = {"draws": Ensemble(draws), "rows": Generated(draws[1]), "law": by_row}
+    noisy = Denoiser(lambda z, t: z * t / (1 + t**2), schedule="sigma")
+    calls = [
+        (stored, x, {"context": context, "groups": context > 0, "weights": context.exp()}),
+        (stored | {"median": Quantiles(context, [0.5])}, x, {}),
+        ({"law": law, "by row": by_row, "fitted": Gaussian(1)}, x, {"censored": context > 1}),
+        ({"law": law, "by row": by_row}, x.round(), {"resolution": 1}),
+        ({"law": law, "energy": Energy(torch.square)}, x, {}),
+        ({"noisy": noisy}, x, {}),
+        ({"steps": Autoregressive(steps)}, tokens, {}),
+    ]
+    for models, data, options in calls:
+        with torch.device("meta"):
+            found = compare(models, data, rng=0, **options)
+        assert found.scores == compare(models, data, rng=0, **options).scores
