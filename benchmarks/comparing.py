@@ -85,7 +85,7 @@ def among_equals(kind, design, device):
     assert kind not in KINDS or result.score == kind
     return {
         "left out": len(result.tied) < 5,
-        "reversal": bool(getattr(result, "reversals", ())),
+        "reversal": bool(result.reversals),
         "warned": bool(result.warnings),
     }
 
@@ -100,6 +100,28 @@ def level(arguments):
         ["models", "design", "runs", "any left out of tied", "a false reversal", "any warning"],
         [
             [*cell, len(found["left out"]), *(float(np.mean(each)) for each in found.values())]
+            for cell, found in results.items()
+        ],
+    )
+
+
+def with_a_reversal(n, device):
+    """The best model ignores a holiday, on 5% of days. Its rival knows it, but is noisier."""
+    with torch.device(device):
+        context = torch.stack([torch.rand(n) < 0.05, torch.randn(n), torch.randint(7, (n,))], 1)
+        effect = 2 * context[:, 0]
+        models = {"best": Normal(0 * effect, 1.0), "rival": Normal(effect + torch.randn(n), 1.0)}
+        found = compare(models, effect + torch.randn(n), context=context).reversals
+    is_right = bool(found) and "context0" in found[0].where
+    return {"named": is_right, "another": bool(found) and not is_right}
+
+
+def reversals(arguments):
+    results = simulate(with_a_reversal, {(300,): 200, (1000,): 200}, arguments)
+    print_table(
+        ["rows", "runs", "names the place", "names another"],
+        [
+            [*cell, len(found["named"]), *(float(np.mean(each)) for each in found.values())]
             for cell, found in results.items()
         ],
     )
@@ -271,10 +293,9 @@ def cost(arguments):
     cases["with groups"] = (laws, x, {"groups": torch.randint(1000, (n,), device=device)})
     cases["with weights"] = (laws, x, {"weights": torch.rand(n, device=device)})
     cases["with three columns of context"] = (laws, x, {"context": wide[:, :3]})
-    rows = []
+    rows, sort = [], cpu_seconds(x[:, 0].sort)
     for name, (laws, data, more) in cases.items():
         calls = cpu_seconds(lambda laws=laws, data=data: [law.log_prob(data) for law in laws])
-        sort = cpu_seconds(lambda data=data: data[:, 0].sort())
         whole = cpu_seconds(lambda a=laws, b=data, c=more: compare(dict(enumerate(a)), b, **c))
         rows.append([name, calls, sort, whole, (whole - calls) / (calls + sort)])
     print_table(

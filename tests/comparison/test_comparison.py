@@ -1,6 +1,7 @@
 """Choosing a score, the intervals, the warnings and the result."""
 
 import copy
+import json
 import math
 import pickle
 
@@ -23,7 +24,7 @@ from torch.distributions import (
 )
 from torch.utils.data import DataLoader
 
-from torchksd import ReliabilityWarning, compare
+from torchksd import Comparison, ReliabilityWarning, compare
 from torchksd.families import (
     Autoregressive,
     Denoiser,
@@ -128,6 +129,42 @@ def test_importance_weights_change_the_best_model():
     x, models = 1 + normal(2000), {"target": Normal(0.0, 1.0), "proposal": Normal(1.0, 1.0)}
     assert compare(models, x).tied == ("proposal",)
     assert compare(models, x, weights=(-x).exp()).tied == ("target",)
+
+
+def holidays(n=600):
+    """The best model is far off on holidays."""
+    days = pd.DataFrame({"holiday": (torch.arange(n) % 20 == 0).cpu(), "heat": normal(n).cpu()})
+    effect = 2.0 * torch.tensor(days["holiday"].to_numpy())
+    models = {"<b>plain": Normal(0 * effect, 1.0), 7: Normal(effect + normal(n, seed=1), 1.0)}
+    order = torch.randperm(n)
+    models = {name: Normal(law.loc[order], 1.0) for name, law in models.items()}
+    return models, (effect + normal(n, seed=2))[order], days.iloc[order.cpu()]
+
+
+def test_a_reversal_names_its_place_and_its_size():
+    models, x, days = holidays()
+    result = compare(models, x, context=days)
+    (found,) = result.reversals
+    leads = (models[7].log_prob(x) - models["<b>plain"].log_prob(x)).cpu()[days["holiday"].tolist()]
+    assert (result.best, found.model, found.n_samples) == ("<b>plain", 7, 30)
+    assert found.where == {"holiday": [True]} and found.text.split()[-4] in str(result)
+    assert 0 < found.ahead.low < found.ahead.value == pytest.approx(leads.mean().item())
+    assert compare(models, x, context=days[["heat"]]).reversals == ()
+
+
+@tiny
+@pytest.mark.parametrize("kind", ["skewed", "groups"])
+def test_false_reversals_are_rare(kind):
+    runs, count = 100, 0
+    groups = torch.arange(300) // 10 if kind == "groups" else None
+    for seed in range(runs):
+        noise, context = normal(2, 300, seed=seed), normal(300, 2, seed=runs + seed)
+        if groups is None:  # the rival usually wins by a little
+            losses = torch.stack([torch.ones_like(noise[0]), 1.05 * noise[0].pow(4) / 3])
+        else:
+            losses, context = noise[:, groups], context[groups]
+        count += bool(by_losses(losses, context=context, groups=groups).reversals)
+    assert count <= stats.binom.ppf(0.99, runs, 0.05)
 
 
 @tiny
@@ -252,6 +289,27 @@ def test_a_generator_that_copies_and_a_column_that_drowns_the_rest_are_warned_of
 def test_what_is_refused(models, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         compare(models, torch.arange(20.0), **options)
+
+
+def test_the_result_is_saved_and_loaded(tmp_path):
+    models, x, days = holidays()
+    result = advised(models | {(1, 2): Exponential(1.0)}, x, context=days)
+    result.save(tmp_path / "result.json")
+    loaded = Comparison.load(tmp_path / "result.json")
+    assert str(loaded) == str(result) and loaded.reversals == result.reversals != ()
+    assert loaded.differences[7] == result.differences[7] and loaded.tied == result.tied
+    assert loaded.scores["(1, 2)"].value == math.inf
+    frame = loaded.to_frame()
+    assert frame.loc[7, "difference_low"] == result.differences[7].low
+    assert frame["tied"].tolist() == [True, False, False]
+    result.save(tmp_path / "result.html")
+    page = (tmp_path / "result.html").read_text()
+    assert "&lt;b&gt;plain" in page and "<b>plain" not in page and "image/png" in page
+    document = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    for change in ({"best": "none"}, {"models": [[], 7, 8]}, {"scores": []}, {"alpha": "a"}):
+        (tmp_path / "result.json").write_text(json.dumps(document | change))
+        with pytest.raises(ValueError, match="cannot be read as a saved Comparison"):
+            Comparison.load(tmp_path / "result.json")
 
 
 def test_the_result_prints_plots_and_pickles():

@@ -36,6 +36,7 @@ from ._entrant import Entrant, blaming
 from ._models import CellwiseEntrant, ModelEntrant, cellwise_support
 from ._ranking import rank
 from ._result import Comparison
+from ._reversals import find_reversals
 from ._rows import Rows, SharedRequest, read_rows
 from ._scores import SCORES, NoScoreError, choose, of_function
 from ._sequences import SequenceEntrant, rows_of_steps
@@ -174,13 +175,16 @@ def _compare(
     else:
         rows, entrants = _enter(models, request, given)
         score, losses = choose(score, entrants, rows)
-    ranking = rank(score, dict(zip(models, losses, strict=True)), rows, request)
+    by_name = dict(zip(models, losses, strict=True))
+    ranking = rank(score, by_name, rows, request)
+    reversals = find_reversals(ranking, by_name, rows, request)
     return Comparison(
         score=score,
         scores=ranking.scores,
         differences=ranking.differences,
         best=next(iter(ranking.scores)),
         tied=ranking.tied,
+        reversals=reversals,
         alpha=request.alpha,
         n_samples=ranking.n_scored,
         n_omitted=len(rows.sample) + rows.sample.n_omitted - ranking.n_scored,

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from .._base import generator
-from ..criticism import Estimate
+from ..criticism import Estimate, number
 
 _SIMULATIONS = 2**14
 
@@ -66,6 +66,12 @@ def tail_for_all_pairs(covariance: Tensor, alpha: float) -> float:
         pairs = torch.nn.functional.normalize(root[:index] - root[index], eps=1e-100)
         largest = largest.maximum((pairs @ noise).abs().amax(0))
     return min(alpha / 2, max(bonferroni, float(torch.special.ndtr(-largest.quantile(1 - alpha)))))
+
+
+def spelt(estimate: Estimate) -> str:
+    """Such as "1.9 (-0.8 to 4.6)"."""
+    value, low, high = (number(each, (estimate.high - estimate.low) / 4) for each in estimate)
+    return value if math.isnan(estimate.low) else f"{value} ({low} to {high})"
 
 
 def _totals(values: Tensor, groups: Tensor | None) -> Tensor:

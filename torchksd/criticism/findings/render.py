@@ -128,7 +128,11 @@ def render(fault: Fault, label: Callable[[int], object] = int) -> str:
 
 def limits_of(fault: Fault) -> dict[str, Any]:
     """`Finding.where`."""
-    limits = () if fault.place is None else fault.place.limits
+    where = where_of(() if fault.place is None else fault.place.limits)
+    return where | ({"t": fault.details["times"]} if "times" in fault.details else {})
+
+
+def where_of(limits: Sequence[Limit]) -> dict[str, Any]:
     where: dict[str, Any] = {}
     for limit in limits:
         column, factor = limit.covariate.column, limit.covariate.factor
@@ -138,7 +142,7 @@ def limits_of(fault: Fault) -> dict[str, Any]:
             are_dates = [column.kind == "date" and math.isfinite(end) for end in limit.ends]
             ends = zip(limit.ends, are_dates, strict=True)
             where[column.name] = tuple(show(end, column) if date else end for end, date in ends)
-    return where | ({"t": fault.details["times"]} if "times" in fault.details else {})
+    return where
 
 
 def name_limits(limits: Sequence[Limit]) -> str:
