@@ -206,7 +206,7 @@ def test_the_hyvarinen_score(d, tolerance):
     assert result.scores["energy"].value == pytest.approx(expected, abs=tolerance * d)
 
 
-def test_only_a_score_with_jumps_is_refused():
+def test_a_score_with_jumps_or_with_no_derivative_is_refused():
     def net(activation, width):
         return nn.Sequential(nn.Linear(2, 64), activation, nn.Linear(64, width))
 
@@ -216,6 +216,8 @@ def test_only_a_score_with_jumps_is_refused():
     for model in (Energy(net(nn.ReLU(), 1)), Energy(lambda z: (z.abs() + z**2).sum(1))):
         with pytest.raises(ValueError, match="jumps"):
             score_of(model, x)
+    with pytest.raises(ValueError, match="cannot differentiate"):
+        score_of(Energy(lambda z: torch.cdist(z, x[:1] + 9, p=3)), x)
 
 
 def test_labels_and_holes_are_one_hot():

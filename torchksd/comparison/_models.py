@@ -184,7 +184,13 @@ class ModelEntrant(Entrant):
             raise LackError("gives no chance to some rows")
         if self.sample.grid is not None:
             raise LackError("has no gradient for rounded values")
-        if has_jumps(self.source.subject):
+        try:
+            jumps = has_jumps(self.source.subject)
+        except RuntimeError as error:
+            raise LackError(
+                f"has a gradient that autograd cannot differentiate ({error})"
+            ) from None
+        if jumps:
             raise LackError("has a gradient that jumps, as ReLU's does (SiLU's is smooth)")
         return self.parts
 
