@@ -206,6 +206,12 @@ def test_the_hyvarinen_score(d, tolerance):
     assert result.scores["energy"].value == pytest.approx(expected, abs=tolerance * d)
 
 
+class WithoutBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        return -x
+
+
 def test_a_score_with_jumps_or_with_no_derivative_is_refused():
     def net(activation, width):
         return nn.Sequential(nn.Linear(2, 64), activation, nn.Linear(64, width))
@@ -217,7 +223,7 @@ def test_a_score_with_jumps_or_with_no_derivative_is_refused():
         with pytest.raises(ValueError, match="jumps"):
             score_of(model, x)
     with pytest.raises(ValueError, match="cannot differentiate"):
-        score_of(Energy(lambda z: torch.cdist(z, x[:1] + 9, p=3)), x)
+        score_of(Score(WithoutBackward.apply), x)
 
 
 def test_labels_and_holes_are_one_hot():
