@@ -33,6 +33,7 @@ _DRAWS_PER_CALL = 4096  # at least
 class _Source(ModelSource):
     """It skips what only a test needs, and takes rows that the model cannot have produced."""
 
+    completes_censored_rows = False
     has_stand_ins = False
 
     def read(self, request: Request) -> tuple[Family, Sample]:

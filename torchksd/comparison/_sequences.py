@@ -89,6 +89,7 @@ def rows_of_steps(
         torch.cat([context, steps.position[picked, None].to(context)], 1),
         torch.float64,
         context_names=(*names, "the step"),
+        context_codings=run.context_codings,
         weights=None if weights is None else weights[owner],
     )
     rows = Rows(

@@ -47,6 +47,7 @@ _MASK_NOTE = "A density needs whole rows, so with mask= only the model's draws w
 
 
 class ModelSource(Source):
+    completes_censored_rows = True
     clusters: Tensor | None = None  # of each point in the pool, if chains jumped between several
     impossible: Tensor | None = None  # whether each row has a limit past the end of the support
 
@@ -80,7 +81,7 @@ class ModelSource(Source):
         self.workspace.advise(Advice("grid", domain.doubt) if domain.doubt else None)
         self.subject = Subject(self.fit.model, self.fit.theta)
         _, self.model, self.parameters = describe_fit("Criticism", given, self.fit)
-        if sample.censored is not None:
+        if sample.censored is not None and self.completes_censored_rows:
             rows, unmet = completed_rows(self.subject, request.seed)
             self.impossible = unmet if self.plan.family is not family and unmet.any() else None
             self.fit = completed_fit(self.fit, rows)
