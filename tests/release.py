@@ -242,6 +242,21 @@ def criticisms():
     return saved
 
 
+def comparison():
+    y, c = normal(400), normal(400, seed=1)
+    laws = {"line": D.Normal(c, 1.0), "level": D.Normal(0 * c, 1.5), "wide": D.Normal(c, 1.1)}
+    return torchksd.compare(laws, y + c * (c < 1), context=c, rng=0)
+
+
+def save_files(folder):
+    """A report and a comparison, as JSON and as pickles, with the text that each printed."""
+    model, x, options = criticized()["a law for each row"]
+    results = [torchksd.criticize(model, x, tolerance=0.1, rng=0, **options), comparison()]
+    for result in results:
+        result.save(folder / f"{type(result).__name__}.json")
+    (folder / "results.pkl").write_bytes(pickle.dumps([(each, str(each)) for each in results]))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchksd.ReliabilityWarning)
     folder = SAVED / torchksd.__version__
@@ -251,3 +266,4 @@ if __name__ == "__main__":
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "objects.pkl").write_bytes(pickle.dumps(objects()))
     (folder / "criticisms.pkl").write_bytes(pickle.dumps(criticisms()))
+    save_files(folder)

@@ -26,7 +26,7 @@ from .gof import (
     stein_matrix,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Comparison",

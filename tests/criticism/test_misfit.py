@@ -123,3 +123,9 @@ def test_a_tolerance_needs_draws_and_a_share():
 def test_the_runs_are_those_of_a_double_loop(values):
     sums = [sum(values[i:j]) for i in range(len(values)) for j in range(i + 1, len(values) + 1)]
     assert _runs(torch.tensor(values), 0).tolist() == sums
+
+
+def test_a_conditional_model_that_passes_is_pointed_to_compare():
+    y = torch.randn(100)
+    notes = [run(law, y, alpha=0.001).notes for law in (D.Normal(0 * y, 1.0), D.Normal(0.0, 1.0))]
+    assert [any("compare" in note for note in each) for each in notes] == [True, False]

@@ -271,6 +271,32 @@ def regret_of_the_kept_checkpoint(seed, folder):
     return (module.held_out_loss() - best) / (min(first, last) - best)
 
 
+def test_training_stops_once_the_misfit_is_shown_to_be_small():
+    class Shifted(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.mean = torch.nn.Parameter(torch.tensor(3.0))
+
+        def training_step(self, batch):
+            return (batch - self.mean).square().mean()
+
+        def validation_step(self, batch):
+            pass
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), lr=0.25)
+
+    callback = CriticismCallback(
+        lambda module: torch.distributions.Normal(module.mean, 1.0), tolerance=0.2
+    )
+    stopping = EarlyStopping("val/misfit_high", stopping_threshold=0.2, patience=20)
+    runner = trainer(callback, stopping, max_epochs=20)
+    runner.fit(Shifted(), *(DataLoader(torch.randn(500), batch_size=500) for _ in range(2)))
+    logged = [runner.callback_metrics[f"val/misfit{end}"].item() for end in ("", "_low", "_high")]
+    assert 2 < runner.current_epoch < 8 and logged == pytest.approx(list(callback.result.misfit))
+    assert runner.callback_metrics["val/within_tolerance"] == 1
+
+
 def test_the_checkpoint_kept_by_separation_is_near_the_best(on_the_cpu, tmp_path):
     # About one training in ten misses, and which one does depends on the processor's rounding.
     regrets = [regret_of_the_kept_checkpoint(seed, tmp_path / str(seed)) for seed in range(5)]

@@ -115,3 +115,12 @@ def test_a_saved_criticism_of_each_kind_opens_whole_and_saves_again(version, nam
         assert [ax.get_xlabel() for ax in report.plot().axes] == panels
         assert (report.model is None) == (name == "lambda")
         plt.close("all")
+
+
+@pytest.mark.parametrize("version", RELEASES[3:])
+def test_saved_json_opens_as_the_pickle_of_the_same_result_does(version):
+    for result, text in pickle.loads((release.SAVED / version / "results.pkl").read_bytes()):
+        loaded = type(result).load(release.SAVED / version / f"{type(result).__name__}.json")
+        assert str(loaded) == str(result) == text
+        assert loaded.to_frame().equals(result.to_frame()) and loaded.plot().axes
+    plt.close("all")

@@ -25,6 +25,10 @@ from .pool.points import Pool
 from .sources.source import Source
 
 _FIRST_COLUMNS = 4
+_HONEST = (
+    "Passing means that the predictions are honest, not that they are sharp. To choose between "
+    "models, use compare()."
+)
 
 
 class Written(NamedTuple):
@@ -48,6 +52,7 @@ def write_findings(
     if pool is not None and source.given_rows.censored is not None:
         more.append(survival_view(source.given_rows, pool))
     if not failed:
+        source.notes += [_HONEST] * (source.is_conditional or bool(pool and pool.conditional))
         return Written(views=tuple(more or source.overview() or _overview(source, pool)))
     faults = source.faults(Case(pool, failed, alpha, features))
     faults = [each for each in faults if each.kind != "unclear"] or faults[:1]

@@ -14,7 +14,7 @@ from ..comparison import monitor_score
 from ..criticism import Batches, Criticism, monitor, runs_apart
 from ._validation import ValidationCallback
 
-_OF_THE_CHECKS = {"features", "checks", "n_resamples"}
+_OF_THE_CHECKS = {"features", "checks", "n_resamples", "tolerance"}
 
 
 class CriticismCallback(ValidationCallback):
@@ -22,8 +22,10 @@ class CriticismCallback(ValidationCallback):
 
     `val/score` is the model's proper score, as `compare` chooses it, such as the log loss. It ranks
     checkpoints, so `ModelCheckpoint` and `EarlyStopping` can monitor it, with `mode="min"`.
-    `val/separation` is the chance that a discriminant ranks a row above a draw of the model: 0.5
-    for a model in which no fault can be seen, and 1 for a useless one.
+    `val/misfit` is the share of rows that the model misplaces, with the bounds `val/misfit_low` and
+    `val/misfit_high`. To stop once the model is good enough, give `EarlyStopping` the latter and a
+    `stopping_threshold`. Bounds that are looked at every epoch will fail at some point, so confirm
+    on fresh rows. With `tolerance=`, `val/within_tolerance` is 1 if that is shown, and else 0.
     `val/criticism_pvalue` says whether any fault can still be seen; looked at every epoch, it is
     a monitor, not one test. A `Denoiser` also logs `val/excess_loss`. An `Autoregressive`
     takes a tokenizer's batches as they are, and each process runs it on its own batches alone.
@@ -37,10 +39,10 @@ class CriticismCallback(ValidationCallback):
             itself. The model is taken as it stands.
         batch: maps a batch to x, or to (x, context); None takes it whole, or its first item.
         every_n_epochs: how often to run during `fit`.
-        name: tells two callbacks apart: "ema" logs `val/ema_separation`.
+        name: tells two callbacks apart: "ema" logs `val/ema_misfit`.
         rng: the seed of every epoch, so that checkpoints meet the same random features.
-        **options: `features`, `checks`, `n_resamples`, `resolution`, `rounding`, `nan_policy` and
-            `max_memory`, as for `criticize`.
+        **options: `features`, `checks`, `n_resamples`, `resolution`, `rounding`, `nan_policy`,
+            `tolerance` and `max_memory`, as for `criticize`.
 
     >>> from lightning.pytorch.callbacks import ModelCheckpoint
     >>> callbacks = [
@@ -49,7 +51,16 @@ class CriticismCallback(ValidationCallback):
     ... ]
     """
 
-    _quantities = ("separation", "excess_loss", "criticism_pvalue", "score")
+    _quantities = (
+        "separation",
+        "excess_loss",
+        "criticism_pvalue",
+        "score",
+        "misfit",
+        "misfit_low",
+        "misfit_high",
+        "within_tolerance",
+    )
 
     def __init__(
         self,
@@ -110,7 +121,9 @@ class CriticismCallback(ValidationCallback):
                 "a sampler: Score(net, sample=lambda net, n: ...)."
             )
         self.result = report
-        return *values, report.pvalue, score
+        misfit = [None if math.isnan(each) else each for each in report.misfit]
+        within = None if report.tolerance is None else float(bool(report.within_tolerance))
+        return *values, report.pvalue, score, *misfit, within
 
 
 def _kept(data: Any, name: str, device: torch.device) -> Any:

@@ -34,11 +34,13 @@ class Source:
         runs_apart: whether it takes `Batches`, and runs the model on those alone.
         refuses: the error for each option of `criticize` that it cannot use.
         skips: for each check that has nothing to do here, the reason.
+        is_conditional: whether each row has a prediction of its own, though there is no pool.
     """
 
     runs_apart: ClassVar[bool] = False
     refuses: ClassVar[dict[str, str]] = {}
     skips: Mapping[str, Skip] = {}
+    is_conditional = False
     excess_loss = math.nan
     excess_loss_error = math.nan
 

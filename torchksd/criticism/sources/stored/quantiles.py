@@ -65,6 +65,7 @@ class QuantileSource(StoredSource):
     The cells of one row form a group, since quantiles do not say how they depend on each other.
     """
 
+    is_conditional = True
     refuses = StoredSource.refuses | {
         "censored": "Quantiles take no censored=, since each limit needs a draw beyond it. Pass "
         "the law for each row, or its draws as Ensemble(draws)."
