@@ -143,6 +143,7 @@ def bounds(name, shift, device):
     model, x, more, distance = source_case(name, shift, 1000)
     checks = {"checks": ["confidence"]} if name == "tokens" else {}
     misfit = criticize(model, x, **QUICK | checks | more).misfit
+    distance = float(distance)
     return {"over": misfit.low > distance, "under": misfit.high < distance, "distance": distance}
 
 

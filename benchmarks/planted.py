@@ -20,8 +20,16 @@ FRESH = 200_000  # rows, from which the true size of a fault is counted
 
 # The selector was tuned on the first of these, and the published figures come from the second.
 FAMILIES = {
-    "tuning": [stats.norm(), stats.gamma(4), stats.t(8)],
-    "unseen": [stats.logistic(), stats.gumbel_r(), stats.weibull_min(2), stats.beta(2, 3)],
+    "tuning": [
+        stats.norm(),
+        stats.gamma(4),
+        stats.t(8),
+        stats.logistic(),
+        stats.gumbel_r(),
+        stats.weibull_min(2),
+        stats.beta(2, 3),
+    ],
+    "unseen": [stats.laplace(), stats.lognorm(0.3), stats.triang(0.3), stats.skewnorm(4)],
 }
 
 

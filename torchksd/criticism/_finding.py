@@ -18,7 +18,7 @@ class Finding:
         observed, expected: the data's figure and the model's. For the kind "location" they are
             means, and for "scale" standard deviations. A share is between 0 and 1.
         kind: such as "location", "scale", "value", "dependence" or "outliers". It is "unclear" if
-            no one fault beats chance. docs/criticism.md lists them all.
+            no one fault beats chance. docs/faults.md lists them all.
         where: for each column of the context that limits the fault, a list of its labels, or the
             ends of a range: above the first, and at most the second.
         interval: bounds on `observed - expected`, at the call's `alpha`.

@@ -236,13 +236,12 @@ class Criticism:
         return f"{value} of {self._unit} ({bounds})"
 
     def _misfit(self) -> str:
+        size = f"{self._size()}." if self.misfit.low else "too small to measure."
         if math.isnan(self.misfit.high):
-            limit = "There is no upper bound, since chains stood in for the model's draws."
-        else:
-            limit = "The upper bound covers only the regions that were looked at."
-            if not self.reject:
-                limit = f"Up to {percent(self.misfit.high)} could have been missed. {limit}"
-        return limit if self.tolerance is not None else f"{self._size()}. {limit}"
+            return f"{size} There is no upper bound, since chains stood in for the model's draws."
+        if not (self.reject and self.misfit.low):
+            size += f" Up to {percent(self.misfit.high)} of {self._unit} could have been missed."
+        return f"{size} The upper bound covers only the regions that were looked at."
 
     def _entries(self) -> list[tuple[str, str]]:
         omitted = f" ({self.n_omitted:,} omitted)" if self.n_omitted else ""
@@ -255,7 +254,7 @@ class Criticism:
             entries.append(
                 ("separation", f"{value} (0.5 for a perfect model, 1 for a useless one)")
             )
-        elif self._faults is not None:
+        elif self._faults is not None and math.isnan(self.excess_loss):
             entries.append(("misfit", "unknown, with no upper bound: the model gave no draws"))
         if not math.isnan(self.excess_loss):
             value = f"{number(self.excess_loss)} ± {number(self.excess_loss_error)} nats a row"

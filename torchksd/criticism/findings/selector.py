@@ -11,7 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 import torch
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 from torch import Tensor
 
 from ..features.places import best_places, sums_by_bin
@@ -29,7 +29,8 @@ _LEEWAY = 0.025
 # kinds are what is most often left over, so they need the second share.
 _SLIGHT, _LEFT_OVER = (0.07, 0.2), ("skew", "tails", "range", "ranks")
 _CLOSE = math.log(3)  # two explanations whose evidence differs by less cannot be told apart,
-_BEYOND_DOUBT = 25.0  # unless the deviance is so large that both are true
+_BEYOND_DOUBT = 10.0  # unless there is so much of it that both are true
+_END = 0.005  # a range with less of the model's mass lies past its end
 _SHOWN = 0.04  # if a term's own figures have a smaller share of its z², it stands for another
 _EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
 # The first fault has a rejection behind it, and the others do not. So they need a smaller p-value,
@@ -92,7 +93,7 @@ class Selector:
             if not weak:
                 break
             chosen.remove(max(weak, key=lambda each: each.pvalue).term)
-        return [self._found(terms, chosen) for terms in _by_fault(chosen)]
+        return [self._found(terms, chosen) for terms in self._by_fault(chosen)]
 
     def unclear(self, guesses: Sequence[Weighed], is_clear: bool = True) -> Fault:
         """Between two explanations of a clear fault; or with one guess at what may be chance."""
@@ -121,7 +122,10 @@ class Selector:
             scored.append((max(each.square for each in (score, *more)), shape.everywhere))
             if shape.has_places and covariates:
                 places = best_places(covariates, score.errors, score.variances, rows)
-                scored += [(square, Term(shape, place, rows)) for square, place in places[:2]]
+                singles, pockets = ([p for p in places if len(p[1].limits) == k] for k in (1, 2))
+                scored += [
+                    (z2, Term(shape, place, rows)) for z2, place in singles[:2] + pockets[:1]
+                ]
         evidence = {term: square / 2 + math.log(self._prior(term)) for square, term in scored}
         # A z² can be half of the deviance, as it is for a value that the data lack.
         hopeful = [term for square, term in scored if evidence[term] + square / 2 > 0]
@@ -149,7 +153,26 @@ class Selector:
         is_slight = weighed.share < _SLIGHT[kind in _LEFT_OVER or len(covariates) > 1]
         if is_slight or weighed.pvalue > bar[0] * self.scope.alpha:
             return False
-        return self._z(weighed.term) > max(bar[1], math.sqrt(_SHOWN * weighed.deviance))
+        reach = -float(ndtri(self.scope.alpha / 2 / weighed.term.searched))  # of its interval
+        return self._z(weighed.term) > max(bar[1], reach, math.sqrt(_SHOWN * weighed.deviance))
+
+    def _by_fault(self, terms: list[Term]) -> list[list[Term]]:
+        """Terms that are told as one. A trend takes in its shape everywhere, and a change of spread
+        or shape the few rows that it throws past the model's end.
+        """
+        trends = [term for term in terms if term.place is not None and term.place.trend is not None]
+        smooth = [term for term in terms if term.key[0] in ("location", "scale", "skew", "tails")]
+        faults: dict[tuple[str, ...], list[Term]] = {}
+        for term in dict.fromkeys(trends + smooth + terms):
+            key = next((trend.key for trend in trends if trend.key[:2] == term.key), term.key)
+            if smooth and key[0] == "range" and self._is_past_the_end(term):
+                key = next(iter(faults))
+            faults.setdefault(key, []).append(term)
+        return list(faults.values())
+
+    def _is_past_the_end(self, term: Term) -> bool:
+        size = size_of(term, self.scope)
+        return size.expected < _END and size.observed < 10 * _END
 
     def _found(self, terms: list[Term], chosen: list[Term]) -> Found:
         others = [term for term in chosen if term not in terms]
@@ -159,13 +182,16 @@ class Selector:
         slots, rows = self._tilt([]).chances.shape
         # Chance gives each term 1, and m companions keep the share m / (m + 1) of the information.
         gain = max(0.0, added - len(terms)) / (2 * rows) * slots / (slots - 1)
+        kind = terms[0].key[0]
+        # A range can mimic any weak fault, so it must stand well clear of the plain ones.
+        margin = _CLOSE * (4 if kind == "range" else 1)
         rivals = [
             each
             for each in self.guesses
-            if each.term.key[0] != terms[0].key[0] and each.evidence > weighed.evidence - _CLOSE
+            if each.term.key[0] != kind and each.evidence > weighed.evidence - margin
         ]
         gain *= self.topic.gain_factor
-        if rivals and not others and weighed.deviance < _BEYOND_DOUBT:
+        if rivals and not others and weighed.evidence < _BEYOND_DOUBT:
             fault = replace(self.unclear([weighed, rivals[0]]), gain=gain)
         else:
             fault = self._fault(terms, gain)
@@ -257,13 +283,3 @@ def _may_explain(cause: Found, effect: Found) -> bool:
 
 def _with_under(terms: Iterable[Term]) -> list[Term]:
     return list(dict.fromkeys(each for term in terms for each in (*term.under, term)))
-
-
-def _by_fault(terms: list[Term]) -> list[list[Term]]:
-    """The terms that are told as one. A trend leads, and takes in the same shape everywhere."""
-    trends = [term for term in terms if term.place is not None and term.place.trend is not None]
-    faults: dict[tuple[str, ...], list[Term]] = {}
-    for term in dict.fromkeys(trends + terms):
-        key = next((trend.key for trend in trends if trend.key[:2] == term.key), term.key)
-        faults.setdefault(key, []).append(term)
-    return list(faults.values())

@@ -20,8 +20,12 @@ def number(value: float, error: float | None = None) -> str:
     if not math.isfinite(value):
         return f"{value:g}"
     if error is None or not 0 < error < math.inf:
-        last = math.floor(math.log10(abs(value) or 1)) - 2
-        return _written(value, last) if value % 1 or abs(value) >= 1000 else f"{value + 0.0:g}"
+        value = float(f"{value:.3g}") + 0.0
+        return (
+            f"{value:,.15g}"
+            if 1e-4 <= abs(value) < 1e9 or not value
+            else f"{value:.3g}".replace("e+", "e")
+        )
     return _written(value, math.floor(math.log10(error / 2.5)))  # two digits of an error below 25
 
 

@@ -122,7 +122,7 @@ class DenoiserSource(Source):
         if self._excess is not None and "denoising" in failed:
             remarks.append(excess_by_level(self.residuals.noising, self._excess))
             if self._draws is not None:
-                draws = "The sampler may add to that: see whether more steps lower the separation."
+                draws = "The sampler may add to that: see whether more steps lower the misfit."
                 if len(failed) == 1:
                     draws = "No other check sees a fault in its draws."
                 remarks.append(f"The network is at fault, since it fails without sampling. {draws}")
