@@ -11,7 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 import torch
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc
 from torch import Tensor
 
 from ..features.places import best_places, sums_by_bin
@@ -35,7 +35,7 @@ _SHOWN = 0.04  # if a term's own figures have a smaller share of its z², it sta
 _EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
 # The first fault has a rejection behind it, and the others do not. So they need a smaller p-value,
 # and their own figures must differ by more standard errors.
-_FIRST, _FURTHER = (1.0, 2.0), (0.2, 3.0)
+_FIRST, _FURTHER = (0.7, 2.0), (0.15, 3.0)
 
 
 class Weighed(NamedTuple):
@@ -72,7 +72,7 @@ class Selector:
         self.guesses: list[Weighed] = []  # the first round's, whose figures differ; the best first
         self._tilts: dict[frozenset[Term], Tilt] = {}  # the last few
         self._betas: dict[frozenset[Term], dict[int, float]] = {}  # of all, by their features' ids
-        self._z = cache(lambda term: abs(size_of(term, scope).z))
+        self._size = cache(lambda term: size_of(term, scope))
         self._is_free = cache(lambda term: term.place or not scope.is_fitted(term.features[0]))
 
     def select(self) -> list[Found]:
@@ -153,8 +153,12 @@ class Selector:
         is_slight = weighed.share < _SLIGHT[kind in _LEFT_OVER or len(covariates) > 1]
         if is_slight or weighed.pvalue > bar[0] * self.scope.alpha:
             return False
-        reach = -float(ndtri(self.scope.alpha / 2 / weighed.term.searched))  # of its interval
-        return self._z(weighed.term) > max(bar[1], reach, math.sqrt(_SHOWN * weighed.deviance))
+        low, high = self._size(weighed.term).interval(self.scope.alpha / weighed.term.searched)
+        needed = max(bar[1], math.sqrt(_SHOWN * weighed.deviance))
+        return self._z(weighed.term) > needed and not low <= 0 <= high
+
+    def _z(self, term: Term) -> float:
+        return abs(self._size(term).z)
 
     def _by_fault(self, terms: list[Term]) -> list[list[Term]]:
         """Terms that are told as one. A trend takes in its shape everywhere, and a change of spread
@@ -171,7 +175,7 @@ class Selector:
         return list(faults.values())
 
     def _is_past_the_end(self, term: Term) -> bool:
-        size = size_of(term, self.scope)
+        size = self._size(term)
         return size.expected < _END and size.observed < 10 * _END
 
     def _found(self, terms: list[Term], chosen: list[Term]) -> Found:

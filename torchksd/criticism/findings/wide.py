@@ -59,7 +59,7 @@ def area_topics(scope: Scope) -> list[Topic]:
             found += [shape(kind, each) for each in {0, place} if eligible[kind][each]]
         return found
 
-    return [Topic(best, 1 / 2, scope.covariates)]
+    return [Topic(best, 1 / 4, scope.covariates)]
 
 
 def misfit_map(pool: Pool, grid: Tensor, rows: Tensor, *, about_spread: bool = False) -> View:
