@@ -219,10 +219,10 @@ def main():
         cells = {(name, 20_000): 10 for name in PLAIN} | {(PLAIN[0], 2000): RUNS}
         results |= simulate(found, cells, arguments)
     if "flows" in arguments.only:
-        results |= simulate(flows, {(name,): 2 for name in ["clusters", *TABLES]}, arguments)
+        results |= simulate(flows, {("clusters",): 6} | {(name,): 2 for name in TABLES}, arguments)
     keys = ["distance", "value", "low", "high"]
     rows = [
-        [*cell[:1], *(np.mean(r[key]) for key in keys), max(r["high"])]
+        [", n = ".join(map(str, cell)), *(np.mean(r[key]) for key in keys), max(r["high"])]
         for cell, r in results.items()
     ]
     print_table(["case", "distance, or the trees'", *keys[1:], "largest high"], rows)

@@ -24,11 +24,12 @@ _WIDTH = 64
 _BINS = 128
 _MOST_BINNED = 12
 _BATCH = 160  # rows, each with its datum and one companion
-_ROWS_PER_STEP, _MOST_STEPS = 50, 1500
+_ROWS_PER_STEP, _MOST_STEPS = 30, 1500
 _BETTER = 5e-4  # a loss must fall by this much to count
 _RATE, _DECAY, _AVERAGING = 6e-3, 0.1, 0.03
 _HELD_OUT, _MOST_HELD_OUT = 0.15, 2000  # of a half, to tell when to stop
-_STEPS_PER_LOOK, _PATIENCE = 20, 3  # it stops after so many looks that are no better
+_STEPS_PER_LOOK = 20
+_PATIENCE = (3, 7)  # looks that are no better: before it has found anything, and after
 
 
 def learned_regions(pool: Pool, inputs: Inputs, blocks: Blocks) -> list[Tensor]:
@@ -154,8 +155,9 @@ def _networks(
         return inputs, networks.bins(inputs), weights[rows]
 
     def losses(parameters: Tensor, inputs: Tensor, bins: Tensor, shares: Tensor) -> Tensor:
+        """Less that of a critic that says nothing."""
         data, model = networks(parameters, inputs, bins).chunk(2, 1)
-        return ((softplus(-data) + softplus(model)) * shares.repeat(2, 1)).mean(1)
+        return ((softplus(-data) + softplus(model) - math.log(4)) * shares.repeat(2, 1)).mean(1)
 
     parameters, average = networks.start.clone().requires_grad_(), networks.start.clone()
     momentum, squares = torch.zeros_like(average), torch.zeros_like(average)
@@ -177,6 +179,7 @@ def _networks(
         for which, loss in enumerate(losses(average, *held_batch).tolist()):
             if loss < best[which % 2][0] - _BETTER:
                 best[which % 2] = loss, step, partial(networks.one, average.clone(), which)
-        if step - max(last for _, last, _ in best) >= _PATIENCE * _STEPS_PER_LOOK:
+        has_found = sum(loss for loss, _, _ in best) / 2 < -8 * _BETTER
+        if step - max(last for _, last, _ in best) >= _PATIENCE[has_found] * _STEPS_PER_LOOK:
             break
     return [critic for _, _, critic in best if critic is not None]
