@@ -6,5 +6,6 @@ from .grid import GRID, harmful_grid, undeclared_grid, undeclared_steps, underst
 from .modes import MODE_WEIGHTS, seldom_crossed, unseen_mode_weights
 from .power import dominant_row, hidden_by_u_form, odd_bandwidth
 from .recording import degrees, low_precision, ties
+from .repeats import REPEATED_ROWS, Records, repeated_rows, row_keys
 from .size import SMALL_SAMPLE, many_parameters, narrow_rejection, short_chain
 from .weights import dominant_weights

@@ -9,6 +9,7 @@ from .._base import Advice, median
 from .._data import Sample, column_label, flatten_rows
 from .._model import Model
 from .grid import GRID, HALF_PRECISION, precision_note
+from .repeats import Records, repeated_rows
 
 
 def degrees(given: Sample, model: Model) -> Advice | None:
@@ -78,13 +79,17 @@ def _few_values(sample: Sample) -> Advice | None:
 def _repeats(sample: Sample) -> Advice | None:
     x = flatten_rows(sample.x).detach()
     n, d = x.shape
+    remedy = "Keep one of each, or give criticize groups=, with one label for a row's copies."
+    is_blurred = d == 1 and sample.given_dtype in HALF_PRECISION
+    if not is_blurred and (advice := repeated_rows(Records(x), remedy)):
+        return advice
     mixture = torch.linspace(1, 2, d, dtype=x.dtype, device=x.device).log1p()
     gaps = ((x - x[0]) @ mixture).sort().values.diff()
     gaps = gaps[gaps > 0].sort().values
     share = (1 + len(gaps)) / n
     # In one column rounding makes ties too. Then the gaps are alike, unless the dtype rounded.
     uneven = share <= 0.5 and len(gaps) > 0 and gaps[len(gaps) // 4] < 0.6 * gaps[len(gaps) // 2]
-    if share >= 0.7 or (d == 1 and (not uneven or sample.given_dtype in HALF_PRECISION)):
+    if share >= 0.7 or is_blurred or (d == 1 and not uneven):
         return None
     return Advice(
         GRID,

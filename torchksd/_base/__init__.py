@@ -18,6 +18,7 @@ from .linalg import (
     scaled_eigen,
     transform,
 )
+from .metering import RowMeter
 from .modules import (
     Functional,
     State,
@@ -33,7 +34,7 @@ from .modules import (
     tracked,
     unwrapped,
 )
-from .options import one_of, positive_float, positive_int, probability
+from .options import one_of, positive_float, positive_int, probability, resample_count
 from .order import median, running_sum
 from .owners import modules_in
 from .pivoting import pivoted_cholesky

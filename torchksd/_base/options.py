@@ -21,6 +21,16 @@ def positive_int(name: str, value: Any) -> int:
     return int(value)
 
 
+def resample_count(value: Any, most: int) -> int:
+    count = positive_int("n_resamples", value)
+    if count > most:
+        raise ValueError(
+            f"n_resamples may be at most {most:,}, as every replicate is kept; got {count:,}. "
+            "About 50 / alpha are enough."
+        )
+    return count
+
+
 def _number(value: Any) -> float:
     try:
         return math.nan if isinstance(value, bool | str) else float(value)

@@ -12,7 +12,9 @@ from .grid import (
     parse_resolution,
     stated_grid,
 )
+from .indexes import Index, check_indexes, index_of
 from .loaders import batches, is_loader, row_numbers
+from .precision import ROUNDING_ERROR, evident_grid, with_whole_numbers
 from .reading import read_chains, read_groups, read_mask, read_sample, without_rows
 from .sample import Sample, join_samples
 from .tables import Columns, as_rows, column_label, flatten_rows, has_device, read_table

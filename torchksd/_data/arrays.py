@@ -40,7 +40,10 @@ def _categorical(data: Any) -> tuple[list[Any], list[Any]] | None:
     dtype: Any = getattr(data, "dtype", getattr(data, "type", None))  # Arrow says `type`
     if hasattr(dtype, "index_type"):  # Arrow
         whole = data.combine_chunks() if hasattr(data, "chunks") else data
-        return whole.dictionary_decode().to_pylist(), whole.dictionary.drop_null().to_pylist()
+        # In Python, since Arrow cannot decode the views of strings that polars hands it.
+        labels = whole.dictionary.to_pylist()
+        cells = [None if code is None else labels[code] for code in whole.indices.to_pylist()]
+        return cells, [label for label in labels if label is not None]
     if str(dtype).startswith("Categorical"):  # polars
         return data.to_list(), []
     if hasattr(dtype, "categories"):  # pandas, and polars' Enum
@@ -95,8 +98,10 @@ def _from_pandas(series: Any) -> np.ndarray:
     elif kind in "iuf":
         narrow = kind == "f" and getattr(series.dtype, "subtype", series.dtype).itemsize < 8
         values = series.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
-    elif kind in "mM":
-        values = series.to_numpy(f"{kind}8[us]")
+    elif kind == "m":
+        values = series.to_numpy()
+    elif kind == "M":
+        values = series.to_numpy("M8[us]")
     else:
         values = series.to_numpy(object)
     return values

@@ -1,10 +1,11 @@
 """Turning what users have into one tensor of rows."""
 
 import itertools
+import math
 import os
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from .values import BOOLEAN, on_local_clock
 
 Columns = tuple[str, ...] | None
 Named = list[tuple[str, Any]]
+_MOST_NUMBERS = 2**32  # 32 GiB, in the float64 in which they are held
 _NUMBER_OR_DATE = re.compile(r"\W*\d[\d\WeET]*Z?")
 
 
@@ -45,6 +47,7 @@ def read_table(data: Any, name: str = "x", *, chains: bool = False, warn: Warn =
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"{name} must be an array, not text or a path. Load the file first.")
     _require_computed(data, name)
+    _require_affordable(data, name)
     if is_loader(data):
         data = collect(data, warn=warn)[0]
     named = _named_columns(data)
@@ -132,6 +135,17 @@ def _require_computed(data: Any, name: str) -> None:
         raise TypeError(
             f"{name} is a {type(data).__name__}, whose rows are not computed yet. Pass its "
             f"{method}()."
+        )
+
+
+def _require_affordable(data: Any, name: str) -> None:
+    """Before any copy is made of what may be a view, a sparse tensor or a file."""
+    shape = getattr(data, "shape", None)
+    is_known = isinstance(shape, tuple) and all(isinstance(size, int) for size in shape)
+    if is_known and math.prod(cast(tuple[int, ...], shape)) > _MOST_NUMBERS:
+        raise ValueError(
+            f"{name} has shape {tuple(data.shape)}, which is more than the limit of "
+            f"{_MOST_NUMBERS:,} numbers. Pass a random subset of the rows."
         )
 
 

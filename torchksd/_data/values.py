@@ -27,7 +27,10 @@ BOOLEAN = Coding("boolean", (False, True))
 def from_times(times: np.ndarray, zone: datetime.tzinfo | None = None) -> tuple[np.ndarray, Coding]:
     """From NumPy's dates or durations. Dates with a zone come, and stay, in UTC."""
     if times.dtype.kind == "m":
-        return times.astype("m8[us]") / np.timedelta64(1, "s"), Coding("duration")
+        is_fine = np.datetime_data(times.dtype)[0] in ("ns", "ps", "fs")
+        return (times if is_fine else times.astype("m8[us]")) / np.timedelta64(1, "s"), Coding(
+            "duration"
+        )
     days = (times.astype("M8[us]") - np.datetime64(_EPOCH)) / np.timedelta64(_DAY)
     return days, Coding("date", zone=zone)
 
@@ -124,6 +127,8 @@ def _time_as_number(cell: Any) -> float:
         return float(from_times(np.array(cell))[0])
     if isinstance(cell, datetime.time):  # as the time since midnight
         cell = datetime.datetime.combine(_EPOCH, cell, tzinfo=None) - _EPOCH
+    if hasattr(cell, "to_timedelta64"):  # pandas, whose total_seconds() drops nanoseconds
+        return _time_as_number(cell.to_timedelta64())
     if isinstance(cell, datetime.timedelta):
         return cell.total_seconds()
     cell = getattr(cell, "start_time", cell)  # of a pandas period

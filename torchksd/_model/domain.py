@@ -1,6 +1,7 @@
 """Where a model lives, and the data as points in ℝᵈ."""
 
 import math
+import textwrap
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +28,7 @@ from ..families import Family, dimension_error, row_shape
 from .convention import Convention
 
 _IMPOSSIBLE = "The model cannot have produced them: correct them or choose another family."
+_MOST_SHOWN = 8  # values of a row
 _CONTEXTS_TRIED = 16  # evenly spaced rows; and the extreme rows of as many columns
 
 
@@ -163,7 +165,10 @@ def require_possible_rows(convention: Convention, domain: Domain, context: Tenso
     if not possible.all():
         support = str(domain.limits.constraint)
         description = "for that row's context" if domain.limits.varies else support
-        raise RefusalError(f"{_outside(~possible, description, domain.sample)} {_IMPOSSIBLE}")
+        remedy = _IMPOSSIBLE
+        if domain.discrete is not None and domain.discrete.is_whole.all():
+            remedy += " If such a value marks cells to ignore, pass criticize mask=x != that value."
+        raise RefusalError(f"{_outside(~possible, description, domain.sample)} {remedy}")
 
 
 def cells_in_support(sample: Sample, support: SupportMap | None) -> tuple[Tensor, Tensor]:
@@ -246,6 +251,7 @@ def _interior_rows(sample: Sample, support: SupportMap) -> Tensor:
 
 
 def _outside(rows: Tensor, description: str, sample: Sample) -> str:
+    description = textwrap.shorten(description, 200, placeholder=" …")
     return (
         f"{_first(rows, sample)}, outside the model's support ({description}); {int(rows.sum())} "
         f"of {len(rows)} rows are."
@@ -253,5 +259,7 @@ def _outside(rows: Tensor, description: str, sample: Sample) -> str:
 
 
 def _first(rows: Tensor, sample: Sample) -> str:
-    values = flatten_rows(sample.x)[rows][0].tolist()
-    return f"In x, row {int(sample.positions()[rows][0])} is {values}"
+    values, row = flatten_rows(sample.x)[rows][0], int(sample.positions()[rows][0])
+    if len(values) <= _MOST_SHOWN:
+        return f"In x, row {row} is {values.tolist()}"
+    return f"In x, row {row} has values from {float(values.min()):g} to {float(values.max()):g}"

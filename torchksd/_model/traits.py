@@ -21,6 +21,7 @@ class Traits:
     inherits_density: bool  # `score` is overridden, so the density may no longer be its own
     inherits_sampler: bool  # the same for the built-in sampler, under any override
     sampler_ignores_fit: bool  # the user's sample(n) cannot see a fitted copy's parameters
+    has_own_sampler: bool  # the user's, in place of that of the family's `Distribution`
     prefers_likelihood: bool  # as the default estimator
     closed_form: str | None  # "gaussian", "mixture" or "exponential", if θ is just that form's
     fitted_by_default: bool  # one of the library's own families
@@ -63,6 +64,8 @@ def traits_of(family: Family) -> Traits:
         inherits_density=inherits_density,
         inherits_sampler=overridden and cls.sample is Family.sample,
         sampler_ignores_fit=family._sampler_ignores_parameters(),
+        has_own_sampler=cls.sample is not Family.sample
+        or bool(getattr(family, "_sample_fn", None)),
         # An override on an unnormalised family may be unnormalised too.
         prefers_likelihood=(family._normalized if has_built_in else own_log_prob)
         and not inherits_density,

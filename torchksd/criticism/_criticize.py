@@ -15,8 +15,8 @@ from .._base import (
     one_of,
     parse_memory,
     plain_autograd,
-    positive_int,
     probability,
+    resample_count,
 )
 from .._data import parse_resolution
 from ._doubts import advise
@@ -29,7 +29,7 @@ from ._writing import write_findings
 from .checks import CHECKS
 from .pool.points import Pool
 from .sources import source_for
-from .sources.request import Request
+from .sources.request import MOST_RESAMPLES, Request
 
 
 def criticize(
@@ -85,7 +85,7 @@ def criticize(
         rounding: how values were put on that grid: "nearest", "up" or "down".
         alpha: the level of `reject`, of the findings, and of each bound on the misfit.
         tolerance: the misfit that you can accept, as a share of the rows, such as 0.05.
-        n_resamples: B, the number of replicates.
+        n_resamples: B, the number of replicates, up to a million.
         rng: an int or a `torch.Generator`; None follows `torch.manual_seed`.
         nan_policy: "raise"; "omit" to drop and count the rows that are not finite; or "keep" to
             treat a missing cell as a value like any other.
@@ -182,8 +182,8 @@ def _criticize(request: Request) -> Criticism:
         skipped=inquiry.skipped,
         model=source.model,
         parameters=source.parameters,
-        n_samples=len(source.sample),
-        n_omitted=source.sample.n_omitted,
+        n_samples=len(source.sample) - source.n_left_out,
+        n_omitted=source.sample.n_omitted + source.n_left_out,
         warnings=tuple(source.workspace.warnings),
         notes=tuple(source.notes),
         method=source.method,
@@ -211,7 +211,7 @@ def _checked(
         "checks": _parse_checks(checks),
         "resolution": parse_resolution(resolution, rounding),
         "rounding": rounding,
-        "n_resamples": positive_int("n_resamples", n_resamples),
+        "n_resamples": resample_count(n_resamples, MOST_RESAMPLES),
         "nan_policy": one_of("nan_policy", nan_policy, ("raise", "omit", "keep")),
         "max_memory": parse_memory(max_memory),
     }

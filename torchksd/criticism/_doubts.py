@@ -8,22 +8,26 @@ from torch import Tensor
 
 from .._advice import (
     GRID,
+    REPEATED_ROWS,
     dependent_rows,
     hidden_boundary,
     inspected,
+    repeated_rows,
     undeclared_grid,
     undeclared_steps,
 )
 from .._base import Advice
-from .._data import Grid, flatten_rows, grid_origin
+from .._data import Grid, evident_grid, flatten_rows, grid_origin
 from ._inquiry import run_checks
 from ._verdict import Verdict, join
 from .checks import CHECKS
+from .pool.doubts import target_in_context
 from .pool.points import Pool
-from .pool.sides import record_alike
+from .pool.sides import FINE, less_companions, record_alike, share_off_grid
 from .sources.model import ModelSource
 from .sources.model.companions import log_densities_of
-from .sources.source import Source
+from .sources.request import MOST_RESAMPLES
+from .sources.source import SEEN_ROWS, Source
 
 TOO_FEW = "too few resamples"
 
@@ -34,12 +38,16 @@ def advise(source: Source, pool: Pool | None, verdict: Verdict) -> None:
     workspace = source.workspace
     rejected = verdict.pvalue <= request.alpha
     if request.groups is None and (pool is None or pool.groups is None):
-        workspace.advise(_dependence(source, pool, rejected))
+        workspace.advise(_copies(source, pool) or _dependence(source, pool, rejected))
     workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
     if isinstance(source, ModelSource):
         workspace.advise(hidden_boundary(source.fit.model, source.fit.theta))
-    if rejected and pool is not None and GRID not in workspace.advised:
+    if rejected:
+        workspace.advise(target_in_context(source.sample))
+    if rejected and not workspace.advised & {GRID, REPEATED_ROWS}:
         workspace.advise(_grid(source, pool, verdict))
+    if rejected and pool is not None and source.holds_outputs and _is_too_near(pool):
+        source.notes.append(SEEN_ROWS)
 
 
 def _few_resamples(verdict: Verdict, alpha: float, n_resamples: int) -> Advice | None:
@@ -47,11 +55,34 @@ def _few_resamples(verdict: Verdict, alpha: float, n_resamples: int) -> Advice |
     needed = math.ceil(1 / (alpha * min(shares)) - 1e-9) - 1 if shares else 0
     if n_resamples >= needed:
         return None
+    remedy = f"n_resamples={needed} or more" if needed <= MOST_RESAMPLES else "a larger alpha"
     return Advice(
         TOO_FEW,
         f"With {n_resamples} resamples some checks can never reject at alpha={alpha:g}. Use "
-        f"n_resamples={needed} or more.",
+        f"{remedy}.",
     )
+
+
+def _copies(source: Source, pool: Pool | None) -> Advice | None:
+    if REPEATED_ROWS in source.workspace.advised:
+        return None
+    records = source.records()
+    draws = None
+    if pool is not None and pool.unit == "rows" and pool.x[:, 1].shape == records.x.shape:
+        draws = pool.x[:, 1]
+    remedy = "Keep one of each"
+    if "groups" not in source.refuses:
+        remedy += ", or pass groups= with one label for all the copies of a row"
+    found = repeated_rows(records, f"{remedy}.", draws)
+    if found is None and records.given is not None:  # each copy may have a number of its own
+        return repeated_rows(records._replace(given=None), f"{remedy}.", draws)
+    return found
+
+
+def _is_too_near(pool: Pool) -> bool:
+    """Whether the rows are clearly nearer the centres of their laws than the draws are."""
+    gaps = less_companions(pool.u.abs().mean(2))
+    return pool.conditional and bool(gaps.mean() < -2.5 * gaps.std() / pool.n**0.5)
 
 
 def _dependence(source: Source, pool: Pool | None, rejected: bool) -> Advice | None:
@@ -79,26 +110,41 @@ def _places_among_companions(pool: Pool) -> Tensor:
     return below + tied * torch.special.ndtr(pool.normal("places", *tied.shape))
 
 
-def _grid(source: Source, pool: Pool, verdict: Verdict) -> Advice | None:
+def _grid(source: Source, pool: Pool | None, verdict: Verdict) -> Advice | None:
     """For a rejection of data that lie on a grid which the model's draws do not."""
-    steps = undeclared_steps(source.sample)
-    if steps is None or pool.names != tuple(column.name for column in source.sample.x_columns()):
+    sample = source.sample
+    names = tuple(column.name for column in sample.x_columns())
+    if pool is None or pool.names != names or sample.grid is not None:
         return None
-    x = pool.x[:, 0]
-    origin = grid_origin(x, steps)
-    draws = pool.x[:, -1]
-    is_off = (Grid(steps, origin).record(draws) - draws).abs() > 0.1 * steps
-    steps = torch.where(is_off.double().mean(0) > 0.5, steps, 0.0)
-    # Each step in standard deviations. The checks see a coarse grid at any n, and a fine one
-    # once half a step is near the standard error of the mean.
-    coarsest = float((steps / (x - x.nanmean(0)).square().nanmean(0).sqrt()).nan_to_num(0.0).max())
-    if coarsest > 0.2:
-        return undeclared_grid(source.sample, steps)
-    if coarsest * pool.n**0.5 > 1 and not source.request.monitoring:
-        for rounding in ("nearest", "up", "down"):
-            if _passes_when_rounded(source, pool, verdict, Grid(steps, origin, rounding)):
-                return undeclared_grid(source.sample, steps)
+    x, assumed = pool.x[:, 0], source.assumed_grid
+    steps = undeclared_steps(sample)
+    grid = evident_grid(x) if steps is None else Grid(steps, grid_origin(x, steps))
+    if grid is not None:
+        grid = replace(grid, step=grid.step * (share_off_grid(pool.x[:, -1], grid) > 0.02))
+        # The checks see a coarse grid at any n.
+        if _coarsest(grid, x) > 0.8 * FINE:
+            return undeclared_grid(sample, grid.step)
+    if assumed is not None:  # it remains that they were rounded up or down
+        grid, points = assumed, pool.x.clone()
+        points[:, 1:] += (
+            grid.step * (torch.special.ndtr(pool.normal("cells", *x.shape)) - 0.5)[:, None]
+        )
+        pool = replace(pool, x=points)
+    if grid is None or not grid.step.any() or source.request.monitoring:
+        return None
+    # They see a fine one where the density is steep, as near a boundary. A bias of half a step
+    # shows once it is near the standard error of the mean.
+    roundings = ["nearest"] * (assumed is None)
+    roundings += ["up", "down"] * (_coarsest(grid, x) * pool.n**0.5 > 1)
+    for rounding in roundings:
+        if _passes_when_rounded(source, pool, verdict, replace(grid, rounding=rounding)):
+            return undeclared_grid(sample, grid.step)
     return None
+
+
+def _coarsest(grid: Grid, x: Tensor) -> float:
+    """The largest step, in standard deviations."""
+    return float((grid.step / (x - x.nanmean(0)).square().nanmean(0).sqrt()).nan_to_num(0.0).max())
 
 
 def _passes_when_rounded(source: Source, pool: Pool, verdict: Verdict, grid: Grid) -> bool:

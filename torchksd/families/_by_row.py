@@ -64,7 +64,7 @@ def by_row(family: Family, sample: Sample) -> tuple[Family, Sample]:
             "torchksd.criticize, which then needs only its draws; or pass what varies as "
             "context=, and LogDensity(function), where the function builds the law from it."
         )
-    order = _means(law).argsort(stable=True).to(sample.x.device)
+    order = law_means(law).argsort(stable=True).to(sample.x.device)
     context = sample.of_kept_rows(order.argsort()).double()[:, None]
     if sample.context is not None:
         context = torch.cat([context, flatten_rows(sample.context).double().nan_to_num()], 1)
@@ -77,7 +77,8 @@ def can_take_by_row(model: Any) -> bool:
     return law is not None and law.batch_shape[0] <= _MOST_ROWS and can_pick_members(model)
 
 
-def _means(law: Distribution) -> Tensor:
+def law_means(law: Distribution) -> Tensor:
+    """One number for each row's member, which is near for like members."""
     try:
         means = law.mean
     except NotImplementedError:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, Transform
+from torch.distributions import Categorical, Distribution, Transform
 from torch.distributions.constraints import Constraint, is_dependent
 
 from .._base import device_of, seeded
+from ._counts import draws_of
 
 
 def members(law: Any, rows: Tensor) -> Any:
@@ -30,12 +31,14 @@ def can_pick_members(law: Any) -> bool:
     """Whether `members` gives each row its own law, judged by the density of a draw of all rows."""
     if not isinstance(law, Distribution):
         return hasattr(law, "kwds")
+    if type(law) is Categorical:  # known to work, and with many classes dear to try
+        return True
     device = device_of(law)
     try:
         with seeded(0, device), torch.no_grad():
             everyone = torch.arange(law.batch_shape[0], device=device)
             whole = members(law, everyone)  # so that the user's transforms keep their caches
-            draw = whole.sample().clone()
+            draw = draws_of(whole).clone()
             rows = everyone.roll(1)[:-1][:256]
             expected = whole.log_prob(draw)[rows]
             found = members(law, rows).log_prob(draw[rows])
@@ -69,7 +72,7 @@ class _Indexer:
     def copy(self, value: Any, rank: int | None = None) -> Any:
         """A tensor with fewer than `rank` axes is shared by the rows, whatever its length."""
         if isinstance(value, Tensor):
-            return self._tensor(value.detach(), self.rank if rank is None else rank)
+            return self._tensor(value, self.rank if rank is None else rank)
         if type(value) in (list, tuple):
             return type(value)(map(self.copy, value))
         if type(value) is dict:
@@ -89,11 +92,14 @@ class _Indexer:
 
     def _tensor(self, value: Tensor, rank: int) -> Tensor:
         if value.ndim < rank or value.shape[:1] != self.batch[:1]:
-            return value
+            return value.detach()
         if value.stride(0) == 0:
-            return value[:1].expand(len(self.rows), *value.shape[1:])
-        self.numbers += value[0].numel()
-        return value[self.rows.to(value.device)]
+            return value.detach()[:1].expand(len(self.rows), *value.shape[1:])
+        if id(value) not in self.copies:  # a law may hold one tensor under two names
+            self.numbers += value[0].numel()
+            self.copies[id(value)] = value.detach()[self.rows.to(value.device)]
+        picked: Tensor = self.copies[id(value)]
+        return picked
 
     def _distribution(self, law: Distribution) -> Distribution:
         if law.batch_shape[:1] != self.batch[:1] or len(law.batch_shape) < len(self.batch):

@@ -1,10 +1,13 @@
 """Guards against silent broadcasting between the data and a model."""
 
 import math
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 from torch.distributions import Distribution
+
+from ._counts import draws_of
 
 
 def dimension_error(expected: int, n: int, d: int) -> ValueError:
@@ -84,7 +87,7 @@ def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bo
 
 
 def distribution_draws(distribution: Distribution, n: int, conditional: bool) -> Tensor:
-    draw = distribution.rsample if distribution.has_rsample else distribution.sample
+    draw = distribution.rsample if distribution.has_rsample else partial(draws_of, distribution)
     per_row = conditional and distribution.batch_shape[:1] == (n,)
     draws: Tensor = draw(() if per_row else (n,))
     return draws[:, None] if draws.ndim == 1 else draws

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._data import Index, index_of
+
 
 class Ensemble:
     """S stored draws for each row: a forecast's sample paths, or a posterior predictive.
@@ -17,7 +19,9 @@ class Ensemble:
     Args:
         draws: a tensor or array with the shape of x and one more axis, such as (S, n) or
             (S, n, steps); or a list of S tensors, arrays or tables, each in the shape of x.
-        dim: the axis of the draws. It is never guessed, not even when S equals n.
+            With nan_policy="omit", each row uses those of its draws that are finite.
+        dim: the axis of the draws, or for xarray its name. It is never guessed, not even when S
+            equals n.
 
     >>> import torchksd
     >>> noise = torch.randn(11, 200, generator=torch.Generator().manual_seed(0))
@@ -26,7 +30,10 @@ class Ensemble:
     True
     """
 
-    def __init__(self, draws: Any, dim: int = 0) -> None:
+    _indexes: tuple[Index, ...] = ()
+
+    def __init__(self, draws: Any, dim: int | str = 0) -> None:
+        dim = _axis_called(dim, draws)
         if isinstance(draws, list | tuple) and draws and hasattr(draws[0], "columns"):
             if dim != 0:
                 raise ValueError("In a list of tables each table is one draw, so leave dim= out.")
@@ -41,6 +48,7 @@ class Ensemble:
                 )
             _require_axis(dim, self.draws)
         self.dim = int(dim)
+        self._indexes = _row_labels(draws, self.dim)
 
     def __repr__(self) -> str:
         count = len(self.draws) if isinstance(self.draws, list) else self.draws.shape[self.dim]
@@ -55,9 +63,9 @@ class Quantiles:
 
     Args:
         values: a tensor, array or table with the shape of x and one more axis, such as (n, Q) or
-            (n, steps, Q). Quantiles that cross are sorted.
+            (n, steps, Q). Quantiles that cross are sorted. An open interval's end is infinite.
         levels: the Q levels, each between 0 and 1.
-        dim: the axis of the levels. It is never guessed.
+        dim: the axis of the levels, or for xarray its name. It is never guessed.
 
     >>> import torchksd
     >>> y = 2 * torch.randn(200, generator=torch.Generator().manual_seed(0))
@@ -67,13 +75,17 @@ class Quantiles:
     (True, 0.8)
     """
 
-    def __init__(self, values: Any, levels: Any, dim: int = -1) -> None:
+    _indexes: tuple[Index, ...] = ()
+
+    def __init__(self, values: Any, levels: Any, dim: int | str = -1) -> None:
+        dim = _axis_called(dim, values)
         self.values = _as_array(values, "Quantiles", "values")
         self.levels = _parse_levels(levels)
         if self.values.ndim == 1 and len(self.levels) == 1:
             self.values, dim = self.values[:, None], -1
         _require_axis(dim, self.values)
         self.dim = int(dim)
+        self._indexes = _row_labels(values, self.dim)
         shape = tuple(self.values.shape)
         if shape[dim] != len(self.levels):
             remedy = "Give one level for each quantile."
@@ -113,6 +125,41 @@ class Generated:
 
     def __repr__(self) -> str:
         return "Generated rows"
+
+
+def indexes_of(model: Any) -> tuple[Index, ...]:
+    """The pandas labels that a model's outputs, or a SciPy law's arguments, give to the rows."""
+    if isinstance(model, Ensemble | Quantiles):
+        return model._indexes
+    if hasattr(model, "kwds") and hasattr(model, "args"):
+        return tuple(map(index_of, [*model.args, *model.kwds.values()]))
+    return ()
+
+
+def _row_labels(data: Any, dim: int) -> tuple[Index, ...]:
+    """`dim` is the axis that x lacks, so the rows run along the first of the others."""
+    if isinstance(data, list | tuple):
+        return tuple(map(index_of, data)) if dim == 0 else ()
+    ndim = getattr(data, "ndim", 0)
+    axis = int(ndim > 1 and dim % ndim == 0)
+    if hasattr(data, "dims") and hasattr(data, "indexes"):  # xarray
+        labels = data.indexes.get(data.dims[axis])
+    else:
+        labels = data.axes[axis] if hasattr(data, "iloc") else None
+    # pandas numbers the columns of any array, which says nothing of x's labels.
+    if labels is None or (axis == 1 and type(labels).__name__ == "RangeIndex"):
+        return ()
+    return (index_of(labels.to_series()),)
+
+
+def _axis_called(dim: int | str, data: Any) -> int:
+    if not isinstance(dim, str):
+        return dim
+    names = list(getattr(data, "dims", ()))
+    if dim not in names:
+        known = f"one of {names}" if names else "a number, as these axes have no names"
+        raise ValueError(f"dim must be {known}; got {dim!r}.")
+    return names.index(dim)
 
 
 def _as_array(data: Any, owner: str, name: str) -> Tensor | np.ndarray:

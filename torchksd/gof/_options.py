@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base import DEFAULT_MAX_MEMORY, Workspace, one_of, parse_memory, positive_int, probability
+from .._base import DEFAULT_MAX_MEMORY, Workspace, one_of, parse_memory, probability, resample_count
 from .._data import Sample, as_rows, read_sample
 
 
@@ -27,6 +27,9 @@ class Options:
         return workspace
 
 
+_MOST_RESAMPLES = 10**7
+
+
 class ResamplingTest(nn.Module):
     def __init__(
         self,
@@ -37,7 +40,7 @@ class ResamplingTest(nn.Module):
         max_memory: float | str,
     ) -> None:
         super().__init__()
-        self.n_resamples = positive_int("n_resamples", n_resamples)
+        self.n_resamples = resample_count(n_resamples, _MOST_RESAMPLES)
         self.alpha = probability("alpha", alpha)
         self.nan_policy = one_of("nan_policy", nan_policy, ("raise", "omit"))
         self.progress = bool(progress)

@@ -71,7 +71,7 @@ def test_a_finding_names_the_steps_and_cells_under_the_mask_do_not_count():
 def test_omitted_rows_keep_the_others_beside_their_own_draws():
     y = 100.0 * torch.arange(40.0)
     draws = y + normal(3, 40)
-    y[5], draws[1, 9] = torch.nan, torch.inf
+    y[5], draws[:, 9], draws[1, 11] = torch.nan, torch.inf, torch.inf
     pool = pool_of(Ensemble(draws), y, nan_policy="omit")
     assert pool.positions.tolist() == [row for row in range(40) if row not in (5, 9)]
     assert (pool.x[:, 1:] - pool.x[:, :1]).abs().max() < 10

@@ -6,6 +6,7 @@ Leaving terms out only makes that larger, so just the most suspect rows and colu
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,8 @@ _SHRINKS = (0.3, 0.6)
 _SUSPECT_ROWS = 32  # by distance, and as many by density
 _SUSPECT_COLUMNS = 8
 _SMALLEST_PVALUE = 1e-300
+_DOUBTED = 0.01
+_UNSOUND = 1e-3
 
 
 class StepEvidence(NamedTuple):
@@ -37,13 +40,29 @@ def check_outliers(pool: Pool, subject: Subject) -> Evidence:
         raise Skip("each column is a label")
     if pool.weights is not None and (pool.weights < 0).any():
         raise Skip("a row may be cancelled by one of negative weight")
+    found = _search(pool, subject, model.points, 0)
+    if found.pvalue < _DOUBTED and subject.can_sample and model.sample.grid is None:
+        # Its own draws have no outliers, unless the density is not theirs.
+        draws = model.to_points(pool.x[:, 1])
+        if draws.isfinite().all() and _search(pool, subject, draws, 1).pvalue < _UNSOUND:
+            raise Skip(
+                "the model's density also finds outliers among its own draws; if rounding error "
+                "is the cause, run it in float64"
+            )
+    return found
+
+
+def _search(pool: Pool, subject: Subject, points: Tensor, slot: int) -> Evidence:
+    """Among the points of one slot, in the model's own space."""
     centres = _centres(subject, pool)
+    subject = replace(subject, model=subject.model.with_points(points))
+    model = subject.model
     gaps = model.points - centres
     distances = gaps.abs()
     distances /= distances.mean(0).clamp_min(1e-300)
     count = min(_SUSPECT_ROWS, model.n)
     farthest = distances.amax(1).topk(count).indices
-    least_probable = pool.relative_log_density[:, 0].topk(count, largest=False).indices
+    least_probable = pool.relative_log_density[:, slot].topk(count, largest=False).indices
     rows = torch.cat([farthest, least_probable]).unique()
     columns = distances[rows].topk(min(_SUSPECT_COLUMNS, model.dim)).indices
     log_terms = log_e_values(subject, rows, centres.expand_as(gaps)[rows], columns)

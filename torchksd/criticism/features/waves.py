@@ -46,7 +46,7 @@ def joint_indicators(pool: Pool) -> Indicators:
     """The levels that say what a column's normal scores do not: labels, holes, zeros and heaps."""
     factors = []
     for factor in pool.factors:
-        if factor.part == "month" or factor.is_binary:
+        if factor.part in ("month", "hour") or factor.is_binary:
             continue
         if not (factor.part or factor.column.kind == "label"):
             is_count = pool.is_discrete(factor.index)

@@ -1,16 +1,21 @@
-"""Reasons to doubt the companions themselves, whatever the verdict."""
+"""Reasons to doubt the context and the companions themselves, whatever the verdict."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..._base import Advice
+from ..._advice import row_keys
+from ..._base import Advice, median
+from ..._data import Sample, flatten_rows
 from .points import Pool
+from .scores import normal_scores
 
 _FEWEST_GROUPS = 20
 _MOST_NUMBERS = 2**20  # that are searched for repeats
-_ODD = 0x2545F4914F6CDD1D  # a multiplier that mixes the bits of a number
+_FEWEST_COPIED = 5
+_ROWS_COMPARED = 512
+_FEWEST_UNUSUAL = 10  # rows that differ from a column's median; fewer may agree by chance
 
 
 def few_groups(groups: Tensor | None) -> Advice | None:
@@ -30,6 +35,34 @@ def few_groups(groups: Tensor | None) -> Advice | None:
         f"{cause}, so the p-value is rough and a fault may be missed. Use {_FEWEST_GROUPS} or more "
         "groups of similar size, or keep one row of each and leave groups= out.",
     )
+
+
+def target_in_context(sample: Sample) -> Advice | None:
+    """A column of the context that is one of x, on whatever scale."""
+    if sample.context is None:
+        return None
+    rows = slice(0, None, -(-len(sample) // _ROWS_COMPARED))
+    x, context = (flatten_rows(part[rows]).double() for part in (sample.x, sample.context))
+    ours, theirs = normal_scores(x), normal_scores(context)
+    varies = (ours != median(ours, 0)).sum(0) >= _FEWEST_UNUSUAL
+    # A total that only grows has the ranks of the time, and is not the time.
+    is_sorted = (x.diff(dim=0) >= 0).all(0) | (x.diff(dim=0) <= 0).all(0)
+    for own, other, usable in [
+        (x.float(), context.float(), varies),
+        (ours, theirs, varies & ~is_sorted),
+        (ours, -theirs, varies & ~is_sorted),
+    ]:
+        keys = row_keys(torch.cat([own, other], 1).T)
+        own, other = keys[: x.shape[1]], keys[x.shape[1] :]
+        for index in (torch.isin(own, other) & usable).nonzero()[:1, 0].tolist():
+            name = sample.context_columns()[int((other == own[index]).nonzero()[0])].name
+            return Advice(
+                "target in context",
+                f"The context's column {name!r} gives away {sample.x_columns()[index].name!r}, "
+                "which the model predicts. Beside its own target even a true model looks wrong, "
+                "so take that column out of context=.",
+            )
+    return None
 
 
 def repeated_draws(pool: Pool) -> Advice | None:
@@ -63,7 +96,10 @@ def copied_rows(real: Tensor, generated: Tensor) -> Advice | None:
     A new row equals one of those about as often as a real row has just one twin (Good, 1953).
     """
     ours, theirs = _keys(real), _keys(generated)
-    share = float((_matches(theirs, ours) == 1).double().mean())
+    copies = theirs[_matches(theirs, ours) == 1]
+    if len(copies.unique()) < _FEWEST_COPIED:  # a count that the data have just once
+        return None
+    share = len(copies) / len(theirs)
     chance = float((_matches(ours, ours) == 2).double().mean())
     variance = share / len(theirs) + 3 * chance / len(ours)
     if share - chance <= max(0.01, chance / 2, 3 * math.sqrt(variance)):
@@ -77,11 +113,8 @@ def copied_rows(real: Tensor, generated: Tensor) -> Advice | None:
 
 
 def _keys(points: Tensor) -> Tensor:
-    """A hash of the last axis, in which equal points agree. Single precision is close enough."""
-    plain = (points.float() + 0.0).nan_to_num(math.pi * 1e30)  # one zero, and one NaN
-    places = torch.arange(points.shape[-1], device=points.device)
-    mixed = (plain.view(torch.int32) + (places << 32)).mul_(_ODD)
-    return mixed.bitwise_xor_(mixed >> 31).mul_(_ODD).sum(-1)
+    """A hash of the last axis, in which equal points agree."""
+    return row_keys(points.flatten(0, -2)).view(points.shape[:-1])
 
 
 def _matches(keys: Tensor, among: Tensor) -> Tensor:

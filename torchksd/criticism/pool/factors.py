@@ -21,19 +21,20 @@ _MOST_COUNTS = 24
 _MOST_CODES = 64  # in a context
 _MOST_COLUMNS = 64  # in wider rows, only labels and missing cells are looked for
 _HEAP = 5  # a value of a continuous column is a heap if it is this many times as common as others
+_NUDGE = 1e-9  # of a day, so that a time on the hour is not rounded into the hour before
 RARE = math.inf  # stands for all the labels that have no level of their own
 NO_LEVEL = -1
 
 
 @dataclass(frozen=True)
 class Factor:
-    """Some values of one column, or the weekday or month of a date, as levels."""
+    """Some values of one column, or the weekday, month or hour of a date, as levels."""
 
     index: int  # of the column
     column: Column
     values: tuple[float, ...]  # NaN for a missing cell, if there is one; then the commonest
     codes: Tensor  # (n, slots): each point's place in `values`, or `NO_LEVEL`
-    part: str = ""  # "weekday" or "month"
+    part: str = ""  # "weekday", "month" or "hour"
     names: Callable[[int], str] | None = None  # of the values, if the column does not hold them
 
     @property
@@ -55,6 +56,8 @@ class Factor:
             return None
         if value == RARE:
             return "one of the rare labels"
+        if self.part == "hour":
+            return f"the hour from {int(value):02}:00"
         if self.part:
             return (calendar.day_name if self.part == "weekday" else calendar.month_name[1:])[
                 int(value)
@@ -161,6 +164,10 @@ def factors_of(
         for part, count, parts in (("weekday", 7, _weekdays), ("month", 12, _months)):
             codes = parts(x.nan_to_num(0.0).floor().long()).masked_fill(x.isnan(), NO_LEVEL)
             factors.append(Factor(index, column, tuple(range(count)), codes.short(), part))
+        times = (x + _NUDGE) % 1
+        if (times > 2 * _NUDGE).any():
+            codes = (24 * times).nan_to_num(NO_LEVEL).short()
+            factors.insert(-2, Factor(index, column, tuple(range(24)), codes, "hour"))
     return factors
 
 

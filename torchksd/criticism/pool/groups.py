@@ -13,6 +13,7 @@ from .points import Features, Pool
 from .sides import less_companions
 
 _MOST_COLUMNS = 32  # in which dependence is measured
+_MOST_GROUPS = 64  # whose skews are kept apart
 
 
 class Flips:
@@ -66,6 +67,8 @@ def dependent_groups(pool: Pool) -> Tensor | None:
 
 def _skew_length(pool: Pool, features: Features, width: int) -> Tensor:
     """Third central moment over second: 0 for a symmetric feature, and 1 for a rare indicator."""
+    if pool.conditional and pool.slots > 2:
+        return _skew_length_in_rows(pool, features, width)
     slices = pool.row_slices(width)
     centre = features(slices[0]).mean((0, 1))  # near enough, and it keeps the sums accurate
     sums = centre.new_zeros(3, width)
@@ -74,6 +77,21 @@ def _skew_length(pool: Pool, features: Features, width: int) -> Tensor:
         sums += torch.stack([gaps.sum(0), gaps.square().sum(0), gaps.pow(3).sum(0)])
     first, second, third = sums / (pool.n * pool.slots)
     return (third - 3 * first * second + 2 * first**3) / (second - first**2).clamp_min(1e-12)
+
+
+def _skew_length_in_rows(pool: Pool, features: Features, width: int) -> Tensor:
+    """About each row's own mean. Groups may be skewed opposite ways, which must not cancel."""
+    labels = pool.numbers if pool.groups is None else pool.groups
+    groups = labels.unique(return_inverse=True)[1] % _MOST_GROUPS
+    second = third = torch.zeros((), device=groups.device)
+    for rows in pool.row_slices(width):
+        values = features(rows)
+        gaps = values - values.mean(1, keepdim=True)
+        squares = gaps.square()
+        second = second + squares.sum((0, 1))
+        cubes = squares.mul_(gaps).sum(1)
+        third = third + cubes.new_zeros(_MOST_GROUPS, width).index_add_(0, groups[rows], cubes)
+    return third.abs().sum(0) / second.clamp_min(1e-12) * pool.slots / (pool.slots - 2)
 
 
 def _clump_size(pool: Pool, values: Tensor, groups: Tensor) -> float:

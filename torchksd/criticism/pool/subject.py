@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..._base import gradient, tracked
+from ..._base import RowMeter, gradient, tracked
 from ..._data import flatten_rows
-from ..._model import Model
+from ..._model import CannotSampleError, Model
 from ...families import own_log_prob
 from .skip import Skip
+
+_MOST_LABELS = 2**20  # more whole numbers are a count
+_TRIAL_DRAWS = 13  # a count that divides the sizes of few weights
 
 
 @contextmanager
@@ -55,7 +58,20 @@ class Subject:
 
     @cached_property
     def can_sample(self) -> bool:
-        return self.model.can_sample(self.theta)
+        return self.bytes_per_draw is not None
+
+    @cached_property
+    def bytes_per_draw(self) -> int | None:
+        """None with no sampler. A draw may take far more than its density, as a flow's does."""
+        model = self.model
+        rows = torch.arange(_TRIAL_DRAWS, device=self.x.device) % model.n
+        few = model.with_points(model.points[rows], self.context(rows))
+        try:
+            with RowMeter(_TRIAL_DRAWS) as meter:
+                few.draw(self.theta, 1, 0)
+        except CannotSampleError:
+            return None
+        return max(meter.bytes_per_row, model.bytes_without_grad)
 
     def context(self, rows: Tensor) -> Tensor | None:
         return None if self.model.context is None else self.model.context[rows]
@@ -111,7 +127,7 @@ class Subject:
             is_one_hot = lattice.is_binary.all() and self.model.sample.x.ndim == 2
             is_one_hot = is_one_hot and (self.x.sum(1) == 1).all()
             return torch.ones_like(self.x[0]).diag() if is_one_hot else None
-        if self.x.shape[1] > 1 or not (lattice.upper - lattice.lower).isfinite():
+        if self.x.shape[1] > 1 or not lattice.upper - lattice.lower < _MOST_LABELS:
             return None
         if lattice.is_binary:
             return torch.stack([lattice.lower, lattice.upper])

@@ -1,13 +1,22 @@
 """All that `criticize` is asked to do, as a value."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from ..._base import ONE_PROCESS, Processes, Workspace
-from ..._data import Resolution, Sample, read_censored, read_sample, read_weights
+from ..._data import (
+    Resolution,
+    Sample,
+    read_censored,
+    read_sample,
+    read_weights,
+    with_whole_numbers,
+)
+
+MOST_RESAMPLES = 10**6
 
 
 class Batches(list[tuple[Any, Any]]):
@@ -51,7 +60,8 @@ class Request:
             mask=self.mask,
             device=device,
         )
-        return read_censored(self.censored, read_weights(self.weights, sample))
+        sample = replace(sample, x=sample.x.contiguous())  # the layout would order a chain's noise
+        return read_censored(self.censored, read_weights(self.weights, with_whole_numbers(sample)))
 
     def workspace(self, device: torch.device) -> Workspace:
         return Workspace(device, self.max_memory, self.progress)

@@ -7,15 +7,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..._advice import dominant_weights
+from ..._advice import Records, dominant_weights, row_keys
 from ..._base import Workspace
-from ..._data import Sample, flatten_rows, read_groups
+from ..._data import Grid, Sample, flatten_rows, read_groups
 from .._estimate import Estimate
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
 from ..findings.views import View
+from ..findings.words import listing
 from ..misfit.measure import UNKNOWN, misfit_of
 from ..pool.points import Pool
+from ..pool.sides import match_precision, round_to_fine_grid
 from ..pool.skip import Skip
 from .request import Request
 
@@ -25,6 +27,12 @@ MOST_COMPANIONS = 20
 FEWEST_COMPANIONS = 4
 _POINTS = 2**18  # above this many in all, or this many numbers, rows get fewer companions
 MOST_NUMBERS = 2**21
+_MOST_NAMED = 4
+SEEN_ROWS = (
+    "The rows are nearer the centres of their predictions than they should be. That also happens "
+    "if the model has seen these rows, as a posterior predictive on its own data has. If so, "
+    "predict rows, or whole groups, that were held out."
+)
 
 
 class Source:
@@ -32,15 +40,19 @@ class Source:
 
     Attributes:
         runs_apart: whether it takes `Batches`, and runs the model on those alone.
+        holds_outputs: whether it has only predictions, which were made on who knows what rows.
         refuses: the error for each option of `criticize` that it cannot use.
         skips: for each check that has nothing to do here, the reason.
         is_conditional: whether each row has a prediction of its own, though there is no pool.
     """
 
     runs_apart: ClassVar[bool] = False
+    holds_outputs: ClassVar[bool] = False
     refuses: ClassVar[dict[str, str]] = {}
     skips: Mapping[str, Skip] = {}
     is_conditional = False
+    assumed_grid: Grid | None = None  # one that the user did not state, and that was allowed for
+    n_left_out = 0  # of the sample's rows, for lack of outputs
     excess_loss = math.nan
     excess_loss_error = math.nan
 
@@ -83,6 +95,11 @@ class Source:
         """The first notes of the report, given the names of the checks that reject."""
         return []
 
+    def records(self) -> Records:
+        """The units that are taken to be independent, to be searched for copies."""
+        context = self.sample.context
+        return Records(flatten_rows(self.sample.x), None if context is None else row_keys(context))
+
     def overview(self) -> list[View] | None:
         """What to plot when nothing is wrong, if not the first few columns."""
         return None
@@ -115,7 +132,11 @@ class Source:
         pool = Pool(x=x, seed=self.request.seed, workspace=self.workspace, **usual | own)
         if pool.mask is not None:
             x.masked_fill_(~pool.mask[:, None], math.nan)
-        _match_precision(x)
+        # A density tells points of one cell apart, and it has been evaluated already.
+        if pool.log_density is None and pool.unit == "rows" and sample.grid is None:
+            self.assumed_grid = round_to_fine_grid(x, pool.columns)
+            self.notes += grid_notes(self.assumed_grid, pool.names, "the draws were rounded to it")
+        match_precision(x, sample.given_dtype)
         return pool
 
 
@@ -138,12 +159,13 @@ def _notes_on_rows(sample: Sample) -> list[str]:
     return notes
 
 
-def _match_precision(x: Tensor) -> None:
-    """Where just one side was in float32, round the other too, so that equal values tie."""
-    first = x[:256, :2].nan_to_num()
-    narrow = (first == first.float()).all(0)
-    differs = narrow[0] != narrow[1]
-    if differs.any():
-        for slot in x.unbind(1):
-            rounded = slot.float()
-            slot.copy_(torch.where(differs & rounded.isfinite(), rounded, slot))
+def grid_notes(grid: Grid | None, names: Sequence[str], outcome: str) -> list[str]:
+    """What the report says of a grid that it has taken for granted."""
+    steps = [] if grid is None else zip(names, grid.step.tolist(), strict=True)
+    found = [f"{name} in steps of {step:.4g}" for name, step in steps if step]
+    if len(found) > _MOST_NAMED:
+        found[_MOST_NAMED - 1 :] = [f"{len(found) - _MOST_NAMED + 1:,} more columns"]
+    return [
+        f"The data lie on a grid, with {listing(found)}. The model's outputs do not, which was "
+        f"not counted as a fault: {outcome}."
+    ] * bool(found)

@@ -1,12 +1,14 @@
 """Giving each row companions that are exchangeable with it, if the model is right."""
 
+import gc
+import itertools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...._advice import seldom_crossed
-from ...._base import Advice, cholesky, derive, generator, invert_lower, split
+from ...._base import Advice, cholesky, derive, generator, invert_lower, length, split
 from ...pool.sides import record_alike
 from ...pool.subject import Subject
 from ..source import MOST_NUMBERS
@@ -14,7 +16,8 @@ from .chains import run_chains
 from .rounding import middles
 from .tangents import is_free_gaussian
 
-_BYTES_PER_DRAW_CALL = 2**26  # fixed, so that the memory budget does not change the draws
+_BYTES_PER_DRAW_CALL = 2**26
+_LEAST_BYTES_PER_DRAW_CALL = 2**24
 _FEWEST_DRAWS_PER_CALL = 4096
 _MOST_LOST = 0.1
 _MOST_REDRAWS = 50
@@ -66,19 +69,29 @@ def _fill_from_sampler(
     """`numbers` are the rows that the companions are for, if not all of them in order."""
     model = subject.model
     n, count, _ = companions.shape
-    per_call = max(_FEWEST_DRAWS_PER_CALL, _BYTES_PER_DRAW_CALL // model.bytes_without_grad)
+    per_call = _draws_per_call(subject)
     source = generator(derive(seed, "shuffle"), companions.device)
-    for index, rows in enumerate(split(n, per_call // count)):
+    parts = itertools.product(split(n, per_call // count), split(count, per_call))
+    for index, (rows, slots) in enumerate(parts):
         model.workspace.progress.begin(rows, n)
+        if index:
+            gc.collect(1)  # a transform and its inverse refer to each other, and hold tensors
         chosen = (subject.all_rows if numbers is None else numbers)[rows]
         part = model.with_points(model.points[chosen], subject.context(chosen))
-        draws = part.draw(subject.theta, count, derive(seed, "companions", index))
+        draws = part.draw(subject.theta, length(slots), derive(seed, "companions", index))
         if model.context is None:  # some samplers sort their draws
             flat = draws.flatten(0, 1)
             order = torch.randperm(len(flat), generator=source, device=flat.device)
             draws = flat[order].view(draws.shape)
-        companions[rows] = draws.transpose(0, 1)
+        companions[rows, slots] = draws.transpose(0, 1)
         model.workspace.progress.reach(1.0)
+
+
+def _draws_per_call(subject: Subject) -> int:
+    """A sampler's stream depends on how it is cut, so the budget has a say only if it must."""
+    size = subject.bytes_per_draw or 1
+    allowed = max(subject.model.workspace.max_memory // 2, _LEAST_BYTES_PER_DRAW_CALL)
+    return min(max(_FEWEST_DRAWS_PER_CALL, _BYTES_PER_DRAW_CALL // size), max(1, allowed // size))
 
 
 def _redraw_incomplete(companions: Tensor, subject: Subject, seed: int) -> None:

@@ -1,11 +1,14 @@
 """The probability of every label, for a model whose rows, or whose cells, are labels."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Independent, OneHotCategorical
 
+from ...._base import derive, length, seeded, split
+from ....families import MANY_CLASSES, draws_by_inversion
 from ...features.labels import Labels
 from ...findings.labels import confidence_shape, rank_shapes
 from ...findings.search import usual_topics
@@ -15,12 +18,15 @@ from ...pool.points import Pool
 from ...pool.skip import DoesNotApply, Skip
 from ...pool.subject import Subject
 
+Known = dict[Tensor, Odds]  # by the identity of a pool's points, as the odds are dear
+
 _FEW = 100
 _MOST_PASSES = 2**23  # rows × labels, for a model that is asked about each label in turn
 _MOST_CELLS = 2**17
+_LOGITS_PER_CALL = 2**20  # fixed, so that the memory budget does not change the draws
 
 
-def label_topics(subject: Subject, scope: Scope) -> list[Topic]:
+def label_topics(subject: Subject, known: Known, scope: Scope) -> list[Topic]:
     """The usual topics; and for labels, the model's confidence beside each label's share."""
     pool = scope.pool
     if pool.dim > 1 and all(column.kind == "label" for column in pool.columns):
@@ -32,7 +38,7 @@ def label_topics(subject: Subject, scope: Scope) -> list[Topic]:
                 *usual_topics(scope),
             ]
     try:
-        labels = labels_of(subject, pool)
+        labels = labels_of(subject, known, pool)
     except Skip:
         return usual_topics(scope)
     confidence, ranks = confidence_shape(scope, labels.odds), None
@@ -48,17 +54,43 @@ def label_topics(subject: Subject, scope: Scope) -> list[Topic]:
     return [first._replace(shapes=both), *others]
 
 
-def labels_of(subject: Subject, pool: Pool | None) -> Labels:
+def labels_of(subject: Subject, known: Known, pool: Pool | None) -> Labels:
     values = _labels_of(subject)
     if pool is None or values is None or not subject.has_density or pool.x.isnan().any():
         raise DoesNotApply("a row is not one label with known probabilities")
-    parts = []
-    for rows in pool.workspace.slices_per_pass(pool.n, 64 * len(values) + 2**14):
-        log_p = _log_probabilities(subject, values, pool.numbers[rows])
-        parts.append(odds_of(log_p, _codes(pool.x[rows], values)))
+    if pool.x not in known:
+        parts = []
+        for rows in pool.workspace.slices_per_pass(pool.n, 64 * len(values) + 2**14):
+            log_p = _log_probabilities(subject, values, pool.numbers[rows])
+            parts.append(odds_of(log_p, _codes(pool.x[rows], values)))
+        known[pool.x] = joined(parts)
     names = pool.names if pool.dim > 1 else pool.columns[0].labels
     texts = names or [f"{value:g}" for value in values[:, 0].tolist()]
-    return Labels(pool, joined(parts), texts.__getitem__)
+    return Labels(pool, known[pool.x], texts.__getitem__)
+
+
+def with_many_classes(subject: Subject, count: int, seed: int) -> tuple[Tensor, Tensor] | None:
+    """The (n, 1 + count, 1) points and their log densities, if each row has a wide `Categorical`.
+
+    Each row's logits are then computed once, and not once for each of its points.
+    """
+    model = subject.model
+    if model.context is None or model.dim > 1 or model.traits.has_own_sampler:
+        return None
+    law = subject.distribution(slice(0, 2))
+    if type(law) is not Categorical or law.param_shape[-1] <= MANY_CLASSES:
+        return None
+    size = law.param_shape[-1]
+    labels, log_p = [], []
+    for index, rows in enumerate(split(model.n, _LOGITS_PER_CALL // size)):
+        logits = cast(Categorical, subject.distribution(rows)).logits.detach().reshape(-1, size)
+        logits = logits.expand(length(rows), -1)
+        with seeded(derive(seed, "classes", index), logits.device):
+            draws = draws_by_inversion(logits, (count,)).T
+        labels.append(torch.cat([subject.x[rows].to(draws), draws], 1))
+        log_p.append(logits.gather(1, labels[-1]))
+    x = torch.cat(labels).to(subject.x)
+    return x[..., None], torch.cat(log_p).to(x).clamp_min(-1e100)
 
 
 def odds_of_cells(subject: Subject, pool: Pool) -> tuple[Odds, Tensor] | None:
@@ -99,7 +131,9 @@ def _log_probabilities(subject: Subject, values: Tensor, rows: Tensor) -> Tensor
     asked = rows if subject.model.context is not None else rows[:1]
     law = subject.distribution(asked)
     if isinstance(law, Categorical | OneHotCategorical):  # one pass gives them all
-        log_p = law.logits.detach().to(values).reshape(-1, law.logits.shape[-1])
+        is_wide = len(values) > MANY_CLASSES  # float32 then halves the time
+        log_p = law.logits.detach().reshape(-1, law.logits.shape[-1])
+        log_p = log_p.to(values.device, torch.float32 if is_wide else values.dtype)
         if log_p.shape[1] == len(values):
             return log_p.log_softmax(1).expand(len(rows), -1)
     if len(values) * len(subject.x) > _MOST_PASSES and subject.model.context is not None:

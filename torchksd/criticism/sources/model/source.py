@@ -32,12 +32,14 @@ from ...pool.subject import Subject
 from ..request import Request
 from ..source import Offers, Source
 from .censoring import completed_rows
+from .classes import codes_of, with_class_codes
 from .companions import log_densities_of, with_companions
-from .labels import label_topics, labels_of
+from .labels import Known, label_topics, labels_of, with_many_classes
 from .moments import exact_moments
 from .tangents import tangents_of
 
 _MOST_EXACT_ROWS = 2000  # with more, random features keep the Stein check linear in n
+_LARGE_COUNT = 255
 _CHAINS_NOTE = (
     "The model cannot be sampled, so short chains from the rows stood in for its draws. They "
     "jump only between clusters of continuous rows: other mode weights were not checked, and sizes "
@@ -53,6 +55,8 @@ class ModelSource(Source):
 
     def __init__(self, request: Request) -> None:
         given, sample = self.read(request)
+        sample, self.named, notes = with_class_codes(request.model, sample)
+        sample = _with_exact_counts(sample)
         estimator = _choose_estimator(request.fit, given)
         super().__init__(request, sample, f"{describe(given)}, {_how_fitted(estimator)}")
         family = given
@@ -61,7 +65,7 @@ class ModelSource(Source):
             family = Sampler(given)
             self.notes.append(_MASK_NOTE)
         _require_numbers(sample, family)
-        self.notes += _coding_notes(sample)
+        self.notes += notes + _coding_notes(sample)
         self.plan = Plan(
             family,
             estimator,
@@ -74,12 +78,21 @@ class ModelSource(Source):
             resolution=request.resolution,
             rounding=request.rounding,
         )
-        self.fit = self.fit_to(sample)
+        try:
+            self.fit = self.fit_to(sample)
+        except NotImplementedError as error:
+            if family is given:
+                raise
+            raise ValueError(
+                "A density needs whole rows, so mask= needs the model's draws, and it has none. "
+                "Pass sample= to its wrapper, or keep only the rows that are whole."
+            ) from error
         self.sample = self.fit.model.sample
         domain = self.fit.model.domain
         self.notes += [domain.note] if domain.note else []
         self.workspace.advise(Advice("grid", domain.doubt) if domain.doubt else None)
         self.subject = Subject(self.fit.model, self.fit.theta)
+        self.odds: Known = {}
         _, self.model, self.parameters = describe_fit("Criticism", given, self.fit)
         if sample.censored is not None and self.completes_censored_rows:
             rows, unmet = completed_rows(self.subject, request.seed)
@@ -121,20 +134,25 @@ class ModelSource(Source):
         if not subject.can_sample:
             self.notes.append(_CHAINS_NOTE)
         count = self.count_companions(*subject.x.shape)
-        x, self.clusters = with_companions(
-            subject, count, self.request.seed, self.request.nan_policy
-        )
+        log_density: Tensor | None
+        if found := with_many_classes(subject, count, self.request.seed):
+            x, log_density = found
+        else:
+            x, self.clusters = with_companions(
+                subject, count, self.request.seed, self.request.nan_policy
+            )
+            log_density = log_densities_of(subject, x) if subject.has_density else None
         pool = self.pool_of(
             x,
-            columns=_columns(subject.model, x),
-            log_density=log_densities_of(subject, x) if subject.has_density else None,
+            columns=_columns(subject.model, x, self.named),
+            log_density=log_density,
             tangents_at=tangents_of(subject, self.request.seed),
         )
         return replace(pool, moments=exact_moments(subject, pool))
 
     def offers(self, pool: Pool | None) -> Offers:
         stein = SteinInput(self.plan, self.fit, pool, self.request.seed)
-        labels = partial(labels_of, self.subject, pool)
+        labels = partial(labels_of, self.subject, self.odds, pool)
         offers: dict[type, Any] = {Subject: self.subject, SteinInput: stein, Labels: labels}
         if self.impossible is not None:
             offers[StepEvidence] = StepEvidence(torch.where(self.impossible, math.inf, -math.inf))
@@ -169,15 +187,15 @@ class ModelSource(Source):
         return faults
 
     def _topics(self, scope: Scope) -> list[Topic]:
-        topics = label_topics(self.subject, scope)
+        topics = label_topics(self.subject, self.odds, scope)
         if self.clusters is None:
             return topics
         return [mode_topic(scope, self.clusters[scope.pool.numbers]), *topics]
 
 
-def _columns(model: Model, x: Tensor) -> tuple[Column, ...]:
+def _columns(model: Model, x: Tensor, named: dict[int, Column]) -> tuple[Column, ...]:
     """With the labels that only the draws have, and the kinds that the model knows."""
-    columns = model.codebook.columns()
+    columns = [named.get(index, own) for index, own in enumerate(model.codebook.columns())]
     kinds = ["real"] * len(columns) if model.discrete is None else model.discrete.kinds()
     if model.discrete is None and any(column.kind == "count" for column in columns):
         are_bits = ((x == 0) | (x == 1) | x.isnan()).flatten(0, 1).all(0).tolist()
@@ -188,6 +206,16 @@ def _columns(model: Model, x: Tensor) -> tuple[Column, ...]:
         else replace(column, kind=cast(Kind, kind))
         for column, kind in zip(columns, kinds, strict=True)
     )
+
+
+def _with_exact_counts(sample: Sample) -> Sample:
+    """Large counts are worked on as integers are. In float32, log n! is far off for a large n."""
+    if sample.dtype == torch.float64:
+        return sample
+    kinds = (column.kind == "count" for column in sample.x_columns())
+    if (sample.x > _LARGE_COUNT).any() and all(kinds):
+        return replace(sample, dtype=torch.float64)
+    return sample
 
 
 def _takes_x(family: Family) -> bool:
@@ -203,10 +231,7 @@ def _coding_notes(sample: Sample) -> list[str]:
         if coding.kind in ("date", "duration"):
             ways.append(f"{column.name} in {column.unit or 'days since 1970'}")
         elif coding.kind != "boolean":
-            codes = [f"{label!r} = {code}" for code, label in enumerate(column.labels)]
-            ways.append(
-                f"{column.name} as codes ({', '.join(codes[:4] + ['…'] * (len(codes) > 4))})"
-            )
+            ways.append(f"{column.name} as codes ({codes_of(column)})")
     return [f"The model was given the context's {listing(ways)}."] if ways else []
 
 

@@ -40,7 +40,9 @@ def wrong_shift(steps: Steps) -> Advice | None:
 def shared_errors(steps: Steps, scores: Tensor) -> Advice | None:
     """Whether the (m,) errors at one step go together across sequences, as a market's do."""
     errors = (scores - scores.mean()).double()
-    sums, squares, fourths = (steps.step.bincount(errors**power) for power in (1, 2, 4))
+    zeros = errors.new_zeros(int(steps.step.max()) + 1)
+    # Not a weighted bincount, which CUDA refuses when it must be deterministic.
+    sums, squares, fourths = (zeros.index_add(0, steps.step, errors**power) for power in (1, 2, 4))
     # The products of all pairs at a step, and the variance of that sum if they are independent.
     products, variance = (sums**2 - squares).sum(), 2 * (squares**2 - fourths).sum()
     if not (products > 1.5 * _CLEAR * variance.sqrt() and products > 0.2 * squares.sum()):

@@ -10,7 +10,16 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ...._base import Workspace
-from ...._data import Columns, as_rows, batches, is_loader, read_mask, read_table
+from ...._data import (
+    Columns,
+    as_rows,
+    batches,
+    check_indexes,
+    index_of,
+    is_loader,
+    read_mask,
+    read_table,
+)
 from ..request import Batches, Request
 
 IGNORED = -100  # as a label, it marks a step that does not count
@@ -101,6 +110,8 @@ def read_batches(request: Request, workspace: Workspace, has_encoder: bool) -> I
     if request.context is not None and not paired:
         table = read_table(request.context, "context", warn=workspace.advise)
         context, names, codings = table.rows, table.names, table.codings or None
+    for name, other in (("mask", request.mask), ("context", request.context)):
+        check_indexes(index_of(request.x), "x", index_of(other), name, workspace.advise)
     whole = not (is_loader(request.x) or isinstance(request.x, Batches))
     start = 0
     for x, own_context in _pairs(request.x, paired, workspace):

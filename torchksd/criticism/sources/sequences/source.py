@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ...._advice import Records
 from ...._data import Column, Sample, column_names, stated_grid
 from ....families import Autoregressive, decoder_of
 from ...checks.outliers import StepEvidence
@@ -23,6 +24,7 @@ from ...pool.sides import record_alike
 from ...pool.skip import DoesNotApply
 from ..request import Request
 from ..source import Offers, Source
+from .copies import whole_sequences
 from .decoder_fault import decoder_fault, with_own_temperature
 from .doubts import shared_errors, wrong_shift
 from .hugging_face import is_language_model, token_names
@@ -155,6 +157,9 @@ class SequenceSource(Source):
         errors = self.history.pool.x[..., 0] - self.steps.predicted[:, :1, 0]
         label = f"the error in {self.history.pool.names[0]}"
         return [make_view((label,), errors[:, 0], errors[:, 1:]), by_lag]
+
+    def records(self) -> Records:
+        return whole_sequences(self.steps)
 
     def _pool_of_numbers(self) -> Pool:
         request, x = self.request, self.steps.x

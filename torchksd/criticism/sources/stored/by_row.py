@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...._adapters import as_distribution
+from ...._advice import Records, row_keys
 from ...._base import derive, device_of, seeded
 from ...._data import Sample
 from ....families import (
@@ -17,6 +18,8 @@ from ....families import (
     by_row,
     can_take_by_row,
     describe,
+    draws_of,
+    law_means,
     law_of_rows,
 )
 from ...pool.points import Pool
@@ -25,6 +28,7 @@ from ..model.censoring import has_independent_cells
 from ..request import Request
 from ..source import FEWEST_COMPANIONS, MOST_COMPANIONS, MOST_NUMBERS, Source
 from .ensemble import EnsembleSource
+from .source import beside_outputs, with_given
 
 
 def has_members(model: Any) -> bool:
@@ -38,6 +42,7 @@ def source_of_members(request: Request) -> Source:
     law = law_of_rows(request.model, sample)
     if law is None:
         return _AlreadyRead(request, sample)
+    sample = beside_outputs(request.model, sample)
     holes = sample.x.isnan()
     are_masked = not (holes if sample.mask is None else holes & sample.mask).any()
     can_be_filled = not holes.any() or (are_masked and has_independent_cells(law))
@@ -61,6 +66,8 @@ class _AlreadyRead(ModelSource):
 
 
 class _ByRow(_AlreadyRead):
+    holds_outputs = True
+
     def __init__(self, request: Request, sample: Sample, law: Distribution) -> None:
         super().__init__(request, sample)
         self.law = law
@@ -71,6 +78,10 @@ class _ByRow(_AlreadyRead):
             context_names=sample.context_names,
             context_codings=sample.context_codings,
         )
+
+    def records(self) -> Records:
+        given = self.sample.of_kept_rows(row_keys(law_means(self.law)).to(self.sample.x.device))
+        return with_given(super().records(), given)
 
     def pool_of(self, x: Tensor, **own: Any) -> Pool:
         return super().pool_of(x, **own | {"conditional": True})
@@ -93,4 +104,4 @@ def _method(model: Any) -> str:
 
 def _draws(law: Distribution, count: int, seed: int) -> Tensor:
     with seeded(derive(seed, "members"), device_of(law)), torch.no_grad():
-        return law.sample(torch.Size([count]))
+        return draws_of(law, (count,))

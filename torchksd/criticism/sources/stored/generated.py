@@ -11,6 +11,7 @@ from .source import StoredSource
 
 
 class GeneratedSource(StoredSource):
+    is_paired = False
     refuses = StoredSource.refuses | {
         "context": "Generated rows are not paired with the data's, so they take no context=. Put "
         "the context's columns in both tables; or, for draws that were made for each row, pass "

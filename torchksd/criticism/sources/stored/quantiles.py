@@ -1,16 +1,25 @@
 """Quantiles as a source. They give no draws, so `column` and `context` look at coverage."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...._advice import dependent_rows
-from ...._base import split
-from ...._data import Column, Sample, as_rows, flatten_rows, read_groups
+from ...._advice import Records, dependent_rows, row_keys
+from ...._base import median, split
+from ...._data import (
+    ROUNDING_ERROR,
+    Column,
+    Grid,
+    Sample,
+    as_rows,
+    evident_grid,
+    flatten_rows,
+    read_groups,
+)
 from ..._estimate import Estimate
 from ...checks.coverage import Cells
 from ...features.bins import MANY_TIES, Bins
@@ -22,13 +31,16 @@ from ...pool.doubts import few_groups
 from ...pool.feedback import drift_notes, drifts_with_errors
 from ...pool.picks import Picks
 from ...pool.points import Pool
+from ...pool.scores import sorted_columns
+from ...pool.sides import share_off_grid
 from ...pool.skip import Skip
 from ..request import Request
-from ..source import MOST_NUMBERS, Offers
+from ..source import MOST_NUMBERS, SEEN_ROWS, Offers, grid_notes
 from .coverage import PREDICTED, coverage_topics, coverage_view
-from .source import StoredSource, extra_axis_first, half_precision
+from .source import StoredSource, extra_axis_first, precision_of, with_given
 
 _MOST_CELLS = 2**18
+_FEWEST_STEPS = 4  # that the values span, for a grid to be taken for rounding
 
 
 @dataclass(frozen=True)
@@ -79,7 +91,7 @@ class QuantileSource(StoredSource):
         call = "Quantiles(values, levels, dim={})"
         values = extra_axis_first(given, request.model.dim, self.sample, "values", call)
         self.coverage = self._read(values)
-        errors = self._errors()
+        self.errors = errors = self._errors()
         drifting = self._drifting_contexts(errors)
         self.notes += drift_notes(drifting)
         self.coverage = replace(self.coverage, unused=frozenset(drifting))
@@ -96,11 +108,24 @@ class QuantileSource(StoredSource):
     def offers(self, pool: Pool | None) -> Offers:
         return {Cells: self.cells}
 
+    def records(self) -> Records:
+        return with_given(super().records(), self.keys)
+
+    def remarks(self, failed: Sequence[str]) -> list[str]:
+        sizes = self.errors.abs().mean(1) - 0.25
+        are_near = sizes.mean() < -2.5 * sizes.std() / len(sizes) ** 0.5
+        remarks = [SEEN_ROWS] * bool(failed and are_near)
+        if failed and self.assumed_grid is not None:
+            remarks.append("If the values were rounded up or down, pass resolution= and rounding=.")
+        return remarks
+
     def overview(self) -> list[View]:
         return [coverage_view(self.cells.bins, self.cells.pool)]
 
     def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
-        return misfit_of_quantiles(self.cells, self.request.alpha)
+        found = misfit_of_quantiles(self.cells, self.request.alpha)
+        # Where most values tie, quantiles can show a misfit but not rule one out.
+        return found if self.cells.bins.tied_share <= 0.5 else found._replace(high=torch.nan)
 
     def faults(self, case: Case) -> list[Fault]:
         names = tuple(column.name for column in self.sample.x_columns())
@@ -121,38 +146,68 @@ class QuantileSource(StoredSource):
         ends = data.new_empty(n, 2, d, dtype=torch.int64)
         summaries = data.new_empty(n, 2, d)
         crossed = 0
+        lower, upper = self._stands_for(data)
+        off_grid = data.new_zeros(d, dtype=torch.bool)
         for rows in split(n, MOST_NUMBERS // (d * len(levels))):
             quantiles = _rows_of(values, places[rows]).to(data)[..., levels.argsort()]
             crossed += int(((quantiles.diff() < 0).any(-1) & counts[rows]).sum())
             quantiles = quantiles.sort().values
-            summaries[rows, 0] = quantiles.mean(-1)
-            summaries[rows, 1] = quantiles[..., -1] - quantiles[..., 0]
-            lower, upper = (end[..., None] for end in self._stands_for(data[rows]))
-            ends[rows, 0] = (quantiles < lower).sum(-1)
-            ends[rows, 1] = (quantiles <= upper).sum(-1)
+            summaries[rows] = _centre_and_width(quantiles)
+            ends[rows, 0] = (quantiles < lower[rows, :, None]).sum(-1)
+            ends[rows, 1] = (quantiles <= upper[rows, :, None]).sum(-1)
+            if self._rounding is not None:
+                off_grid |= share_off_grid(quantiles.mT.flatten(0, 1), self._rounding) > 0.02
+        if self._rounding is not None and off_grid.any():
+            self.assumed_grid = replace(self._rounding, step=self._rounding.step * off_grid)
+            names = [column.name for column in self.sample.x_columns()]
+            outcome = "each value stands for all that rounds to it"
+            self.notes += grid_notes(self.assumed_grid, names, outcome)
+        self.keys = row_keys(summaries)
         if crossed:
             self.notes.append(
                 f"The quantiles cross for {crossed:,} of {int(counts.sum()):,} values, and were "
                 "sorted."
             )
-        centres = summaries[:, :1].nan_to_num(torch.inf, torch.inf, -torch.inf)  # never "kept"
-        counts &= self.usable(centres, "The quantiles", counts)[:, None]
+        centres = summaries[:, :1].nan_to_num(torch.inf)  # a missing quantile is never "kept"
+        counts &= self.usable(centres, "The quantiles", counts, "NaN")[:, None]
         bins = Bins(levels.sort().values, ends[:, 0][counts], ends[:, 1][counts])
-        if bins.tied_share > MANY_TIES:
+        self.notes += _notes_on_ties(bins)
+        predicted = summaries.mT[counts]
+        is_open = predicted[:, 1].isinf()
+        if is_open.any():
             self.notes.append(
-                f"{bins.tied_share:.0%} of the values tie with a quantile. A tie counts on "
-                "whichever side suits the model, so small faults may be missed."
+                f"{int(is_open.sum()):,} of the {len(is_open):,} values have an infinite quantile, "
+                "which counts as it stands: an open interval covers its value."
             )
-        return Coverage(self.sample, bins, counts.nonzero(), summaries.mT[counts])
+            # It is meant to cover too often, so it is not set apart by its width.
+            predicted[is_open, 1] = 0.0 if is_open.all() else median(predicted[~is_open, 1], 0)
+        return Coverage(self.sample, bins, counts.nonzero(), predicted)
+
+    @cached_property
+    def _rounding(self) -> Grid | None:
+        """A grid that the values lie on, though the user has not said so. Counts need none."""
+        data = flatten_rows(self.sample.x)
+        grid = evident_grid(data) if self.sample.grid is None else None
+        if grid is None:
+            return None
+        offsets = (data - grid.origin).nan_to_num(0.0)
+        span = offsets.amax(0) - offsets.amin(0)
+        are_counts = (grid.step == 1) & (grid.origin.frac() == 0)
+        return replace(grid, step=grid.step * ((span >= _FEWEST_STEPS * grid.step) & ~are_counts))
 
     def _stands_for(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The ends of the range in which a quantile ties with each value.
+        """The ends of the range in which a quantile ties with each of the (n, d) values.
 
         A count stands for all that rounds to it, since a learned quantile is never exactly whole.
         """
         are_whole = [column.kind in ("count", "rounded") for column in self.sample.x_columns()]
-        rounding = torch.finfo(half_precision(self.request.model.values) or torch.float32).eps / 2
-        slack = (rounding * y.abs()).maximum(0.499 * y.new_tensor(are_whole))
+        steps = y.new_tensor(are_whole)
+        steps = steps if self._rounding is None else steps.maximum(self._rounding.step)
+        eps = max(map(precision_of, (self.request.model.values.dtype, self.sample.given_dtype)))
+        # Quantiles may have been floored just above 0, or have passed through a scaler.
+        spread = (y - y.nanmean(0)).abs().nanmean(0)
+        noise = (ROUNDING_ERROR * y.abs().maximum(spread)).minimum(1e-4 * spread)
+        slack = (eps / 2 * y.abs()).maximum(0.499 * steps).maximum(noise * _is_repeated(y))
         lower, upper = y - slack, y + slack
         grid = self.sample.grid
         if grid is None:
@@ -205,6 +260,36 @@ class QuantileSource(StoredSource):
             weights=None if sample.weights is None else sample.weights[rows],
             groups=groups[rows],
         )
+
+
+def _centre_and_width(quantiles: Tensor) -> Tensor:
+    """(rows, 2, d), from sorted (rows, d, Q) quantiles. Only a NaN among them gives a NaN."""
+    centres = quantiles.where(quantiles.isfinite(), torch.nan).nanmean(-1).nan_to_num(0.0)
+    widths = (quantiles[..., -1] - quantiles[..., 0]).nan_to_num(0.0, torch.inf)
+    return torch.stack([centres.masked_fill(quantiles.isnan().any(-1), torch.nan), widths], 1)
+
+
+def _is_repeated(y: Tensor) -> Tensor:
+    """Whether another of the (n, d) values in its column equals each."""
+    ordered, columns = sorted_columns(y.nan_to_num(torch.inf))[0], y.T.contiguous()
+    first, last = (torch.searchsorted(ordered, columns, right=side) for side in (False, True))
+    return (last - first > 1).T
+
+
+def _notes_on_ties(bins: Bins) -> list[str]:
+    if bins.tied_share <= MANY_TIES:
+        return []
+    below = bins.spans[bins.spans[:, 0] == 0]
+    least, most = (end[bins.states].mean(0) for end in bins.claims(below))
+    worst = int((most - least).argmax())
+    level = 100 * float(bins.levels[below[worst, 1]])
+    return [
+        f"{bins.tied_share:.0%} of the values tie with a quantile, and a tie counts on whichever "
+        f"side suits the model. So the share below the {level:g}% quantile is known only to lie "
+        f"between {float(least[worst]):.0%} and "
+        f"{float(most[worst]):.0%}, and a fault within that range cannot be seen. Draws show more: "
+        "pass Ensemble(draws), or each row's law."
+    ]
 
 
 def _in_its_columns(fault: Fault, cells: Pool, names: tuple[str, ...]) -> Fault:

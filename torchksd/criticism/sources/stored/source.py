@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._base import derive, generator
-from ...._data import Codebook, Sample, flatten_rows, stated_grid
+from ...._advice import Records
+from ...._base import Advice, derive, generator, warn
+from ...._data import Codebook, Sample, check_indexes, flatten_rows, stated_grid
+from ....families import indexes_of
 from ...pool.points import Pool
 from ...pool.sides import record_alike
 from ..request import Request
@@ -18,6 +20,8 @@ from ..source import Source
 class StoredSource(Source):
     """There is nothing to fit or to call."""
 
+    holds_outputs = True
+    is_paired: ClassVar[bool] = True  # each output belongs to one row
     refuses: ClassVar[dict[str, str]] = {
         "fit": "A model's outputs cannot be fitted, nor a fit allowed for. Criticize them on rows "
         "that the model was not trained on, and leave fit= out."
@@ -25,16 +29,19 @@ class StoredSource(Source):
 
     def __init__(self, request: Request, sample: Sample) -> None:
         _require_rows(len(sample))
+        sample = beside_outputs(request.model, sample)
         super().__init__(request, sample, repr(request.model))
-        x, warn = flatten_rows(sample.x), self.workspace.advise
-        grid = stated_grid(x, request.resolution, request.rounding, sample.columns, warn)
+        x, advise = flatten_rows(sample.x), self.workspace.advise
+        grid = stated_grid(x, request.resolution, request.rounding, sample.columns, advise)
         self.sample = replace(sample, grid=grid)
         self.codebook = Codebook(self.sample)
 
     def generator(self, stream: str) -> torch.Generator:
         return generator(derive(self.request.seed, stream), self.sample.x.device)
 
-    def usable(self, values: Tensor, name: str, mask: Tensor | None = None) -> Tensor:
+    def usable(
+        self, values: Tensor, name: str, mask: Tensor | None = None, fault: str = "NaN or infinite"
+    ) -> Tensor:
         """Which of some (rows, k, d) values remain under `nan_policy`. It may raise instead."""
         policy = self.request.nan_policy
         bad = (values.isinf() if policy == "keep" else ~values.isfinite()).any(1)
@@ -43,15 +50,16 @@ class StoredSource(Source):
             keep = ", or nan_policy='keep' to compare the missing cells too"
             column = self.sample.x_columns()[int(bad.any(0).nonzero()[0])].name
             raise ValueError(
-                f"{name} are NaN or infinite in {int(bad.any(1).sum()):,} of {len(bad):,} rows, "
+                f"{name} are {fault} in {int(bad.any(1).sum()):,} of {len(bad):,} rows, "
                 f"first in the column {column!r}. Check the model, or pass nan_policy='omit' to "
-                f"leave those rows out{keep if policy == 'raise' else ''}."
+                f"leave those out{keep if policy == 'raise' else ''}."
             )
         kept = ~bad.any(1)
         _require_rows(int(kept.sum()))
         if not kept.all():
             count = int((~kept).sum())
-            self.notes.append(f"{name} are not finite in {count:,} rows, which were left out.")
+            self.n_left_out = count if self.is_paired else 0
+            self.notes.append(f"{name} are {fault} in {count:,} rows, which were left out.")
         return kept
 
     def recorded_pool(self, x: Tensor, stored: Any, **own: Any) -> Pool:
@@ -62,10 +70,36 @@ class StoredSource(Source):
         return self.pool_of(x, columns=self.codebook.columns(), **own)
 
 
+def beside_outputs(model: Any, sample: Sample) -> Sample:
+    """The sample, once no index says that the model's outputs are for other rows."""
+    found: list[Advice] = []
+    indexes = [index for index in indexes_of(model) if index is not None]
+    first, name = sample.row_index, "x"
+    if first is None and indexes:
+        first, name = indexes[0], "the first output"
+    for index in indexes:
+        check_indexes(first, name, index, "the model's outputs", found.append)
+    for advice in found[:1]:
+        warn(advice)
+    return replace(sample, advice=(*sample.advice, *found[:1]))
+
+
+def with_given(records: Records, keys: Tensor) -> Records:
+    """With a key for each row's prediction, beside that for its context."""
+    return records._replace(given=keys if records.given is None else keys + 3 * records.given)
+
+
 def half_precision(stored: Any) -> torch.dtype | None:
     """The dtype of an array that has only 16 bits a number."""
     name = str(getattr(stored, "dtype", "")).removeprefix("torch.")
     return {"float16": torch.float16, "bfloat16": torch.bfloat16}.get(name)
+
+
+def precision_of(dtype: Any) -> float:
+    """The relative step of a NumPy or torch dtype. What is not a float is read as float64."""
+    name = str(dtype).removeprefix("torch.")
+    is_narrow = name in ("float16", "bfloat16", "float32")
+    return torch.finfo(getattr(torch, name) if is_narrow else torch.float64).eps
 
 
 def shape_given(sample: Sample) -> tuple[int, ...]:
