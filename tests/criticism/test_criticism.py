@@ -487,7 +487,7 @@ def test_no_tensor_is_made_on_the_default_device(kind):
         "fitted": (Gaussian(2), x, {}),
         "chains": (Energy(lambda x: x.square().sum(1)), x, {}),
         "bits": (Energy(lambda x: 3 * x.sum(1)), x > 1, {}),
-        "conditional": (Shifted(), x[:, 1], {"context": x}),
+        "conditional": (Shifted(), x.prod(1), {"context": x}),
         "rounded": (Energy(lambda x: x.square().sum(1)), x.round(), {"resolution": 1}),
     }[kind]
     expected = run(model, rows, **options)

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from torchksd import criticize
+from torchksd import ReliabilityWarning, criticize
 from torchksd._base import Processes
 from torchksd._data import read_sample
 from torchksd.criticism import Batches, monitor
@@ -296,7 +296,8 @@ def test_the_report_tells_the_sampler_from_the_network():
 def test_groups_share_their_signs():
     groups = torch.arange(300) // 10
     samples = [normal(30, 2, seed=s)[groups] for s in range(12)]
-    assert all(quick(exact, x).reject for x in samples[:3])
+    with pytest.warns(ReliabilityWarning, match="groups="):
+        assert all(quick(exact, x).reject for x in samples[:3])
     assert sum(quick(exact, x, groups=groups).reject for x in samples) <= 3  # with chance 0.998
     assert quick(exact, 2 + samples[0], groups=groups).reject
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...._advice import Records, dependent_rows, row_keys
-from ...._base import median, split
+from ...._base import split
 from ...._data import (
     ROUNDING_ERROR,
     Column,
@@ -179,8 +179,13 @@ class QuantileSource(StoredSource):
                 f"{int(is_open.sum()):,} of the {len(is_open):,} values have an infinite quantile, "
                 "which counts as it stands: an open interval covers its value."
             )
-            # It is meant to cover too often, so it is not set apart by its width.
-            predicted[is_open, 1] = 0.0 if is_open.all() else median(predicted[~is_open, 1], 0)
+            # It is meant to cover too often, so it takes a random closed one's centre and width.
+            closed = predicted[~is_open]
+            predicted[is_open, 1] = 0.0
+            if len(closed):
+                size, source = (int(is_open.sum()),), self.generator("open")
+                picks = torch.randint(len(closed), size, generator=source, device=closed.device)
+                predicted[is_open] = closed[picks]
         return Coverage(self.sample, bins, counts.nonzero(), predicted)
 
     @cached_property
