@@ -240,6 +240,7 @@ def test_nothing_would_raise_in_deterministic_mode():
         assert criticize(Energy(Net()), 2 * x, n_resamples=199).findings
         assert criticize(shifted, x, context=context, n_resamples=199).findings
         close(running_sum(x), x.cpu().numpy().cumsum(0))
+        close(running_sum(x, 1), x.cpu().numpy().cumsum(1))
         assert mode.found == set()
         x.median(0), x.cumsum(0)
         assert mode.found == {"median", "cumsum"}

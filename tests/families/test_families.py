@@ -33,6 +33,7 @@ SAMPLERS = {
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.filterwarnings("ignore:The rows fall into")
 def test_contract(name):
     family = SAMPLERS[name]()
     x = family.sample(1500, rng=0)

@@ -14,12 +14,12 @@ def median(values: Tensor, dim: int) -> Tensor:
     return torch.where(values.isnan().any(dim), torch.nan, middle)
 
 
-def running_sum(values: Tensor) -> Tensor:
-    """`values.cumsum(0)`, which for floats on CUDA raises in deterministic mode."""
+def running_sum(values: Tensor, dim: int = 0) -> Tensor:
+    """`values.cumsum(dim)`, which for floats on CUDA raises in deterministic mode."""
     if not torch.are_deterministic_algorithms_enabled():
-        return values.cumsum(0)
-    shift = 1
+        return values.cumsum(dim)
+    values, shift = values.movedim(dim, 0), 1
     while shift < len(values):  # each pass doubles the number of terms in a sum
         values = torch.cat([values[:shift], values[shift:] + values[:-shift]])
         shift *= 2
-    return values
+    return values.movedim(0, dim)

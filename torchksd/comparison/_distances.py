@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._base import split
+from .._base import running_sum, split
 from .._data import flatten_rows
 from ._rows import Rows
 
@@ -99,7 +99,7 @@ def _mean_distances(points: Tensor, others: Tensor, shares: Tensor, ruler: Ruler
         (others - centre).T.contiguous().sort(),
     )
     sums = torch.nn.functional.pad(torch.stack([shares[order], shares[order] * ordered]), (1, 0))
-    sums = sums.cumsum(2)
+    sums = running_sum(sums, 2)
     below = sums.gather(2, torch.searchsorted(ordered, points).expand(2, -1, -1))
     share, moment = 2 * below - sums[..., -1:]  # what lies below, less what lies above
     return (points * share - moment).mean(0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._advice import dependent_rows
-from .._base import Advice
+from .._base import Advice, running_sum
 from ..criticism import Estimate, number
 from ._intervals import Design
 from ._rows import Rows
@@ -40,11 +40,11 @@ def decisive_rows(
     pulls = (gaps - estimate.value) * design.shares
     top = pulls.abs().topk(min(n // 10, max(5, min(10, n // 100)))).indices
     shares = design.shares
-    left = 1 - shares[top].cumsum(0)
-    shifts = -pulls[top].cumsum(0) / left
+    left = 1 - running_sum(shares[top])
+    shifts = -running_sum(pulls[top]) / left
     # The other rows' squares, about their own mean.
     squares, products, sizes = (
-        a @ b - (a[top] * b[top]).cumsum(0)
+        a @ b - running_sum(a[top] * b[top])
         for a, b in ((pulls, pulls), (pulls, shares), (shares, shares))
     )
     variances = (squares - 2 * shifts * products + shifts**2 * sizes).clamp_min(0) / left**2

@@ -160,7 +160,8 @@ def _criticize(request: Request) -> Criticism:
     enter_stage(95, 100)
     verdict = join(inquiry)
     advise(source, pool, verdict)
-    misfit = source.misfit(pool, inquiry.features)
+    failed = [name for name, pvalue in verdict.pvalues.items() if pvalue <= request.alpha]
+    misfit = source.misfit(pool, inquiry.features, failed)
     if request.tolerance is not None and math.isnan(misfit.value):
         raise ValueError(
             f"tolerance= is about the misfit, which needs the model's draws, and {companions}."

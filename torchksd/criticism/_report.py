@@ -153,12 +153,12 @@ class Criticism:
         views = self._views
         if self._faults is None and self.findings:
             views = tuple(views[place] for place in self._places())
-        titles = [fault.text for fault in self.faults[:_MOST_PANELS]]
+        titles = [fault.text for fault in self.faults]
         panels: dict[object, tuple[View, str]] = {}
         for view, title in zip(views, titles, strict=False):
             panels.setdefault((view.labels, view.marked, view.kind), (view, title))  # none twice
         rest = [(view, "" if titles else "no finding") for view in views[len(self.faults) :]]
-        return plot_views([*panels.values(), *rest], self._headline())
+        return plot_views([*panels.values()][:_MOST_PANELS] + rest, self._headline())
 
     def __repr__(self) -> str:
         lines = _wrap(self._headline(), "", 2) if self.tolerance else [self._headline()]

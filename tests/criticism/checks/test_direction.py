@@ -46,7 +46,8 @@ def test_the_finding_names_the_columns_of_a_short_direction_and_its_figures_are_
     x, bumps, other = normal(1000, 12), two_bumps(1000, DEVICE), normal(1000, seed=1)
     x[:, 3], x[:, 7] = (bumps + other) / math.sqrt(2), (bumps - other) / math.sqrt(2)
     report = alone(Gaussian(12, 0.0, 1.0), x)
-    (finding,), (view,) = report.findings, report._views
+    finding, view = report.faults[0], report._views[0]
+    assert report.misfit.low > 0
     assert sorted(finding.columns) == ["x3", "x7"]
     values = torch.tensor(view.data[0])
     assert finding.kind == "direction"

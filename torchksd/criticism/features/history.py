@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._base import running_sum
 from ..pool.points import Pool
 from ..pool.scores import normal_scores
 
@@ -83,7 +84,7 @@ class History:
         ends = [window - 1 for window in self.windows]
         slices = self.pool.row_slices(len(self.lags))
         sums = [
-            torch.cat([self.earlier(column, rows, 0.0).cumsum(1)[:, ends] for rows in slices])
+            torch.cat([running_sum(self.earlier(column, rows, 0.0), 1)[:, ends] for rows in slices])
             for column in sizes.T
         ]
         return torch.stack(sums, 1)

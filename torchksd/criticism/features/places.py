@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._base import running_sum
 from ..._data import Column
 from ..pool.factors import NO_LEVEL, Factor
 from ..pool.scores import normal_scores
@@ -151,7 +152,7 @@ def best_places(
 
 def best_runs(sums: Tensor, merit: Callable[[Tensor], Tensor]) -> list[tuple[float, range]]:
     """From (bins, k) sums: the best run of bins that reaches an end, and the best that does not."""
-    below = torch.nn.functional.pad(sums.cumsum(0), (0, 0, 1, 0))
+    below = torch.nn.functional.pad(running_sum(sums), (0, 0, 1, 0))
     merits = merit(below - below[:, None]).nan_to_num(0.0).triu(1)  # [i, j] is bins i to j − 1
     merits[0, -1] = 0
     middles = torch.nn.functional.pad(merits[1:, :-1], (0, 1, 1, 0))

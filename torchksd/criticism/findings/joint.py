@@ -74,7 +74,7 @@ def pair_topics(scope: Scope) -> list[Topic]:
 
 def mix_topics(scope: Scope, directions: Tensor, tested: Tensor | None = None) -> list[Topic]:
     """Along (d, k) directions in `pool.u`, on the rows that had no part in choosing them."""
-    along = _own_scores(scope.pool, slice(None)) @ directions
+    along = scope.pool.u @ directions
     along = along if tested is None else along.masked_fill(~tested[:, None, None], math.nan)
     factor = 1.0 if tested is None else len(tested) / max(1, int(tested.sum()))
     return [

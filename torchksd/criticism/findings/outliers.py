@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._base import median
 from ..features.areas import pixel_grid
 from ..features.places import quantiles
 from .fault import Fault
@@ -81,7 +82,7 @@ def _density(scope: Scope) -> Variable:
     else:
         values = pool.log_density
         values = values - (
-            values[:, 1:].median(1, True).values if pool.conditional else values[:, 1:].median()
+            median(values[:, 1:], 1)[:, None] if pool.conditional else values[:, 1:].median()
         )
     return Variable.derived("log density, less that of a typical draw", (), values, pool.weights)
 

@@ -254,12 +254,17 @@ def without_explained(found: list[Found], scope: Scope) -> list[Fault]:
             both = [index for index, term in enumerate(owners) if term in used]
             return overlap.square(both) - overlap.square([i for i in both if owners[i] not in own])
 
-        for each in reversed(found[:]):
+        at_first = found[:]
+        for each in reversed(at_first):
             others = [t for other in found if _may_explain(other, each) for t in other.terms]
             left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
             rest = each.weighed._replace(deviance=left * each.weighed.deviance)
             is_explained = others and (left < _EXPLAINED or rest.pvalue > alpha)
-            if is_explained or any(_is_trace_of(other, each) for other in found):
+            # A direction is named by just a few of its columns, so any column's fault counts.
+            causes = at_first if each.fault.kind == "direction" else found
+            if is_explained or (
+                len(found) > 1 and any(_is_trace_of(other, each) for other in causes)
+            ):
                 found = [other for other in found if other is not each]
     return [each.fault for each in found]
 
@@ -270,7 +275,7 @@ def _is_trace_of(cause: Found, effect: Found) -> bool:
     if effect.fault.kind == "direction":
         return not cause.depth and bool(ours & theirs) and cause.fault.gain > effect.fault.gain / 3
     if cause.fault.kind == "direction":
-        return theirs <= ours and effect.fault.gain < cause.fault.gain / 3
+        return theirs <= ours and effect.fault.gain < cause.fault.gain / (1 if effect.depth else 3)
     is_wide = max(len(ours), len(theirs)) > 2 and (theirs < ours or ours < theirs)
     return is_wide and effect.fault.gain < cause.fault.gain / 10
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base import running_sum
 from ..pool.points import Pool
 
 _MOST_POINTS = 4000
@@ -42,7 +43,7 @@ def shown_rows(pool: Pool, most: int = _MOST_POINTS) -> Tensor | slice:
     """Evenly spaced rows; with weights, each about as often as its positive weight says."""
     if pool.weights is None:
         return slice(0, None, -(-pool.n // max(1, most)))
-    below = pool.weights.clamp_min(0).cumsum(0)
+    below = running_sum(pool.weights.clamp_min(0))
     steps = torch.arange(min(most, 4 * pool.n), dtype=below.dtype, device=below.device) + 0.5
     return torch.searchsorted(below, steps * below[-1] / len(steps))
 

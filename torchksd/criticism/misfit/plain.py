@@ -7,9 +7,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..._base import running_sum
 from ..features.bins import Bins
+from ..features.directions import learn_directions
 from ..features.places import sums_by_bin
 from ..pool.points import Pool
+from ..pool.scores import normal_scores
 from .bounds import Blocks, Regions
 from .inputs import MISSING, Inputs
 
@@ -36,6 +39,16 @@ def plain_regions(pool: Pool, inputs: Inputs, blocks: Blocks) -> Iterator[Region
     if tables:
         boxes = _runs(_runs(torch.stack(tables, 1), 3), 2).flatten(1)
         yield Regions(torch.cat([boxes, -boxes], 1))
+
+
+def direction_regions(pool: Pool, blocks: Blocks) -> Iterator[Regions]:
+    """Ranges along the `direction` check's mixes, on the rows that had no part in choosing them."""
+    directions, _, tested = learn_directions(pool)
+    along = normal_scores((pool.u @ directions).flatten(0, 1)).view(pool.n, pool.slots, -1)
+    for scores in along.masked_fill(~tested[:, None, None], MISSING).unbind(2):
+        table = _table(pool, blocks, _bins(scores, _FINE), _FINE + 1)
+        runs = _runs(table, 1) * pool.n / tested.sum().clamp_min(1)
+        yield Regions(torch.cat([runs, -runs], 1))
 
 
 def coverage_regions(cells: Pool, bins: Bins, blocks: Blocks) -> Iterator[Regions]:
@@ -77,7 +90,7 @@ def _table(pool: Pool, blocks: Blocks, bins: Tensor, count: int) -> Tensor:
 
 def _runs(table: Tensor, axis: int) -> Tensor:
     """The sums over each run of bins along one axis."""
-    below = torch.cat([torch.zeros_like(table.narrow(axis, 0, 1)), table.cumsum(axis)], axis)
+    below = torch.cat([torch.zeros_like(table.narrow(axis, 0, 1)), running_sum(table, axis)], axis)
     count = below.shape[axis]
     starts, stops = torch.triu_indices(count, count, 1, device=table.device)
     return below.index_select(axis, stops) - below.index_select(axis, starts)

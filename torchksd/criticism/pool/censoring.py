@@ -7,7 +7,7 @@ completed rows are exact draws. So every check holds as it is.
 import torch
 from torch import Tensor
 
-from ..._base import Advice
+from ..._base import Advice, running_sum
 
 ONE_COLUMN = (
     "A censored cell needs a draw given the rest of its row, so censored= takes one column, or a "
@@ -52,6 +52,6 @@ def kaplan_meier(x: Tensor, is_exact: Tensor, weights: Tensor, at: Tensor) -> Te
         values.new_zeros(len(values)).index_add_(0, places, part)
         for part in (weights, weights * is_exact)
     )
-    at_risk = ends.flip(0).cumsum(0).flip(0)
+    at_risk = running_sum(ends.flip(0)).flip(0)
     survival = torch.nn.functional.pad((1 - events / at_risk).cumprod(0), (1, 0), value=1.0)
     return survival[torch.searchsorted(values, at.contiguous(), right=True)]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._base import running_sum
 from .points import Features, Pool
 from .sides import less_companions
 
@@ -120,7 +121,7 @@ def _spill(gaps: Tensor, groups: Tensor) -> float:
     """
     lengths = groups.unique_consecutive(return_counts=True)[1]
     cuts, thirds = lengths.cumsum(0)[:-1], (lengths + 2) // 3
-    sums = pad(gaps.double().cumsum(0), (1, 0))
+    sums = pad(running_sum(gaps.double()), (1, 0))
     before, after = sums[cuts] - sums[cuts - thirds[:-1]], sums[cuts + thirds[1:]] - sums[cuts]
     shared = 2 * before @ after / _group_squares(gaps[:, None], groups).clamp_min(1e-12)
     return 1 + float(shared.clamp(0, 1))

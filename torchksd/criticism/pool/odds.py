@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._base import running_sum
+
 # From 1/33 to 33, and closest near 1, where many rows pin a temperature down most finely.
 TEMPERATURES = np.exp(0.1 * np.sinh(np.arange(-17, 18) / 4))
 IMPOSSIBLE = -1e4  # a lower log probability is a mask, such as −1e9, that stands for −∞
@@ -50,7 +52,7 @@ def odds_of(log_p: Tensor, labels: Tensor, p: Tensor | None = None) -> Odds:
         labels=labels,
         log_p=log_p.gather(1, labels),
         rank=(bins.counts.cumsum(1) - bins.counts).gather(1, bins.of_labels),
-        tail=mass.flip(1).cumsum(1).flip(1).gather(1, bins.of_labels).float(),
+        tail=running_sum(mass.flip(1), 1).flip(1).gather(1, bins.of_labels).float(),
         favourite=favourite,
         confidence=highest.exp(),
         entropy=entropy,

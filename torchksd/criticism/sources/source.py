@@ -88,8 +88,8 @@ class Source:
         """What is wrong, once some check has rejected. A source may add topics, or records."""
         return find_faults(case)
 
-    def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
-        return UNKNOWN if pool is None else misfit_of(pool, features, self.request.alpha)
+    def misfit(self, pool: Pool | None, features: Pool | None, failed: Sequence[str]) -> Estimate:
+        return UNKNOWN if pool is None else misfit_of(pool, features, failed, self.request.alpha)
 
     def remarks(self, failed: Sequence[str]) -> list[str]:
         """The first notes of the report, given the names of the checks that reject."""

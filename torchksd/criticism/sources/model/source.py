@@ -1,6 +1,7 @@
 """A model as a source: fit a copy, if there is anything to fit, and draw from it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -158,10 +159,10 @@ class ModelSource(Source):
             offers[StepEvidence] = StepEvidence(torch.where(self.impossible, math.inf, -math.inf))
         return offers
 
-    def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
+    def misfit(self, pool: Pool | None, features: Pool | None, failed: Sequence[str]) -> Estimate:
         if pool is None:
             return UNKNOWN
-        found = misfit_of(pool, features, self.request.alpha, len(self.subject.theta))
+        found = misfit_of(pool, features, failed, self.request.alpha, len(self.subject.theta))
         # Chains stay near their rows, so they can show a misfit but not rule one out.
         return found if self.subject.can_sample else found._replace(high=math.nan)
 

@@ -26,6 +26,7 @@ from ...features.bins import MANY_TIES, Bins
 from ...findings.fault import Fault
 from ...findings.search import Case, find_faults
 from ...findings.views import View
+from ...findings.words import listing
 from ...misfit.measure import misfit_of_quantiles
 from ...pool.doubts import few_groups
 from ...pool.feedback import drift_notes, drifts_with_errors
@@ -122,7 +123,7 @@ class QuantileSource(StoredSource):
     def overview(self) -> list[View]:
         return [coverage_view(self.cells.bins, self.cells.pool)]
 
-    def misfit(self, pool: Pool | None, features: Pool | None) -> Estimate:
+    def misfit(self, pool: Pool | None, features: Pool | None, failed: Sequence[str]) -> Estimate:
         found = misfit_of_quantiles(self.cells, self.request.alpha)
         # Where most values tie, quantiles can show a misfit but not rule one out.
         return found if self.cells.bins.tied_share <= 0.5 else found._replace(high=torch.nan)
@@ -301,7 +302,12 @@ def _in_its_columns(fault: Fault, cells: Pool, names: tuple[str, ...]) -> Fault:
     if fault.place is None or len(names) == 1 or cells.context is None:
         return fault
     columns = cells.context[fault.place.inside, 0].unique().tolist()
-    return replace(fault, columns=tuple(names[int(index)] for index in columns))
+    named = [names[int(index)] for index in columns]
+    if [limit.covariate.column.name for limit in fault.place.limits] == ["column"]:
+        fault = replace(
+            fault, details={**fault.details, "given": f"the column is {listing(named, 'or')}"}
+        )
+    return replace(fault, columns=tuple(named))
 
 
 def _rows_of(values: Any, rows: Tensor) -> Tensor:
