@@ -51,7 +51,7 @@ def censored_case(name, share, shape=1.0):
     if name == "stored draws":
         model = Ensemble(model.sample((200, N)))
     if name == "a network, with limits that follow its inputs":
-        model = D.Weibull(*network()(context).mul(2).exp().T)
+        model = D.Weibull(*network()(context).double().mul(2).exp().T)
         return model, *observed(model.sample(), limits * (0.7 * context[:, 0]).exp()), context
     return model, *observed(times, limits), None
 

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from direction import MODELS, case, laplace, two_bumps
+from scipy import stats
 from support import Synchronisations, assert_level, normal
 
 from torchksd import criticize
@@ -51,7 +52,8 @@ def test_the_finding_names_the_columns_of_a_short_direction_and_its_figures_are_
     assert sorted(finding.columns) == ["x3", "x7"]
     values = torch.tensor(view.data[0])
     assert finding.kind == "direction"
-    assert torch.corrcoef(torch.stack([values, bumps.float()]))[0, 1].abs() > 0.98
+    assert finding.observed == pytest.approx(stats.kurtosis(values.cpu(), fisher=False), 1e-4)
+    assert finding.observed == pytest.approx(stats.kurtosis(bumps.cpu(), fisher=False), abs=0.25)
 
 
 def test_the_search_follows_the_gap_and_not_the_models_own_shape():
