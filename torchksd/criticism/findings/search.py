@@ -13,7 +13,8 @@ from .columns import column_topic, suspect_columns
 from .fault import Fault
 from .joint import mix_topics, pair_topics
 from .outliers import density_topic, outlier_fault
-from .selector import Selector, without_explained
+from .pruning import without_explained
+from .selector import Selector
 from .terms import Scope, Topic
 from .wide import area_topics
 

@@ -1,11 +1,11 @@
-"""The one selector: which terms of a topic beat chance, and which topics' faults explain others.
+"""The one selector: which terms of a topic beat chance.
 
 It takes the term with the most evidence, tilts the companions by it, and scores the rest again.
 At the end it drops any term that the later ones explain.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from ..features.places import best_places, sums_by_bin
 from .fault import Fault
 from .sizes import BLOCKS
 from .sizing import size_of, sized_fault
-from .terms import Scope, Term, Topic
-from .tilt import Overlap, Tilt
+from .terms import Scope, Term, Topic, with_under
+from .tilt import Tilt
 
 _MOST_TERMS = 6  # of a topic
 _MOST_TILTS = 8  # that are kept
@@ -32,10 +32,9 @@ _CLOSE = math.log(3)  # two explanations whose evidence differs by less cannot b
 _BEYOND_DOUBT = 10.0  # unless there is so much of it that both are true
 _END = 0.005  # a range with less of the model's mass lies past its end
 _SHOWN = 0.04  # if a term's own figures have a smaller share of its z², it stands for another
-_EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
 # The first fault has a rejection behind it, and the others do not. So they need a smaller p-value,
 # and their own figures must differ by more standard errors.
-_FIRST, _FURTHER = (0.7, 2.0), (0.15, 3.0)
+FIRST, FURTHER = (0.7, 2.0), (0.15, 3.0)
 
 
 class Weighed(NamedTuple):
@@ -78,18 +77,18 @@ class Selector:
     def select(self) -> list[Found]:
         chosen: list[Term] = []
         while len(chosen) < _MOST_TERMS and (
-            best := self._best(chosen, _FURTHER if chosen else _FIRST)
+            best := self._best(chosen, FURTHER if chosen else FIRST)
         ):
             chosen.append(best.term)
         # An early term was chosen before the later ones were known, so it may have a better one.
         for place in range(len(chosen) - 1):
             others = chosen[:place] + chosen[place + 1 :]
-            best = self._best(others, _FURTHER)
+            best = self._best(others, FURTHER)
             if best and best.evidence > self._weigh(chosen[place], others).evidence:
                 chosen[place] = best.term
         while len(chosen) > 1:
             weighed = [self._weigh(term, [t for t in chosen if t is not term]) for term in chosen]
-            weak = [each for each in weighed if not self._is_clear(each, _FIRST)]
+            weak = [each for each in weighed if not self._is_clear(each, FIRST)]
             if not weak:
                 break
             chosen.remove(max(weak, key=lambda each: each.pvalue).term)
@@ -108,14 +107,14 @@ class Selector:
     def _best(self, chosen: list[Term], bar: tuple[float, float]) -> Weighed | None:
         weighed = sorted(self._candidates(chosen), key=lambda each: -each.evidence)
         if not chosen:
-            self.guesses = [each for each in weighed if self._z(each.term) > _FIRST[1]]
+            self.guesses = [each for each in weighed if self._z(each.term) > FIRST[1]]
         return next((each for each in weighed if self._is_clear(each, bar)), None)
 
     def _candidates(self, chosen: list[Term]) -> list[Weighed]:
         """A score test of every term picks the few that are worth a fit."""
         rows, covariates = self.scope.rows, self.topic.covariates
         scored = []
-        so_far = self._tilt(_with_under(chosen))
+        so_far = self._tilt(with_under(chosen))
         for shape in self.topic.shapes(so_far.chances * so_far.weights):
             tilt = self._tilt(self._base(shape.everywhere, chosen))
             score, *more = map(tilt.score, shape.everywhere.features)
@@ -138,7 +137,7 @@ class Selector:
         before, after = self._tilt(base), self._tilt([*base, term])
         inflation = self._design_effect(after.score(term.features[0]).errors)
         added = after.deviance - before.deviance - 2 * len(term.shape.forms)  # chance gives each 1
-        beneath = (before.deviance - self._tilt(_with_under(chosen)).deviance) / inflation
+        beneath = (before.deviance - self._tilt(with_under(chosen)).deviance) / inflation
         prior = self._prior(term)
         # No shape is exact, so a term that was searched for must also win by a share of its size.
         evidence = added / inflation / 2 * prior**_LEEWAY + math.log(prior)
@@ -181,7 +180,7 @@ class Selector:
     def _found(self, terms: list[Term], chosen: list[Term]) -> Found:
         others = [term for term in chosen if term not in terms]
         weighed = self._weigh(terms[0], others)
-        under = [term for term in _with_under(terms) if term not in terms]
+        under = [term for term in with_under(terms) if term not in terms]
         added = self._tilt(under + terms).deviance - self._tilt(under).deviance
         slots, rows = self._tilt([]).chances.shape
         # Chance gives each term 1, and m companions keep the share m / (m + 1) of the information.
@@ -203,7 +202,7 @@ class Selector:
 
     def _base(self, term: Term, chosen: list[Term]) -> list[Term]:
         """All that a term is judged beside. Having been under another does not count against it."""
-        kept = [t for t in _with_under(chosen) if t in chosen or t.key != term.key]
+        kept = [t for t in with_under(chosen) if t in chosen or t.key != term.key]
         return list(dict.fromkeys(kept + term.under))
 
     def _prior(self, term: Term) -> float:
@@ -234,61 +233,3 @@ class Selector:
             self._betas[key] = dict(zip(map(id, features), tilt.beta.tolist(), strict=True))
         self._tilts = dict([*self._tilts.items(), (key, tilt)][-_MOST_TILTS:])
         return tilt
-
-
-def without_explained(found: list[Found], scope: Scope) -> list[Fault]:
-    """One fault shows in many topics. From the weakest up, drop each that the others explain."""
-    found, alpha = sorted(found, key=lambda each: -each.weighed.evidence), scope.alpha
-    found[1:] = [
-        each
-        for each in found[1:]
-        if each.weighed.pvalue < _FURTHER[0] * alpha and each.z > _FURTHER[1]
-    ]
-    if len(found) > 1:
-        terms = _with_under(term for each in found for term in each.terms)
-        owners = [term for term in terms for _ in term.features]
-        overlap = Overlap([feature for term in terms for feature in term.features], scope.weights)
-
-        def added(own: list[Term], others: list[Term]) -> float:
-            used = _with_under(own) + others
-            both = [index for index, term in enumerate(owners) if term in used]
-            return overlap.square(both) - overlap.square([i for i in both if owners[i] not in own])
-
-        at_first = found[:]
-        for each in reversed(at_first):
-            others = [t for other in found if _may_explain(other, each) for t in other.terms]
-            left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
-            rest = each.weighed._replace(deviance=left * each.weighed.deviance)
-            is_explained = others and (left < _EXPLAINED or rest.pvalue > alpha)
-            # A direction is named by just a few of its columns, so any column's fault counts.
-            causes = at_first if each.fault.kind == "direction" else found
-            if is_explained or (
-                len(found) > 1 and any(_is_trace_of(other, each) for other in causes)
-            ):
-                found = [other for other in found if other is not each]
-    return [each.fault for each in found]
-
-
-def _is_trace_of(cause: Found, effect: Found) -> bool:
-    """One fault shows in many forms, which a tilt by it does not quite remove."""
-    ours, theirs = set(cause.fault.columns), set(effect.fault.columns)
-    if effect.fault.kind == "direction":
-        return not cause.depth and bool(ours & theirs) and cause.fault.gain > effect.fault.gain / 3
-    if cause.fault.kind == "direction":
-        return theirs <= ours and effect.fault.gain < cause.fault.gain / (1 if effect.depth else 3)
-    is_wide = max(len(ours), len(theirs)) > 2 and (theirs < ours or ours < theirs)
-    return is_wide and effect.fault.gain < cause.fault.gain / 10
-
-
-def _may_explain(cause: Found, effect: Found) -> bool:
-    """What is made from columns does not explain them. A shift explains only its own columns'."""
-    if cause.topic is effect.topic or cause.depth > effect.depth:
-        return False
-    ours, theirs = cause.terms[0].shape.fault, effect.terms[0].shape.fault
-    if effect.depth or ours.kind not in ("location", "scale"):
-        return True
-    return theirs.kind in ("location", "scale") and bool(set(ours.columns) & set(theirs.columns))
-
-
-def _with_under(terms: Iterable[Term]) -> list[Term]:
-    return list(dict.fromkeys(each for term in terms for each in (*term.under, term)))

@@ -1,6 +1,6 @@
 """What the selector chooses from. A term is a shape in a place, and a topic offers shapes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -139,6 +139,10 @@ class Term:
     def prior(self) -> float:
         prior = PRIORS[self.shape.fault.kind] * self.shape.share / self.shape.searched
         return prior if self.place is None else prior * self.place.prior
+
+
+def with_under(terms: Iterable[Term]) -> list[Term]:
+    return list(dict.fromkeys(each for term in terms for each in (*term.under, term)))
 
 
 def squared_z(feature: Tensor) -> float:
