@@ -160,3 +160,12 @@ def test_a_source_that_cannot_take_an_option_names_one_that_can(model, option, r
     x = torch.randn(20, 2)
     with pytest.raises(ValueError, match=remedy):
         criticize(model, x, **{option: x[:, 0].exp() if option == "weights" else x > 1}, fit=False)
+
+
+def test_a_grid_under_censored_values_is_pointed_out():
+    model = D.Exponential(0.3)
+    x, flags = observed(model.sample((600,)).ceil(), D.Exponential(0.1).sample((600,)).ceil())
+    with pytest.warns(ReliabilityWarning, match="resolution="):
+        assert run(model, x, censored=flags).reject
+    declared = {"resolution": 1, "rounding": "up", "alpha": 0.01, "n_resamples": 499}
+    assert not run(model, x, censored=flags, **declared).reject

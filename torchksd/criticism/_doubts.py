@@ -17,7 +17,7 @@ from .._advice import (
     undeclared_steps,
 )
 from .._base import Advice
-from .._data import Grid, evident_grid, flatten_rows, grid_origin
+from .._data import Grid, evident_grid, flatten_rows, grid_origin, without_rows
 from ._inquiry import run_checks
 from ._verdict import Verdict, join
 from .checks import CHECKS
@@ -117,6 +117,11 @@ def _grid(source: Source, pool: Pool | None, verdict: Verdict) -> Advice | None:
     if pool is None or pool.names != names or sample.grid is not None:
         return None
     x, assumed = pool.x[:, 0], source.assumed_grid
+    if (censored := source.given_rows.censored) is not None:  # the completed values are on no grid
+        is_censored = flatten_rows(censored).any(1)
+        if (~is_censored[pool.numbers]).sum() < 2:
+            return None
+        sample, x = without_rows(source.given_rows, is_censored), x[~is_censored[pool.numbers]]
     steps = undeclared_steps(sample)
     grid = evident_grid(x) if steps is None else Grid(steps, grid_origin(x, steps))
     if grid is not None:
@@ -124,7 +129,7 @@ def _grid(source: Source, pool: Pool | None, verdict: Verdict) -> Advice | None:
         # The checks see a coarse grid at any n.
         if _coarsest(grid, x) > 0.8 * FINE:
             return undeclared_grid(sample, grid.step)
-    if assumed is not None:  # it remains that they were rounded up or down
+    if assumed is not None and censored is None:  # it remains that they were rounded up or down
         grid, points = assumed, pool.x.clone()
         points[:, 1:] += (
             grid.step * (torch.special.ndtr(pool.normal("cells", *x.shape)) - 0.5)[:, None]

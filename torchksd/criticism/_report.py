@@ -236,7 +236,7 @@ class Criticism:
         return f"{value} of {self._unit} ({bounds})"
 
     def _misfit(self) -> str:
-        size = f"{self._size()}." if self.misfit.low else "too small to measure."
+        size = f"{self._size()}." if self.misfit.low else "none that these rows can show."
         if math.isnan(self.misfit.high):
             return f"{size} There is no upper bound, since chains stood in for the model's draws."
         if not (self.reject and self.misfit.low):

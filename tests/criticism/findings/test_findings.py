@@ -144,6 +144,14 @@ def test_a_shift_and_a_stretch_of_one_column_are_two_faults_whose_remedies_mend_
     assert not run(D.Normal(remedy["shift"], remedy["scale"]), x).reject
 
 
+def test_a_shift_of_whole_ages_with_a_hard_lower_end_is_a_shift():
+    def ages(n):
+        return (18 + D.Gamma(2.0, 0.1).sample((n,))).floor()
+
+    (fault,) = run(Sampler(lambda n: ages(n) + 4), ages(1000)).faults
+    assert fault.kind == "location" and covers(fault, -4)
+
+
 def test_the_shifts_of_two_columns_that_go_together_are_both_told():
     model = D.MultivariateNormal(torch.zeros(2), torch.tensor([[1.0, 0.8], [0.8, 1.0]]))
     assert told(run(model, model.sample((600,)) + 0.5)) == {("location", "x0"), ("location", "x1")}

@@ -17,6 +17,7 @@ from .variable import Variable
 _TAILS = (0.002, 0.01, 0.025)
 _LEVELS = (*_TAILS, *(step / 20 for step in range(1, 20)), *(1 - tail for tail in _TAILS))
 _RANGES = ((0.6, 20), (0.4, 300))  # at an end and in the middle: their prior, and their number
+_MANY_VALUES = 25  # with fewer distinct ones, quantiles are too coarse to move
 _FEW = 0.05  # of the rows; so few in a tail, and far too many, are named
 _MOST_NAMED = 1000
 
@@ -38,7 +39,7 @@ def smooth_shapes(variable: Variable, scope: Scope) -> list[Shape]:
             forms["location"] += [u * relative, u / relative] if relative.std() > 0.05 else []
         if variable.is_discrete:
             forms["scale"].append(u.abs())
-        else:
+        if not variable.is_discrete or len(variable.x[:2000].unique()) > _MANY_VALUES:
             for kind, moved in _moved(errors).items():
                 forms[kind].append(moved)
             # Wrong weights of two modes move the mean, and are no shift.

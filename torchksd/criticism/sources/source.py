@@ -98,7 +98,8 @@ class Source:
     def records(self) -> Records:
         """The units that are taken to be independent, to be searched for copies."""
         context = self.sample.context
-        return Records(flatten_rows(self.sample.x), None if context is None else row_keys(context))
+        given = self.sample if self.given_rows.censored is None else self.given_rows
+        return Records(flatten_rows(given.x), None if context is None else row_keys(context))
 
     def overview(self) -> list[View] | None:
         """What to plot when nothing is wrong, if not the first few columns."""
