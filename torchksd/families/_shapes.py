@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -75,9 +76,14 @@ def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bo
     axes = [size for size in x.shape[1:] if size > 1]
     if len(axes) > 1 and len(shape) > 1 and axes != [size for size in shape if size > 1]:
         raise ValueError(f"The model's events have shape {shape}; x has {tuple(x.shape[1:])}.")
+    # torch 2.6 checks a mixture's rows against its components' bounds, whose shape does not fit.
+    is_mixture = isinstance(distribution, torch.distributions.MixtureSameFamily)
+    refusals = (
+        (ValueError, RuntimeError) if is_mixture and torch.__version__ < "2.8" else ValueError
+    )
     try:
         values: Tensor = distribution.log_prob(x.reshape(n, *shape))
-    except ValueError as error:
+    except refusals as error:
         raise ValueError(
             f"The model's {type(distribution).__name__} refused some rows. Check that they lie in "
             "its support; for a fit, at the starting values too. It raised: "
