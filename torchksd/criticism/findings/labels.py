@@ -10,7 +10,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from ..features.labels import LOWEST_LOG_P, Labels
+from ..features.labels import Labels
 from ..features.places import sums_by_bin
 from ..pool.odds import IMPOSSIBLE, TEMPERATURES, Odds
 from .fault import Fault
@@ -19,6 +19,7 @@ from .sizes import Figure, share_of
 from .terms import Scope, Shape
 from .views import View, bars_view, curve_view, shown_rows
 
+_WILD = 8.0  # nats above the expected loss; a few junk labels must not pass for a temperature
 _BINS = 10  # of a reliability diagram
 
 
@@ -28,7 +29,9 @@ def confidence_shape(scope: Scope, odds: Odds, rows: Tensor | None = None) -> Sh
     possible = (odds.log_p > IMPOSSIBLE).all(1)  # the rows that some temperature could explain
     losses = torch.stack([-odds.log_p[:, 0].double(), odds.entropy.double()], 1)
     terms = torch.stack([torch.ones_like(losses), losses], -1).where(possible[:, None, None], 0.0)
-    values = odds.log_p.clamp_min(LOWEST_LOG_P).where(possible[:, None], 0.0)
+    values = odds.log_p.clamp_min(-(odds.entropy[:, None] + _WILD).to(odds.log_p)).where(
+        possible[:, None], 0.0
+    )
     if rows is not None:
         terms, values = (sums_by_bin(each, rows, pool.n) for each in (terms, values))
 
