@@ -57,8 +57,7 @@ report.plot()
 
 # %% [markdown]
 # Now the report is about the network. It is wrong near a mode, at the times when the three modes
-# must be told apart. The excess loss says that there is more to gain, so we
-# train on.
+# must be told apart. The excess loss says that there is more to gain, so we train on.
 
 # %%
 train(network, 1500)
@@ -67,8 +66,8 @@ print(criticize(model, held_out, rng=0))
 # %% [markdown]
 # The excess has fallen to about a tenth. A trained network is never perfect, so the test may still
 # reject it, but the clearest fault now lies at the very end, where almost no noise is left. To
-# judge the sampler too, pass it as `sample=`. With three Euler steps, the draws fail other checks
-# and the separation is high. With sixty they come close to the data.
+# judge the sampler too, pass it as `sample=`. With three Euler steps, the draws are too narrow,
+# and misplace about a third of the rows. With sixty they come close to the data.
 
 
 # %%

@@ -40,7 +40,7 @@ before = criticize(affine, test, tolerance=0.15, rng=0)
 print(before)
 
 # %% [markdown]
-# The costliest fault is in x0, the carat. Cutters aim just above round weights, so there are heaps
+# The two costliest faults are in x0, the carat. Cutters aim just above round weights, so there are heaps
 # at 0.3, 0.5, 0.7 and 1 carat, with gaps below them. An affine flow gives its first column a normal
 # law, which has neither. A spline with many bins can learn them.
 

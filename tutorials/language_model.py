@@ -33,15 +33,16 @@ def criticize_output(**decoder):
 criticize_output()
 
 # %% [markdown]
-# We asked for plain sampling, and yet the report finds a cut tail. It is right: `generate` keeps
-# only the 50 likeliest tokens unless it is told not to. Turn that off.
+# We asked for plain sampling, and yet the report finds top_k = 50. It is right: `generate` keeps
+# only the 50 likeliest tokens unless it is told not to. Turn that off, or declare it with
+# `Autoregressive(gpt2, top_k=50)`.
 
 # %%
 criticize_output(top_k=0)
 
 # %% [markdown]
 # Now the tokens pass, and the plots show their ranks, and their loss by position and their repeats
-# by lag, beside the model's. Other changes to the decoder each get a finding of their own.
+# by lag, beside the model's. Other changes to the decoder are each told as a fault of their own.
 
 # %%
 criticize_output(top_k=0, temperature=0.85)
@@ -50,5 +51,5 @@ plt.show()
 
 # %% [markdown]
 # For text that people wrote, pass `tokenizer(texts, padding=True, return_tensors="pt")` as x. No
-# model is right about such text, so enough of it always rejects. Read the findings for what to
-# mend first.
+# model is right about such text, so enough of it always rejects. The misfit says how far off
+# it is, and the first fault what to mend.

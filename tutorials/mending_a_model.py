@@ -21,8 +21,9 @@ print(report)
 report.plot()
 
 # %% [markdown]
-# One Gaussian puts its peak where the data have a dip. Perhaps the eruption's length explains the
-# two groups. Make it the context of a straight line, and let `criticize` fit that.
+# One Gaussian expects far too many middling waits, where the data have a dip.
+# Perhaps the eruption's length explains the two groups. Make it the context of a straight line, and
+# let `criticize` fit that.
 
 
 # %%
@@ -66,6 +67,6 @@ report.plot()
 plt.show()
 
 # %% [markdown]
-# This one passes, and the report lists what it was checked for. That is not proof: 272 rows can
-# hide a small fault, and the model was chosen by looking at them. New eruptions would be a sterner
-# test.
+# This one passes, and the report lists what it was checked for. That is not proof: the misfit's
+# upper bound says how much 272 rows could hide, and the model was chosen by looking at them. New
+# eruptions would be a sterner test.
