@@ -3,11 +3,22 @@
 import importlib
 import re
 import runpy
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
 import torch
 from support import ROOT
+
+from torchksd import criticize
+from torchksd.criticism import sources
+from torchksd.criticism.checks import CHECKS
+from torchksd.criticism.checks.check import Check, Statistic
+from torchksd.criticism.findings.terms import PRIORS
+from torchksd.criticism.pool.picks import Picks
+from torchksd.criticism.pool.points import Pool
+from torchksd.criticism.sources.request import Request
+from torchksd.criticism.sources.source import Source
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = ["", ".kernels", ".families", ".estimators", ".diagnostics", ".ustat", ".baselines"]
@@ -48,8 +59,6 @@ def test_the_verdicts_are_read_rightly():
 
 @pytest.mark.parametrize("title", RECIPES)
 def test_a_recipe_runs_alone(title, tmp_path, monkeypatch, capsys):
-    if "torchebm" in title and torch.__version__ < "2.10":
-        pytest.skip("torchebm's samplers need torch 2.10")
     monkeypatch.chdir(tmp_path)
     exec(compile(RECIPES[title], title, "exec"), {"__name__": "recipe"})
     assert verdicts(capsys.readouterr().out) == stated_verdicts(RECIPES[title]) != []
@@ -93,3 +102,27 @@ def test_the_reference_lists_every_public_name(module):
     names = importlib.import_module(f"torchksd{module}").__all__
     missing = [name for name in names if not re.search(rf"[`.]{name}[`(.]", reference)]
     assert missing == []
+
+
+def test_the_table_of_kinds_is_complete():
+    source = "".join(p.read_text("utf-8") for p in (ROOT / "torchksd" / "criticism").rglob("*.py"))
+    kinds = {*PRIORS, *re.findall(r'Fault\(\s*"(\w+)"', source)}
+    table = (ROOT / "docs" / "faults.md").read_text("utf-8").partition("## Kinds")[2]
+    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| (.*?) \|", table, re.M)[1:]))
+    assert set(listed) == kinds
+
+
+def test_the_examples_of_a_check_and_a_source_work(monkeypatch):
+    names = {
+        each.__name__: each for each in (Check, Picks, Pool, Request, Source, Statistic, torch)
+    }
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    exec("\n".join(re.findall(r"```py\n(.*?)```", page, re.S)), names)
+    monkeypatch.setitem(CHECKS, "maxima", names["CHECK"])
+    monkeypatch.setitem(sources._SOURCES, SimpleNamespace, names["PairedSource"])
+    x, rows = torch.randn(2, 300, 3)
+    model = SimpleNamespace(rows=rows)
+    reports = [criticize(model, each, checks=["maxima"], rng=0) for each in (x, 2 * x)]
+    assert [report.reject for report in reports] == [False, True]
+    with pytest.raises(ValueError, match="cannot be fitted"):
+        criticize(model, x, fit=True)
