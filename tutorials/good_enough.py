@@ -40,9 +40,9 @@ before = criticize(affine, test, tolerance=0.15, rng=0)
 print(before)
 
 # %% [markdown]
-# The two costliest faults are in x0, the carat. Cutters aim just above round weights, so there are heaps
-# at 0.3, 0.5, 0.7 and 1 carat, with gaps below them. An affine flow gives its first column a normal
-# law, which has neither. A spline with many bins can learn them.
+# The two costliest faults are in x0, the carat. Cutters aim just above round weights, so there are
+# heaps at 0.3, 0.5, 0.7 and 1 carat, with gaps below them. An affine flow gives its first column a
+# normal law, which has neither. A spline with many bins can learn them.
 
 # %%
 spline = trained(zuko.flows.NSF(2, transforms=1, bins=48, hidden_features=(32, 32)), 600)
