@@ -5,7 +5,9 @@
 # (Roeder, 1990; Postman, Huchra and Geller, 1986), with the set-up of Key et al. (JMLR 2025).
 
 # %%
-from torchksd import CompositeKSDTest
+import warnings
+
+from torchksd import CompositeKSDTest, ReliabilityWarning
 from torchksd.datasets import load_galaxies
 from torchksd.estimators import MinimumKSD
 from torchksd.families import KernelExponentialFamily
@@ -27,8 +29,13 @@ for n_basis in (1, 2, 3, 4, 5):
         CompositeKSDTest(family, estimator, kernel, bootstrap=name, statistic="v", n_resamples=99)
         for name in ("wild", "parametric")
     )
-    print(f"{n_basis:15d} {wild(y, rng=0).pvalue:7.2f} {parametric(y, rng=0).pvalue:12.2f}")
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):  # printed below
+        results = wild(y, rng=0), parametric(y, rng=0)
+    print(f"{n_basis:15d} {results[0].pvalue:7.2f} {results[1].pvalue:12.2f}")
+    for warning in dict.fromkeys(results[0].warnings + results[1].warnings):
+        print("  !", warning)
 
 # %% [markdown]
 # Going up until the first model that is not rejected is a way to choose. It does not show that
-# this model is true: with 82 rows, many are not rejected.
+# this model is true: with 82 rows, many are not rejected. And as the warning says, a score cannot
+# check how much mass the model gives to the seven slow galaxies that lie apart from the rest.
