@@ -86,7 +86,10 @@ def mix_topics(scope: Scope, directions: Tensor, tested: Tensor | None = None) -
 def _mix(scope: Scope, direction: Tensor, t: Tensor) -> Callable[[Tensor], list[Shape]]:
     pool = scope.pool
     sizes, leading = direction.abs().topk(min(5, pool.dim))
-    names = tuple(pool.names[index] for index in leading[sizes > sizes[0] / 4].tolist())
+    named = leading[sizes > sizes[0] / 4].tolist()
+    if any(pool.columns[index].kind == "label" for index in named):  # their codes mean nothing
+        return lambda chances: []
+    names = tuple(pool.names[index] for index in named)
     t = (t - t[:, 1:].nanmean()) * direction[leading[0]].sign()
     t = t / t[:, 1:].square().nanmean().sqrt().clamp_min(1e-12)
     variable = Variable.derived(
