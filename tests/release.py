@@ -9,7 +9,9 @@ import dataclasses
 import importlib
 import inspect
 import json
+import lzma
 import pickle
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -242,6 +244,73 @@ def criticisms():
     return saved
 
 
+def compared():
+    """Models to compare by each score and with each option, with their data."""
+    y, c, plane = normal(200), normal(200, seed=1), normal(200, 2)
+    laws = {"near": D.Normal(0 * c, 1.0), "far": D.Normal(c, 1.0)}
+    draws = {1: families.Ensemble(normal(8, 200)), 2: families.Ensemble(normal(8, 200, seed=2) + 1)}
+    quantiles = families.Quantiles(torch.tensor([-1.0, 0, 1]).expand(200, 3), [0.2, 0.5, 0.8])
+    rows = {"a": families.Generated(normal(300, 2, seed=2)), "b": Gaussian(2, 1.0, 1.0)}
+    logits = normal(10, 20, 4)
+    texts = {"a": families.Autoregressive(logits), "b": families.Autoregressive(3 * logits)}
+    denoiser = families.Denoiser(no_noise, schedule="sigma")
+    return {
+        "crps": (draws, y, {}),
+        "pinball": ({"quantiles": quantiles, "law": laws["far"]}, y, {}),
+        "energy": (rows, plane, {}),
+        "hyvarinen": ({"energy": Energy(Quartic()), "normal": D.Normal(0.0, 1.0)}, y, {}),
+        "denoising": ({"alone": denoiser}, plane, {}),
+        "tokens": (texts, D.Categorical(logits=logits).sample(), {}),
+        "fitted": ({"one": Gaussian(1), "two": GaussianMixture(1, 2)}, load_faithful()[:, 1], {}),
+        "own score": (laws, y, {"score": lambda law, x: (law.mean - x).abs()}),
+        "infinite": ({"line": D.Normal(0.0, 1.0), "half": D.Exponential(1.0)}, y, {}),
+        "censored": (laws, y.clamp_max(1), {"censored": y > 1}),
+        "weights and groups": (laws, y, {"weights": c.exp(), "groups": torch.arange(200) // 4}),
+    }
+
+
+def every_result():
+    """Reports and comparisons of every kind, each with its text and its JSON file's contents."""
+    y, c = normal(200), normal(200, seed=1)
+    wide = D.Normal(0.0, 2.0)
+    reports = criticized() | {
+        "weights": (wide, y, {"weights": c.exp(), "tolerance": 0.05}),
+        "censored": (wide, y.clamp_max(1), {"censored": y > 1}),
+        "passed": (D.Normal(0.0, 1.0), y, {}),
+    }
+    saved = {}
+    for call, cases in ((torchksd.criticize, reports), (torchksd.compare, compared())):
+        for name, (model, x, options) in cases.items():
+            result = call(model, x, rng=0, **options)
+            with tempfile.TemporaryDirectory() as folder:
+                result.save(Path(folder, "result.json"))
+                document = Path(folder, "result.json").read_text()
+            saved[f"{call.__name__}, {name}"] = (result, str(result), document)
+    return saved
+
+
+def more_diagnoses():
+    """Those that hold what `objects` does not: chains, a grid, omitted rows, a law for each row."""
+    line, means = normal(N), normal(N, seed=1)
+    holes = line.index_fill(0, torch.tensor([3]), torch.nan)
+    cases = {
+        "chains": (KSDTest(Gaussian(1), chains=True, **FEW), line.view(4, -1)),
+        "rounded": (CompositeKSDTest(gamma(), resolution=0.5, **FEW), (2 * line.exp()).ceil() / 2),
+        "omitted": (KSDTest(Gaussian(1), nan_policy="omit", **FEW), pd.Series(holes, name="y")),
+        "by row": (KSDTest(D.Normal(means, 1.0), **FEW), line + means),
+        "angles": (KSDTest(D.VonMises(0.0, 2.0), **FEW), line),
+    }
+    saved = {}
+    for name, (test, x) in cases.items():
+        diagnosis = diagnose(test, x, rng=0)
+        saved[name] = (pickle.dumps(diagnosis), diagnosis.row_shares, str(diagnosis))
+    return saved
+
+
+def state_dicts():
+    return {name: test.state_dict() for name, (test, _, _) in stein_tests().items()}
+
+
 def comparison():
     y, c = normal(400), normal(400, seed=1)
     laws = {"line": D.Normal(c, 1.0), "level": D.Normal(0 * c, 1.5), "wide": D.Normal(c, 1.1)}
@@ -267,3 +336,5 @@ if __name__ == "__main__":
     (folder / "objects.pkl").write_bytes(pickle.dumps(objects()))
     (folder / "criticisms.pkl").write_bytes(pickle.dumps(criticisms()))
     save_files(folder)
+    more = {"results": every_result(), "diagnoses": more_diagnoses(), "states": state_dicts()}
+    (folder / "more.pkl.xz").write_bytes(lzma.compress(pickle.dumps(more)))

@@ -4,12 +4,14 @@ import functools
 import importlib
 import inspect
 import json
+import lzma
 import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import release
+import torch
 from support import close, same_result, tiny
 
 pytestmark = tiny
@@ -124,3 +126,40 @@ def test_saved_json_opens_as_the_pickle_of_the_same_result_does(version):
         assert str(loaded) == str(result) == text
         assert loaded.to_frame().equals(result.to_frame()) and loaded.plot().axes
     plt.close("all")
+
+
+@functools.cache
+def more(version):
+    return pickle.loads(lzma.decompress((release.SAVED / version / "more.pkl.xz").read_bytes()))
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, n) for v in RELEASES[3:] for n in more(v)["results"]]
+)
+def test_a_result_of_each_kind_opens_from_both_files_and_writes_the_same_json(
+    version, name, tmp_path
+):
+    result, text, document = more(version)["results"][name]
+    path = tmp_path / "result.json"
+    path.write_text(document)
+    for opened in (result, pickle.loads(pickle.dumps(result)), type(result).load(path)):
+        assert str(opened) == text
+        opened.save(path)
+        assert json.loads(path.read_text()) == json.loads(document)
+
+
+@pytest.mark.parametrize("version", RELEASES[3:])
+def test_diagnoses_of_chains_grids_and_omitted_rows_open_whole(version):
+    for pickled, shares, text in more(version)["diagnoses"].values():
+        opened = pickle.loads(pickled)
+        for diagnosis in (opened, pickle.loads(pickle.dumps(opened))):
+            close(diagnosis.row_shares, shares, 1e-5)
+            assert str(diagnosis) == text
+
+
+@pytest.mark.parametrize("version", RELEASES[3:])
+def test_a_saved_state_dict_loads(version):
+    for name, (test, _, _) in release.stein_tests().items():
+        saved = more(version)["states"][name]
+        test.load_state_dict(saved)
+        torch.testing.assert_close(test.state_dict(), saved, check_device=False)
