@@ -10,8 +10,8 @@ import torch
 import transformers
 from common import options, print_table
 
-from torchksd.criticism.sources.request import Request
-from torchksd.criticism.sources.sequences import SequenceSource
+from torchksd._criticism.sources.sequences import SequenceSource
+from torchksd._predictors.base import Request
 from torchksd.families import Autoregressive
 
 VOCABULARY, PAD = 60, 1

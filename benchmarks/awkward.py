@@ -14,7 +14,7 @@ from scipy import stats
 from torch.distributions import Bernoulli, Binomial, Categorical, Dirichlet, Multinomial, Normal
 
 from torchksd import criticize
-from torchksd.criticism.sources.source import SEEN_ROWS
+from torchksd._criticism.sources.source import SEEN_ROWS
 from torchksd.families import Autoregressive, Denoiser, Ensemble, Generated, Quantiles
 
 DECILES = np.arange(1, 10) / 10

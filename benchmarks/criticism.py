@@ -27,7 +27,7 @@ from regressions import REGRESSIONS
 from scipy import stats
 
 from torchksd import CompositeKSDTest, ReliabilityWarning, criticize
-from torchksd.criticism import monitor
+from torchksd._criticism.criticize import monitor
 from torchksd.datasets import load_faithful
 from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture, Sampler
 

@@ -12,7 +12,7 @@ import torch.distributions as D
 from common import normal, options, print_table, rate, simulate
 
 from torchksd import criticize
-from torchksd.criticism.checks import CHECKS
+from torchksd._criticism.checks import CHECKS
 from torchksd.families import Gaussian, LogDensity, Sampler
 
 N = 1000

@@ -11,7 +11,7 @@ from common import normal, options, print_table, rate, simulate
 from torch import nn
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd.criticism.sources.model import chains
+from torchksd._predictors import chains
 from torchksd.families import Energy
 
 ROWS = 500

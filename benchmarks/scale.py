@@ -151,7 +151,7 @@ def block_power(device):
     """Of the same data, with blocks and with a multiplier for each row."""
     x, kernel, record = _student(20_000, 2, 45, device), RandomFeatures(n_features=16), {}
     for name, most in (("blocks", 2000), ("rows", len(x))):
-        with mock.patch("torchksd.bootstrap._shared.MOST_UNSHARED_ROWS", most):
+        with mock.patch("torchksd._ksd.resampling.MOST_UNSHARED_ROWS", most):
             for scheme in SCHEMES:
                 record[scheme + name] = _test(scheme, Gaussian(2), kernel, 199)(x).pvalue
     return record

@@ -9,8 +9,8 @@ import torch
 from common import normal, options, print_table, seconds
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
+from torchksd._ksd.radial import RadialTerm
 from torchksd.families import DistributionFamily, Gaussian
-from torchksd.stein._radial import RadialTerm
 
 RUNS = 5
 LOW_RANK_ROWS = 20_000

@@ -10,12 +10,12 @@ from scipy.stats import binom
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchksd import bootstrap
+from torchksd._ksd import expansions
 from torchksd.families import ExponentialFamily
 from torchksd.kernels import Kernel
 
 ROOT = Path(__file__).parents[1]
-SCHEMES = list(bootstrap.SCHEMES)
+SCHEMES = list(expansions.SCHEMES)
 
 # For tests of arithmetic on samples that are too small to trust.
 tiny = pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")

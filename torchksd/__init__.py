@@ -8,23 +8,27 @@ True
 'column'
 """
 
-from . import _compat as _compat
-from . import baselines, datasets, diagnostics, estimators, families, kernels, testing, ustat
-from ._base import FitError, ReliabilityWarning
-from .comparison import Comparison, compare
-from .criticism import Criticism, Estimate, Finding, criticize
-from .gof import (
-    CompositeKSDTest,
-    KSDTest,
-    LimitDraws,
-    LimitLaw,
-    TestResult,
-    ksd,
-    ksd_gradient,
-    ksd_hessian,
-    limit_law,
-    stein_matrix,
+from . import (
+    _compat,
+    baselines,
+    datasets,
+    diagnostics,
+    estimators,
+    families,
+    kernels,
+    testing,
+    ustat,
 )
+from ._comparison.compare import compare
+from ._comparison.result import Comparison
+from ._criticism.criticize import criticize
+from ._criticism.report import Criticism, Finding
+from ._ksd.discrepancy import ksd, ksd_gradient, ksd_hessian, stein_matrix
+from ._ksd.limit import LimitDraws, LimitLaw
+from ._ksd.result import TestResult
+from ._report.numbers import Estimate
+from ._runtime.errors import FitError, ReliabilityWarning
+from .composite import CompositeKSDTest, KSDTest, limit_law
 
 __version__ = "0.4.0"
 
@@ -56,3 +60,5 @@ __all__ = [
     "testing",
     "ustat",
 ]
+
+_compat.install(__all__)

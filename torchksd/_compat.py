@@ -1,4 +1,7 @@
-"""Opens what earlier releases saved, so that old pickles hold no private name in place.
+"""Keeps pickles opening, however the private files are laid out.
+
+A pickle names each class by its module. A public class has its public module, so it can move
+freely. Releases up to 0.4.0 named the private files, which `_OLD_MODULES` lists.
 
 A 0.1.0 `Diagnosis` pickled every object of its run. Classes that have gone get an inert stand-in,
 and `_diagnosis_of_0_1` reads from them what it takes to build the diagnosis anew.
@@ -6,52 +9,75 @@ and `_diagnosis_of_0_1` reads from them what it takes to build the diagnosis ane
 
 import importlib
 import sys
+from functools import partial
 from types import ModuleType
 from typing import Any
 
-from .diagnostics import MIGRATIONS
-from .estimators import FunctionEstimator, MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
+from .diagnostics._diagnosis import MIGRATIONS
+from .estimators import MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
+from .estimators._public import FunctionEstimator
 
-_MOVED = [  # from, to, names
-    ("criticism._views", "criticism.findings.views", "View"),
-    ("families._adapters", "families._wrappers", "LogDensity Energy Score"),
-    ("families._adapters", "families._automatic", "_Automatic"),
-    ("families._constraints", "_support.constraints", "Box"),
-]
-_IN_A_DIAGNOSIS = {
-    "_base.batching": "Layout",
-    "_base.modules": "Functional",
-    "_base.sample": "Sample",
-    "_base.workspace": "Workspace Progress",
-    "bootstrap._draws": "Draws",
-    "bootstrap._parametric": "Parametric",
-    "bootstrap._projected": "Projected",
-    "bootstrap._published": "Naive Published",
-    "bootstrap._recentered": "Recentered",
-    "bootstrap._taylor": "Taylor",
-    "bootstrap._wild": "Wild",
-    "estimators._base": "Problem",
-    "estimators._descent": "Metric",
-    "estimators._function": "FunctionSolver PrefittedSolver",
-    "estimators._gaussian": "GaussianMoments",
-    "estimators._linear": "LinearKSD LinearScoreMatching _Natural _GaussianNatural",
-    "estimators._mixture": "ExpectationMaximization",
-    "estimators._numerical": "NumericalSolver",
-    "estimators._objectives": "LogLoss HyvarinenLoss",
-    "families._bound": "BoundModel",
-    "families._evaluator": "Evaluator",
-    "families._jacobian": "Jacobian",
-    "families._parametric": "ParametricModel",
-    "families._support": "_Box _Simplex",
-    "gof._stein_test": "Run",
-    "kernels._autograd": "Derivatives",
-    "kernels._frame": "Frame",
-    "stein._features": "FeatureTerm",
-    "stein._form": "SteinForm",
-    "stein._general": "GeneralTerm",
-    "stein._radial": "RadialTerm _Blocks",
-    "stein._term": "Sites",
+_PUBLIC_PACKAGES = ("baselines", "diagnostics", "estimators", "families", "kernels", "ustat")
+_OLD_MODULES = {
+    "_base": "batching errors modules sample workspace",
+    "baselines": "_bfm _key",
+    "bootstrap": "_draws _parametric _projected _published _recentered _scheme _taylor _wild",
+    "comparison": "_compare _result _reversals",
+    "criticism": "_criticize _estimate _finding _report _request _views",
+    "criticism.findings": "views",
+    "criticism.sources": "request",
+    "estimators": "_base _descent _function _gaussian _linear _mixture _numerical _objectives",
+    "families": "_adapters _bound _constraints _evaluator _jacobian _mixture _parametric _sampler "
+    "_support",
+    "gof": "_composite _fixed _functions _limit _result _stein_test",
+    "kernels": "_autograd _frame _gaussian _imq _matern",
+    "stein": "_features _form _general _radial _term",
 }
+# The private classes that those modules held, and that pickles still need: where each is now.
+_PRIVATE_CLASSES = {
+    "Batches": "_predictors.base",
+    "Box": "_support.constraints",
+    "Reversal": "_comparison.reversals",
+    "View": "_criticism.findings.views",
+    "_Automatic": "families._automatic",
+}
+_IN_A_DIAGNOSIS_OF_0_1 = """
+    BoundModel Draws Evaluator Fit Frame FeatureTerm Functional FunctionSolver GaussianMoments
+    GeneralTerm Jacobian Layout Metric Naive NumericalSolver Parametric ParametricModel
+    PrefittedSolver Problem Progress Projected Published RadialTerm Recentered Run Sample Sites
+    SteinForm Taylor Wild Workspace _Blocks _Box _GaussianNatural _Natural _Simplex
+"""
+
+
+def install(top_level_names: list[str]) -> None:
+    """Give the public classes their public modules, and let the old modules be imported."""
+    public = dict.fromkeys(top_level_names, "")
+    public |= {name: package for package in _PUBLIC_PACKAGES for name in _module(package).__all__}
+    for name, package in public.items():
+        if isinstance(value := getattr(_module(package), name), type):
+            value.__module__ = _module(package).__name__
+    for package, files in _OLD_MODULES.items():
+        has_gone = [package] if package not in _PUBLIC_PACKAGES else []
+        for old in (*has_gone, *(f"{package}.{file}" for file in files.split())):
+            vars(_module(old))["__getattr__"] = partial(_find, public | _PRIVATE_CLASSES)
+    MIGRATIONS.extend([_diagnosis_of_0_1, _diagnosis_of_0_3])
+
+
+def _find(homes: dict[str, str], name: str) -> Any:
+    if name in homes:
+        return getattr(_module(homes[name]), name)
+    if name in _IN_A_DIAGNOSIS_OF_0_1.split():
+        return type(name, (_StandIn,), {})
+    raise AttributeError(f"torchksd has no {name!r} in this module.")
+
+
+def _module(name: str) -> ModuleType:
+    """One of the package's; an empty one if it has gone."""
+    path = f"{__package__}.{name}".rstrip(".")
+    try:
+        return importlib.import_module(path)
+    except ModuleNotFoundError:
+        return sys.modules.setdefault(path, ModuleType(path))
 
 
 class _StandIn:
@@ -59,14 +85,6 @@ class _StandIn:
 
     def __new__(cls, *fields: Any) -> "_StandIn":
         return super().__new__(cls)
-
-
-def _module(name: str) -> ModuleType:
-    path = f"{__package__}.{name}"
-    try:
-        return importlib.import_module(path)
-    except ModuleNotFoundError:
-        return sys.modules.setdefault(path, ModuleType(path))
 
 
 def _diagnosis_of_0_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -114,19 +132,3 @@ def _diagnosis_of_0_3(state: dict[str, Any]) -> dict[str, Any]:
     """Its sample repeats the warnings that its result holds."""
     sample = {name: value for name, value in state["sample"].items() if name != "warnings"}
     return state | {"sample": sample}
-
-
-def _install() -> None:
-    for old, new, names in _MOVED:
-        for name in names.split():
-            setattr(_module(old), name, getattr(_module(new), name))
-    for old, names in _IN_A_DIAGNOSIS.items():
-        for name in names.split():
-            if not hasattr(_module(old), name):
-                setattr(_module(old), name, type(name, (_StandIn,), {}))
-    # Today's `Fit` is another, abstract class, which that module names only in annotations.
-    vars(_module("bootstrap._scheme"))["Fit"] = type("Fit", (_StandIn,), {})
-    MIGRATIONS.extend([_diagnosis_of_0_1, _diagnosis_of_0_3])
-
-
-_install()

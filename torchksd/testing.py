@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from . import criticism
-from ._base import Rng
-from .criticism import Criticism, could_not_fail
-from .gof import CompositeKSDTest, KSDTest, TestResult
+from ._criticism.criticize import criticize as run_criticize
+from ._criticism.report import Criticism, could_not_fail
+from ._ksd.result import TestResult
+from ._runtime.seeds import Rng
+from .composite import CompositeKSDTest, KSDTest
 
 __all__ = ["assert_fits"]
 
@@ -44,7 +45,7 @@ def assert_fits(
     result: TestResult | Criticism
     if criticize or options.keys() & {"features", "checks", "tolerance", "censored"}:
         options = {"fit": bool(composite), "weights": weights} | options
-        result = criticism.criticize(model, x, alpha=alpha, rng=rng, context=context, **options)
+        result = run_criticize(model, x, alpha=alpha, rng=rng, context=context, **options)
         if result.tolerance is not None:
             if not result.within_tolerance:
                 raise AssertionError(str(result))

@@ -16,11 +16,11 @@ from support import assert_level, close, lone_rows, normal, same_result
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
-from torchksd._data.grid import Grid
+from torchksd._data.recording import Grid
+from torchksd.composite import run_of
 from torchksd.datasets import load_faithful
 from torchksd.diagnostics import diagnose, simulate_level
 from torchksd.families import DistributionFamily, Gaussian, GaussianMixture, Score
-from torchksd.gof._stein_test import run_of
 from torchksd.kernels import GaussianKernel
 
 FEW = {"n_resamples": 99}

@@ -20,7 +20,10 @@ from torch.utils.data import (
 )
 
 from torchksd import ReliabilityWarning
-from torchksd._data import batches, join_samples, loaders, read_sample
+from torchksd._data import loaders
+from torchksd._data.loaders import batches
+from torchksd._data.reading import read_sample
+from torchksd._data.sample import join_samples
 
 X = torch.from_numpy(np.random.default_rng(0).standard_normal((50, 3)))
 IMAGES = torch.from_numpy(np.random.default_rng(1).random((50, 3, 4, 4)))

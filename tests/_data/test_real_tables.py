@@ -18,7 +18,9 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from torchksd import ReliabilityWarning
-from torchksd._data import Codebook, join_samples, read_groups, read_mask, read_sample
+from torchksd._data.codebook import Codebook
+from torchksd._data.reading import read_groups, read_mask, read_sample
+from torchksd._data.sample import join_samples
 
 TABLE = pd.DataFrame(
     {

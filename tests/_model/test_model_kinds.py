@@ -11,12 +11,13 @@ from torch import nn
 from torch.distributions import constraints
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize, ksd
-from torchksd._base import Workspace
-from torchksd._data import read_sample
-from torchksd._model import Model
-from torchksd._support import holds, lattice_of, support_of
-from torchksd.criticism.sources.model import ModelSource
-from torchksd.criticism.sources.request import Request
+from torchksd._criticism.sources.model import ModelSource
+from torchksd._data.reading import read_sample
+from torchksd._model.model import Model
+from torchksd._predictors.base import Request
+from torchksd._runtime.memory import Workspace
+from torchksd._support.constraints import holds, lattice_of
+from torchksd._support.discovery import support_of
 from torchksd.families import Energy, LogDensity, Sampler
 
 N = 200

@@ -20,9 +20,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
-from torchksd._base.backends import eagerly
-from torchksd._base.order import median, running_sum
-from torchksd._base.processes import Processes
+from torchksd._runtime.backends import eagerly
+from torchksd._runtime.processes import Processes
+from torchksd._runtime.tensors import median, running_sum
 from torchksd.families import Energy, Gaussian, GaussianMixture, LogDensity, Score
 from torchksd.kernels import GaussianKernel
 

@@ -4,7 +4,7 @@ import torch
 from scipy.stats import norm
 from support import close, normal, tiny
 
-from torchksd._base.random import derive, generator
+from torchksd._runtime.seeds import derive, generator
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.families import Gaussian
 from torchksd.kernels import IMQKernel

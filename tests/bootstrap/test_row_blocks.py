@@ -18,13 +18,15 @@ from support import (
 )
 
 from torchksd import CompositeKSDTest, KSDTest, ksd
-from torchksd._base import Workspace
-from torchksd.bootstrap import _scheme, _shared
-from torchksd.bootstrap._draws import Draws
+from torchksd._ksd import bootstraps as _scheme
+from torchksd._ksd import resampling as _shared
+from torchksd._ksd.form import SteinForm
+from torchksd._ksd.resampling import Resamples
+from torchksd._runtime.blocks import RowBlocks
+from torchksd._runtime.memory import Workspace
 from torchksd.diagnostics import diagnose
 from torchksd.families import Gaussian
 from torchksd.kernels import GaussianKernel, IMQKernel, RandomFeatures
-from torchksd.stein import RowBlocks, SteinForm
 
 SCHEMES = ["wild", "influence", "projected", "recentered"]
 N = 2101  # the blocks are of two sizes
@@ -37,15 +39,17 @@ def features(count=8):
 
 def shared_draws(x, total, scheme):
     balanced = scheme in ("influence", "recentered")
-    draws = Draws(len(x), total, 0, x.device)
+    draws = Resamples(len(x), total, 0, x.device)
     return _shared.SharedDraws(draws, Workspace(x.device), balanced=balanced)
 
 
 @pytest.fixture
 def shortcuts(monkeypatch):
     """A list that grows by one whenever replicates come from the blocks' totals."""
-    calls, original = [], _shared.Shortcut.replicates
-    monkeypatch.setattr(_shared.Shortcut, "replicates", lambda *a: calls.append(1) or original(*a))
+    calls, original = [], _shared.BlockReplicator.replicates
+    monkeypatch.setattr(
+        _shared.BlockReplicator, "replicates", lambda *a: calls.append(1) or original(*a)
+    )
     return calls
 
 

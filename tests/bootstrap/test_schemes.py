@@ -10,7 +10,7 @@ from models import Regression
 from support import SCHEMES, Location, Warped, close, counts, normal, resamples, same_result, tiny
 
 from torchksd import CompositeKSDTest, KSDTest
-from torchksd.bootstrap._draws import Draws
+from torchksd._ksd.resampling import Resamples
 from torchksd.estimators import MinimumKSD
 from torchksd.families import Gaussian, GaussianMixture
 from torchksd.kernels import GaussianKernel, IMQKernel, RandomFeatures
@@ -120,9 +120,9 @@ def test_memory_budget_does_not_change_the_fits(family, estimator):
 @given(st.integers(1, 39), st.sampled_from(["counts", "multipliers"]))
 def test_a_resample_is_the_same_in_any_chunk(cut, kind):
     n, device = 40_000, normal(1).device  # 13 resamples a block
-    whole = getattr(Draws(n, 40, 7, device), kind)(slice(0, 40))
+    whole = getattr(Resamples(n, 40, 7, device), kind)(slice(0, 40))
     parts = [
-        getattr(Draws(n, 40, 7, device), kind)(part) for part in (slice(0, cut), slice(cut, 40))
+        getattr(Resamples(n, 40, 7, device), kind)(part) for part in (slice(0, cut), slice(cut, 40))
     ]
     assert torch.equal(torch.cat(parts), whole)
     assert len(whole.unique(dim=0)) == 40

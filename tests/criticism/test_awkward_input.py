@@ -17,20 +17,14 @@ from support import normal, tiny
 from torch.distributions import Bernoulli, Binomial, Categorical, Multinomial, Normal
 
 from torchksd import KSDTest, ReliabilityWarning, criticize
-from torchksd._advice import Records, repeated_rows
-from torchksd._data import evident_grid, read_sample
-from torchksd.criticism.pool.sides import match_precision
-from torchksd.criticism.sources.source import SEEN_ROWS
-from torchksd.criticism.sources.stored.ensemble import _fill_short_rows
-from torchksd.families import (
-    Autoregressive,
-    Ensemble,
-    Generated,
-    LogDensity,
-    Quantiles,
-    Sampler,
-    draws_of,
-)
+from torchksd._criticism.pool.sides import match_precision
+from torchksd._criticism.sources.source import SEEN_ROWS
+from torchksd._criticism.sources.stored import _fill_short_rows
+from torchksd._data.reading import read_sample
+from torchksd._data.recording import evident_grid
+from torchksd._data.repeats import Records, repeated_rows
+from torchksd.families import Autoregressive, Ensemble, Generated, LogDensity, Quantiles, Sampler
+from torchksd.families._base import draws_of
 
 DECILES, Z = awkward.DECILES, awkward.Z
 

@@ -15,7 +15,7 @@ from torch import nn
 from torch.distributions import Normal
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd.criticism.sources import _SOURCES
+from torchksd._criticism.sources import _SOURCES
 from torchksd.families import (
     Autoregressive,
     Denoiser,

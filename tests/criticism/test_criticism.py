@@ -20,7 +20,7 @@ from scipy import stats
 from torch import nn
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd.criticism import monitor
+from torchksd._criticism.criticize import monitor
 from torchksd.datasets import load_faithful
 from torchksd.estimators import Prefitted
 from torchksd.families import (

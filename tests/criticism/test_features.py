@@ -9,7 +9,7 @@ from support import assert_level
 from torch import nn
 
 from torchksd import criticize
-from torchksd.criticism import monitor
+from torchksd._criticism.criticize import monitor
 from torchksd.families import Gaussian, Sampler, Score
 from torchksd.testing import assert_fits
 

@@ -13,8 +13,8 @@ from scipy import stats
 from support import tiny
 
 from torchksd import Criticism, criticize
-from torchksd.criticism import monitor
-from torchksd.criticism.misfit.plain import _runs
+from torchksd._criticism.criticize import monitor
+from torchksd._criticism.misfit.measure import _runs
 from torchksd.families import Ensemble, LogDensity, Quantiles, Score
 from torchksd.testing import assert_fits
 

@@ -16,7 +16,7 @@ from torch.distributions import Normal
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._data import stated_grid
+from torchksd._data.recording import stated_grid
 from torchksd.families import LogDensity, Sampler
 
 NAMES = ["x0", "x1", "x2"]  # those that a tensor's columns get, so that the texts agree too

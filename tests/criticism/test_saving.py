@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from support import tiny
 
 from torchksd import Criticism, criticize
-from torchksd._base import saving
+from torchksd._report import saving
 from torchksd.families import LogDensity
 
 pytestmark = tiny

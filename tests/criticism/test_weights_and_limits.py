@@ -13,7 +13,7 @@ from weights import DESIGNS
 from weights_and_limits import censored_case, observed
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd.criticism.pool.censoring import kaplan_meier
+from torchksd._criticism.pool.censoring import kaplan_meier
 from torchksd.families import (
     Autoregressive,
     Denoiser,

@@ -12,17 +12,14 @@ from torch import distributions as D
 from torch import nn
 
 from torchksd import FitError
-from torchksd._data import read_censored, read_sample, read_weights
-from torchksd._model import OpenCells, named_values
-from torchksd.estimators import MinimumKSD, MinimumMMD, Prefitted, ScoreMatching, as_estimator
-from torchksd.families import (
-    DistributionFamily,
-    Gaussian,
-    GaussianMixture,
-    LogDensity,
-    as_family,
-)
-from torchksd.gof import Plan, completed_fit, fit_sample, stein_step
+from torchksd._data.reading import read_censored, read_sample, read_weights
+from torchksd._model.convention import named_values
+from torchksd._model.intervals import OpenCells
+from torchksd.composite import Plan, completed_fit, fit_sample, stein_step
+from torchksd.estimators import MinimumKSD, MinimumMMD, Prefitted, ScoreMatching
+from torchksd.estimators._public import as_estimator
+from torchksd.families import DistributionFamily, Gaussian, GaussianMixture, LogDensity
+from torchksd.families._automatic import as_family
 
 
 def fitted(family, x, censored, estimator=None, context=None, weights=None, **options):

@@ -16,10 +16,10 @@ from support import (
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, FitError, ReliabilityWarning, ksd
+from torchksd.composite import run_of
 from torchksd.datasets import load_faithful
 from torchksd.estimators import MaximumLikelihood, MinimumKSD, MinimumMMD, Prefitted, ScoreMatching
 from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture, LogDensity
-from torchksd.gof._stein_test import run_of
 from torchksd.kernels import IMQKernel
 
 

@@ -23,10 +23,11 @@ from support import (
 from weights import importance, negative
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
-from torchksd._data import join_samples, read_sample, with_given_weights, with_scaled_weights
+from torchksd._data.reading import read_sample, with_given_weights, with_scaled_weights
+from torchksd._data.sample import join_samples
+from torchksd.composite import run_of
 from torchksd.estimators import MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
 from torchksd.families import Gaussian, GaussianMixture
-from torchksd.gof._stein_test import run_of
 from torchksd.kernels import GaussianKernel, RandomFeatures
 
 FEW = {"n_resamples": 39, "progress": False}

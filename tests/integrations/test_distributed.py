@@ -13,7 +13,7 @@ from models import Regression
 from support import ROOT, SCHEMES, Location, close, fit_location, normal, same_result
 
 from torchksd import CompositeKSDTest, KSDTest, ksd
-from torchksd.criticism import monitor
+from torchksd._criticism.criticize import monitor
 from torchksd.families import Energy, Gaussian
 from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 from torchksd.kernels import RandomFeatures

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
 from torchksd import KSDTest, compare
-from torchksd.criticism import monitor
+from torchksd._criticism.criticize import monitor
 from torchksd.families import Denoiser, Energy, LogDensity, Sampler, Score
 from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 

@@ -20,15 +20,17 @@ from support import (
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_hessian, limit_law, stein_matrix
-from torchksd._base.workspace import Workspace
-from torchksd._data import read_sample
+from torchksd._data.reading import read_sample
+from torchksd._ksd.expansions import SCHEMES as SCHEME_CLASSES
+from torchksd._ksd.fields import Field
+from torchksd._ksd.form import SteinForm, multiplied, quadratic
+from torchksd._ksd.resampling import Resamples
 from torchksd._model.model import Model
+from torchksd._runtime.memory import Workspace
 from torchksd.baselines import BFMTest, MMDTest
-from torchksd.bootstrap import SCHEMES as SCHEME_CLASSES
-from torchksd.bootstrap._draws import Draws
 from torchksd.diagnostics import diagnose
 from torchksd.estimators import MinimumKSD, MinimumMMD, Prefitted
-from torchksd.estimators._gaussian import GaussianMoments
+from torchksd.estimators._linear import GaussianMoments
 from torchksd.families import (
     DistributionFamily,
     Energy,
@@ -37,8 +39,6 @@ from torchksd.families import (
     KernelExponentialFamily,
 )
 from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
-from torchksd.stein._form import SteinForm, multiplied, quadratic
-from torchksd.stein._values import Field
 from torchksd.ustat import UStatisticTest
 
 pytestmark = tiny
@@ -134,7 +134,7 @@ def test_refits_and_replicates_on_fake_cuda_tensors(scheme):
         model.convention = dataclasses.replace(model.convention, state=state)
         fit = GaussianMoments(model, theta=fake(12))
         forms = [SteinForm(GaussianKernel(), x, None, model.workspace)]
-        draws = Draws(50, 8, 0, x.device, fake(8, 50).long())
+        draws = Resamples(50, 8, 0, x.device, fake(8, 50).long())
         values = SCHEME_CLASSES[scheme](fit, forms).replicates(draws, slice(0, 8)).values
     assert (values.device.type, values.shape) == ("cuda", (1, 8))
 

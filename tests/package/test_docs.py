@@ -11,14 +11,14 @@ import torch
 from support import ROOT
 
 from torchksd import criticize
-from torchksd.criticism import sources
-from torchksd.criticism.checks import CHECKS
-from torchksd.criticism.checks.check import Check, Statistic
-from torchksd.criticism.findings.terms import PRIORS
-from torchksd.criticism.pool.picks import Picks
-from torchksd.criticism.pool.points import Pool
-from torchksd.criticism.sources.request import Request
-from torchksd.criticism.sources.source import Source
+from torchksd._criticism import sources
+from torchksd._criticism.checks import CHECKS
+from torchksd._criticism.checks.check import Check, Statistic
+from torchksd._criticism.findings.terms import PRIORS
+from torchksd._criticism.pool.null import Randomization
+from torchksd._criticism.pool.points import Pool
+from torchksd._criticism.sources.source import Source
+from torchksd._predictors.base import Request
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = ["", ".kernels", ".families", ".estimators", ".diagnostics", ".ustat", ".baselines"]
@@ -114,7 +114,8 @@ def test_the_table_of_kinds_is_complete():
 
 def test_the_examples_of_a_check_and_a_source_work(monkeypatch):
     names = {
-        each.__name__: each for each in (Check, Picks, Pool, Request, Source, Statistic, torch)
+        each.__name__: each
+        for each in (Check, Randomization, Pool, Request, Source, Statistic, torch)
     }
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     exec("\n".join(re.findall(r"```py\n(.*?)```", page, re.S)), names)

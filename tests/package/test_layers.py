@@ -10,23 +10,23 @@ import sys
 import pytest
 from support import ROOT
 
-from torchksd import bootstrap, families
+from torchksd import families
+from torchksd._ksd.expansions import SCHEMES
 
 LAYERS = [
-    {"_base", "datasets"},
+    {"_runtime", "datasets"},
+    {"_report"},
     {"_data"},
     {"_support"},
     {"_adapters"},
     {"families"},
     {"_model"},
     {"kernels"},
-    {"stein"},
+    {"_ksd"},
     {"estimators"},
-    {"bootstrap"},
-    {"_advice"},
-    {"gof"},
-    {"criticism"},
-    {"comparison"},
+    {"composite"},
+    {"_predictors"},
+    {"_criticism", "_comparison"},
     {"baselines", "diagnostics", "integrations", "testing", "ustat"},
     {"_compat"},
 ]
@@ -78,13 +78,6 @@ def test_imports_follow_the_layers(own):
             )
 
 
-@pytest.mark.parametrize("own", sorted(RANK))
-def test_a_package_takes_only_what_the_others_offer_in_their_init(own):
-    for path in modules_of(own):
-        inner = [name for name in imported_modules(path) if name.count(".") > 1]
-        assert [name for name in inner if name.split(".")[1] != own] == [], path
-
-
 def test_the_parts_of_criticism_follow_their_own_layers():
     parts = ["pool", "features", "checks", "findings", "misfit", "sources"]
 
@@ -94,9 +87,9 @@ def test_the_parts_of_criticism_follow_their_own_layers():
 
     imports = [
         (module_name(path), name)
-        for path in modules_of("criticism")
+        for path in modules_of("_criticism")
         for name in imported_modules(path)
-        if name.startswith("torchksd.criticism.") and not name.endswith("._estimate")
+        if name.startswith("torchksd._criticism.")
     ]
     assert {rank(own) for own, _ in imports} == set(range(len(parts) + 1))
     assert [(own, other) for own, other in imports if rank(other) > rank(own)] == []
@@ -150,7 +143,7 @@ def test_the_search_for_underscore_members_finds_each_kind_of_use():
 
 def test_concrete_families_and_schemes_are_told_apart_only_in_their_own_packages():
     concrete = {name: "families" for name in families.__all__ if name != "Family"}
-    concrete |= {scheme.__name__: "bootstrap" for scheme in bootstrap.SCHEMES.values()}
+    concrete |= {scheme.__name__: "_ksd" for scheme in SCHEMES.values()}
     for path in MODULES:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":

@@ -1,11 +1,13 @@
 """What each release computed, offered and saved still holds. `release.py` wrote the files."""
 
+import doctest
 import functools
 import importlib
 import inspect
 import json
 import lzma
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -81,12 +83,29 @@ def test_a_saved_limit_law_draws_as_it_did(version):
     close(law.sample(5, rng=0).total, draws.total)
 
 
-@pytest.mark.parametrize("module", release.MODULES)
-def test_every_public_name_has_an_example(module):
-    found = importlib.import_module(f"torchksd{module}")
-    values = {name: getattr(found, name) for name in found.__all__}
-    bare = [n for n, v in values.items() if not inspect.ismodule(v) and ">>>" not in v.__doc__]
-    assert bare == []
+def public_names():
+    modules = [importlib.import_module(f"torchksd{suffix}") for suffix in release.MODULES]
+    pairs = [(module, name) for module in modules for name in module.__all__]
+    kept = [pair for pair in pairs if not inspect.ismodule(getattr(*pair))]
+    return [pytest.param(module, name, id=name) for module, name in kept]
+
+
+@pytest.mark.parametrize(("module", "name"), public_names())
+def test_every_public_name_has_an_example_that_runs(module, name):
+    """With the public names at hand, as they are for a user who has imported them."""
+    names = {"torch": torch, "nn": torch.nn, "warnings": warnings}
+    names |= {each.id: getattr(*each.values) for each in public_names()}
+    example = doctest.DocTestParser().get_doctest(names[name].__doc__, names, name, None, None)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
+    plt.close("all")
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize(("module", "name"), public_names())
+def test_a_public_class_is_pickled_by_its_public_module(module, name):
+    value = getattr(module, name)
+    assert pickle.loads(pickle.dumps(value)) is value
+    assert value.__module__ == module.__name__ or not inspect.isclass(value)
 
 
 @pytest.mark.parametrize("version", RELEASES[1:])

@@ -11,7 +11,7 @@ from torch import distributions as D
 from torch import nn
 
 from torchksd import CompositeKSDTest, criticize, ksd
-from torchksd._base import device_of
+from torchksd._runtime.objects import device_of
 from torchksd.families import Energy, LogDensity, Sampler
 
 FLAGS = """

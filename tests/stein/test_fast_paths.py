@@ -8,16 +8,16 @@ from hypothesis import strategies as st
 from support import SCHEMES, Location, close, normal, same_result, tiny
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, stein_matrix
-from torchksd._base.workspace import Workspace
+from torchksd._ksd import pivots as _pivots
+from torchksd._ksd.fields import Field, Load
+from torchksd._ksd.form import SteinForm, bytes_per_field, multiplied, pair_with, quadratic
+from torchksd._ksd.low_rank import LowRankTerm
+from torchksd._ksd.radial import RadialTerm
+from torchksd._runtime.memory import Workspace
 from torchksd.diagnostics import diagnose
 from torchksd.estimators import MinimumKSD
 from torchksd.families import Gaussian, Score
 from torchksd.kernels import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
-from torchksd.stein import _pivots
-from torchksd.stein._form import SteinForm, bytes_per_field, multiplied, pair_with, quadratic
-from torchksd.stein._low_rank import LowRankTerm
-from torchksd.stein._radial import RadialTerm
-from torchksd.stein._values import Field, Load
 
 pytestmark = tiny
 # Above this limit a test runs only by low rank, so one that returns has used it.
@@ -216,7 +216,7 @@ def test_low_rank_runs_in_any_of_torch_s_modes():
 
 def test_ksd_and_stein_matrix_never_use_low_rank(monkeypatch):
     monkeypatch.delattr(RadialTerm, "cheapest")
-    monkeypatch.delattr("torchksd.stein._term.Term.cheapest")
+    monkeypatch.delattr("torchksd._ksd.terms.KernelTerm.cheapest")
     x = normal(1500, 1)
     close(ksd(Gaussian(1), x, statistic="v"), stein_matrix(Gaussian(1), x).mean())
 

@@ -7,10 +7,9 @@ from typing import Any
 
 from torch.distributions import Distribution
 
-from .._base import ask_libraries
+from .._runtime.objects import ask_libraries
 from . import pomegranate, sbi, scipy, sklearn, torchebm, torchflows
 from .adapter import Adapter
-from .nflows import drop_caches
 
 _LIBRARIES = {
     "pomegranate": pomegranate.adapter,

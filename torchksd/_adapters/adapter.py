@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from .._support import simplified
+from .._support.constraints import simplified
 
 
 class Adapter:

@@ -45,7 +45,7 @@ _LEAVES: dict[str, Callable[[Any], D.Distribution]] = {
 }
 
 
-class _Part(Adapter):
+class _Component(Adapter):
     """`bounds()` is (2, d), and `discrete()` has a flag for each column."""
 
     def bounds(self) -> Tensor:
@@ -68,7 +68,7 @@ class _Part(Adapter):
         return "it is discrete" if any(self.discrete()) else None
 
 
-class _Leaf(_Part):
+class _Leaf(_Component):
     def __init__(self, model: Any, name: str) -> None:
         super().__init__(model)
         self.distribution = _LEAVES[name](model)
@@ -96,7 +96,7 @@ class _Leaf(_Part):
         return [getattr(self.distribution.support, "is_discrete", False)] * self.dim()
 
 
-class _Composite(_Part):
+class _Composite(_Component):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.parts: list[Any] = [_part(part) for part in model.distributions]
@@ -105,7 +105,7 @@ class _Composite(_Part):
         return next(filter(None, (part.no_score() for part in self.parts)), None)
 
 
-class _Columns(_Composite):
+class _IndependentColumns(_Composite):
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         pairs = zip(self.parts, x.split(1, dim=1), strict=True)
         return torch.stack([part.log_density(column, context) for part, column in pairs]).sum(0)
@@ -120,7 +120,7 @@ class _Columns(_Composite):
         return [flag for part in self.parts for flag in part.discrete()]
 
 
-class _Mixture(_Composite):
+class _PomegranateMixture(_Composite):
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = torch.stack([part.log_density(x, context) for part in self.parts], dim=1)
         log_weights: Tensor = self.model.priors.log()
@@ -159,7 +159,9 @@ def _part(model: Any) -> Adapter:
         raise ValueError(f"This {name} has no parameters yet. Call its fit(x) first.")
     if name in _LEAVES:
         return _Leaf(model, name)
-    return _Mixture(model) if name == "GeneralMixtureModel" else _Columns(model)
+    return (
+        _PomegranateMixture(model) if name == "GeneralMixtureModel" else _IndependentColumns(model)
+    )
 
 
 def adapter(name: str, model: Any) -> Adapter | None:

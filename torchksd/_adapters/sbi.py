@@ -7,14 +7,14 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from .._support import Box, OneOf, holds, is_discrete, simplified
+from .._support.constraints import Box, OneOf, holds, is_discrete, simplified
 from .adapter import Adapter
 
 _MOST_PROPOSALS = 10_000  # for one row
 _PROPOSALS_AT_ONCE = 20_000
 
 
-class _Estimator(Adapter):
+class _SbiEstimator(Adapter):
     """Its tensors have the axes (draws, contexts, *event)."""
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
@@ -48,7 +48,7 @@ class _Estimator(Adapter):
         return constraints.real
 
 
-class _MixedEstimator(_Estimator):
+class _MixedEstimator(_SbiEstimator):
     """Of MNLE and MNPE: real columns, and then labels."""
 
     def support(self) -> Constraint:
@@ -66,7 +66,7 @@ class _DirectPosterior(Adapter):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         network = model.posterior_estimator
-        self.estimator = (_MixedEstimator if _is_mixed(network) else _Estimator)(network)
+        self.estimator = (_MixedEstimator if _is_mixed(network) else _SbiEstimator)(network)
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = self.estimator.log_density(x, self.observations(len(x), context))
@@ -138,7 +138,7 @@ def _is_mixed(network: Any) -> bool:
 
 def adapter(name: str, model: Any) -> Adapter | None:
     if name == "ConditionalDensityEstimator":
-        return (_MixedEstimator if _is_mixed(model) else _Estimator)(model)
+        return (_MixedEstimator if _is_mixed(model) else _SbiEstimator)(model)
     if name == "DirectPosterior":
         return _DirectPosterior(model)
     if name == "NeuralPosterior":

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
-from .._support import CIRCLE, OneOf, UnhandledSupportError
+from .._support.constraints import CIRCLE, OneOf, UnhandledSupportError
 from .adapter import Adapter, as_array, box, from_array, numpy_seed
 
 
@@ -75,7 +75,7 @@ class _Frozen(_SciPy):
         return box(bounds, discrete=self.is_discrete())
 
 
-class _Variable(_Frozen):
+class _RandomVariable(_Frozen):
     def is_discrete(self) -> bool:
         return any(cls.__name__ == "DiscreteDistribution" for cls in type(self.model).__mro__)
 
@@ -153,7 +153,7 @@ def as_law(found: Adapter | None) -> Law | None:
 
 _CLASSES = {
     "rv_frozen": _Frozen,
-    "_ProbabilityDistribution": _Variable,
+    "_ProbabilityDistribution": _RandomVariable,
     "multivariate_normal_frozen": _SciPy,
     "multivariate_t_frozen": _SciPy,
     "dirichlet_frozen": _Dirichlet,

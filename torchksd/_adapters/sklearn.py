@@ -42,7 +42,7 @@ class _Density(Adapter):
         return "scikit-learn computes it in NumPy"
 
 
-class _Mixture(_Density):
+class _SklearnMixture(_Density):
     def draw(self, n: int, context: Tensor | None) -> Any:
         # Its own seed would repeat the same rows at every call, and they come sorted by component.
         source = np.random.RandomState(numpy_seed())
@@ -54,5 +54,5 @@ class _Mixture(_Density):
 
 
 def adapter(name: str, model: Any) -> Adapter | None:
-    kind = {"BaseMixture": _Mixture, "KernelDensity": _Density}.get(name)
+    kind = {"BaseMixture": _SklearnMixture, "KernelDensity": _Density}.get(name)
     return None if kind is None else kind(model)

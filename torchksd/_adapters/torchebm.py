@@ -5,10 +5,10 @@ from typing import Any
 from .adapter import Adapter
 
 
-class _Energy(Adapter):
+class _TorchebmEnergy(Adapter):
     normalized = False
     is_energy = True
 
 
 def adapter(name: str, model: Any) -> Adapter | None:
-    return _Energy(model) if name == "BaseModel" else None
+    return _TorchebmEnergy(model) if name == "BaseModel" else None

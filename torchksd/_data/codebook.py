@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .columns import Column, coded_column
 from .sample import Sample
-from .tables import Columns, Table, flatten_rows, read_table, with_local_dates
+from .tables import Names, Table, flatten_rows, read_table, with_local_dates
 from .values import Coding
 
 
@@ -88,7 +88,7 @@ class Codebook:
         return values.masked_scatter(present, values.new_tensor(labels)[places])
 
 
-def match_names(ours: Columns, theirs: Columns, name: str) -> list[int] | None:
+def match_names(ours: Names, theirs: Names, name: str) -> list[int] | None:
     """Where each of x's columns is in another table; None to take them by position."""
     if ours is None or theirs is None or ours == theirs:
         return None

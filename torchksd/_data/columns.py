@@ -8,8 +8,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from .arrays import Codings
-from .values import Coding
+from .values import Coding, Codings
 
 Kind = Literal["real", "rounded", "count", "label", "date"]
 

@@ -1,4 +1,4 @@
-"""From the user's x, context, mask and groups to a `Sample`."""
+"""From the user's arguments to a `Sample`."""
 
 import math
 from collections.abc import Sequence
@@ -8,15 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import Advice, warn
+from .._runtime.errors import Advice, warn
 from .codebook import match_names
-from .indexes import Index, Warn, check_indexes
-from .loaders import collect_loaders, is_loader, row_numbers
+from .loaders import Warn, collect_loaders, is_loader, row_numbers
+from .recording import FEWEST_ROWS_ON_A_GRID, ROUNDING_ERROR
 from .sample import Sample
 from .tables import (
-    Columns,
+    Index,
+    Names,
     Table,
     as_rows,
+    check_indexes,
     column_label,
     flatten_rows,
     has_device,
@@ -27,6 +29,13 @@ from .tables import (
     working_dtype,
 )
 from .values import from_objects
+
+_CANCELLED = 1e-12  # of the weights' sizes; a sum this small is only rounding error
+_MEANING = (
+    "True or 1 where the real value lies above the recorded one, -1 where it lies below, and False "
+    "or 0 where it is exact"
+)
+_MOST_ERROR_IN_A_COUNT = 0.01
 
 
 def read_sample(
@@ -138,7 +147,7 @@ def read_chains(
 def read_mask(
     mask: Any,
     shape: Sequence[int],
-    names: Columns = None,
+    names: Names = None,
     row_index: Index = None,
     warn: Warn = warn,
 ) -> Tensor:
@@ -247,7 +256,7 @@ def _without_masked_text(table: Table, mask: Tensor) -> Table:
 def _usable_rows(
     rows: Tensor,
     name: str,
-    columns: Columns,
+    columns: Names,
     policy: str,
     can_keep: bool,
     numbers: Tensor | None = None,
@@ -267,3 +276,122 @@ def _usable_rows(
             f"finite. {remedy}."
         )
     return ~bad.any(1)
+
+
+def read_weights(weights: Any, sample: Sample) -> Sample:
+    """The sample with its `weights`, of mean 1, and without the rows whose weight is 0."""
+    return with_scaled_weights(with_given_weights(weights, sample))
+
+
+def with_given_weights(weights: Any, sample: Sample) -> Sample:
+    """The first half of `read_weights`, for one rank's rows, whose sum may be anything."""
+    if weights is None:
+        return sample
+    warnings: list[Advice] = []
+    table = read_by_row(weights, "weights", sample, warnings.append)
+    if any(coding.kind != "boolean" for coding in table.codings.values()):
+        raise TypeError("weights holds text, categories or dates. Give one number for each row.")
+    if table.rows.shape[1:].numel() != 1:
+        raise ValueError(f"weights has shape {tuple(table.rows.shape)}; give one number a row.")
+    values = sample.of_kept_rows(table.rows.detach().flatten().to(sample.x))
+    bad = ~values.isfinite()
+    if bad.any():
+        raise ValueError(
+            f"weights is {float(values[bad][0])} in row {int(sample.positions()[bad][0])}; "
+            f"{int(bad.sum())} of {len(values)} are not finite. Correct them, or give those rows "
+            "a weight of 0 to leave them out."
+        )
+    for advice in warnings:
+        warn(advice)
+    weighted = replace(sample, weights=values, advice=(*sample.advice, *warnings))
+    return without_rows(weighted, values == 0)
+
+
+def with_scaled_weights(sample: Sample) -> Sample:
+    """The second half. Weights that are all equal say nothing, and are dropped."""
+    if sample.weights is None:
+        return sample
+    if not len(sample):
+        raise ValueError("No row is left with a weight other than 0. Their sum must be positive.")
+    weights = sample.weights / sample.weights.abs().max()  # so that no sum overflows
+    if weights.sum() <= _CANCELLED * weights.abs().sum():
+        raise ValueError(
+            f"The weights sum to {float(sample.weights.sum()):.3g}, and their sum must be "
+            "positive. If they are logarithms, pass (weights - weights.max()).exp()."
+        )
+    return replace(sample, weights=None if (weights == 1).all() else weights / weights.mean())
+
+
+def end_to_end(weights: Any, x: Any) -> torch.Tensor | None:
+    """The weights of chains, in the order that `read_chains` gives their rows."""
+    if weights is None:
+        return None
+    values = as_rows(weights, "weights", chains=True)[0]
+    shape = tuple(as_rows(x, chains=True)[0].shape[:2])
+    if values.shape != shape:
+        raise ValueError(
+            f"With chains=True, weights must have shape {shape}, as x's chains and draws do; got "
+            f"{tuple(values.shape)}."
+        )
+    return values.flatten()
+
+
+def read_censored(censored: Any, sample: Sample) -> Sample:
+    """The sample with its `censored`. A cell that is missing or masked has no bound."""
+    if censored is None:
+        return sample
+    warnings: list[Advice] = []
+    table = read_by_row(censored, "censored", sample, warnings.append)
+    if any(coding.kind != "boolean" for coding in table.codings.values()):
+        raise TypeError(f"censored holds text, categories or dates. It must hold {_MEANING}.")
+    sides = sample.of_kept_rows(table.rows.detach().to(sample.x))
+    if sides.ndim == sample.x.ndim == 2:
+        order = match_names(sample.columns, table.names, "censored")
+        sides = sides if order is None else sides[:, order]
+    if _axes(sides.shape) != _axes(sample.x.shape):
+        raise ValueError(
+            f"censored has rows of shape {tuple(sides.shape[1:])}, and x of shape "
+            f"{tuple(sample.x.shape[1:])}. Give it the shape of x, with 0 in each exact cell."
+        )
+    sides = sides.reshape(sample.x.shape).masked_fill(sample.x.isnan(), 0)
+    bad = flatten_rows((sides != 0) & (sides.abs() != 1))
+    if bad.any():
+        row, column = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"censored is {float(flatten_rows(sides)[row, column]):g} in row "
+            f"{int(sample.positions()[row])}. It must hold {_MEANING}. For an event flag, pass "
+            "where the event was not seen."
+        )
+    for column, flags in zip(sample.x_columns(), flatten_rows(sides).T, strict=True):
+        if column.kind == "label" and flags.any():
+            raise ValueError(f"In x, {column.name} holds labels, which cannot be censored.")
+    for advice in warnings:
+        warn(advice)
+    found = sides.to(torch.int8) if sides.any() else None
+    return replace(sample, censored=found, advice=(*sample.advice, *warnings))
+
+
+def _axes(shape: torch.Size) -> list[int]:
+    """Of a row, without those of size 1."""
+    return [size for size in shape[1:] if size != 1]
+
+
+def with_whole_numbers(sample: Sample) -> Sample:
+    """Columns that are whole but for rounding error, as `k / N * N` is, made exactly so."""
+    x = flatten_rows(sample.x)
+    first = x[:FEWEST_ROWS_ON_A_GRID]
+    suspects = ~((first - first.round()).abs() > _MOST_ERROR_IN_A_COUNT).any(0)
+    suspects[list(sample.x_codings or ())] = False
+    if len(x) < FEWEST_ROWS_ON_A_GRID or not suspects.any():
+        return sample
+    values = x[:, suspects]
+    whole = values.round() + 0.0  # one zero
+    errors = (values - whole).nan_to_num(0.0).abs().amax(0)
+    low, high = whole.nan_to_num(math.inf).amin(0), whole.nan_to_num(-math.inf).amax(0)
+    allowed = (ROUNDING_ERROR * high.maximum(-low)).clamp_max(_MOST_ERROR_IN_A_COUNT)
+    mended = (errors > 0) & (errors <= allowed) & (high > low)
+    if not mended.any():
+        return sample
+    x = x.clone()
+    x[:, suspects] = torch.where(mended, whole, values)
+    return replace(sample, x=x.view_as(sample.x))

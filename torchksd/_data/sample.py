@@ -6,12 +6,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base import Advice, running_sum
-from .arrays import Codings
+from .._runtime.errors import Advice
+from .._runtime.tensors import running_sum
 from .columns import Column, column_names, describe_columns
-from .grid import Grid, value_gaps
-from .indexes import Index
-from .tables import Columns, flatten_rows
+from .recording import Grid, value_gaps
+from .tables import Index, Names, flatten_rows
+from .values import Codings
 
 _FEWEST_TYPICAL_ROWS = 10
 
@@ -23,11 +23,11 @@ class Sample:
     x: Tensor
     context: Tensor | None
     dtype: torch.dtype
-    columns: Columns = None
+    columns: Names = None
     kept: Tensor | None = None  # which of the user's rows remain, if some were omitted
     grid: Grid | None = None
     chain_starts: Tensor | None = None  # which rows begin a chain, if the rows are chains
-    context_names: Columns = None
+    context_names: Names = None
     x_codings: Codings | None = None  # for the columns that were not plain numbers
     context_codings: Codings | None = None
     mask: Tensor | None = None  # which cells of x count, if some do not; the others are NaN

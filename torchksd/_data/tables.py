@@ -1,4 +1,4 @@
-"""Turning what users have into one tensor of rows."""
+"""Turning what users have into one tensor of rows, and checking pandas' labels for them."""
 
 import itertools
 import math
@@ -11,28 +11,73 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import Advice, warn
-from .arrays import Codings, from_array
-from .indexes import Index, Warn, check_indexes, index_of
-from .loaders import collect, is_loader
-from .values import BOOLEAN, on_local_clock
+from .._runtime.errors import Advice, warn
+from .loaders import Warn, collect, is_loader
+from .values import BOOLEAN, Codings, from_array, on_local_clock
 
-Columns = tuple[str, ...] | None
+Index = np.ndarray | None
+Names = tuple[str, ...] | None
 Named = list[tuple[str, Any]]
 _MOST_NUMBERS = 2**32  # 32 GiB, in the float64 in which they are held
 _NUMBER_OR_DATE = re.compile(r"\W*\d[\d\WeET]*Z?")
+
+
+def index_of(data: Any) -> Index:
+    if not hasattr(data, "iloc"):
+        return None
+    labels = np.asarray(data.index)
+    return np.array(list(map(str, labels))) if labels.dtype.kind == "O" else labels
+
+
+def check_indexes(
+    first: Index, first_name: str, second: Index, second_name: str, warn: Warn
+) -> None:
+    """Refuse the same labels in another order, and warn of other labels.
+
+    Aligning would not be safe. An index 0, 1, 2, ... may have been reset after a shuffle, and a
+    model's predictions for each row carry no index by which they could follow.
+    """
+    if first is None or second is None or len(first) != len(second):
+        return
+    kinds = {first.dtype.kind, second.dtype.kind}
+    shared = np.result_type(first, second) if len(kinds) == 1 or kinds <= set("iuf") else str
+    first, second = first.astype(shared), second.astype(shared)
+    differs = (first != second) & ((first == first) | (second == second))  # NaN matches NaN
+    if not differs.any():
+        return
+    row = int(differs.argmax())
+    difference = (
+        f"The pandas indexes of {first_name} and {second_name} differ in {differs.sum()} of "
+        f"{len(first)} rows: row {row} is labelled {first[row]} in {first_name} and {second[row]} "
+        f"in {second_name}."
+    )
+    labels, others = np.sort(first.astype(str)), np.sort(second.astype(str))
+    if np.array_equal(labels, others):
+        is_unique = (labels[1:] != labels[:-1]).all()
+        by_label = "call sort_index() on both" if is_unique else "take both from one table"
+        raise ValueError(
+            f"{difference} They hold the same labels in another order. To pair the rows by label, "
+            f"{by_label}; to pair them by position, call reset_index(drop=True) on both."
+        )
+    warn(
+        Advice(
+            "indexes",
+            f"{difference} The rows were paired by position. If that is right, call "
+            "reset_index(drop=True) on both; if not, take both from the same rows of one table.",
+        )
+    )
 
 
 class Table(NamedTuple):
     """`rows` may share memory with the user's data. Dates with a zone are still in UTC."""
 
     rows: Tensor
-    names: Columns
+    names: Names
     codings: Codings
     row_index: Index
 
 
-def as_rows(data: Any, name: str = "x", *, chains: bool = False) -> tuple[Tensor, Columns]:
+def as_rows(data: Any, name: str = "x", *, chains: bool = False) -> tuple[Tensor, Names]:
     """A table of numbers as a tensor whose first axis is the rows, and its column names."""
     table = read_table(data, name, chains=chains)
     require_numbers(table, name)
@@ -124,7 +169,7 @@ def flatten_rows(rows: Tensor) -> Tensor:
     return rows.flatten(1) if rows.ndim > 1 else rows[:, None]
 
 
-def column_label(index: int, columns: Columns) -> str:
+def column_label(index: int, columns: Names) -> str:
     return f"column {index}" + (f" ({columns[index]!r})" if columns else "")
 
 

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base import median
+from .._runtime.errors import Advice
+from .._runtime.tensors import median, spaced, thin
 from .model import Model
 
 _VALLEY = 1.0  # in log density; as deep as between equal normals that are 3.7 sd apart
@@ -22,6 +23,9 @@ _ROUNDS = 4
 _STOPS = 8  # on each line
 _MOST_CORRELATED_COLUMNS = 64
 _OUTSIDE = (ValueError, RuntimeError, AssertionError, IndexError)  # what a model may raise there
+MODE_WEIGHTS = "mode weights"
+_FEWEST_ROWS = 3  # fewer are outliers, and no cluster
+_LEAST_MIXING = 0.25  # of the crossings that independent draws would make
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ def find_clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Cluster
     """
     if model.discrete is not None:
         return None
-    rows = slice(0, None, -(-model.n // _MOST_ROWS))
+    rows = spaced(model.n, at_most=_MOST_ROWS)
     points = model.points[rows]
     in_local_units = _local_units(points, None if scores is None else scores[rows])
     z = in_local_units(points)
@@ -86,7 +90,7 @@ def _local_units(points: Tensor, scores: Tensor | None) -> Callable[[Tensor], Te
 
 def _k_means(z: Tensor, count: int) -> Tensor:
     """(cells, n), with 1 where a row is in a cell. Half start far out, where a small cluster is."""
-    seeds = z[:: -(-len(z) // (count // 2))]
+    seeds = thin(z, at_most=count // 2)
     distances = torch.cdist(z, seeds).amin(1)
     for _ in range(count - len(seeds)):
         seeds = torch.cat([seeds, z[distances.argmax(0, keepdim=True)]])
@@ -161,3 +165,41 @@ def _peaks(heights: Tensor, bridged: Tensor) -> Tensor:
     is_higher = (rises > 0) | ((rises == 0) & is_earlier)
     is_peak = ~(is_higher & (drops < _VALLEY)).any(1)
     return torch.where(is_peak, drops, torch.inf).argmin(1)
+
+
+def unseen_mode_weights(model: Model, theta: Tensor, scores: Tensor) -> Advice | None:
+    """For a test that has only the model's scores."""
+    clusters = find_clusters(model, theta, scores)
+    if clusters is None:
+        return None
+    labels = clusters.of(model.points)
+    if (labels.bincount() >= _FEWEST_ROWS).sum() < 2:
+        return None
+    remedy = "Use criticize(model, x), which looks at the density's values too"
+    if not model.traits.has_density:
+        remedy = "Use criticize with the model's Energy, or with sample= in its wrapper"
+    return _unchecked(labels, "A score is the same whatever their weights", remedy)
+
+
+def seldom_crossed(clusters: Tensor) -> Advice | None:
+    """From the (n, 1 + count) clusters of each row and of its companions from a chain."""
+    labels, visited = clusters[:, :1], clusters[:, 1:]
+    sizes = labels[:, 0].bincount()
+    crossings = torch.stack(
+        [((labels == c) != (visited == c)).sum() / visited.shape[1] for c in range(len(sizes))]
+    )
+    is_cut_off = crossings < _LEAST_MIXING * 2 * sizes * (1 - sizes / len(labels))
+    if not (is_cut_off & (sizes >= _FEWEST_ROWS) & (sizes <= len(labels) - _FEWEST_ROWS)).any():
+        return None
+    reason = "The chains that stand in for a sampler seldom jumped between them"
+    return _unchecked(labels[:, 0], reason, "Pass sample= to the model's wrapper")
+
+
+def _unchecked(labels: Tensor, reason: str, remedy: str) -> Advice:
+    sizes = [size for size in labels.bincount().sort(descending=True).values.tolist() if size]
+    return Advice(
+        MODE_WEIGHTS,
+        f"The rows fall into {len(sizes)} clusters (of {', '.join(map(str, sizes))} rows) with "
+        f"little of the model's density between them. {reason}, so those weights went unchecked, "
+        f"and the model may have them far wrong. {remedy}.",
+    )

@@ -1,19 +1,24 @@
-"""Where a model lives, and the data as points in ℝᵈ."""
+"""Where a model lives, and the data as points u in ℝᵈ, where x = T(u) lies in its support.
+
+log p(u) = log p(x) + log|det ∇T|          ∇ᵤ log p(u) = ∇Tᵀ·s(x) + ∇ᵤ log|det ∇T|
+"""
 
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
-from .._base import State
-from .._data import Sample, flatten_rows
-from .._support import (
+from .._data.sample import Sample
+from .._data.tables import flatten_rows
+from .._runtime.modules import State, gradient, tracked
+from .._runtime.tensors import thin
+from .._support.constraints import (
     Box,
     Lattice,
-    SupportMap,
     UnhandledSupportError,
     has_tensors,
     holds,
@@ -21,15 +26,49 @@ from .._support import (
     lattice_of,
     parse_support,
     simplified,
-    support_map,
-    support_of,
 )
-from ..families import Family, dimension_error, row_shape
+from .._support.discovery import support_of
+from .._support.maps import SupportMap, support_map
+from ..families import Family
+from ..families._base import dimension_error, row_shape
 from .convention import Convention
 
+OfRows = Callable[[Tensor], Tensor]  # a function of x, in the data's own coordinates
 _IMPOSSIBLE = "The model cannot have produced them: correct them or choose another family."
 _MOST_SHOWN = 8  # values of a row
 _CONTEXTS_TRIED = 16  # evenly spaced rows; and the extreme rows of as many columns
+
+
+def mapped_log_density(log_density: OfRows, support: SupportMap | None, u: Tensor) -> Tensor:
+    if support is None:
+        return log_density(u)
+    x, log_jacobian = support.constrain(u)
+    return log_density(x) + log_jacobian
+
+
+def score_from_density(
+    log_density: OfRows, support: SupportMap | None, u: Tensor, create_graph: bool
+) -> Tensor:
+    """NaN in a row whose density is not finite."""
+    u = _differentiable(u)
+    values = mapped_log_density(log_density, support, u)
+    score = gradient(values, u, create_graph=create_graph)
+    return torch.where(values.isfinite()[..., None], score, torch.nan)
+
+
+def score_from_score(
+    score: OfRows, support: SupportMap | None, u: Tensor, create_graph: bool
+) -> Tensor:
+    if support is None:
+        return score(u) if create_graph else score(u).detach()
+    u = _differentiable(u)
+    x, log_jacobian = support.constrain(u)
+    pulled_back = gradient(x, u, score(x), create_graph=create_graph)
+    return pulled_back + gradient(log_jacobian, u, create_graph=create_graph)
+
+
+def _differentiable(u: Tensor) -> Tensor:
+    return u.clone() if u.requires_grad else tracked(u)
 
 
 class RefusalError(ValueError):
@@ -188,10 +227,8 @@ def _is_bounded_box(constraint: Constraint | None) -> bool:
 
 def _unlike_rows(context: Tensor) -> Tensor:
     columns = flatten_rows(context)[:, :_CONTEXTS_TRIED].double()
-    spaced = torch.arange(
-        0, len(context), -(-len(context) // _CONTEXTS_TRIED), device=context.device
-    )
-    return torch.cat([spaced, columns.argmin(0), columns.argmax(0)])
+    some = thin(torch.arange(len(context), device=context.device), at_most=_CONTEXTS_TRIED)
+    return torch.cat([some, columns.argmin(0), columns.argmax(0)])
 
 
 def _nudged(parameter: Tensor) -> Tensor:

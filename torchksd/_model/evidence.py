@@ -6,9 +6,11 @@ Nothing here calls the density at any point but the data's own.
 import torch
 from torch import Tensor
 
-from .._base import gradient, tracked
-from .._data import Codebook, Sample, flatten_rows
-from .._support import Box, Lattice
+from .._data.codebook import Codebook
+from .._data.sample import Sample
+from .._data.tables import flatten_rows
+from .._runtime.modules import gradient, tracked
+from .._support.constraints import Box, Lattice
 from .convention import Convention
 from .domain import Declared, Domain
 

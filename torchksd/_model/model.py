@@ -4,27 +4,29 @@ import copy
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._adapters import drop_caches
-from .._base import (
-    Layout,
+from .._adapters.nflows import drop_caches
+from .._data.codebook import Codebook
+from .._data.sample import Sample
+from .._runtime.memory import Workspace, length
+from .._runtime.modules import (
+    ParameterLayout,
     State,
-    Workspace,
     cast_copy,
-    length,
     map_over,
-    median,
     named_tensors,
+    tracked,
     vectorizes,
 )
-from .._data import Codebook, Sample
+from .._runtime.tensors import invert_positive, median
 from ..families import Family
-from .domain import possible_log_density
-from .mapped import mapped_log_density, score_from_density, score_from_score
+from ..families._base import own_log_prob
+from .domain import mapped_log_density, possible_log_density, score_from_density, score_from_score
 from .probing import Needs, probe
 
 Method = Callable[[Tensor, Tensor | None, State], Tensor]  # of a `Convention`
@@ -73,7 +75,7 @@ class Model:
         self.bytes_per_row = found.bytes_per_row
         self.bytes_without_grad = found.bytes_without_grad
         free = self._free_tensors(whole_state) if fitted else {}
-        self.layout = Layout(free)
+        self.layout = ParameterLayout(free)
         self.initial = self.layout.flatten(free) if free else self.points.new_empty(0).detach()
         self._vectorizes: dict[str, bool] = {}
 
@@ -269,3 +271,97 @@ class CannotSampleError(ValueError):
 
 def _built_in_density(family: Family, x: Tensor, context: Tensor | None) -> Tensor:
     return family._log_density(x, context)
+
+
+class AffineScores(NamedTuple):
+    """s(x) = A·(1, x − center), for each of b values of θ."""
+
+    coefficients: Tensor  # A, (b, d, 1 + d)
+    center: Tensor  # near the means, so that a large offset loses no digits
+
+    def features(self, points: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(points[:, :1]), points - self.center], 1)
+
+
+def affine_scores(model: Model, thetas: Tensor) -> AffineScores | None:
+    """None unless the model is a Gaussian, whose score is Σ⁻¹(μ − x)."""
+    if not model.traits.is_set_by_moments or model.support is not None:
+        return None
+    values = model.convention.state | model.layout.unflatten(thetas)
+    means = values["mean"].expand(len(thetas), -1)
+    precisions = invert_positive(values["covariance"]).expand(len(thetas), -1, -1)
+    intercepts = precisions @ (means - means[0])[..., None]
+    return AffineScores(torch.cat([intercepts, -precisions], -1), means[0])
+
+
+def require_sound_scores(model: Model, scores: Tensor) -> None:
+    """For the (n, d) scores at the family's own parameters."""
+    require_finite_scores(scores, model.sample.positions())
+    _require_separate_rows(model, scores if model.points is model.domain.points else None)
+
+
+def require_finite_scores(scores: Tensor, positions: Tensor) -> None:
+    bad = ~scores.isfinite().all(1)
+    if bad.any():
+        raise ValueError(
+            f"The model's density or score is not finite at row {int(positions[bad][0])} "
+            f"({int(bad.sum())} rows in all). Check the parameters, and that the row is inside "
+            "the model's support; a wrapper takes a bounded one as support=."
+        )
+
+
+def require_refittable(model: Model) -> None:
+    """Refuse a model that a new θ would not reach, or whose rows affect each other."""
+    if model.traits.runs_no_user_code:
+        return
+    _require_own_parameters(model)
+    if model.no_score is None:
+        _require_separate_rows(model)
+
+
+def require_matching_density(model: Model, theta: Tensor) -> None:
+    """Refuse to rest a fit on an inherited `log_prob` that an overridden `score` has left."""
+    if model.traits.inherits_density and not model.has_score_of(own_log_prob, theta):
+        raise ValueError(
+            f"{type(model.family).__name__} overrides score, which is no longer the gradient of "
+            "the log_prob that it inherits. Override log_prob too, or use ScoreMatching()."
+        )
+
+
+def _require_separate_rows(model: Model, scores: Tensor | None = None) -> None:
+    """`scores` are those of the probe's rows, and more, evaluated in one batch."""
+    if scores is None:
+        probed = model.with_points(model.domain.points)
+        scores = probed.scores(model.initial[None], slice(0, min(model.n, 32)))[0]
+    alone = model.first_scores
+    assert alone is not None
+    together = scores[: len(alone)].detach()
+    if (alone - together).norm(dim=1).median() > 1e-2 * together.norm(dim=1).median():
+        raise ValueError(
+            "A row's score changes with the other rows in its batch, or from call to call. "
+            "Look for a mean over rows, batch statistics, random noise, or (n,) and (n, 1) "
+            "tensors that broadcast to (n, n)."
+        )
+
+
+def _require_own_parameters(model: Model) -> None:
+    thetas = tracked(model.initial[None])
+    rows = slice(0, min(model.n, 8))
+    if model.traits.has_density and not model.traits.inherits_density:
+        output = model.log_density(thetas, rows)
+    else:
+        output = model.score(thetas, rows, create_graph=True)
+    originals = [p for p in model.family.parameters() if p.requires_grad]
+    reached: tuple[Tensor | None, ...] = (None,)
+    if output.requires_grad:
+        reached = torch.autograd.grad(output.sum(), [thetas, *originals], allow_unused=True)
+    if any(part is not None for part in reached[1:]):
+        raise ValueError(
+            "The model keeps its own reference to a parameter, such as a Distribution built "
+            "in __init__, so refits would not reach it. Build that object in each call."
+        )
+    if reached[0] is None:
+        raise ValueError(
+            "The model's output has no gradient in its parameters. Remove any detach(), and "
+            "in fn(module, x) use the argument `module`, not an outer variable."
+        )

@@ -13,35 +13,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base import (
-    cast,
-    cast_copy,
-    cast_state,
-    device_of,
-    dtype_of,
-    full_precision,
-    gradient,
-    median,
-    seeded,
-    stream_state,
-    tracked,
-)
-from .._data import Codebook, Sample, flatten_rows, match_names
-from .._support import NoDensityError, is_discrete
-from ..families import Family, dimension_error
-from .convention import Convention
+from .._data.codebook import Codebook, match_names
+from .._data.sample import Sample
+from .._data.tables import flatten_rows
+from .._runtime.backends import full_precision
+from .._runtime.modules import cast, cast_copy, cast_state, gradient, tracked
+from .._runtime.objects import device_of, dtype_of
+from .._runtime.seeds import seeded, stream_state
+from .._runtime.tensors import median, thin
+from .._support.constraints import NoDensityError, is_discrete
+from ..families import Family
+from ..families._base import dimension_error
+from .convention import Convention, traits_of
 from .domain import (
     Declared,
     Domain,
     RefusalError,
     declared_support,
     find_domain,
+    mapped_log_density,
     possible_log_density,
     require_possible_rows,
+    score_from_score,
 )
 from .evidence import evident_domain, is_looked_up, trial_draws, trial_rows
-from .mapped import mapped_log_density, score_from_score
-from .traits import traits_of
 
 _PROBE_ROWS = 7
 _CALL_ERRORS = (RuntimeError, ValueError, IndexError, AssertionError)
@@ -179,7 +174,7 @@ def _survives_float32(values: Tensor) -> bool:
     """It blurs values far from 0, and may round one onto a boundary at 0 or 1."""
     x = flatten_rows(values).double()
     narrow = x.float()
-    few = x[:: -(-len(x) // 1024)]
+    few = thin(x, at_most=1024)
     spread = median((few - median(few, 0)).abs(), 0)
     is_sharp = (narrow - x).abs().amax(0) <= 1e-4 * spread
     return bool(is_sharp.all() and (((narrow == 0) | (narrow == 1)) <= (narrow == x)).all())

@@ -12,11 +12,8 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, constraints
 from torch.distributions.constraints import Constraint
 
-from .._base import ask_libraries, device_of, seeded
-from . import in_pyro as pyro
-from . import in_torch as torch_adapter
-from . import in_zuko as zuko
-from . import nesting as nesting
+from .._runtime.objects import ask_libraries, device_of
+from .._runtime.seeds import seeded
 from .constraints import (
     CIRCLE,
     Box,
@@ -27,9 +24,22 @@ from .constraints import (
     side_by_side,
     simplified,
 )
+from .libraries import (
+    Angles,
+    Joined,
+    Mixed,
+    Same,
+    Transformed,
+    Truncated,
+    pyro_nesting,
+    torch_nesting,
+    torch_steps,
+    zuko_nesting,
+    zuko_steps,
+)
 
-_NESTINGS = {"torch": torch_adapter.nesting, "zuko": zuko.nesting, "pyro": pyro.nesting}
-_STEPS = {"torch": torch_adapter.steps, "zuko": zuko.steps}
+_NESTINGS = {"torch": torch_nesting, "zuko": zuko_nesting, "pyro": pyro_nesting}
+_STEPS = {"torch": torch_steps, "zuko": zuko_steps}
 
 
 class KnownSupport(NamedTuple):
@@ -76,17 +86,17 @@ def _follow(built: Any, whole: Distribution) -> KnownSupport:
 
 
 @_follow.register
-def _(built: nesting.Angles, whole: Distribution) -> KnownSupport:
+def _(built: Angles, whole: Distribution) -> KnownSupport:
     return KnownSupport(CIRCLE, True)
 
 
 @_follow.register
-def _(built: nesting.Same, whole: Distribution) -> KnownSupport:
+def _(built: Same, whole: Distribution) -> KnownSupport:
     return support_of(built.base)
 
 
 @_follow.register
-def _(built: nesting.Truncated, whole: Distribution) -> KnownSupport:
+def _(built: Truncated, whole: Distribution) -> KnownSupport:
     base, certain = support_of(built.base)
     box = base if isinstance(base, Box) else Box()
     lower = built.lower.double().maximum(box.lower_bound.to(built.lower.device))
@@ -95,7 +105,7 @@ def _(built: nesting.Truncated, whole: Distribution) -> KnownSupport:
 
 
 @_follow.register
-def _(built: nesting.Joined, whole: Distribution) -> KnownSupport:
+def _(built: Joined, whole: Distribution) -> KnownSupport:
     regions = [support_of(marginal) for marginal in built.marginals]
     if any(is_discrete(region.constraint) for region in regions):
         parts = [region.constraint or Box() for region in regions]
@@ -112,7 +122,7 @@ def _(built: nesting.Joined, whole: Distribution) -> KnownSupport:
 
 
 @_follow.register
-def _(built: nesting.Mixed, whole: Distribution) -> KnownSupport:
+def _(built: Mixed, whole: Distribution) -> KnownSupport:
     box, certain = support_of(built.components)
     axis = len(built.components.batch_shape) - 1
     if isinstance(box, constraints.integer_interval):  # such as binomials with different totals
@@ -137,7 +147,7 @@ def _(built: nesting.Mixed, whole: Distribution) -> KnownSupport:
 
 
 @_follow.register
-def _(built: nesting.Transformed, whole: Distribution) -> KnownSupport:
+def _(built: Transformed, whole: Distribution) -> KnownSupport:
     base, certain = support_of(built.base)
     if is_discrete(base):
         return KnownSupport(base if not built.transforms else Scattered(), certain)

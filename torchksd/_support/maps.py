@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 from torch.nn.functional import logsigmoid, pad
 
-from .._data import Grid, Sample, Window, flatten_rows
+from .._data.recording import Grid, Window
+from .._data.sample import Sample
+from .._data.tables import flatten_rows
 from .constraints import Box, UnhandledSupportError, is_simplex
 
 _ROUNDING_OF_A_PART = 0.005  # proportions with two decimals may each be this far off
@@ -58,7 +60,7 @@ class SupportMap:
         raise NotImplementedError
 
 
-class _Box(SupportMap):
+class _BoxMap(SupportMap):
     """By column: a logit between two bounds, a logarithm beyond one, and else no change.
 
     A circle is cut open into an interval.
@@ -112,7 +114,7 @@ class _Box(SupportMap):
         return x, (slope + self.width.abs().log()).sum(-1)
 
 
-class _Simplex(SupportMap):
+class _SimplexMap(SupportMap):
     """Log-ratios to the last part, which keep their precision when a part is tiny."""
 
     description = "positive parts that sum to 1"
@@ -168,7 +170,7 @@ def support_map(support: Constraint | None, x: Tensor) -> SupportMap | None:
     if support is None or (isinstance(support, Box) and support.is_real()):
         return None
     if is_simplex(support) and x.ndim > 1 and x.shape[-1] > 1:
-        return _Simplex(x.shape[-1], x)
+        return _SimplexMap(x.shape[-1], x)
     if not isinstance(support, Box):
         raise UnhandledSupportError(
             f"The support {support} is not handled for rows of shape {tuple(x.shape[1:])}: it must "
@@ -178,8 +180,8 @@ def support_map(support: Constraint | None, x: Tensor) -> SupportMap | None:
     lower, upper, periodic = (_one_row(part.detach().to(x.device), x) for part in parts)
     if periodic.any():
         shift = _clear_of_the_cut(Window(lower, upper - lower, periodic), flatten_rows(x).detach())
-        return _Box(lower + shift, upper + shift, periodic)
-    return _Box(lower, upper, periodic)
+        return _BoxMap(lower + shift, upper + shift, periodic)
+    return _BoxMap(lower, upper, periodic)
 
 
 def _one_row(bound: Tensor, x: Tensor) -> Tensor:

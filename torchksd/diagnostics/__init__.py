@@ -2,7 +2,6 @@
 
 from ._diagnosis import Diagnosis, Witness, diagnose
 from ._plots import plot_null, plot_witness, plot_worst_rows
-from ._saving import MIGRATIONS
 from ._simulation import RejectionRate, ScaleChoice, select_scale, simulate_level
 
 __all__ = [

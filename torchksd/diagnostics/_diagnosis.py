@@ -1,23 +1,96 @@
 """A test's statistic, taken apart by row, by coordinate and by place."""
 
 import math
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base import Rng, plain_autograd, positive_int, probability
-from .._data import flatten_rows, read_sample
-from .._model import Model
-from ..bootstrap import NullFields
-from ..estimators import Fit
-from ..gof import ReportedRun, SteinTest, TestResult, run_of
+from .._data.reading import read_sample
+from .._data.sample import Sample
+from .._data.tables import flatten_rows
+from .._ksd.bootstraps import NullFields, Scheme
+from .._ksd.fields import Field, LazyField, Locations
+from .._ksd.form import SteinForm, pair_with, score_field
+from .._ksd.resampling import Resamples
+from .._ksd.result import TestResult
+from .._model.fit import Fit, Refits, UnchangedFit
+from .._model.model import Model
+from .._runtime.errors import ReliabilityWarning
+from .._runtime.modules import plain_autograd
+from .._runtime.options import positive_int, probability
+from .._runtime.seeds import Rng
+from ..composite import (
+    Plan,
+    ReportedRun,
+    SteinTest,
+    fit_step,
+    make_draws,
+    make_scheme,
+    model_step,
+    run_of,
+)
 from ..kernels import GaussianKernel
-from ..stein import Field, LazyField, Locations, SteinForm, pair_with, score_field
-from ._saving import Saved, Trace, restore, save
+
+Saved = dict[str, Any]
+MIGRATIONS: list[Callable[[Saved], Saved]] = []  # from earlier releases; `_compat` adds them
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What a diagnosis reads of a run."""
+
+    result: TestResult
+    plan: Plan
+    scheme: Scheme
+    draws: Resamples
+    refits: Refits | None
+    kernel: int  # the one that the result reports
+
+    @classmethod
+    def of(cls, run: ReportedRun) -> "Trace":
+        kernel = run.decision.kernel
+        return cls(run.result, run.plan, run.scheme, run.draws, run.replicates.refits, kernel)
+
+
+def save(evidence: Trace) -> Saved:
+    fit = evidence.scheme.fit
+    return {
+        "result": evidence.result,
+        "plan": _values(evidence.plan) | {"family": fit.model.family, "progress": False},
+        # The plan gives the grid again, and the result holds the warnings.
+        "sample": _values(fit.model.sample) | {"grid": None, "advice": ()},
+        "kernel": evidence.kernel,
+        "seed": evidence.draws.seed,
+        "points": fit.model.points,
+        "scores": fit.scores,
+    }
+
+
+def restore(saved: Saved) -> Trace:
+    for migrate in MIGRATIONS:
+        saved = migrate(saved)
+    plan = Plan(**saved["plan"])
+    sample = Sample(**saved["sample"])
+    workspace = plan.workspace(sample)
+    with plain_autograd(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)  # the result holds them
+        model = model_step(plan, sample, workspace)
+        if plan.estimator is None:  # the model may have been trained further since
+            fit: Fit = UnchangedFit(model.with_points(saved["points"]), saved["scores"])
+        else:
+            fit = fit_step(plan, model, saved["seed"])
+        draws = make_draws(plan, fit.model, saved["seed"])
+        scheme, _ = make_scheme(plan, fit)
+        return Trace(saved["result"], plan, scheme, draws, None, saved["kernel"])
+
+
+def _values(record: Any) -> Saved:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
 @dataclass(frozen=True, eq=False)

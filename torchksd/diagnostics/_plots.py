@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._data import flatten_rows
-from ..gof import TestResult
+from .._data.tables import flatten_rows
+from .._ksd.result import TestResult
+from .._report.plots import DATA_COLOUR, FAULT_COLOUR, MODEL_COLOUR, pyplot
 from ._diagnosis import Diagnosis, Witness
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#999999"
 
 
 def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes":
@@ -32,15 +31,22 @@ def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes
     if not len(null):
         raise ValueError("This result has no replicates to plot: its test does not resample.")
     ax = _axes(ax)
-    ax.hist(null, bins=40, color=_BLUE, alpha=0.6, label=f"{result.bootstrap} replicates")
+    ax.hist(null, bins=40, color=DATA_COLOUR, alpha=0.6, label=f"{result.bootstrap} replicates")
     if math.isfinite(result.critical_value):
         label = f"critical value at α = {result.alpha:g}"
         ax.axvline(result.critical_value, color="black", linestyle="--", linewidth=1, label=label)
     label = f"statistic = {result.statistic:.3g}"
     if result.statistic > null.max() + 2 * (null.max() - null.min()):  # it would flatten the bars
-        ax.plot(0.985, 0.06, ">", color=_RED, transform=ax.transAxes, label=f"{label} (off scale)")
+        ax.plot(
+            0.985,
+            0.06,
+            ">",
+            color=FAULT_COLOUR,
+            transform=ax.transAxes,
+            label=f"{label} (off scale)",
+        )
     else:
-        ax.axvline(result.statistic, color=_RED, linewidth=2, label=label)
+        ax.axvline(result.statistic, color=FAULT_COLOUR, linewidth=2, label=label)
     ax.set(xlabel="statistic", ylabel="replicates", title=f"p = {result.pvalue:.3g}")
     ax.margins(x=0.05, y=0.3)
     ax.autoscale_view()
@@ -87,8 +93,8 @@ def plot_witness(
         _draw_curve(witness_at, x[:, chosen], ax)
     else:
         _draw_arrows(witness_at, x[:, chosen], ax)
-        ax.set_ylabel(names[chosen[1]])
-    ax.set_xlabel(names[chosen[0]])
+        ax.set_ylabel(names[chosen[1]], parse_math=False)
+    ax.set_xlabel(names[chosen[0]], parse_math=False)
     ax.set_title("Stein witness: it points to where the model has too much mass", fontsize="medium")
     ax.legend(loc="upper left", fontsize="small", ncols=3 if len(chosen) == 1 else 1)
     return ax
@@ -107,10 +113,10 @@ def plot_worst_rows(diagnosis: Diagnosis, ax: "Axes | None" = None, *, count: in
     misfit = diagnosis.row_misfit
     ax = _axes(ax)
     labels = [f"row {row}" for row in diagnosis.worst_rows(count)]
-    bars = ax.barh(labels, _array(misfit[worst]), color=_BLUE)
+    bars = ax.barh(labels, _array(misfit[worst]), color=DATA_COLOUR)
     improbable = int((diagnosis._density_shortfall[worst] > 0).sum())
     for bar in bars[:improbable]:
-        bar.set_color(_RED)
+        bar.set_color(FAULT_COLOUR)
     if improbable:
         bars[0].set_label("very low density")
     ax.axvline(float(misfit.median()), color="black", linestyle="--", lw=1, label="median row")
@@ -138,14 +144,16 @@ def _draw_curve(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes") 
     lower = _array(witness.lower[:, 0])
     upper = _array(witness.upper[:, 0])
     ax.fill_between(
-        along, lower, upper, color=_BLUE, alpha=0.2, label="95% band if the model holds"
+        along, lower, upper, color=DATA_COLOUR, alpha=0.2, label="95% band if the model holds"
     )
     ax.axhline(0, color="black", linewidth=0.5)
-    ax.plot(along, _array(values), color=_BLUE, label="witness")
-    ax.plot(along, _array(values.where(witness.outside, torch.nan)), color=_RED, linewidth=3)
+    ax.plot(along, _array(values), color=DATA_COLOUR, label="witness")
+    ax.plot(
+        along, _array(values.where(witness.outside, torch.nan)), color=FAULT_COLOUR, linewidth=3
+    )
     rug = _array(x[:, 0])
     at_foot = ax.get_xaxis_transform()
-    ax.plot(rug, 0 * rug + 0.03, "|", color=_GREY, transform=at_foot, label="data")
+    ax.plot(rug, 0 * rug + 0.03, "|", color=MODEL_COLOUR, transform=at_foot, label="data")
     ax.margins(y=0.2)
     ax.set_ylabel("witness (positive points right)")
 
@@ -157,8 +165,10 @@ def _draw_arrows(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes")
     slopes = witness.values * extent  # a gradient, on axes scaled to the data's range
     lengths = slopes.norm(dim=1) / slopes.norm(dim=1).max()
     arrows = slopes / slopes.norm(dim=1).max() * extent / 12
-    ax.scatter(_array(x[:, 0]), _array(x[:, 1]), s=9, color=_GREY, linewidths=0, label="data")
-    groups = ((~witness.outside, _BLUE, "within"), (witness.outside, _RED, "outside"))
+    ax.scatter(
+        _array(x[:, 0]), _array(x[:, 1]), s=9, color=MODEL_COLOUR, linewidths=0, label="data"
+    )
+    groups = ((~witness.outside, DATA_COLOUR, "within"), (witness.outside, FAULT_COLOUR, "outside"))
     for chosen, color, place in groups:
         shown = chosen & (lengths > 0.06)
         if shown.any():
@@ -186,10 +196,4 @@ def _array(tensor: Tensor) -> Any:
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(layout="constrained")[1]
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax

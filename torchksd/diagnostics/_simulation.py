@@ -8,24 +8,18 @@ from typing import Any
 
 import torch
 
-from .._base import (
-    Advice,
-    FitError,
-    Progress,
-    ReliabilityWarning,
-    Rng,
-    derive,
-    device_of,
-    draw_seed,
-    eval_mode,
-    plain_autograd,
-    positive_int,
-    seeded,
-    warn,
-)
-from ..estimators import can_refit
-from ..families import Family, as_family
-from ..gof import CompositeKSDTest, SteinTest, TestResult, plan_of, run_of, whitens
+from .._ksd.kernel_choice import whitens
+from .._ksd.result import TestResult
+from .._runtime.errors import Advice, FitError, ReliabilityWarning, warn
+from .._runtime.modules import eval_mode, plain_autograd
+from .._runtime.objects import device_of
+from .._runtime.options import positive_int
+from .._runtime.progress import Progress
+from .._runtime.seeds import Rng, derive, draw_seed, seeded
+from ..composite import CompositeKSDTest, SteinTest, plan_of, run_of
+from ..estimators._base import can_refit
+from ..families import Family
+from ..families._automatic import as_family
 from ..kernels import GaussianKernel, Kernel
 from ._diagnosis import require_stein_test
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._base import diagonal, matvec, outer, scaled_eigen
+from .._runtime.tensors import diagonal, matvec, outer, scaled_eigen
 from ._objectives import Objective
 
 _ARMIJO = 1e-4
@@ -20,7 +20,7 @@ _PATIENCE = 15
 _EASIEST = 1e-4
 
 
-class Curvature(NamedTuple):
+class InverseHessian(NamedTuple):
     inverse: Tensor  # (b, p, p): of the Hessian, made positive semi-definite
     noise: Tensor  # (b,): the Newton decrement of a θ that is one standard error off
     kinked: Tensor  # (b, p): the parameters in which autograd sees no curvature
@@ -36,7 +36,7 @@ class Position(NamedTuple):
     slope: Tensor  # (b, p): its gradient
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     """The state of each line search, in multiples of the quasi-Newton direction."""
 
     step: Tensor  # the next to try
@@ -45,23 +45,23 @@ class _Search(NamedTuple):
     tries: Tensor
 
     @classmethod
-    def start(cls, like: Tensor) -> "_Search":
+    def start(cls, like: Tensor) -> "_LineSearch":
         zeros = torch.zeros_like(like)
         return cls(zeros + 1, zeros, zeros + torch.inf, zeros)
 
-    def narrowed(self, fell: Tensor) -> "_Search":
+    def narrowed(self, fell: Tensor) -> "_LineSearch":
         """After a step that was not accepted."""
         too_short = torch.where(fell, self.step, self.too_short)
         too_long = torch.where(fell, self.too_long, self.step)
         between = torch.where(too_short > 0, (too_short + too_long) / 2, too_long / 4)
         step = torch.where(too_long.isinf(), 4 * self.step, between)
-        return _Search(step, too_short, too_long, self.tries + 1)
+        return _LineSearch(step, too_short, too_long, self.tries + 1)
 
 
-Batch = TypeVar("Batch", Curvature, Position, _Search)
+Batched = TypeVar("Batched", InverseHessian, Position, _LineSearch)
 
 
-def measure(objective: Objective, theta: Tensor, weights: Tensor) -> Curvature:
+def measure(objective: Objective, theta: Tensor, weights: Tensor) -> InverseHessian:
     hessian, moment = objective.curvature(theta, weights)
     # At a kink autograd sees no curvature, and the Fisher information stands in for it.
     flat = diagonal(hessian) == 0
@@ -71,12 +71,12 @@ def measure(objective: Objective, theta: Tensor, weights: Tensor) -> Curvature:
     inverse = (vectors / values.abs().clamp_min(1e-11)[:, None]) @ vectors.mT
     count = (diagonal(hessian) != 0).sum(1).clamp_min(1)
     noise = (inverse * moment).sum((1, 2)) / (count * objective.model.n)
-    return Curvature(inverse, noise.clamp_min(1e-300), flat & (diagonal(moment) > 0))
+    return InverseHessian(inverse, noise.clamp_min(1e-300), flat & (diagonal(moment) > 0))
 
 
 def holding_kinks(
-    objective: Objective, theta: Tensor, weights: Tensor, curvature: Curvature, within: float
-) -> Curvature:
+    objective: Objective, theta: Tensor, weights: Tensor, curvature: InverseHessian, within: float
+) -> InverseHessian:
     """The curvature without the parameters whose slope changes sign `within` standard errors.
 
     Where many rows tie at a kink, as at the median of rounded data, no θ has a small slope.
@@ -95,15 +95,15 @@ def descend(
     objective: Objective,
     theta: Tensor,
     weights: Tensor,
-    curvature: Curvature,
+    curvature: InverseHessian,
     tolerance: float,
     evaluations: int,
 ) -> tuple[Position, Tensor]:
     """Where each problem got to, and which have settled: met the tolerance, or can go no lower."""
     size = len(theta)
     here = Position(theta, *objective.value_and_gradient(theta, weights))
-    curvature = Curvature(*(part.expand(size, *part.shape[1:]) for part in curvature))
-    search = _Search.start(here.value)
+    curvature = InverseHessian(*(part.expand(size, *part.shape[1:]) for part in curvature))
+    search = _LineSearch.start(here.value)
     reached = Position(*(part.clone() for part in here))
     settled = torch.zeros_like(here.value, dtype=torch.bool)
     active = torch.arange(size, device=theta.device)  # the problems that `here` holds
@@ -131,8 +131,12 @@ def descend(
 
 
 def _try_step(
-    objective: Objective, weights: Tensor, here: Position, curvature: Curvature, search: _Search
-) -> tuple[Position, Curvature, _Search]:
+    objective: Objective,
+    weights: Tensor,
+    here: Position,
+    curvature: InverseHessian,
+    search: _LineSearch,
+) -> tuple[Position, InverseHessian, _LineSearch]:
     """The weak Wolfe conditions let this converge at a kink too (Lewis and Overton, 2013)."""
     direction = -matvec(curvature.inverse, here.slope)
     rate = (here.slope * direction).sum(1)  # of the loss along the direction; negative
@@ -152,7 +156,7 @@ def _try_step(
     return (
         _where(accept, trial, here),
         curvature._replace(inverse=inverse),
-        _where(accept, _Search.start(rate), search.narrowed(fell)),
+        _where(accept, _LineSearch.start(rate), search.narrowed(fell)),
     )
 
 
@@ -165,11 +169,11 @@ def _bfgs(inverse: Tensor, move: Tensor, change: Tensor) -> Tensor:
     return inverse + (stretch * outer(move) - cross - cross.mT) / bend
 
 
-def _select(batch: Batch, members: Tensor) -> Batch:
+def _select(batch: Batched, members: Tensor) -> Batched:
     return type(batch)(*(part[members] for part in batch))
 
 
-def _where(condition: Tensor, chosen: Batch, other: Batch) -> Batch:
+def _where(condition: Tensor, chosen: Batched, other: Batched) -> Batched:
     pairs = zip(chosen, other, strict=True)
     return type(chosen)(
         *(torch.where(condition.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)

@@ -1,17 +1,99 @@
-"""Closed forms for a score that is linear in a natural parameter: s = Jη + b."""
+"""Closed forms: the Gaussian's moments, and a score that is linear in θ, s = Jη + b."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._base import gradient, identity, invert_positive, matvec, outer, pseudo_inverse, tracked
-from .._model import Jacobian, Model, warn_of_jumps_in_x
+from .._ksd.form import SteinForm, pair_with
+from .._model.derivatives import Jacobian, warn_of_jumps_in_x
+from .._model.fit import Fit, InfluenceFunction, Refits, linear_influence
+from .._model.model import Model
+from .._runtime.blocks import RowBlocks
+from .._runtime.modules import State, gradient, tracked
+from .._runtime.tensors import cholesky, identity, invert_positive, matvec, outer, pseudo_inverse
 from ..kernels import Kernel
-from ..stein import SteinForm, pair_with
-from ._fit import Fit, Influence, linear_influence
-from ._gaussian import gaussian_theta
 from ._objectives import HyvarinenLoss
+
+
+class GaussianMoments(Fit):
+    failure = "their covariance was singular"
+    can_refit_blocks = True
+
+    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
+        self.fits_mean = "mean" in model.layout.shapes
+        # Moments are taken about a point near the data, so a large offset loses no digits.
+        mean = (model.row_weights().T * model.points).mean(0)
+        self.center = mean if self.fits_mean else model.convention.state["mean"]
+        super().__init__(model, theta)
+
+    def _solve(self, weights: Tensor) -> Tensor:
+        return self._from_sums(*self._moments(weights))
+
+    def refit_of_blocks(self, blocks: RowBlocks) -> Callable[[Tensor], Refits]:
+        gaps = self.model.points - self.center
+        by_block = blocks.sizes, blocks.totals(gaps), blocks.products(gaps, gaps)
+
+        def refit(weights: Tensor) -> Refits:
+            thetas = self._from_sums(*(torch.tensordot(weights, each, 1) for each in by_block))
+            return Refits.from_nan(thetas, self.theta, self.failure)
+
+        return refit
+
+    def _solve_samples(self, points: Tensor) -> Tensor:
+        if self.model.sample.weights is not None:
+            return super()._solve_samples(points)
+        gaps = points - self.center
+        return self._from_moments(gaps.mean(1), gaps.mT @ gaps / self.model.n)
+
+    def influence(self) -> InfluenceFunction:
+        covariance = self._moments(self.unit_weights(1))[2]
+
+        def change(multipliers: Tensor) -> Tensor:
+            if self.model.sample.weights is not None:
+                multipliers = multipliers * self.model.sample.weights
+            mass, mean, second = self._moments(multipliers)
+            second = second - mass[:, None, None] * covariance
+            return self.model.layout.flatten({"mean": mean, "covariance": second})
+
+        return change
+
+    def bytes_per_refit(self) -> int:
+        return 64 * self.model.dim**2
+
+    def _moments(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """meanᵢ wᵢ times each of 1, x − center, and its outer product."""
+        model = self.model
+        dim = model.dim
+        # The matrix is symmetric, so only its upper triangle is summed.
+        left, right = torch.triu_indices(dim, dim, device=weights.device)
+        totals = model.points.new_zeros(len(weights), 1 + dim + len(left))
+        for rows in model.workspace.slices_in_cache(model.n, 8 * (len(weights) + 2 * dim**2)):
+            gaps = (model.points[rows] - self.center).T.contiguous()
+            products = gaps.index_select(0, left).mul_(gaps.index_select(0, right))
+            powers = torch.cat([torch.ones_like(gaps[:1]), gaps, products])
+            totals.addmm_(weights[:, rows].double(), powers.T)
+        mass, first, upper = (totals / model.n).split([1, dim, len(left)], 1)
+        second = upper.new_empty(len(weights), dim * dim)
+        second.index_copy_(1, left * dim + right, upper)
+        second.index_copy_(1, right * dim + left, upper)
+        return mass[:, 0], first, second.unflatten(1, (dim, dim))
+
+    def _from_sums(self, mass: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        return self._from_moments(first / mass[:, None], second / mass[:, None, None])
+
+    def _from_moments(self, first: Tensor, second: Tensor) -> Tensor:
+        covariance = second - outer(first) if self.fits_mean else second
+        return gaussian_theta(self.model, {"mean": self.center + first, "covariance": covariance})
+
+
+def gaussian_theta(model: Model, values: State) -> Tensor:
+    """The free ones of a batch of means and covariances; NaN where a covariance is singular."""
+    theta = model.layout.flatten(values)
+    if "covariance" not in model.layout.shapes:
+        return theta
+    return torch.where(cholesky(values["covariance"])[:, :1, 0].isnan(), torch.nan, theta)
 
 
 class _Natural:
@@ -80,7 +162,7 @@ class _LinearFit(Fit):
     def _solve(self, weights: Tensor) -> Tensor:
         return self.linear.theta(self._minimize(weights)[1])
 
-    def influence(self) -> Influence:
+    def influence(self) -> InfluenceFunction:
         inverse, natural = self._minimize(self.unit_weights(1))
         variable = tracked(natural)
         theta = self.linear.theta(variable)[0]

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._base import FitError, cholesky, diagonal, generator, identity, invert_lower, matvec, outer
-from .._model import Model
-from ._fit import Fit
+from .._model.fit import Fit
+from .._model.model import Model
+from .._runtime.errors import FitError
+from .._runtime.seeds import generator
+from .._runtime.tensors import cholesky, diagonal, identity, invert_lower, matvec, outer
 from ._numerical import NumericalFit
 from ._objectives import LogLoss
 

@@ -1,4 +1,4 @@
-"""Fitting any model by minimising a loss."""
+"""Fitting any model by minimising a loss, from several starting points."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,16 +6,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._base import FitError, generator, pseudo_inverse
-from .._model import Model
-from ._descent import Curvature, descend, holding_kinks, measure
-from ._fit import Fit, Influence, linear_influence
+from .._model.fit import Fit, InfluenceFunction, linear_influence
+from .._model.model import Model
+from .._runtime.errors import FitError
+from .._runtime.seeds import generator
+from .._runtime.tensors import median, pseudo_inverse
+from ._descent import InverseHessian, descend, holding_kinks, measure
 from ._objectives import Objective
-from ._starts import starting_points
 
 _FIRST_ROUNDS = (12, 12, 25, 25, 50, 50, 100, 100, 200, 400)  # evaluations between Hessians
 _REFIT_ROUNDS = (60, 100, 200)
 _MOST_PARAMETERS = 2000
+_LARGEST_SEARCHED = 64  # parameters; a larger model is a network, and keeps its own start
+_JITTERS = 4
 
 
 class NumericalFit(Fit):
@@ -42,7 +45,7 @@ class NumericalFit(Fit):
         self.near = 0.05 + 100 / model.n  # at a kink, one row's gradient remains
         super().__init__(model, theta)
 
-    def influence(self) -> Influence:
+    def influence(self) -> InfluenceFunction:
         hessian, _ = self.objective.curvature(self.theta[None], self.unit_weights(1))
         values = -self.objective.row_gradients(self.theta) @ pseudo_inverse(hessian[0], 1e-10)
         return linear_influence(values, self.model)
@@ -107,7 +110,7 @@ class NumericalFit(Fit):
         return self._converge(self.objective, thetas, weights, curvature)
 
     @cached_property
-    def _curvature(self) -> Curvature:
+    def _curvature(self) -> InverseHessian:
         return measure(self.objective, self.theta[None], self.unit_weights(1))
 
     def _converge(
@@ -115,7 +118,7 @@ class NumericalFit(Fit):
         objective: Objective,
         thetas: Tensor,
         weights: Tensor,
-        curvature: Curvature | None = None,
+        curvature: InverseHessian | None = None,
     ) -> Tensor:
         """All start from the Hessian at θ̂; the few that need more get Hessians of their own."""
         result = torch.full_like(thetas, torch.nan)
@@ -145,3 +148,69 @@ class NumericalFit(Fit):
         thetas = theta * (1 + 1e-12 * jitter.to(theta.device))
         values = self.objective.value(thetas, self.unit_weights(len(thetas)))
         return bool(values.max() - values.min() < noise) and bool(self.objective.sound(theta[None]))
+
+
+def starting_points(objective: Objective) -> Tensor:
+    """The user's start; then that with one tensor after another set to a summary of the data
+    (a location, a scale, a log scale…), while the loss falls; then random moves from the last.
+    """
+    model = objective.model
+    starts = [model.initial]
+    if len(model.initial) > _LARGEST_SEARCHED:
+        return torch.stack(starts)
+    x = model.points[model.sample.typical_rows][:: max(1, model.n // 5000)]
+    center = median(x, 0)
+    spread = median((x - center).abs(), 0) * 1.5
+    spread = torch.where(spread > 0, spread, x.std(0))
+    guesses = {
+        name: _guesses(x, center, spread, shape) for name, shape in model.layout.shapes.items()
+    }
+    for _ in range(min(3, len(guesses))):
+        current = model.layout.unflatten(starts[-1])
+        trials = [starts[-1][None]]
+        for name, values in guesses.items():
+            others = {
+                key: value.expand(len(values), *value.shape) for key, value in current.items()
+            }
+            trials.append(model.layout.flatten(others | {name: values}))
+        thetas = torch.cat(trials)
+        losses = _losses(objective, thetas)
+        if losses.argmin() == 0:
+            break
+        starts.append(thetas[losses.argmin()])
+    last = starts[-1]
+    noise = torch.randn(_JITTERS, len(last), generator=generator(0), dtype=x.dtype, device="cpu")
+    reach = torch.minimum(last.abs().clamp_min(1.0), spread.mean().clamp_min(1.0))
+    return torch.cat([torch.stack(starts), last + noise.to(x.device) * reach / 2])
+
+
+def _losses(objective: Objective, thetas: Tensor) -> Tensor:
+    model = objective.model
+    row_bytes = model.bytes_per_row * 2**objective.order
+    parts = [
+        objective.value(thetas[part], model.row_weights(len(thetas[part])))
+        for part in model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)
+    ]
+    losses = torch.cat(parts)
+    return torch.where(losses.isfinite(), losses, torch.inf)
+
+
+def _guesses(x: Tensor, center: Tensor, spread: Tensor, shape: torch.Size) -> Tensor:
+    log_spread = spread.log()
+    summaries = torch.stack(
+        [center, -center, spread, spread**2, spread**-2, log_spread, -log_spread, 2 * log_spread]
+    )
+    dim = len(center)
+    if shape[-1:] != (dim,):
+        summaries = summaries.mean(1, keepdim=True)
+    if len(shape) == 2 and shape[0] == shape[1] == dim:
+        return torch.diag_embed(summaries)
+    guesses = [
+        summary.reshape(shape[-1:] if len(summary) > 1 else ()).expand(shape)
+        for summary in summaries
+    ]
+    count = shape.numel() // dim
+    if count > 1 and count * dim == shape.numel():  # perhaps the centres of a mixture
+        levels = (torch.arange(count, device=x.device, dtype=x.dtype) + 0.5) / count
+        guesses.append(x.quantile(levels, dim=0).reshape(shape))
+    return torch.stack(guesses)

@@ -6,10 +6,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._base import derive, gradient, median, tracked
-from .._model import Model, check_derivatives, warn_of_jumps_in_x
-from ..kernels import Kernel, freeze_kernel
-from ..stein import SteinForm
+from .._ksd.form import SteinForm
+from .._model.derivatives import check_derivatives, warn_of_jumps_in_x
+from .._model.model import Model
+from .._runtime.modules import gradient, tracked
+from .._runtime.seeds import derive
+from .._runtime.tensors import ceil_div, median
+from ..kernels import Kernel
+from ..kernels._base import freeze_kernel
 
 _SPIKE = 20.0  # log density above the median row's, per dimension
 
@@ -145,7 +149,7 @@ class HyvarinenLoss(_RowLoss):
         return (weights * losses).sum(1) / self.model.n
 
     def slices(self, size: int, order: int) -> list[slice]:
-        return super().slices(size * -(-self.model.dim // 2), order)
+        return super().slices(size * ceil_div(self.model.dim, 2), order)
 
     def check(self, theta: Tensor) -> None:
         super().check(theta)

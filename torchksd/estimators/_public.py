@@ -4,19 +4,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .._base import positive_float
-from .._model import Model, require_matching_density, traits_of
+from .._model.convention import traits_of
+from .._model.fit import Fit, UnchangedFit
+from .._model.model import Model, require_matching_density
+from .._runtime.options import positive_float
 from ..families import Family
-from ..kernels import Kernel, require_kernel
-from ._base import Estimator
-from ._censored import fit_censored
-from ._fit import Fit, UnchangedFit
-from ._function import FunctionFit
-from ._gaussian import GaussianMoments
-from ._linear import LinearKSD, LinearScoreMatching
+from ..kernels import Kernel
+from ..kernels._base import require_kernel
+from ._base import Estimator, FunctionFit
+from ._linear import GaussianMoments, LinearKSD, LinearScoreMatching
 from ._mixture import ExpectationMaximization
 from ._numerical import NumericalFit
 from ._objectives import HyvarinenLoss, LogLoss, MMDLoss, SteinLoss
+from ._recorded import fit_censored
 
 
 class MaximumLikelihood(Estimator):

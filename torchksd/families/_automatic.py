@@ -6,11 +6,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._adapters import adapter_for
-from .._base import require_unsharded, unwrapped
+from .._runtime.modules import require_unsharded, unwrapped
 from ._base import Family
-from ._sampler import Sampler
 from ._stored import Ensemble, Generated, Quantiles
-from ._wrappers import Energy, LogDensity, _Wrapper, may_build_distribution
+from ._wrappers import Energy, LogDensity, Sampler, _Wrapper, may_build_distribution
 
 _WRAPPERS = (
     "Say what it computes with a wrapper from torchksd.families: LogDensity(model) for a "

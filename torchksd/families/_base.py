@@ -1,16 +1,148 @@
-"""The base class of all families."""
+"""The base class of all families, and how it calls a `torch.distributions` law."""
 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution, Independent, Multinomial
 
-from .._base import Rng, State, device_of, draw_seed, gradient, plain_autograd, seeded, tracked
-from ._shapes import one_per_row
+from .._runtime.modules import State, gradient, plain_autograd, tracked
+from .._runtime.objects import device_of
+from .._runtime.seeds import Rng, draw_seed, seeded
+
+MANY_CLASSES = 256
+_MANY_TRIALS = 256
+
+
+def draws_of(law: Distribution, shape: tuple[int, ...] = ()) -> Tensor:
+    """As `law.sample(shape)`."""
+    inner = law
+    while type(inner) is Independent:
+        inner = inner.base_dist
+    if type(inner) is Multinomial and inner.total_count > _MANY_TRIALS:  # torch's holds each trial
+        probs = inner.probs.detach().expand(*shape, *inner.probs.shape)
+        is_exact = inner.total_count <= 1 / torch.finfo(probs.dtype).eps
+        return _split(inner.total_count, probs).to(probs.dtype if is_exact else torch.float64)
+    if type(inner) is Categorical and inner.param_shape[-1] > MANY_CLASSES:
+        return draws_by_inversion(inner.logits.detach(), shape)
+    return law.sample(torch.Size(shape))
+
+
+def _split(total: int, probs: Tensor) -> Tensor:
+    """Each count is divided between two halves of its classes, until each half has one."""
+    size = probs.shape[-1]
+    masses = [torch.nn.functional.pad(probs.double(), (0, 2 ** (size - 1).bit_length() - size))]
+    while masses[-1].shape[-1] > 1:
+        masses.append(masses[-1].unflatten(-1, (-1, 2)).sum(-1))
+    counts = torch.full_like(masses[-1], total)
+    for whole, halves in zip(masses[:0:-1], masses[-2::-1], strict=True):
+        first = torch.binomial(counts, (halves[..., ::2] / whole).nan_to_num(0.0))
+        counts = torch.stack([first, counts - first], -1).flatten(-2)
+    return counts[..., :size]
+
+
+def draws_by_inversion(log_p: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Labels of shape (*shape, ...), from (..., K) log probabilities."""
+    ends = log_p.flatten(0, -2) if log_p.ndim > 1 else log_p[None]
+    ends = (
+        ends.to(torch.promote_types(ends.dtype, torch.float32)).exp().cumsum(1, dtype=torch.float64)
+    )
+    shares = 1 - ends.new_empty(len(ends), torch.Size(shape).numel()).uniform_()
+    labels = torch.searchsorted(ends, shares * ends[:, -1:]).clamp_max_(ends.shape[1] - 1)
+    return labels.T.reshape((*shape, *log_p.shape[:-1]))
+
+
+def dimension_error(expected: int, n: int, d: int) -> ValueError:
+    remedy = "Check the columns and the model's dimension."
+    if n * d == expected:
+        remedy = (
+            "To give each row a law of its own, pass criticize or KSDTest a bare Distribution "
+            "whose first batch axis is the rows; for a Gaussian process, that is "
+            "Normal(law.mean, law.stddev). Or pass what varies as context=, and a function that "
+            "builds the law from it, as in LogDensity(lambda mean: Normal(mean, 1.0))."
+        )
+    elif n == expected:
+        remedy = "Rows are observations: pass the transpose, x.T."
+    return ValueError(
+        f"The model has dimension {expected}, but x has {n} rows of dimension {d}. {remedy}"
+    )
+
+
+def pick_out(output: object) -> str:
+    """The remedy for a model that returns something other than a tensor."""
+    if isinstance(output, tuple | list):
+        return "Pick it out with the wrapper's fn=, as in fn=lambda module, x: module(x)[0]."
+    if isinstance(output, np.ndarray | float):
+        return "Write it in torch, or pass torchksd.criticize a Sampler, which needs only draws."
+    return "Pick it out with the wrapper's fn=, as in fn=lambda module, x: module(x)['log_p']."
+
+
+def one_per_row(values: object, x: Tensor) -> Tensor:
+    """A log density of shape (n,). One value for each coordinate means they are independent."""
+    if isinstance(values, Distribution):
+        raise TypeError(
+            "The model's call on x returned a Distribution, not log p(x). If that call takes what "
+            "x depends on, pass it as context=, and wrap the model in LogDensity."
+        )
+    if not isinstance(values, Tensor):
+        raise TypeError(
+            f"The model must return a tensor; got {type(values).__name__}. {pick_out(values)}"
+        )
+    if values.shape == (1, len(x)):
+        return values[0]
+    if values.shape not in (x.shape, (len(x),), (len(x), 1), (len(x),) + (1,) * (x.ndim - 1)):
+        raise ValueError(
+            f"The model returned shape {tuple(values.shape)} for x of shape {tuple(x.shape)}, not "
+            "one value for each row. Check that x has the model's dimension, and that nothing "
+            "broadcasts or sums over the rows. A model that differs from row to row takes what "
+            "varies as context=."
+        )
+    return values.reshape(len(x), -1).sum(1)
+
+
+def row_shape(distribution: Distribution, n: int, conditional: bool) -> tuple[int, ...]:
+    """The shape of one observation. With a context, the first batch axis may be the rows."""
+    batch = tuple(distribution.batch_shape)
+    if conditional and batch[:1] == (n,):
+        batch = batch[1:]
+    return batch + tuple(distribution.event_shape)
+
+
+def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bool) -> Tensor:
+    n = len(x)
+    d = math.prod(x.shape[1:])
+    shape = row_shape(distribution, n, conditional)
+    if math.prod(shape) != d:
+        raise dimension_error(math.prod(shape), n, d)
+    axes = [size for size in x.shape[1:] if size > 1]
+    if len(axes) > 1 and len(shape) > 1 and axes != [size for size in shape if size > 1]:
+        raise ValueError(f"The model's events have shape {shape}; x has {tuple(x.shape[1:])}.")
+    # torch 2.6 checks a mixture's rows against its components' bounds, whose shape does not fit.
+    is_mixture = isinstance(distribution, torch.distributions.MixtureSameFamily)
+    refusals = (
+        (ValueError, RuntimeError) if is_mixture and torch.__version__ < "2.8" else ValueError
+    )
+    try:
+        values: Tensor = distribution.log_prob(x.reshape(n, *shape))
+    except refusals as error:
+        raise ValueError(
+            f"The model's {type(distribution).__name__} refused some rows. Check that they lie in "
+            "its support; for a fit, at the starting values too. It raised: "
+            f"{str(error).splitlines()[0] if str(error) else error!r}"
+        ) from error
+    return values.reshape(n, -1).sum(1)
+
+
+def distribution_draws(distribution: Distribution, n: int, conditional: bool) -> Tensor:
+    draw = distribution.rsample if distribution.has_rsample else partial(draws_of, distribution)
+    per_row = conditional and distribution.batch_shape[:1] == (n,)
+    draws: Tensor = draw(() if per_row else (n,))
+    return draws[:, None] if draws.ndim == 1 else draws
 
 
 class Family(nn.Module):

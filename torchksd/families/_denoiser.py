@@ -1,12 +1,212 @@
-"""The wrapper for a diffusion or flow-matching network."""
+"""The wrapper for a diffusion or flow-matching network, and any noise schedule as one table."""
 
+import numbers
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .._base import one_of, require_unsharded
-from ._schedules import PREDICTIONS, read_schedule
+from .._runtime.modules import gradient, plain_autograd, require_unsharded, tracked
+from .._runtime.options import one_of
+
+PREDICTIONS = ("noise", "data", "v", "velocity", "score")
+_DIFFUSERS_PREDICTIONS = {
+    "epsilon": "noise",
+    "sample": "data",
+    "v_prediction": "v",
+    "flow_prediction": "velocity",
+}
+_STEPS = 2000  # of the table, where time is continuous
+Path = Callable[[Tensor], Any]  # t to (α, σ)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """In order of rising noise, without the ends where α or σ is 0."""
+
+    times: Tensor  # as the network takes them
+    alpha: Tensor
+    sigma: Tensor
+    rates: tuple[Tensor, Tensor] | None  # of α and σ, in the time that a velocity is measured in
+    prediction: str | None  # the usual one
+    last_signal: float  # α/σ where sampling starts
+    endless: bool = False  # nothing says which of its levels the network was trained on
+
+    @property
+    def log_noise(self) -> Tensor:
+        return (self.sigma / self.alpha).log()
+
+    def to_noise(self, prediction: str) -> tuple[Tensor, Tensor]:
+        """At each time, a and b such that the predicted noise is a·x_t + b·output."""
+        alpha, sigma = self.alpha, self.sigma
+        if prediction == "noise":
+            return torch.zeros_like(sigma), torch.ones_like(sigma)
+        if prediction == "score":  # −ε/σ
+            return torch.zeros_like(sigma), -sigma
+        if prediction == "data":
+            return 1 / sigma, -alpha / sigma
+        # The other two are p·x + q·ε, which is solved with x_t = α·x + σ·ε.
+        weights = (-sigma, alpha) if prediction == "v" else self.rates
+        if weights is None:
+            raise ValueError(
+                "prediction='velocity' needs continuous times, and a schedule that torch can "
+                "differentiate in t. For diffusers' 'v_prediction', use prediction='v'."
+            )
+        p, q = weights
+        determinant = alpha * q - sigma * p
+        return -p / determinant, alpha / determinant
+
+
+@plain_autograd()
+def read_schedule(schedule: Any, times: Any, dtype: torch.dtype) -> Schedule:
+    """For a network that works in `dtype`, to which continuous times are rounded."""
+    if hasattr(schedule, "config") and hasattr(schedule, "set_timesteps"):
+        return _from_diffusers(schedule, times)
+    if isinstance(schedule, str):
+        if one_of("schedule", schedule, ("sigma", "flow")) == "flow":
+            grid = _read_times((0.01, 0.99) if times is None else times, dtype)
+            return _tabulate(lambda t: (t, 1 - t), grid, "velocity", last_signal=0.0)
+        if times is None:
+            grid = torch.logspace(-8, 8, 2 * _STEPS, dtype=torch.float64, device="cpu").to(dtype)
+            grid = grid[grid.isfinite()].unique()
+            return _tabulate(lambda t: (1.0, t), grid, "noise", last_signal=0.0, endless=True)
+        return _tabulate(lambda t: (1.0, t), _read_times(times, dtype), "noise")
+    if not callable(schedule) or isinstance(schedule, type):
+        raise TypeError(
+            "schedule must be a diffusers scheduler, 'sigma', 'flow', or a function from t to "
+            f"(alpha, sigma); got {type(schedule).__name__}."
+        )
+    if times is None:
+        raise ValueError(
+            "A schedule that is a function needs times=: the times that the network was trained "
+            "on, such as torch.arange(1000), or their two ends, such as (0.0, 1.0)."
+        )
+    return _tabulate(schedule, _read_times(times, dtype, may_be_whole=True), None)
+
+
+def _from_diffusers(scheduler: Any, times: Any) -> Schedule:
+    """The schedule of training, which `set_timesteps` does not change."""
+    config, name = scheduler.config, type(scheduler).__name__
+    count = config.get("num_train_timesteps")
+    declared = _DIFFUSERS_PREDICTIONS.get(config.get("prediction_type", "epsilon"))
+    matches_flow = any(kind.__name__.startswith("FlowMatch") for kind in type(scheduler).__mro__)
+    if (matches_flow or config.get("use_flow_sigmas")) and not config.get("invert_sigmas"):
+        if times is None:
+            shift = config.get("shift" if matches_flow else "flow_shift", 1.0)
+            shift = 1.0 if config.get("use_dynamic_shifting") else shift
+            sigma = torch.arange(1, count + 1, dtype=torch.float64, device="cpu") / count
+            times = count * shift * sigma / (1 + (shift - 1) * sigma)
+        grid = _read_times(times, torch.float32)  # diffusers' networks cast it after embedding it
+        # With these sigmas, what diffusers makes of "v_prediction" is neither a v nor a velocity.
+        prediction = "velocity" if matches_flow else None if declared == "v" else declared
+        return _tabulate(
+            lambda t: (1 - t / count, t / count), grid, prediction, last_signal=0.0, unit=count
+        )
+    if not hasattr(scheduler, "alphas_cumprod") or config.get("timestep_type") == "continuous":
+        raise ValueError(
+            f"This {name} does not say how the network was trained in a way that can be read "
+            "here. Pass schedule='sigma', or a function from t to (alpha, sigma), with "
+            "fn=lambda net, x_t, t: ... to scale the network's input and output."
+        )
+    # Euler's scheduler and its kin add noise as x + σ·ε, but scale the sum back to this.
+    kept = scheduler.alphas_cumprod.detach().to("cpu", torch.float64, copy=True)
+    if config.get("rescale_betas_zero_snr"):
+        kept[-1] = 0.0  # some put 2⁻²⁴ here, which may be more than the step before keeps
+    grid = _read_times(range(len(kept)) if times is None else times, torch.float64, True).cpu()
+    if grid.min() < 0 or grid.max() > len(kept) - 1:
+        raise ValueError(f"times must be timesteps of the {name}, from 0 to {len(kept) - 1}.")
+    return _tabulate(
+        partial(_between_steps, kept),
+        grid.float() if (grid != grid.round()).any() else grid.long(),
+        declared,
+        last_signal=float((kept[-1] / (1 - kept[-1])).sqrt()),
+    )
+
+
+def _between_steps(kept: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """Between two whole timesteps σ/α is linear in t, as in Euler's scheduler."""
+    t = t.detach().double()
+    ratios = ((1 - kept) / kept.clamp_min(1e-100)).sqrt()
+    ratio = ratios[t.floor().long()].lerp(ratios[t.ceil().long()], t.frac())
+    alpha = (1 + ratio**2).rsqrt()
+    return alpha, alpha * ratio
+
+
+def _read_times(times: Any, dtype: torch.dtype, may_be_whole: bool = False) -> Tensor:
+    """Distinct and rising. Two plain numbers are the ends of a range."""
+    if isinstance(times, tuple | list) and len(times) == 2:
+        first, last = sorted(times)
+        if may_be_whole and all(isinstance(t, numbers.Integral) for t in times) and last > 1:
+            times = range(first, last + 1)
+        else:
+            # Closer together near the ends, where log(σ/α) moves fastest.
+            angles = torch.linspace(0, torch.pi / 2, _STEPS, dtype=torch.float64, device="cpu")
+            times = first + (last - first) * angles.sin().square()
+    grid = times.detach() if isinstance(times, Tensor) else torch.tensor(times, device="cpu")
+    if grid.ndim != 1 or not len(grid) or not grid.isfinite().all():
+        raise ValueError("times must be a list of finite times, or the two ends of their range.")
+    whole = may_be_whole and not grid.is_floating_point()
+    return grid.to(torch.int64 if whole else dtype).unique()
+
+
+def _tabulate(
+    path: Path,
+    times: Tensor,
+    prediction: str | None,
+    *,
+    last_signal: float | None = None,
+    unit: float = 1.0,
+    endless: bool = False,
+) -> Schedule:
+    """A velocity is a change for each `unit` of time."""
+    t = tracked(times.double()) if times.is_floating_point() else times
+    pair = path(t)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError("The schedule must return (alpha, sigma) for a tensor of times.")
+    alpha, sigma = (
+        torch.as_tensor(part, dtype=torch.float64, device=t.device).flatten().expand(len(t))
+        for part in pair
+    )
+    columns = [alpha, sigma]
+    if t.requires_grad and (alpha.requires_grad or sigma.requires_grad):
+        columns += [unit * gradient(alpha, t), unit * gradient(sigma, t)]
+    table = torch.stack(columns).detach().cpu()
+    times = times.cpu()
+    order = _by_rising_noise(times, table[0], table[1])
+    if last_signal is None:
+        last_signal = float((table[0] / table[1]).abs().min())
+    alpha, sigma, *rates = table[:, order]
+    speeds = (rates[0], rates[1]) if rates else None
+    return Schedule(times[order], alpha, sigma, speeds, prediction, last_signal, endless)
+
+
+def _by_rising_noise(times: Tensor, alpha: Tensor, sigma: Tensor) -> Tensor:
+    """The entries that hold both data and noise, by more than rounding errors would."""
+    rounding = 1e-6
+    invalid = ~(alpha.isfinite() & sigma.isfinite() & (alpha > -rounding) & (sigma > -rounding))
+    if invalid.any():
+        at = int(invalid.nonzero()[0])
+        raise ValueError(
+            f"The schedule gives alpha = {alpha[at]:.3g} and sigma = {sigma[at]:.3g} at t = "
+            f"{times[at]:g}. Both must be finite and not negative; check it, and times=."
+        )
+    angle = torch.atan2(sigma, alpha)  # it rises with σ/α, and is finite at both ends
+    rising = bool(angle[-1] >= angle[0])
+    backwards = (angle.diff() if rising else -angle.diff()) < -rounding
+    if backwards.any() or (len(times) > 1 and angle[-1] == angle[0]):
+        at = int(backwards.int().argmax())
+        raise ValueError(
+            "The schedule is not monotone: sigma / alpha must keep rising, or keep falling, with "
+            f"t, and near t = {times[at]:g} it does not. Check the schedule, and times=."
+        )
+    usable = (alpha > rounding * sigma.clamp_max(1)) & (sigma > rounding**2 * alpha)
+    if not usable.any():
+        raise ValueError("At each of these times alpha or sigma is 0. Give times= between those.")
+    entries = usable.nonzero()[:, 0]
+    return entries[angle[entries].argsort(stable=True)]
 
 
 class Denoiser:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, StudentT, constraints, transform_to
 
-from .._base import Advice, State, warn
-from ._base import Family, as_parameter_value
-from ._shapes import distribution_draws, distribution_log_prob
+from .._runtime.errors import Advice, warn
+from .._runtime.modules import State
+from ._base import Family, as_parameter_value, distribution_draws, distribution_log_prob
 
 _LARGEST_DF = 1e5  # above it, rounding in lgamma outweighs the difference from a normal
 _UNDECLARED = {"temperature": constraints.positive}  # torch's relaxed distributions omit it

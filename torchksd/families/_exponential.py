@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 
-from .._base import positive_float, positive_int
-from .._support import parse_support
+from .._runtime.options import positive_float, positive_int
+from .._support.constraints import parse_support
 from ._base import Family, as_matrix, zeros
 
 _GRID_POINTS = 2**15

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._data import as_rows
+from .._data.tables import as_rows
 
 _CONTEXT_NAMES = ("c", "cond", "condition", "context")
 _COUNT_NAMES = ("count", "n", "n_samples", "num_samples", "sample_shape", "shape", "size")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import Index, index_of
+from .._data.tables import Index, index_of
 
 
 class Ensemble:

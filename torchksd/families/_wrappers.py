@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
-from .._adapters import Adapter, adapter_for, as_distribution
-from .._base import Functional, State, cast, named_tensors, require_unsharded, unwrapped
-from .._data import as_rows
-from .._support import parse_support
-from ._base import Family
+from .._adapters import adapter_for, as_distribution
+from .._adapters.adapter import Adapter
+from .._data.tables import as_rows
+from .._runtime.modules import Functional, State, cast, named_tensors, require_unsharded, unwrapped
+from .._support.constraints import parse_support
+from ._base import Family, distribution_draws, distribution_log_prob, one_per_row, pick_out
 from ._sampling import accepts, as_draws, call_sampler, own_draws, takes_module_first
-from ._shapes import distribution_draws, distribution_log_prob, one_per_row, pick_out
 
 
 class _Wrapper(Family):
@@ -275,3 +275,63 @@ def _density_adapter(model: Any) -> Adapter | None:
 def _declared_support(module: Any) -> Constraint | None:
     declared = None if isinstance(module, Distribution) else getattr(module, "support", None)
     return declared if isinstance(declared, Constraint) else None
+
+
+class Sampler(_Wrapper):
+    """A model that can only be drawn from: a VAE, a diffusion model, a simulator.
+
+    It has no score, so it is for `criticize`, and not for the Stein tests.
+
+    Args:
+        module: an object with `sample(n)`, or a function of n. Either returns n independent
+            draws, as a tensor, an array or a table, whose columns are matched to the data's by
+            name. With a context c of n rows, the call is `sample(n, c)` or `sample(c)`, and it
+            returns one draw for each row.
+        fn: `fn(module, n)` or `fn(module, n, c)`, to use in place of those.
+
+    Draws from the global streams of torch, NumPy and `random` follow the test's `rng`.
+
+    >>> import torch
+    >>> decoder = torch.nn.Linear(2, 5)
+    >>> Sampler(decoder, lambda net, n: net(torch.randn(n, 2))).sample(100, rng=0).shape
+    torch.Size([100, 5])
+    """
+
+    _has_density = False
+    _no_score = "a Sampler can only be drawn from"
+
+    def __init__(self, module: Any, fn: Callable[..., Any] | None = None) -> None:
+        super().__init__(module, fn)
+        if isinstance(getattr(module, "__self__", None), nn.Module):
+            self.owner = module.__self__  # so that `vae.generate` runs in eval mode too
+
+    def _can_wrap(self, module: Any) -> bool:
+        return callable(module) or hasattr(module, "sample") or _density_adapter(module) is not None
+
+    def _adapter(self) -> Adapter | None:
+        return _density_adapter(self._model()) if self.fn is None else None
+
+    def _draw_once(self, n: int, context: Tensor | None) -> Any:
+        if self.fn is not None:
+            return self._draw_with(self.fn, n, context)
+        if self._adapter() is not None:
+            return super()._draw_once(n, context)
+        model = self._model()
+        if isinstance(model, Family):
+            return model.sample(n) if context is None else model.sample(n, context=context)
+        if isinstance(model, Distribution):
+            return LogDensity(model)._draw(n, context)
+        if hasattr(model, "sample") or hasattr(model, "rsample"):
+            return own_draws(model, n, context)
+        if not isinstance(model, nn.Module):
+            return call_sampler(model, n, context)
+        # A module's forward seldom takes a count, but it may build a Distribution.
+        distribution = None
+        if may_build_distribution(model):
+            distribution = LogDensity(model)._distribution(context)
+        if distribution is None:
+            raise TypeError(
+                f"{type(model).__name__} has no sample(n). Say how to draw from it, as in "
+                "Sampler(decoder, lambda net, n: net(torch.randn(n, latent_size)))."
+            )
+        return distribution_draws(distribution, n, context is not None)

@@ -22,6 +22,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module, packages = _SOURCES[name]
     try:
-        return getattr(importlib.import_module(module, __name__), name)
+        found = getattr(importlib.import_module(module, __name__), name)
     except ModuleNotFoundError as error:
         raise ImportError(f"{name} needs an extra: pip install {packages}") from error
+    found.__module__ = __name__  # as `_compat` does for the other public classes
+    return found

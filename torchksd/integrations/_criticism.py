@@ -8,10 +8,14 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 
-from .._base import Processes, Rng, draw_seed
-from .._data import as_rows
-from ..comparison import monitor_score
-from ..criticism import Batches, Criticism, monitor, runs_apart
+from .._comparison.compare import monitor_score
+from .._criticism.criticize import monitor
+from .._criticism.report import Criticism
+from .._criticism.sources import runs_apart
+from .._data.tables import as_rows
+from .._predictors.base import Batches
+from .._runtime.processes import Processes
+from .._runtime.seeds import Rng, draw_seed
 from ._validation import ValidationCallback
 
 _OF_THE_CHECKS = {"features", "checks", "n_resamples", "tolerance"}

@@ -5,8 +5,8 @@ from typing import Any
 
 from lightning.pytorch import LightningModule
 
-from .._base import Processes
-from ..gof import TestResult
+from .._ksd.result import TestResult
+from .._runtime.processes import Processes
 from ._metric import KSDMetric
 from ._validation import ValidationCallback
 

@@ -7,12 +7,14 @@ import torch.distributed as dist
 from torch import Tensor
 from torchmetrics import Metric
 
-from .._base import Processes, draw_seed, plain_autograd
-from .._data import Sample
-from ..gof import (
-    FEWEST_ROWS,
+from .._data.sample import Sample
+from .._ksd.result import TestResult
+from .._model.suitability import FEWEST_ROWS
+from .._runtime.modules import plain_autograd
+from .._runtime.processes import Processes
+from .._runtime.seeds import draw_seed
+from ..composite import (
     KSDTest,
-    TestResult,
     conclude,
     fit_sample,
     fixed_fit,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base import gradient, tracked
+from .._runtime.modules import gradient, tracked
 
 KernelFunction = Callable[[Tensor, Tensor], Tensor]
 

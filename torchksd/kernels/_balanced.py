@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._base import cholesky
+from .._runtime.tensors import cholesky
 from ._frame import KernelFrame, fit_frame
-from ._gaussian import GaussianKernel
+from ._radial import GaussianKernel
 
 _MOST_COLUMNS = 1024  # beyond this the eigenvectors cost more than the test
 _RATIOS = (1e-4, 1e10)  # the least and most that one direction's eigenvalue may count

@@ -1,9 +1,70 @@
-"""The kernel base class, and sums."""
+"""The kernel base class, sums of kernels, and what a kernel says about its structure.
+
+Each summand of a kernel has one of three structures. `structure(kernel)` lists them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ._structure import General, Structure
+from .._runtime.modules import cast_copy
+from ._frame import KernelFrame, squared_distances
+
+Gram = Callable[[Tensor, Tensor], Tensor]
+
+
+class Profile(NamedTuple):
+    """A radial kernel and its derivatives, at bandwidth 1."""
+
+    value: Tensor  # k
+    slope: Tensor  # g, with ∇₂k = g·(x − y)
+    trace: Tensor  # t = tr ∇₁∇₂k
+
+
+class Curvature(NamedTuple):
+    """All that the first and the mixed second derivatives of a radial kernel need."""
+
+    value: Tensor  # k
+    slope: Tensor  # g, with ∇₂k = g·(x − y)
+    bend: Tensor  # b, with ∇₂g = b·(x − y)
+
+
+class Frequencies(NamedTuple):
+    points: Tensor  # (d, m)
+    context: Tensor  # (columns of the context, m)
+
+
+@dataclass(frozen=True)
+class Radial:
+    """k depends only on the distance in a frame, and its derivatives have a closed form."""
+
+    frame: Callable[[Tensor], KernelFrame]  # of a sample
+    value: Callable[[Tensor], Tensor]  # of squared distances
+    profile: Callable[[Tensor, int], Profile]  # of squared distances, and d
+    gaussian: bool  # k = exp(−r²/2), so g = k
+    # Of squared distances. Only an analytic kernel has it, as only its matrix can have low rank.
+    curvature: Callable[[Tensor], Curvature] | None
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """k = meanₘ cos(ωₘ·(z − z')), for points z in a frame."""
+
+    frame: Callable[[Tensor], KernelFrame]
+    frequencies: Callable[[int, int], Frequencies]  # of d, and the context's number of columns
+
+
+@dataclass(frozen=True)
+class General:
+    """Only the value of k is known."""
+
+    kernel: nn.Module
+
+
+Structure = Radial | Fourier | General
 
 
 class Kernel(nn.Module):
@@ -87,3 +148,21 @@ def summands(kernel: Kernel) -> list[Kernel]:
 def structure(kernel: Kernel) -> list[Structure]:
     """How each summand of the kernel can be evaluated."""
     return kernel._structure()
+
+
+def freeze_kernel(kernel: Kernel, x: Tensor) -> Gram:
+    """k with its bandwidth set from x once, mapping (..., n, d) and (..., m, d) to (..., n, m)."""
+    parts = [_freeze(part, x) for part in structure(kernel)]
+    return lambda left, right: sum((part(left, right) for part in parts[1:]), parts[0](left, right))
+
+
+def _freeze(part: Structure, x: Tensor) -> Gram:
+    if isinstance(part, Fourier):
+        raise ValueError(
+            "RandomFeatures serves the Stein tests only; give the MMD its base kernel."
+        )
+    if isinstance(part, Radial):
+        frame = part.frame(x)
+        return lambda a, b: part.value(squared_distances(frame.points(a), frame.points(b)))
+    own = cast_copy(part.kernel, x.device, x.dtype).requires_grad_(False)
+    return lambda a, b: own(a, b) if a.ndim == 2 else torch.vmap(own)(a, b)

@@ -6,11 +6,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._base import derive, draw_seed, generator, positive_int
-from ._base import Kernel, require_kernel
-from ._gaussian import GaussianKernel
-from ._radial import RadialKernel, has_closed_form, normal
-from ._structure import Fourier, Frequencies, Structure
+from .._runtime.options import positive_int
+from .._runtime.seeds import derive, draw_seed, generator
+from ._base import Fourier, Frequencies, Kernel, Structure, require_kernel
+from ._radial import GaussianKernel, RadialKernel, has_closed_form, normal
 
 
 class RandomFeatures(Kernel):

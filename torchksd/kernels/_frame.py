@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base import cholesky, invert_lower, median, transform
+from .._runtime.tensors import cholesky, invert_lower, median, transform
 
 _MEDIAN_ROWS = 1000
 

@@ -1,12 +1,11 @@
-"""Kernels that depend only on distance."""
+"""Kernels that depend only on distance: the Gaussian, the inverse multiquadric and Matérn's."""
 
 import torch
 from torch import Tensor
 
-from .._base import positive_float
-from ._base import Kernel
+from .._runtime.options import positive_float
+from ._base import Curvature, General, Kernel, Profile, Radial, Structure
 from ._frame import KernelFrame, fit_frame, squared_distances
-from ._structure import Curvature, General, Profile, Radial, Structure
 
 
 class RadialKernel(Kernel):
@@ -80,3 +79,115 @@ def normal(shape: tuple[int, int], generator: torch.Generator) -> Tensor:
 def decay(exponent: Tensor) -> Tensor:
     """exp(exponent), kept above the subnormal numbers, which slow every later product."""
     return exponent.clamp_min(-60.0 if exponent.dtype == torch.float32 else -500.0).exp_()
+
+
+class GaussianKernel(RadialKernel):
+    """k(x, y) = exp(−r² / 2ℓ²), with r = |x − y|.
+
+    Args:
+        bandwidth: ℓ in the data's own units; or "median", for 2ℓ² = the median of r²; or None,
+            for ℓ = scale·√d on standardised data, so that units never matter.
+        scale: sets ℓ when `bandwidth` is None.
+        whiten: standardise with the full covariance, not column by column. Use it only where
+            the family fits a full covariance: with a fixed model it makes the test conservative.
+
+    >>> GaussianKernel(1.0)(torch.zeros(1, 2), torch.ones(1, 2))
+    tensor([[0.3679]])
+    """
+
+    _gaussian = True
+    _analytic = True
+
+    def _value(self, squared: Tensor) -> Tensor:
+        return decay(-0.5 * squared)
+
+    def _profile(self, squared: Tensor, dim: int) -> Profile:
+        value = self._value(squared)
+        return Profile(value, value, value * (dim - squared))
+
+    def _curvature(self, squared: Tensor) -> Curvature:
+        value = self._value(squared)
+        return Curvature(value, value, value)
+
+    def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
+        return torch.ones(count, 1, dtype=torch.float64, device=generator.device)
+
+
+class IMQKernel(RadialKernel):
+    """k(x, y) = (1 + r² / 2ℓ²)^(−1/2), with r = |x − y|: the inverse multiquadric kernel.
+
+    Its slow decay suits heavy tails (Gorham and Mackey, ICML 2017).
+
+    Args:
+        bandwidth, scale, whiten: set ℓ, as in `GaussianKernel`.
+
+    >>> IMQKernel(1.0)(torch.zeros(1, 2), torch.ones(1, 2))
+    tensor([[0.7071]])
+    """
+
+    _analytic = True
+
+    def _value(self, squared: Tensor) -> Tensor:
+        return (1 + squared / 2).rsqrt()
+
+    def _profile(self, squared: Tensor, dim: int) -> Profile:
+        value = self._value(squared)
+        square = value * value
+        slope = 0.5 * value * square
+        return Profile(value, slope, slope * (dim - 1.5 * squared * square))
+
+    def _curvature(self, squared: Tensor) -> Curvature:
+        value = self._value(squared)
+        square = value * value
+        slope = 0.5 * value * square
+        return Curvature(value, slope, 1.5 * slope * square)
+
+    def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
+        # k is a mixture of Gaussian kernels whose precision is χ²₁ / 2.
+        return normal((count, 1), generator).abs() / 2**0.5
+
+
+class MaternKernel(RadialKernel):
+    """k = (1 + a)e⁻ᵃ for nu = 1.5, or (1 + a + a²/3)e⁻ᵃ for nu = 2.5, with a = √(2·nu)·r/ℓ.
+
+    Here r = |x − y|. It is rougher than the Gaussian kernel, and so weighs fine detail more.
+
+    Args:
+        bandwidth, scale, whiten: set ℓ, as in `GaussianKernel`.
+        nu: the smoothness, 1.5 or 2.5.
+
+    >>> MaternKernel(1.0, nu=1.5)(torch.zeros(1, 1), torch.ones(1, 1))
+    tensor([[0.4834]])
+    """
+
+    def __init__(
+        self,
+        bandwidth: float | str | None = None,
+        *,
+        nu: float = 2.5,
+        scale: float = 0.5,
+        whiten: bool = False,
+    ) -> None:
+        super().__init__(bandwidth, scale=scale, whiten=whiten)
+        if nu not in (1.5, 2.5):
+            raise ValueError(f"nu must be 1.5 or 2.5; got {nu!r}.")
+        self.nu = float(nu)
+
+    def _value(self, squared: Tensor) -> Tensor:
+        return self._profile(squared, 1).value
+
+    def _profile(self, squared: Tensor, dim: int) -> Profile:
+        # The floor keeps the gradient of the root finite where two rows coincide.
+        a = (2 * self.nu * squared).clamp_min(torch.finfo(squared.dtype).eps ** 2).sqrt()
+        tail = decay(-a)
+        if self.nu == 1.5:
+            return Profile((1 + a) * tail, 3 * tail, 3 * tail * (dim - a))
+        slope = 5 / 3 * (1 + a) * tail
+        return Profile((1 + a + a * a / 3) * tail, slope, dim * slope - 5 / 3 * a * a * tail)
+
+    def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
+        # The spectrum is Student's t with 2·nu degrees of freedom.
+        return normal((count, int(2 * self.nu)), generator).square().mean(1, keepdim=True).rsqrt()
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, nu={self.nu}"

@@ -5,10 +5,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._base import gradient, tracked
-from ..bootstrap import Draws, Replicates
-from ._core import Core, off_diagonal, pair_sums
-from ._refits import Refitter
+from .._ksd.resampling import Replicates, Resamples
+from .._runtime.modules import gradient, tracked
+from ._core import Core, Refitter, off_diagonal, pair_sums
 
 
 class CoreScheme(ABC):
@@ -22,7 +21,7 @@ class CoreScheme(ABC):
         core.check(self.theta, derivatives=self.uses_derivatives)
         self.statistic = self._multiplied(self.theta.new_ones(1, self.n)) / (self.n - 1)
 
-    def replicates(self, draws: Draws, part: slice) -> Replicates:
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
         weights = draws.counts(part).double()
         refits = self.refitter.refit(weights, part.start)
         values = self._sums(weights, refits.thetas) / (self.n - 1)
@@ -44,8 +43,8 @@ class CoreScheme(ABC):
         return torch.stack(parts).sum(0)
 
 
-class Wild(CoreScheme):
-    def replicates(self, draws: Draws, part: slice) -> Replicates:
+class CoreWild(CoreScheme):
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
         values = self._sums(draws.multipliers(part).double(), self.theta) / (self.n - 1)
         return Replicates(self.statistic, values[None])
 
@@ -53,7 +52,7 @@ class Wild(CoreScheme):
         return self._multiplied(weights)
 
 
-class Taylor(CoreScheme):
+class CoreTaylor(CoreScheme):
     uses_derivatives = True
 
     def __init__(self, core: Core, refitter: Refitter) -> None:
@@ -73,7 +72,7 @@ class Taylor(CoreScheme):
         return self._multiplied(v) + v.square() @ self.centering + estimation
 
 
-class Naive(CoreScheme):
+class CoreNaive(CoreScheme):
     """Pairs of one original row with its copies count, as in the paper."""
 
     def bytes_per_replicate(self) -> int:
@@ -94,7 +93,7 @@ class Naive(CoreScheme):
         return total
 
 
-class Published(Naive):
+class CorePublished(CoreNaive):
     uses_derivatives = True
 
     def __init__(self, core: Core, refitter: Refitter) -> None:
@@ -106,8 +105,8 @@ class Published(Naive):
 
 
 SCHEMES: dict[str, type[CoreScheme]] = {
-    "taylor": Taylor,
-    "published": Published,
-    "naive": Naive,
-    "wild": Wild,
+    "taylor": CoreTaylor,
+    "published": CorePublished,
+    "naive": CoreNaive,
+    "wild": CoreWild,
 }

@@ -5,24 +5,26 @@ from typing import Any
 
 from torch import nn
 
-from .._advice import dependent_rows, many_parameters
-from .._base import DEFAULT_MAX_MEMORY, Rng, draw_seed, one_of, plain_autograd
-from .._data import flatten_rows
-from ..bootstrap import Draws, join_replicates, replicate
-from ..estimators import Estimator
-from ..gof import (
+from .._data.dependence import dependent_rows
+from .._data.tables import flatten_rows
+from .._ksd.decision import judge
+from .._ksd.resampling import Resamples, join_replicates, replicate
+from .._ksd.result import (
     Described,
     Options,
     ResamplingTest,
     TestResult,
-    judge,
     options_of,
     read_indices,
     report,
-    require_rows,
 )
-from ._core import Core
-from ._refits import Refitter
+from .._model.suitability import many_parameters, require_rows
+from .._runtime.memory import DEFAULT_MAX_MEMORY
+from .._runtime.modules import plain_autograd
+from .._runtime.options import one_of
+from .._runtime.seeds import Rng, draw_seed
+from ..estimators import Estimator
+from ._core import Core, Refitter
 from ._schemes import SCHEMES
 
 
@@ -88,7 +90,9 @@ class UStatisticTest(ResamplingTest):
             n = len(sample)
             require_rows(n)
             workspace = options.workspace(sample)
-            draws = Draws(n, self.n_resamples, seed, sample.x.device, read_indices(indices, sample))
+            draws = Resamples(
+                n, self.n_resamples, seed, sample.x.device, read_indices(indices, sample)
+            )
             core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
             workspace.advise(many_parameters(len(core.initial), n, core.x[0].numel()))
             workspace.advise(dependent_rows(flatten_rows(sample.x), seed))

@@ -9,8 +9,8 @@ from torch import nn
 from torch.distributions import Bernoulli, Binomial, Categorical, OneHotCategorical, constraints
 
 from torchksd import criticize
-from torchksd.criticism.findings.labels import fit_temperature
-from torchksd.criticism.pool.odds import TEMPERATURES, odds_of
+from torchksd._criticism.findings.labels import fit_temperature
+from torchksd._predictors.odds import TEMPERATURES, label_probabilities
 from torchksd.families import LogDensity
 
 
@@ -39,7 +39,7 @@ def test_the_odds_agree_with_comparing_every_label(count, spread, masked):
     if masked:
         logits[:, 0] = -torch.inf
     log_p, labels = logits.log_softmax(1), torch.randint(1, count, (5, 4))
-    odds = odds_of(log_p, labels)
+    odds = label_probabilities(log_p, labels)
     lead = log_p[:, None] - log_p.gather(1, labels)[..., None]  # (row, slot, label)
     slack = 0.04 if count > 256 else 0.0
     assert ((lead > slack).sum(2) <= odds.rank).all() and (odds.rank <= (lead > 0).sum(2)).all()
@@ -54,7 +54,7 @@ def test_the_odds_agree_with_comparing_every_label(count, spread, masked):
 @pytest.mark.parametrize("temperature", [0.3, 0.97, 1.43, 6.0])
 def test_the_temperature_is_that_of_maximum_likelihood(classes, temperature):
     logits, labels = labelled(300, classes)
-    odds = odds_of((logits * temperature).log_softmax(1), labels[:, None])
+    odds = label_probabilities((logits * temperature).log_softmax(1), labels[:, None])
     found, error, _ = fit_temperature(odds, torch.ones(300, dtype=torch.bool))
     best = best_temperature(logits * temperature, labels)
     assert found == pytest.approx(best, rel=0.005)

@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torchksd import criticize
-from torchksd._data import Column
-from torchksd.criticism import monitor
-from torchksd.criticism.pool.factors import factors_of
+from torchksd._criticism.criticize import monitor
+from torchksd._data.columns import Column
+from torchksd._data.factors import factors_of
 from torchksd.families import Ensemble, LogDensity, Sampler, Score
 
 QUICK = [name for name in FAULTS if "flow" not in name]

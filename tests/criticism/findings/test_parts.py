@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from torchksd._data import Column
-from torchksd.criticism.features.places import Covariate, best_places, best_runs
-from torchksd.criticism.findings.fault import Fault
-from torchksd.criticism.findings.render import render
-from torchksd.criticism.findings.sizes import mean_of, share_of
-from torchksd.criticism.findings.tilt import Tilt, as_feature
-from torchksd.criticism.findings.words import number, percent
+from torchksd._criticism.findings.fault import Fault
+from torchksd._criticism.findings.render import render
+from torchksd._criticism.findings.sizes import mean_of, share_of
+from torchksd._criticism.findings.tilt import Tilt, as_feature
+from torchksd._data.columns import Column
+from torchksd._data.places import Covariate, best_places, best_runs
+from torchksd._report.numbers import number, percent
 
 
 def test_the_deviance_is_twice_the_best_log_likelihood():

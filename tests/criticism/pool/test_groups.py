@@ -8,7 +8,7 @@ from support import normal, tiny
 from torch.distributions import Normal
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd.criticism.pool.feedback import drifts_with_errors
+from torchksd._criticism.pool.points import drifts_with_errors
 from torchksd.families import Ensemble, Gaussian, Generated, Quantiles, Score
 
 GROUPS = torch.arange(300) // 10

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from torch import distributions as D
 
 from torchksd import criticize
-from torchksd.criticism.sources.sequences.profiles import profiles_of
-from torchksd.criticism.sources.sequences.settings import estimate_decoder
+from torchksd._criticism.sources.decoder import estimate_decoder
+from torchksd._predictors.sequences.steps import profiles_of
 from torchksd.families import Autoregressive
 
 transformers = pytest.importorskip("transformers")

@@ -5,7 +5,8 @@ import torch
 from scipy import stats
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd.families import Denoiser, read_schedule
+from torchksd.families import Denoiser
+from torchksd.families._denoiser import read_schedule
 
 
 @pytest.fixture(scope="module")

@@ -13,13 +13,14 @@ from hypothesis import strategies as st
 from torch import nn
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._base import Processes
-from torchksd._data import read_sample
-from torchksd.criticism import Batches, monitor
-from torchksd.criticism.sources.denoiser import DenoiserSource
-from torchksd.criticism.sources.denoiser.layout import Layout
-from torchksd.criticism.sources.request import Request
-from torchksd.families import PREDICTIONS, Denoiser, read_schedule
+from torchksd._criticism.criticize import monitor
+from torchksd._criticism.sources.denoiser.layout import ChannelGrid
+from torchksd._criticism.sources.denoiser.source import DenoiserSource
+from torchksd._data.reading import read_sample
+from torchksd._predictors.base import Batches, Request
+from torchksd._runtime.processes import Processes
+from torchksd.families import Denoiser
+from torchksd.families._denoiser import PREDICTIONS, read_schedule
 
 FEW = (0.1, 0.3, 1.0)  # three levels keep a call short
 
@@ -329,7 +330,7 @@ def test_a_float32_network_inside_a_function_takes_float64_rows():
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.lists(st.integers(1, 13), min_size=0, max_size=3))
 def test_a_layouts_parts_add_up_and_its_coarse_version_is_orthonormal(event):
-    layout, d = Layout(read_sample(normal(2, *event))), math.prod(event)
+    layout, d = ChannelGrid(read_sample(normal(2, *event))), math.prod(event)
     projection = layout.coarse(torch.eye(d))
     torch.testing.assert_close(projection.T @ projection, torch.eye(projection.shape[1]))
     for partition in layout.partitions:

@@ -14,14 +14,15 @@ from torch import distributions as D
 from torch.autograd.functional import jacobian
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._advice import MODE_WEIGHTS
-from torchksd._base import Workspace, generator
-from torchksd._data import read_sample
-from torchksd._model import Model, find_clusters
-from torchksd.criticism import monitor
-from torchksd.criticism.pool.subject import Subject
-from torchksd.criticism.sources.model.companions import with_companions
-from torchksd.criticism.sources.model.jumps import Frames
+from torchksd._criticism.criticize import monitor
+from torchksd._criticism.sources.model import with_companions
+from torchksd._data.reading import read_sample
+from torchksd._model.clusters import MODE_WEIGHTS, find_clusters
+from torchksd._model.model import Model
+from torchksd._predictors.chains import Frames
+from torchksd._predictors.density import Density
+from torchksd._runtime.memory import Workspace
+from torchksd._runtime.seeds import generator
 from torchksd.families import Energy, Score
 from torchksd.testing import assert_fits
 
@@ -37,7 +38,7 @@ def clusters_of(family, x):
 
 def accompanied(family, x, context=None):
     model = model_of(family, x, context)
-    return with_companions(Subject(model, model.initial), 4, 0, "raise")
+    return with_companions(Density(model, model.initial), 4, 0, "raise")
 
 
 def two_normals(n, d, share):
@@ -94,7 +95,7 @@ def test_chains_that_jump_keep_the_target(has_gradient):
     energy = Energy(lambda x: -target.log_prob(x[:, 0]), support="positive")
     model = model_of(energy, target.sample((4000,)))
     model.no_score = None if has_gradient else "the chains are to do without"
-    x, clusters = with_companions(Subject(model, model.initial), 4, 0, "raise")
+    x, clusters = with_companions(Density(model, model.initial), 4, 0, "raise")
 
     def cdf(values):
         laws = zip(weights, shapes, rates, strict=True)
@@ -147,7 +148,7 @@ def test_jumps_that_are_seldom_accepted_are_warned_of():
     model = model_of(family, x)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
-        with_companions(Subject(model, model.initial), 4, 0, "raise")
+        with_companions(Density(model, model.initial), 4, 0, "raise")
     assert MODE_WEIGHTS in model.workspace.advised
     assert criticize(ENERGY, two_normals(300, 2, 0.5), n_resamples=199, rng=0).warnings == ()
 

@@ -8,7 +8,7 @@ from support import assert_level, close, normal, tiny
 from torch import distributions as D
 
 from torchksd import KSDTest, criticize
-from torchksd.families._members import members
+from torchksd.families._by_row import members
 
 # Each builds the law of some rows from their (rows, 4) parameters.
 LAWS = {

@@ -10,8 +10,9 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._base import Processes
-from torchksd.criticism import Batches, monitor
+from torchksd._criticism.criticize import monitor
+from torchksd._predictors.base import Batches
+from torchksd._runtime.processes import Processes
 from torchksd.families import Autoregressive
 from torchksd.integrations import CriticismCallback
 

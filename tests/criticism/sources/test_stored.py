@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from support import ROOT, assert_level, normal, tiny
 
 from torchksd import KSDTest, ReliabilityWarning, criticize
-from torchksd.criticism.sources import source_for
-from torchksd.criticism.sources.request import Request
+from torchksd._criticism.sources import source_for
+from torchksd._predictors.base import Request
 from torchksd.families import Ensemble, Generated, Quantiles, Sampler
 
 

@@ -1,0 +1,64 @@
+"""The `stein` check: the aggregated KSD test, which is composite if θ was fitted."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..._ksd.decision import NonFiniteStatisticError, failed_refits
+from ..._model.boundaries import DISAGREEMENT, unsound_rejection
+from ..._model.fit import Fit
+from ..._model.suitability import is_continuous, lack_of_spread
+from ..._predictors.base import Skip
+from ..._runtime.errors import FitError
+from ...composite import Plan, Run, grid_doubt, scheme_doubt, stein_step
+from ..pool.points import Pool
+from .check import Check, Evidence
+
+
+class SteinInput(NamedTuple):
+    plan: Plan
+    fit: Fit
+    pool: Pool | None
+    seed: int
+
+
+def check_stein(given: SteinInput) -> Evidence:
+    plan, fit, pool, seed = given
+    model = fit.model
+    if model.no_score is not None:
+        raise Skip(f"the model has no gradient in x ({model.no_score})")
+    if is_continuous(model) and (reason := lack_of_spread(model)):
+        raise Skip(reason)
+    run = _run(plan, fit, seed)
+    pvalue = run.decision.pvalue
+    rejected = pvalue <= plan.alpha
+    model.workspace.advise(failed_refits(run.replicates, run.decision))
+    share = 1.0 if pool is None else STEIN.weight  # of α, about
+    model.workspace.advise(grid_doubt(run, rejected=pvalue <= share * plan.alpha))
+    doubt = unsound_rejection(model, fit.theta, fit.scores, seed) if rejected else scheme_doubt(run)
+    model.workspace.advise(doubt)
+    if rejected and doubt is not None and doubt.code != DISAGREEMENT and pool is not None:
+        raise Skip(  # the other checks need no smooth density, so they decide
+            f"its p-value of {pvalue:.2g} cannot be trusted for this model, which may need a "
+            "support= (see the warning)"
+        )
+    return Evidence(pvalue)
+
+
+def _run(plan: Plan, fit: Fit, seed: int) -> Run:
+    try:
+        return stein_step(plan, fit, seed)
+    except FitError:  # too many refits failed, and this scheme needs none
+        return stein_step(replace(plan, bootstrap="projected"), fit, seed)
+    except NonFiniteStatisticError:
+        raise Skip("the model's scores overflow; float64 data give more room") from None
+
+
+STEIN = Check(
+    "stein",
+    "the slope of the density near the rows",
+    {(SteinInput,): check_stein},
+    weight=0.30,
+    sees=("slope",),
+    allows_for_groups=False,
+    otherwise=Skip("the model has no gradient in x"),
+)

@@ -1,0 +1,76 @@
+"""Where values lie among their quantiles. Q quantiles make Q + 1 bins, with known shares."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._runtime.tensors import ceil_div
+
+MANY_TIES = 0.05  # as a share of the values
+_MOST_CLAIMS = 25  # of each kind
+
+
+class Bins:
+    """A value that ties with some quantiles may belong to any bin from its `lowest` to `highest`.
+
+    Each such range is a state, and `states` gives each value's. The first Q + 1 are the plain bins.
+    """
+
+    def __init__(self, levels: Tensor, lowest: Tensor, highest: Tensor) -> None:
+        self.levels = levels
+        self.edges = pad(pad(levels, (1, 0)), (0, 1), value=1.0)
+        count = len(levels) + 1
+        plain = torch.arange(count, device=levels.device)
+        codes = torch.cat([plain, lowest + count * (highest - lowest)])
+        codes, states = codes.unique(return_inverse=True)
+        self.states = states[count:]
+        self.lowest = codes % count
+        self.highest = self.lowest + codes // count
+        self.tied_share = float((lowest < highest).double().mean())
+        self.spans = self._spans()
+        self.outer_spans = self.spans.new_tensor([[0, 0], [0, len(levels) - 1]])
+
+    def draw(self, shape: tuple[int, ...], source: torch.Generator) -> Tensor:
+        uniform = self.levels.new_empty(shape).uniform_(generator=source)
+        return torch.bucketize(uniform, self.levels)
+
+    @property
+    def claimed(self) -> Tensor:
+        """The share of values that each span should cover."""
+        return self.edges[self.spans[:, 1] + 1] - self.edges[self.spans[:, 0]]
+
+    def levels_within(self, shares: Tensor) -> Tensor:
+        """For each value, the level that lies that share of the way through its bins."""
+        start, end = self.edges[self.lowest], self.edges[self.highest + 1]
+        return start[self.states].lerp(end[self.states], shares)
+
+    def claims(self, spans: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """(states, spans) each: whether a value is surely in each span, and whether it may be."""
+        first, last = (self.spans if spans is None else spans).T
+        lowest, highest = self.lowest[:, None], self.highest[:, None]
+        surely = (lowest >= first) & (highest <= last)
+        possibly = (highest >= first) & (lowest <= last)
+        return surely.double(), possibly.double()
+
+    def scores(self) -> tuple[Tensor, Tensor]:
+        """(states, 2) each: the least and the greatest score for a shift, and for a wrong width.
+
+        A bin's scores are the means in it of z and of z² − 1, for a standard normal z.
+        """
+        z = torch.special.ndtri(self.edges).clamp(-40, 40)
+        density = (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
+        scores = -torch.stack([density, z * density], 1).diff(dim=0) / self.edges.diff()[:, None]
+        bins = torch.arange(len(scores), device=z.device)
+        outside = ((bins < self.lowest[:, None]) | (bins > self.highest[:, None]))[..., None]
+        least = torch.where(outside, math.inf, scores).amin(1)
+        return least, torch.where(outside, -math.inf, scores).amax(1)
+
+    def _spans(self) -> Tensor:
+        """The first and last bin: of all that is below a quantile, and of the central intervals."""
+        count = len(self.levels)
+        steps = range(0, count, ceil_div(count, _MOST_CLAIMS))
+        below = [(0, index) for index in sorted({*steps, count - 1})]
+        between = [(index + 1, count - 1 - index) for index in steps if 2 * index < count - 1]
+        return torch.tensor(below + between, device=self.levels.device)

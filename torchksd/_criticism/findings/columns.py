@@ -1,0 +1,205 @@
+"""A column as a topic: its shapes as a number, and the share of each of its values."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from ..._data.columns import Column
+from ..._data.factors import NO_LEVEL, Factor
+from ..._data.places import Covariate, without_echoes
+from ..features.waves import trends, waves
+from ..pool.points import Pool, drifts_with_errors
+from ..pool.sides import less_companions
+from .fault import Fault
+from .moments import Variable, counts_by_bin, deviance, range_shapes, smooth_shapes
+from .sizes import SHARE, Figure, share_of
+from .terms import Scope, Shape, Topic, is_strong
+from .views import View, bars_view
+
+MOST_COLUMNS = 12  # of wider rows, those that are furthest off
+_MOST_BARS = 24
+_LEVELS_IN_PLACES = 8
+_FREQUENCIES = (0.6, 1.5, 3.0, 6.0, 12.0)
+_RELIABLE = 5  # predictions from draws must vary this many times as much as their noise
+
+
+def suspect_columns(scope: Scope) -> list[int]:
+    pool = scope.pool
+    if pool.dim <= MOST_COLUMNS:
+        return list(range(pool.dim))
+    u = pool.u[scope.rows]
+    along = None if pool.context is None else trends(pool)[scope.rows]
+    parts = []
+    for columns in pool.workspace.slices_in_cache(pool.dim, 128 * len(u) * pool.slots):
+        gaps = pool.weighted(less_companions(waves(u[..., columns], _FREQUENCIES)), scope.rows)
+        squares = gaps.sum(0).square() / (gaps.square().sum(0) + 1)
+        if along is not None:
+            by_context = (along.T @ gaps).square() / (along.T.square() @ gaps.square() + 1)
+            squares = squares.maximum(by_context.amax(0))
+        parts.append(squares.view(2 * len(_FREQUENCIES), -1).amax(0))
+    worst = torch.cat(parts)
+    for factor in pool.factors:
+        counts = _counts(factor, scope.rows, u.new_full((pool.slots, len(u)), 1 / pool.slots))
+        gap = deviance(counts, counts.new_tensor(len(u))).max()
+        worst[factor.index] = worst[factor.index].maximum(gap.to(worst))
+    return worst.topk(MOST_COLUMNS).indices.tolist()
+
+
+def column_topic(
+    scope: Scope, index: int, more: Sequence[Shape] = (), covariates: Sequence[Covariate] = ()
+) -> Topic:
+    """With `more` shapes and `covariates` than any column has."""
+    pool = scope.pool
+    variable = Variable.of_column(scope, index)
+    searches = [level_shapes(scope, factor, variable) for factor in pool.factors_of(index)]
+    fixed = list(more)
+    if not pool.is_label(index):
+        fixed += smooth_shapes(variable, scope)
+        searches.append(range_shapes(variable, scope, raw=True))
+        if variable.conditional and not variable.is_discrete:
+            searches.append(range_shapes(variable, scope))
+
+    def shapes(chances: Tensor) -> list[Shape]:
+        return fixed + [shape for search in searches for shape in search(chances)]
+
+    known = [
+        *scope.covariates,
+        *without_echoes(_predictions(pool, index, variable), scope.covariates),
+        *covariates,
+    ]
+    return Topic(shapes, 1 / pool.dim, known)
+
+
+def level_shapes(
+    scope: Scope, factor: Factor, variable: Variable | None = None
+) -> Callable[[Tensor], list[Shape]]:
+    """The levels that are furthest off, and those that may be off in some places."""
+    pool = scope.pool
+    is_label = bool(factor.part) or variable is None or pool.is_label(factor.index)
+    values = factor.values
+
+    @cache
+    def shape(level: int) -> Shape:
+        value, is_missing = values[level], math.isnan(values[level])
+        figure = _share(pool, factor, level)
+        view = partial(levels_view, scope, factor, level)
+        if variable is not None and factor.is_binary and variable.exact and {*values} == {0, 1}:
+            figure = replace(variable.mean(), scale=SHARE)
+        if variable is not None and not (is_label or is_missing):
+            view = partial(variable.view, (math.nextafter(value, -math.inf), value), raw=True)
+        columns = () if variable is None else variable.columns
+        fault = Fault(
+            "value", columns, factor.column.name, details={"value": factor.name_of(level)}
+        )
+        is_special = is_missing or (value == 0 and not is_label)  # these are the usual suspects
+        inside, forms = (factor.codes[scope.rows] == level).float(), []
+        if variable is not None and variable.conditional and not is_label and is_strong(inside):
+            # A value that is mixed into all rows alike gains most where the model makes it rare.
+            sizes = variable.errors[scope.rows].abs()
+            forms = [inside * sizes, inside * sizes.square()]
+        return Shape(
+            fault,
+            inside,
+            figure,
+            view,
+            share=0.5 if is_special or not is_label else 1.0,
+            searched=1 if is_special or factor.is_binary else len(values),
+            forms=tuple(forms),
+            key="missing" if is_missing else factor.part,
+            has_places=is_label or is_missing,
+        )
+
+    def shapes(chances: Tensor) -> list[Shape]:
+        if factor.is_binary:  # each of two shares tells the other
+            return [shape(values.index(max(values)))]
+        counts = _counts(factor, scope.rows, chances)
+        gaps = deviance(counts, counts.new_tensor(chances.shape[1]))
+        levels = gaps.topk(min(2, len(values))).indices.tolist()
+        levels += [i for i, value in enumerate(values) if math.isnan(value) or value == 0]
+        if is_label and pool.conditional and not factor.part:
+            levels += range(min(len(values), _LEVELS_IN_PLACES))
+        return [shape(level) for level in dict.fromkeys(levels)]
+
+    return shapes
+
+
+def plain_view(scope: Scope, index: int) -> View:
+    """A column in its own shape, with nothing marked."""
+    factors = scope.pool.factors_of(index) if scope.pool.is_label(index) else []
+    return levels_view(scope, factors[0]) if factors else Variable.of_column(scope, index).view()
+
+
+def levels_view(scope: Scope, factor: Factor, *named: int) -> View:
+    levels = list(dict.fromkeys([*named, *range(len(factor.values))]))[:_MOST_BARS]
+    if not (factor.part or factor.column.kind == "label") and len(levels) > 2:
+        levels = list(named) or levels  # the missing cells of a column of numbers
+    levels.sort(key=lambda level: (math.isnan(factor.values[level]), factor.values[level]))
+    ticks = [factor.name_of(level).removeprefix("on a ").removeprefix("in ") for level in levels]
+    sizes = [scope.size(_share(scope.pool, factor, level)) for level in levels]
+    data, model = [100 * size.observed for size in sizes], [100 * size.expected for size in sizes]
+    label = f"{factor.column.name}, by {factor.part}" if factor.part else factor.column.name
+    marked = [levels.index(level) for level in named]
+    return bars_view(label, ticks, data, model, marked, ylabel=f"% of {scope.pool.unit}")
+
+
+def misspelt_labels(pool: Pool) -> list[str]:
+    """Notes on labels that one side lacks, but for their case or their spaces."""
+    notes = []
+    for index, column in enumerate(pool.columns):
+        if len({_bare(label) for label in column.labels}) == len(column.labels):
+            continue
+        data, model = (
+            {column.labels[int(code)] for code in part[~part.isnan()].unique().tolist()}
+            for part in (pool.x[:, 0, index], pool.x[:, 1:, index])
+        )
+        spellings = {_bare(label): label for label in sorted(model)}
+        pairs = [(own, spellings[_bare(own)]) for own in data - model if _bare(own) in spellings]
+        spellings = {_bare(label): label for label in sorted(data)}
+        pairs += [(spellings[_bare(own)], own) for own in model - data if _bare(own) in spellings]
+        if pairs:
+            ours, theirs = min(pairs)
+            notes.append(
+                f"In {column.name}, the data have {ours!r} and the model has {theirs!r}, which "
+                "differ only by case or spaces. They were taken for two labels."
+            )
+    return notes
+
+
+def _bare(label: str) -> str:
+    return "".join(label.split()).casefold()
+
+
+def _share(pool: Pool, factor: Factor, level: int) -> Figure:
+    counted = None if pool.mask is None else pool.mask[:, factor.index, None]
+    return share_of(lambda: factor.codes == level, counted)
+
+
+def _counts(factor: Factor, rows: slice, chances: Tensor) -> Tensor:
+    codes, count = factor.codes[rows].long(), len(factor.values)
+    return counts_by_bin(codes.masked_fill(codes == NO_LEVEL, count), chances, count)
+
+
+def _predictions(pool: Pool, index: int, variable: Variable) -> list[Covariate]:
+    """The centre and the spread of each row's law, if they are known well enough to name rows."""
+    is_label = pool.is_label(index)
+    if not pool.conditional or (is_label and not pool.has_two_values(index)):
+        return []
+    name = variable.column.name
+    if variable.predicted is not None:
+        centres, spreads = variable.predicted.T
+        found = {f"the predicted {name}": centres}
+        found |= {} if is_label else {f"the predicted spread of {name}": spreads}
+    else:
+        centres = variable.x.nanmean(1)  # of all the points alike
+        noise = (variable.x - centres[:, None]).square().nanmean() / (pool.slots - 1)
+        is_reliable = (centres - centres.nanmean()).square().nanmean() > _RELIABLE * noise
+        found = {f"the predicted {name}": centres} if is_reliable else {}
+    return [
+        Covariate(Column(label), values)
+        for label, values in found.items()
+        if not drifts_with_errors(values[:, None], variable.u[:, :1])
+    ]

@@ -1,0 +1,318 @@
+"""One number for each point, and its shapes: location, scale, skew, tails and ranges."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..._data.columns import Column
+from ..._data.places import best_runs, bins_of, cuts, quantiles, sums_by_bin
+from ..._data.ranks import normal_scores
+from ..pool.sides import sides
+from .fault import Fault
+from .sizes import RATIO, Figure, deviation, deviation_of, share_of, terms_of
+from .terms import Scope, Shape, is_strong, squared_z
+from .views import Interval, View, curve_view, make_view, rootogram_view
+
+_MOST_BARS = 60
+_CLIPPED = 5  # standard deviations; a few rows must not decide a skewness or a kurtosis
+_TAILS = (0.002, 0.01, 0.025)
+_LEVELS = (*_TAILS, *(step / 20 for step in range(1, 20)), *(1 - tail for tail in _TAILS))
+_RANGES = ((0.6, 20), (0.4, 300))  # at an end and in the middle: their prior, and their number
+_MANY_VALUES = 25  # with fewer distinct ones, quantiles are too coarse to move
+_FEW = 0.05  # of the rows; so few in a tail, and far too many, are named
+_MOST_NAMED = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    column: Column
+    columns: tuple[str, ...]  # those that it is made from
+    x: Tensor  # (n, slots), in the data's units
+    u: Tensor  # its normal scores
+    conditional: bool = False
+    is_discrete: bool = False
+    predicted: Tensor | None = None  # (n, 2): each law's centre and spread
+    exact: bool = False  # whether those are its own mean and standard deviation
+    weights: Tensor | None = None
+
+    @classmethod
+    def of_column(cls, scope: Scope, index: int) -> "Variable":
+        pool = scope.pool
+        known = pool.predicted if pool.moments is None else pool.moments
+        predicted = None if known is None else known[..., index].double()
+        return cls(
+            pool.columns[index],
+            (pool.names[index],),
+            pool.x[..., index],
+            pool.u[..., index],
+            pool.conditional,
+            pool.is_discrete(index),
+            predicted,
+            pool.moments is not None,
+            pool.weights,
+        )
+
+    @classmethod
+    def derived(
+        cls, name: str, columns: tuple[str, ...], x: Tensor, weights: Tensor | None
+    ) -> "Variable":
+        u = normal_scores(x.reshape(-1, 1)).view(x.shape)
+        return cls(Column(name), columns, x.double(), u, weights=weights)
+
+    @property
+    def has_spreads(self) -> bool:
+        return self.conditional and self.predicted is not None
+
+    @cached_property
+    def errors(self) -> Tensor:
+        """x; if rows have laws of their own, less their means, and over any known spreads."""
+        if not self.conditional:
+            return self.x
+        if self.predicted is None:  # each point less the mean of the others
+            count = (~self.x.isnan()).sum(1, keepdim=True)
+            return (self.x - self.x.nanmean(1, keepdim=True)) * count / (count - 1)
+        centres, spreads = self.predicted[:, :1], self.predicted[:, 1:]
+        return (self.x - centres) / spreads.maximum(1e-3 * spreads.nanmean().clamp_min(1e-30))
+
+    @property
+    def errors_name(self) -> str:
+        if self.has_spreads:
+            return f"the standardised error in {self.column.name}"
+        return f"the error in {self.column.name}" if self.conditional else self.column.name
+
+    def mean(self) -> Figure:
+        def terms() -> Tensor:
+            found = terms_of(self.x)
+            if self.exact and self.predicted is not None:
+                found[:, 1, 1] = self.predicted[:, 0] * found[:, 1, 0]
+            # Rows that have a value on one side alone would make their laws differ.
+            return found * found[..., :1].amin(1, True).sign() if self.conditional else found
+
+        return Figure(terms)
+
+    def deviation(self) -> Figure:
+        """Of the values round each law's own mean, less any shift that they share."""
+        if not (self.conditional or self.exact):
+            return deviation_of(lambda: self.x)
+
+        def terms() -> Tensor:
+            if self.exact and self.predicted is not None:
+                centres, variances = self.predicted[:, 0], self.predicted[:, 1].square()
+                noise = torch.zeros_like(variances)
+            else:
+                draws = self.x[:, 1:]
+                counts, centres = (~draws.isnan()).sum(1), draws.nanmean(1)
+                variances = (draws - centres[:, None]).square().nansum(1) / (counts - 1)
+                noise = variances / counts  # in the companions' mean, which is no fault
+            errors = self.x[:, 0] - centres
+            squares = torch.stack([errors.square() - noise, variances], 1)
+            gaps = torch.stack([errors, 0 * errors], 1)
+            return terms_of(gaps, squares + 0 * squares.sum(1, True))
+
+        return Figure(terms, deviation, RATIO)
+
+    def skewness(self) -> Figure:
+        def of_means(m1: Tensor, m2: Tensor, m3: Tensor, m4: Tensor) -> Tensor:
+            return (m3 - 3 * m1 * m2 + 2 * m1**3) / deviation(m1, m2) ** 3
+
+        return Figure(lambda: self._powers, of_means)
+
+    def kurtosis(self) -> Figure:
+        def of_means(m1: Tensor, m2: Tensor, m3: Tensor, m4: Tensor) -> Tensor:
+            return (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / deviation(m1, m2) ** 4
+
+        return Figure(lambda: self._powers, of_means, RATIO)
+
+    @cached_property
+    def _powers(self) -> Tensor:
+        parts = []
+        for side in (self.errors[:, :1], self.errors[:, 1:]):
+            gaps = side - side.nanmean()
+            parts.append((gaps / gaps.square().nanmean().sqrt()).clamp(-_CLIPPED, _CLIPPED))
+        t = torch.cat(parts, 1)
+        return terms_of(t, t**2, t**3, t**4)
+
+    def view(self, *region: Interval, raw: bool = False, marked: Tensor | None = None) -> View:
+        """A rootogram of counts, and a histogram of anything else. `marked` are some rows."""
+        raw = raw or (self.is_discrete and not region)
+        x, label = (self.x, self.column.name) if raw else (self.errors, self.errors_name)
+        if self.weights is not None and marked is None:  # a histogram cannot hold negative ones
+            at = cuts([x[:, 0], x[:, 1:]], [step / 16 for step in range(1, 16)])
+            below = torch.stack([self.weights @ sides((x <= edge).double()) for edge in at[1:]])
+            shares = (100 * below[:-1] / below[-1]).T
+            return curve_view(
+                label, "weighted % at or below it", at[1:-1], shares[0], shares[1], region=region
+            )
+        values, draws = (side[~side.isnan()] for side in (x[:, 0], x[:, 1:]))
+        are_whole = all(len(side) and not side.frac().any() for side in (values, draws))
+        if not (self.is_discrete and are_whole) or self.column.kind == "date" or marked is not None:
+            return make_view(
+                (label,), values, draws, region, None if marked is None else x[marked, 0]
+            )
+        ends = torch.cat([quantiles(side, [0.002, 0.998]) for side in (values, draws)])
+        lowest, highest = float(ends.min()), float(ends.max())
+        width = max(1, math.ceil((highest - lowest) / _MOST_BARS))
+        count = int(highest - lowest) // width + 2
+        edges = lowest - 0.5 + width * torch.arange(count, dtype=x.dtype, device=x.device)
+        data, model = (
+            torch.bucketize(side, edges).bincount(minlength=count + 1)[1:-1]
+            for side in (values, draws)
+        )
+        middles = (edges[1:] + edges[:-1]) / 2
+        return rootogram_view(label, middles, data, model * len(values) / len(draws), region)
+
+
+def smooth_shapes(variable: Variable, scope: Scope) -> list[Shape]:
+    """Each has a plain form, which has the most power, and may have others that fit better."""
+    u, errors = variable.u[scope.rows], variable.errors[scope.rows]
+    bounded = u.clamp(-3, 3)
+    forms = {
+        "location": [u],
+        "scale": [bounded**2],
+        "skew": [bounded * (1 - (-(bounded**2) / 4).exp())],
+        "tails": [(1.5 * bounded).cos()],
+    }
+    if scope.weights is None and is_strong(*(each[0] for each in forms.values())):
+        if variable.has_spreads:  # the same shift in every row, and the same factor on every rate
+            spreads = variable.predicted[scope.rows, 1:]  # type: ignore[index]
+            relative = (spreads / spreads.nanmean()).clamp_min(0.1)
+            forms["location"] += [u * relative, u / relative] if relative.std() > 0.05 else []
+        if variable.is_discrete:
+            forms["scale"].append(u.abs())
+        if not variable.is_discrete or len(variable.x[:2000].unique()) > _MANY_VALUES:
+            for kind, moved in _moved(errors).items():
+                forms[kind].append(moved)
+            # Wrong weights of two modes move the mean, and are no shift.
+            shift = forms["location"][-1]
+            if not variable.conditional and is_strong(u) and squared_z(shift) < squared_z(u) / 2:
+                forms["location"] = [shift]
+    figures = {
+        "location": variable.mean(),
+        "scale": variable.deviation(),
+        "skew": variable.skewness(),
+        "tails": variable.kurtosis(),
+    }
+    shapes: list[Shape] = []
+    for kind, figure in figures.items():
+        of_errors = variable.conditional and kind != "location"
+        subject = f"the error in {variable.column.name}" if of_errors else variable.column.name
+        fault = Fault(kind, variable.columns, subject, details={"column": variable.column})
+        under = tuple(shape for shape in shapes if shape.fault.kind in ("location", "scale"))
+        is_plain = kind in ("location", "scale")
+        first, *more = forms[kind]
+        shapes.append(
+            Shape(
+                fault,
+                first,
+                figure,
+                variable.view,
+                forms=tuple(more),
+                under=under,
+                has_places=is_plain,
+            )
+        )
+    return shapes
+
+
+def range_shapes(
+    variable: Variable, scope: Scope, *, raw: bool = False, more_edges: tuple[float, ...] = ()
+) -> Callable[[Tensor], list[Shape]]:
+    """The ranges whose shares are furthest off, given each point's chance so far."""
+    x = variable.x if raw else variable.errors
+    edges = sorted({*cuts([x[:, 0], x[:, 1:]], _LEVELS), *more_edges})
+    bins = bins_of(x[scope.rows], edges)
+    subject = variable.column.name if raw else variable.errors_name
+    column = variable.column if x is variable.x else None
+
+    def shape(run: range, share: float, searched: int) -> Shape:
+        ends = edges[run.start], edges[run.stop]
+        figure = share_of(lambda: (x > ends[0]) & (x <= ends[1]), ~x.isnan())
+        details = {"ends": ends, "column": column}
+        fault = Fault("range", variable.columns, subject, details=details)
+        inside = (bins >= run.start) & (bins < run.stop)
+        view = partial(variable.view, ends, raw=raw)
+        found = Shape(fault, inside.float(), figure, view, share, searched)
+        if math.isfinite(ends[1] - ends[0]):
+            return found
+        distances = x[:, 0] if ends[1] == math.inf else -x[:, 0]
+        return replace(found, finish=partial(with_far_rows, distances, scope))
+
+    def is_one_value(inside: Tensor) -> bool:
+        """That is for the factors to tell."""
+        data, points = x[scope.rows][:, 0][inside[:, 0]], x[scope.rows][inside]
+        return len((data if len(data) > 2 else points)[:256].unique()) == 1
+
+    def shapes(chances: Tensor) -> list[Shape]:
+        counts = counts_by_bin(bins, chances, len(edges) - 1)
+
+        def merit(totals: Tensor) -> Tensor:
+            is_smaller = totals.sum(-1) <= counts.sum() / 2 + 1  # of a tail and the rest
+            return deviance(totals, counts.sum(0)) * is_smaller
+
+        runs = [
+            (run, *kind) for (_, run), kind in zip(best_runs(counts, merit), _RANGES, strict=True)
+        ]
+        found = [shape(*each) for each in runs if each[0]]
+        return [each for each in found if not is_one_value(each.values > 0)]
+
+    return shapes
+
+
+def counts_by_bin(bins: Tensor, chances: Tensor, n_bins: int) -> Tensor:
+    """(n_bins, 2): how many data are in each bin, and how many the (slots, rows) chances expect."""
+    observed = sums_by_bin(chances.sum(0), bins[:, 0], n_bins)
+    expected = sums_by_bin(chances.flatten(), bins.T.flatten(), n_bins)
+    return torch.stack([observed, expected], 1).double()
+
+
+def deviance(counts: Tensor, totals: Tensor) -> Tensor:
+    """The binomial one, for (..., 2) observed and expected counts out of their totals."""
+    parts = [
+        torch.xlogy(part[..., 0], part[..., 0] / part[..., 1]) - part[..., 0] + part[..., 1]
+        for part in (counts.clamp_min(1e-9), (totals - counts).clamp_min(1e-9))
+    ]
+    return 2 * (parts[0] + parts[1])
+
+
+def _moved(x: Tensor) -> dict[str, Tensor]:
+    """For each kind, how much denser each point would be if the model were moved to fit the data.
+
+    A tilt by u is a shift only for a normal. So the model's quantiles are moved towards the data's
+    by a shift, a stretch, or those and a bend, and the shares of some bins are counted again.
+    """
+    levels = [(step + 0.5) / 2000 for step in range(2000)]
+    data, model = quantiles(x[:, 0], levels), quantiles(x[:, 1:], levels)
+    z = torch.special.ndtri(x.new_tensor(levels)).clamp(-2.5, 2.5)
+    centred = (model - model[1000]) / (model[1900] - model[100])
+    basis = torch.stack([torch.ones_like(z), centred, z**2, z**3], 1)
+    if not (basis.isfinite().all() and data.isfinite().all()):
+        return {}
+    edges = [-math.inf, *torch.cat([q[[0, *range(100, 2000, 150), -1]] for q in (data, model)])]
+    edges = sorted({*map(float, edges), math.inf})
+    before = bins_of(model, edges).bincount(minlength=len(edges))
+    bins, inner = bins_of(x, edges), slice(60, -60)
+    moved = {}
+    for kind, used in {
+        "location": [0],
+        "scale": [0, 1],
+        "skew": [0, 1, 2],
+        "tails": [0, 1, 3],
+    }.items():
+        change = torch.linalg.pinv(basis[inner, used]) @ (data - model)[inner]
+        after = bins_of(model + basis[:, used] @ change, edges).bincount(minlength=len(edges))
+        moved[kind] = ((after + 2) / (before + 2)).log()[bins]
+        before = after if kind in ("location", "scale") else before  # each adds to those under it
+    return moved
+
+
+def with_far_rows(distances: Tensor, scope: Scope, fault: Fault) -> Fault:
+    """For the share of a tail: if it holds few rows, and far too many, the furthest first."""
+    if not 3 * fault.expected < fault.observed < _FEW:
+        return fault
+    count = min(round(fault.observed * fault.count), _MOST_NAMED)
+    worst = distances.nan_to_num(-math.inf).topk(count).indices
+    return replace(fault, rows=tuple(dict.fromkeys(scope.pool.positions[worst].tolist())))

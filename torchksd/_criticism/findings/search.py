@@ -1,0 +1,185 @@
+"""From a rejection to its faults: the topics that are searched, with each fault told once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._runtime.tensors import ceil_div
+from ..checks.check import Evidence
+from ..features.directions import learn_directions
+from ..pool.points import Pool
+from .columns import column_topic, suspect_columns
+from .fault import Fault
+from .joint import mix_topics, pair_topics
+from .outliers import density_topic, outlier_fault
+from .selector import FURTHER, Found, Selector
+from .terms import Scope, Term, Topic, with_under
+from .tilt import Overlap
+from .wide import area_topics
+
+_MOST_POINTS = 2**17  # on which faults are chosen at first; if none is clear, on more
+_MOST_NUMBERS = 2**23
+_WORTH_A_GUESS = 0.3  # a p-value that allows for the search
+Topics = Callable[[Scope], Sequence[Topic]]
+_EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
+
+
+@dataclass(frozen=True)
+class Case:
+    """All that the search for faults starts from."""
+
+    pool: Pool | None
+    failed: Mapping[str, Evidence]  # the checks that reject
+    alpha: float
+    features: Pool | None = None  # the user's, as columns
+
+
+def usual_topics(scope: Scope) -> list[Topic]:
+    columns = [column_topic(scope, index) for index in suspect_columns(scope)]
+    return columns + pair_topics(scope) + area_topics(scope)
+
+
+def find_faults(case: Case, topics: Topics = usual_topics) -> list[Fault]:
+    """Each fault that beats chance. If none does, a guess that says so, or nothing."""
+    if case.pool is None:
+        return []
+    pool = case.pool.with_moments()
+    by_row = case.failed["outliers"].by_row if "outliers" in case.failed else None
+    if by_row is None:
+        return _select(case, pool, topics)
+    scope = Scope(pool, slice(0, None, 1), case.alpha)
+    outliers, rows, stand_apart = outlier_fault(scope, by_row, case.alpha)
+    if stand_apart:  # they would bend every figure of the rest
+        case = replace(case, features=None)
+        pool = _without(pool, rows)
+    faults = [each for each in _select(case, pool, topics) if each.kind != "unclear"]
+    if stand_apart:
+        return [outliers, *(each for each in faults if not _is_bent(each, outliers, pool))]
+    # A model that is too narrow, or misplaced, makes outliers of innocent rows.
+    return (
+        faults if any(_shares_a_column(each, outliers) for each in faults) else [*faults, outliers]
+    )
+
+
+def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:
+    points = pool.n * pool.slots
+    stride = max(ceil_div(points, _MOST_POINTS), -(-points * pool.dim // _MOST_NUMBERS))
+    while True:
+        scope = Scope(pool, slice(0, None, stride), case.alpha)
+        selectors: list[Selector] = []
+        for stage in (_likely, _last_resorts):
+            found = []
+            for topic, own in stage(case, scope, topics):
+                selector = Selector(topic, own)
+                found += selector.select()
+                selectors = _with_best_guess([*selectors, selector])
+            if found:
+                return without_explained(found, scope)
+        if stride == 1:
+            return [each.unclear(each.guesses[:1], is_clear=False) for each in selectors]
+        stride = ceil_div(stride, 4)
+
+
+def _likely(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope]]:
+    found = [(topic, scope) for topic in topics(scope)]
+    pools = [scope]
+    if case.features is not None:
+        pools.append(replace(scope, pool=case.features))
+        found += [(t._replace(of_features=True), pools[1]) for t in usual_topics(pools[1])]
+    for each in pools if "direction" in case.failed else ():
+        if each.pool.dim > 2:
+            directions, _, tested = learn_directions(each.pool)
+            found += [(topic, each) for topic in mix_topics(each, directions, tested)]
+    return found
+
+
+def _last_resorts(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope]]:
+    pool = scope.pool
+    found = [] if pool.log_density is None else [density_topic(scope)]
+    if pool.dim > 1 and not any(column.kind == "label" for column in pool.columns):
+        found += mix_topics(scope, pool.axes)
+    # They come after all the other terms have had their chance, so they are dearer.
+    return [(topic._replace(share=topic.share / 10), scope) for topic in found]
+
+
+def _with_best_guess(selectors: list[Selector]) -> list[Selector]:
+    guessing = [
+        selector
+        for selector in selectors
+        if selector.guesses and selector.guesses[0].pvalue < _WORTH_A_GUESS
+    ]
+    return sorted(guessing, key=lambda selector: -selector.guesses[0].evidence)[:1]
+
+
+def _shares_a_column(fault: Fault, outliers: Fault) -> bool:
+    if not (outliers.columns and fault.columns):
+        return True
+    return outliers.columns[0] in fault.columns
+
+
+def _is_bent(fault: Fault, outliers: Fault, pool: Pool) -> bool:
+    """Outliers bend a fit, by which the rest look wrong. A skewness or a kurtosis is immune."""
+    low, high = fault.interval
+    is_immune = fault.kind in ("skew", "tails") and abs(low + high) > 1.5 * (high - low)
+    return bool(pool.n_tangents) and _shares_a_column(fault, outliers) and not is_immune
+
+
+def _without(pool: Pool, rows: Tensor) -> Pool:
+    kept = torch.ones(pool.n, dtype=torch.bool, device=rows.device).index_fill_(0, rows, False)
+    return pool.subset(kept)
+
+
+def without_explained(found: list[Found], scope: Scope) -> list[Fault]:
+    """From the weakest up, drop each that the others explain."""
+    found, alpha = sorted(found, key=lambda each: -each.weighed.evidence), scope.alpha
+    found[1:] = [
+        each
+        for each in found[1:]
+        if each.weighed.pvalue < FURTHER[0] * alpha and each.z > FURTHER[1]
+    ]
+    if len(found) > 1:
+        terms = with_under(term for each in found for term in each.terms)
+        owners = [term for term in terms for _ in term.features]
+        overlap = Overlap([feature for term in terms for feature in term.features], scope.weights)
+
+        def added(own: list[Term], others: list[Term]) -> float:
+            used = with_under(own) + others
+            both = [index for index, term in enumerate(owners) if term in used]
+            return overlap.square(both) - overlap.square([i for i in both if owners[i] not in own])
+
+        at_first = found[:]
+        for each in reversed(at_first):
+            others = [t for other in found if _may_explain(other, each) for t in other.terms]
+            left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
+            rest = each.weighed._replace(deviance=left * each.weighed.deviance)
+            is_explained = others and (left < _EXPLAINED or rest.pvalue > alpha)
+            # A direction is named by just a few of its columns, so any column's fault counts.
+            causes = at_first if each.fault.kind == "direction" else found
+            if is_explained or (
+                len(found) > 1 and any(_is_trace_of(other, each) for other in causes)
+            ):
+                found = [other for other in found if other is not each]
+    return [each.fault for each in found]
+
+
+def _is_trace_of(cause: Found, effect: Found) -> bool:
+    """One fault shows in many forms, which a tilt by it does not quite remove."""
+    ours, theirs = set(cause.fault.columns), set(effect.fault.columns)
+    if effect.fault.kind == "direction":
+        return not cause.depth and bool(ours & theirs) and cause.fault.gain > effect.fault.gain / 3
+    if cause.fault.kind == "direction":
+        return theirs <= ours and effect.fault.gain < cause.fault.gain / (1 if effect.depth else 3)
+    is_wide = max(len(ours), len(theirs)) > 2 and (theirs < ours or ours < theirs)
+    return is_wide and effect.fault.gain < cause.fault.gain / 10
+
+
+def _may_explain(cause: Found, effect: Found) -> bool:
+    """What is made from columns does not explain them. A shift explains only its own columns'."""
+    if cause.topic is effect.topic or cause.depth > effect.depth:
+        return False
+    ours, theirs = cause.terms[0].shape.fault, effect.terms[0].shape.fault
+    if effect.depth or ours.kind not in ("location", "scale"):
+        return True
+    return theirs.kind in ("location", "scale") and bool(set(ours.columns) & set(theirs.columns))

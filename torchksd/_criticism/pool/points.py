@@ -1,0 +1,282 @@
+"""The rows beside their companions, and the coordinates in which the checks compare them.
+
+Nothing here may ask which point of a row is the datum. That is what makes the checks exact.
+
+A forecast of a random walk starts from the last value. In hindsight, the highest forecasts were
+followed by falls and the lowest by rises, even though each was right (Dickey and Fuller, 1979).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..._data.columns import Column
+from ..._data.factors import Factor, context_factors, factors_of, find_factors, mostly_repeat
+from ..._data.ranks import normal_scores, principal_axes, standardize_rows
+from ..._runtime.memory import Workspace
+from ..._runtime.seeds import derive, generator
+from ..._runtime.tensors import median, spaced
+
+Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
+Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
+_MOST_AXES = 16
+_MOST_POINTS_FOR_AXES = 2**15
+_FEWEST_RETURNS = 100  # n(1 − ρ); with this many, hindsight moves a z-score by less than 0.3
+_FASTEST = 0.3  # 1 − ρ, for few rows
+_CLEAR = 3.5  # as a z-score
+_MOST_NAMED = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pool:
+    """Slot 0 of each row holds the datum, and the other slots hold its companions.
+
+    A missing cell is NaN. A cell that does not count is NaN in all of its row's slots.
+    """
+
+    x: Tensor  # (n, slots, d), in the data's units
+    columns: tuple[Column, ...]
+    event_shape: tuple[int, ...]
+    positions: Tensor  # (n,), each row's place in the user's x
+    numbers: Tensor  # (n,), each row's number among the source's
+    seed: int
+    workspace: Workspace
+    conditional: bool = False  # each row has a law of its own
+    context: Tensor | None = None  # (n, c)
+    context_columns: tuple[Column, ...] = ()
+    predicted: Tensor | None = None  # (n, 2, d): each law's centre and spread, if they are known
+    moments: Tensor | None = None  # likewise its exact mean and deviation; `u` does not use those
+    log_density: Tensor | None = None  # (n, slots), up to a constant for each row's law
+    tangents_at: Tangents | None = None  # they span ∇θ log p, if θ was fitted
+    mask: Tensor | None = None  # (n, d): the cells that count
+    groups: Tensor | None = None  # (n,): rows with one code may be dependent
+    weights: Tensor | None = None  # (n,), of mean 1
+    unit: str = "rows"  # what a finding calls them
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.columns)
+
+    @property
+    def context_names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.context_columns)
+
+    @property
+    def n(self) -> int:
+        return self.x.shape[0]
+
+    @property
+    def slots(self) -> int:
+        return self.x.shape[1]
+
+    @property
+    def dim(self) -> int:
+        return self.x.shape[2]
+
+    def generator(self, stream: str) -> torch.Generator:
+        return generator(derive(self.seed, stream), self.x.device)
+
+    def normal(self, stream: str, *shape: int) -> Tensor:
+        source = self.generator(stream)
+        return torch.randn(shape, generator=source, dtype=torch.float32, device=self.x.device)
+
+    def integers(self, stream: str, limit: int, *shape: int) -> Tensor:
+        return torch.randint(limit, shape, generator=self.generator(stream), device=self.x.device)
+
+    def row_slices(self, width: int) -> list[slice]:
+        """For arithmetic on `width` features of each point."""
+        return self.workspace.slices_in_cache(self.n, 12 * self.slots * width)
+
+    def tangents(self, rows: slice) -> Tensor:
+        assert self.tangents_at is not None
+        return self.tangents_at(self.x[rows], self.numbers[rows])
+
+    @cached_property
+    def n_tangents(self) -> int:
+        return 0 if self.tangents_at is None else self.tangents(slice(0, 1)).shape[-1]
+
+    def weighted(self, values: Tensor, rows: slice | Tensor = slice(None)) -> Tensor:
+        """Some rows' values, of any shape, times those rows' weights."""
+        if self.weights is None:
+            return values
+        return values * self.weights[rows].to(values.dtype).view(-1, *[1] * (values.ndim - 1))
+
+    def with_moments(self) -> "Pool":
+        """The same points, set against each law's exact mean and deviation if those are known."""
+        if self.moments is None or not self.conditional:
+            return self
+        return replace(self, predicted=self.moments)
+
+    def thinned(self, most_rows: int, most_slots: int) -> "Pool":
+        """Evenly spaced rows, with their first few companions."""
+        if self.n <= most_rows and self.slots <= most_slots:
+            return self
+        return self.subset(spaced(self.n, at_most=most_rows), most_slots)
+
+    def subset(self, rows: slice | Tensor, most_slots: int | None = None) -> "Pool":
+        by_row = (
+            "positions",
+            "numbers",
+            "context",
+            "predicted",
+            "moments",
+            "mask",
+            "groups",
+            "weights",
+        )
+        kept = {name: getattr(self, name) for name in by_row}
+        return replace(
+            self,
+            x=self.x[rows, :most_slots],
+            log_density=None if self.log_density is None else self.log_density[rows, :most_slots],
+            **{name: values[rows] for name, values in kept.items() if values is not None},
+        )
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return find_factors(self.x, self.columns, self.mask, self.generator("factors"))
+
+    @cached_property
+    def context_factors(self) -> list[Factor]:
+        if self.context is None:
+            return []
+        shuffle = partial(self.generator, "context factors")
+        return context_factors(self.context, self.context_columns, shuffle)
+
+    def factors_of(self, index: int) -> list[Factor]:
+        """Also of a column in a row too wide for `factors` to look at."""
+        found = [factor for factor in self.factors if factor.index == index]
+        counted = None if self.mask is None else self.mask[:, index]
+        source = self.generator("factors")
+        return found or factors_of(self.x[..., index], index, self.columns[index], counted, source)
+
+    def is_label(self, index: int) -> bool:
+        """Whether a column's values have no order, or are too few for it to matter."""
+        return self.columns[index].kind == "label" or self.has_two_values(index)
+
+    def has_two_values(self, index: int) -> bool:
+        return len(self._value_counts(index)) <= 2
+
+    def is_discrete(self, index: int) -> bool:
+        """Whether both sides repeat a column's values, as counts and rounded values do."""
+        counts = self._value_counts(index)
+        return mostly_repeat(counts) and len(counts) < 1000
+
+    def _value_counts(self, index: int) -> Tensor:
+        if index not in self._counted:
+            values = self.x[:: -(-self.n * self.slots // _MOST_POINTS_FOR_AXES), :, index]
+            self._counted[index] = values[~values.isnan()].unique(return_counts=True)[1]
+        return self._counted[index]
+
+    @cached_property
+    def _counted(self) -> dict[int, Tensor]:
+        return {}
+
+    @cached_property
+    def u(self) -> Tensor:
+        """Each column's normal scores, (n, slots, d); if rows have laws of their own, of residuals.
+
+        A missing cell has 0. A label in words counts by how common it is.
+        """
+        u = torch.empty_like(self.x, dtype=torch.float32)
+        for columns in self.workspace.slices_in_cache(self.dim, 64 * self.n * self.slots):
+            values = self.x[..., columns]
+            predicted = None if self.predicted is None else self.predicted[..., columns]
+            u[..., columns] = self._scores(values, predicted)
+        if any(column.labels for column in self.columns):
+            for factor in self.factors:
+                if factor.column.labels:
+                    codes = factor.codes.double().masked_fill(
+                        self.x[..., factor.index].isnan(), math.nan
+                    )
+                    u[..., factor.index] = self._scores(codes[..., None], None)[..., 0]
+        return u
+
+    def _scores(self, values: Tensor, predicted: Tensor | None) -> Tensor:
+        if predicted is not None:
+            centres, spreads = predicted[:, :1], predicted[:, 1:]
+            floor = 1e-3 * spreads.nanmean(0).clamp_min(1e-30)
+            values = (values - centres) / spreads.maximum(floor)
+        elif self.conditional and self.slots > 2:  # of two points, that would keep just the order
+            values = standardize_rows(values)
+        return normal_scores(values.flatten(0, 1)).view(values.shape)
+
+    @cached_property
+    def relative_log_density(self) -> Tensor:
+        """log p on one scale for all rows: each context has a constant of its own."""
+        assert self.log_density is not None
+        values = self.log_density
+        if self.conditional:
+            values = values - median(values, 1)[:, None]
+        # Where a density is flat, its rounding errors must not order the points.
+        return values.round(decimals=6)
+
+    @cached_property
+    def density_scores(self) -> Tensor:
+        """The normal scores of log p, (n, slots, 1)."""
+        return normal_scores(self.relative_log_density.reshape(-1, 1)).view(self.n, self.slots, 1)
+
+    @cached_property
+    def context_drifts(self) -> Tensor:
+        """(c,): whether the errors of earlier rows have moved each column of the context."""
+        assert self.context is not None
+        return drifts_with_errors(self.context, self.u[:, 0].mean(1, keepdim=True))
+
+    @cached_property
+    def context_scores(self) -> Tensor:
+        """The normal scores of the context, (n, c); 0 for a column that drifts."""
+        assert self.context is not None
+        return normal_scores(self.context) * ~self.context_drifts
+
+    @cached_property
+    def axes(self) -> Tensor:
+        """The (d, k) map from `u` to its leading principal components, of variance 1."""
+        stride = -(-self.n * self.slots // _MOST_POINTS_FOR_AXES)
+        start = self.normal("axes", self.dim, _MOST_AXES)
+        return principal_axes(self.u[::stride].flatten(0, 1), start)
+
+    def whitened(self, rows: slice) -> Tensor:
+        """(rows, slots, k)."""
+        return self.u[rows] @ self.axes
+
+
+def drifts_with_errors(context: Tensor, errors: Tensor) -> Tensor:
+    """(c,) booleans, for an (n, c) context and bounded errors of shape (n, c) or (n, 1).
+
+    A column must both change slowly from row to row, and change with a row's error or its size.
+    Rows that were merely sorted do only the first. Time may run either way.
+    """
+    n = len(context)
+    values = _unit(context.double())
+    changes = values.diff(dim=0)
+    is_slow = changes.square().sum(0) / 2 < min(_FASTEST, _FEWEST_RETURNS / n)  # this is 1 − ρ
+    # Bounded, so that the jumps from one series to the next do not hide the rest.
+    changes = _unit((changes / median(changes.abs(), 0).clamp_min(1e-300)).clamp(-3, 3))
+    errors = errors.double().nan_to_num()
+    parts = [_unit(errors), _unit(errors.abs())]
+    # An error that follows the context's own level is a fault, which must not hide the context.
+    parts = [part - values * (values * part).sum(0) for part in parts]
+    sides = [side for part in parts for side in (part[:-1], part[1:])]
+    correlations = torch.stack([(_unit(side) * changes).sum(0) for side in sides])
+    return is_slow & (correlations.abs().amax(0) * n**0.5 > _CLEAR)
+
+
+def drift_notes(names: Sequence[str]) -> list[str]:
+    """What the report says of the contexts that were left out."""
+    if not names:
+        return []
+    listed = ", ".join(names[:_MOST_NAMED]) + (", …" if len(names) > _MOST_NAMED else "")
+    return [
+        f"Faults that change with {listed} may be missed. Beside a context that drifts with the "
+        "errors of earlier rows, even a right model looks wrong, so the checks leave it out."
+    ]
+
+
+def _unit(series: Tensor) -> Tensor:
+    """Each column centred and of length 1, with 0 where it is missing."""
+    centred = (series - series.nanmean(0)).nan_to_num(0.0, 0.0, 0.0)
+    return torch.nn.functional.normalize(centred, dim=0, eps=1e-300)

@@ -1,0 +1,361 @@
+"""Which settings of the decoder the tokens were drawn with, by maximum likelihood.
+
+Each set of settings is freed in turn, while the rest stay as declared. A setting is said to differ
+only if freeing it gains more than chance would. The temperature comes before the cuts, so they are
+fitted together: a lower temperature moves the end of the nucleus.
+"""
+
+import itertools
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from ..._predictors.sequences.steps import Profiles
+from ...families import Autoregressive
+from ..findings.fault import Fault
+
+PLAIN = {"temperature": 1.0, "top_k": math.inf, "top_p": 1.0, "min_p": 0.0}  # these do nothing
+_CUTS = ("top_k", "top_p", "min_p")
+_STRAYS = 0.01  # the share of tokens that may ignore the cuts, such as a prompt's
+_TEMPERATURES = (0.05, 5.0)
+_WITHIN_A_BIN = 0.05  # how far a token's probability may be from its bin's, as a share
+_BLURS = [0.02 * 1.4**power for power in range(13)]  # up to about 1, in logits
+_OFFSETS = [0.0005 * 1.5**power for power in range(22)]  # of a setting's log, to find its bounds
+Settings = dict[str, float]
+
+
+class DecoderSetting(NamedTuple):
+    """One that differs from what was declared. A cut that was not made has its `PLAIN` value."""
+
+    name: str
+    declared: float
+    value: float
+    low: float
+    high: float
+    gain: float  # in nats a step, over the best fit that leaves it as declared
+
+
+class Decoding(NamedTuple):
+    settings: list[DecoderSetting]  # the greatest gain first
+    gain: float  # of them all together
+
+
+class Blur(NamedTuple):
+    """The declared cuts are there, but not sharp: other logits than these were cut."""
+
+    size: float  # about how far the logits differ
+    outside: float  # the share of the tokens
+    gain: float
+
+
+class _DecoderFit(NamedTuple):
+    log_likelihood: float
+    settings: Settings
+
+
+def estimate_decoder(
+    profiles: Profiles, declared: Mapping[str, float], alpha: float
+) -> Decoding | Blur | None:
+    """None if the declared settings fit as well as any.
+
+    A token beyond a cut costs only a few nats here, so that a gain is finite.
+    """
+    search = _DecoderSearch(profiles, PLAIN | dict(declared))
+    price = 1 + math.log(len(PLAIN) / alpha)
+    sets = [each for n in range(len(PLAIN) + 1) for each in itertools.combinations(PLAIN, n)]
+    fits = {free: search.best(free) for free in sets}
+    free = max(fits, key=lambda each: fits[each].log_likelihood - price * len(each))
+    if any(name in declared for name in _CUTS):
+        blur = search.blur(fits[()])
+        needed = fits[free].log_likelihood - price * len(free) - fits[()].log_likelihood
+        # A tie goes to the blur, as a sharp cut that is real fits far better than any.
+        if blur.outside and blur.gain * len(profiles.gaps) > needed:
+            return blur
+    if not free:
+        return None
+    best, bounds = search.refined(free, fits, -math.log(alpha))
+
+    def gain_over(others: tuple[str, ...]) -> float:
+        return (best.log_likelihood - fits[others].log_likelihood) / len(profiles.gaps)
+
+    settings = [
+        DecoderSetting(
+            name,
+            search.declared[name],
+            PLAIN[name] if name in _CUTS and PLAIN[name] in bounds[name] else best.settings[name],
+            *bounds[name],
+            gain_over(tuple(other for other in free if other != name)),
+        )
+        for name in free
+    ]
+    return Decoding(sorted(settings, key=lambda each: -each.gain), gain_over(()))
+
+
+class _DecoderSearch:
+    def __init__(self, profiles: Profiles, declared: Settings) -> None:
+        self.profiles = profiles
+        self.declared = declared
+        n = len(profiles.gaps)
+        # A cut fits best just beyond the furthest token, or the furthest but for some strays.
+        strays = [0, *(3**power for power in range(9) if 3**power <= 3 * _STRAYS * n)]
+        ranks = profiles.own_ranks[:, 0].sort(descending=True).values[strays] + 1
+        gaps = profiles.own_gaps[:, 0].sort(descending=True).values[strays]
+        # Where top-p follows, it ends each law before the k-th token.
+        wider = ranks[len(strays) // 2] * ranks.new_tensor([1.1, 1.2, 1.35, 1.6, 2, 3, math.inf])
+        self._ks = torch.cat([ranks, wider.round()]).unique()
+        self._gaps = torch.cat([gaps + 1e-4, gaps.new_tensor([math.inf])])
+
+    def best(self, free: Collection[str]) -> _DecoderFit:
+        fit = self._roughly_best(free)
+        if "top_k" not in free:
+            return fit
+        laws = _Tempered(self.profiles, fit.settings["temperature"], free)
+        return max(laws.fits(*self._choices(laws, free, self._ks_near(fit))), key=_likelihood)
+
+    def blur(self, sharp: _DecoderFit) -> Blur:
+        laws = _Tempered(self.profiles, self.declared["temperature"], ())
+        cuts = self._choices(laws, (), self._ks)
+        fits = {size: laws.blurred(*cuts, size) for size in _BLURS}
+        size = max(fits, key=lambda each: fits[each][0])
+        gain = (fits[size][0] - sharp.log_likelihood) / len(self.profiles.gaps)
+        return Blur(size, fits[size][1], gain)
+
+    def _roughly_best(self, free: Collection[str]) -> _DecoderFit:
+        if "temperature" not in free:
+            return self._best_at(self.declared["temperature"], free)
+        fits = []
+
+        def loss(log_temperature: float) -> float:
+            fits.append(self._best_at(math.exp(log_temperature), free))
+            return -fits[-1].log_likelihood
+
+        limits = tuple(map(math.log, _TEMPERATURES))
+        minimize_scalar(loss, bounds=limits, method="bounded", options={"xatol": 0.003})
+        return max(fits, key=_likelihood)
+
+    def refined(
+        self, free: tuple[str, ...], by_set: dict[tuple[str, ...], _DecoderFit], drop: float
+    ) -> tuple[_DecoderFit, dict[str, tuple[float, float]]]:
+        """The best fit of these settings, and the range of each in fits that are almost as good.
+
+        That includes fits of more settings, since one cut can stand in for part of another.
+        """
+        start = by_set[free]
+        temperature = start.settings["temperature"]
+        fits = self._around(temperature, free, start)
+        for sign in (-1, 1) if "temperature" in free else ():
+            for offset in _OFFSETS[4:]:
+                more = self._around(temperature * math.exp(sign * offset), free, start)
+                fits += more
+                if max(map(_likelihood, more)) < max(map(_likelihood, fits)) - 2 * drop:
+                    break
+        best = max(fits, key=_likelihood)
+        fits += [fit for others, fit in by_set.items() if set(free) < set(others)]
+        near = [fit for fit in fits if fit.log_likelihood >= best.log_likelihood - drop]
+        bounds = {}
+        for name in free:
+            values = [fit.settings[name] for fit in near]
+            low, high = min(values), max(values)
+            if name != "top_k":  # the next values that were tried, so as not to end too soon
+                tried = [fit.settings[name] for fit in fits]
+                low = max((value for value in tried if value < low), default=low)
+                high = min((value for value in tried if value > high), default=high)
+            bounds[name] = low, high
+        return best, bounds
+
+    def _around(
+        self, temperature: float, free: Collection[str], start: _DecoderFit
+    ) -> list[_DecoderFit]:
+        """Fits at this temperature, with each free cut moved in turn to either side of its best."""
+        laws = _Tempered(self.profiles, temperature, free)
+        factors = self._ks.new_tensor([0.0, *_OFFSETS, *(-each for each in _OFFSETS)]).exp()
+        fits = laws.fits(*self._choices(laws, free, self._ks_near(start)))
+        best = max(fits, key=_likelihood).settings
+        for name in {"top_p", "min_p"} & set(free):
+            cuts = {cut: factors.new_tensor([best[cut]]) for cut in _CUTS}
+            cuts[name] = torch.cat([cuts[name] * factors, factors.new_tensor([PLAIN[name]])])
+            fits += laws.fits(cuts["top_k"], cuts["top_p"][None].clamp_max(1), cuts["min_p"])
+        return fits
+
+    def _ks_near(self, fit: _DecoderFit) -> Tensor:
+        factors = torch.linspace(-0.2, 0.2, 21, dtype=self._ks.dtype, device=self._ks.device).exp()
+        near = (fit.settings["top_k"] * factors).round().clamp_min(1)
+        return torch.cat([near, self._ks]).unique()
+
+    def _best_at(self, temperature: float, free: Collection[str]) -> _DecoderFit:
+        laws = _Tempered(self.profiles, temperature, free)
+        return max(laws.fits(*self._choices(laws, free, self._ks)), key=_likelihood)
+
+    def _choices(
+        self, laws: "_Tempered", free: Collection[str], ks: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        k, p, least = (ks.new_tensor([self.declared[name]]) for name in _CUTS)
+        k = ks if "top_k" in free else k
+        p = laws.best_top_p(k) if "top_p" in free else p.expand(len(k))
+        least = (-self._gaps / laws.temperature).exp() if "min_p" in free else least
+        return k, p[:, None], least
+
+
+class _Tempered:
+    """The laws at one temperature. Masses are relative to the most probable token's."""
+
+    def __init__(self, profiles: Profiles, temperature: float, free: Collection[str]) -> None:
+        self.temperature = temperature
+        self._profiles = profiles
+        self._free = free
+        self._each = (profiles.gaps / -temperature).clamp_min_(-60).exp_()
+        self._masses = (self._each * profiles.counts).cumsum(1)  # to the end of each bin
+        self._counts = profiles.counts.cumsum(1)
+        self._log_own = (profiles.own_gaps / -temperature).clamp_min(-60)
+        self._above = self._mass_of_top(profiles.own_ranks)
+
+    def best_top_p(self, k: Tensor) -> Tensor:
+        """For each k. Lowering p gains about −log p at each step, and loses at each new stray."""
+        n = len(self._above)
+        shares = self._above[:, :1] / self._mass_of_top(k.expand(n, -1))
+        shares = shares.where(shares < 1, 0.0).topk(1 + int(3 * _STRAYS * n), dim=0).values
+        strays = torch.arange(len(shares), device=k.device)[:, None]
+        best = (math.log(_STRAYS) * strays - n * shares.clamp_min(1e-3).log()).argmax(0)
+        return (shares.gather(0, best[None])[0] + 1e-6).clamp_max(1)
+
+    def fits(self, k: Tensor, p: Tensor, least: Tensor) -> list[_DecoderFit]:
+        """Every combination of (K,) top-k, (K, P) top-p and (M,) min-p."""
+        kept, is_inside = self._cut(k, p, least)
+        own, above = self._log_own.exp(), self._above
+        kept = kept.maximum(_spread(above[:, 0] + own[:, 0]) * is_inside)
+        whole = self._masses[:, -1] - own[:, 1:].sum(1)
+        for mass, before in zip(own.T[1:], above.T[1:], strict=True):  # of tokens that never count
+            kept = kept - _spread(mass) * (_spread(before + mass / 2) < kept)
+        divisors = kept.where(is_inside, _spread(whole / _STRAYS)).maximum(_spread(own[:, 0]))
+        totals = self._log_own[:, 0].double().sum() - divisors.log_().sum(0, dtype=torch.float64)
+        grids = torch.broadcast_tensors(totals, k[:, None, None], p[..., None], least)
+        return [
+            _DecoderFit(total, dict(zip(PLAIN, (self.temperature, *cuts), strict=True)))
+            for total, *cuts in zip(*(grid.flatten().tolist() for grid in grids), strict=True)
+        ]
+
+    def blurred(self, k: Tensor, p: Tensor, least: Tensor, size: float) -> tuple[float, float]:
+        """The log likelihood if each logit had normal noise of this size before one set of cuts.
+
+        Also the share of the tokens that lie outside those cuts.
+        """
+        gaps, own_gaps = self._profiles.gaps, self._profiles.own_gaps
+        is_inside = self._cut(k, p, least)[1]
+        both, count = torch.cat([own_gaps, gaps], 1), k.expand(len(gaps), -1)
+        # How far each token's logit, and each bin's, may fall before some cut takes it.
+        margins = -self.temperature * least.log() - both
+        if k.isfinite():
+            ends = torch.searchsorted(self._counts, torch.cat([count, count + 1], 1))
+            edge = gaps.gather(1, ends.clamp_max(gaps.shape[1] - 1)).mean(1, keepdim=True)
+            margins = margins.minimum(edge - both)
+        if p < 1:
+            above = self._masses - self._each * (self._profiles.counts + 1) / 2
+            shares = torch.cat([self._above, above], 1) / self._mass_of_top(count)
+            margins = margins.minimum(self.temperature * (p.logit() - shares.logit(1e-6)))
+        chances = torch.special.ndtr(margins.nan_to_num(-math.inf) / size)
+        of_own, of_bins = chances.clamp_min(_STRAYS).split([own_gaps.shape[1], gaps.shape[1]], 1)
+        own = of_own * self._log_own.exp()
+        whole = (of_bins * self._each * self._profiles.counts).sum(1) - own[:, 1:].sum(1)
+        log_p = self._log_own[:, 0] + of_own[:, 0].log() - whole.maximum(own[:, 0]).log()
+        return float(log_p.double().sum()), 1 - float(is_inside.float().mean())
+
+    def _cut(self, k: Tensor, p: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+        """(n, K, P, M): the mass that is kept, and whether the step's token is."""
+        n, gaps = len(self._above), self._profiles.gaps
+        top = self._mass_of_top(k.expand(n, -1))[..., None]
+        nucleus = self._mass_of_top(self._count_to_reach((top * p).flatten(1))).view(n, *p.shape)
+        widest = -self.temperature * least.log()
+        bins = torch.searchsorted(gaps, widest.expand(n, -1).contiguous(), right=True)
+        likely = self._masses.gather(1, (bins - 1).clamp_min(0))
+        kept = nucleus.minimum(top)[..., None].minimum(likely[:, None, None])
+        return kept, self._is_inside(k, p, top, widest)
+
+    def _is_inside(self, k: Tensor, p: Tensor, top: Tensor, widest: Tensor) -> Tensor:
+        """A declared cut gets the benefit of rounding, or a true one would seem to have strays."""
+        profiles = self._profiles
+        rank, gap, above = profiles.own_ranks[:, :1], profiles.own_gaps[:, :1], self._above[:, :1]
+        share = p[None]
+        if "top_k" not in self._free:
+            rank = profiles.best_rank
+        if "top_p" not in self._free:
+            above = self._mass_of_top(profiles.best_rank)
+            above = above - _WITHIN_A_BIN * self._log_own[:, :1].exp()
+            share = (share.logit() + profiles.slack[..., None] / self.temperature).sigmoid()
+        if "min_p" not in self._free:
+            gap = gap - profiles.slack
+        by_rank = (rank < k)[..., None] & ((above[..., None] < share * top) | (p == 1))
+        return by_rank[..., None] & (gap <= widest)[:, None, None]
+
+    def _mass_of_top(self, count: Tensor) -> Tensor:
+        count = count.minimum(self._counts[:, -1:])
+        bins = torch.searchsorted(self._counts, count.contiguous())
+        beyond = (self._counts.gather(1, bins) - count) * self._each.gather(1, bins)
+        return self._masses.gather(1, bins) - beyond
+
+    def _count_to_reach(self, mass: Tensor) -> Tensor:
+        bins = torch.searchsorted(self._masses, mass.minimum(self._masses[:, -1:]))
+        spare = (self._masses.gather(1, bins) - mass).clamp_min(0) / self._each.gather(1, bins)
+        return (self._counts.gather(1, bins) - spare).ceil().clamp_min(1)
+
+
+def _spread(by_step: Tensor) -> Tensor:
+    return by_step[:, None, None, None]
+
+
+def _likelihood(fit: _DecoderFit) -> float:
+    return fit.log_likelihood
+
+
+def decoder_fault(
+    parts: list[Profiles], declared: Mapping[str, float], alpha: float
+) -> Fault | None:
+    """Its figures are those of the setting that matters most, and its remedy has them all."""
+    profiles = Profiles(*map(torch.cat, zip(*parts, strict=True)))
+    found = estimate_decoder(profiles, declared, alpha)
+    if isinstance(found, Blur):
+        return Fault(
+            "outliers",
+            form="blurred",
+            details={"blur": f"{found.size:.1g}"},
+            unit="tokens",
+            observed=found.outside,
+            expected=0.0,
+            gain=found.gain,
+        )
+    if found is None or not (declared or any(s.name != "temperature" for s in found.settings)):
+        return None  # a temperature alone may as well be the model's own over-confidence
+    n_tokens = float(profiles.counts.sum(1).max())
+    first, *others = (_record(setting, n_tokens) for setting in found.settings)
+    remedy = {setting.name: setting.value for setting in found.settings}
+    if "top_k" in remedy:  # as `generate` takes it
+        remedy["top_k"] = int(remedy["top_k"]) if math.isfinite(remedy["top_k"]) else 0
+    return replace(first, gain=found.gain, remedy=remedy, others=tuple(others))
+
+
+def with_own_temperature(fault: Fault, family: Autoregressive) -> Fault:
+    """A temperature that was fitted to the decoder's laws, as one for the raw logits."""
+    if "temperature" not in fault.remedy:
+        return fault
+    return replace(fault, remedy={"temperature": fault.remedy["temperature"] * family.temperature})
+
+
+def _record(setting: DecoderSetting, n_tokens: float) -> Fault:
+    """A top-k that cuts nothing is the number of tokens."""
+    figures = setting.declared, setting.value, setting.low, setting.high
+    declared, value, low, high = (n_tokens if math.isinf(each) else each for each in figures)
+    off = None if setting.name == "temperature" else PLAIN[setting.name]
+    return Fault(
+        "decoder",
+        subject=setting.name,
+        details={"is_off": setting.value == off, "was_off": setting.declared == off},
+        unit="tokens",
+        observed=value,
+        expected=declared,
+        interval=(low - declared, high - declared),
+        gain=setting.gain,
+    )

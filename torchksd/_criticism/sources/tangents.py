@@ -1,0 +1,85 @@
+"""The directions in which a fit can move the model: the span of ∇θ log p."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._model.intervals import middles
+from ..._predictors.density import Density
+from ..._runtime.errors import Advice
+from ..._runtime.modules import gradient, tracked
+from ..._runtime.seeds import derive, generator
+from ..._runtime.tensors import cholesky, invert_lower
+from ..pool.points import Tangents
+
+_MOST_TANGENTS = 600
+
+
+def tangents_of(subject: Density, seed: int) -> Tangents | None:
+    """None for a model taken as it stands."""
+    model = subject.model
+    count = len(subject.theta)
+    if not count:
+        return None
+    if is_free_gaussian(subject):
+        return _gaussian_tangents(subject)
+    directions = None
+    if count > _MOST_TANGENTS:
+        model.workspace.advise(
+            Advice(
+                "parameters",
+                f"The checks allow for only {_MOST_TANGENTS} of the {count:,} fitted parameters, "
+                "so the p-value may be off. Fit on some rows, and criticize the rest with "
+                "fit=False.",
+            )
+        )
+        source = generator(derive(seed, "tangents"), subject.x.device)
+        directions = subject.x.new_empty(count, _MOST_TANGENTS).normal_(generator=source)
+    return partial(_by_autograd, subject, directions)
+
+
+def is_free_gaussian(subject: Density) -> bool:
+    """Whether the family is the Gaussians, fitted by the rows' plain mean and covariance."""
+    if subject.was_censored or subject.model.sample.weights is not None:
+        return False
+    d = subject.model.dim
+    return subject.model.traits.is_set_by_moments and len(subject.theta) == d + d * d
+
+
+def _gaussian_tangents(subject: Density) -> Tangents:
+    """The polynomials of degree 1 and 2. For wide rows, the squares stand for all products.
+
+    That errs on the safe side, since `match_moments` has taken the fit's bias away.
+    """
+    points = subject.model.points
+    d = points.shape[1]
+    mean = points.mean(0)
+    if d * (d + 3) // 2 <= _MOST_TANGENTS:
+        first, second = torch.triu_indices(d, d, device=points.device)
+        whitening = invert_lower(cholesky(points.T.cov().view(d, d))).T
+    else:
+        first = second = torch.arange(min(d, _MOST_TANGENTS), device=points.device)
+        whitening = points.std(0).reciprocal().diag()[:, : len(first)]
+
+    def tangents(x: Tensor, rows: Tensor) -> Tensor:
+        z = ((middles(subject.model, x) - mean) @ whitening).flatten(0, 1)
+        left, right = (z.gather(1, side.expand(len(z), -1)) for side in (first, second))
+        return torch.cat([z, left * right], 1).unflatten(0, x.shape[:2])
+
+    return tangents
+
+
+def _by_autograd(subject: Density, directions: Tensor | None, x: Tensor, rows: Tensor) -> Tensor:
+    """The Jacobian J of log p in θ. Jᵀv is linear in v, so its gradients in v are J's columns."""
+    flat = middles(subject.model, x).flatten(0, 1)
+    rows = rows.repeat_interleave(x.shape[1])
+    parts = []
+    for part in subject.passes(len(flat), copies=4):
+        theta = tracked(subject.theta)
+        log_prob = subject.model.log_prob(theta, flat[part], subject.context(rows[part]))
+        v = tracked(torch.zeros_like(log_prob))
+        pulled = gradient(log_prob, theta, v, create_graph=True)
+        pulled = pulled if directions is None else pulled @ directions
+        parts.append(torch.stack([gradient(entry, v) for entry in pulled], 1))
+    return torch.cat(parts).nan_to_num_(0, 0, 0).unflatten(0, x.shape[:2])

@@ -1,0 +1,128 @@
+"""The user's `features=`: summaries and embeddings of a row, as the columns of a second pool."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._data.columns import Column
+from .._data.sample import Sample
+from .._data.tables import as_rows
+from .._runtime.memory import split
+from .._runtime.modules import eval_mode, explaining_absent_weights
+from .._runtime.objects import input_device, weight_dtypes
+from .._runtime.seeds import derive, seeded
+from .pool.points import Pool
+
+_NUMBERS_PER_CALL = 2**18  # fixed, so that the memory budget does not change a noisy feature
+
+
+def parse_features(features: Any) -> dict[str, Callable[..., Any]]:
+    if features is None:
+        return {}
+    if not isinstance(features, Mapping) or not all(map(callable, features.values())):
+        raise TypeError(
+            "features must be a dict of names and functions, as in "
+            f"features={{'brightness': lambda x: x.mean((1, 2, 3))}}; got {features!r}."
+        )
+    return {str(name): function for name, function in features.items()}
+
+
+def pool_of_features(
+    pool: Pool, features: Mapping[str, Callable[..., Any]], sample: Sample
+) -> Pool:
+    """The same rows and slots, so that the same picks serve it."""
+    parts = []
+    columns: list[Column] = []
+    for name, function in features.items():
+        values = _evaluate(name, function, pool, sample)
+        width = values.shape[-1]
+        columns += [Column(name if width == 1 else f"{name}[{i}]") for i in range(width)]
+        parts.append(values)
+    return replace(
+        pool,
+        x=torch.cat(parts, -1),
+        columns=tuple(columns),
+        event_shape=(len(columns),),
+        predicted=None,
+        moments=None,
+        log_density=None,
+        tangents_at=None,
+        mask=None,
+    )
+
+
+@torch.no_grad()
+def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sample) -> Tensor:
+    """(n, slots, f). A row and its companions go through the function in one call."""
+    owner = getattr(function, "__self__", function)
+    weights = [owner] if isinstance(owner, nn.Module) else []  # a function casts for itself
+    device = input_device(*weights) or pool.x.device
+    dtype = next(iter(weight_dtypes(*weights)), sample.dtype)
+    shape = sample.x.shape[1:] if sample.x.shape[1:].numel() == pool.dim else pool.event_shape
+    context = []
+    if _needs_context(function):
+        if sample.context is None:
+            raise ValueError(
+                f"The feature {name!r} takes two arguments. Pass context=, its second."
+            )
+        context.append(sample.context[pool.numbers])
+    parts = []
+    with (
+        seeded(derive(pool.seed, name), device),
+        eval_mode(function),
+        explaining_absent_weights(function),
+    ):
+        for rows in split(pool.n, _NUMBERS_PER_CALL // (pool.slots * pool.dim)):
+            points = pool.x[rows].to(device, dtype, copy=True).reshape(-1, *shape)
+            contexts = [
+                each[rows].repeat_interleave(pool.slots, 0).to(device, dtype) for each in context
+            ]
+            output = _call(name, function, sample, points, *contexts)
+            parts.append(_as_columns(name, output, points).to(pool.x))
+    values = torch.cat(parts).unflatten(0, (pool.n, pool.slots))
+    if values.isnan().all():
+        raise ValueError(f"The feature {name!r} is NaN for every row. Check its function.")
+    return values
+
+
+def _needs_context(function: Callable[..., Any]) -> bool:
+    """Whether it cannot be called on the rows alone, and can be on those and their context."""
+
+    def takes(count: int) -> bool:
+        try:
+            inspect.signature(getattr(function, "forward", function)).bind(*range(count))
+        except (TypeError, ValueError):  # the latter for a built-in without a signature
+            return False
+        return True
+
+    return takes(2) and not takes(1)
+
+
+def _call(
+    name: str, function: Callable[..., Any], sample: Sample, points: Tensor, *more: Tensor
+) -> Any:
+    try:
+        return function(points, *more)
+    except (AttributeError, IndexError, KeyError, TypeError) as error:
+        if not sample.columns:
+            raise
+        raise TypeError(
+            f"The feature {name!r} failed: {error}. It gets a tensor of shape "
+            f"{tuple(points.shape)}, not a table. For the column {sample.columns[0]!r}, write "
+            "lambda x: x[:, 0]."
+        ) from error
+
+
+def _as_columns(name: str, output: Any, points: Tensor) -> Tensor:
+    if getattr(output, "shape", ())[:1] != points.shape[:1]:
+        got = f"shape {tuple(output.shape)}" if hasattr(output, "shape") else type(output).__name__
+        raise ValueError(
+            f"The feature {name!r} must map k rows to shape (k,) or (k, f). For rows of shape "
+            f"{tuple(points.shape)} it returned {got}."
+        )
+    values = as_rows(output, f"The feature {name!r}")[0].reshape(len(points), -1).double()
+    return torch.where(values.isfinite(), values, torch.nan)  # compared as missing cells are

@@ -1,0 +1,180 @@
+"""Running the checks, and joining their statistics into one p-value."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._data.checks import few_groups
+from .._data.repeats import count_matches, point_keys
+from .._predictors.base import DoesNotApply, Skip
+from .._runtime.errors import Advice
+from .._runtime.progress import enter_stage
+from .checks import CHECKS
+from .checks.check import Check, Evidence, Statistic
+from .pool.null import Randomization, dependent_groups
+from .pool.points import Pool
+from .sources.source import Offers, Source
+from .summaries import pool_of_features
+
+_RANKED_SHARE = 0.68  # of α, for all the checks that are ranked together
+_TAIL = 0.2
+_TRIMMED = 0.02
+_TIE = 1e-3  # statistics that differ by rounding alone must count as equal
+_MOST_NUMBERS = 2**20  # that are searched for repeats
+
+
+@dataclass
+class CheckResults:
+    """What each check gave, by name."""
+
+    features: Pool | None = None  # the user's, as columns
+    statistics: dict[str, list[Statistic]] = field(default_factory=dict)
+    evidence: dict[str, Evidence] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
+def pool_or_reason(source: Source) -> Pool | Skip:
+    try:
+        pool = source.pool()
+    except Skip as reason:
+        return reason
+    source.workspace.advise(repeated_draws(pool))
+    source.workspace.advise(few_groups(pool.groups))
+    return pool
+
+
+def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> CheckResults:
+    request = source.request
+    offers: dict[type, Any] = {Pool: pool, Randomization: pool}
+    inquiry = CheckResults()
+    if isinstance(pool, Pool):
+        offers[Randomization] = Randomization(pool, request.n_resamples)
+        if request.features:
+            inquiry.features = pool_of_features(pool, request.features, source.sample)
+    elif request.features:
+        raise ValueError(f"features= needs draws to compare the rows with, and {pool}.")
+    offers |= source.offers(pool if isinstance(pool, Pool) else None)
+    has_groups = request.groups is not None and (
+        not isinstance(pool, Pool) or dependent_groups(pool) is not None
+    )
+    for place, check in enumerate(checks):
+        enter_stage(*(55 + 40 * done // len(checks) for done in (place, place + 1)))
+        found = source.skips.get(check.name) or _run(check, offers, has_groups)
+        if inquiry.features is not None and check.sees_features:
+            more = _run(check, offers | {Pool: inquiry.features}, has_groups)
+            if isinstance(more, list):
+                found = found + more if isinstance(found, list) else more
+        if isinstance(found, list):
+            inquiry.statistics[check.name] = found
+        elif isinstance(found, Evidence):
+            inquiry.evidence[check.name] = found
+        elif request.checks is not None or not isinstance(found, DoesNotApply):
+            inquiry.skipped[check.name] = str(found)
+    if not (inquiry.statistics or inquiry.evidence):
+        reasons = (f"{name}: {reason}" for name, reason in inquiry.skipped.items())
+        raise ValueError(f"No check can run. {'; '.join(reasons)}.")
+    return inquiry
+
+
+def _run(check: Check, offers: Offers, has_groups: bool) -> list[Statistic] | Evidence | Skip:
+    needs = next((needs for needs in check.ways if offers.keys() >= set(needs)), None)
+    if needs is None:
+        return check.otherwise or Skip("the model does not offer what it needs")
+    given = [offers[need] for need in needs]
+    if reason := next((each for each in given if isinstance(each, Skip)), None):
+        return reason
+    if has_groups and not check.allows_for_groups:
+        return Skip("it needs independent rows; to run it, pass one row of each group")
+    try:
+        found = check.ways[needs](*(each() if callable(each) else each for each in given))
+    except Skip as reason:
+        return reason
+    if isinstance(found, Evidence):
+        return found
+    return [replace(part, weight=check.weight * part.weight) for part in found]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    pvalues: dict[str, float]  # each check's, adjusted for all of them
+    evidence: dict[str, Evidence]
+    shares: dict[str, float]  # of α
+
+    @property
+    def pvalue(self) -> float:
+        return min(self.pvalues.values())
+
+
+def join(inquiry: CheckResults) -> Verdict:
+    """Bonferroni's rule over the ranked checks and each of the others, by their shares of α.
+
+    The share of a check that did not run goes to the rest.
+    """
+    evidence = dict(inquiry.evidence)
+    weights = {name: CHECKS[name].weight for name in evidence}
+    total = sum(weights.values())
+    if inquiry.statistics:
+        evidence |= rank_statistics(inquiry.statistics)
+        weights |= dict.fromkeys(inquiry.statistics, _RANKED_SHARE)
+        total += _RANKED_SHARE
+    shares = {name: weights[name] / total for name in CHECKS if name in weights}
+    pvalues = {name: min(1.0, evidence[name].pvalue / share) for name, share in shares.items()}
+    return Verdict(pvalues, evidence, shares)
+
+
+def rank_statistics(checks: Mapping[str, list[Statistic]]) -> dict[str, Evidence]:
+    """For each check, the share of picks whose worst statistic of any check is as bad as its own.
+
+    This is Westfall and Young's single-step rule, so the smallest is a p-value for all of them.
+    """
+    scores = {
+        name: torch.stack([surprise(part.values) + math.log(part.weight) for part in statistics])
+        for name, statistics in checks.items()
+    }
+    worst = torch.cat(list(scores.values())).amax(0)
+    observed = torch.stack([score[:, 0].max() for score in scores.values()])
+    counts = (worst >= observed[:, None] - _TIE).sum(1).tolist()
+    return {name: Evidence(count / len(worst)) for name, count in zip(scores, counts, strict=True)}
+
+
+def surprise(values: Tensor) -> Tensor:
+    """About −log p for each pick, plus a constant, from an exponential fit to the upper tail.
+
+    Ranks would not do: each statistic's top rank ties with every other's.
+    """
+    ordered = values.sort(descending=True).values
+    start = int(_TAIL * len(values))
+    trimmed = min(start, max(1, int(_TRIMMED * len(values))))  # the data may be far out
+    excess = ordered[:start].clamp_max(ordered[trimmed]) - ordered[start]
+    scale = excess.sum() / max(1, start - trimmed)
+    # A squared z-score has a scale near 2. One far below it has been explained by the fit.
+    return (values - ordered[start]) / scale.clamp_min(1.0)
+
+
+def repeated_draws(pool: Pool) -> Advice | None:
+    """Discrete draws repeat by nature, but then they equal a row as often as they do each other."""
+    if pool.log_density is not None or pool.unit != "rows":  # a chain may stay where it is
+        return None
+    keys = point_keys(pool.x[: max(2, _MOST_NUMBERS // (pool.slots * pool.dim))])
+    is_common = count_matches(keys, keys[:, 0]) > 1  # such as 0, in data with many zeros
+    if is_common[:, 0].double().mean() > 0.75:
+        return None
+    rows = (count_matches(keys[:, 0], keys[:, 1:]) > 0)[~is_common[:, 0]]
+    draws = (count_matches(keys[:, 1:], keys[:, 1:]) > 1)[~is_common[:, 1:]]
+    share = float(draws.double().mean())
+    # Resampling from one store does no harm until most of the draws repeat. Two matches are added
+    # to the rows', so that a few repeats are not enough.
+    harmless = 0.05 if pool.conditional else 0.5
+    if not share > max(harmless, 4 * (int(rows.sum()) + 2) / len(rows)):
+        return None
+    return Advice(
+        "repeated draws",
+        f"{share:.1%} of the model's draws repeat another draw exactly, far more often than "
+        "they equal a row. If they were resampled from stored draws, that alone can reject a right "
+        "model. Pass each stored draw just once: in Ensemble(draws) if each row has its own, and "
+        "otherwise in Generated(rows).",
+    )

@@ -1,0 +1,116 @@
+"""From a verdict to its findings."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from .._data.tables import flatten_rows
+from .checks import CHECKS
+from .features.areas import pixel_grid
+from .features.waves import drifting_contexts
+from .findings.columns import misspelt_labels, plain_view
+from .findings.fault import Fault
+from .findings.render import limits_of, render
+from .findings.search import Case
+from .findings.terms import Scope
+from .findings.views import View, make_view, survival_view
+from .findings.wide import misfit_map
+from .pool.points import Pool, drift_notes
+from .report import Finding
+from .sources.source import Source
+from .verdict import Verdict
+
+_FIRST_COLUMNS = 4
+_HONEST = (
+    "Passing means that the predictions are honest, not that they are sharp. To choose between "
+    "models, use compare()."
+)
+
+
+class Written(NamedTuple):
+    faults: tuple[Finding, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    views: tuple[View, ...] = ()
+
+
+def write_findings(
+    source: Source, pool: Pool | None, features: Pool | None, verdict: Verdict
+) -> Written:
+    if source.request.monitoring:
+        return Written()
+    alpha = source.request.alpha
+    source.notes += [] if pool is None else misspelt_labels(pool)
+    if pool is not None and "context" in verdict.pvalues:
+        source.notes += drift_notes(drifting_contexts(pool))
+    failed = {name: verdict.evidence[name] for name, p in verdict.pvalues.items() if p <= alpha}
+    source.notes[:0] = source.remarks(list(failed))
+    more = []
+    if pool is not None and source.given_rows.censored is not None:
+        more.append(survival_view(source.given_rows, pool))
+    if not failed:
+        source.notes += [_HONEST] * (source.is_conditional or bool(pool and pool.conditional))
+        return Written(views=tuple(more or source.overview() or _overview(source, pool)))
+    faults = source.faults(Case(pool, failed, alpha, features))
+    faults = [each for each in faults if each.kind != "unclear"] or faults[:1]
+    faults = faults or [Fault("unclear", form="guess")]
+    faults.sort(key=lambda fault: 0.0 if math.isnan(fault.gain) else -fault.gain)
+    # Each check tells of the first fault that it is made for, and else of the first of all.
+    told = {name: next((f for f in faults if _sees(name, f)), faults[0]) for name in failed}
+
+    def checks_for(fault: Fault) -> list[str]:
+        """The plainest check that sees it comes first."""
+        return sorted(failed, key=lambda name: (not _sees(name, fault), verdict.pvalues[name]))
+
+    records = [_finding(source, each, checks_for(each)[0], verdict) for each in faults]
+    findings = [
+        replace(record, check=name, pvalue=verdict.pvalues[name])
+        for fault, record in zip(faults, records, strict=True)
+        for name in checks_for(fault)
+        if told[name] is fault
+    ]
+    views = [each.view or (source.overview() or _overview(source, pool))[0] for each in faults]
+    return Written(tuple(records), tuple(findings), (*views, *more))
+
+
+def _sees(check: str, fault: Fault) -> bool:
+    return ("place" if fault.place is not None else fault.kind) in CHECKS[check].sees
+
+
+def _finding(source: Source, fault: Fault, check: str, verdict: Verdict) -> Finding:
+    rows = tuple(dict.fromkeys(fault.rows))
+    index = source.sample.row_index
+    labels = {}
+    if index is not None:
+        named = index[list(rows)]
+        named = named.tolist() if index.dtype.kind in "iufbU" else named.astype(str).tolist()
+        labels = dict(zip(rows, named, strict=True))
+    return Finding(
+        check,
+        verdict.pvalues[check],
+        fault.columns,
+        rows,
+        render(fault, lambda row: labels.get(row, row)),
+        fault.observed,
+        fault.expected,
+        kind=fault.kind,
+        where=limits_of(fault),
+        interval=fault.interval,
+        gain=fault.gain,
+        remedy=dict(fault.remedy),
+        index=tuple(labels.values()),
+    )
+
+
+def _overview(source: Source, pool: Pool | None) -> list[View]:
+    """What to plot when nothing is wrong: the first few columns."""
+    if pool is None:
+        x = flatten_rows(source.sample.x)
+        columns = source.sample.x_columns()[:_FIRST_COLUMNS]
+        return [make_view((each.name,), x[:, i], None) for i, each in enumerate(columns)]
+    grid = pixel_grid(pool)
+    if grid is not None:
+        return [misfit_map(pool, grid, torch.arange(min(4, pool.n), device=grid.device))]
+    scope = Scope(pool, slice(None), source.request.alpha)
+    return [plain_view(scope, index) for index in range(min(_FIRST_COLUMNS, pool.dim))]

@@ -1,0 +1,187 @@
+"""The checks on the data."""
+
+import torch
+from torch import Tensor
+
+from .._runtime.errors import Advice
+from .._runtime.tensors import median, spaced
+from .ranks import normal_scores
+from .recording import apparent_steps
+from .repeats import Records, repeated_rows, row_keys
+from .sample import Sample
+from .tables import column_label, flatten_rows
+
+GRID = "grid"  # the code of all advice on rounding, of which one piece is enough
+HALF_PRECISION = (torch.float16, torch.bfloat16)
+_AMPLE_ROWS = 300
+_EVEN = 0.8  # weights that keep this share of the rows' worth are as good as none
+_MOST_FROM_ONE_ROW = 0.5  # of the sum of the squared weights, and so of a mean's variance
+_FEWEST_GROUPS = 20
+_ROWS_COMPARED = 512
+_FEWEST_UNUSUAL = 10  # rows that differ from a column's median; fewer may agree by chance
+
+
+def undeclared_steps(sample: Sample) -> Tensor | None:
+    """The step of each column's grid, or 0. None if there is no grid, or the user has stated it."""
+    if not sample.has_ties or sample.grid is not None:
+        return None
+    steps = apparent_steps(flatten_rows(sample.x))
+    return steps if steps.any() else None
+
+
+def undeclared_grid(sample: Sample, steps: Tensor, rounding: str | None = None) -> Advice:
+    """What to say once a grid is known to matter. `rounding` is the one that would explain it."""
+    found = [float(f"{step:.6g}") for step in steps.tolist()]
+    shown = found[0] if len(set(found)) == 1 else found if len(found) <= 12 else "..."
+    how = f"rounding={rounding!r}" if rounding else "rounding='up' or 'down' unless to the nearest"
+    remedy = f"If they were rounded, pass resolution={shown} and {how}."
+    if sample.given_dtype in HALF_PRECISION:
+        remedy = f"{precision_note(sample.given_dtype)} {remedy}"
+    return Advice(GRID, f"The data lie on a grid, which alone can reject a true model. {remedy}")
+
+
+def precision_note(dtype: torch.dtype) -> str:
+    return (
+        f"x came in {str(dtype).removeprefix('torch.')}, whose precision is too low for it: keep "
+        "the data in a wider dtype from the start (in Lightning, a 'mixed' precision does), or "
+        "centre them first."
+    )
+
+
+def understated_grid(sample: Sample) -> Advice | None:
+    if sample.grid is None or not sample.has_ties:
+        return None
+    steps = apparent_steps(flatten_rows(sample.x))
+    crowded = (sample.gaps == 0).double().mean(1) > 0.5
+    coarser = crowded & (sample.grid.step > 0) & (steps > 1.9 * sample.grid.step)
+    if not coarser.any():
+        return None
+    column = int(coarser.nonzero()[0])
+    return Advice(
+        GRID,
+        f"In x, {column_label(column, sample.columns)} seems to lie on a grid of "
+        f"{float(steps[column]):g}, which is coarser than the resolution= given.",
+    )
+
+
+def dominant_weights(sample: Sample) -> Advice | None:
+    if sample.weights is None:
+        return None
+    worth = sample.effective_rows
+    squares = sample.weights.square()
+    share, row = (squares / squares.sum()).max(0)
+    if worth >= min(_AMPLE_ROWS, _EVEN * len(sample)) and share <= _MOST_FROM_ONE_ROW:
+        return None
+    return Advice(
+        "weights",
+        f"A few weights dominate, or they cancel: the {len(sample):,} rows are worth about "
+        f"{worth:,.0f} of equal weight, and row {int(sample.positions()[row])} alone makes up "
+        f"{float(share):.0%} of the squared weights. The p-value may be off, and not rejecting "
+        "says little. Use more rows, or a design or proposal that gives more even weights.",
+    )
+
+
+def low_precision(sample: Sample) -> Advice | None:
+    """The dtype that x came in has steps of more than a tenth of a column's spread."""
+    dtype = sample.given_dtype
+    if dtype is None or not dtype.is_floating_point or not sample.has_ties:
+        return None
+    x = flatten_rows(sample.x).detach()
+    sizes = median(x.abs(), 0)
+    steps = torch.finfo(dtype).eps * sizes.log2().floor().exp2()
+    coarse = (steps > 0.1 * x.std(0)) & (sample.gaps > 0).any(1)
+    if sample.grid is not None:
+        coarse &= sample.grid.step == 0
+    if not coarse.any():
+        return None
+    column = int(coarse.nonzero()[0])
+    return Advice(
+        GRID,
+        f"In x, {column_label(column, sample.columns)} lies near ±{float(sizes[column]):.3g}, "
+        f"where its values move in steps of {float(steps[column]):g}. That alone can reject a true "
+        f"model. {precision_note(dtype)}",
+    )
+
+
+def few_values(sample: Sample) -> Advice | None:
+    counts = 1 + (sample.gaps > 0).sum(1)
+    few = (counts > 1) & (counts < min(20, 0.6 * len(sample)))
+    if not few.any():
+        return None
+    column = int(few.nonzero()[0])
+    return Advice(
+        GRID,
+        f"In x, {column_label(column, sample.columns)} has only {int(counts[column])} distinct "
+        "values, and the model is continuous, so it may be rejected for that alone. For rounded "
+        "values pass resolution=, the step of the grid; for counts, criticize a discrete model.",
+    )
+
+
+def repeats(sample: Sample) -> Advice | None:
+    x = flatten_rows(sample.x).detach()
+    n, d = x.shape
+    remedy = "Keep one of each, or give criticize groups=, with one label for a row's copies."
+    is_blurred = d == 1 and sample.given_dtype in HALF_PRECISION
+    if not is_blurred and (advice := repeated_rows(Records(x), remedy)):
+        return advice
+    mixture = torch.linspace(1, 2, d, dtype=x.dtype, device=x.device).log1p()
+    gaps = ((x - x[0]) @ mixture).sort().values.diff()
+    gaps = gaps[gaps > 0].sort().values
+    share = (1 + len(gaps)) / n
+    # In one column rounding makes ties too. Then the gaps are alike, unless the dtype rounded.
+    uneven = share <= 0.5 and len(gaps) > 0 and gaps[len(gaps) // 4] < 0.6 * gaps[len(gaps) // 2]
+    if share >= 0.7 or is_blurred or (d == 1 and not uneven):
+        return None
+    return Advice(
+        GRID,
+        f"Only {share:.0%} of the rows of x are distinct. The test takes the rows for independent "
+        "draws, and repeats make it reject too often. If the values were rounded, pass "
+        "resolution=, the step of their grid.",
+    )
+
+
+def few_groups(groups: Tensor | None) -> Advice | None:
+    if groups is None:
+        return None
+    sizes = groups.unique(return_counts=True)[1].double()
+    count = len(sizes)
+    worth = float(sizes.sum() ** 2 / sizes.square().sum())  # as groups of equal size
+    if count == len(groups) or (count >= _FEWEST_GROUPS and worth >= _FEWEST_GROUPS / 2):
+        return None
+    if count < _FEWEST_GROUPS:
+        cause = "There is only one group" if count == 1 else f"There are only {count} groups"
+    else:
+        cause = f"A few of the {count:,} groups hold most of the rows"
+    return Advice(
+        "few groups",
+        f"{cause}, so the p-value is rough and a fault may be missed. Use {_FEWEST_GROUPS} or more "
+        "groups of similar size, or keep one row of each and leave groups= out.",
+    )
+
+
+def target_in_context(sample: Sample) -> Advice | None:
+    """A column of the context that is one of x, on whatever scale."""
+    if sample.context is None:
+        return None
+    rows = spaced(len(sample), at_most=_ROWS_COMPARED)
+    x, context = (flatten_rows(part[rows]).double() for part in (sample.x, sample.context))
+    ours, theirs = normal_scores(x), normal_scores(context)
+    varies = (ours != median(ours, 0)).sum(0) >= _FEWEST_UNUSUAL
+    # A total that only grows has the ranks of the time, and is not the time.
+    is_sorted = (x.diff(dim=0) >= 0).all(0) | (x.diff(dim=0) <= 0).all(0)
+    for own, other, usable in [
+        (x.float(), context.float(), varies),
+        (ours, theirs, varies & ~is_sorted),
+        (ours, -theirs, varies & ~is_sorted),
+    ]:
+        keys = row_keys(torch.cat([own, other], 1).T)
+        own, other = keys[: x.shape[1]], keys[x.shape[1] :]
+        for index in (torch.isin(own, other) & usable).nonzero()[:1, 0].tolist():
+            name = sample.context_columns()[int((other == own[index]).nonzero()[0])].name
+            return Advice(
+                "target in context",
+                f"The context's column {name!r} gives away {sample.x_columns()[index].name!r}, "
+                "which the model predicts. Beside its own target even a true model looks wrong, "
+                "so take that column out of context=.",
+            )
+    return None

@@ -1,0 +1,196 @@
+"""How values were recorded."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._runtime.errors import Advice, warn
+from .._runtime.options import one_of, positive_float
+from .._runtime.tensors import thin
+from .loaders import Warn
+from .tables import Names, column_label
+
+# How far a cell reaches below its recorded value, in steps.
+_REACH_BELOW = {"nearest": 0.5, "up": 1.0, "down": 0.0}
+_INSPECTED_ROWS = 2000
+_MOST_OFFSET = 0.15  # in steps; a value such as 1/60 is often written with few digits
+Resolution = float | tuple[float, ...] | None
+ROUNDING_ERROR = 2**-21  # as a share of a column's size: a few operations in float32
+_MOST_DECIMALS = 6
+_MOST_OFFSET_IF_UNSTATED = 0.02  # in steps
+_MOST_STRAYS = 0.02  # as a share of the values, less those at the middle, which may be most
+FEWEST_ROWS_ON_A_GRID = 8  # fewer may lie on a grid by chance
+
+
+@dataclass(frozen=True)
+class Window:
+    """One turn of each column that is an angle. All have shape (D,)."""
+
+    start: Tensor
+    period: Tensor
+    periodic: Tensor
+
+    def whole_turns(self, x: Tensor) -> Tensor:
+        """What to subtract from x to bring it into the window."""
+        turns = ((x - self.start) / self.period).floor()
+        return torch.where(self.periodic, turns * self.period, 0.0)
+
+    def wrap(self, x: Tensor) -> Tensor:
+        return x - self.whole_turns(x)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Each of D columns lies on origin + k·step. A step of 0 marks one that was not rounded."""
+
+    step: Tensor
+    origin: Tensor
+    rounding: str = "nearest"
+    window: Window | None = None  # in which angles were recorded
+
+    def cells(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of the interval that each recorded value stands for."""
+        lower = x - _REACH_BELOW[self.rounding] * self.step
+        upper = lower + self.step
+        if self.window is None:
+            return lower, upper
+        start = torch.where(self.window.periodic, self.window.start, -math.inf)
+        end = torch.where(self.window.periodic, self.window.start + self.window.period, math.inf)
+        return lower.maximum(start), upper.minimum(end)
+
+    def record(self, x: Tensor) -> Tensor:
+        """(..., D) exact values, as they would have been written down."""
+        x = x if self.window is None else self.window.wrap(x)
+        steps = (x - self.origin) / self.step
+        whole = (
+            steps.ceil() if self.rounding == "up" else (steps + _REACH_BELOW[self.rounding]).floor()
+        )
+        return torch.where(self.step > 0, self.origin + whole * self.step, x)
+
+
+def parse_resolution(resolution: Any, rounding: Any) -> Resolution:
+    """One step, or one for each column with 0 or None for a column that was not rounded."""
+    one_of("rounding", rounding, _REACH_BELOW)
+    if resolution is None:
+        if rounding != "nearest":
+            raise ValueError(f"rounding={rounding!r} needs resolution=, the step of the grid.")
+        return None
+    steps = resolution.tolist() if hasattr(resolution, "tolist") else resolution
+    if not isinstance(steps, list | tuple):
+        return positive_float("resolution", steps)
+    return tuple(positive_float("resolution", step or 0, or_zero=True) for step in steps)
+
+
+def stated_grid(
+    x: Tensor, resolution: Resolution, rounding: str, columns: Names, warn: Warn = warn
+) -> Grid | None:
+    """The grid that the user states for (n, D) rows, which must lie on it."""
+    if resolution is None:
+        return None
+    if isinstance(resolution, tuple) and len(resolution) not in (1, x.shape[1]):
+        raise ValueError(
+            f"resolution has {len(resolution)} steps and x has {x.shape[1]} columns. Give one "
+            "number, or one for each column, with 0 for a column that was not rounded."
+        )
+    step = x.new_tensor(resolution).expand(x.shape[1])
+    origin = grid_origin(x, step)
+    strays = (step > 0) & (_offsets(x.detach(), origin, step).abs() > _MOST_OFFSET)
+    # A few stray rows must not hide the grid of a column that has few values.
+    tidied = torch.where(strays & (strays.sum(0) <= 0.05 * len(x)), origin, x)
+    no_grid = (step > 0) & (_share_on_grid(value_gaps(tidied), step) < 0.8)
+    if no_grid.any():
+        index = int(no_grid.nonzero()[0])
+        raise ValueError(
+            f"In x, {column_label(index, columns)} does not lie on a grid of "
+            f"{float(step[index]):g}. Give resolution= the step in which each column was recorded, "
+            "with 0 for one that was not rounded."
+        )
+    if strays.any():
+        row, index = strays.nonzero()[0].tolist()
+        warn(
+            Advice(
+                "off the grid",
+                f"In x, row {row} is {float(x[row, index]):g} in {column_label(index, columns)}, "
+                f"which is off the grid of {float(step[index]):g} that most rows lie on. In all, "
+                f"{int(strays.any(1).sum())} of {len(x)} rows are off it. Correct or remove them.",
+            )
+        )
+    return Grid(step, origin, rounding) if step.any() else None
+
+
+def grid_origin(x: Tensor, step: Tensor) -> Tensor:
+    """For each of the D columns, its first value that lies on the grid which most rows share."""
+    rows = _inspected(x)
+    angles = 2 * math.pi * rows / step
+    centre = angles.sin().nansum(0).atan2(angles.cos().nansum(0)) * step / (2 * math.pi)
+    offsets = _offsets(rows, centre, step)
+    distances = (offsets - offsets.nanquantile(0.5, 0, interpolation="lower")).abs()
+    typical = distances <= 3 * distances.nanquantile(0.5, 0, interpolation="lower") + 1e-9
+    return rows.gather(0, typical.byte().argmax(0, keepdim=True))[0].nan_to_num(0.0)
+
+
+def apparent_steps(x: Tensor) -> Tensor:
+    """The step of the grid that each column's ties suggest, or 0."""
+    gaps = value_gaps(x)
+    tied = (gaps == 0).sum(1) >= max(3, 0.02 * gaps.shape[1])
+    if not tied.any():
+        return gaps.new_zeros(len(gaps))
+    step = torch.where(gaps > 0, gaps, math.nan).nanquantile(0.1, 1, interpolation="lower")
+    return torch.where(tied & (_share_on_grid(gaps, step) >= 0.8), step.nan_to_num(0.0), 0.0)
+
+
+def value_gaps(x: Tensor) -> Tensor:
+    """The (D, m) gaps between each column's sorted values, among evenly spaced rows.
+
+    A missing cell gives a gap of NaN.
+    """
+    rows = _inspected(x).T.contiguous()
+    gaps = rows.sort(1).values.diff(dim=1)
+    # One grid value may have been reached by two roundings.
+    return torch.where(gaps <= 1e-14 * rows.nan_to_num().abs().amax(1, keepdim=True), 0.0, gaps)
+
+
+def _inspected(x: Tensor) -> Tensor:
+    return thin(x.detach(), at_most=_INSPECTED_ROWS)
+
+
+def _offsets(x: Tensor, origin: Tensor, step: Tensor) -> Tensor:
+    """From the nearest value of the grid, in steps."""
+    steps = (x - origin) / step
+    return steps - steps.round()
+
+
+def _share_on_grid(gaps: Tensor, step: Tensor) -> Tensor:
+    """Of the gaps between distinct values, those that are a whole number of steps."""
+    steps = gaps / step[:, None]
+    stray = (gaps > 0) & (((steps - steps.round()).abs() > _MOST_OFFSET) | (steps < 0.5))
+    return 1 - stray.sum(1) / (gaps > 0).sum(1).clamp_min(1)
+
+
+def evident_grid(x: Tensor) -> Grid | None:
+    """For (n, D) rows, the coarsest grid that holds nearly all of each column.
+
+    Its step is one that the column's ties suggest, or else that of its last decimal.
+    """
+    if len(x) < FEWEST_ROWS_ON_A_GRID:
+        return None
+    origin = thin(x, at_most=64).nanquantile(0.5, 0, interpolation="lower").nan_to_num(0.0)
+    offsets = (x - origin).nan_to_num_(0.0)
+    span, rough = offsets.amax(0) - offsets.amin(0), apparent_steps(x)
+    decimals = [torch.full_like(span, 10.0**-places) for places in range(_MOST_DECIMALS + 1)]
+    step = torch.zeros_like(span)
+    # One gap gives the step only roughly, and the whole span gives it finely.
+    for candidate in [*decimals, span / (span / rough).round()]:
+        columns = ((candidate > 1.01 * step) & (candidate <= 1.01 * span)).nonzero()[:, 0]
+        for rows, excused in (
+            (offsets[:FEWEST_ROWS_ON_A_GRID], 2),
+            (offsets, 0),
+        ):  # a few rule most out
+            steps = rows[:, columns] / candidate[columns]
+            strays = ((steps - steps.round()).abs() > _MOST_OFFSET_IF_UNSTATED).sum(0)
+            columns = columns[strays <= excused + _MOST_STRAYS * (steps.abs() > 0.5).sum(0)]
+        step[columns] = candidate[columns]
+    return Grid(step, origin) if step.any() else None

@@ -1,0 +1,123 @@
+"""Whole rows that repeat, as after resampling or a join, or that a generator has copied."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._runtime.errors import Advice
+from .._runtime.seeds import generator
+from .._runtime.tensors import thin
+from .recording import apparent_steps
+from .tables import flatten_rows
+
+REPEATED_ROWS = "repeated rows"
+_MOST_NUMBERS = 2**21  # that are searched
+_MOST_GRIDDED = 64  # columns along which neighbours are looked for
+_HARMFUL = 0.1  # as a share of the rows
+_FEWEST_REPEATED = 6
+_ODD = 0x2545F4914F6CDD1D  # a multiplier that mixes the bits of a number
+_FEWEST_COPIED = 5
+
+
+class Records(NamedTuple):
+    x: Tensor  # (n, d)
+    given: Tensor | None = None  # (n,): a key for each row's context, and for its prediction
+    unit: str = "rows"
+
+
+def row_keys(values: Tensor) -> Tensor:
+    """A hash of each of (n, ...) rows, in which equal rows agree."""
+    return _cell_keys(_some_columns(flatten_rows(values))).sum(1)
+
+
+def repeated_rows(records: Records, remedy: str, draws: Tensor | None = None) -> Advice | None:
+    """`draws` has one row of the model's for each of x, and tells how many repeat by chance.
+
+    Counts and rounded values repeat by nature. But then about as many rows have a neighbour, one
+    step away in one column, as have a twin.
+    """
+    x = records.x
+    if draws is None and x.shape[1] > 2 and ((x != 0).sum(1) <= 1).all():
+        return None  # one label, spread over the columns
+    x = _some_columns(x)
+    n, d = x.shape
+    given = 0 if records.given is None else records.given * _ODD
+    distinct, counts = (row_keys(x) + given).unique(return_counts=True)
+    copies, repeated = n - len(distinct), int((counts > 1).sum())
+    if copies < _HARMFUL * n or repeated < _FEWEST_REPEATED:
+        return None
+    if draws is None and (d > 1 or records.given is not None):
+        noise = torch.rand(n, d, generator=generator(0, x.device), device=x.device)
+        draws = x.gather(0, noise.argsort(0))
+    chance = 0 if draws is None else n - len((row_keys(_some_columns(draws)) + given).unique())
+    if copies - chance < max(_HARMFUL * n / 2, 4 * math.sqrt(min(chance, n - chance))):
+        return None
+    if repeated < 2 * _count_neighbours(x, given) + _FEWEST_REPEATED:
+        return None
+    return Advice(
+        REPEATED_ROWS,
+        f"Whole {records.unit} repeat: only {len(distinct) / n:.0%} of the {records.unit} of x are "
+        "distinct, as after resampling or a join. They are taken to be independent, so copies can "
+        f"reject a true model. {remedy}",
+    )
+
+
+def _count_neighbours(x: Tensor, given: Tensor | int) -> int:
+    """How many distinct rows lie one step of a grid from another."""
+    steps = apparent_steps(x)
+    lowest = x.nan_to_num(math.inf).amin(0)
+    x = torch.where(steps > 0, ((x - lowest) / steps).round(), x)
+    cells = _cell_keys(x)
+    keys = cells.sum(1) + given
+    columns = steps.nonzero()[:_MOST_GRIDDED, 0]
+    moved = torch.cat([(_cell_keys(x + side) - cells)[:, columns] for side in (-1, 1)], 1)
+    has_neighbour = (torch.isin(keys[:, None] + moved, keys) & (moved != 0)).any(1)
+    return len(keys[has_neighbour].unique())
+
+
+def _some_columns(x: Tensor) -> Tensor:
+    most = max(_MOST_GRIDDED, _MOST_NUMBERS // max(len(x), 1))
+    return thin(x.detach(), at_most=most, dim=1)
+
+
+def _cell_keys(x: Tensor) -> Tensor:
+    keys = (x.double() + 0.0).nan_to_num_(math.pi * 1e300).view(torch.int64)  # one 0, one NaN
+    keys = keys + torch.arange(1, 1 + x.shape[1], device=x.device) * _ODD
+    for _ in range(2):
+        keys = keys.bitwise_xor_(keys >> 32).mul_(_ODD)
+    return keys.bitwise_xor_(keys >> 32)
+
+
+def copied_rows(real: Tensor, generated: Tensor) -> Advice | None:
+    """For (n, d) and (N, d) rows. Only real rows that occur once can show that they were copied.
+
+    A new row equals one of those about as often as a real row has just one twin (Good, 1953).
+    """
+    ours, theirs = point_keys(real), point_keys(generated)
+    copies = theirs[count_matches(theirs, ours) == 1]
+    if len(copies.unique()) < _FEWEST_COPIED:  # a count that the data have just once
+        return None
+    share = len(copies) / len(theirs)
+    chance = float((count_matches(ours, ours) == 2).double().mean())
+    variance = share / len(theirs) + 3 * chance / len(ours)
+    if share - chance <= max(0.01, chance / 2, 3 * math.sqrt(variance)):
+        return None
+    return Advice(
+        "copied rows",
+        f"{share:.1%} of the generated rows are exact copies of real rows, where chance would "
+        f"give {chance:.1%}. Copies pass every check, so they hide the generator's faults. "
+        "Compare with real rows that it was not trained on, and check it for memorisation.",
+    )
+
+
+def point_keys(points: Tensor) -> Tensor:
+    """A hash of the last axis, in which equal points agree."""
+    return row_keys(points.flatten(0, -2)).view(points.shape[:-1])
+
+
+def count_matches(keys: Tensor, among: Tensor) -> Tensor:
+    """How many of `among` equal each key."""
+    ordered, keys = among.flatten().sort().values, keys.contiguous()
+    return torch.searchsorted(ordered, keys, right=True) - torch.searchsorted(ordered, keys)

@@ -1,0 +1,482 @@
+"""The bootstraps whose replicate is Q of a field, and the parametric one.
+
+The scheme follows arXiv 2512.20007.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.derivatives import Jacobian, check_derivatives, has_sound_derivatives
+from .._model.fit import Fit, Refits
+from .._model.model import AffineScores, affine_scores
+from .._runtime.errors import Advice
+from .._runtime.memory import length
+from .._runtime.tensors import pseudo_inverse
+from .by_blocks import AffineBlocks, BlockGram, is_linear
+from .fields import AffineField, Field, LazyField, Load
+from .form import (
+    SteinForm,
+    batches_of_fields,
+    bytes_per_field,
+    bytes_per_multiplier,
+    gram_and_loadings,
+    multiplied,
+    pair_with,
+    quadratic,
+    score_field,
+)
+from .resampling import (
+    BlockReplicator,
+    BlockResamples,
+    Replicates,
+    Replicator,
+    Resamples,
+    after_ones,
+    after_zeros,
+    join_refits,
+    statistic_first,
+    suits_blocks,
+)
+
+MOST_PARAMETERS = 4096
+_HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
+_UNFITTED = 12.0  # the excess is at worst χ²₁ at the true θ
+
+
+class Scheme(ABC):
+    """A way to imitate the statistic's null distribution, with one form for each kernel.
+
+    Building one computes what all resamples share. It changes nothing after that.
+    """
+
+    needs_refits = True
+    needs_estimator = True  # False if θ̂ may have been found in any way
+    resamples_rows = True  # False if it simulates, so that an outlier cannot widen the null
+    has_own_statistic = False  # True if `observed_scores` are not the fit's
+
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        self.fit = fit
+        self.forms = forms
+
+    @abstractmethod
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
+        """The statistic, and the replicates of the resamples in `part`."""
+
+    def observed_scores(self, kernel: int) -> Tensor:
+        """The Y whose Q(Y, 1) is the statistic."""
+        return self.fit.scores
+
+    def caution(self) -> str | None:
+        """A reason of the scheme's own to doubt a result that does not reject."""
+        return None
+
+    def bytes_per_replicate(self) -> int:
+        """For a scheme that holds whole fields, and their images under the kernel."""
+        return 96 * self.fit.model.n * (self.fit.model.dim + 2) + self._refit_bytes()
+
+    def _statistics(self) -> Tensor:
+        return quadratic(self.forms, (score_field(self.fit.scores), 1)).values[:, 0]
+
+    def _refit_bytes(self) -> int:
+        weighted = 0 if self.fit.model.sample.weights is None else 24 * self.fit.model.n
+        return self.fit.bytes_per_refit() + weighted if self.needs_refits else 0
+
+
+class FieldScheme(Scheme):
+    """A scheme whose replicate is Q of a field, which is built a few rows at a time."""
+
+    centers_multipliers = False
+
+    @abstractmethod
+    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+        """(Y, v) for the resamples in `part`. Only a projection depends on the kernel."""
+
+    @abstractmethod
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
+        """The same replicates from the blocks' totals; None if those do not fit in memory."""
+
+    def shares_blocks(self, draws: Resamples) -> bool:
+        return suits_blocks(self.forms, draws)
+
+    def sharing_blocks(self, draws: Resamples) -> tuple[Replicator, Resamples]:
+        """What makes the replicates, and from which draws. Only the first depends on the budget."""
+        if not self.shares_blocks(draws):
+            return self, draws
+        shared = BlockResamples(draws, self.fit.model.workspace, balanced=self.centers_multipliers)
+        shortcut = self.shortcut(shared) if is_linear(self.forms) else None
+        return shortcut or self, shared
+
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
+        refits = self.fit.refit(draws.counts(part), part.start) if self.needs_refits else None
+        batches = batches_of_fields(self.forms, part)
+        observed = (score_field(self.fit.scores), 1)  # it rides along, and needs no pass of its own
+        found = []
+        for batch in batches:
+            self.fit.model.workspace.progress.narrow(batch)
+            within = slice(batch.start - part.start, batch.stop - part.start)
+            field = self.field(draws, batch, None if refits is None else refits.select(within), 0)
+            fields = [(field, length(batch))] + [observed] * (batch == batches[-1])
+            found.append(quadratic(self.forms, *fields, last_pass=batch.stop == draws.total))
+        values = torch.cat([each.values for each in found], 1)
+        v_form = torch.cat([each.v_form for each in found], 1)
+        return Replicates(values[:, -1], values[:, :-1], refits, v_form[:, -1], v_form[:, :-1])
+
+    def bytes_per_replicate(self) -> int:
+        return self.fit.model.n + bytes_per_field(self.forms) + self._refit_bytes()
+
+    def _can_hold(self, size: int) -> bool:
+        return size <= self.fit.model.workspace.max_memory / 2
+
+
+def scaled(weights: Tensor, scores: Tensor) -> Tensor:
+    """Each row's score times its weight: (b, n) and (…, n, d) to (b, n, d), stored by column."""
+    return (weights[:, None] * scores.mT.contiguous()).mT
+
+
+class Wild(FieldScheme):
+    """Y = ε·Ŝ and v = ε. Right for a fixed θ, and conservative for a fitted one."""
+
+    needs_refits = False
+    needs_estimator = False
+
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        loaded = [form.variant(load=Load(form.load.fields, multiplied=True)) for form in forms]
+        super().__init__(fit, loaded)
+
+    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+        multipliers = draws.multipliers(part)
+
+        def field(rows: slice) -> Field:
+            signs = multipliers[:, rows].double()
+            return Field(scaled(signs, self.fit.scores[rows]), signs)
+
+        return field
+
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
+        # Cheaper than the field: each tile of h is formed once and meets B columns of ε.
+        values = multiplied(self.forms, self.fit.scores, after_ones(draws.multipliers(part))).values
+        return Replicates(values[:, 0], values[:, 1:])
+
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator:
+        gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
+
+        def evaluate(signs: Tensor) -> Replicates:
+            values = gram.quadratic([after_ones(signs)] * len(self.forms)).values
+            return Replicates(values[:, 0], values[:, 1:])
+
+        return BlockReplicator(draws, evaluate, 0)
+
+    def bytes_per_replicate(self) -> int:
+        return bytes_per_multiplier(self.forms)
+
+
+class Recentered(FieldScheme):
+    """Y = w·S(θ*) − Ŝ and v = w − 1."""
+
+    centers_multipliers = True
+
+    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+        assert refits is not None
+        all_counts = draws.counts(part)
+        one = torch.where(refits.failed, torch.nan, 1.0)[:, None]  # NaN spoils a failure's Q
+        affine = affine_scores(self.fit.model, refits.thetas)
+        if affine is not None:
+            return partial(self._affine_field, affine, all_counts, one)
+
+        def field(rows: slice) -> Field:
+            counts = all_counts[:, rows].double()
+            refitted_scores = self.fit.model.scores(refits.thetas, rows)
+            if self.fit.model.domain.moving:  # a row that was left out may lie beyond the end
+                refitted_scores = torch.where(counts[..., None] > 0, refitted_scores, 0.0)
+            y = _times_minus(counts, refitted_scores, self.fit.scores[rows])
+            return Field(y, counts - one)
+
+        return field
+
+    def shares_blocks(self, draws: Resamples) -> bool:
+        return refits_from_totals(self.fit) and super().shares_blocks(draws)
+
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
+        """With ε = w − 1 and s(θ) = A(θ)·φ, Y is ε·Ŝ + w·(A(θ*) − A(θ̂))·φ."""
+        fit = self.fit
+        blocks = draws.row_blocks
+        if not self._can_hold(AffineBlocks.bytes_held(self.forms, blocks.count, 1 + fit.model.dim)):
+            return None
+        refit = fit.refit_of_blocks(blocks)
+        features = _affine(fit, fit.theta[None]).features(fit.model.points)
+        form = AffineBlocks(self.forms, blocks, fit.scores, features)
+
+        def evaluate(signs: Tensor) -> Replicates:
+            refits = refit(1 + signs)
+            slopes = _affine(fit, torch.cat([fit.theta[None], refits.thetas])).coefficients
+            signs = torch.where(refits.failed[:, None], torch.nan, signs)
+            found = form.quadratic(after_ones(signs), after_zeros(1 + signs), slopes - slopes[0])
+            return statistic_first(found, refits)
+
+        return BlockReplicator(
+            draws, evaluate, bytes_per_field(self.forms) + 2 * fit.bytes_per_refit()
+        )
+
+    def _affine_field(
+        self, scores: AffineScores, all_counts: Tensor, one: Tensor, rows: slice
+    ) -> AffineField:
+        """The same field, left in factors for the form to multiply out."""
+        counts = all_counts[:, rows]
+        features = scores.features(self.fit.model.points[rows])
+        v = counts.double().sub_(one)
+        return AffineField(counts, scores.coefficients, features, self.fit.scores[rows], v)
+
+
+def refits_from_totals(fit: Fit) -> bool:
+    """Whether each block's totals give both a refit and its scores."""
+    return fit.can_refit_blocks and affine_scores(fit.model, fit.theta[None]) is not None
+
+
+def _affine(fit: Fit, thetas: Tensor) -> AffineScores:
+    """Their features are centred on the mean of the first θ."""
+    scores = affine_scores(fit.model, thetas)
+    assert scores is not None
+    return scores
+
+
+def _times_minus(weights: Tensor, scores: Tensor, fitted: Tensor) -> Tensor:
+    """weights·scores − fitted, in one pass, and stored by column as the form reads it."""
+    return torch.addcmul(-fitted.T.contiguous(), weights[:, None], scores.mT).mT
+
+
+class Influence(FieldScheme):
+    """Y = ε·Ŝ + JΔ and v = ε, with ε centred and Δ = meanᵢ εᵢφᵢ."""
+
+    needs_refits = False
+    centers_multipliers = True
+
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        super().__init__(fit, forms)
+        check_derivatives(fit.model, fit.theta)
+        self.influence = fit.influence()
+        self.jacobian = Jacobian(fit.model, fit.theta)
+
+    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+        scores = self.fit.scores
+        multipliers = draws.multipliers(part)
+        changes = self.influence(multipliers)  # φ has mean zero, so ε needs no centring here
+        sums = self.fit.model.workspace.product(multipliers, scores.new_ones(len(scores), 1))
+        means = sums / len(scores)
+
+        def field(rows: slice) -> Field:
+            centered = multipliers[:, rows] - means
+            y = scaled(centered, scores[rows]) + self.jacobian.times(changes, rows)
+            return Field(y, centered)
+
+        return field
+
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
+        blocks = draws.row_blocks
+        model = self.fit.model
+        if not self._can_hold(BlockGram.bytes_held(self.forms, blocks.count, self.jacobian.size)):
+            return None
+        parts = model.workspace.slices_per_pass(blocks.count, model.n)
+        changes = torch.cat([self.influence(blocks.indicators(part)) for part in parts])  # (G, p)
+        gram = BlockGram(self.forms, blocks, self.fit.scores, self.jacobian)
+
+        def evaluate(signs: Tensor) -> Replicates:
+            centered = signs - (signs @ blocks.sizes)[:, None] / model.n
+            coefficients = torch.cat([after_ones(centered), after_zeros(signs @ changes)], 1)
+            return statistic_first(gram.quadratic([coefficients] * len(self.forms)))
+
+        return BlockReplicator(draws, evaluate, 32 * self.jacobian.size)
+
+
+class _Projection(NamedTuple):
+    coefficients: Tensor  # (n, p): A⁺gᵢ/n
+    left: Tensor  # the share of meanᵢ h(xᵢ, xᵢ) that is left
+    excess: Tensor  # what it takes off the statistic, over what it takes off a replicate
+
+
+class Projected(FieldScheme):
+    """Y = ε·Ŝ − Jβ and v = ε, with β = A⁺ meanᵢ εᵢgᵢ, in the V form. ε = 1 gives the statistic."""
+
+    needs_refits = False
+    needs_estimator = False
+    has_own_statistic = True
+
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        # What is left after the projection can be a small difference of large terms.
+        super().__init__(fit, [form.variant(dtype=torch.float64, unbiased=False) for form in forms])
+        if len(fit.theta) > MOST_PARAMETERS:
+            raise ValueError(
+                f"With {len(fit.theta):,} parameters, the projection would leave the test without "
+                f"power. {_HELD_OUT}"
+            )
+        check_derivatives(fit.model, fit.theta)
+        self.jacobian = Jacobian(fit.model, fit.theta)
+        projections = [self._projection(form) for form in self.forms]
+        self.coefficients = [each.coefficients for each in projections]
+        self.excess = torch.stack([each.excess for each in projections])
+        left = torch.stack([each.left for each in projections])
+        self.alive = left > 1e-6  # below this only rounding is left
+        self._warn_if_powerless(float(left.max()))
+
+    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+        return self._project(draws.multipliers(part), kernel)
+
+    def observed_scores(self, kernel: int) -> Tensor:
+        ones = torch.ones_like(self.fit.scores[None, :, 0])
+        y, _ = self._project(ones, kernel)(slice(0, self.fit.model.n))
+        return y[0]
+
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
+        signs = after_ones(draws.multipliers(part))
+        by_kernel = [
+            quadratic([form], (self._project(signs, kernel), len(signs))).values
+            for kernel, form in enumerate(self.forms)
+        ]
+        return self._replicates(torch.cat(by_kernel))
+
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
+        blocks = draws.row_blocks
+        if not self._can_hold(BlockGram.bytes_held(self.forms, blocks.count, self.jacobian.size)):
+            return None
+        betas = [blocks.totals(each) for each in self.coefficients]  # (G, p) for each kernel
+        gram = BlockGram(self.forms, blocks, self.fit.scores, self.jacobian)
+
+        def evaluate(signs: Tensor) -> Replicates:
+            signs = after_ones(signs)
+            coefficients = [torch.cat([signs, -signs @ each], 1) for each in betas]
+            return self._replicates(gram.quadratic(coefficients).values)
+
+        return BlockReplicator(draws, evaluate, 32 * self.jacobian.size * len(betas))
+
+    def caution(self) -> str | None:
+        if self.fit.is_own or self.excess.max() < _UNFITTED:
+            return None
+        return (
+            "A small change of the parameters would suit these rows far better, so they are not "
+            "the converged fit to them that Prefitted() needs, and not rejecting says nothing. "
+            "Train for longer; or, to test the model as it stands, use KSDTest on held-out rows."
+        )
+
+    def _replicates(self, values: Tensor) -> Replicates:
+        values = torch.where(self.alive[:, None], values, 0.0)
+        return Replicates(values[:, 0], values[:, 1:])
+
+    def _project(self, multipliers: Tensor, kernel: int) -> LazyField:
+        betas = self.fit.model.workspace.product(multipliers, self.coefficients[kernel])
+
+        def field(rows: slice) -> Field:
+            signs = multipliers[:, rows].double()
+            y = scaled(signs, self.fit.scores[rows]) - self.jacobian.times(betas, rows)
+            return Field(y, signs)
+
+        return field
+
+    def _projection(self, form: SteinForm) -> _Projection:
+        scores = self.fit.scores
+        gram, loadings = gram_and_loadings(form, self.jacobian, scores)
+        coefficients = loadings @ pseudo_inverse(gram, rtol=1e-11) / len(scores)
+        whole = pair_with(scores[None], 1.0, form.apply_own(scores[None], 1.0)).mean()
+        by_chance = (coefficients * loadings).sum()  # meanᵢ gᵢᵀA⁺gᵢ
+        removed = coefficients.sum(0) @ loadings.sum(0)  # n·ḡᵀA⁺ḡ
+        return _Projection(coefficients, 1 - by_chance / whole, removed / by_chance)
+
+    def _warn_if_powerless(self, left: float) -> None:
+        model = self.fit.model
+        many = model.traits.n_free > model.sample.effective_rows / 10
+        if left < (0.3 if many else 0.003):
+            model.workspace.advise(
+                Advice(
+                    "projection",
+                    f"The {len(self.fit.theta)} parameters can explain {1 - left:.1%} of what the "
+                    f"kernel sees, so the projection leaves the test little or no power. "
+                    f"{_HELD_OUT}",
+                )
+            )
+
+
+class Parametric(Scheme):
+    """Each simulated sample is treated as the data were, so it sets its own bandwidth."""
+
+    resamples_rows = False
+
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        if fit.model.sample.weights is not None:
+            raise ValueError(
+                "bootstrap='parametric' cannot use weights, since the model does not say what "
+                "weight a simulated row would have. Use bootstrap='recentered' or 'projected'."
+            )
+        super().__init__(fit, forms)
+        self.statistics = self._statistics()
+
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
+        points, refits = simulate_and_refit(self.fit, draws, part)
+        scores = self.fit.model.with_points(points).scores(refits.thetas)
+        values = torch.stack([form.statistics_on(points, scores) for form in self.forms])
+        return Replicates.of_refits(self.statistics, values, refits)
+
+
+def simulate_and_refit(fit: Fit, draws: Resamples, part: slice) -> tuple[Tensor, Refits]:
+    """(b, n, d) points and their fits. The data stand in for a sample that is not finite."""
+    if draws.indices is not None:
+        raise ValueError("bootstrap='parametric' simulates new data, so it takes no indices.")
+    model = fit.model
+    samples = draws.in_batches(
+        "samples", lambda size, seed: model.draw(fit.theta, size, seed), part, 4 * model.dim
+    )
+    points = model.to_points(samples)
+    spoiled = ~points.isfinite().flatten(1).all(1)
+    points = torch.where(spoiled[:, None, None], model.points, points)
+    refits = fit.refit_samples(points, part.start)
+    return points, Refits(refits.thetas, refits.failed | spoiled, refits.reason)
+
+
+def scheme_for_many_rows(fit: Fit) -> str:
+    """`recentered`, unless each of its refits would pass over the rows and another scheme serves.
+
+    The other two are linear in their multipliers. They need a score that is smooth in θ.
+    """
+    model = fit.model
+    if refits_from_totals(fit) or model.domain.moving or len(fit.theta) > MOST_PARAMETERS:
+        return "recentered"
+    if not has_sound_derivatives(model, fit.theta):
+        return "recentered"
+    return "influence" if fit.has_influence else "projected"
+
+
+class NullFields:
+    """A scheme that has no fields of its own borrows those of `recentered`.
+
+    `refits` are the run's own, where it has any. The fields have a multiplier for each row, so the
+    refits of a run whose rows shared their counts are of no use here.
+    """
+
+    def __init__(self, scheme: Scheme, draws: Resamples, refits: Refits | None) -> None:
+        has_fields = isinstance(scheme, FieldScheme)
+        self.scheme = scheme if has_fields else Recentered(scheme.fit, scheme.forms)
+        self.draws = draws
+        self.workspace = scheme.fit.model.workspace
+        shared = isinstance(scheme, FieldScheme) and scheme.shares_blocks(draws)
+        if refits is not None and scheme.resamples_rows and not shared:
+            self.refits = refits
+
+    @cached_property
+    def refits(self) -> Refits | None:
+        if not self.scheme.needs_refits:
+            return None
+        fit = self.scheme.fit
+        return join_refits([fit.refit(self.draws.counts(p), p.start) for p in self._parts(0)])
+
+    def chunks(self, kernel: int, extra_bytes: int) -> Iterator[tuple[LazyField, int]]:
+        """Each chunk's field and size. The caller holds `extra_bytes` for each resample."""
+        assert isinstance(self.scheme, FieldScheme)
+        for part in self._parts(extra_bytes):
+            refits = None if self.refits is None else self.refits.select(part)
+            yield self.scheme.field(self.draws, part, refits, kernel), length(part)
+
+    def _parts(self, extra_bytes: int) -> list[slice]:
+        bytes_each = self.scheme.bytes_per_replicate() + extra_bytes
+        return self.workspace.slices_to_hold(self.draws.total, bytes_each)

@@ -1,0 +1,409 @@
+"""The quadratic form Q of one kernel on one sample, and its derivatives in θ."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from .._data.tables import flatten_rows
+from .._model.derivatives import Jacobian
+from .._model.model import Model
+from .._runtime.memory import Workspace, length, split
+from .._runtime.modules import gradient, tracked
+from ..kernels import Kernel
+from ..kernels._base import Fourier, General, Radial, Structure, structure
+from ..kernels._frame import fit_frame
+from .features import FeatureTerm
+from .fields import (
+    AnyField,
+    Field,
+    Image,
+    LazyField,
+    LazyImage,
+    Load,
+    Locations,
+    RowWeights,
+    Sums,
+    add_up,
+)
+from .pairwise import GeneralTerm
+from .radial import RadialTerm, Share, share_work
+from .terms import ALL, KernelTerm
+
+_CONTEXT_SCALE = 0.5
+_LOW_RANK_COLUMNS = 2  # in more, with the context's, a kernel's matrix seldom has low rank
+_FEWEST_COLUMNS = 2500  # a narrower matrix product is slower
+RowIndexed = TypeVar("RowIndexed", bound=AnyField | Image)
+
+
+class SteinForm:
+    """Q(Y, v) on the scale n·KSD²: Σ_{i≠j} ⟨ηᵢ,ηⱼ⟩/(n − 1) if `unbiased`, else Σᵢⱼ ⟨ηᵢ,ηⱼ⟩/n.
+
+    With a context, every pair is weighted by a Gaussian kernel on the standardised context.
+    With `weights`, it is also weighted by wᵢwⱼ, so no scheme needs to know of them.
+    The n×n work runs in `dtype`; what goes in and comes out is float64. `load` is the
+    work to expect, which decides whether to look for low rank.
+    """
+
+    _terms: list[KernelTerm] | None
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        points: Tensor,
+        context: Tensor | None,
+        workspace: Workspace,
+        *,
+        dtype: torch.dtype = torch.float64,
+        unbiased: bool = True,
+        differentiable: bool = False,
+        load: Load | None = None,
+        weights: RowWeights | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.workspace = workspace
+        self.unbiased = unbiased
+        self.n, self.dim = points.shape[-2:]
+        self.load = load or Load()
+        self._differentiable = differentiable
+        self.weights = None if weights is None else weights.values
+        typical = slice(None) if weights is None else weights.typical
+        self._context_frame = None
+        if context is not None:
+            flat = flatten_rows(context).double()[typical]
+            self._context_frame = fit_frame(flat, None, _CONTEXT_SCALE, whiten=False)
+        self.locations = self.locate(points, context)._replace(typical=typical)
+        self.dtype = dtype
+        self._build_terms()
+
+    def variant(
+        self,
+        *,
+        points: Tensor | None = None,
+        dtype: torch.dtype | None = None,
+        unbiased: bool | None = None,
+        load: Load | None = None,
+    ) -> "SteinForm":
+        """The same kernel on other points (which set its bandwidth anew), or summed otherwise."""
+        form = copy.copy(self)
+        form.unbiased = self.unbiased if unbiased is None else unbiased
+        form.dtype = dtype or self.dtype
+        if load is not None:
+            form.load = load
+            form._terms = None
+        if points is not None:
+            form.locations = self.locations._replace(points=points)
+        if points is not None or form.dtype != self.dtype:
+            form._build_terms()
+        return form
+
+    def locate(self, points: Tensor, context: Tensor | None) -> Locations:
+        if context is None or self._context_frame is None:
+            return Locations(points, None)
+        return Locations(points, self._context_frame.points(flatten_rows(context).double()))
+
+    @property
+    def terms(self) -> list[KernelTerm]:
+        """The cheapest term for each summand. The search for them waits until they are needed."""
+        if self._terms is None:
+            terms = [term.cheapest(self.locations, self.load) for term in self._exact_terms]
+            if not all(term.features_per_row for term in terms):
+                self.workspace.require_affordable_pairs(self.n)
+            self._terms = terms
+        return self._terms
+
+    @property
+    def is_low_rank(self) -> bool:
+        return self.terms != self._exact_terms
+
+    @property
+    def is_likely_linear(self) -> bool:
+        """Whether features or low rank should serve. It does not depend on the memory budget."""
+        context = self.locations.context
+        narrow = self.dim + (0 if context is None else context.shape[1]) <= _LOW_RANK_COLUMNS
+        low_rank = narrow or self.n > self.workspace.max_exact_rows  # else it would be refused
+        return all(
+            isinstance(part, Fourier)
+            or (low_rank and isinstance(part, Radial) and part.curvature is not None)
+            for part in structure(self.kernel)
+        )
+
+    @property
+    def divisor(self) -> int:
+        return self.n - 1 if self.unbiased else self.n
+
+    def bytes_per_image(self) -> int:
+        return sum(term.bytes_per_image() for term in self.terms)
+
+    def statistics_on(self, samples: Tensor, scores: Tensor) -> Tensor:
+        """The statistic of each of (b, n, d) other samples."""
+        single = self.variant(load=Load(fields=1))
+        if single.is_low_rank or self.weights is not None:  # these have no batched path
+            forms = (single.variant(points=points) for points in samples)
+            pairs = zip(forms, scores, strict=True)
+            return torch.cat([quadratic([f], (score_field(s), 1)).values[0] for f, s in pairs])
+        parts = self.workspace.slices_in_cache(len(samples), 64 * min(self.n, 128) ** 2)
+        return torch.cat([self.variant(points=samples[p]).statistic(scores[p]) for p in parts])
+
+    def statistic(self, scores: Tensor) -> Tensor:
+        """Q(scores, 1), never by low rank. Differentiable; batched if the points are."""
+        assert self.weights is None, "only `quadratic` takes weights"
+        return self._combine(term.core_sums(scores) for term in self._exact_terms)
+
+    def by_coordinate(self, scores: Tensor) -> Tensor:
+        """Q(scores, 1), split into d parts."""
+        assert self.weights is None, "only `quadratic` takes weights"
+        return self._combine(term.coordinate_sums(scores) for term in self.terms)
+
+    def apply(self, y: Tensor, v: Tensor | float, *, own: bool | None = None) -> Image:
+        """(F, f) with Σⱼ ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ. `own` includes j = i, as the V form does."""
+        field = self.weighted(Field(y, _per_row(v, y)))
+        parts = [term.apply_others(*field) for term in self.terms]
+        if not self.unbiased if own is None else own:
+            parts.append(add_up(term.apply_own(*field) for term in self.terms))
+        return self.weighted(add_up(parts))
+
+    def image(self, field: LazyField, size: int) -> LazyImage:
+        """`apply` with j = i, by slices of rows. Random features then hold no whole field."""
+        images = [term.image(self._weighted_field(field), size) for term in self.terms]
+        return lambda rows: self.weighted(add_up(image(rows) for image in images), rows)
+
+    def apply_own(self, y: Tensor, v: Tensor | float) -> Image:
+        field = self.weighted(Field(y, _per_row(v, y)))
+        return self.weighted(add_up(term.apply_own(*field) for term in self.terms))
+
+    def weighted(self, values: RowIndexed, rows: slice = ALL) -> RowIndexed:
+        """A field or an image on `rows`, times their weights."""
+        return (
+            values if self.weights is None else cast(RowIndexed, values.times(self.weights[rows]))
+        )
+
+    def evaluate(self, y: Tensor, v: Tensor) -> Tensor:
+        """Q of whole fields, differentiable in them to any order with no kernel block saved."""
+        return pair_with(y, v, _Apply.apply(y, v, self)).sum(1) / self.divisor
+
+    def matrix(self, scores: Tensor) -> Tensor:
+        """The (n, n) matrix of h, without any weights."""
+        everything = slice(0, self.n)
+        strips = [
+            sum(term.core(scores, rows, everything) for term in self._exact_terms)
+            for rows in self.workspace.slices_per_pass(self.n, 64 * self.n * self.dim)
+        ]
+        return torch.cat(strips)  # type: ignore[arg-type]
+
+    def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
+        """meanⱼ ηⱼ(a) at m locations, of shape (size, m, d)."""
+        parts = [term.total_witness(at, self._weighted_field(field), size) for term in self.terms]
+        return torch.stack(parts).sum(0) / self.n
+
+    def _weighted_field(self, field: LazyField) -> LazyField:
+        return lambda rows: self.weighted(field(rows), rows)
+
+    def _combine(self, sums: Iterable[Sums]) -> Tensor:
+        off, on = add_up(sums)
+        return (off if self.unbiased else off + on) / self.divisor
+
+    def _build_terms(self) -> None:
+        setting = TermOptions(self.locations, self.dtype, self.workspace, self._differentiable)
+        self._exact_terms = [build_term(part, setting) for part in structure(self.kernel)]
+        self._terms = None
+
+
+class Quadratics(NamedTuple):
+    """Q of each field under each form: both of shape (forms, fields)."""
+
+    values: Tensor  # in each form's own way, U or V
+    v_form: Tensor
+
+
+def quadratic(
+    forms: Sequence[SteinForm], *fields: tuple[LazyField, int], last_pass: bool = False
+) -> Quadratics:
+    """Q of batches of fields, each given with its size.
+
+    Each field is built once, a tile of rows at a time. The forms share their weights.
+    """
+    first = forms[0]
+    ends = list(itertools.accumulate(size for _, size in fields))
+    shares = _shares(forms)
+    accumulators = [share.evaluator.accumulator(ends[-1]) for share in shares]
+    features = [share.evaluator.features_per_row for share in shares]
+    row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(features))
+    for rows in first.workspace.slices_in_cache(first.n, row_bytes):
+        for (field, size), end in zip(fields, ends, strict=True):
+            tile = first.weighted(field(rows), rows)
+            for accumulator in accumulators:
+                accumulator.add(rows, tile, slice(end - size, end))
+        if all(features):
+            first.workspace.progress.reach(rows.stop / first.n)
+    return _collect(forms, shares, [each.sums(last_pass) for each in accumulators])
+
+
+def multiplied(forms: Sequence[SteinForm], scores: Tensor, multipliers: Tensor) -> Quadratics:
+    """Q(ε·scores, ε) for each row ε of `multipliers`. It is cheaper than building those fields."""
+    if forms[0].weights is not None:
+        multipliers = multipliers * forms[0].weights
+    shares = _shares(forms)
+    sums = [share.evaluator.multiplier_sums(scores, multipliers) for share in shares]
+    return _collect(forms, shares, sums)
+
+
+def bytes_per_field(forms: Sequence[SteinForm]) -> int:
+    """What `quadratic` holds for one field."""
+    return sum(share.evaluator.bytes_per_field() for share in _shares(forms))
+
+
+def bytes_per_multiplier(forms: Sequence[SteinForm]) -> int:
+    """What `multiplied` holds for one row of ε."""
+    weighted = 0 if forms[0].weights is None else 8 * forms[0].n
+    return weighted + max(share.evaluator.bytes_per_multiplier() for share in _shares(forms))
+
+
+def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:
+    """`part`, in the batches that `quadratic` is fastest on.
+
+    Where the kernel's blocks can be kept, a batch is small enough to stay in the processor's
+    cache. Otherwise it is as large as may be, since each batch builds the blocks anew.
+    """
+    first = forms[0]
+    evaluators = [share.evaluator for share in _shares(forms)]
+    blocks = [evaluator.bytes_to_cache() for evaluator in evaluators]
+    if first.workspace.device.type != "cpu" or not all(blocks):
+        return [part]
+    if sum(blocks) > first.workspace.cache_bytes:
+        return [part]
+    in_cache = first.workspace.tile_bytes // (24 * first.n * (first.dim + 1))
+    return split(length(part), max(in_cache, _FEWEST_COLUMNS // (first.dim + 2)), part.start)
+
+
+def _shares(forms: Sequence[SteinForm]) -> list[Share]:
+    return share_work([form.terms for form in forms])
+
+
+def _collect(forms: Sequence[SteinForm], shares: list[Share], sums: list[list[Sums]]) -> Quadratics:
+    """Add up each form's terms, from the sums that each share gave."""
+    by_form: list[list[Sums]] = [[] for _ in forms]
+    for share, given in zip(shares, sums, strict=True):
+        for owner, each in zip(share.owners, given, strict=True):
+            by_form[owner].append(each)
+    return from_sums(forms, [add_up(parts) for parts in by_form])
+
+
+def from_sums(forms: Sequence[SteinForm], totals: Sequence[Sums]) -> Quadratics:
+    """Q, from each form's sums over pairs of rows."""
+    values = [form._combine([total]) for form, total in zip(forms, totals, strict=True)]
+    v_form = [(total.off + total.on) / forms[0].n for total in totals]
+    return Quadratics(torch.stack(values), torch.stack(v_form))
+
+
+def score_field(scores: Tensor) -> LazyField:
+    """The one field (scores, 1), whose Q is the statistic."""
+    return lambda rows: Field(scores[None, rows], torch.ones_like(scores[None, rows, 0]))
+
+
+def pair_with(y: Tensor, v: Tensor | float, applied: Image) -> Tensor:
+    """Yᵢ·Fᵢ + vᵢfᵢ for each row."""
+    values, divergence = applied
+    return (y.mT * values.mT).sum(-2) + v * divergence
+
+
+def _per_row(v: Tensor | float, y: Tensor) -> Tensor:
+    return v if isinstance(v, Tensor) else y.new_full(y.shape[:-1], v)
+
+
+class _Apply(torch.autograd.Function):
+    """A symmetric linear map is its own backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, y: Tensor, v: Tensor, form: SteinForm) -> tuple[Tensor, Tensor]:
+        ctx.form = form
+        values, divergence = form.apply(y.detach(), v.detach())
+        return values.clone(), divergence
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
+        values, divergence = _Apply.apply(*gradients, ctx.form)
+        return values, divergence, None
+
+
+class TermOptions(NamedTuple):
+    """What the terms of one form share."""
+
+    locations: Locations
+    dtype: torch.dtype
+    workspace: Workspace
+    differentiable: bool
+
+
+def _radial(part: Radial, setting: TermOptions) -> KernelTerm:
+    return RadialTerm(part, setting.locations, setting.dtype, setting.workspace)
+
+
+def _fourier(part: Fourier, setting: TermOptions) -> KernelTerm:
+    return FeatureTerm(part, setting.locations, setting.dtype, setting.workspace)
+
+
+def _general(part: General, setting: TermOptions) -> KernelTerm:
+    return GeneralTerm(part, setting.locations, setting.workspace, setting.differentiable)
+
+
+_BUILDERS: dict[type, Callable[[Any, TermOptions], KernelTerm]] = {
+    Radial: _radial,
+    Fourier: _fourier,
+    General: _general,
+}
+
+
+def build_term(part: Structure, setting: TermOptions) -> KernelTerm:
+    return _BUILDERS[type(part)](part, setting)
+
+
+def statistic_gradient(form: SteinForm, model: Model, theta: Tensor) -> Tensor:
+    return _through_scores(form, model, theta, second=False)
+
+
+def statistic_hessian(form: SteinForm, jacobian: Jacobian) -> Tensor:
+    """2·ΣJᵢᵀkᵢⱼJⱼ, plus the part from the score's own curvature in θ."""
+    parts = form.workspace.slices_to_hold(jacobian.size, 56 * form.n * (form.dim + 1))
+    images = (form.apply(jacobian.block(part, slice(0, form.n)), 0.0).values for part in parts)
+    gram = torch.cat([jacobian.contract(values) for values in images])
+    hessian = 2 * gram / form.divisor + _through_scores(form, jacobian.model, jacobian.theta, True)
+    return (hessian + hessian.T) / 2
+
+
+def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """A = meanᵢⱼ kᵢⱼJᵢᵀJⱼ, and the (n, p) values gᵢ = meanⱼ Jⱼᵀ(kᵢⱼŜᵢ + ∇₁kᵢⱼ)."""
+    gram = scores.new_zeros(jacobian.size, jacobian.size)
+    loadings = scores.new_empty(form.n, jacobian.size)
+    for part in form.workspace.slices_to_hold(jacobian.size, form.bytes_per_image()):
+        image = form.image(_columns(jacobian, part), length(part))
+        for rows, block in jacobian.row_blocks():
+            applied = image(rows)
+            gram[part] += applied.values.flatten(1) @ block.flatten(1).T / form.n**2
+            loadings[rows, part] = pair_with(scores[rows], 1.0, applied).T / form.n
+    return gram, loadings
+
+
+def _columns(jacobian: Jacobian, parameters: slice) -> LazyField:
+    """Some columns of J, as fields with v = 0."""
+
+    def field(rows: slice) -> Field:
+        block = jacobian.block(parameters, rows)
+        return Field(block, block.new_zeros(block.shape[:2]))
+
+    return field
+
+
+def _through_scores(form: SteinForm, model: Model, theta: Tensor, second: bool) -> Tensor:
+    """The first or second derivative of Σᵢ sᵢ(θ)·∂Q/∂sᵢ, with ∂Q/∂s held fixed."""
+    outer = 2 * form.apply(model.scores(theta[None]), 1.0).values / form.divisor
+    variable = tracked(theta[None])
+    total = theta.new_zeros(len(theta) if second else 1, len(theta))
+    for rows in model.row_batches(1, order=3):
+        scores = model.score(variable, rows, create_graph=True)
+        slope = gradient(scores, variable, outer[:, rows], create_graph=second)
+        total += torch.cat([gradient(entry, variable) for entry in slope[0]]) if second else slope
+    return total if second else total[0]

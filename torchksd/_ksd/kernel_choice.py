@@ -1,0 +1,187 @@
+"""From the `kernel=` argument to one form for each kernel."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._model.convention import traits_of
+from .._model.fit import Fit
+from ..families import Family
+from ..kernels import GaussianKernel, Kernel, RandomFeatures
+from ..kernels._balanced import BalancedKernel, balancing, local_spread
+from ..kernels._base import Fourier, Radial, Structure, require_kernel, structure, summands
+from ..kernels._radial import RadialKernel, has_closed_form
+from .fields import RowWeights
+from .form import SteinForm
+
+KernelChoice = Kernel | Sequence[Kernel] | str | None
+# Each scale c of "aggregate", with its share of α: from fine ripples to wide shifts.
+_GRID = {0.12: 0.08, 0.25: 0.14, 0.5: 0.26, 0.7: 0.2, 2.0: 0.32}
+_DEFAULT_SCALE = 0.5
+_MOST_COLUMNS_FOR_RIPPLES = 8  # in more, no two rows are neighbours at a scale below 0.25
+_AMPLE_ROWS_PER_PARAMETER = 12
+_CLUSTERED = 0.5  # a local spread this far below the data's is taken for that of clusters
+_FLOAT32_VARIANCE = 1e3  # in squared bandwidths; wider data lose too many digits
+DEFAULT_MAX_EXACT_ROWS = 200_000
+_MOST_LOW_RANK_COLUMNS = 8
+
+
+class WeightedKernel(NamedTuple):
+    """One kernel of a test."""
+
+    kernel: Kernel
+    statistic: str
+    scale: float | None = None  # its c; None if the kernel is the user's
+    weight: float | None = None  # its share of α, in a grid
+
+
+def whitens(family: Family, fitted: bool) -> bool:
+    """Whitening by the data's covariance suits only a family that fits it."""
+    return fitted and traits_of(family).fits_full_covariance
+
+
+def choose_kernels(kernel: KernelChoice, whiten: bool) -> list[Kernel]:
+    """The kernels as they stand before the scores are known."""
+    if kernel is None:
+        return [GaussianKernel(scale=_DEFAULT_SCALE, whiten=whiten)]
+    if isinstance(kernel, str):
+        if kernel != "aggregate":
+            raise ValueError(
+                "kernel must be a Kernel such as GaussianKernel(), a list of them, 'aggregate' or "
+                f"None; got {kernel!r}."
+            )
+        return [GaussianKernel(scale=scale, whiten=whiten) for scale in _GRID]
+    if isinstance(kernel, Sequence | nn.ModuleList):
+        if not len(kernel):
+            raise ValueError("kernel is an empty list; give at least one kernel.")
+        return [require_kernel(part) for part in kernel]
+    return [require_kernel(kernel)]
+
+
+def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[WeightedKernel]:
+    """The kernels once the scores are known, which None and "aggregate" adapt to."""
+    model = fit.model
+    fitted = len(fit.theta) > 0
+    if not (kernel is None or isinstance(kernel, str)):
+        kernels = choose_kernels(kernel, whiten=False)
+        return [WeightedKernel(each, statistic) for each in kernels]
+    whiten = fitted and model.traits.fits_full_covariance
+    mixing = None if whiten else balancing(*_typical(fit))
+
+    def at(scale: float, narrowing: float = 1.0) -> Kernel:
+        if whiten:
+            return GaussianKernel(scale=scale, whiten=True)
+        return BalancedKernel(scale, mixing, narrowing)
+
+    if kernel is None:
+        narrowing = _cluster_spread(fit, mixing) if fitted and not whiten else 1.0
+        return [
+            WeightedKernel(at(_DEFAULT_SCALE, narrowing), statistic, _DEFAULT_SCALE * narrowing)
+        ]
+    weights = dict(_GRID)
+    if whiten:  # with few rows for each parameter, the other widths turn conservative
+        rows_each = model.sample.effective_rows / (model.dim * (model.dim + 3) / 2)
+        weights[_DEFAULT_SCALE] *= max(1.0, _AMPLE_ROWS_PER_PARAMETER / rows_each)
+    return [
+        # A fit explains nearly all that a wide kernel sees, and the U form is then mostly noise.
+        WeightedKernel(at(scale), "v" if fitted and scale >= 1 else statistic, scale, weight)
+        for scale, weight in weights.items()
+        if scale >= 0.25 or model.dim <= _MOST_COLUMNS_FOR_RIPPLES
+    ]
+
+
+def shares_of_alpha(members: Sequence[WeightedKernel]) -> list[float] | None:
+    return [member.weight for member in members if member.weight is not None] or None
+
+
+def by_features(members: Sequence[WeightedKernel], count: int) -> list[WeightedKernel]:
+    return [
+        member._replace(kernel=RandomFeatures(member.kernel, count, seed=index))
+        for index, member in enumerate(members)
+    ]
+
+
+def build_forms(members: Sequence[WeightedKernel], fit: Fit) -> list[SteinForm]:
+    model = fit.model
+    given = [member.kernel for member in members if member.scale is None]
+    variances = [member.scale**-2 for member in members if member.scale is not None]
+    variances += [float(each.sum()) for _, each in scaled_variances(given, model.points)]
+    dtype = torch.float64 if max(variances, default=0) > _FLOAT32_VARIANCE else model.sample.dtype
+    sample = model.sample
+    weights = None if sample.weights is None else RowWeights(sample.weights, sample.typical_rows)
+    return [
+        SteinForm(
+            member.kernel,
+            model.points,
+            model.context,
+            model.workspace,
+            dtype=dtype,
+            unbiased=member.statistic == "u",
+            weights=weights,
+        )
+        for member in members
+    ]
+
+
+def kernel_labels(kernels: Sequence[Kernel]) -> list[str]:
+    labels = [" ".join(repr(kernel).split()) for kernel in kernels]
+    return [f"{a} #{i}" if labels.count(a) > 1 else a for i, a in enumerate(labels)]
+
+
+def _typical(fit: Fit) -> tuple[torch.Tensor, torch.Tensor]:
+    """The points and scores that a kernel adapts to."""
+    rows = fit.model.sample.typical_rows
+    return fit.model.points[rows], fit.scores[rows]
+
+
+def _cluster_spread(fit: Fit, mixing: torch.Tensor | None) -> float:
+    """A kernel that spans a fitted model's clusters sees little that the fit does not explain."""
+    spread = local_spread(*_typical(fit), mixing)
+    is_mixture = fit.model.traits.closed_form == "mixture"
+    return min(spread, 1.0) if is_mixture or spread < _CLUSTERED else 1.0
+
+
+def scaled_variances(kernels: Iterable[Kernel], points: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
+    """Each radial part, with the variances of the columns in its squared bandwidths."""
+    d = points.shape[1]
+    for part in (part for kernel in kernels for part in summands(kernel)):
+        if isinstance(part, RandomFeatures):
+            yield from scaled_variances([part.kernel], points)
+        elif isinstance(part, RadialKernel) and has_closed_form(part):
+            if part.bandwidth is None:
+                yield part, torch.full((d,), 1 / (d * part.scale**2), device="cpu")
+                continue
+            (radial,) = structure(part)
+            assert isinstance(radial, Radial)
+            variances = radial.frame(points).points(points).var(0).cpu()
+            if not variances.isfinite().all():
+                raise ValueError(
+                    "The median distance between rows is zero: most rows are the same. Remove the "
+                    "repeats, or give the kernel a bandwidth."
+                )
+            yield part, variances
+
+
+def require_tractable(
+    kernels: Sequence[Kernel], n: int, dim: int, most: int, *, low_rank: bool = False
+) -> None:
+    """Refuse more than `most` rows, unless the work will be linear in n.
+
+    With `low_rank`, a kernel passes if its matrix may have low rank. Only the form can tell for
+    sure, and it refuses in its turn.
+    """
+
+    def may_be_linear(part: Structure) -> bool:
+        analytic = isinstance(part, Radial) and part.curvature is not None
+        return isinstance(part, Fourier) or (
+            low_rank and analytic and dim <= _MOST_LOW_RANK_COLUMNS
+        )
+
+    if n > most and not all(may_be_linear(part) for k in kernels for part in structure(k)):
+        raise ValueError(
+            f"An exact kernel visits every pair of the {n:,} rows of dimension {dim}. Use "
+            f"kernel=RandomFeatures(GaussianKernel()), which is linear in n, or raise "
+            f"max_exact_rows (now {most:,})."
+        )

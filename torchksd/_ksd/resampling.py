@@ -1,0 +1,265 @@
+"""The random part of the resamples, and the loop that turns them into replicates.
+
+They are drawn in batches whose size and seed depend only on n and the batch's number, so a
+resample is the same under any memory budget and any number of ranks.
+
+The pairs within a block then add the same amount to the statistic and to every replicate. So the
+statistic stays as it is, and the test is a wild bootstrap of the blocks' totals.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from .._model.fit import Refits
+from .._runtime.blocks import RowBlocks
+from .._runtime.memory import Workspace, length
+from .._runtime.seeds import derive, generator
+from .._runtime.tensors import ceil_div
+from .form import Quadratics, SteinForm
+
+_BATCH_ENTRIES = 2**19
+Draw = Callable[[int, int], Tensor]  # so many resamples, from a seed
+MOST_UNSHARED_ROWS = 2000
+_BLOCKS = 256  # with this many, sharing costs no power that can be measured
+
+
+class _Drawn(NamedTuple):
+    """The resamples `part` of one stream."""
+
+    stream: str
+    part: slice
+    values: Tensor
+
+    def holds(self, stream: str, part: slice) -> bool:
+        inside = self.part.start <= part.start and part.stop <= self.part.stop
+        return stream == self.stream and bool(inside)
+
+    def select(self, part: slice) -> Tensor:
+        return self.values[part.start - self.part.start : part.stop - self.part.start]
+
+
+class Resamples:
+    """`total` resamples of n rows; or, with `indices`, the user's own.
+
+    With a `flip_probability`, one number or one for each row, a resample's sign changes from one
+    row to the next with that chance.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        total: int,
+        seed: int,
+        device: torch.device,
+        indices: Tensor | None = None,
+        flip_probability: Tensor | float | None = None,
+    ) -> None:
+        self.n = n
+        self.seed = seed
+        self.device = device
+        self.indices = indices
+        self.flip_probability = flip_probability
+        self.total = total if indices is None else len(indices)
+        self._batch: _Drawn | None = None  # the last of each, which may be asked for again
+        self._chunk: _Drawn | None = None
+
+    def counts(self, part: slice) -> Tensor:
+        """How often each row is in each resample, as small integers of shape (b, n)."""
+        if self.indices is not None:
+            return _count(self.indices[part], torch.int32)
+
+        def draw(size: int, seed: int) -> Tensor:
+            source = generator(seed, self.device)
+            indices = torch.randint(self.n, (size, self.n), generator=source, device=self.device)
+            return _count(indices, torch.int8)  # a count of 128 has a chance below 1/128!
+
+        return self.in_batches("counts", draw, part)
+
+    def multipliers(self, part: slice) -> Tensor:
+        """Signs of shape (b, n); for the user's indices, each row's count less 1."""
+        if self.indices is not None:
+            return self.counts(part) - 1
+        return self.in_batches("signs", self._signs, part)
+
+    def in_batches(self, stream: str, draw: Draw, part: slice, width: int = 1) -> Tensor:
+        """Resamples `part` of what `draw(size, seed)` makes, with `width` numbers a row."""
+        if self._chunk is None or not self._chunk.holds(stream, part):
+            self._chunk = None  # freed before the next is made
+            size = max(1, _BATCH_ENTRIES // (self.n * width))
+            self._chunk = _Drawn(stream, part, self._gather(stream, draw, part, size))
+        return self._chunk.select(part)
+
+    def _gather(self, stream: str, draw: Draw, part: slice, size: int) -> Tensor:
+        """Resamples `part`, from batches of `size`."""
+        out = None
+        for number in range(part.start // size, (part.stop - 1) // size + 1):
+            whole = slice(number * size, min(self.total, (number + 1) * size))
+            if self._batch is None or not self._batch.holds(stream, whole):
+                values = draw(length(whole), derive(self.seed, stream, number))
+                self._batch = _Drawn(stream, whole, values)
+            wanted = slice(max(part.start, whole.start), min(part.stop, whole.stop))
+            batch = self._batch.select(wanted)
+            if wanted == part:
+                return batch
+            out = batch.new_empty(length(part), *batch.shape[1:]) if out is None else out
+            out[wanted.start - part.start : wanted.stop - part.start] = batch
+        assert out is not None
+        return out
+
+    def _signs(self, size: int, seed: int) -> Tensor:
+        device = self.device
+        source = generator(seed, device)
+        if self.flip_probability is not None:
+            uniform = torch.rand(size, self.n, generator=source, dtype=torch.float32, device=device)
+            return (1 - 2 * ((uniform < self.flip_probability).cumsum(1) % 2)).to(torch.int8)
+        # Eight signs a random byte: drawing them one by one would cost as much as the product.
+        places = torch.arange(8, device=device)
+        table = (torch.arange(256, device=device)[:, None] >> places & 1) * 2 - 1
+        octets = torch.randint(256, (size * ceil_div(self.n, 8),), generator=source, device=device)
+        return table.to(torch.int8).index_select(0, octets).view(size, -1)[:, : self.n]
+
+
+def _count(indices: Tensor, dtype: torch.dtype) -> Tensor:
+    counts = torch.zeros_like(indices, dtype=dtype)
+    return counts.scatter_add_(1, indices, torch.ones_like(counts))
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """On the scale n·KSD², for K kernels and b resamples."""
+
+    statistics: Tensor  # (K,)
+    values: Tensor  # (K, b); not finite where a refit failed
+    refits: Refits | None = None
+    v_statistics: Tensor | None = None  # both again in the V form, where that costs nothing
+    v_values: Tensor | None = None
+
+    @classmethod
+    def of_refits(cls, statistics: Tensor, values: Tensor, refits: Refits) -> "Replicates":
+        return cls(statistics, torch.where(refits.failed, torch.nan, values), refits)
+
+    @property
+    def failure(self) -> str:
+        return "their replicate was not finite" if self.refits is None else self.refits.reason
+
+
+class Replicator(Protocol):
+    def replicates(self, draws: Resamples, part: slice) -> Replicates: ...
+
+    def bytes_per_replicate(self) -> int: ...
+
+
+@runtime_checkable
+class Sharing(Protocol):
+    def sharing_blocks(self, draws: Resamples) -> tuple[Replicator, Resamples]: ...
+
+
+def replicate(
+    scheme: Replicator, draws: Resamples, share: slice, workspace: Workspace
+) -> list[Replicates]:
+    """The replicates of the resamples in `share`, in chunks that keep within the budget."""
+    if isinstance(scheme, Sharing):
+        scheme, draws = scheme.sharing_blocks(draws)
+    chunks = []
+    try:
+        for part in workspace.slices_to_hold(
+            length(share), scheme.bytes_per_replicate(), share.start
+        ):
+            workspace.progress.begin(part, share.stop)
+            chunks.append(scheme.replicates(draws, part))
+            workspace.progress.reach(1.0)
+    finally:
+        workspace.progress.close()
+    return chunks
+
+
+def join_replicates(chunks: Sequence[Replicates]) -> Replicates:
+    refits = [chunk.refits for chunk in chunks if chunk.refits is not None]
+    v_values = [chunk.v_values for chunk in chunks if chunk.v_values is not None]
+    return Replicates(
+        statistics=chunks[0].statistics.detach(),
+        values=torch.cat([chunk.values.detach() for chunk in chunks], 1),
+        refits=join_refits(refits) if refits else None,
+        v_statistics=chunks[0].v_statistics,
+        v_values=torch.cat(v_values, 1) if v_values else None,
+    )
+
+
+def join_refits(parts: Sequence[Refits]) -> Refits:
+    thetas = torch.cat([part.thetas for part in parts])
+    failed = torch.cat([part.failed for part in parts])
+    reason = next((part.reason for part in parts if "raised" in part.reason), parts[0].reason)
+    return Refits(thetas, failed, reason)
+
+
+def suits_blocks(forms: Sequence[SteinForm], draws: Resamples) -> bool:
+    """Whether low rank is found depends on the memory budget, so this asks only if it is likely."""
+    own_rows = draws.indices is not None or draws.flip_probability is not None
+    own_rows |= forms[0].weights is not None  # the blocks' totals are not weighted
+    large = draws.n > MOST_UNSHARED_ROWS
+    return large and not own_rows and all(form.is_likely_linear for form in forms)
+
+
+class BlockResamples(Resamples):
+    """Signs for blocks of rows; and counts of 1 + sign, so that a block is in twice or not at all.
+
+    `balanced` signs are positive on exactly half of the blocks, for a scheme that centres its
+    multipliers. Centring independent signs, or drawing blocks with replacement, would make the
+    multipliers' mean square vary. That noise drowns a statistic that has many degrees of freedom.
+    """
+
+    def __init__(self, draws: Resamples, workspace: Workspace, *, balanced: bool) -> None:
+        super().__init__(draws.n, draws.total, draws.seed, draws.device)
+        self.row_blocks = RowBlocks(draws.n, _BLOCKS, derive(draws.seed, "blocks"), workspace)
+        self._of_blocks = Resamples(_BLOCKS, draws.total, draws.seed, draws.device)
+        self._balanced = balanced
+
+    def signs(self, part: slice) -> Tensor:
+        """Each block's sign, as small integers of shape (b, G)."""
+        if self._balanced:
+            return self._of_blocks.in_batches("halves", self._halves, part)
+        return self._of_blocks.multipliers(part)
+
+    def multipliers(self, part: slice) -> Tensor:
+        return self.signs(part).index_select(1, self.row_blocks.of_row)
+
+    def counts(self, part: slice) -> Tensor:
+        return self.multipliers(part).add_(1)
+
+    def _halves(self, size: int, seed: int) -> Tensor:
+        source = generator(seed, self.device)
+        keys = torch.rand(size, _BLOCKS, generator=source, dtype=torch.float64, device=self.device)
+        return (keys.argsort(1) % 2 * 2 - 1).to(torch.int8)
+
+
+@dataclass(frozen=True)
+class BlockReplicator:
+    """A scheme's replicates from the blocks' signs alone. They equal those from the rows."""
+
+    draws: BlockResamples
+    evaluate: Callable[[Tensor], Replicates]  # of (b, G) signs in float64
+    bytes_each: int
+
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
+        return self.evaluate(self.draws.signs(part).double())
+
+    def bytes_per_replicate(self) -> int:
+        return 32 * _BLOCKS + self.bytes_each
+
+
+def after_ones(signs: Tensor) -> Tensor:
+    """The signs, after a first row of ones, which gives the statistic."""
+    return torch.cat([torch.ones_like(signs[:1]), signs])
+
+
+def after_zeros(values: Tensor) -> Tensor:
+    return torch.cat([torch.zeros_like(values[:1]), values])
+
+
+def statistic_first(found: Quadratics, refits: Refits | None = None) -> Replicates:
+    values, v_form = found
+    return Replicates(values[:, 0], values[:, 1:], refits, v_form[:, 0], v_form[:, 1:])

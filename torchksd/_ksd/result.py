@@ -1,0 +1,213 @@
+"""What all resampling tests share: their options, and their result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._data.reading import read_sample
+from .._data.sample import Sample
+from .._data.tables import as_rows
+from .._model.convention import named_values
+from .._model.fit import Fit
+from .._report.text import entry_lines, parameter_entries, warning_lines
+from .._runtime.memory import DEFAULT_MAX_MEMORY, Workspace, parse_memory
+from .._runtime.modules import State
+from .._runtime.options import one_of, probability, resample_count
+from ..families import Family
+from ..families._automatic import as_given, describe
+from .decision import Decision, failed_refits, few_resamples
+from .resampling import Replicates
+
+_MOST_RESAMPLES = 10**7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TestResult:
+    """What a test found. It prints as a short report.
+
+    Attributes:
+        statistic: n·KSD². With several kernels, that of the one which counts most against the
+            model.
+        pvalue: (1 + #{replicates ≥ statistic}) / (1 + #replicates); with several kernels, the
+            smallest of theirs, corrected for the choice.
+        critical_value: the test rejects when the statistic is above it.
+        reject: whether `pvalue` ≤ `alpha`.
+        null_distribution: the replicates, less the `n_failed` whose refit failed.
+        model: a fitted copy of the family; from `KSDTest`, the model itself.
+        parameters: the fitted values by name; empty from `KSDTest`.
+        bootstrap: the name of the scheme.
+        n_samples: the rows used, without the `n_omitted` that were not finite or had weight 0.
+        kernel_pvalues: each kernel's own p-value, in the order given.
+        warnings: the text of every `ReliabilityWarning` of the run.
+        method: the name of the test.
+
+    >>> from torchksd import CompositeKSDTest, datasets, families
+    >>> result = CompositeKSDTest(families.Gaussian(2))(datasets.load_faithful(), rng=0)
+    >>> result.reject, result.to_dict()["n_samples"], list(result.parameters)
+    (True, 272, ['mean', 'covariance'])
+    """
+
+    __test__ = False  # not for pytest to collect
+
+    statistic: float
+    pvalue: float
+    critical_value: float
+    reject: bool
+    alpha: float
+    null_distribution: Tensor
+    model: Any
+    parameters: dict[str, Tensor]
+    bootstrap: str
+    n_samples: int
+    n_failed: int
+    n_omitted: int = 0
+    kernel_pvalues: dict[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    method: str = "KSD test"
+    _effective_rows: float | None = None  # (Σw)²/Σw², if the rows were weighted
+
+    def to_dict(self) -> dict[str, float]:
+        """The numbers alone, as plain Python values that any logger takes."""
+        return {
+            "statistic": self.statistic,
+            "pvalue": self.pvalue,
+            "critical_value": self.critical_value,
+            "reject": self.reject,
+            "alpha": self.alpha,
+            "n_samples": self.n_samples,
+            "n_resamples": len(self.null_distribution) + self.n_failed,
+            "n_failed": self.n_failed,
+            "n_omitted": self.n_omitted,
+        }
+
+    def __repr__(self) -> str:
+        verdict = "rejected" if self.reject else "not rejected"
+        rows = f"{self.n_samples}" + (f" ({self.n_omitted} omitted)" if self.n_omitted else "")
+        if self._effective_rows is not None:
+            rows += f", weighted; worth {self._effective_rows:.0f} of equal weight"
+        calibration = self.bootstrap
+        if len(self.null_distribution):
+            calibration += f", {len(self.null_distribution)} resamples"
+        calibration += f" ({self.n_failed} more failed)" if self.n_failed else ""
+        if self.parameters and self.bootstrap in ("wild", "naive", "published"):
+            calibration += "; conservative for a fitted model"
+        entries = [
+            ("p-value", f"{self.pvalue:.4g}"),
+            ("statistic", f"{self.statistic:.4g} (critical value {self.critical_value:.4g})"),
+            ("rows", rows),
+            ("bootstrap", calibration),
+        ]
+        several = len(self.kernel_pvalues) > 1
+        for label, pvalue in self.kernel_pvalues.items():
+            entries.append(("kernel", f"{label}: p = {pvalue:.4g}" if several else label))
+        entries += parameter_entries(self.parameters, at_most=24)
+        headline = f"{self.method}: {verdict} at alpha = {self.alpha:g}"
+        return "\n".join([headline, *entry_lines(entries), *warning_lines(self.warnings)])
+
+
+class Described(NamedTuple):
+    """What was tested, as `TestResult` holds it."""
+
+    method: str
+    model: Any
+    parameters: State
+
+
+def describe_fit(test_name: str, family: Family, fit: Fit) -> Described:
+    method = f"{test_name} of {describe(family)}"
+    if not len(fit.theta):
+        return Described(method, as_given(family), {})
+    fitted = fit.model.family_at(fit.theta, fit.model.sample.dtype)
+    return Described(method, as_given(fitted), named_values(fitted))
+
+
+def report(
+    replicates: Replicates,
+    decision: Decision,
+    alpha: float,
+    sample: Sample,
+    workspace: Workspace,
+    subject: Described,
+    *,
+    bootstrap: str,
+    labels: Sequence[str] = (),
+) -> TestResult:
+    workspace.advise(failed_refits(replicates, decision))
+    workspace.advise(few_resamples(decision, alpha))
+    null = decision.null
+    return TestResult(
+        statistic=float(replicates.statistics[decision.kernel]),
+        pvalue=decision.pvalue,
+        critical_value=decision.critical_value,
+        reject=decision.pvalue <= alpha,
+        alpha=alpha,
+        null_distribution=null[decision.kernel].to(sample.dtype, copy=True),
+        bootstrap=bootstrap,
+        n_samples=len(sample),
+        n_failed=replicates.values.shape[1] - null.shape[1],
+        n_omitted=sample.n_omitted,
+        kernel_pvalues=dict(zip(labels, decision.kernel_pvalues, strict=False)),
+        warnings=tuple(workspace.warnings),
+        method=subject.method,
+        model=subject.model,
+        parameters=subject.parameters,
+        _effective_rows=None if sample.weights is None else sample.effective_rows,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    n_resamples: int = 999
+    alpha: float = 0.05
+    nan_policy: str = "raise"
+    progress: bool = False
+    max_memory: float | str = DEFAULT_MAX_MEMORY
+
+    def read(self, x: Any, context: Any = None) -> Sample:
+        return read_sample(x, context, omit=self.nan_policy == "omit")
+
+    def workspace(self, sample: Sample, *, quiet: bool = False) -> Workspace:
+        workspace = Workspace(sample.x.device, self.max_memory, self.progress and not quiet)
+        workspace.keep(sample.advice)
+        return workspace
+
+
+class ResamplingTest(nn.Module):
+    def __init__(
+        self,
+        n_resamples: int,
+        alpha: float,
+        nan_policy: str,
+        progress: bool,
+        max_memory: float | str,
+    ) -> None:
+        super().__init__()
+        self.n_resamples = resample_count(n_resamples, _MOST_RESAMPLES)
+        self.alpha = probability("alpha", alpha)
+        self.nan_policy = one_of("nan_policy", nan_policy, ("raise", "omit"))
+        self.progress = bool(progress)
+        self.max_memory = parse_memory(max_memory)
+
+
+def options_of(test: ResamplingTest) -> dict[str, Any]:
+    """The arguments of `Options`."""
+    return {field.name: getattr(test, field.name) for field in fields(Options)}
+
+
+def read_indices(indices: Any, sample: Sample) -> Tensor | None:
+    if indices is None:
+        return None
+    rows = as_rows(indices, "indices")[0]
+    n = len(sample)
+    integers = not rows.is_floating_point() and rows.dtype != torch.bool
+    if not integers or rows.ndim != 2 or rows.shape[1] != n or not len(rows):
+        raise ValueError(
+            f"indices must be integers of shape (B, {n}); got {rows.dtype} of shape "
+            f"{tuple(rows.shape)}."
+        )
+    if rows.min() < 0 or rows.max() >= n:
+        raise ValueError(f"indices must lie between 0 and {n - 1}.")
+    return rows.to(sample.x.device, torch.int64)

@@ -1,0 +1,276 @@
+"""Noticing a boundary that the model does not declare, from the data and from its own draws."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._data.tables import column_label
+from .._runtime.errors import Advice
+from .._runtime.seeds import derive
+from .._runtime.tensors import ceil_div, pseudo_inverse
+from .model import Model
+
+DISAGREEMENT = "disagreement"  # the code of advice under which a rejection stands
+_DECLARE = (
+    "If its support is bounded, the Stein test is wrong until you declare it, as in "
+    "LogDensity(model, support='positive'), or support=constraints.interval(low, high)."
+)
+# What a model may raise at a point outside its support.
+INPUT_ERRORS = (ValueError, RuntimeError, AssertionError, IndexError)
+
+
+@dataclass(frozen=True)
+class OwnDraws:
+    model: Model  # whose points are the draws that it can score
+    theta: Tensor
+    scores: Tensor
+    centers: Tensor  # given a context, each draw's is the mean of a few others with that context
+    share_lost: float  # of draws that it cannot
+
+    @classmethod
+    def of(cls, model: Model, theta: Tensor, seed: int) -> "OwnDraws | None":
+        """Many more draws than rows, so that a fault which could sway the test stands out."""
+        affordable = 2**26 // model.bytes_per_row
+        wanted = min(max(30 * model.n, 3000), max(affordable, 1000), 100_000)
+        rows = slice(0, min(model.n, wanted))
+        few = model.with_points(model.points[rows], model.context_of(rows))
+        count = ceil_div(wanted, few.n)
+        try:
+            x = few.draw(theta, count, seed).flatten(0, 1)
+            context = None if few.context is None else torch.cat([few.context] * count)
+            drawn = model.with_points(model.to_points(x), context)
+            scores = drawn.scores(theta[None])[0]
+            centers = torch.zeros_like(scores)
+            if context is not None:
+                others = few.draw(theta, 8, derive(seed, "centers"))
+                centers = model.to_points(others).nanmean(0).repeat(count, 1)
+        except (TypeError, *INPUT_ERRORS):
+            return None  # the test itself needs no sampler, so a missing or broken one is no fault
+        sound = scores.isfinite().all(1) & drawn.points.isfinite().all(1)
+        if model.support is not None:
+            sound &= model.support.touches(x)
+        kept = model.with_points(drawn.points[sound], None if context is None else context[sound])
+        return cls(kept, theta, scores[sound], centers[sound], 1 - float(sound.double().mean()))
+
+    def fail(self) -> bool:
+        return self.share_lost > 0.01 or _largest_wave(self.model.points, self.scores) > 5.5
+
+    def fail_only_at_the_ends(self) -> bool:
+        return self.share_lost <= 0.01 and inside_pvalue(self.model.points, self.scores) > 0.001
+
+    def fill_an_interval(self) -> bool:
+        """In one column with no context, and with no hole, a boundary can only be at the ends."""
+        if self.model.dim > 1 or self.model.context is not None:
+            return False
+        gaps = self.model.points[:, 0].sort().values.diff().unfold(0, 21, 1)
+        return bool((gaps[:, 10] <= 0.9 * gaps.sum(1)).all())
+
+    def meet_a_jump(self) -> bool:
+        """Along lines through draws, a smooth log density changes by the integral of its score."""
+        model = self.model
+        if self.share_lost > 0.01:
+            return True
+        if not model.traits.has_density or model.traits.inherits_density:
+            return False
+        lines, stops = 16, 256
+        along = torch.linspace(-0.5, 1.5, stops, dtype=self.scores.dtype, device=self.scores.device)
+        ends = model.points[:lines, None], model.points[-lines:, None]
+        path = torch.lerp(*ends, along[:, None])
+        context = model.context_of(slice(0, lines))
+        context = None if context is None else context.repeat_interleave(stops, 0)
+        on_path = model.with_points(path.flatten(0, 1), context)
+        try:
+            parts = [on_path.log_density(self.theta[None], r)[0] for r in on_path.row_batches(1)]
+            scores = on_path.scores(self.theta[None]).view(path.shape)
+        except INPUT_ERRORS:
+            return True
+        rises = torch.cat(parts).detach().view(lines, stops).diff()
+        before = (scores[:, :-1] * path.diff(dim=1)).sum(-1)
+        after = (scores[:, 1:] * path.diff(dim=1)).sum(-1)
+        return not ((rises - (before + after) / 2).abs() < 0.05 + (after - before).abs()).all()
+
+    def pass_with_an_affine_correction(self) -> bool:
+        """Adding Ax + b to the score mends a wrong mean or covariance, but not an edge."""
+        gaps = self.model.points - self.centers
+        gaps = gaps - gaps.mean(0)
+        n, d = gaps.shape
+        directions = gaps @ pseudo_inverse(gaps.T @ gaps / n, rtol=1e-11)
+        pull = self.scores.mean(0)
+        scores = self.scores - pull - directions @ (gaps.T @ self.scores / n) - directions
+        # A flat edge lies across the mean score, and a round one shows in the distances.
+        across = gaps @ pull, scores @ pull / (pull @ pull)
+        squares = (gaps * directions).sum(1) / d
+        outward = ((scores * gaps).sum(1) + d) * (squares - 1) + 2 * squares
+        waves = _largest_wave(
+            torch.column_stack([gaps, across[0]]), torch.column_stack([scores, across[1]])
+        )
+        return max(waves, _largest_t(outward[:, None])) < 4
+
+
+def hidden_boundary(model: Model, theta: Tensor) -> Advice | None:
+    """A density that ends just past the data, or keeps rising there, has an undeclared support."""
+    domain = model.domain
+    if model.no_score or domain.declared or domain.certain or model.support is not None:
+        return None
+    try:
+        suspect = _ends_or_rises(model, theta)
+    except INPUT_ERRORS:
+        suspect = True
+    text = "The model's density is not finite just beyond the data, or keeps rising there."
+    return (
+        Advice("boundary", f"{text} {_DECLARE} If not, pass support='real'.") if suspect else None
+    )
+
+
+def unsound_rejection(model: Model, theta: Tensor, scores: Tensor, seed: int) -> Advice | None:
+    """Whether a Stein test's rejection may come from the model alone, and not from the data.
+
+    This needs no knowledge of the model's class: its own draws must satisfy Stein's identity, and
+    the data must not stop where its density is still high.
+    """
+    if model.domain.certain:
+        return None
+    draws = OwnDraws.of(model, theta, derive(seed, "own draws"))
+    if draws is not None:
+        return _why_they_fail(draws) if draws.fail() else None
+    column = None if model.domain.declared else _cut_off_column(model, scores)
+    if column is None:
+        return None
+    return Advice(
+        "boundary",
+        f"In x, {column_label(column, model.sample.columns)} stops abruptly where the model's "
+        f"density is still high. {_DECLARE} If the model does reach further, pass support='real'.",
+    )
+
+
+def _why_they_fail(draws: OwnDraws) -> Advice:
+    opening = "The model's own draws fail the test too"
+    if draws.fail_only_at_the_ends():
+        return Advice(
+            "boundary",
+            f"{opening}, because they stop at a boundary that it does not declare. {_DECLARE}",
+        )
+    if draws.meet_a_jump():
+        return Advice(
+            "boundary",
+            f"{opening}, because its density jumps, or ends at a boundary that it does not "
+            f"declare. The Stein test needs a smooth density. {_DECLARE}",
+        )
+    # A boundary may also lie across the columns, or move with the context.
+    is_unbounded = draws.model.domain.declared and draws.model.support is None
+    if is_unbounded or draws.fill_an_interval() or draws.pass_with_an_affine_correction():
+        return Advice(
+            DISAGREEMENT,
+            f"{opening}: its sampler and its score disagree, so at least one of them is wrong. The "
+            "Stein test judges the score (the gradient of the log density), and not the sampler.",
+        )
+    return Advice(
+        "boundary",
+        f"{opening}. Either its sampler and its score disagree, or it ends at a boundary that it "
+        f"does not declare. {_DECLARE} If it has no boundary, pass support='real'.",
+    )
+
+
+def _ends_or_rises(model: Model, theta: Tensor) -> bool:
+    """Looks outward from the data's lowest corner, and from their highest."""
+    x = model.points.detach()
+    corners = torch.stack(x.aminmax(dim=0))
+    outward = torch.stack([-x.std(0), x.std(0)])
+    probes = torch.cat([corners + distance * outward for distance in (0, 0.5, 100)])
+    context = None if model.context is None else torch.cat([model.context[:1]] * len(probes))
+    if model.traits.has_density and not model.traits.inherits_density:
+        edge, near, far = model.log_prob(theta, probes, context).detach().chunk(3)
+        rises = (near > edge) & (far > near)
+    else:
+        scores = model.with_points(probes, context).scores(theta[None])[0]
+        edge, near, far = (scores * outward.repeat(3, 1)).sum(1).chunk(3)  # the outward slopes
+        rises = (edge > 0) & (near > 0) & (far > 0)
+    return bool(((edge.isfinite() & ~near.isfinite()) | rises).any())
+
+
+def _cut_off_column(model: Model, scores: Tensor) -> int | None:
+    """A column at whose end many rows are missing, for which that may be the only fault."""
+    points = model.points.detach()
+    if model.n < 40:
+        return None
+    # The lowest values of −x are the highest of x.
+    values, order = torch.cat([points, -points], 1).sort(0)
+    slopes = torch.cat([scores, -scores], 1).gather(0, order)
+    chance = _chance_of_no_row_beyond(values, slopes)
+    cut_off = chance < 0.01 / model.dim
+    if not cut_off.any():
+        return None
+    if len(model.initial):
+        # The fit bends to the boundary, so it cannot be right inside, and the end must speak for
+        # itself. The limit lets under 1% of wrong fits to a quartic's steep tail through.
+        cliff = _log_odds_of_cliff(values)
+        cut_off &= (cliff > 0) & (cliff - chance.log10() > 1.35 * math.log(model.n))
+    else:
+        most = 0.5 if model.n >= 200 else 0.33  # a small sample's tail thins less, and by chance
+        cut_off &= (_thinning(values) < most) & (inside_pvalue(points, scores) > 0.02)
+    return int(cut_off.nonzero()[0]) % model.dim if cut_off.any() else None
+
+
+def _chance_of_no_row_beyond(values: Tensor, slopes: Tensor) -> Tensor:
+    """Of the model's mass below the (k + 1)th lowest value, a share r lies below the lowest.
+
+    The chance that k rows all miss that share is (1 − r)ᵏ. r is about the ratio of the densities
+    there, which the scores give; their noise is taken off.
+    """
+    count = min(30, len(values) // 5)
+    gaps = values[: count + 1].diff(dim=0)
+    slopes = slopes[: count + 1]
+    rise = (gaps * (slopes[1:] + slopes[:-1]) / 2).sum(0)
+    noise = gaps.norm(dim=0) * slopes.diff(dim=0).std(0) / math.sqrt(2)
+    share = (-(rise + noise).clamp_min(0)).exp()
+    return (1 - 0.7 * share) ** count
+
+
+def _rows_at_end(n: int) -> int:
+    return min(n // 8, math.isqrt(n))
+
+
+def _thinning(values: Tensor) -> Tensor:
+    """The range of the lowest j values over that of the lowest 4j: ¼ at a cliff, 0.6 in a tail."""
+    count = _rows_at_end(len(values))
+    return (values[count] - values[0]) / (values[4 * count] - values[0])
+
+
+def _log_odds_of_cliff(values: Tensor) -> Tensor:
+    """The log likelihood ratio of exponential gaps between the lowest values.
+
+    At a cliff their means are equal. Where a density falls linearly to 0, the iᵗʰ has mean ∝ 1/√i.
+    """
+    count = 4 * _rows_at_end(len(values))
+    gaps = values[: count + 1].diff(dim=0)
+    rates = torch.arange(1, count + 1, device=gaps.device, dtype=gaps.dtype).sqrt()
+    return count * (rates @ gaps / gaps.sum(0)).log() - rates.log().sum()
+
+
+def inside_pvalue(points: Tensor, scores: Tensor) -> float:
+    """Of the identity for functions that vanish at each column's ends, as a boundary allows."""
+    low, high = points.aminmax(dim=0)
+    largest = 0.0
+    for half_waves in range(1, 5):
+        frequency = half_waves * math.pi / (high - low)
+        angles = frequency * (points - low)
+        largest = max(largest, _largest_t(scores * angles.sin() + frequency * angles.cos()))
+    return 4 * points.shape[1] * math.erfc(largest / math.sqrt(2))
+
+
+def _largest_wave(points: Tensor, scores: Tensor) -> float:
+    """The worst failure of the identity among sines and cosines of each column."""
+    spread = points.quantile(points.new_tensor([0.16, 0.84]), 0).diff(dim=0) / 2
+    largest = 0.0
+    for frequency in (0.0, 0.5, 1.0, 2.0, 4.0):  # per standard deviation
+        for phase in (0.0, math.pi / 2) if frequency else (0.0,):
+            angles = frequency * points / spread + phase
+            terms = scores * angles.cos() - frequency / spread * angles.sin()
+            largest = max(largest, _largest_t(terms))
+    return largest
+
+
+def _largest_t(terms: Tensor) -> float:
+    return float((terms.sum(0).abs() / terms.norm(dim=0)).nan_to_num(0.0).max())

@@ -1,0 +1,184 @@
+"""J = ∂s/∂θ by autograd, and finite-difference checks on it."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._runtime.backends import full_precision
+from .._runtime.errors import Advice
+from .._runtime.memory import length
+from .._runtime.modules import gradient, tracked
+from .._runtime.seeds import generator
+from .model import Model
+
+_CHECK_ROWS = 512
+_JUMP = (
+    "The score seems to jump (a kink, as in Laplace or ReLU). This estimator or bootstrap uses the "
+    "score's derivatives, which miss jumps, so the p-value may be wrong. Use the default "
+    "bootstrap with maximum likelihood, or KSDTest on held-out rows."
+)
+
+
+def directional(
+    model: Model, theta: Tensor, directions: Tensor, rows: slice
+) -> tuple[Tensor, Tensor]:
+    """s(θ_b) and J(θ_b)·direction_b, each of shape (b, rows, d)."""
+    scores, pulled, probe = _linearize(model, theta, rows)
+    return scores.detach(), gradient(pulled, probe, directions)
+
+
+def _linearize(model: Model, theta: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+    """Jᵀ·probe is linear in the probe, so a second backward pass gives J·direction."""
+    theta = tracked(theta)
+    scores = model.score(theta, rows, create_graph=True)
+    probe = tracked(torch.zeros_like(scores))
+    return scores, gradient(scores, theta, probe, create_graph=True), probe
+
+
+class Jacobian:
+    """J at one θ, as p fields of shape (n, d). It keeps a window of as many rows as fit."""
+
+    def __init__(self, model: Model, theta: Tensor) -> None:
+        self.model = model
+        self.theta = theta
+        self.size = len(theta)
+        row_bytes = 8 * self.size * model.dim
+        fits = model.workspace.reserve(row_bytes * model.n)
+        self._height = (
+            model.n if fits else length(model.workspace.slices_per_pass(model.n, row_bytes)[-1])
+        )
+        self._start = 0
+        self._window = theta.new_empty(self.size, 0, model.dim)
+
+    def block(self, parameters: slice, rows: slice) -> Tensor:
+        """(parameters, rows, d)."""
+        if length(rows) > self._height:
+            return self._compute(parameters, rows)
+        if not self._start <= rows.start <= rows.stop <= self._start + self._window.shape[1]:
+            self._start = min(rows.start, self.model.n - self._height)
+            window = slice(self._start, self._start + self._height)
+            self._window = self._compute(slice(0, self.size), window)
+        return self._window[parameters, rows.start - self._start : rows.stop - self._start]
+
+    def _compute(self, parameters: slice, rows: slice) -> Tensor:
+        model = self.model
+        block = self.theta.new_empty(length(parameters), length(rows), model.dim)
+        for part in model.workspace.slices_per_pass(length(rows), 8 * model.bytes_per_row):
+            shifted = slice(rows.start + part.start, rows.start + part.stop)
+            _, pulled, probe = _linearize(model, self.theta[None], shifted)
+            for out, index in enumerate(range(parameters.start, parameters.stop)):
+                block[out, part] = gradient(pulled[0, index], probe)[0]
+        return block
+
+    def times(self, directions: Tensor, rows: slice) -> Tensor:
+        """J·direction for (b, p) directions: (b, rows, d)."""
+        parts = [
+            directions[:, part] @ self.block(part, rows).flatten(1)
+            for part in self.model.workspace.slices_per_pass(
+                self.size, 8 * length(rows) * self.model.dim
+            )
+        ]
+        return sum(parts[1:], parts[0]).unflatten(1, (-1, self.model.dim))
+
+    def contract(self, fields: Tensor) -> Tensor:
+        """Σᵢ Jᵢᵀ·fieldᵢ for (b, n, d) fields: (b, p)."""
+        total = fields.new_zeros(len(fields), self.size)
+        for rows, block in self.row_blocks():
+            total += fields[:, rows].flatten(1) @ block.flatten(1).T
+        return total
+
+    def row_blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        for rows in self.model.workspace.slices_per_pass(
+            self.model.n, 8 * self.size * self.model.dim
+        ):
+            yield rows, self.block(slice(0, self.size), rows)
+
+
+class _NoDerivativeError(ValueError):
+    """Autograd cannot give the score's derivative in θ."""
+
+
+def check_derivatives(model: Model, theta: Tensor) -> None:
+    """Refuse a J that is wrong, and warn of a score that jumps."""
+    if _jumps_in_theta(model, theta):
+        model.workspace.advise(Advice("jumps", _JUMP))
+
+
+def has_sound_derivatives(model: Model, theta: Tensor) -> bool:
+    """Whether `check_derivatives` would pass in silence."""
+    try:
+        return not _jumps_in_theta(model, theta)
+    except _NoDerivativeError:
+        return False
+
+
+@full_precision()
+def _jumps_in_theta(model: Model, theta: Tensor) -> bool:
+    """Compare autograd's J with central differences along a random direction.
+
+    A tiny step finds a backward pass that is cut or wrong. A step the size of the estimation
+    error finds a score that jumps, which autograd cannot see.
+    """
+    if model.traits.exact_derivatives:
+        return False
+    rows = _check_rows(model, 4)
+    spread = model.points.std(0)
+    try:
+        direction = _random_direction(model, theta, rows, spread)
+        scores, slope = directional(model, theta[None], direction[None], rows)
+    except RuntimeError as error:
+        raise _no_derivative(f"autograd raised: {error}") from error
+    wide = model.dtype == torch.float64
+    steps = theta.new_tensor([1e-5 if wide else 3e-3, 0.05])
+    shifts = steps[:, None] * direction
+    ahead, behind = model.scores(theta + torch.cat([shifts, -shifts]), rows).chunk(2)
+    differences = (ahead - behind) / (2 * steps[:, None, None])
+    small, large = ((differences - slope) * spread).norm(dim=-1)
+    size = (slope[0] * spread).norm(dim=-1).square().mean().sqrt()
+    size = size + 1e-2 * (scores[0] * spread).norm(dim=-1).median()
+    if not small.nanquantile(0.75) <= (1e-3 if wide else 5e-2) * size:
+        raise _no_derivative("it disagrees with finite differences")
+    return bool(large.nan_to_num(0.0).square().mean().sqrt() > 0.5 * size)
+
+
+def warn_of_jumps_in_x(model: Model, thetas: Tensor) -> None:
+    """Across a jump the second difference is as large as the first; elsewhere it is far less."""
+    rows = _check_rows(model, len(thetas))
+    step = 0.02 * model.points.std(0)
+    behind, at, ahead = (
+        model.score(thetas, rows, at=model.points[rows] + side * step) * step for side in (-1, 0, 1)
+    )
+    first, second = (
+        part.flatten(1).norm(dim=1) for part in (ahead - behind, ahead + behind - 2 * at)
+    )
+    if (second > 0.5 * first + 1e-6 * at.flatten(1).norm(dim=1)).any():
+        model.workspace.advise(Advice("jumps", _JUMP))
+
+
+def _check_rows(model: Model, size: int) -> slice:
+    return slice(0, min(model.row_batches(size, order=2)[0].stop, _CHECK_ROWS))
+
+
+def _random_direction(model: Model, theta: Tensor, rows: slice, spread: Tensor) -> Tensor:
+    """A unit direction that moves the standardised score by about as much in each parameter."""
+    source = generator(0)
+    noise = torch.randn(len(theta), generator=source, dtype=theta.dtype, device="cpu")
+    variable = tracked(theta[None])
+    scores = model.score(variable, rows, create_graph=True) * spread
+    probes = torch.randn(4, *scores.shape, generator=source, dtype=theta.dtype, device="cpu")
+    pulled = torch.cat([gradient(scores, variable, probe.to(theta.device)) for probe in probes])
+    sensitivity = (pulled.square().mean(0) / length(rows)).sqrt()
+    # Where autograd sees no effect, the parameter may be the location of a kink.
+    largest = torch.maximum(theta.abs().clamp_min(1.0), spread.mean())
+    scale = torch.where(sensitivity > 0, torch.minimum(1 / sensitivity, largest), spread.mean())
+    noise = noise.to(theta.device)
+    return scale * (noise.sign() + noise / 2) / (2 * len(theta)) ** 0.5
+
+
+def _no_derivative(reason: str) -> ValueError:
+    return _NoDerivativeError(
+        f"The derivative of this model's score in θ cannot be trusted: {reason}. A layer may be "
+        "once_differentiable (zuko's SOSPF, UNAF and CNF are) or use detach(). Use KSDTest on "
+        "held-out rows, or bootstrap='recentered' with maximum likelihood or your own fit."
+    )

@@ -1,0 +1,1 @@
+"""Numbers, text, files and plots, as every result shows them."""

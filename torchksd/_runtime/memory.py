@@ -1,0 +1,161 @@
+"""What one run may use and what it reports: memory, progress and warnings."""
+
+import functools
+import math
+import re
+import weakref
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .errors import Advice, warn
+from .options import positive_float
+from .progress import Progress
+
+DEFAULT_MAX_MEMORY = "512MiB"
+_UNITS = {"": 1, "B": 1, "KB": 1e3, "MB": 1e6, "GB": 1e9, "KIB": 2**10, "MIB": 2**20, "GIB": 2**30}
+_CPU_TILE_BYTES = 2**24  # larger tiles fall out of the processor's cache
+
+
+def parse_memory(value: float | str) -> int:
+    """Bytes, from a number or a text such as "256MB" or "2GiB"."""
+    if isinstance(value, str):
+        match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([a-zA-Z]*)\s*", value)
+        if match is None or match[2].upper() not in _UNITS:
+            raise ValueError(f"max_memory must be bytes or a size such as '256MB'; got {value!r}.")
+        value = float(match[1]) * _UNITS[match[2].upper()]
+    size = int(positive_float("max_memory", value))
+    if size < 2**14:
+        raise ValueError(f"max_memory is in bytes, and {size} is too few. Pass '{size}MB', say.")
+    return size
+
+
+def split(count: int, most: int, start: int = 0) -> list[slice]:
+    """Cut `count` items into the fewest near-equal slices of at most `most`."""
+    parts = -(-count // max(1, most))
+    return [
+        slice(start + count * i // parts, start + count * (i + 1) // parts) for i in range(parts)
+    ]
+
+
+def length(part: slice) -> int:
+    return int(part.stop - part.start)
+
+
+class Workspace:
+    """Half the budget holds a chunk of resamples, a quarter caches, and an eighth one tile."""
+
+    max_exact_rows: float = math.inf
+
+    def __init__(
+        self,
+        device: torch.device,
+        max_memory: float | str = DEFAULT_MAX_MEMORY,
+        progress: bool = False,
+    ) -> None:
+        self.device = device
+        self.max_memory = parse_memory(max_memory)
+        self.tile_bytes = self.max_memory // 8
+        if device.type == "cpu":
+            self.tile_bytes = min(self.tile_bytes, _CPU_TILE_BYTES)
+            _reuse_freed_memory(self.tile_bytes * 15 // 8)
+        self.progress = Progress(progress)
+        self.warnings: list[str] = []
+        self.advised: set[str] = set()  # the codes of the advice given
+        self.cache_bytes = self.max_memory // 4
+        self._cache_left = self.cache_bytes
+
+    def slices_to_hold(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
+        """Slices of resamples that stay in memory through a pass over the data."""
+        return split(count, int(self.max_memory / 2 / max(bytes_each, 1)), start)
+
+    def slices_per_pass(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
+        """Slices for work with a high fixed cost a call, such as a pass through a model."""
+        return split(count, int(self.max_memory / 8 / max(bytes_each, 1)), start)
+
+    def slices_in_cache(self, count: int, bytes_each: float, start: int = 0) -> list[slice]:
+        """Slices for short-lived arithmetic."""
+        return split(count, int(self.tile_bytes / max(bytes_each, 1)), start)
+
+    def product(self, weights: Tensor, values: Tensor) -> Tensor:
+        """weights @ values, for (b, n) weights that are stored as small integers."""
+        total = values.new_zeros(len(weights), values.shape[1])
+        for rows in self.slices_in_cache(len(values), 8 * len(weights)):
+            total.addmm_(weights[:, rows].to(values.dtype), values[rows])
+        return total
+
+    def reserve(self, size: float) -> bool:
+        """Claim `size` bytes of cache, if they are left."""
+        if size > self._cache_left:
+            return False
+        self._cache_left -= int(size)
+        return True
+
+    def limit_exact_rows(self, most: int) -> None:
+        self.max_exact_rows = most
+
+    def require_affordable_pairs(self, n: int) -> None:
+        """Call this before visiting every pair of n rows."""
+        if n > self.max_exact_rows:
+            raise ValueError(
+                f"The kernel's matrix on these {n:,} rows is not of low enough rank, so an exact "
+                "test would visit every pair of them. Use kernel=RandomFeatures(GaussianKernel()), "
+                f"which is linear in n, or raise max_exact_rows (now {self.max_exact_rows:,})."
+            )
+
+    def advise(self, advice: Advice | None) -> None:
+        """Warn, once for each text."""
+        if advice is not None:
+            is_new = advice.text not in self.warnings
+            self.keep([advice])
+            if is_new:
+                warn(advice)
+
+    def keep(self, issued: Iterable[Advice]) -> None:
+        """Hold for the result some warnings that have been issued already."""
+        for code, text in issued:
+            self.advised.add(code)
+            if text not in self.warnings:
+                self.warnings.append(text)
+
+
+@functools.cache
+def _reuse_freed_memory(size: int) -> None:
+    """Allocate and free one block, without touching it.
+
+    glibc keeps freed memory up to twice the largest block (under 32 MiB) that it has seen freed,
+    and returns the rest to the system. Faulting that in again took a quarter of a small test.
+    """
+    torch.empty(size, dtype=torch.uint8, device="cpu")
+
+
+class RowMeter(TorchFunctionMode):
+    """Follows the new tensors whose sizes `rows` divides. Weights do not grow with the rows."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__()
+        self.rows = rows
+        self.alive: dict[int, int] = {}
+        self.bytes_per_row = 0  # at the peak
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for part in result if isinstance(result, tuple | list) else (result,):
+            if isinstance(part, Tensor):
+                with suppress(RuntimeError):  # it has no storage, as under vmap
+                    self._follow(part)
+        return result
+
+    def _follow(self, tensor: Tensor) -> None:
+        storage = tensor.untyped_storage()
+        place, size = storage.data_ptr(), storage.nbytes()
+        if size % self.rows == 0 and place not in self.alive:  # a view shares its place
+            self.alive[place] = size // self.rows
+            self.bytes_per_row = max(self.bytes_per_row, sum(self.alive.values()))
+            weakref.finalize(tensor, self.alive.pop, place)

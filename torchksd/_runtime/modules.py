@@ -1,0 +1,336 @@
+"""Running and copying a user's module without changing it, at one θ or at a batch of them."""
+
+import copy
+import itertools
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.optim.swa_utils import AveragedModel
+from torch.overrides import TorchFunctionMode
+
+from .backends import TwiceDifferentiable, eagerly
+from .objects import CALLABLES, modules_in
+from .tensors import ceil_div
+
+T = TypeVar("T")
+State = dict[str, Tensor]
+# Held while a module has stand-ins for its tensors, or the global random streams have our seed.
+SHARED_STATE = threading.RLock()
+_TORCH_ATTRIBUTES = vars(nn.Module()).keys() - {"_buffers"}
+_LARGEST_COPIED = 2**16  # numbers in a buffer
+_ABSENT_WEIGHTS = (
+    "Some of the model's weights are on the 'meta' device, where they have no values. Load them "
+    "all onto a real device, without offloading."
+)
+M = TypeVar("M", bound=nn.Module)
+
+
+@contextmanager
+def plain_autograd() -> Iterator[None]:
+    """Undo the caller's `no_grad`, `inference_mode` and `autocast`."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        for device_type in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
+        yield
+
+
+@contextmanager
+def eval_mode(*given: Any, has_stand_ins: bool = False) -> Iterator[None]:
+    """Eval mode for the modules that these modules, methods or functions run.
+
+    Afterwards each submodule has the buffers and the plain attributes that it had. A model may
+    cache what it computed from our stand-ins, such as its dtype or a weight.
+
+    What a wrapper reaches only through a plain function keeps its mode, since that function may
+    draw by dropout.
+    """
+    own = _with_submodules(modules_in(*given))
+    held = _held_by(own)
+    evaluated = own | _with_submodules(modules_in(*held, through_functions=False))
+    parts = evaluated | _with_submodules(modules_in(*held))
+    saved = [(part, part.training, dict(vars(part))) for part in parts]
+    caches = [(cache, dict(cache)) for *_, attributes in saved for cache in _caches(attributes)]
+    try:
+        _copy_buffers([part for part in parts if not (has_stand_ins and part in own)])
+        for part, training, _ in saved:
+            if training and part in evaluated:
+                part.training = False  # directly, since an overridden train() may change weights
+            if isinstance(part, nn.parallel.DistributedDataParallel) and part in own:
+                vars(part)["forward"] = part.module  # its own would talk to the other ranks
+        yield
+    finally:
+        for part, training, attributes in saved:
+            if training:
+                part.training = True
+            vars(part).update(attributes)
+            for name in vars(part).keys() - attributes.keys():
+                del vars(part)[name]
+        for cache, before in caches:
+            for key in [key for key, value in cache.items() if value is not before.get(key)]:
+                if not _holds_tensors(cache[key]):
+                    continue  # a count of calls, say, is the model's own business
+                if key in before:
+                    cache[key] = before[key]
+                else:
+                    del cache[key]
+
+
+def _held_by(parts: Iterable[nn.Module]) -> list[Any]:
+    """The methods and functions that they keep as attributes, as a wrapper does."""
+    return [each for part in parts for each in vars(part).values() if isinstance(each, CALLABLES)]
+
+
+def _with_submodules(modules: list[nn.Module]) -> dict[nn.Module, None]:
+    """As an ordered set."""
+    return dict.fromkeys(part for module in modules for part in module.modules())
+
+
+def _copy_buffers(parts: list[nn.Module]) -> None:
+    """A call may write to a count or a running mean. Large buffers are masks or weights."""
+    copies: dict[int, Tensor] = {}  # so that tied buffers stay tied
+    for buffers in (part._buffers for part in parts if type(part._buffers) is dict):
+        for name, buffer in buffers.items():
+            if type(buffer) is Tensor and buffer.numel() <= _LARGEST_COPIED:
+                buffers[name] = copies.setdefault(id(buffer), buffer.clone())
+
+
+def _caches(attributes: dict[str, Any]) -> Iterator[dict[Any, Any]]:
+    """Where a module may keep tensors: its buffers, its dicts and its helper objects."""
+    for name in attributes.keys() - _TORCH_ATTRIBUTES:
+        value = attributes[name]
+        contents = value if type(value) is dict else getattr(value, "__dict__", None)
+        if type(contents) is dict and not isinstance(value, Tensor):
+            yield contents
+
+
+def _holds_tensors(value: Any) -> bool:
+    parts = value if isinstance(value, tuple) else (value,)
+    return any(isinstance(part, Tensor | Distribution) for part in parts)
+
+
+def unwrapped(model: Any) -> Any:
+    """The module inside `torch.compile`, a data-parallel wrapper or an `AveragedModel`."""
+    holders = (nn.parallel.DistributedDataParallel, nn.DataParallel, AveragedModel)
+    while isinstance(model, nn.Module):
+        if isinstance(model, holders):
+            model = model.module
+        elif "_orig_mod" in model._modules:
+            model = model._orig_mod
+        else:
+            break
+    return model
+
+
+def require_unsharded(model: Any) -> None:
+    """FSDP swaps a module's parameters in its hooks, which would undo or keep our stand-ins."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp is None or not isinstance(model, nn.Module):
+        return
+    sharded = (fsdp.FSDPModule, fsdp.FullyShardedDataParallel)
+    if any(isinstance(part, sharded) for part in model.modules()):
+        raise TypeError(
+            "The model is sharded by FSDP. Test an unsharded copy: on every rank, "
+            "copy.load_state_dict(get_model_state_dict(model, "
+            "options=StateDictOptions(full_state_dict=True))), with those two names from "
+            "torch.distributed.checkpoint.state_dict."
+        )
+
+
+@contextmanager
+def explaining_absent_weights(*given: Any) -> Iterator[None]:
+    """Weights on "meta" have no values, unless hooks such as accelerate's load them for a call."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "meta" in str(error).lower() and _lacks_weights(*modules_in(*given)):
+            raise ValueError(_ABSENT_WEIGHTS) from error
+        raise
+
+
+def _lacks_weights(*modules: nn.Module) -> bool:
+    return any(each.is_meta for module in modules for each in named_tensors(module).values())
+
+
+def named_tensors(module: nn.Module) -> State:
+    with SHARED_STATE:
+        return dict(itertools.chain(module.named_parameters(), module.named_buffers()))
+
+
+def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Move a tensor; only floats change dtype."""
+    return tensor.to(device, dtype if tensor.is_floating_point() else None)
+
+
+def cast_state(
+    module: nn.Module, device: torch.device, dtype: torch.dtype, *, differentiable: bool = False
+) -> State:
+    """Stand-ins for a module's tensors. Buffers are cloned, since calls may write to them."""
+    if _lacks_weights(module, *modules_in(*_held_by(module.modules()), through_functions=False)):
+        raise ValueError(_ABSENT_WEIGHTS)
+    state = {}
+    for name, tensor in named_tensors(module).items():
+        shared = isinstance(tensor, nn.Parameter) and not tensor.is_inference()
+        value = cast(tensor if differentiable else tensor.detach(), device, dtype)
+        state[name] = value if shared else value.clone()
+    return state
+
+
+class Functional(nn.Module):
+    """Calls `function(module)` in eval mode, with other tensors in place of the module's own."""
+
+    needs_other_backends: bool | None = None  # unknown until a pass through the model
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.inner = module
+
+    def forward(self, function: Callable[[Any], T]) -> T:
+        return function(self.inner)
+
+    def run(self, state: State, function: Callable[[Any], T]) -> T:
+        prefixed = {f"inner.{name}": tensor for name, tensor in state.items()}
+        # The mode costs some microseconds for each operation, so most models soon go without.
+        backends = None if self.needs_other_backends is False else TwiceDifferentiable()
+
+        def call() -> T:
+            with backends or nullcontext():
+                result: T = torch.func.functional_call(self, prefixed, (function,))
+                return result
+
+        with SHARED_STATE, eval_mode(self.inner, has_stand_ins=True):
+            result = eagerly(call)
+        if backends is not None and backends.was_needed:
+            self.needs_other_backends = True
+        elif self.needs_other_backends is None and isinstance(result, Tensor):
+            self.needs_other_backends = False
+        return result
+
+
+class _CastOnCopy(TorchFunctionMode):
+    """Reaches tensors that `Module.to` misses: plain attributes, distributions and caches."""
+
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.device, self.dtype = device, dtype
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if func is Tensor.__deepcopy__:
+            return cast(args[0].detach(), self.device, self.dtype).clone()
+        return func(*args, **(kwargs or {}))
+
+
+def cast_copy(original: T, device: torch.device, dtype: torch.dtype) -> T:
+    """A deep copy with every float tensor on `device` in `dtype`, and no gradients."""
+    try:
+        with SHARED_STATE, _CastOnCopy(device, dtype):
+            duplicate = copy.deepcopy(original)
+    except (TypeError, RuntimeError) as error:
+        raise TypeError(
+            f"The model is fitted on a copy, and copy.deepcopy failed on it: {error}. Pass only "
+            "the submodule that defines the density, or use KSDTest, which copies nothing."
+        ) from error
+    if isinstance(duplicate, nn.Module):
+        for parameter in duplicate.parameters():
+            parameter.data = cast(parameter.data, device, dtype)
+    return duplicate
+
+
+def gradient(
+    output: Tensor, source: Tensor, along: Tensor | None = None, *, create_graph: bool = False
+) -> Tensor:
+    """The gradient of Σ output·along; zero where `output` does not depend on `source`."""
+    if not output.requires_grad:
+        return torch.zeros_like(source)
+    along = torch.ones_like(output) if along is None else along
+    return torch.autograd.grad(
+        output, source, along, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )[0]
+
+
+def tracked(tensor: Tensor) -> Tensor:
+    """The same values as a fresh leaf that requires grad."""
+    return tensor.detach().requires_grad_()
+
+
+class ParameterLayout:
+    """Named tensors laid end to end."""
+
+    def __init__(self, tensors: State) -> None:
+        self.shapes = {name: tensor.shape for name, tensor in tensors.items()}
+        self.sizes = [shape.numel() for shape in self.shapes.values()]
+
+    def flatten(self, tensors: State) -> Tensor:
+        """(..., p), from tensors that share any leading batch axes."""
+        parts = [
+            tensors[name].reshape(*tensors[name].shape[: tensors[name].ndim - len(shape)], size)
+            for (name, shape), size in zip(self.shapes.items(), self.sizes, strict=True)
+        ]
+        return torch.cat(parts, -1).double()
+
+    def unflatten(self, theta: Tensor) -> State:
+        return {
+            name: part.reshape(theta.shape[:-1] + shape)
+            for (name, shape), part in zip(
+                self.shapes.items(), theta.split(self.sizes, -1), strict=True
+            )
+        }
+
+    def copy_at(self, module: M, theta: Tensor, dtype: torch.dtype) -> M:
+        """A copy of `module` that holds θ, on θ's device."""
+        duplicate = cast_copy(module, theta.device, dtype)
+        tensors = named_tensors(duplicate)
+        with torch.no_grad():
+            for name, value in self.unflatten(theta).items():
+                tensors[name].copy_(value)
+        return duplicate
+
+
+def vectorizes(function: Callable[..., Tensor], *arguments: Tensor) -> bool:
+    """Whether `torch.vmap` runs `function` on copies of these arguments, and gets its value."""
+    expected = function(*arguments)
+    try:
+        found = torch.vmap(function)(*(torch.stack([a, a]) for a in arguments))
+    except Exception:  # vmap fails in many ways
+        return False
+    tolerance = 1e-4 * float(expected.detach().nan_to_num(0, 0, 0).abs().max())
+    return torch.allclose(found, expected, 1e-4, tolerance, equal_nan=True)
+
+
+def map_over(
+    function: Callable[..., Tensor],
+    thetas: Tensor,
+    x: Tensor | None,
+    shape: tuple[int, ...],
+    vectorized: bool,
+) -> Tensor:
+    """`function` at each θ, with x shared or, if it has three axes, one for each.
+
+    A θ that the model refuses gives NaN; a batch with such a θ is halved until it stands alone.
+    """
+    own = x is not None and x.ndim == 3
+    rest = () if x is None else (x,)
+    if len(thetas) == 1:
+        try:
+            return function(thetas[0], *(part[0] if own else part for part in rest))[None]
+        except (ValueError, torch.linalg.LinAlgError):
+            return thetas.new_full((1, *shape), torch.nan)
+    if vectorized:
+        with suppress(ValueError, RuntimeError):
+            return torch.vmap(function, (0, *(0 if own else None for _ in rest)))(thetas, *rest)
+    size = ceil_div(len(thetas), 2) if vectorized else 1
+    parts = thetas.split(size)
+    samples = x.split(size) if x is not None and own else [x] * len(parts)
+    return torch.cat(
+        [map_over(function, *pair, shape, vectorized) for pair in zip(parts, samples, strict=True)]
+    )

@@ -1,0 +1,149 @@
+"""What a user's object holds: its modules, their device and dtype, and its library."""
+
+import importlib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from inspect import ismethod
+from types import CodeType, FunctionType, MethodType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Transform
+
+_DEEPEST = 4  # such as a function, that names a pipeline, that holds a list, of modules
+_MOST_ITEMS = 64  # a longer list holds data
+_LIBRARIES = ("torch", "numpy", "scipy", "pandas")  # their functions name no module of the user's
+CALLABLES = (MethodType, FunctionType, partial)
+
+
+def modules_in(*given: Any, through_functions: bool = True) -> list[nn.Module]:
+    """Each module that is given, or that a method, a function or a plain object refers to."""
+    found: list[nn.Module] = []
+    seen: set[int] = set()
+    level = list(given)
+    for _ in range(_DEEPEST + 1):
+        level = list({id(value): value for value in level if id(value) not in seen}.values())
+        seen.update(map(id, level))
+        found += [value for value in level if isinstance(value, nn.Module)]
+        level = [part for value in level for part in _parts(value, through_functions)]
+    return found
+
+
+def _parts(value: Any, through_functions: bool) -> list[Any]:
+    if isinstance(value, nn.Module | type):
+        return []
+    if isinstance(value, MethodType):
+        return [value.__self__]
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, FunctionType):
+        return list(_named_by(value)) if through_functions else []
+    if type(value) in (list, tuple, dict):
+        items = value.values() if isinstance(value, dict) else value
+        return list(items) if len(items) <= _MOST_ITEMS else []
+    attributes = getattr(value, "__dict__", {})
+    return [] if "__spec__" in attributes else [attributes]  # not a Python module's
+
+
+def _named_by(function: FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # it has no value yet
+            yield cell.cell_contents
+    yield from function.__defaults__ or ()
+    if (function.__module__ or "").partition(".")[0] not in _LIBRARIES:
+        yield from (function.__globals__.get(name) for name in _names_in(function.__code__))
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+
+
+def device_of(model: Any) -> torch.device:
+    """Of a module, a `Distribution` or a method of either; the CPU for anything else.
+
+    A model on a GPU often keeps some constants on the CPU, so any other device comes first.
+    """
+    devices = (tensor.device for tensor in _tensors_in(model, set()) if not tensor.is_cpu)
+    return next(devices, torch.device("cpu"))
+
+
+def input_device(*given: Any) -> torch.device | None:
+    """Where the modules that these run take their input; None if they have no tensors.
+
+    Offloaded weights wait on "meta", and their hooks move the input to where they are loaded.
+    """
+    devices = [tensor.device for tensor in _tensors_in(modules_in(*given), set())]
+    others = (device for device in devices if device.type not in ("cpu", "meta"))
+    return next(others, torch.device("cpu")) if devices else None
+
+
+def weight_dtypes(*given: Any) -> list[torch.dtype]:
+    """Of the modules that these run, the commonest first. A half-precision network often keeps a
+    few weights in float32. As in `dtype_of`, buffers count only if there are no parameters.
+    """
+    modules = modules_in(*given)
+    parameters = [each for module in modules for each in module.parameters()]
+    buffers = [each for module in modules for each in module.buffers() if each.ndim]
+    sizes: Counter[torch.dtype] = Counter()
+    for tensor in parameters or buffers:
+        if tensor.is_floating_point() and tensor.element_size() > 1:  # no input is in 8 bits
+            sizes[tensor.dtype] += tensor.numel()
+    return [dtype for dtype, _ in sizes.most_common()]
+
+
+def dtype_of(module: nn.Module) -> torch.dtype | None:
+    """float64 or float32, which also stands for half precision; None if it has no such tensors.
+
+    The parameters decide, or else the buffers. As in torch, a scalar buffer has no say.
+    """
+    for tensors in (module.parameters(), (buffer for buffer in module.buffers() if buffer.ndim)):
+        dtypes = {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
+        if dtypes:
+            return torch.float64 if torch.float64 in dtypes else torch.float32
+    return None
+
+
+def _tensors_in(value: Any, seen: set[int]) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif id(value) not in seen:
+        seen.add(id(value))
+        for part in _tensor_holders(value):
+            yield from _tensors_in(part, seen)
+
+
+def _tensor_holders(value: Any) -> list[Any]:
+    if isinstance(value, nn.Module):
+        holders = (Distribution, Transform, Tensor)
+        plain = [v for v in vars(value).values() if isinstance(v, holders) or ismethod(v)]
+        return [*value.parameters(False), *value.buffers(False), *value.children(), *plain]
+    if isinstance(value, Distribution | Transform):
+        return list(vars(value).values())
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [value.__self__] if ismethod(value) else []
+
+
+def ask_libraries(table: dict[str, Any], value: Any) -> Any:
+    """What the first library in the value's ancestry that knows its class says of it."""
+    for cls in type(value).__mro__:
+        find = table.get(cls.__module__.partition(".")[0])
+        found = None if find is None else find(cls.__name__, value)
+        if found is not None:
+            return found
+    return None
+
+
+def optional_import(module: str, needed_for: str) -> Any:
+    """A library that only some calls need."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"{needed_for} needs {package}: pip install {package}") from error

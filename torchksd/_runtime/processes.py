@@ -1,0 +1,137 @@
+"""Dividing work among the ranks of a process group, and averaging their gradients.
+
+DDP's own reducer waits for every parameter after one forward pass. A score takes several passes,
+and does not depend on a last layer's bias, so the gradients are averaged here.
+"""
+
+import builtins
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from .errors import FitError
+from .modules import SHARED_STATE, Functional, State
+
+T = TypeVar("T")
+
+
+class Processes:
+    """A process group; with None, the one process, for which every method is plain."""
+
+    def __init__(self, group: Any = None) -> None:
+        self.group = group
+        self._gpu: torch.device | None = None
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.size = 1 if group is None else dist.get_world_size(group)
+        if self.rank < 0:
+            raise ValueError(
+                "This rank is not in process_group. Call the test only on its members."
+            )
+
+    def share(self, count: int) -> slice:
+        """This rank's part of `count` items."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """An error on one rank is raised on all, so none is left waiting.
+
+        The error travels in whichever collective the others reach next: an `exchange` in the
+        block, or the one that ends it.
+        """
+        if self.group is None:
+            yield
+            return
+        try:
+            yield
+        except Exception as error:
+            if not hasattr(error, "from_rank"):  # else every rank has it already
+                self._all_gather(_Failure(error))
+            raise
+        self.exchange(None, torch.device("cpu"))
+
+    def exchange(self, value: T, device: torch.device) -> list[T]:
+        """Every rank's value, in rank order, with tensors on `device`."""
+        if self.group is None:
+            return [value]
+        buffer = io.BytesIO()
+        torch.save(value, buffer)
+        if device.type == "cuda":
+            self._gpu = device
+        messages = self._all_gather(buffer.getvalue())
+        for rank, message in enumerate(messages):
+            if isinstance(message, _Failure):
+                raise message.as_error(rank)
+        return [torch.load(io.BytesIO(data), device, weights_only=False) for data in messages]
+
+    def gather(self, work: Callable[[], T], device: torch.device) -> list[T]:
+        """Every rank's result of `work`, which may fail on some."""
+        with self.failing_together():
+            return self.exchange(work(), device)
+
+    def _all_gather(self, message: Any) -> list[Any]:
+        messages: list[Any] = [None] * self.size
+        # NCCL sends objects through the current GPU, which is GPU 0 unless the user has set it.
+        with nullcontext() if self._gpu is None else torch.cuda.device(self._gpu):
+            dist.all_gather_object(messages, message, group=self.group)
+        return messages
+
+
+ONE_PROCESS = Processes()
+
+
+class _Failure:
+    """An error as plain text, since it may not pickle."""
+
+    def __init__(self, error: Exception) -> None:
+        known = {"FitError", *vars(builtins)}
+        self.kind = next(cls.__name__ for cls in type(error).__mro__ if cls.__name__ in known)
+        self.text = str(error)
+
+    def as_error(self, rank: int) -> Exception:
+        kind: Any = FitError if self.kind == "FitError" else getattr(builtins, self.kind)
+        error = kind(f"On rank {rank}: {self.text}")
+        error.from_rank = rank
+        return error
+
+
+def with_averaged_gradients(model: Any, function: Callable[[], T]) -> T:
+    """`function()`, whose gradients in the model's DDP parts are their mean over the ranks."""
+    parts = model.named_modules(prefix="inner") if isinstance(model, nn.Module) else ()
+    with SHARED_STATE:
+        state: State = {}
+        for prefix, part in parts:
+            if isinstance(part, nn.parallel.DistributedDataParallel):
+                free = {name: p for name, p in part.named_parameters(prefix) if p.requires_grad}
+                averaged = _AverageGradients.apply(part.process_group, *free.values())
+                state.update(zip(free, averaged, strict=True))
+        if state:
+            result: T = torch.func.functional_call(
+                Functional(model), state, (lambda _: function(),)
+            )
+            return result
+    return function()
+
+
+class _AverageGradients(torch.autograd.Function):
+    """The identity, with one all-reduce in its backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, group: Any, *parameters: Tensor) -> tuple[Tensor, ...]:
+        ctx.group = group
+        return tuple(parameter.view_as(parameter) for parameter in parameters)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        flat = torch.cat([gradient.flatten() for gradient in gradients])
+        dist.all_reduce(flat, group=ctx.group)
+        means = (flat / dist.get_world_size(ctx.group)).split([g.numel() for g in gradients])
+        return None, *(
+            mean.view_as(g).to(g.dtype) for mean, g in zip(means, gradients, strict=True)
+        )

@@ -1,0 +1,729 @@
+"""The paper's test."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._data.checks import GRID, dominant_weights, low_precision, understated_grid
+from ._data.dependence import autocorrelation_time, dependent_rows, interleaved_rows
+from ._data.reading import (
+    end_to_end,
+    read_chains,
+    read_sample,
+    with_given_weights,
+    with_scaled_weights,
+)
+from ._data.recording import Resolution, parse_resolution, stated_grid
+from ._data.sample import Sample, join_samples
+from ._data.tables import flatten_rows
+from ._ksd.advice import (
+    SMALL_SAMPLE,
+    dominant_row,
+    hidden_by_u_form,
+    narrow_rejection,
+    odd_bandwidth,
+    short_chain,
+)
+from ._ksd.bootstraps import Scheme, scheme_for_many_rows
+from ._ksd.decision import Decision, judge
+from ._ksd.expansions import SCHEMES
+from ._ksd.fields import Load
+from ._ksd.form import SteinForm, gram_and_loadings
+from ._ksd.kernel_choice import (
+    DEFAULT_MAX_EXACT_ROWS,
+    KernelChoice,
+    WeightedKernel,
+    build_forms,
+    by_features,
+    choose_kernels,
+    kernel_labels,
+    members_for,
+    require_tractable,
+    scaled_variances,
+    shares_of_alpha,
+    whitens,
+)
+from ._ksd.limit import LimitLaw
+from ._ksd.resampling import Replicates, Resamples, join_replicates, replicate
+from ._ksd.result import (
+    Options,
+    ResamplingTest,
+    TestResult,
+    describe_fit,
+    options_of,
+    read_indices,
+    report,
+)
+from ._ksd.rounding import harmful_grid
+from ._model.boundaries import hidden_boundary, unsound_rejection
+from ._model.clusters import unseen_mode_weights
+from ._model.derivatives import Jacobian, check_derivatives
+from ._model.fit import Fit, UnchangedFit
+from ._model.intervals import Dequantizer
+from ._model.model import Model, require_finite_scores, require_refittable, require_sound_scores
+from ._model.suitability import (
+    degrees,
+    is_continuous,
+    many_parameters,
+    require_rows,
+    require_spread,
+    ties,
+)
+from ._runtime.errors import Advice
+from ._runtime.memory import DEFAULT_MAX_MEMORY, Workspace
+from ._runtime.modules import plain_autograd
+from ._runtime.objects import device_of
+from ._runtime.options import one_of, positive_int, probability
+from ._runtime.processes import ONE_PROCESS, Processes
+from ._runtime.seeds import Rng, draw_seed
+from .estimators import Estimator, MaximumLikelihood, ScoreMatching
+from .estimators._base import can_refit, changes_buffers, fit_model
+from .estimators._public import as_estimator
+from .estimators._recorded import fit_on_grid
+from .families import Family
+from .families._automatic import as_family
+from .families._by_row import by_row
+from .kernels import Kernel, SumKernel
+from .kernels._base import require_kernel
+
+_DOUBTED = 0.1  # checking a rejection takes many draws, too many to spend at any alpha
+_MOST_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Plan(Options):
+    """The arguments of `CompositeKSDTest` and `KSDTest`, already checked."""
+
+    family: Family
+    estimator: Estimator | None = None  # None for a fixed model
+    kernel: KernelChoice = None
+    _: KW_ONLY
+    bootstrap: str = "wild"
+    statistic: str = "u"
+    max_exact_rows: int = DEFAULT_MAX_EXACT_ROWS
+    flip_probability: float | str | None = None
+    random_features: int | None = None  # how many stand in for each kernel, if any do
+    chains: bool = False
+    resolution: Resolution = None
+    rounding: str = "nearest"
+    may_simulate: bool = False  # whether a small sample gets the parametric bootstrap instead
+
+    def read(self, x: Any, context: Any = None, weights: Any = None) -> Sample:
+        """One rank's rows, so their weights are not yet scaled."""
+        read = read_chains if self.chains else read_sample
+        sample = read(x, context, omit=self.nan_policy == "omit", device=device_of(self.family))
+        return with_given_weights(end_to_end(weights, x) if self.chains else weights, sample)
+
+    def plain_kernels(self) -> list[Kernel]:
+        """The kernels before they adapt to the scores."""
+        return choose_kernels(self.kernel, whitens(self.family, self.estimator is not None))
+
+    @property
+    def adapts_kernels(self) -> bool:
+        return self.kernel is None or isinstance(self.kernel, str)
+
+    @property
+    def has_independent_rows(self) -> bool:
+        return self.flip_probability is None and not self.chains
+
+
+@dataclass(frozen=True)
+class Run:
+    """A decision, with what it was made from."""
+
+    plan: Plan
+    scheme: Scheme
+    draws: Resamples
+    replicates: Replicates
+    decision: Decision
+
+
+def stein_step(
+    plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
+) -> Run:
+    """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
+    assert fit.model.sample.censored is None, "a limit is no draw of the model: see `completed_fit`"
+    draws = make_draws(plan, fit.model, seed, indices)
+    scheme, members = make_scheme(plan, fit)
+    share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)
+    replicates = _join_shares(processes.exchange((draws.total, share), fit.scores.device))
+    decision = judge(replicates, plan.alpha, shares_of_alpha(members))
+    return Run(plan, scheme, draws, replicates, decision)
+
+
+def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:
+    replicates = join_replicates([chunk for _, chunks in shares for chunk in chunks])
+    for total, chunks in shares[1:]:
+        slack = 1e-3 * float(replicates.values.nanmedian().abs())
+        alike = all(
+            torch.allclose(c.statistics, replicates.statistics, 1e-2, slack) for c in chunks
+        )
+        if total != shares[0][0] or not alike:
+            raise ValueError("The ranks disagree. Each must pass the same model and options.")
+    return replicates
+
+
+@dataclass(frozen=True)
+class ReportedRun(Run):
+    result: TestResult
+
+
+class SteinTest(ResamplingTest):
+    family: Family
+    # As class attributes, these also serve tests that were pickled before they existed.
+    resolution: Resolution = None
+    rounding = "nearest"
+    _adaptive: tuple[str | None, list[str]] | None = None  # None or "aggregate", and its kernels
+
+    def forward(
+        self,
+        x: Any,
+        *,
+        rng: Rng = None,
+        indices: Any = None,
+        context: Any = None,
+        weights: Any = None,
+    ) -> TestResult:
+        """Run the test.
+
+        Args:
+            x: n rows, of shape (n,), (n, d) or (n, *event): a tensor, array, DataFrame or list.
+            rng: an int or a `torch.Generator`; None follows `torch.manual_seed`.
+            indices: (B, n) resamples to use in place of random ones. A scheme that draws
+                multipliers uses each row's count less 1.
+            context: for a conditional model, what each row is conditioned on.
+            weights: how much of the population each row stands for, as survey, importance or
+                event weights do. They may be negative, and their scale does not matter. A row
+                of weight 0 is omitted. For counts of repeats, repeat the rows instead.
+        """
+        return run_of(self, x, context, rng, indices, weights).result
+
+    def _configure(
+        self,
+        kernel: KernelChoice,
+        whiten: bool,
+        statistic: str,
+        max_exact_rows: int,
+        process_group: Any,
+    ) -> None:
+        self.kernels = nn.ModuleList(choose_kernels(kernel, whiten))
+        if kernel is None or isinstance(kernel, str):
+            self._adaptive = (kernel, kernel_labels(self._kernels()))
+        self.statistic = one_of("statistic", statistic, ("u", "v"))
+        self.max_exact_rows = positive_int("max_exact_rows", max_exact_rows)
+        if process_group is not None and not isinstance(
+            process_group, torch.distributed.ProcessGroup
+        ):
+            raise TypeError(
+                "process_group must be a group that this rank belongs to, such as "
+                f"torch.distributed.group.WORLD; got {process_group!r}."
+            )
+        self.process_group = process_group
+
+    def _kernels(self) -> list[Kernel]:
+        return [require_kernel(kernel) for kernel in self.kernels]
+
+    def _kernel_choice(self) -> KernelChoice:
+        """The argument as given, unless the user has changed the kernels since."""
+        if self._adaptive is not None and self._adaptive[1] == kernel_labels(self._kernels()):
+            return self._adaptive[0]
+        return self._kernels()
+
+    def _set_grid(self, resolution: Any, rounding: str) -> None:
+        self.resolution = parse_resolution(resolution, rounding)
+        self.rounding = rounding
+
+    def _own_options(self) -> dict[str, Any]:
+        """The arguments of `Plan` that only this kind of test has."""
+        raise NotImplementedError
+
+
+def plan_of(test: SteinTest) -> Plan:
+    return Plan(
+        test.family,
+        kernel=test._kernel_choice(),
+        statistic=test.statistic,
+        max_exact_rows=test.max_exact_rows,
+        resolution=test.resolution,
+        rounding=test.rounding,
+        **options_of(test),
+        **test._own_options(),
+    )
+
+
+def run_of(
+    test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None, weights: Any = None
+) -> ReportedRun:
+    with plain_autograd():
+        processes = Processes(test.process_group)
+        return run_test(plan_of(test), x, context, rng, indices, processes, weights)
+
+
+class CompositeKSDTest(SteinTest):
+    """Could any member of `family` have produced the data?
+
+    It fits θ, computes n·KSD² at θ̂, and calibrates that by a bootstrap that allows for the fit
+    (Baier, Brück and Reimoser, arXiv 2510.22792, with the corrections in docs/method.md).
+
+    Args:
+        family: a `Family`, or a module with `log_prob` or whose call returns a `Distribution`.
+            θ is its parameters that require grad. A copy is fitted.
+        estimator: an `Estimator`, or a function `fit(model, x)` that trains in place. None is
+            maximum likelihood for a normalised family, and score matching for any other.
+        kernel: a `Kernel`; a list of them; "aggregate", for Gaussian kernels from fine to wide; or
+            None, for one of middling width. The last two balance the scores, so that no direction
+            drowns the others; for a `Gaussian` whose covariance is fitted, they whiten.
+        bootstrap: "recentered", "projected", "influence", "parametric", "taylor", "published",
+            "naive" or "wild". None is "recentered"; or "projected" with `Prefitted()`; or
+            "parametric" for fewer than 100 rows of a normalised family that can be sampled, and
+            is fitted by `MaximumLikelihood` or `ScoreMatching`.
+        statistic: "u" or "v". "projected" always uses "v".
+        n_resamples: B, the number of replicates.
+        alpha: the level of `reject`.
+        nan_policy: "raise", or "omit" to drop and count the rows that are not finite.
+        progress: whether a run of more than three seconds shows a bar.
+        max_memory: the budget for working memory, in bytes or as a text such as "2GB".
+        max_exact_rows: above this n, a test that would visit every pair of rows is refused.
+            `RandomFeatures`, and kernels of low rank (most in one or two columns), are not.
+        process_group: a `torch.distributed` group. Each rank passes its own rows, and all get
+            the result for the rows of all.
+        resolution: the step of the grid on which x was recorded: a number, or one for each
+            column, with 0 for one that was not rounded. Each value is spread over its cell as the
+            fitted model would spread it.
+        rounding: "nearest", "up" or "down": how values were put on that grid.
+
+    >>> from torchksd.datasets import load_faithful
+    >>> from torchksd.families import Gaussian
+    >>> CompositeKSDTest(Gaussian(2))(load_faithful(), rng=0).pvalue
+    0.001
+    """
+
+    _bootstrap_is_default = False  # as for a test that was pickled before it could choose
+
+    def __init__(
+        self,
+        family: Any,
+        estimator: Any = None,
+        kernel: KernelChoice = None,
+        *,
+        bootstrap: str | None = None,
+        statistic: str = "u",
+        n_resamples: int = 999,
+        alpha: float = 0.05,
+        nan_policy: str = "raise",
+        progress: bool = True,
+        max_memory: float | str = DEFAULT_MAX_MEMORY,
+        max_exact_rows: int = DEFAULT_MAX_EXACT_ROWS,
+        process_group: Any = None,
+        resolution: Any = None,
+        rounding: str = "nearest",
+    ) -> None:
+        super().__init__(n_resamples, alpha, nan_policy, progress, max_memory)
+        self.family = as_family(family)
+        self.estimator = as_estimator(estimator, self.family)
+        whiten = whitens(self.family, fitted=True)
+        self._configure(kernel, whiten, statistic, max_exact_rows, process_group)
+        self._set_grid(resolution, rounding)
+        default = default_bootstrap(self.estimator)
+        self.bootstrap = one_of("bootstrap", default if bootstrap is None else bootstrap, SCHEMES)
+        self._bootstrap_is_default = bootstrap is None
+        if SCHEMES[self.bootstrap].needs_estimator and not can_refit(self.estimator):
+            raise ValueError(
+                f"bootstrap={bootstrap!r} needs an estimator that it can run, and Prefitted() has "
+                "none. Use bootstrap='projected', or pass an estimator."
+            )
+
+    def _own_options(self) -> dict[str, Any]:
+        may_choose = self._bootstrap_is_default and self.bootstrap == "recentered"
+        # Any other estimator would have to refit the simulated samples one by one.
+        refits_cheaply = type(self.estimator) in (MaximumLikelihood, ScoreMatching)
+        return {
+            "estimator": self.estimator,
+            "bootstrap": self.bootstrap,
+            "may_simulate": may_choose and refits_cheaply,
+        }
+
+
+def default_bootstrap(estimator: Estimator | None) -> str:
+    if estimator is None:
+        return "wild"
+    return "recentered" if can_refit(estimator) else "projected"
+
+
+class KSDTest(SteinTest):
+    """Could this one model have produced the data?
+
+    It ranks n·KSD² = Σ_{i≠j} h(xᵢ, xⱼ)/(n − 1) among the same sums with random signs εᵢεⱼ: the
+    wild bootstrap (Chwialkowski, Strathmann and Gretton, ICML 2016). The model may be of any size,
+    but must not have been fitted to these rows.
+
+    Args:
+        model: a `Family`, a `Distribution`, or a module with `log_prob` or whose call returns a
+            `Distribution`.
+        flip_probability: for correlated rows in order, such as one MCMC chain: the chance that
+            a resample's sign changes from one row to the next, or "auto" to set it from the
+            rows' autocorrelation. None is for independent rows.
+        chains: x holds independent chains, with shape (chains, draws, *event) as in ArviZ.
+            `flip_probability` is then "auto" unless it is given.
+
+    The other arguments are those of `CompositeKSDTest`.
+
+    >>> import torch
+    >>> x = torch.randn(200, generator=torch.Generator().manual_seed(0))
+    >>> KSDTest(torch.distributions.Normal(1.0, 1.0))(x, rng=0).reject
+    True
+    """
+
+    chains = False
+
+    def __init__(
+        self,
+        model: Any,
+        kernel: KernelChoice = None,
+        *,
+        statistic: str = "u",
+        n_resamples: int = 999,
+        alpha: float = 0.05,
+        flip_probability: float | str | None = None,
+        nan_policy: str = "raise",
+        progress: bool = True,
+        max_memory: float | str = DEFAULT_MAX_MEMORY,
+        max_exact_rows: int = DEFAULT_MAX_EXACT_ROWS,
+        process_group: Any = None,
+        resolution: Any = None,
+        rounding: str = "nearest",
+        chains: bool = False,
+    ) -> None:
+        super().__init__(n_resamples, alpha, nan_policy, progress, max_memory)
+        self.family = as_family(model)
+        self._configure(kernel, False, statistic, max_exact_rows, process_group)
+        self._set_grid(resolution, rounding)
+        if isinstance(flip_probability, str):
+            one_of("flip_probability", flip_probability, ("auto",))
+        elif flip_probability is not None:
+            flip_probability = probability("flip_probability", flip_probability)
+        self.flip_probability = flip_probability
+        self.chains = bool(chains)
+
+    def _own_options(self) -> dict[str, Any]:
+        return {"flip_probability": self.flip_probability, "chains": self.chains}
+
+
+def run_test(
+    plan: Plan,
+    x: Any,
+    context: Any,
+    rng: Rng,
+    indices: Any = None,
+    processes: Processes = ONE_PROCESS,
+    weights: Any = None,
+) -> ReportedRun:
+    with processes.failing_together():
+        sample, seed = read_step(plan, x, context, weights, rng, processes)
+        family, sample = by_row(plan.family, sample)
+        plan = replace(plan, family=family)
+        workspace = plan.workspace(sample, quiet=processes.rank > 0)
+        require_affordable(plan, sample)
+        fit = fit_sample(plan, sample, workspace, seed, processes=processes)
+        return conclude(plan, fit, seed, indices, processes)
+
+
+def read_step(
+    plan: Plan, x: Any, context: Any, weights: Any, rng: Rng, processes: Processes
+) -> tuple[Sample, int]:
+    """Every rank's rows, in rank order, and the first rank's seed."""
+    own = plan.read(x, context, weights)
+    shards = processes.exchange((own, draw_seed(rng)), own.x.device)
+    return with_scaled_weights(join_samples([sample for sample, _ in shards])), shards[0][1]
+
+
+def require_affordable(plan: Plan, sample: Sample) -> None:
+    require_rows(len(sample), 1)
+    if len(sample) <= plan.max_exact_rows:
+        return
+    own_kernel = getattr(plan.estimator, "kernel", None)
+    kernels = plan.plain_kernels() + ([own_kernel] if isinstance(own_kernel, Kernel) else [])
+    require_tractable(kernels, len(sample), sample.x[0].numel(), plan.max_exact_rows, low_rank=True)
+
+
+def fit_sample(
+    plan: Plan,
+    sample: Sample,
+    workspace: Workspace,
+    seed: int,
+    *,
+    needs_score: bool = True,
+    processes: Processes = ONE_PROCESS,
+    scores: Tensor | None = None,
+) -> Fit:
+    """The model step and the fit step. Between them, the data are refused or advised on."""
+    model = model_step(plan, sample, workspace, needs_score=needs_score)
+    require_rows(model.n)
+    if is_continuous(model):
+        refits = plan.estimator is not None and can_refit(plan.estimator)
+        require_spread(evenly_spread(model, seed), needs_score, refits)
+    for advice in before_fit(plan, sample, model):
+        workspace.advise(advice)
+    return fit_step(plan, model, seed, processes=processes, scores=scores)
+
+
+def conclude(
+    plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
+) -> ReportedRun:
+    """Resample, decide, and report with the reasons to doubt the result."""
+    if plan.may_simulate and indices is None and _is_better_simulated(fit):
+        plan = replace(plan, bootstrap="parametric")
+    run = stein_step(plan, fit, seed, indices, processes)
+    model = fit.model
+    for advice in after_verdict(run):
+        model.workspace.advise(advice)
+    name = "KSD test" if plan.estimator is None else "Composite KSD test"
+    result = report(
+        run.replicates,
+        run.decision,
+        plan.alpha,
+        model.sample,
+        model.workspace,
+        describe_fit(name, plan.family, fit),
+        bootstrap=plan.bootstrap,
+        labels=kernel_labels([form.kernel for form in run.scheme.forms]),
+    )
+    return ReportedRun(**vars(run), result=result)
+
+
+def _is_better_simulated(fit: Fit) -> bool:
+    """A sampler that comes with an unnormalised density may be slow, or only approximate."""
+    model = fit.model
+    is_small = model.n < SMALL_SAMPLE and model.sample.weights is None
+    return is_small and model.traits.normalized and model.can_sample(fit.theta)
+
+
+def model_step(
+    plan: Plan, sample: Sample, workspace: Workspace, *, needs_score: bool = True
+) -> Model:
+    """The family on its data; a copy of it, if it is to be fitted."""
+    require_rows(len(sample), 1)
+    workspace.limit_exact_rows(plan.max_exact_rows)
+    x = flatten_rows(sample.x)
+    grid = stated_grid(x, plan.resolution, plan.rounding, sample.columns, workspace.advise)
+    model = Model(
+        plan.family,
+        replace(sample, grid=grid),
+        workspace,
+        fitted=plan.estimator is not None,
+        whole_state=plan.estimator is not None and changes_buffers(plan.estimator),
+        needs_score=needs_score,
+    )
+    if plan.estimator is not None:
+        require_refittable(model)
+        require_rows(model.n, model.traits.fewest_rows, f" to fit {plan.family!r}")
+    return model
+
+
+def fit_step(
+    plan: Plan,
+    model: Model,
+    seed: int,
+    *,
+    processes: Processes = ONE_PROCESS,
+    scores: Tensor | None = None,
+) -> Fit:
+    """θ̂ and the scores there. A fixed model's `scores` may be known already."""
+    if _is_on_grid(model):
+        fit = _fit_on_grid(plan, model, seed, processes)
+    else:
+        fit = _fit(plan, model, seed, processes) if scores is None else UnchangedFit(model, scores)
+    if model.no_score is None:
+        require_finite_scores(fit.scores, model.sample.positions())
+    return fit
+
+
+def completed_fit(fit: Fit, x: Tensor) -> Fit:
+    """A censored sample's θ̂ on (n, D) rows that have a draw in place of each censored value.
+
+    It cannot refit, so its Stein step needs the `projected` bootstrap, or `wild` if θ is empty.
+    """
+    sample = fit.model.sample
+    assert sample.censored is not None
+    is_drawn = flatten_rows(sample.censored) != 0
+    rows = torch.where(is_drawn, x, flatten_rows(sample.x))
+    model = fit.model.with_points(torch.where(is_drawn, fit.model.to_points(x), fit.model.points))
+    model.sample = replace(sample, x=rows.view_as(sample.x), censored=None)
+    completed = UnchangedFit(model, theta=fit.theta)
+    completed.is_own = fit.is_own
+    return completed
+
+
+def evenly_spread(model: Model, seed: int) -> Model:
+    """With each value that was recorded on a grid anywhere in its cell, as the fit begins."""
+    return model.with_points(Dequantizer(model, seed).points()) if _is_on_grid(model) else model
+
+
+def fixed_fit(model: Model, processes: Processes = ONE_PROCESS) -> Fit:
+    """The ranks divide the passes through the model, which may be a large network."""
+    if model.no_score is not None:
+        return UnchangedFit(model)
+    share = model.scores(model.initial[None], processes.share(model.n))[0]
+    scores = torch.cat(processes.exchange(share, share.device))
+    require_sound_scores(model, scores)
+    return UnchangedFit(model, scores)
+
+
+def _is_on_grid(model: Model) -> bool:
+    return model.sample.grid is not None and model.domain.discrete is None
+
+
+def _fit(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
+    if plan.estimator is None:
+        return fixed_fit(model, processes)
+    # A narrow kernel would outweigh the rest of the grid, so an estimator gets the default.
+    kernels = (replace(plan, kernel=None) if plan.adapts_kernels else plan).plain_kernels()
+    return fit_model(plan.estimator, model, SumKernel(*kernels), seed)
+
+
+def _fit_on_grid(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
+    spreader = Dequantizer(model, seed)
+    model = model.with_points(spreader.points())  # evenly, to begin with
+    if not model.traits.has_density and model.no_score is not None:
+        return _fit(plan, model, seed, processes)  # a sampler says nothing of the inside of a cell
+    if plan.estimator is not None and can_refit(plan.estimator):
+        return fit_on_grid(_fit(plan, model, seed, processes), spreader)
+    spreader.settle(model.initial)
+    return _fit(plan, model.with_points(spreader.points()), seed, processes)
+
+
+def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Resamples:
+    if not plan.has_independent_rows and indices is not None:
+        raise ValueError("indices would replace the dependent signs that a chain needs.")
+    flips = None if plan.has_independent_rows else flip_probabilities(plan.flip_probability, model)
+    given = read_indices(indices, model.sample)
+    return Resamples(model.n, plan.n_resamples, seed, model.points.device, given, flips)
+
+
+def make_scheme(plan: Plan, fit: Fit) -> tuple[Scheme, list[WeightedKernel]]:
+    members = members_for(plan.kernel, plan.statistic, fit)
+    bootstrap = plan.bootstrap
+    if plan.random_features is not None:  # the plan is to keep the cost of a large sample low
+        members = by_features(members, plan.random_features)
+        bootstrap = scheme_for_many_rows(fit) if bootstrap == "recentered" else bootstrap
+    forms = build_forms(members, fit)
+    load = Load(plan.n_resamples)
+    return SCHEMES[bootstrap](fit, [form.variant(load=load) for form in forms]), members
+
+
+def flip_probabilities(stated: float | str | None, model: Model) -> Tensor | float:
+    """The chance that a resample's sign changes at a row. Each chain starts with a fresh sign.
+
+    Signs must stay alike for longer than the rows do, yet change often within the sample. A run
+    length of √(n·(τ − 1)) balances the two, where τ is the autocorrelation time.
+    """
+    if isinstance(stated, float):
+        chance = stated
+    else:
+        chance = 1 / (2 + (model.n * max(autocorrelation_time(model.points) - 1, 0)) ** 0.5)
+    starts = model.sample.chain_starts
+    return chance if starts is None else torch.where(starts, 0.5, chance)
+
+
+def before_fit(plan: Plan, given: Sample, model: Model) -> Iterator[Advice | None]:
+    yield degrees(given, model)
+    yield dominant_weights(model.sample)
+    if is_continuous(model):
+        yield low_precision(model.sample) or ties(model, plan.has_independent_rows)
+        yield understated_grid(model.sample)
+    if plan.estimator is not None:
+        yield many_parameters(model.traits.n_free, round(model.sample.effective_rows), model.dim)
+
+
+def after_verdict(run: Run) -> Iterator[Advice | None]:
+    plan = run.plan
+    fit = run.scheme.fit
+    pvalue = run.decision.pvalue
+    rejected = pvalue <= min(plan.alpha, _DOUBTED)
+    yield from _of_order(run, rejected)
+    if not plan.adapts_kernels:
+        for kernel, variances in scaled_variances(plan.plain_kernels(), fit.model.points):
+            yield odd_bandwidth(kernel, variances, fit.model.n)
+    yield hidden_boundary(fit.model, fit.theta)
+    yield grid_doubt(run, rejected)
+    if pvalue > plan.alpha and not fit.model.traits.normalized:
+        yield unseen_mode_weights(fit.model, fit.theta, fit.scores)
+    if rejected:
+        yield unsound_rejection(fit.model, fit.theta, fit.scores, run.draws.seed)
+        if plan.bootstrap in ("recentered", "influence"):
+            yield narrow_rejection(fit.model.sample, pvalue, plan.alpha)
+    elif pvalue > plan.alpha and run.scheme.resamples_rows:
+        has_v_form = plan.kernel == "aggregate"
+        yield (
+            scheme_doubt(run)
+            or dominant_row(fit.model)
+            or (None if has_v_form else hidden_by_u_form(run.replicates, plan.alpha))
+        )
+
+
+def grid_doubt(run: Run, rejected: bool) -> Advice | None:
+    if GRID in run.scheme.fit.model.workspace.advised:
+        return None
+    statistics = run.replicates.statistics
+    comparable = rejected and not run.scheme.has_own_statistic
+    return harmful_grid(run.scheme, statistics, run.decision.null, run.plan.alpha, comparable)
+
+
+def scheme_doubt(run: Run) -> Advice | None:
+    """For a run that does not reject."""
+    text = run.scheme.caution()
+    return Advice("scheme", text) if text else None
+
+
+def _of_order(run: Run, rejected: bool) -> Iterator[Advice | None]:
+    fit = run.scheme.fit
+    model = fit.model
+    if run.plan.has_independent_rows:
+        # Whatever its context, a row's score has mean 0, so it serves as a residual.
+        residuals = None if model.context is None else fit.scores
+        rows = flatten_rows(model.sample.x)
+        yield dependent_rows(rows, run.draws.seed, residuals=residuals, rejected=rejected)
+        return
+    if model.context is None:
+        yield interleaved_rows(model.points, run.draws.seed)
+    if not isinstance(run.plan.flip_probability, float):
+        yield short_chain(model.n, autocorrelation_time(model.points))
+
+
+def limit_law(
+    family: Any, x: Any, estimator: Any = None, kernel: Kernel | None = None, *, context: Any = None
+) -> LimitLaw:
+    """Estimate the limit of the U-statistic n·KSD² at θ̂. Arguments as in `CompositeKSDTest`.
+
+    >>> from torchksd.families import Gaussian
+    >>> draws = limit_law(Gaussian(1), Gaussian(1).sample(200, rng=0)).sample(5000, rng=0)
+    >>> bool(draws.total.mean() < draws.degenerate.mean())
+    True
+    """
+    with plain_autograd():
+        family = as_family(family)
+        sample = read_sample(x, context, device=device_of(family))
+        n = len(sample)
+        if n > _MOST_ROWS:
+            raise ValueError(
+                f"limit_law decomposes an n×n matrix; pass at most {_MOST_ROWS:,} rows, not {n:,}."
+            )
+        plan = Plan(family, as_estimator(estimator, family), kernel)
+        fit = fit_sample(plan, sample, plan.workspace(sample), seed=0)
+        model = fit.model
+        model.workspace.advise(hidden_boundary(model, fit.theta))
+        influence = fit.influence()
+        check_derivatives(model, fit.theta)
+        chosen = SumKernel(*(member.kernel for member in members_for(kernel, "u", fit)))
+        form = SteinForm(chosen, model.points, model.context, model.workspace, unbiased=False)
+        core = form.matrix(fit.scores)
+        centered = core - core.mean(0) - core.mean(1, keepdim=True) + core.mean()
+        values, vectors = torch.linalg.eigh(centered / n)
+        basis = vectors.flip(1).T  # an eigenvector a row, the largest eigenvalue's first
+        gram, slopes = gram_and_loadings(form, Jacobian(model, fit.theta), fit.scores)
+        gradient_loadings = 2 * basis @ (slopes - slopes.mean(0)) / n
+        loadings = torch.cat([gradient_loadings, influence(basis)], 1) * n**0.5
+        return LimitLaw(*(t.to(sample.dtype) for t in (values.flip(0), gram + gram.T, loadings)))

@@ -1,3 +1,0 @@
-"""The source for a diffusion or flow-matching network, which is tested without sampling."""
-
-from .source import DenoiserSource

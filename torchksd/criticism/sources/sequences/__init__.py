@@ -1,3 +1,0 @@
-"""The source for sequences: each step is a row, and its companions come from its one-step law."""
-
-from .source import SequenceSource

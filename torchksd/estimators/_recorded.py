@@ -1,0 +1,114 @@
+"""Fitting values that were censored or rounded."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._model.fit import Fit
+from .._model.intervals import Dequantizer, OpenCells
+from .._model.model import Model
+from .._runtime.errors import Advice, FitError
+from ._descent import measure
+from ._numerical import NumericalFit
+from ._objectives import LogLoss, Objective
+
+_FINEST = 2
+_SETTLED = 0.05**2  # how far finer nodes may move θ, in squared standard errors
+_HARMLESS = 0.3**2
+_MOST_STEPS = 60
+_AVERAGED_STEPS = 4
+_NEGLIGIBLE = 0.1  # a step's squared length, in about standard errors
+
+
+class CensoredLogLoss(LogLoss):
+    def __init__(self, model: Model, fineness: int = 0) -> None:
+        super().__init__(model)
+        self.fineness = fineness
+        self.cells = OpenCells(model, fineness)
+
+    def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
+        values = self.cells.log_likelihood(theta, rows, at=self.model.inside_for(weights, rows))
+        return -(weights * values).sum(1) / self.model.n
+
+    def select(self, members: Tensor) -> Objective:
+        if self.model.points.ndim == 2:
+            return self
+        return CensoredLogLoss(self.model.with_points(self.model.points[members]), self.fineness)
+
+    def slices(self, size: int, order: int) -> list[slice]:
+        return super().slices(size * self.cells.points_per_row, order)
+
+    def sound(self, theta: Tensor) -> Tensor:
+        """Only an exact row's likelihood can grow without bound."""
+        exact = (~self.cells.is_open).nonzero()[:, 0]
+        if not len(exact):
+            return theta.isfinite().all(1)
+        context = None if self.model.context is None else self.model.context[exact]
+        on_exact = self.model.with_points(self.model.points[..., exact, :], context)
+        return LogLoss(on_exact).sound(theta)
+
+
+def fit_censored(model: Model, fit_exact: Callable[[Model], Fit]) -> Fit:
+    """With nodes so fine that finer ones would not move θ. `fit_exact` gives the start."""
+    cells = OpenCells(model)
+    if (cells.sides.sum(0).abs() == model.n).any():
+        raise FitError(
+            "In a column of x, every value is censored on the same side, so the likelihood has no "
+            "maximum. censored= must be True where the value was not seen, unlike an event flag."
+        )
+    start = fit_exact(model.with_points(cells.filled())).theta
+    weights = model.row_weights()
+    for fineness in range(_FINEST + 1):
+        fit = NumericalFit(model, partial(CensoredLogLoss, fineness=fineness), start=start)
+        start = fit.theta
+        slope = CensoredLogLoss(model, fineness + 1).value_and_gradient(start[None], weights)[1]
+        error = measure(fit.objective, start[None], weights).distance(slope)
+        if error < _SETTLED:
+            return fit
+    if not error < _HARMLESS:
+        model.workspace.advise(
+            Advice(
+                "censored fit",
+                "The model's mass beyond the limits could not be summed precisely, so the fit "
+                "and the p-value may be off. Fit the model yourself, and use Prefitted().",
+            )
+        )
+    return fit
+
+
+def fit_on_grid(fit: Fit, spreader: Dequantizer) -> Fit:
+    """From a fit to evenly spread values, that to values spread as the fitted model would.
+
+    Spreading and refitting take turns until θ stops drifting. If the grid hides much of what the
+    data say of θ, it then wanders, and its mean over a few more turns is taken.
+    """
+
+    def turn(theta: Tensor) -> Tensor:
+        spreader.sweep(theta)
+        return fit.refit_samples(spreader.points()[None]).thetas[0]
+
+    thetas = [fit.theta, turn(fit.theta)]
+    for _ in range(_MOST_STEPS):
+        thetas.append(turn(thetas[-1]))
+        earlier, later = _steps(fit.model, torch.stack(thetas[-3:]))
+        settled = max(earlier @ earlier, later @ later) < _NEGLIGIBLE
+        if settled or earlier @ later < 0:
+            break
+    thetas = thetas[-2:]
+    for _ in range(0 if settled else _AVERAGED_STEPS):
+        thetas.append(turn(thetas[-1]))
+    spreader.settle(torch.stack(thetas).mean(0))
+    return fit.moved_to(fit.model.with_points(spreader.points()))
+
+
+def _steps(model: Model, thetas: Tensor) -> Tensor:
+    """The steps between `thetas` as changes in the scores, scaled to about standard errors."""
+    rows = slice(0, min(model.n, 1000))
+    if model.no_score is None:
+        values = model.scores(thetas, rows)
+        values = values / values[-1].square().mean(0).sqrt()
+    else:
+        values = model.log_density(thetas, rows).detach()
+    return values.diff(dim=0).flatten(1).nan_to_num(0.0) * (model.n / rows.stop) ** 0.5
