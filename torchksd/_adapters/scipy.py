@@ -1,6 +1,7 @@
 """SciPy: frozen distributions, random variables such as `stats.Normal()`, and `gaussian_kde`."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -138,13 +139,28 @@ class Law(Distribution):
         return constraints.integer_interval(*ends)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        with np.errstate(all="ignore"):
-            values = self.frozen.log_values(value.detach().cpu().double().numpy())
-        return torch.from_numpy(np.array(values, np.float64)).to(value.device)
+        return _evaluate(self.frozen.log_values, value)
+
+    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """log P(X <= x) and log P(X > x) in float64, or None if the SciPy object lacks them."""
+        model = self.frozen.model
+        log_above = getattr(model, "logsf", None) or getattr(model, "logccdf", None)
+        if log_above is None or not hasattr(model, "logcdf"):
+            return None
+        if isinstance(self.frozen, _RandomVariable) and self.frozen.is_discrete():
+            x = x.floor()  # these classes interpolate between the integers
+        return _evaluate(model.logcdf, x), _evaluate(log_above, x)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         draws = self.frozen.rvs(math.prod(sample_shape), np.random.default_rng(numpy_seed()))
         return torch.from_numpy(np.array(draws, np.float64)).view(*sample_shape, *self.batch_shape)
+
+
+def _evaluate(function: Callable[[np.ndarray], Any], x: Tensor) -> Tensor:
+    """An elementwise NumPy function of x, in float64 on x's device."""
+    with np.errstate(all="ignore"):
+        values = function(x.detach().cpu().double().numpy())
+    return torch.from_numpy(np.array(values, np.float64)).to(x.device)
 
 
 def as_law(found: Adapter | None) -> Law | None:
