@@ -7,11 +7,12 @@ import warnings
 from collections import Counter
 from statistics import mean, stdev
 
-import models
 import torch
-from common import normal, options, print_table, rate, simulate
+from common import options, print_table, rate, simulate
 from torch import distributions as D
 
+import models
+from models import normal
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.estimators import MinimumKSD, Prefitted, ScoreMatching

@@ -1,10 +1,14 @@
-"""What the benchmarks share: options, timing, and simulation cells that resume."""
+"""What the benchmarks share: options, timing, and simulation cells that resume.
+
+Importing it puts the example models of tests/examples on the path.
+"""
 
 import argparse
 import hashlib
 import inspect
 import json
 import re
+import sys
 import time
 import warnings
 import zlib
@@ -22,6 +26,9 @@ ALPHA = 0.05
 CELLS = Path(__file__).parent / ".cells"
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 _RUNS_PER_JOB = 50
+_EXAMPLES = Path(__file__).parents[1] / "tests" / "examples"
+
+sys.path.insert(1, str(_EXAMPLES))
 
 
 def options(description, *, simulation=False, sections=()):
@@ -52,23 +59,23 @@ def seconds(functions, repeats, device="cpu"):
 
 
 def source_key(run):
-    """A hash of the package, and of the benchmark's code, so that no stale run is reported."""
-    here = Path(__file__).parent
+    """A hash of the package, the benchmark and its examples, so that no stale run is reported."""
     script = Path(inspect.getsourcefile(run))
     paths = sorted(Path(torchksd.__file__).parent.rglob("*.py"))
-    paths += sorted({script, *_local_imports(script, here)})
+    paths += sorted({script, *_local_imports(script)})
     digest = hashlib.sha256(torch.__version__.encode())
     for path in paths:
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 
 
-def _local_imports(script, folder):
+def _local_imports(script):
     names = re.findall(r"^\s*(?:from|import) (\w+)", script.read_text(encoding="utf-8"), re.M)
-    for path in {folder / f"{name}.py" for name in names} - {script}:
+    folders = Path(__file__).parent, _EXAMPLES
+    for path in {folder / f"{name}.py" for folder in folders for name in names} - {script}:
         if path.exists():
             yield path
-            yield from _local_imports(path, folder)
+            yield from _local_imports(path)
 
 
 def simulate(run, cells, arguments):
@@ -130,14 +137,3 @@ def print_table(header, rows):
     for row in rows:
         cells = [f"{value:.3f}" if isinstance(value, float) else str(value) for value in row]
         print("| " + " | ".join(cells) + " |")
-
-
-def normal(n, d, device):
-    return torch.randn(n, d, dtype=torch.float64, device=device)
-
-
-def two_bumps(n, d, mu, device):
-    """½N(μe₁, I) + ½N(−μe₁, I)."""
-    x = normal(n, d, device)
-    x[:, 0] += mu * normal(n, 1, device)[:, 0].sign()
-    return x

@@ -19,17 +19,17 @@ import pandas as pd
 import torch
 import torch.distributions as D
 import zuko
-from common import FIGURES, normal, options, print_table, rate, seconds, simulate
-from faults import classifier, labelled_rows, shop
-from models import Quartic, draw_from_energy
+from common import FIGURES, options, print_table, rate, seconds, simulate
 from power import DATA, DIMS, N
 from regressions import REGRESSIONS
 from scipy import stats
 
+from models import normal
 from torchksd import CompositeKSDTest, ReliabilityWarning, criticize
 from torchksd._criticism.criticize import monitor
 from torchksd.datasets import load_faithful
-from torchksd.families import DistributionFamily, Energy, Gaussian, GaussianMixture, Sampler
+from torchksd.families import Energy, Gaussian, GaussianMixture
+from true_models import TRUE_MODELS, two_modes
 
 LEVEL_RUNS = 300
 FULL_RUNS = 1000  # for the regressions, and for a cell whose level looks high
@@ -37,42 +37,6 @@ POWER_RUNS = 100
 FAULT_RUNS = 100
 SHIFTED_ROWS = 300
 quick_criticize = functools.partial(criticize, n_resamples=199, progress=False)
-
-
-def ising_energy(spins):
-    """A 4×4 lattice with free edges and a coupling of 0.3."""
-    down = (spins[:, 1:] * spins[:, :-1]).sum((1, 2))
-    across = (spins[:, :, 1:] * spins[:, :, :-1]).sum((1, 2))
-    return -0.3 * (down + across)
-
-
-@functools.cache
-def _ising_states():
-    states = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * 16).view(-1, 4, 4)
-    return states, (-ising_energy(states)).softmax(0)
-
-
-def _ising(n):
-    states, probabilities = _ising_states()
-    return Energy(ising_energy), states[torch.multinomial(probabilities, n, replacement=True)], {}
-
-
-def _fitted(truth, **start):
-    return lambda n: (DistributionFamily(type(truth), **start), truth.sample((n,)).double(), {})
-
-
-def _gaussian(d):
-    def case(n):
-        columns = normal(n, d, "cpu") + 0.7 * normal(n, 1, "cpu")  # each pair is correlated
-        return Gaussian(d), columns, {}
-
-    return case
-
-
-def two_modes(weight):
-    """Of standard deviation 1, and 8 apart."""
-    modes = D.Normal(torch.tensor([-4.0, 4.0]), 1.0)
-    return D.MixtureSameFamily(D.Categorical(torch.tensor([weight, 1 - weight])), modes)
 
 
 def _trained(name):
@@ -85,43 +49,21 @@ def _conditional_flow(n):
     return flow, flow(context).sample(), {"context": context}
 
 
-# Each gives a model, n of its own draws, and options.
-TRUE_MODELS = {
-    "Gaussian, d = 1": _gaussian(1),
-    "Gaussian, d = 4": _gaussian(4),
-    "Gaussian, d = 20": _gaussian(20),
-    "Gamma": _fitted(D.Gamma(2.0, 0.5), concentration=1.0, rate=1.0),
-    "Student's t": _fitted(D.StudentT(5.0), df=8.0, loc=0.0, scale=1.0),
-    "separated mixture": lambda n: (
-        GaussianMixture(1, 2),
-        two_modes(0.4).sample((n,)).double(),
-        {},
-    ),
-    "Poisson": _fitted(D.Poisson(4.0), rate=1.0),
-    "negative binomial": _fitted(D.NegativeBinomial(3.0, 0.6), total_count=1.0, probs=0.5),
-    "quartic energy": lambda n: (Energy(Quartic()), draw_from_energy(Quartic(), n), {"fit": True}),
-    "Cauchy": lambda n: (D.Cauchy(0.0, 1.0), D.Cauchy(0.0, 1.0).sample((n,)), {}),
+MODELS = TRUE_MODELS | {
     "spline flow": lambda n: (_trained("moons"), _trained("moons")().sample((n,)), {}),
     "conditional flow": _conditional_flow,
-    "Ising": _ising,
-    "10-class classifier": lambda n: (classifier(), *labelled_rows(n)),
-    "mixed table with holes": lambda n: (
-        Sampler(lambda k: shop(k)),
-        shop(n),
-        {"nan_policy": "keep"},
-    ),
 }
 
 
 def criticism_level(name, n, device):
-    model, x, extra = (TRUE_MODELS | REGRESSIONS)[name](n)
+    model, x, extra = (MODELS | REGRESSIONS)[name](n)
     report = quick_criticize(model, x.to(device) if torch.is_tensor(x) else x, **extra)
     return {"all": report.pvalue, "warned": bool(report.warnings)}
 
 
 def level(arguments):
     cells = {(name, 300): FULL_RUNS for name in REGRESSIONS}
-    cells |= {(name, n): arguments.level_runs for n in (300, 30) for name in TRUE_MODELS}
+    cells |= {(name, n): arguments.level_runs for n in (300, 30) for name in MODELS}
     del cells["Gaussian, d = 20", 30]
     results = simulate(criticism_level, cells, arguments)
     high = [cell for cell in cells if rate(results[cell]["all"]) > 0.06]
@@ -137,7 +79,7 @@ def level(arguments):
 
     rows = [
         [name, entry((name, 30)), entry((name, 300)), np.mean(results[name, 300]["warned"])]
-        for name in TRUE_MODELS | REGRESSIONS
+        for name in MODELS | REGRESSIONS
     ]
     print_table(["model", "n = 30", "n = 300", "warned, at n = 300"], rows)
 

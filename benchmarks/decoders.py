@@ -4,13 +4,12 @@ The tokens are drawn from random laws by transformers' own logits processors.
 """
 
 import torch
-import transformers
 from common import options, print_table, simulate
 
+from language_models import draw
 from torchksd import criticize
 from torchksd.families import Autoregressive
 
-WARPERS = {"temperature": "Temperature", "top_k": "TopK", "top_p": "TopP", "min_p": "MinP"}
 PLAIN = {"temperature": 1.0, "top_k": 0, "top_p": 1.0, "min_p": 0.0}
 SERVER = {"temperature": 0.8, "top_p": 0.9}
 CASES = [  # as drawn, and as declared
@@ -25,17 +24,6 @@ CASES = [  # as drawn, and as declared
     ({"top_p": 0.98}, {}),
     ({"temperature": 1.2, "min_p": 0.05}, {}),
 ]
-
-
-def warped(logits, **decoder):
-    scores = logits.flatten(0, -2)
-    for name in filter(decoder.get, WARPERS):
-        scores = getattr(transformers, f"{WARPERS[name]}LogitsWarper")(decoder[name])(None, scores)
-    return scores.view(logits.shape)
-
-
-def draw(logits, **decoder):
-    return torch.distributions.Categorical(logits=warped(logits, **decoder)).sample()
 
 
 def run(case, device):

@@ -1,11 +1,12 @@
 """What the default kernels gain: balanced scores, the aggregate's grid, and clusters."""
 
 import flows
-import models
 import torch
-from common import normal, options, print_table, rate, simulate
+from common import options, print_table, rate, simulate
 from torch import distributions as D
 
+import models
+from models import normal
 from torchksd import CompositeKSDTest, KSDTest
 from torchksd.diagnostics import diagnose
 from torchksd.families import Energy, Gaussian, GaussianMixture, LogDensity

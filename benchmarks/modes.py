@@ -7,9 +7,10 @@ from functools import partial
 from unittest.mock import patch
 
 import torch
-from common import normal, options, print_table, rate, simulate
+from common import options, print_table, rate, simulate
 from torch import nn
 
+from models import Modes
 from torchksd import ReliabilityWarning, criticize
 from torchksd._predictors import chains
 from torchksd.families import Energy
@@ -17,39 +18,6 @@ from torchksd.families import Energy
 ROWS = 500
 RESAMPLES = 199
 CELLS = ((2, 1), (5, 1), (3, 2), (4, 10), (2, 30), (5, 30))  # modes, columns
-_DF = 10
-
-
-class Modes:
-    """Modes of equal weight, 12 apart, each with its own scale and correlations.
-
-    Every second one is a Student's t, and the others are normal.
-    """
-
-    def __init__(self, count, d, device=None):
-        directions = torch.linalg.qr(normal(d, d, device)).Q
-        places = torch.arange(count, device=device)
-        self.centres = 12 * (1 + places // d)[:, None] * directions[places % d]
-        scales = 0.5 + torch.rand(count, 1, 1, dtype=torch.float64, device=device)
-        turns = torch.linalg.qr(normal(count * d, d, device).view(count, d, d)).Q
-        self.factors = scales * turns * (0.6 + 0.6 * torch.rand_like(turns[:, :1]))
-        self.inverses = self.factors.inverse()
-        self.is_t = places % 2 == 1
-        t = torch.lgamma(torch.tensor([_DF + d, _DF], device=device).double() / 2)
-        self.constants = self.is_t * (t[0] - t[1] - d / 2 * t.new_tensor(_DF / 2).log())
-        self.constants = self.constants - self.factors.slogdet()[1]
-
-    def energy(self, x):
-        squares = ((x - self.centres[:, None]) @ self.inverses.mT).square().sum(-1).T
-        t = (_DF + x.shape[1]) * (squares / _DF).log1p()
-        return -(self.constants - torch.where(self.is_t, t, squares) / 2).logsumexp(1)
-
-    def rows(self, n, share=0.5):
-        """The odd modes have `share` against 1 − `share` for each of the even ones."""
-        mode = torch.where(self.is_t, share, 1 - share).multinomial(n, replacement=True)
-        z = normal(n, self.centres.shape[1], self.centres.device)
-        spread = normal(n, _DF, z.device).square().mean(1).rsqrt().where(self.is_t[mode], 1.0)
-        return self.centres[mode] + (self.factors[mode] @ (z * spread[:, None])[..., None])[..., 0]
 
 
 def run(model, x):

@@ -3,9 +3,10 @@
 import itertools
 import math
 
-from common import ALPHA, FIGURES, options, print_table, rate, simulate, two_bumps
+from common import ALPHA, FIGURES, options, print_table, rate, simulate
 from scipy.stats import binomtest
 
+from models import two_bumps
 from torchksd import CompositeKSDTest
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.families import Gaussian

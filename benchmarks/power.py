@@ -5,9 +5,10 @@ import functools
 import numpy as np
 import pingouin
 import torch
-from common import normal, options, print_table, rate, simulate, two_bumps
+from common import options, print_table, rate, simulate
 from scipy import special, stats
 
+from models import normal, two_bumps
 from torchksd import CompositeKSDTest
 from torchksd.families import Gaussian
 from torchksd.kernels import GaussianKernel

@@ -18,13 +18,15 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 import torch.distributions as distributions
-from common import normal, options, print_table, rate, seconds, simulate, two_bumps
+from common import options, print_table, rate, seconds, simulate
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from models import normal, two_bumps
 from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
 from torchksd.families import DistributionFamily, Gaussian, Sampler
 from torchksd.kernels import GaussianKernel, RandomFeatures
+from waiting import waits
 
 D, QUIET = 4, {"n_resamples": 199, "progress": False}
 
@@ -196,36 +198,16 @@ def criticism(arguments):
 class Operations(TorchDispatchMode):
     """Counts torch's operations, and those that would wait for a GPU, by their place."""
 
-    WAITING = frozenset(
-        [
-            "_local_scalar_dense",
-            "nonzero",
-            "equal",
-            "allclose",
-            "is_nonzero",
-            "_linalg_check_errors",
-            "_linalg_eigh",
-            "masked_select",
-            "repeat_interleave",
-            "_unique2",
-            "unique_dim",
-            "bincount",
-        ]
-    )
-
     def __init__(self):
         super().__init__()
         self.all, self.computing = collections.Counter(), collections.Counter()
         self.waiting, self.copying = collections.Counter(), collections.Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name, place = func.overloadpacket.__name__, self.place()
-        masked = name in ("index", "index_put_") and any(
-            index is not None and index.dtype == torch.bool for index in args[1]
-        )
+        place = self.place()
         self.all[place] += 1
         self.computing[place] += not func.is_view
-        self.waiting[place] += name in self.WAITING or masked
+        self.waiting[place] += waits(func, args)
         return func(*args, **(kwargs or {}))
 
     @staticmethod
@@ -235,8 +217,10 @@ class Operations(TorchDispatchMode):
         while frame is not None:
             files.append(frame.f_code.co_filename.replace(os.sep, "/"))
             frame = frame.f_back
-        inside = [name.split("/criticism/")[1] for name in reversed(files) if "/criticism/" in name]
-        steps = [name for name in inside if name not in ("_criticize.py", "_inquiry.py")]
+        inside = [
+            name.split("/_criticism/")[1] for name in reversed(files) if "/_criticism/" in name
+        ]
+        steps = [name for name in inside if name != "criticize.py"]
         return next((name for name in steps if name.startswith("checks/")), [*steps, "other"][0])
 
 

@@ -6,8 +6,9 @@ from functools import partial
 from unittest.mock import patch
 
 import torch
-from common import normal, options, print_table, seconds
+from common import options, print_table, seconds
 
+from models import normal
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
 from torchksd._ksd.radial import RadialTerm
 from torchksd.families import DistributionFamily, Gaussian

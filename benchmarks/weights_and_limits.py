@@ -1,17 +1,12 @@
 """The level and power of `criticize` on weighted rows, and on censored values."""
 
-import functools
-
-import torch
-import torch.distributions as D
 from common import options, print_table, rate, simulate
-from weights import DESIGNS
 
+from designs import DESIGNS, censored_case
 from torchksd import criticize
-from torchksd.families import DistributionFamily, Ensemble, Gaussian
+from torchksd.families import Gaussian
 
 QUICK = {"n_resamples": 399, "progress": False}
-N = 400
 
 
 def weighted(design, model, device):
@@ -20,40 +15,6 @@ def weighted(design, model, device):
     return {
         "pvalue": criticize(Gaussian(1), x, weights=weights, fit=model == "fitted", **QUICK).pvalue
     }
-
-
-def observed(times, limits, side=1):
-    """What would be recorded, and the `censored=` that goes with it."""
-    is_cut = side * (times - limits) > 0
-    return times.where(~is_cut, limits), side * is_cut.int()
-
-
-@functools.cache
-def network():
-    """A neural survival model: from four inputs to a Weibull law."""
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        layers = torch.nn.Linear(4, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2)
-        return torch.nn.Sequential(*layers).requires_grad_(False)
-
-
-def censored_case(name, share, shape=1.0):
-    """The model is exponential, unless it is fitted or neural. The data have this Weibull shape."""
-    model, context = D.Exponential(1.0), torch.randn(N, 4)
-    times = D.Weibull(1.0, shape).sample((N,))
-    limits = D.Exponential(share / (1 - share)).sample((N,))
-    if name == "left":
-        return model, *observed(times, D.Exponential((1 - share) / share).sample((N,)), -1), None
-    if name == "one limit":
-        limits = torch.full_like(times, share).log().neg()
-    if name == "a fitted Weibull":
-        model = DistributionFamily(D.Weibull, scale=1.0, concentration=1.0)
-    if name == "stored draws":
-        model = Ensemble(model.sample((200, N)))
-    if name == "a network, with limits that follow its inputs":
-        model = D.Weibull(*network()(context).double().mul(2).exp().T)
-        return model, *observed(model.sample(), limits * (0.7 * context[:, 0]).exp()), context
-    return model, *observed(times, limits), None
 
 
 def censored(name, share, shape, device):

@@ -1,6 +1,6 @@
 """What a release saves in tests/saved/<version>/, for later ones to open.
 
-    PYTHONPATH=benchmarks python tests/release.py
+    PYTHONPATH=tests/examples python tests/release.py
 
 It uses public names alone, so it runs against any release that is first on the path.
 """

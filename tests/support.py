@@ -9,6 +9,7 @@ import torch
 from scipy.stats import binom
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
+from waiting import waits
 
 from torchksd._ksd import expansions
 from torchksd.families import ExponentialFamily
@@ -104,26 +105,10 @@ def no_noise(noised, t):
 class Synchronisations(TorchDispatchMode):
     """Counts the operations that make the host wait for a CUDA device."""
 
-    NAMES = (
-        "_local_scalar_dense",
-        "nonzero",
-        "equal",
-        "allclose",
-        "is_nonzero",
-        "_linalg_check_errors",
-        "_linalg_eigh",
-        "masked_select",
-        "repeat_interleave",
-        "_unique2",
-    )
     count = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name = func.overloadpacket.__name__
-        masked = name in ("index", "index_put_") and any(
-            index is not None and index.dtype == torch.bool for index in args[1]
-        )
-        self.count += name in self.NAMES or masked
+        self.count += waits(func, args)
         return func(*args, **(kwargs or {}))
 
 

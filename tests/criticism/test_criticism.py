@@ -14,10 +14,10 @@ import pytest
 import torch
 import torch.distributions as D
 import zuko
-from criticism import TRUE_MODELS, ising_energy, two_modes
 from models import Regression
 from scipy import stats
 from torch import nn
+from true_models import TRUE_MODELS, ising_energy, two_modes
 
 from torchksd import ReliabilityWarning, criticize
 from torchksd._criticism.criticize import monitor

@@ -8,7 +8,7 @@ import torch
 import torch.distributions as D
 from hypothesis import given
 from hypothesis import strategies as st
-from misfit import QUICK, SOURCES, of_shift, plain_case, source_case, standard
+from known_distances import QUICK, SOURCES, of_shift, plain_case, source_case, standard
 from scipy import stats
 from support import tiny
 

@@ -5,6 +5,7 @@ import oracle
 import pandas as pd
 import pytest
 import torch
+from designs import importance, negative
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
@@ -20,7 +21,6 @@ from support import (
     same_result,
     tiny,
 )
-from weights import importance, negative
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
 from torchksd._data.reading import read_sample, with_given_weights, with_scaled_weights

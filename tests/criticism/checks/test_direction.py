@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from direction import MODELS, case, laplace, two_bumps
+from rotated import MODELS, case, laplace, two_bumps
 from scipy import stats
 from support import Synchronisations, assert_level, normal
 

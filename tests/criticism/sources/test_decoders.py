@@ -14,8 +14,7 @@ from torchksd._predictors.sequences.steps import profiles_of
 from torchksd.families import Autoregressive
 
 transformers = pytest.importorskip("transformers")
-from architectures import build, steps_of  # noqa: E402
-from decoders import draw, warped  # noqa: E402
+from language_models import build, draw, steps_of, warped  # noqa: E402
 
 SERVER = {"temperature": 0.8, "top_p": 0.9}
 

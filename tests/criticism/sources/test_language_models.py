@@ -15,7 +15,7 @@ from torchksd import ReliabilityWarning, criticize
 from torchksd.families import Autoregressive
 
 transformers = pytest.importorskip("transformers")
-from architectures import (  # noqa: E402
+from language_models import (  # noqa: E402
     LAYOUTS,
     PAD,
     VOCABULARY,

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from modes import Modes
+from models import Modes
 from scipy import stats
 from support import close, normal
 from torch import distributions as D

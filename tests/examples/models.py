@@ -1,4 +1,7 @@
-"""Models written as a user would write them, for the calibration study."""
+"""Models written as a user would write them, and data for them.
+
+Saved pickles name this module, so it stays importable as `models`.
+"""
 
 import torch
 from torch import nn
@@ -123,3 +126,49 @@ def large_rbm(noise, n):
     weights, visible, hidden = torch.randn(50, 40).sign(), torch.randn(50), torch.randn(40)
     source = RBM((weights + noise * torch.randn(50, 40)) / 2, visible, hidden)
     return RBM(weights / 2, visible, hidden), gibbs_draws(source, n)
+
+
+def normal(n, d, device):
+    return torch.randn(n, d, dtype=torch.float64, device=device)
+
+
+def two_bumps(n, d, mu, device):
+    """½N(μe₁, I) + ½N(−μe₁, I)."""
+    x = normal(n, d, device)
+    x[:, 0] += mu * normal(n, 1, device)[:, 0].sign()
+    return x
+
+
+_DF = 10
+
+
+class Modes:
+    """Modes of equal weight, 12 apart, each with its own scale and correlations.
+
+    Every second one is a Student's t, and the others are normal.
+    """
+
+    def __init__(self, count, d, device=None):
+        directions = torch.linalg.qr(normal(d, d, device)).Q
+        places = torch.arange(count, device=device)
+        self.centres = 12 * (1 + places // d)[:, None] * directions[places % d]
+        scales = 0.5 + torch.rand(count, 1, 1, dtype=torch.float64, device=device)
+        turns = torch.linalg.qr(normal(count * d, d, device).view(count, d, d)).Q
+        self.factors = scales * turns * (0.6 + 0.6 * torch.rand_like(turns[:, :1]))
+        self.inverses = self.factors.inverse()
+        self.is_t = places % 2 == 1
+        t = torch.lgamma(torch.tensor([_DF + d, _DF], device=device).double() / 2)
+        self.constants = self.is_t * (t[0] - t[1] - d / 2 * t.new_tensor(_DF / 2).log())
+        self.constants = self.constants - self.factors.slogdet()[1]
+
+    def energy(self, x):
+        squares = ((x - self.centres[:, None]) @ self.inverses.mT).square().sum(-1).T
+        t = (_DF + x.shape[1]) * (squares / _DF).log1p()
+        return -(self.constants - torch.where(self.is_t, t, squares) / 2).logsumexp(1)
+
+    def rows(self, n, share=0.5):
+        """The odd modes have `share` against 1 − `share` for each of the even ones."""
+        mode = torch.where(self.is_t, share, 1 - share).multinomial(n, replacement=True)
+        z = normal(n, self.centres.shape[1], self.centres.device)
+        spread = normal(n, _DF, z.device).square().mean(1).rsqrt().where(self.is_t[mode], 1.0)
+        return self.centres[mode] + (self.factors[mode] @ (z * spread[:, None])[..., None])[..., 0]

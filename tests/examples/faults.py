@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import flows
 import numpy as np
 import pandas as pd
 import torch
@@ -48,14 +47,6 @@ def _correlation():
     x = torch.randn(N, 6)
     x[:, 4] = 0.4 * x[:, 1] + 0.84**0.5 * x[:, 4]
     return Fault(_normal(6), x, ("x1", "x4"), "dependence")
-
-
-def _flow_shift():
-    flow = flows.checkpoints("diamonds")[0][flows.STEPS[-1]]
-    x = flow().sample((N,))
-    column = int(torch.randint(x.shape[1], ()))
-    x[:, column] += 0.5 * x[:, column].std()
-    return Fault(flow, x, (f"x{column}",), "location")
 
 
 def _mode_weights():
@@ -205,7 +196,6 @@ FAULTS = {
     "continuous: a correlation": _correlation,
     "continuous: mode weights": _mode_weights,
     "continuous: exact zeros, under a fitted t": _zeros_in_a_fitted_t,
-    "continuous: a shift, under a trained flow": _flow_shift,
     "counts: overdispersion": _fitted_poisson(
         lambda: D.NegativeBinomial(4.0, 0.5).sample((N,)), "scale"
     ),
