@@ -30,7 +30,7 @@ _OLD_MODULES = {
     "families": "_adapters _bound _constraints _evaluator _jacobian _mixture _parametric _sampler "
     "_support",
     "gof": "_composite _fixed _functions _limit _result _stein_test",
-    "kernels": "_autograd _frame _gaussian _imq _matern",
+    "kernels": "_autograd _features _frame _gaussian _imq _matern",
     "stein": "_features _form _general _radial _term",
 }
 # The private classes that those modules held, and that pickles still need: where each is now.
