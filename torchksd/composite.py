@@ -30,7 +30,6 @@ from ._ksd.advice import (
 from ._ksd.bootstraps import Scheme, scheme_for_many_rows
 from ._ksd.decision import Decision, judge
 from ._ksd.expansions import SCHEMES
-from ._ksd.fields import Load
 from ._ksd.form import SteinForm, gram_and_loadings
 from ._ksd.kernel_choice import (
     DEFAULT_MAX_EXACT_ROWS,
@@ -58,6 +57,7 @@ from ._ksd.result import (
     report,
 )
 from ._ksd.rounding import harmful_grid
+from ._ksd.terms import Load
 from ._model.boundaries import hidden_boundary, unsound_rejection
 from ._model.clusters import unseen_mode_weights
 from ._model.derivatives import Jacobian, check_derivatives

@@ -40,7 +40,7 @@ def features(count=8):
 def shared_draws(x, total, scheme):
     balanced = scheme in ("influence", "recentered")
     draws = Resamples(len(x), total, 0, x.device)
-    return _shared.SharedDraws(draws, Workspace(x.device), balanced=balanced)
+    return _shared.BlockResamples(draws, Workspace(x.device), balanced=balanced)
 
 
 @pytest.fixture
@@ -75,7 +75,7 @@ def test_against_a_double_loop(scheme, form, monkeypatch, shortcuts):
         Gaussian(2), None, kernel, bootstrap=scheme, statistic=form, n_resamples=3
     )
     found = test(x, rng=0)
-    frequencies = kernel._frequencies(0, 2, 0).points.to(x)
+    frequencies = kernel._frequencies(0, 2, 0)[0].to(x)
     loops = Loops(lambda a, b: ((a - b) @ frequencies).cos().mean(), x)
     signs = shared_draws(x, 3, scheme).multipliers(slice(0, 3)).long()
     # The oracle takes a resample's rows, and uses their counts less 1 as the multipliers.

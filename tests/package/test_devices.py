@@ -22,9 +22,9 @@ from torch import distributions as D
 from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_hessian, limit_law, stein_matrix
 from torchksd._data.reading import read_sample
 from torchksd._ksd.expansions import SCHEMES as SCHEME_CLASSES
-from torchksd._ksd.fields import Field
 from torchksd._ksd.form import SteinForm, multiplied, quadratic
 from torchksd._ksd.resampling import Resamples
+from torchksd._ksd.terms import Field
 from torchksd._model.model import Model
 from torchksd._runtime.memory import Workspace
 from torchksd.baselines import BFMTest, MMDTest

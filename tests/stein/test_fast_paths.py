@@ -9,10 +9,10 @@ from support import SCHEMES, Location, close, normal, same_result, tiny
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, stein_matrix
 from torchksd._ksd import pivots as _pivots
-from torchksd._ksd.fields import Field, Load
-from torchksd._ksd.form import SteinForm, bytes_per_field, multiplied, pair_with, quadratic
+from torchksd._ksd.form import SteinForm, bytes_per_field, multiplied, quadratic
 from torchksd._ksd.low_rank import LowRankTerm
 from torchksd._ksd.radial import RadialTerm
+from torchksd._ksd.terms import Field, Load, pair_with
 from torchksd._runtime.memory import Workspace
 from torchksd.diagnostics import diagnose
 from torchksd.estimators import MinimumKSD

@@ -18,7 +18,6 @@ from .._runtime.errors import Advice
 from .._runtime.memory import length
 from .._runtime.tensors import pseudo_inverse
 from .by_blocks import AffineBlocks, BlockGram, is_linear
-from .fields import AffineField, Field, LazyField, Load
 from .form import (
     SteinForm,
     batches_of_fields,
@@ -26,9 +25,7 @@ from .form import (
     bytes_per_multiplier,
     gram_and_loadings,
     multiplied,
-    pair_with,
     quadratic,
-    score_field,
 )
 from .resampling import (
     BlockReplicator,
@@ -42,6 +39,7 @@ from .resampling import (
     statistic_first,
     suits_blocks,
 )
+from .terms import AffineField, Field, LazyField, Load, pair_with, score_field
 
 MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."

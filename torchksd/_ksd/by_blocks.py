@@ -13,10 +13,9 @@ from torch import Tensor
 
 from .._model.derivatives import Jacobian
 from .._runtime.blocks import RowBlocks
-from .._runtime.memory import length
-from .fields import Field, Sums, add_up
+from .features import Embedded, LinearTerm
 from .form import Quadratics, SteinForm, from_sums
-from .terms import ALL, Embedded, LinearTerm
+from .terms import ALL, Field, Sums, add_up
 
 
 def is_linear(forms: Sequence[SteinForm]) -> bool:
@@ -83,10 +82,9 @@ class _TermGram:
     def add_slopes(self, rows: slice, columns: Tensor) -> None:
         """Take in J on some rows, of shape (p, rows, d)."""
         term = self.term
-        row_bytes = 24 * (len(columns) * (term.dim + 1) + term.features_per_row)
-        for part in term.workspace.slices_in_cache(length(rows), row_bytes):
-            tile = slice(rows.start + part.start, rows.start + part.stop)
-            field = Field(columns[:, part], torch.zeros_like(columns[:, part, 0]))
+        for tile in term.tiles(len(columns) * (term.dim + 1), rows):
+            part = columns[:, tile.start - rows.start : tile.stop - rows.start]
+            field = Field(part, torch.zeros_like(part[..., 0]))
             self.slopes.add(tile, field)
             slopes = field.in_frame(term.frame) * term.spanned[tile]
             crossed = (slopes * term.frame.push(self.scores[tile].T)).sum(1)
@@ -118,7 +116,7 @@ class _TermGram:
         of_blocks = _embed_scores(self.term, self.blocks, local, coordinates)
         if not len(self.squared):
             return of_blocks
-        parts = zip(of_blocks, self.slopes.embedded().in_coordinates(coordinates), strict=True)
+        parts = zip(of_blocks, self.slopes.fields.in_coordinates(coordinates), strict=True)
         return Embedded(*(torch.cat([first, rest.to(first)]) for first, rest in parts))
 
 
@@ -185,13 +183,11 @@ class AffineBlocks:
         loose_v = signs[:, owners]
         loose_y = loose_v[:, None] * term.frame.push(self.scores[term.loose].T)
         loose_y += weights[:, None, owners] * (slopes @ self.features[term.loose].T)
-        left, right = term.factors(Embedded(products.double(), loose_y, loose_v))
         # Σᵢ |εŜ + wAφ|² + own_trace·ε², multiplied out.
         partners = 2 * _combine(signs * weights, moments.crossed)
         partners.baddbmm_(slopes, _combine(weights.square(), moments.squared))
         spanned = signs.square() @ moments.own + (slopes * partners).sum((1, 2))
-        loose = loose_y.square().sum((1, 2)) + term.own_trace * loose_v.square().sum(1)
-        return term.weighted((left * right).sum((1, 2)) - spanned, spanned + loose)
+        return term.pair_sums(Embedded(products.double(), loose_y, loose_v), spanned)
 
 
 class _Moments(NamedTuple):

@@ -11,8 +11,9 @@ from torch import Tensor
 from .._model.derivatives import Jacobian, check_derivatives, directional
 from .._model.fit import Fit
 from .bootstraps import Influence, Parametric, Projected, Recentered, Scheme, Wild, scaled
-from .form import SteinForm, pair_with, statistic_gradient, statistic_hessian
+from .form import SteinForm, statistic_gradient, statistic_hessian
 from .resampling import Replicates, Resamples
+from .terms import pair_with
 
 
 class Taylor(Scheme):

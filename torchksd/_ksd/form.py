@@ -1,8 +1,12 @@
-"""The quadratic form Q of one kernel on one sample, and its derivatives in θ."""
+"""The quadratic form Q of one kernel on one sample, and its derivatives in θ.
+
+The statistic and most replicates are values of Q. The kernel depends on neither θ nor the
+resample, so Q of many fields costs a few matrix products.
+"""
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -14,24 +18,27 @@ from .._model.model import Model
 from .._runtime.memory import Workspace, length, split
 from .._runtime.modules import gradient, tracked
 from ..kernels import Kernel
-from ..kernels._base import Fourier, General, Radial, Structure, structure
-from ..kernels._frame import fit_frame
+from ..kernels._base import Fourier, Radial, Structure, fit_frame, may_be_linear, structure
 from .features import FeatureTerm
-from .fields import (
+from .general import GeneralTerm
+from .pairwise import PairwiseTerm
+from .radial import RadialTerm, share_work
+from .terms import (
+    ALL,
     AnyField,
+    Evaluator,
     Field,
     Image,
+    KernelTerm,
     LazyField,
     LazyImage,
     Load,
     Locations,
-    RowWeights,
     Sums,
     add_up,
+    pair_with,
+    score_field,
 )
-from .pairwise import GeneralTerm
-from .radial import RadialTerm, Share, share_work
-from .terms import ALL, KernelTerm
 
 _CONTEXT_SCALE = 0.5
 _LOW_RANK_COLUMNS = 2  # in more, with the context's, a kernel's matrix seldom has low rank
@@ -40,10 +47,16 @@ RowIndexed = TypeVar("RowIndexed", bound=AnyField | Image)
 
 
 class SteinForm:
-    """Q(Y, v) on the scale n·KSD²: Σ_{i≠j} ⟨ηᵢ,ηⱼ⟩/(n − 1) if `unbiased`, else Σᵢⱼ ⟨ηᵢ,ηⱼ⟩/n.
+    """Q(Y, v) = Σ_{i≠j} ⟨ηᵢ,ηⱼ⟩/(n − 1) if `unbiased` (the U form), else Σᵢⱼ ⟨ηᵢ,ηⱼ⟩/n (V).
 
-    With a context, every pair is weighted by a Gaussian kernel on the standardised context.
-    With `weights`, it is also weighted by wᵢwⱼ, so no scheme needs to know of them.
+        ⟨ηᵢ,ηⱼ⟩ = kᵢⱼ Yᵢ·Yⱼ + vⱼ Yᵢ·∇₂kᵢⱼ + vᵢ Yⱼ·∇₁kᵢⱼ + vᵢvⱼ tr ∇₁∇₂kᵢⱼ
+
+    With Y the scores and v = 1, this is the Stein core h of the paper's equation (3), and the
+    U form is n times the estimate of KSD² in equation (1).
+
+    With a context, every pair is weighted by a Gaussian kernel on the standardised context
+    (Jitkrittum, Kanagawa and Schölkopf, UAI 2020). With `weights`, of mean 1, it is also weighted
+    by wᵢwⱼ, so no scheme needs to know of them; the `typical` rows then set the bandwidth.
     The n×n work runs in `dtype`; what goes in and comes out is float64. `load` is the
     work to expect, which decides whether to look for low rank.
     """
@@ -61,7 +74,8 @@ class SteinForm:
         unbiased: bool = True,
         differentiable: bool = False,
         load: Load | None = None,
-        weights: RowWeights | None = None,
+        weights: Tensor | None = None,
+        typical: Tensor | slice = ALL,
     ) -> None:
         self.kernel = kernel
         self.workspace = workspace
@@ -69,8 +83,7 @@ class SteinForm:
         self.n, self.dim = points.shape[-2:]
         self.load = load or Load()
         self._differentiable = differentiable
-        self.weights = None if weights is None else weights.values
-        typical = slice(None) if weights is None else weights.typical
+        self.weights = weights
         self._context_frame = None
         if context is not None:
             flat = flatten_rows(context).double()[typical]
@@ -101,6 +114,7 @@ class SteinForm:
         return form
 
     def locate(self, points: Tensor, context: Tensor | None) -> Locations:
+        """The points, with their context standardised as the sample's was."""
         if context is None or self._context_frame is None:
             return Locations(points, None)
         return Locations(points, self._context_frame.points(flatten_rows(context).double()))
@@ -125,11 +139,7 @@ class SteinForm:
         context = self.locations.context
         narrow = self.dim + (0 if context is None else context.shape[1]) <= _LOW_RANK_COLUMNS
         low_rank = narrow or self.n > self.workspace.max_exact_rows  # else it would be refused
-        return all(
-            isinstance(part, Fourier)
-            or (low_rank and isinstance(part, Radial) and part.curvature is not None)
-            for part in structure(self.kernel)
-        )
+        return may_be_linear(self.kernel, low_rank=low_rank)
 
     @property
     def divisor(self) -> int:
@@ -172,6 +182,7 @@ class SteinForm:
         return lambda rows: self.weighted(add_up(image(rows) for image in images), rows)
 
     def apply_own(self, y: Tensor, v: Tensor | float) -> Image:
+        """`apply` for j = i alone."""
         field = self.weighted(Field(y, _per_row(v, y)))
         return self.weighted(add_up(term.apply_own(*field) for term in self.terms))
 
@@ -196,7 +207,7 @@ class SteinForm:
 
     def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
         """meanⱼ ηⱼ(a) at m locations, of shape (size, m, d)."""
-        parts = [term.total_witness(at, self._weighted_field(field), size) for term in self.terms]
+        parts = [term.witness(at, self._weighted_field(field), size) for term in self.terms]
         return torch.stack(parts).sum(0) / self.n
 
     def _weighted_field(self, field: LazyField) -> LazyField:
@@ -207,9 +218,15 @@ class SteinForm:
         return (off if self.unbiased else off + on) / self.divisor
 
     def _build_terms(self) -> None:
-        setting = TermOptions(self.locations, self.dtype, self.workspace, self._differentiable)
-        self._exact_terms = [build_term(part, setting) for part in structure(self.kernel)]
+        self._exact_terms = [self._exact_term(part) for part in structure(self.kernel)]
         self._terms = None
+
+    def _exact_term(self, part: Structure) -> PairwiseTerm | FeatureTerm:
+        if isinstance(part, Radial):
+            return RadialTerm(part, self.locations, self.dtype, self.workspace)
+        if isinstance(part, Fourier):
+            return FeatureTerm(part, self.locations, self.dtype, self.workspace)
+        return GeneralTerm(part, self.locations, self.workspace, self._differentiable)
 
 
 class Quadratics(NamedTuple):
@@ -228,9 +245,9 @@ def quadratic(
     """
     first = forms[0]
     ends = list(itertools.accumulate(size for _, size in fields))
-    shares = _shares(forms)
-    accumulators = [share.evaluator.accumulator(ends[-1]) for share in shares]
-    features = [share.evaluator.features_per_row for share in shares]
+    evaluators = _evaluators(forms)
+    accumulators = [each.accumulator(ends[-1]) for each in evaluators]
+    features = [each.features_per_row for each in evaluators]
     row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(features))
     for rows in first.workspace.slices_in_cache(first.n, row_bytes):
         for (field, size), end in zip(fields, ends, strict=True):
@@ -239,27 +256,27 @@ def quadratic(
                 accumulator.add(rows, tile, slice(end - size, end))
         if all(features):
             first.workspace.progress.reach(rows.stop / first.n)
-    return _collect(forms, shares, [each.sums(last_pass) for each in accumulators])
+    return _collect(forms, evaluators, [each.sums(last_pass) for each in accumulators])
 
 
 def multiplied(forms: Sequence[SteinForm], scores: Tensor, multipliers: Tensor) -> Quadratics:
     """Q(ε·scores, ε) for each row ε of `multipliers`. It is cheaper than building those fields."""
     if forms[0].weights is not None:
         multipliers = multipliers * forms[0].weights
-    shares = _shares(forms)
-    sums = [share.evaluator.multiplier_sums(scores, multipliers) for share in shares]
-    return _collect(forms, shares, sums)
+    evaluators = _evaluators(forms)
+    sums = [each.multiplier_sums(scores, multipliers) for each in evaluators]
+    return _collect(forms, evaluators, sums)
 
 
 def bytes_per_field(forms: Sequence[SteinForm]) -> int:
     """What `quadratic` holds for one field."""
-    return sum(share.evaluator.bytes_per_field() for share in _shares(forms))
+    return sum(each.bytes_per_field() for each in _evaluators(forms))
 
 
 def bytes_per_multiplier(forms: Sequence[SteinForm]) -> int:
     """What `multiplied` holds for one row of ε."""
     weighted = 0 if forms[0].weights is None else 8 * forms[0].n
-    return weighted + max(share.evaluator.bytes_per_multiplier() for share in _shares(forms))
+    return weighted + max(each.bytes_per_multiplier() for each in _evaluators(forms))
 
 
 def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:
@@ -269,8 +286,7 @@ def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:
     cache. Otherwise it is as large as may be, since each batch builds the blocks anew.
     """
     first = forms[0]
-    evaluators = [share.evaluator for share in _shares(forms)]
-    blocks = [evaluator.bytes_to_cache() for evaluator in evaluators]
+    blocks = [each.bytes_to_cache() for each in _evaluators(forms)]
     if first.workspace.device.type != "cpu" or not all(blocks):
         return [part]
     if sum(blocks) > first.workspace.cache_bytes:
@@ -279,17 +295,17 @@ def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:
     return split(length(part), max(in_cache, _FEWEST_COLUMNS // (first.dim + 2)), part.start)
 
 
-def _shares(forms: Sequence[SteinForm]) -> list[Share]:
-    return share_work([form.terms for form in forms])
+def _evaluators(forms: Sequence[SteinForm]) -> list[Evaluator]:
+    return share_work([term for form in forms for term in form.terms])
 
 
-def _collect(forms: Sequence[SteinForm], shares: list[Share], sums: list[list[Sums]]) -> Quadratics:
-    """Add up each form's terms, from the sums that each share gave."""
-    by_form: list[list[Sums]] = [[] for _ in forms]
-    for share, given in zip(shares, sums, strict=True):
-        for owner, each in zip(share.owners, given, strict=True):
-            by_form[owner].append(each)
-    return from_sums(forms, [add_up(parts) for parts in by_form])
+def _collect(
+    forms: Sequence[SteinForm], evaluators: list[Evaluator], sums: list[list[Sums]]
+) -> Quadratics:
+    """Add up each form's terms, from the sums that each evaluator gave."""
+    terms = (term for each in evaluators for term in each.served())
+    by_term = dict(zip(terms, itertools.chain(*sums), strict=True))
+    return from_sums(forms, [add_up(by_term[term] for term in form.terms) for form in forms])
 
 
 def from_sums(forms: Sequence[SteinForm], totals: Sequence[Sums]) -> Quadratics:
@@ -297,17 +313,6 @@ def from_sums(forms: Sequence[SteinForm], totals: Sequence[Sums]) -> Quadratics:
     values = [form._combine([total]) for form, total in zip(forms, totals, strict=True)]
     v_form = [(total.off + total.on) / forms[0].n for total in totals]
     return Quadratics(torch.stack(values), torch.stack(v_form))
-
-
-def score_field(scores: Tensor) -> LazyField:
-    """The one field (scores, 1), whose Q is the statistic."""
-    return lambda rows: Field(scores[None, rows], torch.ones_like(scores[None, rows, 0]))
-
-
-def pair_with(y: Tensor, v: Tensor | float, applied: Image) -> Tensor:
-    """Yᵢ·Fᵢ + vᵢfᵢ for each row."""
-    values, divergence = applied
-    return (y.mT * values.mT).sum(-2) + v * divergence
 
 
 def _per_row(v: Tensor | float, y: Tensor) -> Tensor:
@@ -329,44 +334,16 @@ class _Apply(torch.autograd.Function):
         return values, divergence, None
 
 
-class TermOptions(NamedTuple):
-    """What the terms of one form share."""
-
-    locations: Locations
-    dtype: torch.dtype
-    workspace: Workspace
-    differentiable: bool
-
-
-def _radial(part: Radial, setting: TermOptions) -> KernelTerm:
-    return RadialTerm(part, setting.locations, setting.dtype, setting.workspace)
-
-
-def _fourier(part: Fourier, setting: TermOptions) -> KernelTerm:
-    return FeatureTerm(part, setting.locations, setting.dtype, setting.workspace)
-
-
-def _general(part: General, setting: TermOptions) -> KernelTerm:
-    return GeneralTerm(part, setting.locations, setting.workspace, setting.differentiable)
-
-
-_BUILDERS: dict[type, Callable[[Any, TermOptions], KernelTerm]] = {
-    Radial: _radial,
-    Fourier: _fourier,
-    General: _general,
-}
-
-
-def build_term(part: Structure, setting: TermOptions) -> KernelTerm:
-    return _BUILDERS[type(part)](part, setting)
-
-
 def statistic_gradient(form: SteinForm, model: Model, theta: Tensor) -> Tensor:
+    """∇_θ Q(s_θ, 1): in the U form, n·Uₙ∇_θh of the paper's Theorem 3."""
     return _through_scores(form, model, theta, second=False)
 
 
 def statistic_hessian(form: SteinForm, jacobian: Jacobian) -> Tensor:
-    """2·ΣJᵢᵀkᵢⱼJⱼ, plus the part from the score's own curvature in θ."""
+    """∇²_θ Q(s_θ, 1): 2·ΣJᵢᵀkᵢⱼJⱼ, plus the part from the score's own curvature in θ.
+
+    Over n, it estimates H* of the paper's Theorem 1.
+    """
     parts = form.workspace.slices_to_hold(jacobian.size, 56 * form.n * (form.dim + 1))
     images = (form.apply(jacobian.block(part, slice(0, form.n)), 0.0).values for part in parts)
     gram = torch.cat([jacobian.contract(values) for values in images])

@@ -1,5 +1,6 @@
 """From the `kernel=` argument to one form for each kernel."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,12 +9,17 @@ from torch import Tensor, nn
 
 from .._model.convention import traits_of
 from .._model.fit import Fit
+from .._runtime.tensors import cholesky
 from ..families import Family
 from ..kernels import GaussianKernel, Kernel, RandomFeatures
-from ..kernels._balanced import BalancedKernel, balancing, local_spread
-from ..kernels._base import Fourier, Radial, Structure, require_kernel, structure, summands
-from ..kernels._radial import RadialKernel, has_closed_form
-from .fields import RowWeights
+from ..kernels._base import (
+    Radial,
+    may_be_linear,
+    require_kernel,
+    structure,
+    summands,
+)
+from ..kernels._radial import BalancedKernel, RadialKernel, has_closed_form
 from .form import SteinForm
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None
@@ -26,6 +32,8 @@ _CLUSTERED = 0.5  # a local spread this far below the data's is taken for that o
 _FLOAT32_VARIANCE = 1e3  # in squared bandwidths; wider data lose too many digits
 DEFAULT_MAX_EXACT_ROWS = 200_000
 _MOST_LOW_RANK_COLUMNS = 8
+_MOST_BALANCED_COLUMNS = 1024  # beyond this the eigenvectors cost more than the test
+_RATIOS = (1e-4, 1e10)  # the least and most that one direction's eigenvalue may count
 
 
 class WeightedKernel(NamedTuple):
@@ -65,10 +73,10 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Weighted
     model = fit.model
     fitted = len(fit.theta) > 0
     if not (kernel is None or isinstance(kernel, str)):
-        kernels = choose_kernels(kernel, whiten=False)
-        return [WeightedKernel(each, statistic) for each in kernels]
+        return [WeightedKernel(each, statistic) for each in choose_kernels(kernel, whiten=False)]
     whiten = fitted and model.traits.fits_full_covariance
-    mixing = None if whiten else balancing(*_typical(fit))
+    points, scores = (values[model.sample.typical_rows] for values in (model.points, fit.scores))
+    mixing = None if whiten else balancing(points, scores)
 
     def at(scale: float, narrowing: float = 1.0) -> Kernel:
         if whiten:
@@ -76,10 +84,11 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Weighted
         return BalancedKernel(scale, mixing, narrowing)
 
     if kernel is None:
-        narrowing = _cluster_spread(fit, mixing) if fitted and not whiten else 1.0
-        return [
-            WeightedKernel(at(_DEFAULT_SCALE, narrowing), statistic, _DEFAULT_SCALE * narrowing)
-        ]
+        # A kernel that spans a fitted model's clusters sees little that the fit does not explain.
+        spread = local_spread(points, scores, mixing) if fitted and not whiten else 1.0
+        is_clustered = model.traits.closed_form == "mixture" or spread < _CLUSTERED
+        spread = min(spread, 1.0) if is_clustered else 1.0
+        return [WeightedKernel(at(_DEFAULT_SCALE, spread), statistic, _DEFAULT_SCALE * spread)]
     weights = dict(_GRID)
     if whiten:  # with few rows for each parameter, the other widths turn conservative
         rows_each = model.sample.effective_rows / (model.dim * (model.dim + 3) / 2)
@@ -92,11 +101,45 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Weighted
     ]
 
 
+def balancing(points: Tensor, scores: Tensor) -> Tensor | None:
+    """The lower triangular M that evens out the scores; None if they are even already.
+
+    On standardised columns, take the eigenvalues λ of mean s sᵀ over their lower median, and set
+    those that are mere noise to 1. Each eigenvector is stretched by √λ, and all are then scaled
+    so that the points have mean variance 1.
+    """
+    n, d = points.shape
+    if not 1 < d < min(n, _MOST_BALANCED_COLUMNS):
+        return None
+    spread = points.std(0, correction=0)
+    standard_scores = scores * spread
+    values, vectors = torch.linalg.eigh(standard_scores.T @ standard_scores / n)
+    ratios = (values / values[(d - 1) // 2]).clamp(*_RATIOS)
+    edge = math.sqrt(d / n)  # of the Marchenko–Pastur law
+    noise = (ratios > 0.7 * (1 - edge) ** 2) & (ratios < 1.5 * (1 + edge) ** 2)
+    if noise.all() or not values[(d - 1) // 2] > 0:
+        return None
+    stretch = torch.where(noise, 1.0, ratios)  # squared
+    variances = ((points - points.mean(0)) / spread @ vectors).square().mean(0)
+    stretch = stretch / (stretch * variances).mean()
+    mixing = cholesky((vectors / stretch) @ vectors.T)
+    return mixing if mixing.isfinite().all() else None
+
+
+def local_spread(points: Tensor, scores: Tensor, mixing: Tensor | None) -> float:
+    """(mean s²)^(−1/2) in the balanced frame: 1 for a normal, and a cluster's own spread."""
+    standard_scores = scores * points.std(0, correction=0)
+    balanced = standard_scores if mixing is None else standard_scores @ mixing
+    return float(balanced.square().mean().rsqrt())
+
+
 def shares_of_alpha(members: Sequence[WeightedKernel]) -> list[float] | None:
+    """The weights of the "aggregate" grid; None for any other kernels."""
     return [member.weight for member in members if member.weight is not None] or None
 
 
 def by_features(members: Sequence[WeightedKernel], count: int) -> list[WeightedKernel]:
+    """Each kernel replaced by `count` random features of its own."""
     return [
         member._replace(kernel=RandomFeatures(member.kernel, count, seed=index))
         for index, member in enumerate(members)
@@ -104,13 +147,12 @@ def by_features(members: Sequence[WeightedKernel], count: int) -> list[WeightedK
 
 
 def build_forms(members: Sequence[WeightedKernel], fit: Fit) -> list[SteinForm]:
+    """A form for each kernel: in the data's dtype, unless a narrow kernel needs float64."""
     model = fit.model
     given = [member.kernel for member in members if member.scale is None]
     variances = [member.scale**-2 for member in members if member.scale is not None]
     variances += [float(each.sum()) for _, each in scaled_variances(given, model.points)]
     dtype = torch.float64 if max(variances, default=0) > _FLOAT32_VARIANCE else model.sample.dtype
-    sample = model.sample
-    weights = None if sample.weights is None else RowWeights(sample.weights, sample.typical_rows)
     return [
         SteinForm(
             member.kernel,
@@ -119,28 +161,17 @@ def build_forms(members: Sequence[WeightedKernel], fit: Fit) -> list[SteinForm]:
             model.workspace,
             dtype=dtype,
             unbiased=member.statistic == "u",
-            weights=weights,
+            weights=model.sample.weights,
+            typical=model.sample.typical_rows,
         )
         for member in members
     ]
 
 
 def kernel_labels(kernels: Sequence[Kernel]) -> list[str]:
+    """A distinct name for each kernel, on one line."""
     labels = [" ".join(repr(kernel).split()) for kernel in kernels]
     return [f"{a} #{i}" if labels.count(a) > 1 else a for i, a in enumerate(labels)]
-
-
-def _typical(fit: Fit) -> tuple[torch.Tensor, torch.Tensor]:
-    """The points and scores that a kernel adapts to."""
-    rows = fit.model.sample.typical_rows
-    return fit.model.points[rows], fit.scores[rows]
-
-
-def _cluster_spread(fit: Fit, mixing: torch.Tensor | None) -> float:
-    """A kernel that spans a fitted model's clusters sees little that the fit does not explain."""
-    spread = local_spread(*_typical(fit), mixing)
-    is_mixture = fit.model.traits.closed_form == "mixture"
-    return min(spread, 1.0) if is_mixture or spread < _CLUSTERED else 1.0
 
 
 def scaled_variances(kernels: Iterable[Kernel], points: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
@@ -172,14 +203,8 @@ def require_tractable(
     With `low_rank`, a kernel passes if its matrix may have low rank. Only the form can tell for
     sure, and it refuses in its turn.
     """
-
-    def may_be_linear(part: Structure) -> bool:
-        analytic = isinstance(part, Radial) and part.curvature is not None
-        return isinstance(part, Fourier) or (
-            low_rank and analytic and dim <= _MOST_LOW_RANK_COLUMNS
-        )
-
-    if n > most and not all(may_be_linear(part) for k in kernels for part in structure(k)):
+    low_rank = low_rank and dim <= _MOST_LOW_RANK_COLUMNS
+    if n > most and not all(may_be_linear(kernel, low_rank=low_rank) for kernel in kernels):
         raise ValueError(
             f"An exact kernel visits every pair of the {n:,} rows of dimension {dim}. Use "
             f"kernel=RandomFeatures(GaussianKernel()), which is linear in n, or raise "

@@ -1,4 +1,4 @@
-"""The walk over all pairs of rows by tiles, and the form for a user's own kernel.
+"""The walk over all pairs of rows: by square tiles, or by strips that suit matrix products.
 
 `torch.utils.checkpoint` would keep a graph for each tile. Those small allocations pin the freed
 tiles in the heap, and memory then grows with n².
@@ -9,23 +9,25 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._runtime.memory import Workspace, length, split
-from .._runtime.modules import Functional, State, cast_state, plain_autograd
+from .._runtime.modules import State, plain_autograd
 from .._runtime.tensors import diagonal
-from ..kernels._autograd import Derivatives, check_kernel, paired_derivatives
-from ..kernels._base import General
-from ..kernels._frame import KernelFrame
-from .fields import AnyField, Image, Locations, Sums
-from .terms import ALL, Accumulator, KernelTerm
+from .terms import Field, KernelTerm, LazyField, Locations, Sums
 
 TileSlices = tuple[slice, ...]  # the ranges of rows that one tile reads
 _BY_ROW = ("scores", "z", "context")
 Block = TypeVar("Block", bound=tuple)
+# On a CPU. Low steps waste less on the diagonal, but a product of few rows is slow.
+_STEP_ROWS = 120
+_FEWEST_STEPS = 3
+_ROW_MULTIPLE = 24  # BLAS is fastest on multiples of this
+_STEPS_PER_STRIP = 3
+_FEWEST_STRIPS = 4
 
 
 def sum_tiles(
@@ -75,6 +77,8 @@ class _TiledWork:
 
 
 class _RecomputedSum(torch.autograd.Function):
+    """Keeps no graph, and builds each tile again in the backward pass."""
+
     @staticmethod
     def forward(ctx: Any, plan: _TiledWork, *tensors: Tensor) -> Tensor:
         ctx.plan = plan
@@ -123,6 +127,14 @@ class PairwiseTerm(KernelTerm):
         self._cache: dict[tuple[int, int], Any] = {}
 
     @abstractmethod
+    def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
+        """A block of h(xᵢ, xⱼ)."""
+
+    @abstractmethod
+    def _witness_block(self, at: Locations, part: slice, rows: slice, field: Field) -> Tensor:
+        """Σⱼ ηⱼ(a) over the field's `rows`, at `part` of some locations in the frame."""
+
+    @abstractmethod
     def _coordinate_block(self, scores: Tensor, rows: slice, columns: slice) -> Iterator[Tensor]:
         """The d blocks that add up to a block of h."""
 
@@ -151,7 +163,9 @@ class PairwiseTerm(KernelTerm):
         return (2 + self.z.element_size()) * self.n + 16 * length(self.tiles[-1])
 
     def core_sums(self, scores: Tensor) -> Sums:
-        def tile_sums(term: KernelTerm, scores: Tensor, rows: slice, columns: slice) -> Tensor:
+        """The sums of h off and on the diagonal; differentiable, and batched over samples."""
+
+        def tile_sums(term: PairwiseTerm, scores: Tensor, rows: slice, columns: slice) -> Tensor:
             return _split_sums(term.core(scores, rows, columns), rows == columns)
 
         graph_bytes = 8 * self._numbers_per_pair * self.n**2
@@ -180,6 +194,16 @@ class PairwiseTerm(KernelTerm):
             total += torch.stack([_split_sums(block, rows == columns) for block in blocks])
         return self.weighted(*total.unbind(-1))
 
+    def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
+        placed = Locations(*self._place(at))
+        total = at.points.new_zeros(size, *at.points.shape)
+        for rows in self.workspace.slices_in_cache(self.n, max(4096, 32 * size * self.dim)):
+            tile = Field(*field(rows))
+            point_bytes = 8 * self._numbers_per_pair * length(rows)
+            for part in self.workspace.slices_in_cache(len(at.points), point_bytes):
+                total[:, part] += self._witness_block(placed, part, rows, tile)
+        return total
+
 
 def _split_sums(block: Tensor, on_diagonal: bool) -> Tensor:
     """A tile's part in the sums off and on the diagonal, counting its mirror image."""
@@ -189,128 +213,64 @@ def _split_sums(block: Tensor, on_diagonal: bool) -> Tensor:
     return torch.stack([off, torch.zeros_like(off)], -1)
 
 
-class GeneralTerm(PairwiseTerm):
-    """Works in float64 on uncentred points, since the kernel may not be shift invariant."""
+class Piece(NamedTuple):
+    rows: slice
+    columns: slice
+
+    def rows_within(self, strip: slice) -> slice:
+        return slice(self.rows.start - strip.start, self.rows.stop - strip.start)
+
+
+class Strips:
+    """The lower half H of a symmetric matrix M = H + Hᵀ + diag M, in strips of rows.
+
+    A strip runs from the left edge to the diagonal, and meets it in a few steps. The square at a
+    step's end is counted in both H and Hᵀ, so it holds half of M. Each strip comes in pieces of
+    at most `pairs_per_piece` entries.
+
+    `stacked` is the number of matrices whose pieces go into one product. That makes the product
+    tall enough, so a strip is then a single step.
+    """
 
     def __init__(
-        self, part: General, locations: Locations, workspace: Workspace, differentiable: bool
+        self, n: int, pairs_per_piece: int, workspace: Workspace, stacked: int = 1
     ) -> None:
-        kernel = part.kernel
-        x = locations.points
-        self._numbers_per_pair = 16 * x.shape[-1]
-        frame = KernelFrame(x.new_zeros(1, 1), x.new_ones(1, 1), None, x.new_ones(()))
-        super().__init__(frame, locations, torch.float64, workspace)
-        self._functional = Functional(kernel)
-        # No form of cdist has a second derivative at x = y, so let torch's error name it.
-        self._functional.needs_other_backends = False
-        self._state = cast_state(kernel, x.device, self.dtype, differentiable=differentiable)
-        self._differentiable = differentiable
-        check_kernel(self._evaluate, x.flatten(0, -2))
+        self.n = n
+        self.workspace = workspace
+        tallest = math.isqrt(pairs_per_piece // 2)
+        self.step = self.height = min(n, tallest)
+        if workspace.device.type == "cpu":
+            rows = min(_STEP_ROWS / stacked, n / _FEWEST_STEPS)
+            self.step = min(self.step, _ROW_MULTIPLE * max(2, round(rows / _ROW_MULTIPLE)))
+            steps = min(_STEPS_PER_STRIP, min(tallest, n // _FEWEST_STRIPS) // self.step)
+            self.height = self.step * (max(1, steps) if stacked == 1 else 1)
+        # At least twice the height, so that a step's last piece holds its whole square.
+        self.width = pairs_per_piece // self.height
 
-    def bytes_per_field(self) -> int:
-        return 32 * self.n * (self.dim + 1)
+    def __iter__(self) -> Iterator[tuple[slice, list[Piece]]]:
+        """The rows of each strip, and its pieces. A row is first met in column 0."""
+        for strip in _from_the_end(slice(0, self.n), self.height):
+            steps = _from_the_end(strip, self.step)
+            if len(steps) == 1:
+                pieces = [Piece(strip, columns) for columns in split(strip.stop, self.width)]
+            else:
+                pieces = [Piece(strip, columns) for columns in split(strip.start, self.width)]
+                pieces += [Piece(step, slice(strip.start, step.stop)) for step in steps]
+            yield strip, pieces
+            self.workspace.progress.reach((strip.stop / self.n) ** 2)
 
-    def accumulator(self, size: int) -> Accumulator:
-        return _WholeField(self, size)
-
-    def apply_others(self, y: Tensor, v: Tensor) -> Image:
-        values = torch.zeros_like(y)
-        divergence = torch.zeros_like(v)
-
-        def add(parts: Derivatives, into: slice, source: slice) -> None:
-            values[:, into] += _embed(parts, y[:, source], v[:, source])
-            divergence[:, into] += torch.einsum("ijd,bjd->bi", parts.first, y[:, source])
-            divergence[:, into] += v[:, source] @ parts.mixed.sum(-1).T
-
-        for rows, columns in self.upper_tiles():
-            parts = self._cached(self._build_others, rows, columns)
-            add(parts, rows, columns)
-            if rows != columns:
-                value, first, second, mixed = (part.transpose(0, 1) for part in parts)
-                add(Derivatives(value, second, first, mixed), columns, rows)
-        return Image(values, divergence)
-
-    def apply_own(self, y: Tensor, v: Tensor) -> Image:
-        value, first, second, mixed = paired_derivatives(self._evaluate, self.z, self.z, False)
-        values = value[:, None] * y + v[..., None] * second
-        return Image(values, (y * first).sum(-1) + v * mixed.sum(-1))
-
-    def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
-        return self._core_by_axis(scores, rows, columns).sum(-1)
-
-    def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
-        points, context = self._place(at)
-        parts = self.workspace.slices_in_cache(
-            len(points), 8 * self._numbers_per_pair * length(rows)
-        )
-        return torch.cat([_embed(self._block(points, context, p, rows), y, v) for p in parts], 1)
-
-    def inputs(self) -> State | None:
-        row = self.z.detach().flatten(0, -2)[:1]
-        state = self._state.items()
-        inputs = (super().inputs() or {}) | {f"kernel.{name}": tensor for name, tensor in state}
-        detached = self.on_inputs({name: tensor.detach() for name, tensor in inputs.items()})
-        # A gradient is left only if the kernel uses a tensor that it does not register.
-        return None if detached._evaluate(row, row).requires_grad else inputs
-
-    def on_inputs(self, inputs: State) -> Self:
-        term = super().on_inputs(inputs)
-        term._state = {name: inputs[f"kernel.{name}"] for name in self._state}
-        return term
-
-    def _coordinate_block(self, scores: Tensor, rows: slice, columns: slice) -> Iterator[Tensor]:
-        return iter(self._core_by_axis(scores, rows, columns).unbind(-1))
-
-    def _core_by_axis(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
-        value, first, second, mixed = self._build(rows, columns)
-        s = scores[..., rows, None, :]
-        t = scores[..., None, columns, :]
-        return value[..., None] * s * t + s * second + t * first + mixed
-
-    def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
-        value: Tensor = self._functional.run(self._state, lambda kernel: kernel(x, y))
-        return value.to(self.dtype)
-
-    def _build(self, rows: slice, columns: slice) -> Derivatives:
-        return self._block(self.z, self.context, rows, columns)
-
-    def _build_others(self, rows: slice, columns: slice) -> Derivatives:
-        parts = self._build(rows, columns)
-        if rows == columns:
-            for part in parts:
-                part.diagonal().zero_()
-        return parts
-
-    def _block(
-        self, points: Tensor, context: Tensor | None, rows: slice, columns: slice
-    ) -> Derivatives:
-        left = points[..., rows, None, :]
-        right = self.z[..., None, columns, :]
-        value, *vectors = paired_derivatives(self._evaluate, left, right, self._differentiable)
-        factor = self.context_block(context, rows, columns)
-        factor = value.new_ones(1, 1) if factor is None else factor
-        return Derivatives(value * factor, *(part * factor[..., None] for part in vectors))
+    def pairs(self) -> int:
+        """How many entries the strips hold, at most."""
+        return self.n * (self.n + self.step) // 2
 
 
-def _embed(parts: Derivatives, y: Tensor, v: Tensor) -> Tensor:
-    smoothed = torch.einsum("ij,bjd->bid", parts.value, y)
-    return smoothed + torch.einsum("ijd,bj->bid", parts.second, v)
+def _from_the_end(rows: slice, size: int) -> list[slice]:
+    """Slices of `size` rows. The short one comes first, where it is also narrow."""
+    stops = reversed(range(rows.stop, rows.start, -size))
+    return [slice(max(rows.start, stop - size), stop) for stop in stops]
 
 
-class _WholeField(Accumulator):
-    def __init__(self, term: GeneralTerm, size: int) -> None:
-        self.term = term
-        self.y = term.z.new_empty(size, term.n, term.dim)
-        self.v = term.z.new_empty(size, term.n)
-
-    def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
-        self.y[members, rows] = field.y
-        self.v[members, rows] = field.v
-
-    def sums(self, last_pass: bool) -> list[Sums]:
-        def paired(image: Image) -> Tensor:
-            return (self.y * image.values).sum((1, 2)) + (self.v * image.divergence).sum(1)
-
-        others = self.term.apply_others(self.y, self.v)
-        own = self.term.apply_own(self.y, self.v)
-        return [Sums(paired(others), paired(own))]
+def halve_diagonal(piece: Tensor, rows: slice, columns: slice) -> None:
+    """Turn a (..., rows, columns) piece of M into a piece of H, as `Strips` defines them."""
+    if columns.stop == rows.stop:
+        diagonal(piece[..., -length(rows) :].mul_(0.5)).zero_()

@@ -18,14 +18,16 @@ from torch import Tensor
 
 from .._runtime.memory import Workspace
 from .._runtime.tensors import diagonal, identity, pivoted_cholesky
-from ..kernels._base import Curvature
+from ..kernels._base import Curvature, Radial
 from ..kernels._radial import decay
-from .fields import Load
+from .terms import KernelTerm, Load, Locations
 
 _PAIR = 300  # building one entry of the n×n matrices
 _SEARCH = 1e8  # the fixed cost of a search for pivots
 _WORTHWHILE = 0.8  # low rank must cost at most this share of visiting every pair
 _MOST_PIVOTS = 3000
+_FEWEST_PIVOTS = 8  # times d²; with less room than this, a search would not succeed
+_MOST_CONTEXT_COLUMNS = 8
 TOLERANCE = 1e-12  # the squared distance from the span, for k(z,·) and for each ∂k(z,·)
 _SMALLEST_PIVOT = 2e-14  # below this a pivot is rounding error
 _FEW_NEIGHBOURS = 2.0  # Σⱼ kᵢⱼ over the other rows
@@ -35,17 +37,16 @@ _MOST_ROUNDS = 60
 
 
 class Costs:
-    """For n rows in d dimensions. `dtype` is that of the n×n work; low rank is always float64."""
+    """Of low rank, which is always float64, against a term that visits every pair in its dtype."""
 
-    def __init__(
-        self, n: int, dim: int, load: Load, dtype: torch.dtype, workspace: Workspace
-    ) -> None:
-        self.n = n
-        self.dim = dim
+    def __init__(self, exact: KernelTerm, load: Load) -> None:
+        self.n = n = exact.n
+        self.dim = dim = exact.dim
+        workspace = exact.workspace
         self.entry = 100 * (1 + dim)  # building one element and its gradient at one row
         self.product = 2 * load.fields * (dim if load.multiplied else 2 * dim)
         pair = _PAIR + 2 * load.fields * (1 if load.multiplied else dim + 3)
-        self.limit = _WORTHWHILE * n * n / 2 * pair * dtype.itemsize / 8
+        self.limit = _WORTHWHILE * n * n / 2 * pair * exact.dtype.itemsize / 8
         # The Gram matrix of twice as many candidates must fit in half of the budget.
         self.room = min(_MOST_PIVOTS, math.isqrt(workspace.max_memory // 64))
         self.most_columns = 4 * self.room
@@ -94,6 +95,7 @@ class Elements(NamedTuple):
 
 
 class Span(NamedTuple):
+    space: "Space"
     pivots: Elements
     factor: Tensor  # L, with LLᵀ the pivots' Gram matrix
     loose: Tensor  # the numbers of the loose rows, in order
@@ -181,10 +183,22 @@ def _dot(left: list[Tensor], right: list[Tensor]) -> Tensor:
     return total
 
 
+def cheaper_span(exact: KernelTerm, part: Radial, locations: Locations, load: Load) -> Span | None:
+    """Pivots that can stand in for `exact`, where they meet the tolerance at less cost."""
+    costs = Costs(exact, load)
+    if part.curvature is None or costs.most_pivots < _FEWEST_PIVOTS * exact.dim**2:
+        return None
+    if locations.context is not None and locations.context.shape[1] > _MOST_CONTEXT_COLUMNS:
+        return None
+    z = exact.frame.points(locations.points)
+    return find_span(Space(part.curvature, z, locations.context, exact.workspace), costs)
+
+
 def find_span(space: Space, costs: Costs) -> Span | None:
     """Pivots and loose rows that meet `TOLERANCE`, or None if they would not pay.
 
-    Each round adds some rows that are not yet spanned to the candidates, and chooses the pivots
+    It is a pivoted Cholesky factorisation (Harbrecht, Peters and Schneider, 2012) on a growing
+    set of candidates. Each round adds some rows that are not yet spanned, and chooses the pivots
     afresh. The last round has checked every row against the pivots that it returns.
     """
     scattered = _scattered(space.n, space.z.device)
@@ -192,7 +206,7 @@ def find_span(space: Space, costs: Costs) -> Span | None:
     if all(_full_rank(space, scattered[:size]) for size in (96, 384, trial) if size <= trial):
         return None
     order = _tails_first(space, scattered)
-    span = Span(space.elements_at(order[:0]), space.z.new_zeros(0, 0), order[:0])
+    span = Span(space, space.elements_at(order[:0]), space.z.new_zeros(0, 0), order[:0])
     missed = order[: _candidate_rows(space, span)]
     checked_all = False
     accepted = 0.0  # the share of the last round's new candidates by which the rank grew
@@ -210,7 +224,7 @@ def find_span(space: Space, costs: Costs) -> Span | None:
             fresh = space.elements_at(missed)
             candidates = span.pivots.join(fresh)
             chosen, factor = pivoted_cholesky(space.gram(candidates), _SMALLEST_PIVOT)
-            span = Span(candidates.take(chosen), factor, span.loose)
+            span = Span(space, candidates.take(chosen), factor, span.loose)
             accepted = (len(factor) - rank) / len(fresh.rows)
         if not costs.pays(len(span.factor), len(span.loose)):
             return None

@@ -1,4 +1,14 @@
-"""The form for a radial kernel, by visiting every pair of rows."""
+"""The form for a radial kernel, as matrix products over every pair of rows.
+
+With ∇₂kᵢⱼ = gᵢⱼ(zᵢ − zⱼ) and tᵢⱼ = tr ∇₁∇₂kᵢⱼ, put Zᵢ = Yᵢ − vᵢzᵢ and aᵢ = Yᵢ·zᵢ. Then
+
+    ⟨ηᵢ,ηⱼ⟩ = gᵢⱼ(Zᵢ·Zⱼ + aᵢvⱼ + vᵢaⱼ) + (tᵢⱼ − gᵢⱼ zᵢ·zⱼ)vᵢvⱼ + (kᵢⱼ − gᵢⱼ)Yᵢ·Yⱼ.
+
+The three matrices are symmetric, and the last is zero for the Gaussian kernel.
+
+A kernel with ρ times the bandwidth sees z/ρ and ρY. So its a is the same, and its Z is
+ρ·(Y − vz/ρ²): one packed copy of the fields serves kernels of every width.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -8,14 +18,35 @@ import torch
 from torch import Tensor
 
 from .._runtime.memory import Workspace, length
-from ..kernels._base import Profile, Radial
-from ..kernels._frame import squared_distances
+from .._runtime.tensors import transform
+from ..kernels._base import Profile, Radial, squared_distances
 from ..kernels._radial import decay
-from .fields import Field, Image, Load, Locations, Sums
-from .low_rank import low_rank_term
-from .pairwise import PairwiseTerm
-from .products import MatrixPieces, PackedFields, Strips, halve_diagonal
-from .terms import Evaluator, KernelTerm
+from .low_rank import LowRankTerm
+from .pairwise import PairwiseTerm, Strips, halve_diagonal
+from .pivots import cheaper_span
+from .terms import (
+    ALL,
+    Accumulator,
+    AnyField,
+    Evaluator,
+    Field,
+    Image,
+    KernelTerm,
+    Load,
+    Locations,
+    Sums,
+)
+
+
+class MatrixPieces(NamedTuple):
+    """The same piece of each of the three matrices."""
+
+    slope: Tensor  # g
+    trace: Tensor  # t − g·zzᵀ
+    rest: Tensor | None  # k − g
+
+    def mirrored(self) -> "MatrixPieces":
+        return MatrixPieces(self.slope.T, self.trace.T, None if self.rest is None else self.rest.T)
 
 
 class RadialTerm(PairwiseTerm):
@@ -31,7 +62,8 @@ class RadialTerm(PairwiseTerm):
         self.strips = Strips(self.n, self.pairs_per_tile, workspace)
 
     def cheapest(self, locations: Locations, load: Load) -> KernelTerm:
-        return low_rank_term(self, self.part, locations, load) or self
+        span = cheaper_span(self, self.part, locations, load)
+        return self if span is None else LowRankTerm(self, locations, span)
 
     def bytes_per_field(self) -> int:
         depth = self.dim * (1 + self.has_rest) + 2
@@ -40,16 +72,13 @@ class RadialTerm(PairwiseTerm):
     def bytes_to_cache(self) -> int:
         return self.strips.pairs() * (2 + self.has_rest) * self.z.element_size()
 
-    def accumulator(self, size: int) -> PackedFields:
+    def accumulator(self, size: int) -> "PackedFields":
         return PackedFields([self], [1.0], size)
 
     def apply_others(self, y: Tensor, v: Tensor) -> Image:
         columns = self.accumulator(len(v))
         columns.add(slice(0, self.n), Field(y, v))
         return self._outward(*columns.image())
-
-    def apply_own(self, y: Tensor, v: Tensor) -> Image:
-        return self._outward(self.local(y), self.own_trace * v)
 
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         left = self.z[..., rows, :]
@@ -65,26 +94,19 @@ class RadialTerm(PairwiseTerm):
         block = block.addcmul_(value, first @ second.mT)
         return block * self.frame.weight[..., None, None].to(self.dtype)
 
-    def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
-        points, context = self._place(at)
-        local = self.local(y)
-        v = v.to(self.dtype)[:, None]
-        parts = []
-        for part in self.workspace.slices_in_cache(len(points), 64 * length(rows)):
-            value, slope, _ = (block.T for block in self._profile(points, context, part, rows))
-            parts.append(local @ value + points[part].T * (v @ slope) - v * self.z[rows].T @ slope)
-        return self.frame.pull(torch.cat(parts, -1).double()).mT
+    def _witness_block(self, at: Locations, part: slice, rows: slice, field: Field) -> Tensor:
+        value, slope, _ = (block.T for block in self._profile(at.points, at.context, part, rows))
+        v = field.v.to(self.dtype)[:, None]
+        drift = at.points[part].T * (v @ slope) - v * self.z[rows].T @ slope
+        return self.frame.pull((self.local(field.y) @ value + drift).double()).mT
 
     def blocks(self, rows: slice, columns: slice, keep: bool = True) -> MatrixPieces:
         """A piece of a strip of each matrix."""
         return self._cached(self._build, rows, columns, keep)
 
     def _build(self, rows: slice, columns: slice) -> MatrixPieces:
-        blocks = (
-            self._whole_blocks(rows, columns)
-            if self.has_rest
-            else self._gaussian_blocks(rows, columns)
-        )
+        build = self._whole_blocks if self.has_rest else self._gaussian_blocks
+        blocks = build(rows, columns)
         for block in blocks:
             if block is not None:
                 halve_diagonal(block, rows, columns)
@@ -153,6 +175,123 @@ class RadialTerm(PairwiseTerm):
             yield value * s * t + slope * (1 + (s - t) * gap) + bend * gap * gap
 
 
+class _Stack(NamedTuple):
+    """What each of the three matrices multiplies, or the products. Rows first, fields last."""
+
+    for_slope: Tensor  # (rows, d + 2, b): Z, a and v side by side, to need only one product
+    for_trace: Tensor  # (rows, b): v
+    for_rest: Tensor | None  # (rows, d, b): Y
+
+    @property
+    def shifted(self) -> Tensor:
+        return self.for_slope[:, :-2]
+
+    @property
+    def a(self) -> Tensor:
+        return self.for_slope[:, -2]
+
+    @property
+    def v(self) -> Tensor:
+        return self.for_slope[:, -1]
+
+    def at(self, rows: slice, members: slice = ALL) -> "_Stack":
+        rest = None if self.for_rest is None else self.for_rest[rows, :, members]
+        return _Stack(self.for_slope[rows, :, members], self.for_trace[rows, members], rest)
+
+    def blank(self, height: int) -> "_Stack":
+        """Room for `height` rows of products."""
+        slope = self.for_slope.new_empty(height, *self.for_slope.shape[1:])
+        rest = None if self.for_rest is None else torch.empty_like(slope[:, :-2])
+        return _Stack(slope, slope.new_empty(height, slope.shape[-1]), rest)
+
+    def add_products(self, blocks: MatrixPieces, factors: "_Stack", *, overwrite: bool) -> None:
+        for product, block, factor in zip(self, blocks, factors, strict=True):
+            if product is not None and block is not None and factor is not None:
+                product.flatten(1).addmm_(block, factor.flatten(1), beta=int(not overwrite))
+
+
+class PackedFields(Accumulator):
+    """b fields, packed in the frame of the first term. `ratios` holds each term's ρ."""
+
+    def __init__(self, terms: Sequence[RadialTerm], ratios: Sequence[float], size: int) -> None:
+        self.terms = terms
+        self.ratios = ratios
+        self.first = first = terms[0]
+        packed = first.z.new_empty(first.n, first.dim + 2, size)
+        plain = first.z.new_empty(first.n, first.dim, size) if first.has_rest else None
+        self.fields = _Stack(packed, packed[:, -1], plain)
+        self.squared_y = first.z.new_zeros(size, dtype=torch.float64)
+        self.squared_v = torch.zeros_like(self.squared_y)
+        self.shift = 1.0  # the fields hold Y − shift·vz
+
+    def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
+        y = field.in_frame(self.first.frame, rows_first=True).permute(2, 1, 0)
+        z = self.first.z[rows, :, None]
+        tile = self.fields.at(rows, members)
+        tile.v.copy_(field.v.T)
+        tile.shifted.copy_(y)  # Y, until the last line
+        if tile.for_rest is not None:
+            tile.for_rest.copy_(tile.shifted)
+        tile.a.copy_(transform(z.mT, tile.shifted)[:, 0])
+        tile.shifted.addcmul_(z, tile.v[:, None], value=-self.shift)
+        self.squared_y[members] += y.mul_(y).sum((0, 1))
+        self.squared_v[members] += torch.linalg.vector_norm(field.v, dim=1).square()
+
+    def sums(self, last_pass: bool) -> list[Sums]:
+        products = self.fields.blank(self.first.strips.height)
+        sums = []
+        for term, ratio in zip(self.terms, self.ratios, strict=True):
+            self._reshift(ratio**-2)
+            off = torch.zeros_like(self.squared_y)
+            for strip, pieces in term.strips:
+                for piece in pieces:
+                    blocks = term.blocks(*piece, keep=not last_pass)
+                    product = products.at(piece.rows_within(strip))
+                    factors = self.fields.at(piece.columns)
+                    product.add_products(blocks, factors, overwrite=piece.columns.start == 0)
+                product = products.at(slice(0, length(strip)))
+                off += 2 * _pair_up(self.fields.at(strip), product, ratio)
+            on = ratio**2 * self.squared_y + term.own_trace * self.squared_v
+            sums.append(term.weighted(off, on))
+        return sums
+
+    def image(self) -> tuple[Tensor, Tensor]:
+        """F of shape (b, d, n) and f of shape (b, n), over j ≠ i and in the first term's frame.
+
+        F = gZ + z·gv + (k − g)Y, and f = ga + (t − g·zzᵀ)v − z·gZ.
+        """
+        products = self.fields.blank(self.first.n)
+        for _, pieces in self.first.strips:
+            for rows, columns in pieces:
+                own = self.fields.at(rows)
+                blocks = self.first.blocks(rows, columns)
+                factors = self.fields.at(columns)
+                products.at(rows).add_products(blocks, factors, overwrite=columns.start == 0)
+                products.at(columns).add_products(blocks.mirrored(), own, overwrite=False)
+        z = self.first.z[..., None]
+        divergence = products.a + products.for_trace - (z.mT @ products.shifted)[:, 0]
+        values = products.shifted.addcmul_(z, products.v[:, None])
+        if products.for_rest is not None:
+            values += products.for_rest
+        return values.permute(2, 1, 0).contiguous(), divergence.T.contiguous()
+
+    def _reshift(self, shift: float) -> None:
+        if shift != self.shift:
+            z = self.first.z[..., None]
+            self.fields.shifted.addcmul_(z, self.fields.v[:, None], value=self.shift - shift)
+            self.shift = shift
+
+
+def _pair_up(field: _Stack, product: _Stack, ratio: float) -> Tensor:
+    """Σᵢ Z·gZ + a·gv + v·ga + v·(t − g·zzᵀ)v + Y·(k − g)Y over a strip. It uses up `product`."""
+    total = ratio**2 * product.shifted.mul_(field.shifted).sum(0).sum(0)
+    scalars = product.for_trace.add_(product.a).mul_(field.v).addcmul_(product.v, field.a)
+    total += scalars.sum(0)
+    if product.for_rest is not None and field.for_rest is not None:
+        total += product.for_rest.mul_(field.for_rest).sum((0, 1))
+    return total
+
+
 class Scales(Evaluator):
     """Gaussian terms on one sample, with bandwidths ρ times that of the first."""
 
@@ -168,6 +307,9 @@ class Scales(Evaluator):
             self.terms.append(term)
             self.ratios.append(ratio)
         return ratio is not None
+
+    def served(self) -> Sequence[KernelTerm]:
+        return self.terms
 
     def bytes_per_field(self) -> int:
         return self.first.bytes_per_field()
@@ -236,30 +378,14 @@ class _Cores:
         return cores
 
 
-class Share(NamedTuple):
-    evaluator: Evaluator
-    owners: list[int]  # for each term that it serves, the number of that term's form
-
-
-def share_work(terms_by_form: Sequence[Sequence[KernelTerm]]) -> list[Share]:
-    """Evaluators that serve every term of some forms on one sample."""
-    shares = []
-    gaussians = []
-    for owner, terms in enumerate(terms_by_form):
-        for term in terms:
-            if isinstance(term, RadialTerm) and term.part.gaussian:
-                gaussians.append((owner, term))
-            else:
-                shares.append(Share(term, [owner]))
+def share_work(terms: Sequence[KernelTerm]) -> list[Evaluator]:
+    """Evaluators that serve some terms on one sample. Gaussian kernels share theirs."""
+    gaussians = [term for term in terms if isinstance(term, RadialTerm) and term.part.gaussian]
     if len(gaussians) > 1:
         # Widest first: going the other way, a small shift would be a difference of large ones.
-        gaussians.sort(key=lambda entry: -float(entry[1].frame.scale.max()))
-    groups: list[tuple[Scales, list[int]]] = []
-    for owner, term in gaussians:
-        for scales, owners in groups:
-            if scales.admit(term):
-                owners.append(owner)
-                break
-        else:
-            groups.append((Scales(term), [owner]))
-    return shares + [Share(scales, owners) for scales, owners in groups]
+        gaussians.sort(key=lambda term: -float(term.frame.scale.max()))
+    groups: list[Scales] = []
+    for term in gaussians:
+        if not any(scales.admit(term) for scales in groups):
+            groups.append(Scales(term))
+    return [*(term for term in terms if term not in gaussians), *groups]

@@ -15,8 +15,8 @@ from .._runtime.errors import Advice
 from .._runtime.seeds import generator
 from .._runtime.tensors import spaced
 from .bootstraps import Scheme
-from .fields import Field
 from .form import SteinForm, quadratic
+from .terms import Field
 
 _ROWS_JUDGED = 400
 _NODES = 4  # in each cell

@@ -1,21 +1,139 @@
-"""What the form needs from one summand of a kernel, and what the linear-time terms share."""
+"""What passes through the quadratic form, and what it needs from each summand of a kernel.
+
+A *field* (Y, v) gives each row an element ηᵢ = Yᵢ·k(xᵢ,·) + vᵢ·∇k(xᵢ,·) of the kernel's space.
+With Y the scores and v = 1, ⟨ηᵢ,ηⱼ⟩ is the Stein core h(xᵢ, xⱼ) of the paper's equation (3).
+A *term* sums those inner products for one summand. Values are float64, in the data's coordinates.
+"""
 
 import copy
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._runtime.blocks import BlockTile
 from .._runtime.memory import Workspace
 from .._runtime.modules import State
-from ..kernels._frame import KernelFrame, squared_distances
+from ..kernels._base import KernelFrame, squared_distances
 from ..kernels._radial import decay
-from .fields import AnyField, Image, LazyField, LazyImage, Load, Locations, Sums, add_up
 
 ALL = slice(None)
+
+
+class Field(NamedTuple):
+    """b sets of elements ηᵢ = Yᵢ k(xᵢ,·) + vᵢ ∇k(xᵢ,·)."""
+
+    y: Tensor  # (b, rows, d)
+    v: Tensor  # (b, rows)
+
+    def in_frame(self, frame: KernelFrame, *, rows_first: bool = False) -> Tensor:
+        """Y in a kernel's frame, as a new tensor of shape (b, d, rows)."""
+        return frame.push(self.y.mT)
+
+    def times(self, factors: Tensor) -> "Field":
+        """Each row's element, times its factor."""
+        return Field(self.y * factors[:, None], self.v * factors)
+
+
+@dataclass(frozen=True)
+class AffineField:
+    """Fields with Yᵢ = wᵢ·Aφᵢ − sᵢ. A change of frame acts on A and s, and not on b·n rows."""
+
+    weights: Tensor  # w, (b, rows), in any dtype
+    coefficients: Tensor  # A, (b, d, m)
+    features: Tensor  # φ, (rows, m)
+    offsets: Tensor  # s, (rows, d)
+    v: Tensor  # (b, rows)
+
+    @property
+    def y(self) -> Tensor:
+        return self._by_field(self.coefficients, self.offsets.T).mT
+
+    def __iter__(self) -> Iterator[Tensor]:
+        """It unpacks as a `Field` does."""
+        return iter((self.y, self.v))
+
+    def in_frame(self, frame: KernelFrame, *, rows_first: bool = False) -> Tensor:
+        """Y in a kernel's frame, of shape (b, d, rows); stored as (rows, d, b) if `rows_first`."""
+        coefficients = frame.push(self.coefficients)
+        offsets = frame.push(self.offsets.T)
+        if not rows_first:
+            return self._by_field(coefficients, offsets)
+        products = self.features @ coefficients.permute(2, 1, 0).flatten(1)
+        y = products.unflatten(1, (len(offsets), -1))
+        weights = self.weights.T.contiguous().to(y.dtype)
+        return torch.addcmul(-offsets.T[..., None], y, weights[:, None], out=y).permute(2, 1, 0)
+
+    def times(self, factors: Tensor) -> "AffineField":
+        features, offsets = self.features * factors[:, None], self.offsets * factors[:, None]
+        return AffineField(self.weights, self.coefficients, features, offsets, self.v * factors)
+
+    def _by_field(self, coefficients: Tensor, offsets: Tensor) -> Tensor:
+        y = (coefficients.flatten(0, 1) @ self.features.T).unflatten(0, (-1, len(offsets)))
+        return torch.addcmul(-offsets.contiguous(), y, self.weights.to(y.dtype)[:, None], out=y)
+
+
+class Image(NamedTuple):
+    """A field's sum at each row, as (F, f): any other field has Σⱼ ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ."""
+
+    values: Tensor  # F, (b, rows, d)
+    divergence: Tensor  # f, (b, rows)
+
+    def times(self, factors: Tensor) -> "Image":
+        return Image(self.values * factors[:, None], self.divergence * factors)
+
+
+class Sums(NamedTuple):
+    """A sum over pairs of rows, in two parts."""
+
+    off: Tensor  # i ≠ j
+    on: Tensor  # i = j
+
+
+class Locations(NamedTuple):
+    """Points of shape (..., n, d), with their standardised context if the model has one."""
+
+    points: Tensor
+    context: Tensor | None
+    typical: Tensor | slice = ALL  # the rows that set a kernel's frame
+
+    def for_frame(self) -> Tensor:
+        """The points from which a bandwidth is set."""
+        return self.points[..., self.typical, :]
+
+
+class Load(NamedTuple):
+    """The work that a form should expect. It decides which way of evaluating Q is cheapest."""
+
+    fields: int = 100
+    multiplied: bool = False  # the fields are (ε·scores, ε)
+
+
+AnyField = Field | AffineField
+LazyField = Callable[[slice], AnyField]  # gives a field on a slice of the rows
+LazyImage = Callable[[slice], Image]
+Addend = TypeVar("Addend", Image, Sums)
+
+
+def add_up(addends: Iterable[Addend]) -> Addend:
+    """The sum of images or of sums, member by member."""
+    total, *rest = addends
+    for addend in rest:
+        total = type(total)(*(mine + other for mine, other in zip(total, addend, strict=True)))
+    return total
+
+
+def score_field(scores: Tensor) -> LazyField:
+    """The one field (scores, 1), whose Q is the statistic."""
+    return lambda rows: Field(scores[None, rows], torch.ones_like(scores[None, rows, 0]))
+
+
+def pair_with(y: Tensor, v: Tensor | float, applied: Image) -> Tensor:
+    """Yᵢ·Fᵢ + vᵢfᵢ for each row."""
+    values, divergence = applied
+    return (y.mT * values.mT).sum(-2) + v * divergence
 
 
 class Accumulator(ABC):
@@ -34,6 +152,10 @@ class Evaluator(ABC):
     """Gives Q of many fields at once, for one term or for several that share their work."""
 
     features_per_row = 0  # not zero if all the work is done in one pass over the rows
+
+    @abstractmethod
+    def served(self) -> Sequence["KernelTerm"]:
+        """Its terms, in the order of the sums that it gives."""
 
     @abstractmethod
     def bytes_per_field(self) -> int:
@@ -58,6 +180,8 @@ class Evaluator(ABC):
 class KernelTerm(Evaluator):
     """One way to evaluate Q, for one summand on one sample. `z` holds the points in its frame."""
 
+    own_trace: Tensor  # for a shift-invariant kernel, ⟨ηᵢ,ηᵢ⟩ = |Yᵢ|² + own_trace·vᵢ² in the frame
+
     def __init__(
         self, frame: KernelFrame, locations: Locations, dtype: torch.dtype, workspace: Workspace
     ):
@@ -67,6 +191,9 @@ class KernelTerm(Evaluator):
         self.z, self.context = self._place(locations)
         self.n, self.dim = self.z.shape[-2:]
 
+    def served(self) -> Sequence["KernelTerm"]:
+        return [self]
+
     def cheapest(self, locations: Locations, load: Load) -> "KernelTerm":
         """This term, or one that gives the same values with less work."""
         return self
@@ -75,9 +202,9 @@ class KernelTerm(Evaluator):
     def apply_others(self, y: Tensor, v: Tensor) -> Image:
         """(F, f) such that Σ_{j≠i} ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ for any other field."""
 
-    @abstractmethod
     def apply_own(self, y: Tensor, v: Tensor) -> Image:
         """The same for j = i."""
+        return self._outward(self.local(y), self.own_trace * v)
 
     def bytes_per_image(self) -> int:
         """What `image` holds for one field."""
@@ -90,27 +217,12 @@ class KernelTerm(Evaluator):
         return lambda rows: Image(values[:, rows], divergence[:, rows])
 
     @abstractmethod
-    def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
-        """A block of h(xᵢ, xⱼ)."""
-
-    @abstractmethod
-    def core_sums(self, scores: Tensor) -> Sums:
-        """The sums of h off and on the diagonal; differentiable, and batched over samples."""
-
-    @abstractmethod
     def coordinate_sums(self, scores: Tensor) -> Sums:
         """The sums of h off and on the diagonal, split into (d,) parts along `_named_axes`."""
 
     @abstractmethod
-    def witness(self, at: Locations, rows: slice, y: Tensor, v: Tensor) -> Tensor:
-        """Σⱼ ηⱼ(a) over `rows`, at m locations: (b, m, d), in the units of a score."""
-
-    def total_witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
-        """`witness` over all the rows."""
-        total = at.points.new_zeros(size, *at.points.shape)
-        for rows in self.workspace.slices_in_cache(self.n, max(4096, 32 * size * self.dim)):
-            total += self.witness(at, rows, *field(rows))
-        return total
+    def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
+        """Σⱼ ηⱼ(a) at m locations, of shape (size, m, d), in the units of a score."""
 
     def inputs(self) -> State | None:
         """The tensors that a gradient may flow to, or None if they cannot all be named."""
@@ -128,6 +240,7 @@ class KernelTerm(Evaluator):
         return term
 
     def _place(self, locations: Locations) -> tuple[Tensor, Tensor | None]:
+        """The points in the frame, and their context, in this term's dtype."""
         context = None if locations.context is None else locations.context.to(self.dtype)
         return self.frame.points(locations.points).to(self.dtype), context
 
@@ -152,51 +265,7 @@ class KernelTerm(Evaluator):
         return (left @ right).to(self.dtype) @ vectors
 
     def context_block(self, left: Tensor | None, rows: slice, columns: slice) -> Tensor | None:
+        """A block of the context's Gaussian kernel; None if there is no context."""
         if left is None or self.context is None:
             return None
         return decay(-0.5 * squared_distances(left[rows], self.context[columns]))
-
-
-class Embedded(NamedTuple):
-    """b fields in a term's frame, in c of the d coordinates. It is linear in the fields."""
-
-    products: Tensor  # Σᵢ Yᵢψ(zᵢ) + vᵢ∇ψ(zᵢ) for each function ψ of the basis, (b, c, width)
-    loose_y: Tensor  # Y at the loose rows, (b, c, loose)
-    loose_v: Tensor  # (b, loose)
-
-    def in_coordinates(self, coordinates: slice) -> "Embedded":
-        return Embedded(self.products[:, coordinates], self.loose_y[:, coordinates], self.loose_v)
-
-
-class Embedding(Accumulator):
-    @abstractmethod
-    def embedded(self) -> Embedded: ...
-
-
-class LinearTerm(KernelTerm):
-    """A term with a basis of `width` functions. A loose row is one that they do not span."""
-
-    width: int
-    loose: Tensor  # the numbers of the loose rows, in order
-    own_trace: Tensor  # ⟨ηᵢ,ηᵢ⟩ = |Yᵢ|² + own_trace·vᵢ², in the frame
-
-    @cached_property
-    def spanned(self) -> Tensor:
-        """1 for each row that is not loose, and 0 for the others."""
-        return torch.ones_like(self.z[:, 0], dtype=torch.float64).index_fill_(0, self.loose, 0.0)
-
-    @abstractmethod
-    def accumulator(self, size: int) -> Embedding: ...
-
-    @abstractmethod
-    def basis_sums(
-        self, tile: BlockTile, u: Tensor, v: Tensor, coordinates: slice = ALL
-    ) -> tuple[Tensor, Tensor]:
-        """Σᵢ uᵢψ(zᵢ) and Σᵢ vᵢ∇ψ(zᵢ), over the m rows of each of a tile's g blocks.
-
-        v is (g, m) and u is (g, k, m). The sums are (g, k, width) and (g, c, width).
-        """
-
-    @abstractmethod
-    def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
-        """Two (b, c, width) tensors whose product sums to all pairs but the loose rows' own."""

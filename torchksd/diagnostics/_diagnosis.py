@@ -14,10 +14,10 @@ from .._data.reading import read_sample
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._ksd.bootstraps import NullFields, Scheme
-from .._ksd.fields import Field, LazyField, Locations
-from .._ksd.form import SteinForm, pair_with, score_field
+from .._ksd.form import SteinForm
 from .._ksd.resampling import Resamples
 from .._ksd.result import TestResult
+from .._ksd.terms import Field, LazyField, Locations, pair_with, score_field
 from .._model.fit import Fit, Refits, UnchangedFit
 from .._model.model import Model
 from .._runtime.errors import ReliabilityWarning

@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._ksd.form import SteinForm, pair_with
+from .._ksd.form import SteinForm
+from .._ksd.terms import pair_with
 from .._model.derivatives import Jacobian, warn_of_jumps_in_x
 from .._model.fit import Fit, InfluenceFunction, Refits, linear_influence
 from .._model.model import Model

@@ -1,6 +1,7 @@
-"""The kernel base class, sums of kernels, and what a kernel says about its structure.
+"""The kernel base class, sums of kernels, and what the quadratic form must know of a kernel.
 
-Each summand of a kernel has one of three structures. `structure(kernel)` lists them.
+That is the structure of each summand (radial, Fourier or general), and the frame that its
+bandwidth sets.
 """
 
 from collections.abc import Callable
@@ -11,9 +12,97 @@ import torch
 from torch import Tensor, nn
 
 from .._runtime.modules import cast_copy
-from ._frame import KernelFrame, squared_distances
+from .._runtime.tensors import cholesky, invert_lower, median, thin, transform
 
+_MEDIAN_ROWS = 1000
 Gram = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class KernelFrame:
+    """The change of variables that gives a radial kernel a bandwidth of 1.
+
+    z = L⁻¹(x − center), with L = diag(scale)·mixing. A score s becomes Lᵀs.
+
+    Tensors may have leading batch axes, one frame for each simulated sample. The Stein core of
+    the kernel as the user stated it is `weight` times the core in z.
+    """
+
+    center: Tensor  # (..., 1, d)
+    scale: Tensor  # (..., 1, d)
+    mixing: Tensor | None  # (..., d, d), lower triangular
+    weight: Tensor  # (...)
+
+    def points(self, x: Tensor) -> Tensor:
+        z = (x - self.center) / self.scale
+        return z if self.mixing is None else z @ invert_lower(self.mixing).mT
+
+    def push(self, scores: Tensor) -> Tensor:
+        """Lᵀs, for scores laid out as (..., d, n)."""
+        if self.mixing is None:
+            return scores * self.scale.mT
+        return transform(self.mixing.mT * self.scale, scores)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        """The transpose of `push`."""
+        if self.mixing is None:
+            return values * self.scale.mT
+        return transform(self.mixing * self.scale.mT, values)
+
+    def pull(self, scores: Tensor) -> Tensor:
+        """The inverse of `push`."""
+        if self.mixing is not None:
+            scores = invert_lower(self.mixing).mT @ scores
+        return scores / self.scale.mT
+
+    def ratio_to(self, other: "KernelFrame") -> float | None:
+        """ρ if this frame is `other` with ρ times its bandwidth, and otherwise None."""
+        if not (_same(self.center, other.center) and _same(self.mixing, other.mixing)):
+            return None
+        low, high = (float(end) for end in (self.scale / other.scale).aminmax())
+        return high if high - low <= 1e-15 * high else None
+
+
+def _same(first: Tensor | None, second: Tensor | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return torch.equal(first, second)
+
+
+def fit_frame(x: Tensor, bandwidth: float | str | None, scale: float, whiten: bool) -> KernelFrame:
+    """The frame of a sample x of shape (..., n, d), from its moments with divisor n."""
+    n, d = x.shape[-2:]
+    center = x.mean(-2, keepdim=True)
+    spread = torch.ones_like(center)
+    mixing = None
+    if bandwidth is None or whiten:
+        variance = (x - center).square().mean(-2, keepdim=True)
+        spread = torch.where(variance > 0, variance, 1.0).sqrt()
+    if whiten:
+        standard = (x - center) / spread
+        mixing = cholesky(standard.mT @ standard / n)
+    one = x.new_ones(x.shape[:-2])
+    if isinstance(bandwidth, str):
+        length = _median_length(KernelFrame(center, spread, mixing, one).points(x))
+    else:
+        length = one * (scale * d**0.5 if bandwidth is None else bandwidth)
+    return KernelFrame(center, spread * length[..., None, None], mixing, length**-2)
+
+
+def _median_length(z: Tensor) -> Tensor:
+    """ℓ with 2ℓ² the median squared distance, on evenly spaced rows if there are many."""
+    z = thin(z, at_most=_MEDIAN_ROWS, dim=-2)
+    first, second = torch.triu_indices(z.shape[-2], z.shape[-2], 1, device=z.device)
+    squared = squared_distances(z, z)[..., first, second]
+    middle = (median(squared, -1) - median(-squared, -1)) / 2
+    return (middle / 2).sqrt()
+
+
+def squared_distances(x: Tensor, y: Tensor, dots: Tensor | None = None) -> Tensor:
+    """By a matrix product, as `torch.cdist` has no second derivative. Centre the rows first."""
+    dots = x @ y.mT if dots is None else dots
+    norms = x.square().sum(-1)[..., :, None] + y.square().sum(-1)[..., None, :]
+    return norms.sub_(dots, alpha=2).clamp_min_(0)
 
 
 class Profile(NamedTuple):
@@ -30,11 +119,6 @@ class Curvature(NamedTuple):
     value: Tensor  # k
     slope: Tensor  # g, with ∇₂k = g·(x − y)
     bend: Tensor  # b, with ∇₂g = b·(x − y)
-
-
-class Frequencies(NamedTuple):
-    points: Tensor  # (d, m)
-    context: Tensor  # (columns of the context, m)
 
 
 @dataclass(frozen=True)
@@ -54,17 +138,11 @@ class Fourier:
     """k = meanₘ cos(ωₘ·(z − z')), for points z in a frame."""
 
     frame: Callable[[Tensor], KernelFrame]
-    frequencies: Callable[[int, int], Frequencies]  # of d, and the context's number of columns
+    # From d and the context's c columns, to the (d, m) and (c, m) frequencies.
+    frequencies: Callable[[int, int], tuple[Tensor, Tensor]]
 
 
-@dataclass(frozen=True)
-class General:
-    """Only the value of k is known."""
-
-    kernel: nn.Module
-
-
-Structure = Radial | Fourier | General
+Structure = Radial | Fourier | nn.Module  # of a plain module, only the value is known
 
 
 class Kernel(nn.Module):
@@ -93,7 +171,7 @@ class Kernel(nn.Module):
         return [self]
 
     def _structure(self) -> list[Structure]:
-        return [General(self)]
+        return [self]
 
 
 class SumKernel(Kernel):
@@ -124,9 +202,6 @@ class SumKernel(Kernel):
     def _summands(self) -> list[Kernel]:
         return [require_kernel(kernel) for kernel in self.kernels]
 
-    def _structure(self) -> list[Structure]:
-        return [part for kernel in self._summands() for part in kernel._structure()]
-
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.kernels))
 
@@ -147,7 +222,16 @@ def summands(kernel: Kernel) -> list[Kernel]:
 
 def structure(kernel: Kernel) -> list[Structure]:
     """How each summand of the kernel can be evaluated."""
-    return kernel._structure()
+    return [part for summand in kernel._summands() for part in summand._structure()]
+
+
+def may_be_linear(kernel: Kernel, *, low_rank: bool) -> bool:
+    """Whether its cost may be linear in n: by random features, or by `low_rank` if analytic."""
+    return all(
+        isinstance(part, Fourier)
+        or (low_rank and isinstance(part, Radial) and part.curvature is not None)
+        for part in structure(kernel)
+    )
 
 
 def freeze_kernel(kernel: Kernel, x: Tensor) -> Gram:
@@ -164,5 +248,5 @@ def _freeze(part: Structure, x: Tensor) -> Gram:
     if isinstance(part, Radial):
         frame = part.frame(x)
         return lambda a, b: part.value(squared_distances(frame.points(a), frame.points(b)))
-    own = cast_copy(part.kernel, x.device, x.dtype).requires_grad_(False)
+    own = cast_copy(part, x.device, x.dtype).requires_grad_(False)
     return lambda a, b: own(a, b) if a.ndim == 2 else torch.vmap(own)(a, b)

@@ -1,18 +1,33 @@
-"""Kernels that depend only on distance: the Gaussian, the inverse multiquadric and Matérn's."""
+"""Kernels that depend only on distance (Gaussian, IMQ and Matérn), and their random features."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from .._runtime.options import positive_float
-from ._base import Curvature, General, Kernel, Profile, Radial, Structure
-from ._frame import KernelFrame, fit_frame, squared_distances
+from .._runtime.options import positive_float, positive_int
+from .._runtime.seeds import derive, draw_seed, generator
+from ._base import (
+    Curvature,
+    Fourier,
+    Kernel,
+    KernelFrame,
+    Profile,
+    Radial,
+    Structure,
+    fit_frame,
+    require_kernel,
+    squared_distances,
+)
 
 
 class RadialKernel(Kernel):
     """The bandwidth rules that the built-in kernels share."""
 
     _gaussian = False
-    _analytic = False
+    _curvature: Callable[[Tensor], Curvature] | None = None  # see `Radial`
 
     def __init__(
         self, bandwidth: float | str | None = None, *, scale: float = 0.5, whiten: bool = False
@@ -38,9 +53,8 @@ class RadialKernel(Kernel):
 
     def _structure(self) -> list[Structure]:
         if not has_closed_form(self):
-            return [General(self)]
-        curvature = self._curvature if self._analytic else None
-        return [Radial(self._frame, self._value, self._profile, self._gaussian, curvature)]
+            return [self]
+        return [Radial(self._frame, self._value, self._profile, self._gaussian, self._curvature)]
 
     def _frame(self, x: Tensor) -> KernelFrame:
         return fit_frame(x, self.bandwidth, self.scale, self.whiten)
@@ -51,9 +65,6 @@ class RadialKernel(Kernel):
 
     def _profile(self, squared: Tensor, dim: int) -> Profile:
         """k and its derivatives at bandwidth 1, from squared distances."""
-        raise NotImplementedError
-
-    def _curvature(self, squared: Tensor) -> Curvature:
         raise NotImplementedError
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
@@ -72,7 +83,7 @@ def has_closed_form(kernel: Kernel) -> bool:
     return type(kernel).forward is RadialKernel.forward
 
 
-def normal(shape: tuple[int, int], generator: torch.Generator) -> Tensor:
+def _normal(shape: tuple[int, int], generator: torch.Generator) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
 
 
@@ -96,7 +107,6 @@ class GaussianKernel(RadialKernel):
     """
 
     _gaussian = True
-    _analytic = True
 
     def _value(self, squared: Tensor) -> Tensor:
         return decay(-0.5 * squared)
@@ -125,8 +135,6 @@ class IMQKernel(RadialKernel):
     tensor([[0.7071]])
     """
 
-    _analytic = True
-
     def _value(self, squared: Tensor) -> Tensor:
         return (1 + squared / 2).rsqrt()
 
@@ -144,7 +152,7 @@ class IMQKernel(RadialKernel):
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
         # k is a mixture of Gaussian kernels whose precision is χ²₁ / 2.
-        return normal((count, 1), generator).abs() / 2**0.5
+        return _normal((count, 1), generator).abs() / 2**0.5
 
 
 class MaternKernel(RadialKernel):
@@ -187,7 +195,88 @@ class MaternKernel(RadialKernel):
 
     def _frequency_scales(self, count: int, generator: torch.Generator) -> Tensor:
         # The spectrum is Student's t with 2·nu degrees of freedom.
-        return normal((count, int(2 * self.nu)), generator).square().mean(1, keepdim=True).rsqrt()
+        return _normal((count, int(2 * self.nu)), generator).square().mean(1, keepdim=True).rsqrt()
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, nu={self.nu}"
+
+
+class BalancedKernel(GaussianKernel):
+    """A `GaussianKernel` on standardised columns z that are then mixed to M⁻¹z."""
+
+    def __init__(self, scale: float, mixing: Tensor | None, narrowing: float = 1.0) -> None:
+        super().__init__(scale=scale)
+        self.mixing = mixing
+        self.narrowing = narrowing
+
+    def _frame(self, x: Tensor) -> KernelFrame:
+        frame = fit_frame(x, None, self.scale * self.narrowing, whiten=False)
+        return KernelFrame(frame.center, frame.scale, self.mixing, frame.weight)
+
+    def _get_name(self) -> str:
+        return GaussianKernel.__name__  # the name that results give it
+
+
+class RandomFeatures(Kernel):
+    """A finite-rank stand-in for a built-in kernel, which makes a test linear in n.
+
+    k(x, y) = meanₘ cos(ωₘ·(x − y)), with ω drawn from the kernel's spectrum (Rahimi and Recht,
+    NeurIPS 2007). Any draw gives a valid Stein kernel: fewer features cost power, not level.
+
+    Args:
+        kernel: a Gaussian, IMQ or Matérn kernel, or a sum of them. None is `GaussianKernel()`.
+        n_features: the number of frequencies for each summand; each gives a sine and a cosine.
+        seed: fixes the frequencies, so the kernel is the same in every call and on every rank.
+
+    >>> kernel = RandomFeatures(GaussianKernel(1.0), n_features=10_000)
+    >>> round(kernel(torch.zeros(1, 2), torch.ones(1, 2)).item(), 1)
+    0.4
+    """
+
+    def __init__(
+        self, kernel: Kernel | None = None, n_features: int = 128, *, seed: int = 0
+    ) -> None:
+        super().__init__()
+        self.kernel = GaussianKernel() if kernel is None else require_kernel(kernel)
+        if not all(has_closed_form(part) for part in self.kernel._summands()):
+            raise TypeError(
+                "RandomFeatures needs the spectrum of a GaussianKernel, IMQKernel or MaternKernel "
+                f"(or a sum of them); got {kernel!r}."
+            )
+        self.n_features = positive_int("n_features", n_features)
+        self.seed = draw_seed(seed)
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """k(xᵢ, yⱼ), of shape (n, m). A bandwidth that comes from data comes from x."""
+        total = x.new_zeros(len(x), len(y))
+        for index, part in enumerate(self._parts()):
+            frame = part._frame(x)
+            frequencies = self._frequencies(index, x.shape[-1], 0)[0].to(x)
+            left = fourier_basis(frame.points(x) @ frequencies)
+            right = fourier_basis(frame.points(y) @ frequencies)
+            total = total + left @ right.mT
+        return total
+
+    def _structure(self) -> list[Structure]:
+        return [
+            Fourier(part._frame, partial(self._frequencies, index))
+            for index, part in enumerate(self._parts())
+        ]
+
+    def _parts(self) -> list[RadialKernel]:
+        return cast(list[RadialKernel], self.kernel._summands())
+
+    def _frequencies(self, index: int, dim: int, context_dim: int) -> tuple[Tensor, Tensor]:
+        """Draws from the spectrum of summand `index`, and from a Gaussian one for the context."""
+        source = generator(derive(self.seed, "features", index))
+        directions = _normal((self.n_features, dim), source)
+        scales = self._parts()[index]._frequency_scales(self.n_features, source)
+        return (directions * scales).T, _normal((context_dim, self.n_features), source)
+
+    def __repr__(self) -> str:
+        return f"RandomFeatures({self.kernel!r}, n_features={self.n_features}, seed={self.seed})"
+
+
+def fourier_basis(phases: Tensor) -> Tensor:
+    """(..., n, m) phases to (..., n, 2m) features of unit norm: cosines, then sines."""
+    return torch.cat([phases.cos(), phases.sin()], -1).mul_(phases.shape[-1] ** -0.5)
