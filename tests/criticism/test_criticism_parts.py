@@ -13,11 +13,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torchksd import criticize
-from torchksd._criticism.checks.check import Statistic
 from torchksd._criticism.checks.dependence import choose_pairs
 from torchksd._criticism.checks.outliers import log_e_values
 from torchksd._criticism.findings.slope import steepest_error
-from torchksd._criticism.pool.null import Randomization, wilson_hilferty
+from torchksd._criticism.pool.null import Randomization, Statistic, wilson_hilferty
 from torchksd._criticism.pool.points import Pool
 from torchksd._criticism.sources import source_for
 from torchksd._criticism.sources.model import match_moments
@@ -65,7 +64,7 @@ def test_wilson_hilferty_is_its_textbook_form(z, skewness):
 @pytest.mark.parametrize("n", [40, 1000])  # with a row a block, and with several
 def test_the_data_are_pick_zero_and_the_others_are_standard(n):
     pool = pool_of(Gaussian(1), torch.randn(n, 1) + 3 / n**0.5)
-    z = Randomization(pool, 4000).z_scores(lambda rows: pool.x[rows].float(), 1, even_tails=False)
+    z = Randomization(pool, 4000).z_scores(lambda rows: pool.x[rows].float(), 1, correct_skew=False)
     centred = pool.x - pool.x.mean(1, keepdim=True)
     expected = centred[:, 0].sum() / (centred.square().sum() / pool.slots).sqrt()
     assert float(z[0]) == pytest.approx(float(expected), rel=1e-4 if n == 40 else 0.05)
@@ -80,7 +79,7 @@ def test_what_a_fit_explains_is_regressed_out():
     def powers(rows):
         return torch.cat([pool.x[rows], pool.x[rows].square()], -1).float()
 
-    z = Randomization(pool, 999).z_scores(powers, 2, even_tails=False)
+    z = Randomization(pool, 999).z_scores(powers, 2, correct_skew=False)
     assert z[:, 0].abs().max() < 1e-3
     assert float(z[1:, 1].var()) == pytest.approx(1, abs=0.15)
 

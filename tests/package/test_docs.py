@@ -12,10 +12,9 @@ from support import ROOT
 
 from torchksd import criticize
 from torchksd._criticism import sources
-from torchksd._criticism.checks import CHECKS
-from torchksd._criticism.checks.check import Check, Statistic
+from torchksd._criticism.checks import CHECKS, Check
 from torchksd._criticism.findings.terms import PRIORS
-from torchksd._criticism.pool.null import Randomization
+from torchksd._criticism.pool.null import Randomization, Statistic
 from torchksd._criticism.pool.points import Pool
 from torchksd._criticism.sources.source import Source
 from torchksd._predictors.base import Request

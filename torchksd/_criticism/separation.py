@@ -6,17 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
+from .._data.places import sums_by_bin
 from .._runtime.tensors import ceil_div, identity, thin
 from .checks.columns import density_features
-from .checks.dependence import (
-    axis_waves,
-    cell_memberships,
-    choose_pairs,
-    fourier_waves,
-    pair_products,
-)
-from .features.waves import column_waves, context_basis, joint_indicators, products, waves
-from .pool.null import VARIANCE_FLOOR, orthonormalizer
+from .checks.dependence import choose_pairs, joint_features, pair_products
+from .features import SLOW, context_basis, interactions, joint_indicators, waves_of
+from .pool.null import VARIANCE_FLOOR, whitened_tangents, width_of
 from .pool.points import Features, Pool
 
 _MOST_ROWS = 8192
@@ -32,7 +27,8 @@ _TIE = 0.05  # leads are tens, unless a fit explains every feature and leaves on
 def separation(pool: Pool) -> tuple[float, float]:
     """The share of (row, companion) pairs that ridge LDA puts in order, and its standard error.
 
-    Each row is scored along the direction that the other rows give, so nothing is overfitted.
+    That is the area under the ROC curve of a classifier two-sample test. Each row is scored along
+    the direction that the other rows give, so nothing is overfitted.
     """
     pool = pool.thinned(_MOST_ROWS if pool.dim <= 16 else _MOST_ROWS // 4, _MOST_SLOTS)
     features, ridges = _features(pool)
@@ -41,7 +37,7 @@ def separation(pool: Pool) -> tuple[float, float]:
     features = _kept(features, pool, 4 * width)
     gram = pool.x.new_zeros(width, width)
     total = pool.x.new_zeros(width)
-    stride = 1 if pool.n_tangents else -(-pool.n * pool.slots // _POINTS_FOR_COVARIANCE)
+    stride = 1 if pool.n_tangents else ceil_div(pool.n * pool.slots, _POINTS_FOR_COVARIANCE)
     counted = 0
     for rows in slices:
         values = features(rows)
@@ -66,7 +62,7 @@ def separation(pool: Pool) -> tuple[float, float]:
     noise_share = (noise / (overall @ total.float()).clamp_min(1e-30)).clamp(0, 1)
     gaps = shares - shares.mean()
     if pool.groups is not None:
-        gaps = gaps.new_zeros(int(pool.groups.max()) + 1).index_add_(0, pool.groups, gaps)
+        gaps = sums_by_bin(gaps, pool.groups, int(pool.groups.max()) + 1)
     variance = gaps.square().sum() / (pool.n * max(1, pool.n - 1))
     value, error = torch.stack([shares.mean(), ((1 + noise_share) * variance).sqrt()]).tolist()
     return value, error
@@ -74,31 +70,26 @@ def separation(pool: Pool) -> tuple[float, float]:
 
 def _features(pool: Pool) -> tuple[Features, Tensor]:
     """Any tangents, then the checks' features, less their means in each row; and the ridges."""
-    columns = pool.u[..., :: ceil_div(pool.dim, _MOST_COLUMNS)]
-    parts: list[Features] = [lambda rows: waves(columns[rows], _FREQUENCIES)]
+    parts = [waves_of(thin(pool.u, at_most=_MOST_COLUMNS, dim=2), _FREQUENCIES)]
     if pool.log_density is not None:
         parts.append(partial(density_features, pool))
     indicators = joint_indicators(pool)
     if len(indicators):
         parts.append(indicators)
     if pool.dim > 1:
-        pairs = choose_pairs(pool)
-        pairs = thin(pairs, at_most=_MOST_PRODUCTS)
-        parts.append(partial(pair_products, pool.u.__getitem__, pairs))
-        parts.append(partial(axis_waves, pool))
-        parts.append(cell_memberships(pool))
-        parts.append(fourier_waves(pool))
+        pairs = thin(choose_pairs(pool), at_most=_MOST_PRODUCTS)
+        parts += [partial(pair_products, pool.u.__getitem__, pairs), *joint_features(pool)]
     if pool.context is not None:
-        functions = context_basis(pool)
-        functions = functions[:, :: -(-functions.shape[1] // _MOST_PRODUCTS)]
+        functions = thin(context_basis(pool), at_most=_MOST_PRODUCTS, dim=1)
         most = max(1, _MOST_PRODUCTS // functions.shape[1])
         responses = pool.u if pool.dim <= most else pool.u @ pool.axes[:, :most]
-        parts.append(partial(products, partial(column_waves, responses), functions))
-    widths = [part(slice(0, 1)).shape[-1] for part in parts]
+        parts.append(interactions(waves_of(responses, SLOW), functions))
     # Each kind of feature has the same say beforehand, however many of it there are.
-    ridges = pool.x.new_tensor([_RIDGE * width for width in widths for _ in range(width)])
+    ridges = pool.x.new_tensor(
+        [_RIDGE * width for width in map(width_of, parts) for _ in range(width)]
+    )
     if pool.n_tangents:
-        parts.insert(0, _whitened_tangents(pool))
+        parts.insert(0, whitened_tangents(pool))
 
     def features(rows: slice) -> Tensor:
         values = torch.cat([part(rows) for part in parts], -1)
@@ -113,25 +104,6 @@ def _kept(features: Features, pool: Pool, bytes_each: int) -> Features:
         return features
     computed = cache(lambda start, stop: features(slice(start, stop)))
     return lambda rows: computed(rows.start, rows.stop)
-
-
-def _whitened_tangents(pool: Pool) -> Features:
-    """Tangents in a basis in which float32 is enough."""
-
-    def centred(rows: slice) -> Tensor:
-        values = pool.tangents(rows)
-        return values - values.mean(1, keepdim=True)
-
-    width = pool.n_tangents
-    slices = pool.row_slices(width)
-    gram = pool.x.new_zeros(width, width)
-    for rows in slices:
-        values = centred(rows)
-        gram += values.flatten(0, 1).T @ values.flatten(0, 1)
-    basis = orthonormalizer(gram / (pool.n * pool.slots))
-    if len(slices) == 1:
-        return (values @ basis).float().__getitem__
-    return lambda rows: (centred(rows) @ basis).float()
 
 
 def _metric(covariance: Tensor, ridges: Tensor) -> Tensor:

@@ -13,9 +13,8 @@ from .._data.repeats import count_matches, point_keys
 from .._predictors.base import DoesNotApply, Skip
 from .._runtime.errors import Advice
 from .._runtime.progress import enter_stage
-from .checks import CHECKS
-from .checks.check import Check, Evidence, Statistic
-from .pool.null import Randomization, dependent_groups
+from .checks import CHECKS, Check
+from .pool.null import Evidence, Randomization, Statistic, dependent_groups
 from .pool.points import Pool
 from .sources.source import Offers, Source
 from .summaries import pool_of_features

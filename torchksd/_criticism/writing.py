@@ -8,8 +8,7 @@ import torch
 
 from .._data.tables import flatten_rows
 from .checks import CHECKS
-from .features.areas import pixel_grid
-from .features.waves import drifting_contexts
+from .features import drifting_contexts, pixel_grid
 from .findings.columns import misspelt_labels, plain_view
 from .findings.fault import Fault
 from .findings.render import limits_of, render

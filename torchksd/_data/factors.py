@@ -43,6 +43,11 @@ class Factor:
         has_holes = any(map(math.isnan, self.values))
         return len(self.values) <= 2 and not has_holes and bool((self.codes != NO_LEVEL).all())
 
+    @property
+    def zero_and_missing(self) -> list[int]:
+        """The levels of the value 0 and of a missing cell, which are the likeliest to be off."""
+        return [level for level, value in enumerate(self.values) if value == 0 or math.isnan(value)]
+
     def only(self, levels: list[int]) -> "Factor":
         codes = torch.full_like(self.codes, NO_LEVEL)
         for place, level in enumerate(levels):

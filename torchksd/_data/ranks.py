@@ -17,12 +17,12 @@ def sorted_columns(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def normal_scores(values: Tensor) -> Tensor:
-    """Φ⁻¹((rank − ½) / count) down each column of a matrix, and 0 for NaN.
+    """Φ⁻¹((rank − ½) / count) within each column of (..., d) values, and 0 for NaN.
 
-    Ties share their middle rank.
+    These are normal scores, or rankits. Ties share their middle rank.
     """
-    size = len(values)
-    ordered, order = sorted_columns(values)
+    size = values.shape[:-1].numel()
+    ordered, order = sorted_columns(values.flatten(0, -2))
     places = torch.arange(size, dtype=torch.int32, device=values.device)
     present = ~ordered.isnan()
     changes = ordered[:, 1:] != ordered[:, :-1]
@@ -33,7 +33,7 @@ def normal_scores(values: Tensor) -> Tensor:
     # Φ⁻¹(p) = √2·erfinv(2p − 1)
     centred = ((first + last.flip(1) + 1 - count).double() / count).where(present, 0.0)
     scores = centred.erfinv_().mul_(2**0.5).float()
-    return torch.empty_like(scores).scatter_(1, order, scores).T.contiguous()
+    return torch.empty_like(scores).scatter_(1, order, scores).T.contiguous().view(values.shape)
 
 
 def principal_axes(points: Tensor, start: Tensor) -> Tensor:
@@ -55,6 +55,12 @@ def principal_axes(points: Tensor, start: Tensor) -> Tensor:
     # The sign of an eigenvector is arbitrary, and would differ between two nearby models.
     signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
     return (axes * signs).flip(1)
+
+
+def nan_moments(values: Tensor, dim: int | tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The mean and the variance, uncorrected, of the values that are not NaN. Both keep `dim`."""
+    mean = values.nanmean(dim, keepdim=True)
+    return mean, (values - mean).square().nanmean(dim, keepdim=True)
 
 
 def standardize_rows(values: Tensor) -> Tensor:

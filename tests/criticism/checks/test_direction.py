@@ -9,8 +9,7 @@ from scipy import stats
 from support import Synchronisations, assert_level, normal
 
 from torchksd import criticize
-from torchksd._criticism.checks.dependence import _DirectionWeights
-from torchksd._criticism.features.directions import SHAPES, pursue
+from torchksd._criticism.checks.direction import SHAPES, fit_witness, pursue
 from torchksd.families import Gaussian, Generated, Sampler
 
 DEVICE = "cpu"
@@ -64,7 +63,7 @@ def test_the_search_follows_the_gap_and_not_the_models_own_shape():
     starts = torch.randn(6, len(SHAPES), 10)
     with Synchronisations() as mode:
         found = pursue(rows, draws, starts[..., :6], starts[..., 6:])
-        features = _DirectionWeights(torch.stack([rows, draws[:1000]], 1), found)
+        features = fit_witness(torch.stack([rows, draws[:1000]], 1), found)
     assert (found[2].abs() / found.norm(dim=0)).max() > 0.98 and mode.count == 0
     assert (features(rows).mean(0) > features(draws).mean(0)).any()
 

@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_level, close, normal, tiny
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._criticism.features.bins import Bins
+from torchksd._criticism.checks.coverage import Bins
 from torchksd.families import Quantiles
 
 DECILES = np.arange(1, 10) / 10

@@ -1,6 +1,7 @@
 """The `denoising` check: whether anything that the network saw predicts its errors.
 
-Each block of rows keeps or flips its sign, at all levels together, to give a replicate.
+Each statistic is a U-statistic over blocks of rows. Its null distribution is a wild bootstrap: each
+block keeps or flips its sign, at all levels together.
 """
 
 import math
@@ -9,9 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._predictors.base import DoesNotApply
 from ..._runtime.seeds import derive, generator
-from .check import Check, Statistic
+from ..pool.null import Statistic
 
 _WEIGHTS = {"region": 3.0, "context": 2.0, "stein": 2.0, "bias": 1.5, "noise": 1.0}  # else 0.5
 _SHARPNESS = 0.7
@@ -27,6 +27,8 @@ class LevelProducts(NamedTuple):
 
 
 class DenoisingInput(NamedTuple):
+    """The products at each noise level, from n rows."""
+
     levels: list[LevelProducts]
     n: int
     seed: int
@@ -57,13 +59,3 @@ def check_denoising(given: DenoisingInput) -> list[Statistic]:
 def spread_by_chance(products: Tensor) -> Tensor:
     """The standard deviation of their sum when each block's sign is flipped at random."""
     return (2 * products.square().sum((-2, -1))).sqrt().clamp_min(torch.finfo(products.dtype).tiny)
-
-
-DENOISING = Check(
-    "denoising",
-    "the network's errors at each noise level",
-    {(DenoisingInput,): check_denoising},
-    weight=20.0,  # with sample=, about as much as the checks of the draws together
-    sees=("denoising", "setup"),
-    otherwise=DoesNotApply("the model is not a Denoiser"),
-)

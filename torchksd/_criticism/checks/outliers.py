@@ -15,8 +15,8 @@ from torch import Tensor
 from ..._predictors.base import Skip
 from ..._predictors.density import Density
 from ..._runtime.tensors import median, thin
+from ..pool.null import Evidence
 from ..pool.points import Pool
-from .check import Check, Evidence
 
 _SHRINKS = (0.3, 0.6)
 _SUSPECT_ROWS = 32  # by distance, and as many by density
@@ -27,10 +27,13 @@ _UNSOUND = 1e-3
 
 
 class StepEvidence(NamedTuple):
+    """An e-value for each step of a sequence."""
+
     log_e: Tensor  # (n,): under the model, each passes log t with chance at most 1/t
 
 
 def check_outliers(pool: Pool, subject: Density) -> Evidence:
+    """p = 1 / mean e, which holds by Markov's inequality."""
     model = subject.model
     if not subject.has_density:
         raise Skip("the model has no density")
@@ -72,12 +75,13 @@ def _search(pool: Pool, subject: Density, points: Tensor, slot: int) -> Evidence
 
 
 def check_single_steps(steps: StepEvidence) -> Evidence:
-    """Bonferroni's rule over the steps. Picks could not reject on one step alone."""
+    """Bonferroni's rule over the steps. A randomisation test could not reject on one step alone."""
     log_e = steps.log_e.nan_to_num(-math.inf, math.inf, -math.inf)
     return _evidence(log_e.max(), log_e)
 
 
 def _evidence(log_total: Tensor, by_row: Tensor) -> Evidence:
+    """From the log of the sum of the rows' e-values, and of each."""
     log_mean = float(log_total) - math.log(len(by_row))
     return Evidence(max(_SMALLEST_PVALUE, math.exp(-max(log_mean, 0.0))), by_row)
 
@@ -108,13 +112,3 @@ def _centres(subject: Density, pool: Pool) -> Tensor:
         return overall
     own = median(subject.model.to_points(pool.x[:, 1:]), 1)
     return torch.where(own.isfinite(), own, overall)
-
-
-OUTLIERS = Check(
-    "outliers",
-    "single rows far outside the model",
-    {(StepEvidence,): check_single_steps, (Pool, Density): check_outliers},
-    weight=0.02,
-    sees=("outliers",),
-    otherwise=Skip("the model has no density"),
-)

@@ -10,11 +10,15 @@ from ..._model.suitability import is_continuous, lack_of_spread
 from ..._predictors.base import Skip
 from ..._runtime.errors import FitError
 from ...composite import Plan, Run, grid_doubt, scheme_doubt, stein_step
+from ..pool.null import Evidence
 from ..pool.points import Pool
-from .check import Check, Evidence
+
+STEIN_SHARE = 0.30  # of α
 
 
 class SteinInput(NamedTuple):
+    """The KSD test to run, and the fit to run it on. There is no pool without draws."""
+
     plan: Plan
     fit: Fit
     pool: Pool | None
@@ -22,6 +26,7 @@ class SteinInput(NamedTuple):
 
 
 def check_stein(given: SteinInput) -> Evidence:
+    """The test's p-value, unless the model or a doubt about its boundary rules the test out."""
     plan, fit, pool, seed = given
     model = fit.model
     if model.no_score is not None:
@@ -32,7 +37,7 @@ def check_stein(given: SteinInput) -> Evidence:
     pvalue = run.decision.pvalue
     rejected = pvalue <= plan.alpha
     model.workspace.advise(failed_refits(run.replicates, run.decision))
-    share = 1.0 if pool is None else STEIN.weight  # of α, about
+    share = 1.0 if pool is None else STEIN_SHARE  # of α, about
     model.workspace.advise(grid_doubt(run, rejected=pvalue <= share * plan.alpha))
     doubt = unsound_rejection(model, fit.theta, fit.scores, seed) if rejected else scheme_doubt(run)
     model.workspace.advise(doubt)
@@ -51,14 +56,3 @@ def _run(plan: Plan, fit: Fit, seed: int) -> Run:
         return stein_step(replace(plan, bootstrap="projected"), fit, seed)
     except NonFiniteStatisticError:
         raise Skip("the model's scores overflow; float64 data give more room") from None
-
-
-STEIN = Check(
-    "stein",
-    "the slope of the density near the rows",
-    {(SteinInput,): check_stein},
-    weight=0.30,
-    sees=("slope",),
-    allows_for_groups=False,
-    otherwise=Skip("the model has no gradient in x"),
-)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._data.columns import Column
 from ..._data.factors import NO_LEVEL, Factor
 from ..._data.places import Covariate, without_echoes
-from ..features.waves import trends, waves
+from ..features import trends, waves
 from ..pool.points import Pool, drifts_with_errors
 from ..pool.sides import less_companions
 from .fault import Fault

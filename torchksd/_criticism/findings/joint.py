@@ -14,7 +14,7 @@ from ..._data.places import quantiles
 from ..._data.ranks import normal_scores
 from ..._report.numbers import listing
 from ..checks.dependence import choose_pairs
-from ..features.waves import joint_indicators
+from ..features import joint_indicators
 from ..pool.points import Pool
 from .fault import Fault, figure_name
 from .moments import Variable, range_shapes, smooth_shapes

@@ -14,7 +14,7 @@ from ..._data.places import sums_by_bin
 from ..._predictors.odds import IMPOSSIBLE, TEMPERATURES, LabelProbabilities
 from ..._report.numbers import listing, number
 from ..._runtime.tensors import ceil_div
-from ..features.labels import Labels
+from ..checks.labels import Labels
 from ..pool.sides import less_companions
 from .fault import Fault
 from .moments import deviance, with_far_rows

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._data.places import quantiles
 from ..._runtime.tensors import median
-from ..features.areas import pixel_grid
+from ..features import pixel_grid
 from .fault import Fault
 from .moments import Variable, range_shapes
 from .terms import Scope, Shape, Topic

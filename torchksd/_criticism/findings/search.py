@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._runtime.tensors import ceil_div
-from ..checks.check import Evidence
-from ..features.directions import learn_directions
+from ..checks.direction import learn_directions
+from ..pool.null import Evidence
 from ..pool.points import Pool
 from .columns import column_topic, suspect_columns
 from .fault import Fault

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.tensors import ceil_div
-from ..features.areas import Area, areas_of, membership, pixel_grid
+from ..features import Area, areas_of, membership, pixel_grid
 from ..pool.points import Pool
 from ..pool.sides import less_companions, sides
 from .fault import Fault

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._data.ranks import normal_scores
 from ..._runtime.tensors import median, spaced
-from ..features.areas import areas_of, membership
+from ..features import areas_of, membership
 from ..pool.points import Pool, drifts_with_errors
 
 _MOST_COLUMNS = 40  # of wider rows: some columns, the leading axes, and the means of areas

@@ -11,9 +11,8 @@ from ..._data.places import sums_by_bin
 from ..._data.ranks import normal_scores
 from ..._report.numbers import Estimate
 from ..._runtime.tensors import running_sum
-from ..checks.coverage import QuantileCells
-from ..features.bins import Bins
-from ..features.directions import learn_directions
+from ..checks.coverage import Bins, QuantileCells
+from ..checks.direction import learn_directions
 from ..pool.points import Pool
 from .bounds import Halves, Regions, estimate
 from .classifiers import learned_regions

@@ -1,22 +1,19 @@
 """The null distribution of a feature's sum: by randomisation, or by a wild cluster bootstrap.
 
-If the model is right, the data are one such pick (Besag and Clifford, Biometrika, 1989). Rows are
-dealt at random into blocks that share their pick. That is as exact, and makes the cost of a
-replicate independent of n.
-
-For rows in groups or with weights, `Flips` takes the place of the picks.
-
-The rows of a group may be dependent while their companions are not, so the data are no random
-pick. But each group's total, data less companions, still has mean 0, and the groups are
-independent. A replicate gives each total a random sign, which is right for many groups.
+A check gives either `Statistic`s, which have that distribution, or `Evidence` that needs none.
 """
+
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from ..._data.places import sums_by_bin
+from ..._runtime.blocks import deal
 from ..._runtime.memory import split
-from ..._runtime.tensors import ceil_div, running_sum, scaled_eigen
+from ..._runtime.tensors import running_sum, scaled_eigen, thin
 from .points import Features, Pool
 from .sides import less_companions
 
@@ -28,27 +25,43 @@ _MOST_COLUMNS = 32  # in which dependence is measured
 _MOST_GROUPS = 64  # whose skews are kept apart
 
 
+@dataclass(frozen=True)
+class Statistic:
+    """A test statistic, on the data and on each replicate. It is large where the model is wrong."""
+
+    values: Tensor  # (1 + B,), the data's first
+    weight: float  # relative to its check's other statistics
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A check's own p-value, before it is joined with the others'."""
+
+    pvalue: float
+    by_row: Tensor | None = None  # (n,): the log of each row's e-value, if it has those
+
+
 class Randomization:
-    """Pick 0 is the data, and the other `n_resamples` are random."""
+    """A Monte Carlo test by exchangeability (Besag and Clifford, Biometrika, 1989).
+
+    If the model is right, a datum is exchangeable with its companions. So a replicate picks one
+    point of each row at random, and the data are one such pick. Rows are dealt at random into
+    blocks that share their pick. That is as exact, and makes the cost of a replicate independent
+    of n. For rows in groups or with weights, a `WildClusterBootstrap` replaces the picks.
+    """
 
     def __init__(self, pool: Pool, n_resamples: int) -> None:
         self.pool = pool
         device = pool.x.device
-        n_totals = max(_FEWEST_TOTALS, _TOTALS_PER_PARAMETER * pool.n_tangents)
         groups = dependent_groups(pool)
-        if (
-            groups is None and pool.weights is not None
-        ):  # a weight may tell which point is the datum
-            groups = torch.arange(pool.n, device=device)
-        n_units = pool.n if groups is None else int(groups.max()) + 1
-        self._n_blocks = min(n_units, n_totals // max(pool.slots, _FEWEST_SLOTS))
-        order = torch.randperm(n_units, generator=pool.generator("blocks"), device=device)
-        self._block_of_row = (order if groups is None else order[groups]) % self._n_blocks
-        self._flips = (
-            None
-            if groups is None
-            else WildClusterBootstrap(pool, groups, n_resamples, self._n_blocks)
-        )
+        units = torch.arange(pool.n, device=device) if groups is None else groups
+        n_totals = max(_FEWEST_TOTALS, _TOTALS_PER_PARAMETER * pool.n_tangents)
+        self._n_blocks = min(int(units.max()) + 1, n_totals // max(pool.slots, _FEWEST_SLOTS))
+        self._block_of_row = deal(units, self._n_blocks, pool.generator("blocks"))
+        self._bootstrap = None
+        # A weight may tell which point is the datum, so weighted rows are not exchangeable either.
+        if groups is not None or pool.weights is not None:
+            self._bootstrap = WildClusterBootstrap(pool, units, n_resamples, self._n_blocks)
         slots = pool.integers("picks", pool.slots, 1 + n_resamples, self._n_blocks)
         slots[0] = 0
         self._indices = slots + pool.slots * torch.arange(self._n_blocks, device=device)
@@ -63,17 +76,20 @@ class Randomization:
             length = self._n_blocks * (1 - 1 / pool.slots)
             self._share_left = (1 - leverage / length).clamp_min(0.25)
 
-    def groups(self, count: int, features_each: int) -> list[slice]:
+    def slices(self, count: int, features_each: int) -> list[slice]:
         """Slices of `count` items, such as columns, whose features fit in memory together."""
         numbers = features_each * (self._n_blocks * self.pool.slots + len(self._indices))
         return split(count, self.pool.workspace.max_memory // 8 // (16 * numbers))
 
-    def z_scores(self, features: Features, width: int, *, even_tails: bool = True) -> Tensor:
-        """Each pick's sum of each feature, (1 + B, width), about N(0, 1) if the model is right.
+    def z_scores(
+        self, features: Features, width: int | None = None, *, correct_skew: bool = True
+    ) -> Tensor:
+        """The standardised sum of each feature, (1 + B, width), on the data and each replicate.
 
-        If θ was fitted, ∇θ log p is regressed out first (Neyman's C(α)), so no refit is needed.
+        It is about N(0, 1) if the model is right. If θ was fitted, ∇θ log p is regressed out
+        first, as in Neyman's C(α) test, so no refit is needed.
         """
-        totals = self._totals(features, width)
+        totals = self._totals(features, width or width_of(features))
         # The constant is for a feature that does not vary, but for its rounding errors.
         floor: Tensor | float = 1e-9 * self.pool.n
         before = None
@@ -83,16 +99,24 @@ class Randomization:
             totals.addmm_(self._fitted, self._fitted.T @ totals, alpha=-1)
         squares = totals.square()
         variance = squares.sum(0) / self.pool.slots + floor
-        if self._flips is not None:
+        if self._bootstrap is not None:
             own = slice(None, None, self.pool.slots)  # the data's slot in each block
             leverage = 0.0 if self._fitted is None else self._fitted[own].square().sum(1, True)
-            left = 1.0 if before is None else (variance / before).clamp_max(1)
-            return self._flips.z_scores(features, totals[own], variance, leverage, left)
+            unexplained = 1.0 if before is None else (variance / before).clamp_max(1)
+            return self._bootstrap.z_scores(features, totals[own], variance, leverage, unexplained)
         z = self._sums(totals) * variance.rsqrt() / self._share_left**0.5
-        if not even_tails:
+        if not correct_skew:
             return z
         skewness = squares.mul_(totals).sum(0) / self.pool.slots / variance**1.5
         return wilson_hilferty(z, skewness)
+
+    def max_and_sum(self, parts: Iterable[Features]) -> tuple[Tensor, Tensor]:
+        """Of z² over all the features, (1 + B,) each. One part is in memory at a time."""
+        largest = total = self.pool.u.new_zeros(())
+        for features in parts:
+            squares = self.z_scores(features).square()
+            largest, total = largest.maximum(squares.amax(1)), total + squares.sum(1)
+        return largest, total
 
     def _totals(self, features: Features, width: int) -> Tensor:
         """(blocks · slots, width): the sums in each block, less their mean over the slots."""
@@ -106,7 +130,13 @@ class Randomization:
         return totals.sub_(totals.mean(1, keepdim=True)).flatten(0, 1)
 
     def _sums(self, totals: Tensor) -> Tensor:
+        """For each replicate, the sum of the totals that it picks."""
         return embedding_bag(self._indices, totals, mode="sum")
+
+
+def width_of(features: Features) -> int:
+    """How many features there are."""
+    return features(slice(0, 1)).shape[-1]
 
 
 def orthonormalizer(gram: Tensor) -> Tensor:
@@ -115,52 +145,81 @@ def orthonormalizer(gram: Tensor) -> Tensor:
     return vectors * torch.where(values > 1e-10 * values.amax(), values.rsqrt(), 0.0)
 
 
+def whitened_tangents(pool: Pool) -> Features:
+    """The tangents centred in each row, in an orthonormal basis, where float32 is enough."""
+
+    def centred(rows: slice) -> Tensor:
+        values = pool.tangents(rows)
+        return values - values.mean(1, keepdim=True)
+
+    width = pool.n_tangents
+    slices = pool.row_slices(width)
+    gram = pool.x.new_zeros(width, width)
+    for rows in slices:
+        values = centred(rows)
+        gram += values.flatten(0, 1).T @ values.flatten(0, 1)
+    basis = orthonormalizer(gram / (pool.n * pool.slots))
+    if len(slices) == 1:
+        return (values @ basis).float().__getitem__
+    return lambda rows: (centred(rows) @ basis).float()
+
+
 def wilson_hilferty(z: Tensor, skewness: Tensor) -> Tensor:
-    """(6/γ)(∛(1 + γz/2) − 1) + γ/6, which evens out the tails of a sum of skewness γ."""
+    """(6/γ)(∛(1 + γz/2) − 1) + γ/6, which is nearly normal for a standardised sum of skewness γ.
+
+    Wilson and Hilferty (Proceedings of the National Academy of Sciences, 1931) gave it for χ².
+    """
     root = (1 + skewness / 2 * z).clamp_min_(0.1).log_().div_(3).exp_()
     # This form of it holds at γ = 0 too.
     return 3 * z / (root * root + root + 1) + skewness.clamp(-3, 3) / 6
 
 
 class WildClusterBootstrap:
-    """Random signs for the totals of some blocks, each of which holds whole groups."""
+    """A wild cluster bootstrap: a replicate is Σ ±Tᵦ, over blocks b that hold whole groups.
+
+    The rows of a group may be dependent while their companions are not, so the data are no random
+    pick. But each total Tᵦ, data less companions, still has mean 0, and they are independent. So
+    random signs are right for many groups (Cameron, Gelbach and Miller, Review of Economics and
+    Statistics, 2008).
+    """
 
     def __init__(self, pool: Pool, groups: Tensor, n_resamples: int, n_blocks: int) -> None:
         self.pool = pool
         self._signs = 1 - 2 * pool.integers("signs", 2, n_resamples, n_blocks)
         self._noise = pool.normal("unseen", n_resamples, 1)
-        u = pool.u[..., :: ceil_div(pool.dim, _MOST_COLUMNS)]
-        self._clump = _clump_size(pool, torch.cat([u, u.abs()], -1), groups)
-        self._spill = 1.0
+        u = thin(pool.u, at_most=_MOST_COLUMNS, dim=2)
+        self._design_effect = _design_effect(pool, torch.cat([u, u.abs()], -1), groups)
+        self._overlap = 1.0
         if dependent_groups(pool) is not None:
-            self._spill = _spill(_gaps(pool.weighted(u)).mean(1), groups)
+            self._overlap = _overlap_inflation(_gaps(pool.weighted(u)).mean(1), groups)
         if pool.weights is not None:
-            self._clump *= float(pool.weights.square().mean().sqrt())
+            self._design_effect *= float(pool.weights.square().mean().sqrt())
 
     def z_scores(
         self,
         features: Features,
         totals: Tensor,
-        least: Tensor,
+        iid_variance: Tensor,
         leverage: Tensor | float,
-        left: Tensor | float,
+        unexplained: Tensor | float,
     ) -> Tensor:
         """From the data's (blocks, width) totals, to (1 + B, width), with the data's first.
 
-        `least` is the variance for independent rows. A fit has taken the share `leverage` of each
-        total's square, which the replicates get back, and has `left` a share of the variance.
+        A fit has taken the share `leverage` of each total's square, which the replicates get back
+        by the HC2 correction (MacKinnon and White, Journal of Econometrics, 1985). It has left the
+        share `unexplained` of the variance.
         """
-        restored = totals / (1 - leverage) ** 0.5
-        seen = restored.square().sum(0)
+        hc2_totals = totals / (1 - leverage) ** 0.5
+        cluster_variance = hc2_totals.square().sum(0)
         # A rare feature that the data happen to lack has totals that are small and all of one
-        # sign. So the replicates also allow for one clump of rows that might have had it.
-        clump = self._clump * _skew_length(self.pool, features, totals.shape[1])
-        clump = clump if self.pool.weights is None else clump * left**0.5
-        variance = seen.maximum(least) + clump.square()
-        # `least` gives each companion its row's weight, so it may be far above the true variance.
-        unseen = variance - seen if self.pool.weights is None else clump.square()
-        replicates = self._signs.to(totals) @ restored + self._noise * unseen.sqrt()
-        return torch.cat([totals.sum(0, True) / self._spill**0.5, replicates]) * variance.rsqrt()
+        # sign. So the replicates also allow for one cluster of rows that might have had it.
+        jump = self._design_effect * _jump_size(self.pool, features, totals.shape[1])
+        rare_cluster_term = jump.square() * (1 if self.pool.weights is None else unexplained)
+        variance = cluster_variance.maximum(iid_variance) + rare_cluster_term
+        # `iid_variance` gives each companion its row's weight, so it may be far above the truth.
+        added = variance - cluster_variance if self.pool.weights is None else rare_cluster_term
+        replicates = self._signs.to(totals) @ hc2_totals + self._noise * added.sqrt()
+        return torch.cat([totals.sum(0, True) / self._overlap**0.5, replicates]) * variance.rsqrt()
 
 
 def dependent_groups(pool: Pool) -> Tensor | None:
@@ -171,10 +230,10 @@ def dependent_groups(pool: Pool) -> Tensor | None:
     return codes if len(labels) < pool.n else None
 
 
-def _skew_length(pool: Pool, features: Features, width: int) -> Tensor:
-    """Third central moment over second: 0 for a symmetric feature, and 1 for a rare indicator."""
+def _jump_size(pool: Pool, features: Features, width: int) -> Tensor:
+    """μ₃ / μ₂, the size of a rare value: 0 for a symmetric feature, and 1 for a rare indicator."""
     if pool.conditional and pool.slots > 2:
-        return _skew_length_in_rows(pool, features, width)
+        return _jump_size_in_rows(pool, features, width)
     slices = pool.row_slices(width)
     centre = features(slices[0]).mean((0, 1))  # near enough, and it keeps the sums accurate
     sums = centre.new_zeros(3, width)
@@ -185,7 +244,7 @@ def _skew_length(pool: Pool, features: Features, width: int) -> Tensor:
     return (third - 3 * first * second + 2 * first**3) / (second - first**2).clamp_min(1e-12)
 
 
-def _skew_length_in_rows(pool: Pool, features: Features, width: int) -> Tensor:
+def _jump_size_in_rows(pool: Pool, features: Features, width: int) -> Tensor:
     """About each row's own mean. Groups may be skewed opposite ways, which must not cancel."""
     labels = pool.numbers if pool.groups is None else pool.groups
     groups = labels.unique(return_inverse=True)[1] % _MOST_GROUPS
@@ -195,19 +254,18 @@ def _skew_length_in_rows(pool: Pool, features: Features, width: int) -> Tensor:
         gaps = values - values.mean(1, keepdim=True)
         squares = gaps.square()
         second = second + squares.sum((0, 1))
-        cubes = squares.mul_(gaps).sum(1)
-        third = third + cubes.new_zeros(_MOST_GROUPS, width).index_add_(0, groups[rows], cubes)
+        third = third + sums_by_bin(squares.mul_(gaps).sum(1), groups[rows], _MOST_GROUPS)
     return third.abs().sum(0) / second.clamp_min(1e-12) * pool.slots / (pool.slots - 2)
 
 
-def _clump_size(pool: Pool, values: Tensor, groups: Tensor) -> float:
+def _design_effect(pool: Pool, values: Tensor, groups: Tensor) -> float:
     """How many rows move as one: the largest design effect among (n, slots, k) values.
 
     One more group is imagined, all of whose rows have a rare value. It decides if the data lack it.
     """
     gaps = _gaps(values)
     size = groups.bincount().square().sum() / pool.n
-    imagined = size * _skew_length(pool, values.__getitem__, values.shape[-1]).square()
+    imagined = size * _jump_size(pool, values.__getitem__, values.shape[-1]).square()
     by_group = _group_squares(gaps, groups) + size * imagined
     return max(1.0, float((by_group / (gaps.square().sum(0) + imagined + 1e-12)).max()))
 
@@ -218,7 +276,7 @@ def _gaps(values: Tensor) -> Tensor:
     return gaps - gaps.mean(0)
 
 
-def _spill(gaps: Tensor, groups: Tensor) -> float:
+def _overlap_inflation(gaps: Tensor, groups: Tensor) -> float:
     """By how much overlap between neighbouring groups inflates the variance of a sum of gaps.
 
     Blocks of overlapping forecasts share errors where they meet. So this adds the covariance of
@@ -233,5 +291,5 @@ def _spill(gaps: Tensor, groups: Tensor) -> float:
 
 
 def _group_squares(gaps: Tensor, groups: Tensor) -> Tensor:
-    totals = gaps.new_zeros(int(groups.max()) + 1, gaps.shape[1]).index_add_(0, groups, gaps)
-    return totals.square().sum(0)
+    """The sum over the groups of each group's squared total."""
+    return sums_by_bin(gaps, groups, int(groups.max()) + 1).square().sum(0)

@@ -13,7 +13,7 @@ from ..._predictors.odds import LabelProbabilities, join_probabilities, label_pr
 from ..._runtime.memory import length, split
 from ..._runtime.seeds import derive, seeded
 from ...families._base import MANY_CLASSES, draws_by_inversion
-from ..features.labels import Labels
+from ..checks.labels import Labels
 from ..findings.labels import confidence_shape, rank_shapes
 from ..findings.search import usual_topics
 from ..findings.terms import Scope, Shape, Topic

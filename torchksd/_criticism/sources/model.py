@@ -38,9 +38,9 @@ from ...estimators._base import can_refit
 from ...estimators._public import as_estimator
 from ...families import Family, Sampler
 from ...families._automatic import as_family, describe
+from ..checks.labels import Labels
 from ..checks.outliers import StepEvidence
 from ..checks.stein import SteinInput
-from ..features.labels import Labels
 from ..findings.fault import Fault
 from ..findings.labels import mode_topic
 from ..findings.search import Case, find_faults

@@ -21,8 +21,7 @@ from ..._data.tables import as_rows, flatten_rows
 from ..._predictors.base import MOST_NUMBERS, Request, Skip
 from ..._report.numbers import Estimate, listing
 from ..._runtime.memory import split
-from ..checks.coverage import QuantileCells
-from ..features.bins import MANY_TIES, Bins
+from ..checks.coverage import MANY_TIES, Bins, QuantileCells
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
 from ..findings.sizes import SHARE, Figure

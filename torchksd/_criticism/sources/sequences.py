@@ -24,8 +24,8 @@ from ..._predictors.sequences.running import device_for, read_sequences, run_mod
 from ..._report.numbers import listing
 from ...families import Autoregressive
 from ...families._autoregressive import decoder_of
+from ..checks.labels import History, Labels
 from ..checks.outliers import StepEvidence
-from ..features.labels import History, Labels
 from ..findings.columns import column_topic, level_shapes, suspect_columns
 from ..findings.fault import Fault
 from ..findings.joint import pair_topics
