@@ -1,20 +1,19 @@
 """Calling a denoiser by its library's convention, at the noise levels that matter for the rows."""
 
-import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from .._runtime.memory import Workspace, split
+from .._runtime.backends import eagerly
+from .._runtime.memory import RowMeter, Workspace, split
 from .._runtime.modules import cast, eval_mode, explaining_absent_weights, unwrapped
-from .._runtime.objects import input_device, weight_dtypes
+from .._runtime.objects import input_device, parameters_of, weight_dtypes
 from .._runtime.seeds import derive, generator, seeded
 from ..families import Denoiser
 from ..families._denoiser import Schedule
@@ -35,42 +34,35 @@ class Network:
         """`device` and `dtype` are for a function, or a module with no weights to go by."""
         self._model = model
         self._workspace = workspace
-        owner = _owner_of(model)
+        owner = getattr(model.module, "__self__", model.module)  # a method's module
         weights = [owner] if isinstance(owner, nn.Module) else []
         self._device = input_device(*weights) or device
-        self.dtype, *self._other_dtypes = weight_dtypes(*weights) or [dtype]
+        self._input_dtypes = weight_dtypes(*weights) or [dtype]
+        self.dtype = self._input_dtypes[0]
         if self.dtype == torch.float64:  # a function may hold a float32 network
-            self._other_dtypes.append(torch.float32)
-        self._given_dtype = self.dtype
+            self._input_dtypes.append(torch.float32)
+        self._learns_variance = _learns_variance(unwrapped(owner), model.schedule)
         self._call = _convention(model)
-        self._bytes_per_row: int | None = None
+        self._row_bytes: int | None = None
 
-    @contextmanager
-    def running(self, seed: int) -> Iterator[None]:
-        given = self._model.module, self._model.fn
-        with (
-            seeded(seed, self._device),
-            eval_mode(*given),
-            explaining_absent_weights(*given),
-            torch.no_grad(),
-        ):
-            yield
-
-    def __call__(self, noised: Tensor, times: Tensor, context: Tensor | None) -> Tensor:
+    @torch.no_grad()
+    def __call__(self, noised: Tensor, times: Tensor, context: Tensor | None, seed: int) -> Tensor:
+        """In eval mode, and in as many passes as the memory needs. A few rows measure that."""
         output = torch.empty_like(noised)
 
         def run(rows: slice) -> None:
             given = None if context is None else context[rows]
             output[rows] = self._forward(noised[rows], times[rows], given)
 
-        done = 0
-        if self._bytes_per_row is None:
-            done = min(_TRIAL_ROWS, len(noised))
-            with _LargestTensor(done) as watch:
-                self._try(partial(run, slice(0, done)))
-            self._bytes_per_row = max(watch.size // done, noised[0].nbytes)
-        for rows in self._workspace.slices_per_pass(len(noised) - done, self._bytes_per_row, done):
-            run(rows)
+        owners, done = (self._model.module, self._model.fn), 0
+        with seeded(seed, self._device), eval_mode(*owners), explaining_absent_weights(*owners):
+            if self._row_bytes is None:
+                done = min(_TRIAL_ROWS, len(noised))
+                with RowMeter(done) as meter:  # which a compiler cannot trace
+                    eagerly(partial(self._find_input_dtype, lambda: run(slice(done))))
+                self._row_bytes = max(meter.widest_row, noised[0].nbytes)
+            for rows in self._workspace.slices_per_pass(len(noised) - done, self._row_bytes, done):
+                run(rows)
         if not output.sum().isfinite() and (lost := ~output.isfinite()).any():
             rows_lost = lost.reshape(len(lost), -1).any(1)
             raise ValueError(
@@ -80,18 +72,16 @@ class Network:
             )
         return output
 
-    def _try(self, run: Callable[[], None]) -> None:
-        """The first layer may have another dtype than most of the weights."""
-        try:
-            run()
-        except RuntimeError:
-            if not self._other_dtypes:
-                raise
-            self._given_dtype = self._other_dtypes.pop(0)
-            self._try(run)
+    def _find_input_dtype(self, run: Callable[[], None]) -> None:
+        """Drop dtypes until one runs. The first layer may have another than most of the weights."""
+        while len(self._input_dtypes) > 1:
+            with suppress(RuntimeError):
+                return run()
+            del self._input_dtypes[0]
+        run()
 
     def _forward(self, noised: Tensor, times: Tensor, context: Tensor | None) -> Tensor:
-        dtype = self._given_dtype
+        dtype = self._input_dtypes[0]
         # Copies, since a network may work in place.
         x, *c = (cast(a, self._device, dtype).clone() for a in (noised, context) if a is not None)
         t = cast(times, self._device, dtype if times.dtype == self.dtype else times.dtype)
@@ -105,7 +95,7 @@ class Network:
                 f"The network must return a tensor; got {type(output).__name__}. Pick out its "
                 "prediction with fn=lambda net, x_t, t: net(x_t, t)[0], or the like."
             )
-        if _learns_variance(self._model) and output.shape[1:2] == (2 * noised.shape[1],):
+        if self._learns_variance and output.shape[1:2] == (2 * noised.shape[1],):
             output = output[:, : noised.shape[1]]
         if output.squeeze().shape != noised.squeeze().shape:
             raise ValueError(
@@ -116,21 +106,13 @@ class Network:
         return output.reshape(noised.shape)
 
 
-def _owner_of(model: Denoiser) -> Any:
-    """What holds the weights: the module, also if only a method of it was given."""
-    return getattr(model.module, "__self__", model.module)
-
-
 def _convention(model: Denoiser) -> Callable[..., Any]:
     """The call as a function of (x_t, t) or (x_t, t, c)."""
     fn = model.fn
     if fn is not None:
         return lambda *arguments: fn(model.module, *arguments)
     module = unwrapped(model.module)
-    try:
-        names = list(inspect.signature(getattr(module, "forward", module)).parameters)
-    except (TypeError, ValueError):  # such as a scripted module
-        names = []
+    names = list(parameters_of(module))
     if names[:1] == ["t"]:  # torchcfm's U-Net, and vector fields written for an ODE solver
         return lambda x, t, *c: module(t, x, *c)
     if names == ["x"] and getattr(module, "time_varying", False):  # torchcfm's MLP
@@ -140,29 +122,12 @@ def _convention(model: Denoiser) -> Callable[..., Any]:
     return module
 
 
-def _learns_variance(model: Denoiser) -> bool:
+def _learns_variance(module: Any, scheduler: Any) -> bool:
     """Whether further channels of the output may hold a variance, as diffusers allows."""
-    kind = getattr(getattr(model.schedule, "config", None), "variance_type", None)
-    config = getattr(unwrapped(_owner_of(model)), "config", None)
+    kind = getattr(getattr(scheduler, "config", None), "variance_type", None)
+    config = getattr(module, "config", None)
     taken, given = (getattr(config, name, None) for name in ("in_channels", "out_channels"))
     return kind in ("learned", "learned_range") or (taken is not None and given == 2 * taken)
-
-
-class _LargestTensor(TorchFunctionMode):
-    """The bytes of the largest result that has a part for each of `rows` rows."""
-
-    def __init__(self, rows: int) -> None:
-        super().__init__()
-        self.rows = rows
-        self.size = 0
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result.numel() % self.rows == 0:
-            self.size = max(self.size, result.numel() * result.element_size())
-        return result
 
 
 class NoiseLevel(NamedTuple):
@@ -187,16 +152,18 @@ class NoisedRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Noising:
+    """The rows under the forward process x_t = α·x + σ·ε, and the network's estimates of ε.
+
+    The noise comes in antithetic pairs (ε, −ε). Times are drawn evenly in log(σ/α), which is how
+    the variational bound weighs the loss (Kingma, Salimans, Poole and Ho, 2021).
+    """
+
     network: Network
     schedule: Schedule
     prediction: str
     x: Tensor  # (n, *event)
     context: Tensor | None
     seed: int
-
-    def on(self, x: Tensor, rows: Tensor) -> "Noising":
-        """With x in the place of some rows."""
-        return replace(self, x=x, context=None if self.context is None else self.context[rows])
 
     @cached_property
     def flat(self) -> Tensor:
@@ -260,7 +227,7 @@ class Noising:
         return low, high
 
     def draws(self, index: int, rows: Tensor, process: int = 0) -> Iterator[NoisedRows]:
-        """The same arguments give the same noise."""
+        """These rows at one level, chunk by chunk. The same arguments give the same noise."""
         level, (_, d), device = self.levels[index], self.flat.shape, self.flat.device
         source = generator(derive(self.seed, f"noise of process {process}", index), device)
         choices, chances = level.entries.to(device), level.widths.to(device)
@@ -283,15 +250,16 @@ class Noising:
         context = self.context
         if context is not None:
             context = context[rows].repeat_interleave(noised.shape[1], 0)
-        with self.network.running(derive(self.seed, "network")):
-            output = self.network(noised.reshape(-1, *self.x.shape[1:]), times, context)
-        return output.view(noised.shape)
+        shaped = noised.reshape(-1, *self.x.shape[1:])
+        return self.network(shaped, times, context, derive(self.seed, "network")).view(noised.shape)
 
     def as_noise(self, output: Tensor, noised: Tensor, entries: Tensor, prediction: str) -> Tensor:
+        """The estimate of ε, if the output is this kind of prediction."""
         if prediction == "noise":
             return output
         of_noised, of_output = self.at(entries, *self.schedule.to_noise(prediction))
         return (of_output * output).addcmul_(of_noised, noised)
 
     def at(self, entries: Tensor, *columns: Tensor) -> list[Tensor]:
+        """Columns of the schedule at these entries, in the rows' dtype and on their device."""
         return [column.to(self.flat)[entries] for column in columns]

@@ -53,6 +53,7 @@ def _cdist(
     p: float = 2.0,
     compute_mode: str = "use_mm_for_euclid_dist_if_necessary",
 ) -> Tensor:
+    """`torch.cdist`, without the direct kernel, which has no second derivative."""
     many = max(x1.shape[-2], x2.shape[-2]) > _CDIST_DIRECT_ROWS
     if p == 2 and many and not compute_mode.startswith("donot"):
         distances: Tensor = torch.cdist(x1, x2, p, compute_mode)
@@ -109,6 +110,7 @@ def full_precision() -> Iterator[None]:
 
 @contextmanager
 def _set(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """An attribute's value, for the time being."""
     before = getattr(owner, name)
     setattr(owner, name, value)
     try:

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from .errors import Advice, warn
 from .options import positive_float
 from .progress import Progress
+from .tensors import ceil_div
 
 DEFAULT_MAX_MEMORY = "512MiB"
 _UNITS = {"": 1, "B": 1, "KB": 1e3, "MB": 1e6, "GB": 1e9, "KIB": 2**10, "MIB": 2**20, "GIB": 2**30}
@@ -36,13 +37,14 @@ def parse_memory(value: float | str) -> int:
 
 def split(count: int, most: int, start: int = 0) -> list[slice]:
     """Cut `count` items into the fewest near-equal slices of at most `most`."""
-    parts = -(-count // max(1, most))
+    parts = ceil_div(count, max(1, most))
     return [
         slice(start + count * i // parts, start + count * (i + 1) // parts) for i in range(parts)
     ]
 
 
 def length(part: slice) -> int:
+    """The number of items in one of `split`'s slices."""
     return int(part.stop - part.start)
 
 
@@ -134,13 +136,21 @@ def _reuse_freed_memory(size: int) -> None:
 
 
 class RowMeter(TorchFunctionMode):
-    """Follows the new tensors whose sizes `rows` divides. Weights do not grow with the rows."""
+    """The memory that each row takes in a trial call on so many `rows`.
+
+    It follows the tensors whose sizes `rows` divides, since weights do not grow with the rows.
+
+    Attributes:
+        bytes_per_row: of all those that were alive at once, at the peak.
+        widest_row: the bytes for each row of the largest one.
+    """
 
     def __init__(self, rows: int) -> None:
         super().__init__()
-        self.rows = rows
-        self.alive: dict[int, int] = {}
-        self.bytes_per_row = 0  # at the peak
+        self._rows = rows
+        self._alive: dict[int, int] = {}
+        self.bytes_per_row = 0
+        self.widest_row = 0
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -153,9 +163,11 @@ class RowMeter(TorchFunctionMode):
         return result
 
     def _follow(self, tensor: Tensor) -> None:
+        if tensor.numel() % self._rows == 0:
+            self.widest_row = max(self.widest_row, tensor.numel() * tensor.itemsize // self._rows)
         storage = tensor.untyped_storage()
         place, size = storage.data_ptr(), storage.nbytes()
-        if size % self.rows == 0 and place not in self.alive:  # a view shares its place
-            self.alive[place] = size // self.rows
-            self.bytes_per_row = max(self.bytes_per_row, sum(self.alive.values()))
-            weakref.finalize(tensor, self.alive.pop, place)
+        if size % self._rows == 0 and place not in self._alive:  # a view shares its place
+            self._alive[place] = size // self._rows
+            self.bytes_per_row = max(self.bytes_per_row, sum(self._alive.values()))
+            weakref.finalize(tensor, self._alive.pop, place)

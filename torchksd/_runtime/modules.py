@@ -161,6 +161,7 @@ def _lacks_weights(*modules: nn.Module) -> bool:
 
 
 def named_tensors(module: nn.Module) -> State:
+    """Its parameters and buffers."""
     with SHARED_STATE:
         return dict(itertools.chain(module.named_parameters(), module.named_buffers()))
 
@@ -197,6 +198,7 @@ class Functional(nn.Module):
         return function(self.inner)
 
     def run(self, state: State, function: Callable[[Any], T]) -> T:
+        """`function(module)`, with `state` in place of the tensors of those names."""
         prefixed = {f"inner.{name}": tensor for name, tensor in state.items()}
         # The mode costs some microseconds for each operation, so most models soon go without.
         backends = None if self.needs_other_backends is False else TwiceDifferentiable()

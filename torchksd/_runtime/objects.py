@@ -2,10 +2,10 @@
 
 import importlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from inspect import ismethod
+from inspect import Parameter, signature
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
@@ -14,25 +14,31 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
 _DEEPEST = 4  # such as a function, that names a pipeline, that holds a list, of modules
+_DEEPEST_TENSOR = 16  # distributions and their transforms nest far deeper
+_HOLDERS = (Distribution, Transform, Tensor, MethodType)
 _MOST_ITEMS = 64  # a longer list holds data
 _LIBRARIES = ("torch", "numpy", "scipy", "pandas")  # their functions name no module of the user's
 CALLABLES = (MethodType, FunctionType, partial)
 
 
+def _reachable(roots: Iterable[Any], parts_of: Callable[[Any], list[Any]], depth: int) -> list[Any]:
+    """The roots, their parts, the parts of those and so on: each once, and the nearest first."""
+    found: dict[int, Any] = {}
+    for _ in range(depth + 1):
+        new = {id(value): value for value in roots if id(value) not in found}
+        found |= new
+        roots = [part for value in new.values() for part in parts_of(value)]
+    return list(found.values())
+
+
 def modules_in(*given: Any, through_functions: bool = True) -> list[nn.Module]:
     """Each module that is given, or that a method, a function or a plain object refers to."""
-    found: list[nn.Module] = []
-    seen: set[int] = set()
-    level = list(given)
-    for _ in range(_DEEPEST + 1):
-        level = list({id(value): value for value in level if id(value) not in seen}.values())
-        seen.update(map(id, level))
-        found += [value for value in level if isinstance(value, nn.Module)]
-        level = [part for value in level for part in _parts(value, through_functions)]
-    return found
+    values = _reachable(given, partial(_parts, through_functions=through_functions), _DEEPEST)
+    return [value for value in values if isinstance(value, nn.Module)]
 
 
 def _parts(value: Any, through_functions: bool) -> list[Any]:
+    """What may lead from a value to a module."""
     if isinstance(value, nn.Module | type):
         return []
     if isinstance(value, MethodType):
@@ -49,6 +55,7 @@ def _parts(value: Any, through_functions: bool) -> list[Any]:
 
 
 def _named_by(function: FunctionType) -> Iterator[Any]:
+    """The values of its closure, its defaults and the globals that it uses."""
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # it has no value yet
             yield cell.cell_contents
@@ -69,8 +76,8 @@ def device_of(model: Any) -> torch.device:
 
     A model on a GPU often keeps some constants on the CPU, so any other device comes first.
     """
-    devices = (tensor.device for tensor in _tensors_in(model, set()) if not tensor.is_cpu)
-    return next(devices, torch.device("cpu"))
+    others = (device for device in _devices_in(model) if device.type != "cpu")
+    return next(others, torch.device("cpu"))
 
 
 def input_device(*given: Any) -> torch.device | None:
@@ -78,7 +85,7 @@ def input_device(*given: Any) -> torch.device | None:
 
     Offloaded weights wait on "meta", and their hooks move the input to where they are loaded.
     """
-    devices = [tensor.device for tensor in _tensors_in(modules_in(*given), set())]
+    devices = _devices_in(*modules_in(*given))
     others = (device for device in devices if device.type not in ("cpu", "meta"))
     return next(others, torch.device("cpu")) if devices else None
 
@@ -109,25 +116,31 @@ def dtype_of(module: nn.Module) -> torch.dtype | None:
     return None
 
 
-def _tensors_in(value: Any, seen: set[int]) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif id(value) not in seen:
-        seen.add(id(value))
-        for part in _tensor_holders(value):
-            yield from _tensors_in(part, seen)
+def _devices_in(*given: Any) -> list[torch.device]:
+    """Of each tensor that these hold, starting with the first layer's."""
+    values = _reachable(given, _tensor_holders, _DEEPEST_TENSOR)
+    return [value.device for value in values if isinstance(value, Tensor)]
 
 
 def _tensor_holders(value: Any) -> list[Any]:
+    """What may lead from a value to a model's tensor. Plain objects hold data, and do not."""
     if isinstance(value, nn.Module):
-        holders = (Distribution, Transform, Tensor)
-        plain = [v for v in vars(value).values() if isinstance(v, holders) or ismethod(v)]
-        return [*value.parameters(False), *value.buffers(False), *value.children(), *plain]
+        attributes = (each for part in value.modules() for each in vars(part).values())
+        plain = [each for each in attributes if isinstance(each, _HOLDERS)]
+        return [*value.parameters(), *value.buffers(), *plain]
     if isinstance(value, Distribution | Transform):
         return list(vars(value).values())
     if isinstance(value, list | tuple):
         return list(value)
-    return [value.__self__] if ismethod(value) else []
+    return [value.__self__] if isinstance(value, MethodType) else []
+
+
+def parameters_of(model: Any) -> Mapping[str, Parameter]:
+    """Those that a module or a function is called with. A scripted module shows none."""
+    try:
+        return signature(getattr(model, "forward", model)).parameters
+    except (TypeError, ValueError):
+        return {}
 
 
 def ask_libraries(table: dict[str, Any], value: Any) -> Any:

@@ -18,6 +18,7 @@ from .errors import FitError
 from .modules import SHARED_STATE, Functional, State
 
 T = TypeVar("T")
+_ERRORS: dict[str, Any] = {**vars(builtins), "FitError": FitError}
 
 
 class Processes:
@@ -51,7 +52,7 @@ class Processes:
             yield
         except Exception as error:
             if not hasattr(error, "from_rank"):  # else every rank has it already
-                self._all_gather(_Failure(error))
+                self._all_gather(_as_text(error))
             raise
         self.exchange(None, torch.device("cpu"))
 
@@ -65,8 +66,11 @@ class Processes:
             self._gpu = device
         messages = self._all_gather(buffer.getvalue())
         for rank, message in enumerate(messages):
-            if isinstance(message, _Failure):
-                raise message.as_error(rank)
+            if not isinstance(message, bytes):
+                kind, text = message
+                error = _ERRORS[kind](f"On rank {rank}: {text}")
+                error.from_rank = rank
+                raise error
         return [torch.load(io.BytesIO(data), device, weights_only=False) for data in messages]
 
     def gather(self, work: Callable[[], T], device: torch.device) -> list[T]:
@@ -85,19 +89,9 @@ class Processes:
 ONE_PROCESS = Processes()
 
 
-class _Failure:
-    """An error as plain text, since it may not pickle."""
-
-    def __init__(self, error: Exception) -> None:
-        known = {"FitError", *vars(builtins)}
-        self.kind = next(cls.__name__ for cls in type(error).__mro__ if cls.__name__ in known)
-        self.text = str(error)
-
-    def as_error(self, rank: int) -> Exception:
-        kind: Any = FitError if self.kind == "FitError" else getattr(builtins, self.kind)
-        error = kind(f"On rank {rank}: {self.text}")
-        error.from_rank = rank
-        return error
+def _as_text(error: Exception) -> tuple[str, str]:
+    """The nearest class that every rank knows, and the message. The error may not pickle."""
+    return next(cls.__name__ for cls in type(error).__mro__ if cls.__name__ in _ERRORS), str(error)
 
 
 def with_averaged_gradients(model: Any, function: Callable[[], T]) -> T:

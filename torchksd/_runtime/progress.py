@@ -23,6 +23,7 @@ class Progress:
         self._total = 0
 
     def begin(self, chunk: slice, total: int) -> None:
+        """The work that follows is this chunk of so many units."""
         self._chunk = chunk
         self._total = total
 

@@ -92,15 +92,16 @@ def test_rare_values_do_not_reject_a_perfect_network():
         log_odds = torch.tensor(0.005).logit() + (noised - 0.5) / t[:, None] ** 2
         return (noised - log_odds.sigmoid()) / t[:, None]
 
-    def rejects(share, seed):
+    def report(share, seed):
         model = Denoiser(exact, schedule="sigma", times=[0.1, 0.15, 0.2, 0.3])
         x = (torch.rand(500, 3) < share).float()
-        return criticize(model, x, rng=seed, n_resamples=99).reject
+        return criticize(model, x, rng=seed, n_resamples=99)
 
-    assert sum(rejects(0.005, seed) for seed in range(30)) <= stats.binom.ppf(0.995, 30, 0.05)
-    assert all(rejects(0.05, seed) for seed in range(2))
+    rejections = sum(report(0.005, seed).reject for seed in range(30))
+    assert rejections <= stats.binom.ppf(0.995, 30, 0.05)
+    assert all(report(0.05, seed).reject for seed in range(2))
     with pytest.warns(ReliabilityWarning):
-        rejects(0.0, 0)
+        assert "rare values" in report(0.0, 0)._advised
 
 
 def test_a_network_that_takes_times_from_0_to_1_is_named(diffusers):

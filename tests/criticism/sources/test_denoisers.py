@@ -233,7 +233,7 @@ def test_the_finding_names_the_part_of_an_image(part):
         return noise - 0.25 * wrong[part]
 
     finding = finding_of(quick(network, normal(100, 3, 12, 12)))
-    assert part in finding.text and "too little" in finding.text
+    assert part in finding.text and finding.expected == 1
     assert finding.observed == pytest.approx(1 / 0.75, abs=0.08)
 
 
@@ -257,20 +257,21 @@ def test_the_wrong_prediction_and_another_scale_are_named():
 
     x, passes = two_mode_rows(200, 4), []
 
-    def text(returns, prediction, rows, damage=1.0):
+    def finding(returns, prediction, rows, damage=1.0):
         def network(noised, t):
             passes[-1] += len(noised)
             return damage * two_modes(circle, returns)(noised, t)
 
         passes.append(0)
         model = Denoiser(network, schedule=circle, times=(0.01, 1.56), prediction=prediction)
-        return finding_of(criticize(model, rows, rng=0, n_resamples=99)).text
+        return finding_of(criticize(model, rows, rng=0, n_resamples=99))
 
-    assert "prediction='v'" in text("v", "noise", x)
-    assert "prediction='noise'" in text("noise", "data", x)
-    assert "another scale" in text("noise", "noise", (x + 1) / 4)
+    for returns, declared in ("v", "noise"), ("noise", "data"):
+        found = finding(returns, declared, x)
+        assert found.kind == "setup" and f"prediction={returns!r}" in found.text
+    assert finding("noise", "noise", (x + 1) / 4).remedy.keys() == {"multiply", "add"}
     for damage in (0.0, 0.9):
-        assert "seem" not in text("noise", "noise", x, damage)
+        assert finding("noise", "noise", x, damage).kind != "setup"
     assert max(passes) <= 64 * len(x)
 
 
@@ -297,8 +298,9 @@ def test_the_report_tells_the_sampler_from_the_network():
 def test_groups_share_their_signs():
     groups = torch.arange(300) // 10
     samples = [normal(30, 2, seed=s)[groups] for s in range(12)]
-    with pytest.warns(ReliabilityWarning, match="groups="):
-        assert all(quick(exact, x).reject for x in samples[:3])
+    with pytest.warns(ReliabilityWarning):
+        reports = [quick(exact, x) for x in samples[:3]]
+    assert all(report.reject and "repeated rows" in report._advised for report in reports)
     assert sum(quick(exact, x, groups=groups).reject for x in samples) <= 3  # with chance 0.998
     assert quick(exact, 2 + samples[0], groups=groups).reject
 
@@ -325,6 +327,15 @@ def test_the_network_runs_in_batches_in_its_own_dtype_and_is_left_as_it_was():
 def test_a_float32_network_inside_a_function_takes_float64_rows():
     layer = nn.Linear(2, 2)
     assert quick(lambda noised, t: layer(noised), normal(50, 2).double().numpy()).reject
+
+
+def test_a_network_that_is_compiled_as_one_graph_gives_the_same_excess():
+    def excess(network):
+        model = Denoiser(network, lambda net, x_t, t: net(x_t), schedule="sigma", times=[0.3])
+        return criticize(model, normal(50, 2), rng=0, n_resamples=19).excess_loss
+
+    layer = nn.Linear(2, 2)
+    assert excess(torch.compile(layer, backend="eager", fullgraph=True)) == excess(layer) > 0
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -432,3 +443,9 @@ def test_levels_in_the_data_are_named_as_the_cause():
 
     faults = quick(network, x, (0.02, 3.0)).faults
     assert f"only {len(x.unique())} values" in faults[0].text and faults[0].where["t"][1] < 0.5
+
+
+def test_pixels_that_were_not_scaled_are_told_as_such_and_not_as_levels():
+    x = (127.5 + 50 * normal(200, 1, 6, 6)).clamp(0, 255).round()
+    (fault,) = quick(exact, x, (0.002, 80.0)).faults
+    assert fault.kind == "setup" and fault.remedy["multiply"] == pytest.approx(1 / 50, rel=0.2)

@@ -1,39 +1,45 @@
-"""The finding of the `denoising` check: when the network is wrong, how, and by which usual slip.
+"""The finding of the `denoising` check: at which times the network is wrong, and how.
 
-Each is named only if undoing it removes most of the fault. That is tried on a share of the rows.
+A mistake in the setup is named only if mending it removes most of the excess loss. A part, a region
+or a pair of columns is named only if it stands out from all those searched.
 """
 
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from ...._predictors.noising import DRAWS, Noising
-from ...._report.numbers import number
+from ...._report.numbers import listing, number
 from ...._runtime.seeds import derive, generator
+from ...._runtime.tensors import ceil_div, thin
 from ....families._denoiser import PREDICTIONS
 from ...checks.denoising import spread_by_chance
 from ...findings.fault import Fault
 from ...findings.render import name_times
 from ...findings.views import View, curve_view
-from .faults import describe
 from .residuals import Correction, Excess, LevelSums, Residuals, excess_loss
 
 _CLEAR = 4.0  # standard deviations of a sum of squares, whose tail is long
-_MOST_ROWS = 256
+_MOST_ROWS = 256  # on which a mended setup is tried
+_MOST_NUMBERS = 2**22  # of the draws that are searched for a region
+_CENTRES = 64  # of those regions
 _SOLVER_STEPS = 14
 _TIMESTEPS = 1000.0
 
 
 def network_faults(residuals: Residuals, excess: Excess, alpha: float) -> list[Fault]:
-    """A slip in the setup; or else the costliest fault, apart from any levels in the data."""
+    """A mistake in the setup; or else the costliest fault, after any that a grid explains."""
     noising = residuals.noising
-    slip = find_slip(residuals, excess)
-    if slip is not None:
-        return [replace(slip, gain=excess.total, view=excess_view(noising, excess))]
-    evidence = [max(map(_z, level.products.values())) for level in residuals.levels]
+    if excess.total >= 3 * excess.error:  # a mistake in the setup is never a near thing
+        mistake = _wrong_call(noising, excess) or _other_scale(residuals, excess)
+        if mistake is not None:
+            return [replace(mistake, gain=excess.total, view=excess_view(noising, excess))]
+    evidence = [max(map(_z_score, level.products.values())) for level in residuals.levels]
     is_sure = (excess.by_level > 3 * excess.errors).tolist()
     count, step = _grid_of(noising.flat)
     noise = noising.schedule.log_noise[[int(level.entries[0]) for level in noising.levels]].exp()
@@ -52,13 +58,13 @@ def network_faults(residuals: Residuals, excess: Excess, alpha: float) -> list[F
         else max(rest, key=evidence.__getitem__)
     )
     kind = _plainest(residuals.levels[worst])
-    wrong = {index for index in rest if _z(residuals.levels[index].products[kind]) > _CLEAR}
+    wrong = {index for index in rest if _z_score(residuals.levels[index].products[kind]) > _CLEAR}
     first = last = worst
     while first - 1 in wrong:
         first -= 1
     while last + 1 in wrong:
         last += 1
-    fault = _at_levels(describe(residuals, worst, kind, alpha), noising, excess, first, last)
+    fault = _at_levels(_describe(residuals, worst, kind, alpha), noising, excess, first, last)
     # The figures are those of the worst level alone.
     return [
         *faults,
@@ -67,6 +73,7 @@ def network_faults(residuals: Residuals, excess: Excess, alpha: float) -> list[F
 
 
 def _at_levels(fault: Fault, noising: Noising, excess: Excess, first: int, last: int) -> Fault:
+    """The fault, with the times and the excess loss of these levels."""
     times = noising.times_of(first, last)
     gain = max(0.0, float(excess.by_level[first : last + 1].sum()))
     view = excess_view(noising, excess, times)
@@ -75,23 +82,24 @@ def _at_levels(fault: Fault, noising: Noising, excess: Excess, first: int, last:
 
 def _grid_of(flat: Tensor) -> tuple[int, float]:
     """How many values the rows take, and their usual spacing; 0 unless those are few."""
-    some = flat[:: -(-flat.numel() // 2**18)]
+    some = flat[:: ceil_div(flat.numel(), 2**18)]
     values = some.unique()
     is_grid = 1 < len(values) <= min(256, some.numel() / 8)
     return len(values), float(values.diff().median()) if is_grid else 0.0
 
 
 def excess_by_level(noising: Noising, excess: Excess) -> str:
-    entries = [
-        f"{number(value, error)} ± {number(error, error)} at "
-        f"{name_times(*noising.times_of(index, index))}"
-        for index in excess.by_level.argsort(descending=True)[:3].tolist()
-        for value, error in [(float(excess.by_level[index]), float(excess.errors[index]))]
-    ]
+    """A note that names the three worst levels."""
+    entries = []
+    for index in excess.by_level.argsort(descending=True)[:3].tolist():
+        value, error = float(excess.by_level[index]), float(excess.errors[index])
+        times = name_times(*noising.times_of(index, index))
+        entries.append(f"{number(value, error)} ± {number(error, error)} at {times}")
     return f"The levels with the most excess loss have {'; '.join(entries)}. plot() shows all."
 
 
 def excess_view(noising: Noising, excess: Excess, *region: tuple[float, float]) -> View:
+    """The plot of the excess loss against t, with a range of times marked."""
     middles = [noising.middle_of(index) for index in range(len(noising.levels))]
     times = noising.schedule.times[middles].tolist()
     return curve_view(
@@ -106,28 +114,22 @@ def excess_view(noising: Noising, excess: Excess, *region: tuple[float, float]) 
     )
 
 
-def _z(products: Tensor) -> float:
+def _z_score(products: Tensor) -> float:
     return float(products.sum() / spread_by_chance(products))
 
 
 def _plainest(level: LevelSums) -> Correction:
     """Of the corrections that clearly help, the plainest, unless another does much better."""
     products = level.products
-    z = {kind: _z(found) for kind, found in products.items()}
+    z = {kind: _z_score(found) for kind, found in products.items()}
     bar = min(max(z.values()), max(_CLEAR, 0.5 * max(z.values())))
     chosen, *others = (kind for kind in products if z[kind] >= bar)
     for kind in others:
         margin = 1.03 if kind.field == chosen.field else 1.6
         is_larger = products[kind].sum() > margin * products[chosen].sum()
-        if is_larger and _z(products[kind] - products[chosen]) > _CLEAR:
+        if is_larger and _z_score(products[kind] - products[chosen]) > _CLEAR:
             chosen = kind
     return chosen
-
-
-def find_slip(residuals: Residuals, excess: Excess) -> Fault | None:
-    if excess.total < 3 * excess.error:  # a slip is never a near thing
-        return None
-    return _wrong_call(residuals.noising, excess) or _other_scale(residuals, excess)
 
 
 def _wrong_call(noising: Noising, excess: Excess) -> Fault | None:
@@ -169,6 +171,10 @@ def _losses(
 
 
 def _other_scale(residuals: Residuals, excess: Excess) -> Fault | None:
+    """The rows may have another mean or spread than the network's own draws.
+
+    Pixels that were left at 0 to 255 would otherwise pass for a grid that it has not learned.
+    """
     noising = residuals.noising
     draws = _rough_draws(noising, _some_rows(noising, 3))
     mean, spread = float(noising.flat.mean()), float(noising.flat.std())
@@ -181,7 +187,8 @@ def _other_scale(residuals: Residuals, excess: Excess) -> Fault | None:
     if own_spread > 0.2 * math.exp(_range_of_noise(noising)[1]):
         return None  # it leaves the noise in, which would be right for very wide data
     rescaled = own_mean + (noising.x[rows] - mean) * own_spread / spread
-    left = excess_loss(Residuals(noising.on(rescaled, rows), residuals.layout))
+    context = None if noising.context is None else noising.context[rows]
+    left = excess_loss(Residuals(replace(noising, x=rescaled, context=context), residuals.layout))
     if not left.total + left.error < 0.4 * excess.total:
         return None
     observed, expected = (spread, own_spread) if is_stretched else (mean, own_mean)
@@ -228,3 +235,167 @@ def _some_rows(noising: Noising, one_in: int) -> Tensor:
     n, device = len(noising.x), noising.x.device
     source = generator(derive(noising.seed, "slips"), device)
     return torch.randperm(n, generator=source, device=device)[: min(_MOST_ROWS, n // one_in)]
+
+
+class _NoisedPoints(NamedTuple):
+    """One entry for each draw."""
+
+    rows: Tensor
+    places: Tensor  # the coarse x_t, scaled
+    predicted: Tensor  # the coarse ε̂
+    errors: Tensor  # of the estimate of x
+
+
+def _describe(residuals: Residuals, index: int, kind: Correction, alpha: float) -> Fault:
+    """What is wrong at one noise level, with two figures that show it."""
+    if kind in residuals.levels[index].totals:
+        return _in_some_parts(residuals, index, kind, alpha)
+    points = _noised_again(residuals, index)
+    pair = _in_a_pair(residuals, points, alpha) if kind.field == "dependence" else None
+    seen = "the context" if kind.field == "context" else "its input"
+    unclear = Fault("unclear", form="predictable", details={"region": seen})
+    return pair or _in_a_region(residuals, points, kind.field == "context", alpha) or unclear
+
+
+def _in_some_parts(residuals: Residuals, index: int, kind: Correction, alpha: float) -> Fault:
+    """The slope of r on h in the part where it matters most, and in all that are like it."""
+    layout, level = residuals.layout, residuals.levels[index]
+    by_block, squares = (part.double() for part in level.totals[kind])
+    # Each block's share of each part's slope, r·h / h·h.
+    slopes = (by_block / squares).nan_to_num(0, 0, 0)
+    worst = int((by_block.sum(0).square() / squares).nan_to_num(0, 0).argmax())
+    is_like = slopes.sum(0) / slopes[:, worst].sum() > 0.5
+    inside, outside = (by_block[:, own].sum(1) / squares[own].sum() for own in (is_like, ~is_like))
+    if (
+        is_like.all()
+        or not _margin(inside - outside, len(squares), alpha) < (inside - outside).sum().abs()
+    ):
+        is_like = torch.ones_like(is_like)
+        inside = by_block.sum(1) / squares.sum()
+    parts = is_like.nonzero()[:, 0].tolist()
+    names = [] if is_like.all() else [layout.name(kind.detail, part) for part in parts]
+    slope = float(inside.sum())
+    margin = _margin(inside, len(squares) if names else 1, alpha)
+    observed, expected, form = 1 + (slope if kind.field == "noise" else -slope), 1.0, kind.field
+    if kind.field == "bias":
+        truth = residuals.noising.flat.mean(0)
+        observed, expected = _means(residuals, truth, level.mean_error, kind.detail, parts)
+        margin *= abs((observed - expected) / (slope or 1))
+    elif kind.field == "shape":
+        expected = _means(residuals, level.mean_size, level.mean_size, kind.detail, parts)[0]
+        observed, form = expected + slope, "typical noise"
+    columns = tuple(names) if layout.is_column(kind.detail) else ()
+    return _with_figures(
+        Fault("denoising", columns, "", form, {"part": listing(names)}), observed, expected, margin
+    )
+
+
+def _with_figures(fault: Fault, observed: float, expected: float, margin: float) -> Fault:
+    gap = observed - expected
+    return replace(
+        fault, observed=observed, expected=expected, interval=(gap - margin, gap + margin)
+    )
+
+
+def _in_a_pair(residuals: Residuals, points: _NoisedPoints, alpha: float) -> Fault | None:
+    """The strongest correlation of one column's error with another's predicted noise."""
+    layout, d = residuals.layout, points.errors.shape[1]
+    if layout.is_grid or points.predicted.shape[1] != d:
+        return None
+    correlations = torch.corrcoef(torch.cat([points.errors, points.predicted], 1).T)[:d, d:]
+    first, second = divmod(int(correlations.nan_to_num().abs().argmax()), d)
+    products = points.errors[:, first] * points.predicted[:, second]
+    share = _margin(_by_block(residuals, points, products), d * d, alpha) / products.sum().abs()
+    if first == second or not share < 1:
+        return None
+    names = layout.name("cell", first), layout.name("cell", second)
+    observed = float(correlations[first, second])
+    fault = Fault("denoising", names, names[0], "pair", {"other": names[1]})
+    return _with_figures(fault, observed, 0.0, float(share) * abs(observed))
+
+
+def _in_a_region(
+    residuals: Residuals, points: _NoisedPoints, by_context: bool, alpha: float
+) -> Fault | None:
+    """The neighbourhood, among the noised rows or their contexts, with the clearest mean error."""
+    layout, context = residuals.layout, residuals.waves.context
+    rows, places, _, errors = points
+    if context is not None:
+        places = context[rows] if by_context else torch.cat([places, context[rows]], 1)
+    centres = thin(places, at_most=_CENTRES)
+    distances = torch.cdist(centres, places, compute_mode="donot_use_mm_for_euclid_dist")
+    radii = distances.sort(1).values[:, [len(places) // share for share in (16, 8, 4, 3)]]
+    inside = (distances[:, None] <= radii[..., None]).flatten(0, 1).to(errors.dtype)
+    counts = inside.sum(1, keepdim=True)
+    best = int(((inside @ layout.coarse(errors)).square() / counts).sum(1).argmax())
+    weights = inside[best] / counts[best]
+    truth, error = weights @ residuals.noising.flat[rows], weights @ errors
+    partition, part = _clearest_part(residuals, error)
+    own_errors = weights * layout.total(errors, partition)[:, part]
+    searched = _CENTRES * layout.total(error, partition).numel()
+    share = (
+        _margin(_by_block(residuals, points, own_errors), searched, alpha) / own_errors.sum().abs()
+    )
+    if not share < 1:
+        return None
+    name = layout.name(partition, part)
+    observed, expected = _means(residuals, truth, error, partition, [part])
+    nearest = distances[best // radii.shape[1]].argsort(stable=True)[: int(counts[best])]
+    members = list(dict.fromkeys(rows[nearest].tolist()))
+    fault = Fault(
+        "denoising",
+        (name,) if layout.is_column(partition) else (),
+        form="region",
+        details={"region": "contexts" if by_context else "rows", "part": name},
+        rows=tuple(layout.sample.positions()[members[:10]].tolist()),
+    )
+    return _with_figures(fault, observed, expected, float(share) * abs(observed - expected))
+
+
+def _by_block(residuals: Residuals, points: _NoisedPoints, terms: Tensor) -> Tensor:
+    blocks = residuals.block_of[points.rows]
+    return terms.new_zeros(int(blocks.max()) + 1).index_add_(0, blocks, terms)
+
+
+def _margin(by_block: Tensor, searched: int, alpha: float) -> float:
+    """The margin of error of a sum over the blocks: Student's t, with Bonferroni's correction."""
+    count = len(by_block)
+    return float(stdtrit(max(1, count - 1), 1 - alpha / 2 / searched) * by_block.std() * count**0.5)
+
+
+def _noised_again(residuals: Residuals, index: int) -> _NoisedPoints:
+    """The same draws as the check saw; of large data, the first few blocks'."""
+    parts: list[tuple[Tensor, ...]] = []
+    most = _MOST_NUMBERS // max(residuals.noising.flat.shape[1], 4 * _CENTRES)
+    for draws in residuals.noising.draws(index, residuals.rows):
+        places = residuals.waves.points(draws)[0]
+        errors = (draws.noise - draws.predicted) * draws.sigma / draws.alpha
+        rows = draws.rows[:, None].expand(-1, DRAWS)
+        parts.append((rows, places, residuals.layout.coarse(draws.predicted), errors))
+        if len(parts) * rows.numel() >= most:
+            break
+    return _NoisedPoints(
+        *(torch.cat(same).flatten(0, 1)[:most] for same in zip(*parts, strict=True))
+    )
+
+
+def _clearest_part(residuals: Residuals, error: Tensor) -> tuple[str, int]:
+    """Where a constant would remove most of this error."""
+    layout = residuals.layout
+    gains = {
+        name: layout.total(error, name).square() / layout.total(torch.ones_like(error), name)
+        for name in [*layout.partitions[1:], "cell"]
+    }
+    partition = max(gains, key=lambda name: float(gains[name].max()))
+    return partition, int(gains[partition].argmax())
+
+
+def _means(
+    residuals: Residuals, truth: Tensor, error: Tensor, partition: str, parts: list[int]
+) -> tuple[float, float]:
+    """In some parts, the mean of the rows, and that of the network's estimates of them."""
+    size, total, total_error = (
+        float(residuals.layout.total(values, partition)[parts].sum())
+        for values in (torch.ones_like(truth), truth, error)
+    )
+    return total / size, (total + total_error) / size

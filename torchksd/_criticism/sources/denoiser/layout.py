@@ -89,6 +89,7 @@ class ChannelGrid:
         return shaped.flatten(-rank)
 
     def name(self, partition: str, part: int) -> str:
+        """A part as a sentence names it."""
         if partition == "whole":
             return ""
         if partition == "band":
@@ -118,6 +119,11 @@ def _halved(values: Tensor, axes: int) -> Tensor:
 
 
 class Waves:
+    """Random Fourier features of the coarse x_t and of the context (Rahimi and Recht, 2007).
+
+    They are sin(ω·u) / s and cos(ω·u) / s, where ω is normal with a scale s, for many scales.
+    """
+
     def __init__(self, noising: Noising, layout: ChannelGrid) -> None:
         self._layout = layout
         coarse = layout.coarse(noising.flat)
@@ -168,10 +174,11 @@ def _joined(functions: list[Tensor], others: list[Tensor]) -> tuple[Tensor, Tens
 
 
 def smooth_products(moments: Tensor, width: int, ranks: Sequence[int]) -> dict[int, Tensor]:
-    """For so many leading principal components of φ, from each block's Σ φ ⊗ (φ, r).
+    """For each rank, the products of two blocks' Σ r·h, over so many principal components h of φ.
 
-    Components chosen on the rows that they are tested on would be correlated with the residuals,
-    since each row has several draws. So each third of the blocks chooses them for the other two.
+    `moments` has each block's Σ φ ⊗ (φ, r). The components are cross-fitted: each third of the
+    blocks chooses them for the other two. Those chosen on the rows that they are tested on would
+    be correlated with the residuals, since each row has several draws.
     """
     count, size = moments.shape[:2]
     ranks = sorted({min(rank, size) for rank in ranks})
@@ -213,7 +220,11 @@ def _components(squares: Tensor, rank: int) -> Tensor:
 
 
 def stein_products(moments: Tensor, waves: Waves) -> Tensor:
-    """The KSD of the noised rows, with the waves as its kernel's features: φ ⊗ score + ∇φ."""
+    """The KSD of the noised rows, with the waves φ as its kernel's features.
+
+    The network's score is s = −ε̂/σ, and Stein's identity says that E[φ ⊗ s + ∇φ] = 0 if it is
+    right. These are the products of two blocks' sums of that.
+    """
     sines, cosines = moments[:, 1:, 0].chunk(2, 1)
     slopes = torch.cat([cosines, -sines], 1)[..., None]
     with_score = moments[:, 1:, -waves.width :]

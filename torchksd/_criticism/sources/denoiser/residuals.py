@@ -6,6 +6,7 @@ such set. Rows are dealt into independent blocks, and products of two blocks' su
 squares without bias.
 """
 
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ...._predictors.noising import DRAWS, NoisedRows, Noising
+from ...._runtime.blocks import deal
 from ...._runtime.processes import ONE_PROCESS, Processes
 from ...._runtime.progress import Progress
 from ...._runtime.seeds import derive, generator
@@ -49,6 +51,8 @@ class LevelSums:
 
 
 class Residuals:
+    """The sums of r·h over each block of rows, for every level and kind of correction."""
+
     def __init__(
         self,
         noising: Noising,
@@ -67,18 +71,17 @@ class Residuals:
         groups = numbers if groups is None else groups
         self._n_groups = int(groups.max()) + 1
         source = generator(derive(noising.seed, "blocks"), numbers.device)
-        order = torch.randperm(self._n_groups, generator=source, device=numbers.device)
-        self.block_of = order[groups] % _MOST_BLOCKS
+        self.block_of = deal(groups, _MOST_BLOCKS, source)
         self.sizes = DRAWS * self.block_of.bincount().double()
         self.rows = numbers[own][self.block_of[own].argsort(stable=True)]
         self.waves = Waves(noising, layout)
 
     @cached_property
     def levels(self) -> list[LevelSums]:
+        """The network runs here, once for all the checks and findings."""
         count, device = len(self.noising.levels), self.rows.device
-        progress = Progress(self._progress, "Noise levels")
         levels = []
-        try:
+        with closing(Progress(self._progress, "Noise levels")) as progress:
             for index in range(count):
                 progress.begin(slice(index, index + 1), count)
                 shares = self._processes.gather(partial(self._sums, index), device)
@@ -87,8 +90,6 @@ class Residuals:
                     sums = {key: value + other[key] for key, value in sums.items()}
                 levels.append(self._products(sums))
                 progress.reach(1.0)
-        finally:
-            progress.close()
         return levels
 
     def _sums(self, index: int) -> dict[tuple[str, ...], Tensor]:
@@ -110,10 +111,8 @@ class Residuals:
                 width = len(squares)
                 entry((*kind, "r·h"), r, len(self.sizes), width).index_add_(0, blocks, products)
                 entry((*kind, "h·h"), r, width).add_(squares)
-            present, counts = (
-                part.tolist() for part in blocks.unique_consecutive(return_counts=True)
-            )
-            lengths = [DRAWS * count for count in counts]
+            present, counts = blocks.unique_consecutive(return_counts=True)
+            present, lengths = present.tolist(), (DRAWS * counts).tolist()
             for field, (waves, others) in self.waves.of(draws, r).items():
                 moments = entry((field,), r, len(self.sizes), waves.shape[1], others.shape[1])
                 pieces = zip(present, waves.T.split(lengths, 1), others.split(lengths), strict=True)
@@ -155,6 +154,7 @@ class Residuals:
         return found
 
     def _products(self, sums: dict[tuple[str, ...], Tensor]) -> LevelSums:
+        """From the sums of all the processes, with each h scaled to a mean square of 1."""
         count = float(self.sizes.sum())
         products, totals = {}, {}
         for kind in (Correction(*key[:2]) for key in sums if key[-1] == "r·h"):
@@ -189,7 +189,14 @@ class Excess(NamedTuple):
 
 
 def excess_loss(residuals: Residuals) -> Excess:
-    """A U-statistic over the blocks, with its standard error by the jackknife."""
+    """A U-statistic over the blocks (Hoeffding, 1948), with its standard error by the jackknife.
+
+    With S_b the sums of r·h over the n_b draws of block b, a level of width w in log(σ/α) adds
+
+        w · Σ_{a ≠ b} S_a·S_b / Σ_{a ≠ b} n_a·n_b,
+
+    for the kind of correction that gains the most.
+    """
     sizes = residuals.sizes
     pairs_by_block = sizes * (sizes.sum() - sizes)
     pairs = pairs_by_block.sum()
@@ -218,4 +225,5 @@ def _shares(gains: Tensor, chance: Tensor) -> Tensor:
 
 
 def _jackknife(replicates: Tensor) -> Tensor:
+    """The standard error, from the estimates that leave out each block in turn."""
     return ((replicates.shape[-1] - 1) * replicates.var(-1, correction=0)).sqrt()
