@@ -1,7 +1,8 @@
 """Laws over labels or tokens, reduced to a few numbers for each point of a pool."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +16,8 @@ IMPOSSIBLE = -1e4  # a lower log probability is a mask, such as −1e9, that sta
 _MOST_SORTED = 256  # more labels than this are put in order by a histogram
 _BINS = 2048
 _FLOOR = -80.0  # of log p in a histogram; below it, float32 arithmetic is slow and then fails
+_BY_SLOT = ("x", "labels", "log_p", "rank", "tail", "repeats")  # fields of shape (n, slots, ...)
+Table = TypeVar("Table", bound=Any)
 
 
 class LabelProbabilities(NamedTuple):
@@ -63,15 +66,28 @@ def label_probabilities(
     )
 
 
-def join_probabilities(parts: list[LabelProbabilities]) -> LabelProbabilities:
-    return LabelProbabilities(*map(torch.cat, zip(*parts, strict=True)))
+def joined(parts: Sequence[Table], slots: int | None = None) -> Table:
+    """Named tuples of tensors, end to end. With `slots`, each row keeps only so many points."""
+    fields: dict[str, Any] = {}
+    for name, values in zip(parts[0]._fields, zip(*parts, strict=True), strict=True):
+        if isinstance(values[0], tuple):
+            fields[name] = joined(values, slots)
+        elif values[0] is not None:
+            kept = [each[:, :slots] for each in values] if name in _BY_SLOT else values
+            fields[name] = torch.cat(kept)
+    return type(parts[0])(**fields)
+
+
+join_probabilities = joined
 
 
 def probabilities(log_p: Tensor) -> Tensor:
+    """exp(log p), kept above the numbers that float32 is slow on."""
     return log_p.clamp_min(_FLOOR).exp_()
 
 
 def _by_sorting(log_p: Tensor, labels: Tensor) -> _ProbabilityBins:
+    """Each label has a bin of its own."""
     losses = log_p.clamp_min(10 * IMPOSSIBLE).neg_()
     ordered = losses.sort(1).values.contiguous()
     places = torch.searchsorted(ordered, losses.gather(1, labels))
@@ -89,10 +105,12 @@ def _by_histogram(log_p: Tensor, p: Tensor, highest: Tensor, labels: Tensor) -> 
 
 
 def _log_of_each(mass: Tensor, counts: Tensor) -> Tensor:
+    """The log of the mean probability of a label in each bin."""
     return (mass / counts.clamp_min(1)).clamp_min_(math.exp(_FLOOR)).log_()
 
 
 def _log_partition(bins: _ProbabilityBins, mass: Tensor) -> Tensor:
+    """log Σ p^(1/T), at each of the `TEMPERATURES`."""
     log_p, counts = bins.log_p, bins.counts
     if log_p.shape[1] > _MOST_SORTED:  # coarser bins do for this
         mass, counts = (part.unflatten(1, (_MOST_SORTED, -1)).sum(2) for part in (mass, counts))

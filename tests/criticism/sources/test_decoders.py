@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch import distributions as D
 
 from torchksd import criticize
-from torchksd._criticism.sources.decoder import estimate_decoder
+from torchksd._criticism.sources.decoder import decoder_fault
 from torchksd._predictors.sequences.steps import profiles_of
 from torchksd.families import Autoregressive
 
@@ -96,7 +96,7 @@ def test_a_true_decoder_gives_no_setting(logits):
     rows = logits.flatten(0, 1)[:400]
     for decoder in {}, SERVER, SERVER | {"top_k": 30, "min_p": 0.02}:
         profiles = profiles_of(rows, draw(rows, **decoder)[:, None], torch.full((400, 1), 4e-4))
-        assert estimate_decoder(profiles, decoder, 0.05) is None
+        assert decoder_fault([profiles], decoder, 0.05) is None
 
 
 def test_another_model_behind_the_declared_decoder_is_not_taken_for_other_settings(logits):

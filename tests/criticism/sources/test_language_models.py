@@ -49,7 +49,7 @@ def warned(code, family, x, **options):
         return code in criticize(family, x, rng=0, n_resamples=19, **options)._advised
 
 
-@pytest.mark.parametrize("name", ["rwkv", "bart", "roberta", "bloom", "phi3 with LongRoPE"])
+@pytest.mark.parametrize("name", ["rwkv", "bart", "roberta", "bloom"])
 def test_each_layout_gives_the_models_own_laws(name):
     model, texts = build(name), some_texts()
     expected = own_log_probabilities(model, texts)
@@ -107,6 +107,14 @@ def test_texts_that_change_each_others_laws_are_run_alone(gpt2):
 def test_a_model_that_is_not_causal_is_refused():
     with pytest.raises(ValueError, match="is_decoder=True"):
         criticize(Autoregressive(build("bert, not a decoder")), collated(some_texts(), "right"))
+
+
+def test_a_model_that_switches_its_laws_at_some_length_is_refused_only_beyond_it():
+    model, texts = build("phi3 with LongRoPE"), some_texts()
+    with pytest.raises(ValueError, match="later tokens"):
+        criticize(Autoregressive(model), collated(texts, "right"))
+    texts = [text[:16] for text in texts]
+    assert_log_p(model, collated(texts, "right"), own_log_probabilities(model, texts))
 
 
 def test_an_output_from_packed_texts_gets_a_note():

@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import re
 
 import pytest
 import torch
@@ -14,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchksd import ReliabilityWarning, criticize
+from torchksd._data.checks import GRID
 from torchksd.families import Autoregressive
 
 
@@ -23,6 +23,11 @@ def check(laws, x, **options):
 
 def first(laws, x, **options):
     return check(laws, x, **options).findings[0]
+
+
+def warned(laws, x):
+    with pytest.warns(ReliabilityWarning):
+        return check(laws, x)
 
 
 def before(x, lag=1):
@@ -105,7 +110,8 @@ def test_the_temperature_is_stated(logits):
 
 
 def test_a_strong_temperature_comes_before_the_junk_that_it_causes(logits):
-    assert "over-confident" in first(logits, draw(logits / 2)).text
+    finding = first(logits, draw(logits / 2))
+    assert finding.kind == "confidence" and finding.remedy["temperature"] > 1
 
 
 @pytest.mark.parametrize(("cut", "value"), [(top_k, 50), (top_p, 0.97), (top_k, 1)])
@@ -130,7 +136,7 @@ def test_a_repetition_penalty_is_named_and_recounted(logits):
         expected += float((logits[:, t].softmax(1) * seen).sum()) / x.numel()
         seen[range(20), x[:, t]] = 1.0
     finding = first(logits, x)
-    assert "repetition penalty" in finding.text
+    assert finding.kind == "repetition" and finding.observed < finding.expected
     assert finding.observed == pytest.approx(1 - float(seen.sum()) / x.numel())
     assert finding.expected == pytest.approx(expected, abs=0.01)
 
@@ -157,7 +163,7 @@ def test_an_impossible_token_is_a_finding(logits, form):
     report = check(D.Categorical(logits.softmax(-1)) if form == "probs" else logits, x)
     finding = report.findings[0]
     assert report.pvalue < 1e-12 and finding.rows == (7,)
-    assert "step 3 of sequence 7" in finding.text and "probability 0" in finding.text
+    assert "step 3 of sequence 7" in finding.text and (finding.observed, finding.expected) == (1, 0)
 
 
 def test_a_fault_at_late_positions_is_placed(logits):
@@ -177,7 +183,7 @@ def test_a_missed_lag_is_named(lag, weight):
     x = autoregression(5, 200, {1: 0.4, lag: weight})
     errors = x - 0.4 * before(x)
     finding = first(D.Normal(0.4 * before(x), errors.std()), x)
-    assert f"lag of {lag}:" in finding.text
+    assert finding.kind == "lag" and f"lag of {lag}:" in finding.text
     pairs = torch.stack([errors[:, lag:].flatten(), errors[:, :-lag].flatten()])
     assert finding.observed == pytest.approx(float(pairs.corrcoef()[0, 1]), abs=0.02)
 
@@ -264,8 +270,8 @@ def test_rounded_steps_pass_with_their_resolution():
     law = D.Normal(torch.randn(10, 100), 0.4)
     x = law.sample().round()
     assert not check(law, x, resolution=1).reject
-    with pytest.warns(ReliabilityWarning, match="resolution="):
-        assert check(law, x).reject
+    report = warned(law, x)
+    assert report.reject and GRID in report._advised
 
 
 def test_the_context_reaches_the_model_and_the_checks():
@@ -313,14 +319,14 @@ def test_half_precision_laws_pass(logits):
 
 @pytest.mark.parametrize("shift", [-1, 1])
 def test_shifted_laws_draw_a_warning(logits, shift):
-    with pytest.warns(ReliabilityWarning, match=re.escape(f"t {'+' if shift < 0 else '-'} 1")):
-        check(logits.roll(shift, 1), draw(logits))
+    report = warned(logits.roll(shift, 1), draw(logits))
+    assert "shifted laws" in report._advised
+    assert any(f"t {'+' if shift < 0 else '-'} 1" in text for text in report.warnings)
 
 
 def test_sequences_with_shared_shocks_draw_a_warning():
     x = (torch.randn(20, 50) + torch.randn(50)) / 2**0.5
-    with pytest.warns(ReliabilityWarning, match="depend on each other"):
-        check(D.Normal(0 * x, 1.0), x)
+    assert "dependent sequences" in warned(D.Normal(0 * x, 1.0), x)._advised
 
 
 def test_bad_input_is_refused_with_its_cause():

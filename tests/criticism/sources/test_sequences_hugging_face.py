@@ -114,10 +114,10 @@ def test_a_cut_tail_is_not_taken_for_a_shift(gpt2):
 def test_the_usual_slips_are_pointed_out(gpt2, tokenizer, texts):
     batch = encode(tokenizer, texts)
     ids = batch["input_ids"]
-    with pytest.warns(ReliabilityWarning, match="shifted by one step"):
-        check(gpt2(**batch).logits, batch)
-    with pytest.warns(ReliabilityWarning, match="pad token"):
-        check(gpt2, ids)
+    with pytest.warns(ReliabilityWarning):
+        assert "shifted laws" in check(gpt2(**batch).logits, batch)._advised
+    with pytest.warns(ReliabilityWarning):
+        assert "padding" in check(gpt2, ids)._advised
     with pytest.raises(ValueError, match="outside the vocabulary"):
         check(gpt2, ids[-1:] + 50)
     with pytest.raises(ValueError, match="at most 64"):

@@ -1,1 +1,5 @@
-"""The source for sequences: each step is a row, and its companions come from its one-step law."""
+"""An `Autoregressive`'s predictions: each step is a row, beside draws from its one-step law.
+
+`reading` makes batches, `running` passes them through the model, `laws` reads its output, and
+`steps` keeps what the checks need.
+"""

@@ -43,7 +43,10 @@ def wrong_shift(steps: Steps) -> Advice | None:
 
 
 def shared_errors(steps: Steps, scores: Tensor) -> Advice | None:
-    """Whether the (m,) errors at one step go together across sequences, as a market's do."""
+    """Whether the (m,) errors at one step go together across sequences, as a market's do.
+
+    The statistic is Σₜ Σ_{i ≠ j} eᵢₜ·eⱼₜ, a U-statistic for cross-sectional dependence.
+    """
     errors = (scores - scores.mean()).double()
     zeros = errors.new_zeros(int(steps.step.max()) + 1)
     # Not a weighted bincount, which CUDA refuses when it must be deterministic.
@@ -66,11 +69,10 @@ def cut_laws(batch: Batch, logits: Logits) -> Advice | None:
     A log may also hold the token that was drawn.
     """
     sequence, step = (index[:_STEPS_READ] for index in batch.counted.nonzero().T)
-    places = sequence, step - logits.lag
-    first = logits.values[places[0][0], places[1][0]]
+    first = logits.at(sequence[0], step[0])
     if 2 * (first > IMPOSSIBLE).sum() > len(first):
         return None
-    values = logits.values[places]
+    values = logits.at(sequence, step)
     counts = (values > IMPOSSIBLE).sum(1)
     k = int(counts.min())
     own = values.gather(1, batch.x[sequence, step, None].long().to(values.device))

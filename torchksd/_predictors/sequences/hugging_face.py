@@ -1,6 +1,5 @@
 """Hugging Face's language models, known by their attributes and never imported."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._runtime.errors import Advice
+from ..._runtime.memory import Workspace
 from ..._runtime.modules import unwrapped
-from ..._runtime.objects import modules_in
+from ..._runtime.objects import modules_in, parameters_of
 from ...families import Autoregressive
 from .reading import IGNORED, Batch
 
@@ -26,6 +26,13 @@ _NOT_INPUTS = (
     "overflow_to_sample_mapping",
     "special_tokens_mask",
     "assistant_masks",
+)
+
+_FEWEST_PADS = 3  # in a row, with the end token. A model may draw fewer by chance
+_START_TOKEN = Advice(
+    "start token",
+    "Every label starts with the decoder's start token, which `generate` puts there and does not "
+    "draw. If the labels came from it, pass labels[:, 1:].",
 )
 
 
@@ -65,6 +72,7 @@ def is_aligned(output: Any) -> bool:
 
 
 def require_generative(model: Any, batch: Batch) -> None:
+    """Refuse a model that has no head for the next token, or an encoder that has no input."""
     name = type(model).__name__
     if not model.can_generate():
         raise TypeError(
@@ -96,6 +104,42 @@ def special_tokens(model: Any, name: str) -> list[int]:
     values = [getattr(holder, name, None) for holder in holders]
     lists = [value if isinstance(value, list | tuple) else [value] for value in values]
     return sorted({int(token) for tokens in lists for token in tokens if token is not None})
+
+
+def without_padding(batch: Batch, model: Any, workspace: Workspace) -> Batch:
+    """`generate` fills each row with pad tokens after its end token. Those were never drawn."""
+    if not batch.holds_tokens:
+        return batch
+    ids = batch.x.long()
+    is_end, is_pad = (
+        torch.isin(ids, ids.new_tensor(special_tokens(model, name))) & batch.present
+        for name in ("eos_token_id", "pad_token_id")
+    )
+    if (is_end | is_pad)[:, :_FEWEST_PADS].all(1).any():
+        workspace.advise(_padding_advice("The model sees pad tokens before some texts"))
+    starts = ids.new_tensor(special_tokens(model, "decoder_start_token_id"))
+    if "input_ids" not in batch.by_step and batch.fields and torch.isin(ids[:, 0], starts).all():
+        workspace.advise(_START_TOKEN)
+    in_last_run = (ids == ids[:, -1:]).flip(1).cumprod(1).flip(1).bool() & batch.counted
+    # The end token is the first of that run, or the one before it.
+    ends = is_end & (in_last_run | in_last_run.roll(-1, 1) & (batch.steps < ids.shape[1] - 1))
+    padding = in_last_run & ((ends.cumsum(1) > ends.long()) | (is_pad & ~is_end))
+    if padding.sum(1).max() < _FEWEST_PADS - 1:
+        return batch
+    workspace.advise(
+        _padding_advice("Some texts end in runs of the pad token, which were left out")
+    )
+    # An end token may also be followed by a last token that was drawn, in a row that went on.
+    padding &= torch.isin(ids, ids[padding.sum(1) >= _FEWEST_PADS - 1, -1])
+    return replace(batch, counted=batch.counted & ~padding, present=batch.present & ~padding)
+
+
+def _padding_advice(seen: str) -> Advice:
+    return Advice(
+        "padding",
+        f"{seen}. Padding that is taken for data can reject a true model. Pass x as "
+        "{'input_ids': ids, 'attention_mask': ...}, with 0 at the padding.",
+    )
 
 
 def as_targets(model: Any, batch: Batch) -> Batch:
@@ -157,14 +201,12 @@ def _parameters(model: Any) -> tuple[set[str], bool]:
     """The names that the call takes, and whether it takes any other."""
     inner = unwrapped(model)
     inner = inner.get_base_model() if hasattr(inner, "get_base_model") else inner  # under PEFT
-    try:
-        parameters = inspect.signature(getattr(inner, "forward", inner)).parameters
-    except (TypeError, ValueError):  # such as a scripted module
-        return set(), False
+    parameters = parameters_of(inner)
     return set(parameters), any(each.kind is each.VAR_KEYWORD for each in parameters.values())
 
 
 def _has_plain_positions(batch: Batch) -> bool:
+    """Whether position_ids only count from 0."""
     if batch.fields is None or "position_ids" not in batch.by_step:
         return False
     count = torch.arange(batch.x.shape[1], device=batch.x.device)
@@ -172,6 +214,7 @@ def _has_plain_positions(batch: Batch) -> bool:
 
 
 def _says_something(field: Any) -> bool:
+    """Whether a field holds more than zeros or text."""
     if isinstance(field, list | tuple):
         return any(map(_says_something, field))
     return bool(field.any()) if isinstance(field, Tensor) else not isinstance(field, str)

@@ -29,6 +29,10 @@ class Logits(NamedTuple):
     lag: int
     precision: float  # of the arithmetic that gave them
 
+    def at(self, sequence: Tensor, step: Tensor) -> Tensor:
+        """(m, V): the logits of these steps."""
+        return self.values[sequence, step - self.lag]
+
     def slack(self, highest: Tensor) -> Tensor:
         """The nats by which rounding may move a law with this highest logit, from pass to pass."""
         slack: Tensor = self.precision**0.5 + self.precision * highest.abs().float()
@@ -39,15 +43,16 @@ Laws = tuple[Batch, Logits | Distribution]  # with logits, the batch's x holds t
 
 
 def call(family: Autoregressive, batch: Batch, workspace: Workspace) -> Laws:
+    """One forward pass. The batch comes back with the steps that have no law left out."""
     if family.is_stored:
-        return _understood(family.model, batch)
+        return _as_laws(family.model, batch)
     model, given = hugging_face.called(family), (family.model, family.fn)
     try:
         with eval_mode(*given), explaining_absent_weights(*given):
-            batch, laws = _understood(_output(family, model, batch, workspace), batch)
-    except IndexError as error:
+            batch, laws = _as_laws(_output(family, model, batch, workspace), batch)
+    except IndexError:
         _explain_index_error(model, batch)
-        raise error
+        raise
     if isinstance(laws, Logits):
         coarsest = [torch.finfo(dtype).eps for dtype in weight_dtypes(*given)]
         laws = laws._replace(precision=max([laws.precision, *coarsest]))
@@ -55,6 +60,7 @@ def call(family: Autoregressive, batch: Batch, workspace: Workspace) -> Laws:
 
 
 def require_ids(batch: Batch, steps: Tensor, size: int) -> None:
+    """The steps that have these (b, T) flags must hold ids of a vocabulary of this size."""
     if batch.x.ndim != 2:
         raise ValueError(f"Token ids must have shape (n, T); x has {tuple(batch.x.shape)}.")
     ids = batch.x.long()
@@ -68,6 +74,7 @@ def require_ids(batch: Batch, steps: Tensor, size: int) -> None:
 
 
 def _output(family: Autoregressive, model: Any, batch: Batch, workspace: Workspace) -> Any:
+    """What the model returns for a copy of the batch."""
     dtype = next(iter(weight_dtypes(model)), None) if isinstance(model, nn.Module) else None
     context = [] if batch.context is None else [_copy(batch.context, dtype)]
     if family.fn is not None:
@@ -99,11 +106,12 @@ def _explain_index_error(model: Any, batch: Batch) -> None:
         )
     modules = model.modules() if isinstance(model, nn.Module) else ()
     first = next((each for each in modules if isinstance(each, nn.Embedding)), None)
-    if first is not None and batch.x.ndim == 2 and not batch.x.is_floating_point():
+    if first is not None and batch.holds_tokens:
         require_ids(batch, torch.ones_like(batch.present), first.num_embeddings)
 
 
-def _understood(output: Any, batch: Batch) -> Laws:
+def _as_laws(output: Any, batch: Batch) -> Laws:
+    """Check a model's output against its batch, and align the two."""
     if isinstance(output, Distribution):
         return _from_distribution(output, batch)
     lag = 0
@@ -133,7 +141,10 @@ def _understood(output: Any, batch: Batch) -> Laws:
 
 
 def _precision(logits: Tensor) -> float:
-    """By their values, as they may have been widened. A GPU may multiply with 11 bits, too."""
+    """The machine epsilon of the arithmetic that gave them.
+
+    It shows in their values, as they may have been widened. A GPU may multiply with 11 bits, too.
+    """
     values = logits[0][logits[0].isfinite()]
     dtypes = [dtype for dtype in _HALF if torch.equal(values.to(dtype).float(), values)]
     dtypes.append(torch.float32 if logits.is_cpu else torch.float16)
@@ -141,6 +152,7 @@ def _precision(logits: Tensor) -> float:
 
 
 def _from_distribution(law: Distribution, batch: Batch) -> Laws:
+    """A law over labels becomes logits, so that it is checked as tokens are."""
     shape = law.batch_shape + law.event_shape
     if shape[:2] != batch.x.shape[:2] or shape.numel() != batch.x.numel():
         what = f"The Distribution has batch shape {tuple(law.batch_shape)}"
@@ -155,13 +167,13 @@ def _from_distribution(law: Distribution, batch: Batch) -> Laws:
     if law.batch_shape.numel() == steps.numel():
         if isinstance(law, Bernoulli):
             logits = torch.stack([torch.zeros_like(law.logits), law.logits], -1)
-            return _understood(logits.view(*steps, 2), replace(batch, x=batch.x.reshape(steps)))
+            return _as_laws(logits.view(*steps, 2), replace(batch, x=batch.x.reshape(steps)))
         if isinstance(law, Categorical | OneHotCategorical):
             ids = batch.x.argmax(-1) if law.event_shape else batch.x
             # From probabilities, torch's own logits would give an impossible token a chance.
             has_probs = law.event_shape or "probs" in vars(law)
             logits = law.probs.log() if has_probs else law.logits
-            return _understood(logits.reshape(*steps, -1), replace(batch, x=ids.reshape(steps)))
+            return _as_laws(logits.reshape(*steps, -1), replace(batch, x=ids.reshape(steps)))
     if isinstance(getattr(law, "base_dist", law), Categorical):
         raise ValueError(
             "Each step holds several tokens. Criticize one stream of them at a time, or put them "
@@ -183,8 +195,9 @@ def _shape_error(what: str, wanted: str, batch: Batch) -> ValueError:
 def decoded(
     logits: Tensor, family: Autoregressive, tokens: Tensor, slack_at: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """(m, V) logits, for steps that hold these (m, 1) tokens. Tokens that tie are kept together.
+    """The (m, V) logits as the declared decoder leaves them, at steps with these (m, 1) tokens.
 
+    They are divided by the temperature, and are −∞ beyond the cuts. Tokens that tie stay together.
     The pass that drew a token rounded otherwise than ours. So where the token misses a cut by no
     more than rounding may explain, that step's cut is moved to let it in.
     """
@@ -208,7 +221,7 @@ def require_no_decoder(family: Autoregressive) -> None:
 
 
 def _lowest_kept(scaled: Tensor, family: Autoregressive, slack: Tensor) -> Tensor:
-    """(2, m, 1): exactly, and if each logit may be off by the slack."""
+    """(2, m, 1): the lowest logit that is kept; exactly, and if each may be off by the slack."""
     lowest = torch.full_like(slack, math.log(family.min_p) if family.min_p else -math.inf)
     lowest = lowest.to(scaled).expand(2, -1, -1)
     if family.top_k is not None and family.top_k < scaled.shape[1]:

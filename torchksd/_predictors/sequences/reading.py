@@ -44,6 +44,10 @@ class Batch:
     n_omitted: int = 0  # steps that would count if they were finite
 
     @property
+    def holds_tokens(self) -> bool:
+        return self.x.ndim == 2 and not self.x.is_floating_point()
+
+    @property
     def is_divisible(self) -> bool:
         """False if a field's entries cannot be told apart by row, as the patches of images."""
         shared = (field for field in (self.fields or {}).values() if not self._is_by_row(field))
@@ -52,6 +56,11 @@ class Batch:
     def part(self, rows: slice, length: int | None = None) -> "Batch":
         """Some sequences, or their first steps."""
         return self.take(rows, (rows, slice(length)))
+
+    def trimmed(self, rows: slice) -> "Batch":
+        """Some sequences, without the padding that they all end in."""
+        used = self.present[rows].any(0).nonzero()
+        return self.part(rows, int(used[-1]) + 1 if len(used) else None)
 
     def take(self, rows: slice | Tensor, cells: tuple[Any, Any]) -> "Batch":
         """`rows` indexes what has an entry for each sequence, and `cells` for each step."""
@@ -155,6 +164,7 @@ def _pairs(x: Any, paired: bool, workspace: Workspace) -> Iterator[tuple[Any, An
 
 
 def _read(given: Any, start: int, has_encoder: bool) -> Batch:
+    """One batch, whose first sequence has the number `start`."""
     key = "labels" if has_encoder else "input_ids"
     if isinstance(given, Mapping) and key not in given:
         raise TypeError(
@@ -240,6 +250,7 @@ def _padded(sequences: Any, name: str) -> tuple[Tensor, Tensor]:
 
 
 def _has_steps(value: Any) -> bool:
+    """Whether it has a first axis."""
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
@@ -271,7 +282,10 @@ def text_starts(batch: Batch) -> Tensor:
 
 
 def one_text_a_row(batch: Batch) -> Batch:
-    """The batch keeps its width unless it was packed, as a model may need that width."""
+    """Unpack the texts, and move their padding to the end.
+
+    The batch keeps its width unless it was packed, as a model may need that width.
+    """
     if batch.fields is None:
         return batch
     starts = text_starts(batch)
@@ -298,6 +312,7 @@ def _restarts(positions: Tensor, present: Tensor) -> Tensor:
 
 
 def _with_padding_marked(batch: Batch) -> Batch:
+    """The model's inputs, with the usual fillers at the steps that are not present."""
     fields = dict(batch.fields or {})
     if "input_ids" in batch.by_step:
         fields.setdefault("attention_mask", batch.present.long())
@@ -306,3 +321,22 @@ def _with_padding_marked(batch: Batch) -> Batch:
         present = batch.present.view(*batch.present.shape, *[1] * (fields[name].ndim - 2))
         fields[name] = fields[name].masked_fill(~present, IGNORED if name == "labels" else 0)
     return replace(batch, fields=fields, by_step=by_step)
+
+
+def left_out_tokens(batches: list[Batch]) -> list[int]:
+    """The tokens that are masked for what they are, as end tokens are where they also pad.
+
+    Such tokens end nearly all the runs of steps that count, and never count themselves. A step
+    then counts only if it holds some other token, so its law must be taken given that.
+    """
+    batches = [batch for batch in batches if batch.holds_tokens]
+    if not batches:
+        return []
+    ends = [
+        batch.x[:, 1:][batch.counted[:, :-1] & (batch.present & ~batch.counted)[:, 1:]].long()
+        for batch in batches
+    ]
+    tokens, counts = torch.cat(ends).unique(return_counts=True)
+    counted = torch.cat([batch.x[batch.counted].long() for batch in batches])
+    never = (counts > 1) & (tokens >= 0) & ~torch.isin(tokens, counted)
+    return list(tokens[never].tolist()) if counts[never].sum() > 0.9 * counts.sum() else []

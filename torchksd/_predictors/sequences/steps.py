@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from ..._runtime.memory import Workspace
 from ...families import Autoregressive
 from ..base import MOST_COMPANIONS
-from ..odds import IMPOSSIBLE, LabelProbabilities, label_probabilities, probabilities
+from ..odds import IMPOSSIBLE, LabelProbabilities, joined, label_probabilities, probabilities
 from .laws import Logits, decoded
 from .reading import Batch
 
@@ -18,7 +18,6 @@ OFFSETS = (-2, -1, 1, 2)  # of the steps that each law is also asked about, to s
 _SHRINK = 0.3
 _DRAWS_FOR_MOMENTS = 64
 _MOST_SURPRISE = 80.0
-MOST_STEPS = 2**13  # whose profiles are kept
 _BINS = 256
 _WIDEST_GAP = 60.0
 
@@ -34,21 +33,9 @@ class Steps(NamedTuple):
     predicted: Tensor  # (m, 2, d): the law's centre and spread
     log_p: Tensor  # (m, slots); NaN if the law has no density
     log_p_nearby: Tensor  # (m, offsets); NaN where that step does not count
-    log_e: Tensor  # (m,): under the model, this passes log t with chance at most 1/t
+    log_e: Tensor  # (m,): a log e-value. Under the model, it passes log t with chance at most 1/t
     odds: LabelProbabilities | None = None  # for tokens
     repeats: Tensor | None = None  # (m, slots): whether the token came earlier in its sequence
-
-
-def joined(parts: list[Any], slots: int) -> Any:
-    """`Steps` or `LabelProbabilities`, end to end, with their first few slots."""
-    fields = {}
-    for name, values in zip(parts[0]._fields, zip(*parts, strict=True), strict=True):
-        if isinstance(values[0], LabelProbabilities):
-            fields[name] = joined(list(values), slots)
-        elif values[0] is not None:
-            by_slot = name in ("x", "log_p", "repeats", "labels", "rank", "tail")
-            fields[name] = torch.cat([each[:, :slots] if by_slot else each for each in values])
-    return type(parts[0])(**fields)
 
 
 def token_steps(
@@ -59,7 +46,11 @@ def token_steps(
     source: torch.Generator,
     workspace: Workspace,
 ) -> Steps:
-    """The logits are read in chunks, so nothing else ever has their size."""
+    """Each token beside draws from its law, which come by inversion of its distribution function.
+
+    The e-value of a token is 1 / (the mass of the tokens that are no more probable). The logits
+    are read in chunks, so nothing else ever has their size.
+    """
     sequence, step = batch.counted.nonzero().T
     size = logits.values.shape[2]
     dtype = torch.promote_types(logits.values.dtype, torch.float32)
@@ -70,7 +61,7 @@ def token_steps(
     parts = []
     log_p_nearby = []
     for rows in workspace.slices_in_cache(len(step), 16 * size + 2**8 * min(size, 256)):
-        chunk = logits.values[sequence[rows], step[rows] - logits.lag].to(ids.device, dtype)
+        chunk = logits.at(sequence[rows], step[rows]).to(ids.device, dtype)
         own = ids[sequence[rows], step[rows], None]
         chunk = decoded(chunk, family, own, logits.slack)
         # Not −∞, as a decoder may have kept no other token.
@@ -83,7 +74,7 @@ def token_steps(
         labels = torch.cat([own, draws], 1)
         parts.append(label_probabilities(log_p, labels, p))
         log_p_nearby.append(log_p.gather(1, nearby[rows]))
-    odds: LabelProbabilities = joined(parts, 1 + MOST_COMPANIONS)
+    odds = joined(parts)
     times = torch.arange(ids.shape[1], device=ids.device).expand_as(ids)
     first_seen = ids.new_full((len(ids), size), ids.shape[1])
     first_seen.scatter_reduce_(1, ids, times.where(batch.present, ids.shape[1]), "amin")
@@ -100,7 +91,11 @@ def token_steps(
 
 
 def number_steps(batch: Batch, law: Distribution) -> Steps:
-    """The draws follow torch's global stream, which the caller seeds."""
+    """Each step beside draws from its law, by torch's global stream, which the caller seeds.
+
+    The e-value of x is p(Tx)·|det ∇T| / p(x), which has mean at most 1 for any bijection T. Here
+    T shrinks towards the law's centre, so it is large for a step far out in a tail.
+    """
     draws = law.sample(torch.Size([MOST_COMPANIONS]))
     dtype = draws.dtype if draws.is_floating_point() else batch.x.dtype
     x = batch.x.to(draws.device).reshape(draws.shape[1:])
@@ -119,7 +114,6 @@ def number_steps(batch: Batch, law: Distribution) -> Steps:
     _require_finite(companions.flatten(1).sum(1), batch, sequence, step, "law is not finite")
     centre, spread = _moments(law)
     log_p = log_prob(torch.cat([x[None].to(dtype), draws.to(dtype)]))
-    # For a bijection T, p(Tx)·|det ∇T| / p(x) has mean at most 1. T shrinks towards the centre.
     shrunk, volume = centre + _SHRINK * (x - centre), _SHRINK
     if (companions.frac() == 0).all():
         shrunk, volume = shrunk.round(), 1 / math.ceil(1 / _SHRINK)  # so many may land on one
@@ -167,6 +161,7 @@ def _moments(law: Distribution) -> tuple[Tensor, Tensor]:
 
 
 def _places(batch: Batch) -> dict[str, Any]:
+    """The fields of `Steps` that say where each step is."""
     sequence, step = batch.counted.nonzero().T
     context = batch.x.new_zeros(len(step), 0)
     if batch.context is not None:
@@ -184,7 +179,7 @@ def _places(batch: Batch) -> dict[str, Any]:
 
 
 def _counted_nearby(batch: Batch) -> Tensor:
-    """(m, offsets)."""
+    """(m, offsets): whether the step so far from each one counts too."""
     sequence, step = batch.counted.nonzero().T
     reach = max(OFFSETS)
     padded = torch.nn.functional.pad(batch.counted, (reach, reach))
@@ -205,7 +200,10 @@ def _require_finite(
 
 
 class Profiles(NamedTuple):
-    """For m steps. A token's gap is the highest logit less its own, and its rank counts from 0."""
+    """Histograms of the raw logits at m steps, from which the decoder is estimated.
+
+    A token's gap is the highest logit less its own, and its rank counts from 0.
+    """
 
     gaps: Tensor  # (m, bins), rising: the mean gap of the tokens in each bin
     counts: Tensor  # (m, bins)
@@ -225,7 +223,7 @@ def profile_steps(
     tokens = torch.cat([batch.x[sequence, step, None].long(), never.expand(len(step), -1)], 1)
     parts = []
     for rows in workspace.slices_in_cache(len(step), 24 * size):
-        chunk = logits.values[sequence[rows], step[rows] - logits.lag].to(step.device).float()
+        chunk = logits.at(sequence[rows], step[rows]).to(step.device).float()
         parts.append(profiles_of(chunk, tokens[rows], logits.slack(chunk.amax(1, keepdim=True))))
     return parts
 
