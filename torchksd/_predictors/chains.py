@@ -1,23 +1,24 @@
-"""Companions for a model that cannot be sampled, from reversible chains.
-
-A point keeps its standardised place, y = μ_b + L_b L_a⁻¹(x − μ_a), and must land nearest to b, so
-that the same jump leads back (compare Liu, Duncan and Gandy, arXiv 2304.14762).
+"""Companions for a model that cannot be sampled, from reversible Markov chains.
 
 Each row stands at a uniformly random place in its own chain, which runs outwards both ways
-(Besag and Clifford, Biometrika, 1989). Poor mixing then costs power, and not level.
+(Besag and Clifford, Biometrika, 1989). Under the model, the row and its companions are then
+exchangeable however badly the chain mixes, so poor mixing costs power and not level.
+
+The steps are Metropolis–Hastings steps, with one of three proposals: `Langevin`, `LatticeMove`
+for discrete rows, and `ModeJump` for rows that fall into clusters.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._model.clusters import find_clusters
-from .._runtime.tensors import ceil_div, cholesky, diagonal, invert_lower, median
+from .._runtime.tensors import ceil_div, cholesky, diagonal, invert_lower, median, thin
 from .._support.constraints import Lattice
 from .density import Density
 
@@ -32,69 +33,9 @@ _FEWEST_POINTS_IN_A_FRAME = 64
 _FRAME_STEPS = 8
 
 
-@dataclass(frozen=True)
-class Frames:
-    """A centre μ and a factor L for each of some clusters. Any will do; good ones are accepted."""
-
-    centres: Tensor  # (k, d)
-    factors: Tensor  # (k, d, d), lower triangular; or (k, d), their diagonals
-
-    @classmethod
-    def of(cls, shapes: Sequence[tuple[Tensor, Tensor]]) -> "Frames":
-        return cls(*map(torch.stack, zip(*shapes, strict=True)))
-
-    def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Each point's likeliest frame, and its standardised place there."""
-        places = _times(points - self.centres[:, None], self._inverses)
-        chosen = (places.square().sum(-1) / 2 + self._log_volumes[:, None]).argmin(0)
-        return chosen, _picked(places, chosen)
-
-    def jump(self, points: Tensor, source: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Points in another frame, and the log-Jacobian; −∞ if there is no way back."""
-        count = len(self.centres)
-        start, places = self.nearest(points)
-        turn = torch.randint(max(1, count - 1), start.shape, generator=source, device=start.device)
-        end = (start + 1 + turn) % count
-        moved = self.centres[end] + _picked(_times(places, self.factors), end)
-        log_jacobian = self._log_volumes[end] - self._log_volumes[start]
-        is_reversible = (self.nearest(moved)[0] == end) & (end != start)
-        return moved.where(is_reversible[:, None], points), log_jacobian.where(
-            is_reversible, -torch.inf
-        )
-
-    @cached_property
-    def _inverses(self) -> Tensor:
-        return 1 / self.factors if self.factors.ndim == 2 else invert_lower(self.factors)
-
-    @cached_property
-    def _log_volumes(self) -> Tensor:
-        return (self.factors if self.factors.ndim == 2 else diagonal(self.factors)).log().sum(1)
-
-
-@dataclass(frozen=True)
-class Jumps:
-    """Each half of the rows jumps by frames from the other half, so that none favours its own."""
-
-    halves: tuple[Tensor, ...]  # the rows' numbers
-    frames: tuple[Frames, ...]
-
-    def propose(self, points: Tensor, source: torch.Generator) -> tuple[Tensor, Tensor]:
-        moved, log_jacobian = torch.empty_like(points), torch.empty_like(points[:, 0])
-        for rows, frames in zip(self.halves, self.frames, strict=True):
-            moved[rows], log_jacobian[rows] = frames.jump(points[rows], source)
-        return moved, log_jacobian
-
-
-def _times(rows: Tensor, factors: Tensor) -> Tensor:
-    """(m, d) or (k, m, d) rows through each of k factors: (k, m, d)."""
-    return rows * factors[:, None] if factors.ndim == 2 else rows @ factors.mT
-
-
-def _picked(by_frame: Tensor, chosen: Tensor) -> Tensor:
-    return by_frame[chosen, torch.arange(len(chosen), device=chosen.device)]
-
-
 class ChainState(NamedTuple):
+    """Where each of n chains stands."""
+
     points: Tensor  # (n, d)
     log_density: Tensor  # (n,)
     scores: Tensor  # (n, d)
@@ -107,23 +48,23 @@ class ChainState(NamedTuple):
         )
 
 
-class Proposal(Protocol):
-    def __call__(
-        self, state: ChainState, source: torch.Generator
-    ) -> tuple[Tensor, "HastingsRatio"]: ...
-
-
-class HastingsRatio(Protocol):
-    def __call__(self, proposed: ChainState) -> Tensor | float:
-        """log q(back) − log q(forth)."""
+# log q(back) − log q(forth), given the proposed state
+HastingsRatio = Callable[[ChainState], Tensor | float]
+Proposal = Callable[[ChainState, torch.Generator], tuple[Tensor, HastingsRatio]]
 
 
 @dataclass(frozen=True)
 class Langevin:
-    """x + h·L(drift + noise), where LLᵀ is about the model's covariance and h is jittered."""
+    """The preconditioned Langevin proposal of MALA (Roberts and Tweedie, Bernoulli, 1996).
+
+        x′ = x + h·L(h/2·Lᵀ∇log p(x) + ξ),  with ξ standard normal.
+
+    LLᵀ is about the model's covariance, and the step h is jittered. With no score, it is a
+    random walk.
+    """
 
     factor: Tensor  # L: (d, d), or its diagonal
-    step: Tensor | float
+    step: Tensor  # h, for all the chains or as (n, 1)
 
     def __call__(self, state: ChainState, source: torch.Generator) -> tuple[Tensor, HastingsRatio]:
         noise = torch.empty_like(state.points).normal_(generator=source)
@@ -180,14 +121,64 @@ class LatticeMove:
 
 
 @dataclass(frozen=True)
-class ModeJump:
-    """A jump to another cluster."""
+class Frames:
+    """A centre μ and a factor L for each of some clusters. Any will do; good ones are accepted."""
 
-    jumps: Jumps
+    centres: Tensor  # (k, d)
+    factors: Tensor  # (k, d, d), lower triangular; or (k, d), their diagonals
+
+    def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's likeliest frame, and its standardised place there."""
+        places = _times(points - self.centres[:, None], self._inverses)
+        chosen = (places.square().sum(-1) / 2 + self._log_volumes[:, None]).argmin(0)
+        return chosen, _picked(places, chosen)
+
+    def jump(self, points: Tensor, source: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Points in another frame, and the log-Jacobian; −∞ if there is no way back.
+
+        A point keeps its standardised place, y = μ_b + L_b L_a⁻¹(x − μ_a), and must land nearest
+        to b, so that the same jump leads back (compare Liu, Duncan and Gandy, arXiv 2304.14762).
+        """
+        count = len(self.centres)
+        start, places = self.nearest(points)
+        turn = torch.randint(max(1, count - 1), start.shape, generator=source, device=start.device)
+        end = (start + 1 + turn) % count
+        moved = self.centres[end] + _picked(_times(places, self.factors), end)
+        log_jacobian = self._log_volumes[end] - self._log_volumes[start]
+        is_reversible = (self.nearest(moved)[0] == end) & (end != start)
+        moved = moved.where(is_reversible[:, None], points)
+        return moved, log_jacobian.where(is_reversible, -torch.inf)
+
+    @cached_property
+    def _inverses(self) -> Tensor:
+        return 1 / self.factors if self.factors.ndim == 2 else invert_lower(self.factors)
+
+    @cached_property
+    def _log_volumes(self) -> Tensor:
+        return (self.factors if self.factors.ndim == 2 else diagonal(self.factors)).log().sum(1)
+
+
+def _times(rows: Tensor, factors: Tensor) -> Tensor:
+    """(m, d) or (k, m, d) rows through each of k factors: (k, m, d)."""
+    return rows * factors[:, None] if factors.ndim == 2 else rows @ factors.mT
+
+
+def _picked(by_frame: Tensor, chosen: Tensor) -> Tensor:
+    return by_frame[chosen, torch.arange(len(chosen), device=chosen.device)]
+
+
+@dataclass(frozen=True)
+class ModeJump:
+    """Each half of the rows jumps by frames from the other half, so that none favours its own."""
+
+    halves: tuple[Tensor, ...]  # the rows' numbers
+    frames: tuple[Frames, ...]
 
     def __call__(self, state: ChainState, source: torch.Generator) -> tuple[Tensor, HastingsRatio]:
-        points, log_jacobian = self.jumps.propose(state.points, source)
-        return points, lambda proposed: log_jacobian
+        moved, log_jacobian = torch.empty_like(state.points), torch.empty_like(state.points[:, 0])
+        for rows, frames in zip(self.halves, self.frames, strict=True):
+            moved[rows], log_jacobian[rows] = frames.jump(state.points[rows], source)
+        return moved, lambda proposed: log_jacobian
 
 
 def run_chains(
@@ -199,17 +190,16 @@ def run_chains(
     """
     points = subject.model.points
     n, d = points.shape
-    start = ChainState(points, *subject.log_density_and_score(points, subject.all_rows))
+    chains = _Chains(subject, source)
     moves: list[Proposal]  # between companions; the same backwards, or it would not be reversible
     clusters = None
     if subject.model.discrete is None:
-        local = _tune(subject, start, source)
+        local = chains.tuned_langevin()
         moves = [local] * _STEPS_APART
-        scores = start.scores if subject.model.no_score is None else None
+        scores = chains.start.scores if chains.has_score else None
         clusters = find_clusters(subject.model, subject.theta, scores)
         if clusters is not None:
-            jumps = _plan_jumps(subject, start, clusters.of(points), local, source)
-            moves[_STEPS_APART // 2] = ModeJump(jumps)
+            moves[_STEPS_APART // 2] = chains.mode_jump(clusters.of(points), local)
     else:
         lattice = subject.model.discrete
         change = LatticeMove(lattice, 2 * _spread(points).clamp_min(0.5 * lattice.is_whole))
@@ -218,12 +208,12 @@ def run_chains(
     place = torch.randint(count + 1, (n,), generator=source, device=points.device)
     order = points.new_empty(n, count).uniform_(generator=source).argsort(1)
     companions = points.new_empty(n, count, d)
-    state = start
+    state = chains.start
     for index in range(count):
         # After `place` companions to one side, go back to the row and run to the other.
-        state = state.replace_where(place == index, start)
+        state = state.replace_where(place == index, chains.start)
         for proposal in moves:
-            state, _ = _advance(subject, state, subject.all_rows, proposal, source)
+            state, _ = chains.advance(state, subject.all_rows, proposal)
         companions[subject.all_rows, order[:, index]] = state.points
         subject.model.workspace.progress.begin(slice(0, count), count)
         subject.model.workspace.progress.reach((index + 1) / count)
@@ -232,72 +222,87 @@ def run_chains(
     return companions, torch.stack([clusters.of(x) for x in (points, *companions.unbind(1))], 1)
 
 
-def _advance(
-    subject: Density, state: ChainState, rows: Tensor, proposal: Proposal, source: torch.Generator
-) -> tuple[ChainState, Tensor]:
-    """One Metropolis–Hastings step, and which rows took it."""
-    points, correction = proposal(state, source)
-    proposed = ChainState(points, *subject.log_density_and_score(points, rows))
-    log_ratio = proposed.log_density - state.log_density + correction(proposed)
-    threshold = -torch.empty_like(log_ratio).exponential_(generator=source)
-    accepted = (log_ratio > threshold) & proposed.log_density.isfinite()
-    return state.replace_where(accepted, proposed), accepted
+class _Chains:
+    """Steps under one density. The proposals are tuned on pilot chains, which are thrown away."""
 
+    def __init__(self, subject: Density, source: torch.Generator) -> None:
+        self._subject = subject
+        self._source = source
+        self.has_score = subject.model.no_score is None
+        self.start = self._state_at(subject.model.points, subject.all_rows)
 
-def _tune(subject: Density, start: ChainState, source: torch.Generator) -> Langevin:
-    """On pilot chains, which are thrown away."""
-    stride = ceil_div(len(start.points), _PILOT_ROWS)
-    rows = subject.all_rows[::stride].repeat(max(1, _PILOT_ROWS // 2 // len(start.points)))
-    state = ChainState(*(part[rows] for part in start))
-    has_score = subject.model.no_score is None
-    target = _ACCEPTANCE if has_score else _ACCEPTANCE_WITHOUT_SCORE
-    step = state.points.new_tensor(1.3 * state.points.shape[1] ** (-1 / 6))
-    for gain in (3.0, 1.5):
-        factor = _preconditioner(state) if has_score else _spread(state.points)
-        for _ in range(_PILOT_STEPS):
-            state, accepted = _advance(subject, state, rows, Langevin(factor, step), source)
-            step = step * torch.exp(gain * (accepted.double().mean() - target))
-    return Langevin(factor, step)
+    def advance(
+        self, state: ChainState, rows: Tensor, proposal: Proposal
+    ) -> tuple[ChainState, Tensor]:
+        """One Metropolis–Hastings step, and which chains took it. `rows` give their contexts."""
+        points, correction = proposal(state, self._source)
+        proposed = self._state_at(points, rows)
+        log_ratio = proposed.log_density - state.log_density + correction(proposed)
+        threshold = -torch.empty_like(log_ratio).exponential_(generator=self._source)
+        accepted = (log_ratio > threshold) & proposed.log_density.isfinite()
+        return state.replace_where(accepted, proposed), accepted
 
+    def tuned_langevin(self) -> Langevin:
+        n, d = self.start.points.shape
+        rows = thin(self._subject.all_rows, _PILOT_ROWS).repeat(max(1, _PILOT_ROWS // 2 // n))
+        state = ChainState(*(part[rows] for part in self.start))
+        step = state.points.new_full((1, 1), 1.3 * d ** (-1 / 6))
+        for gain in (3.0, 1.5):
+            factor = _preconditioner(state) if self.has_score else _spread(state.points)
+            state, step = self._adapt(state, rows, Langevin(factor, step), gain, _PILOT_STEPS)
+        return Langevin(factor, step)
 
-def _plan_jumps(
-    subject: Density, start: ChainState, labels: Tensor, local: Langevin, source: torch.Generator
-) -> Jumps:
-    """Pilot chains from each half's rows of each cluster show its shape, however few they are."""
-    has_score = subject.model.no_score is None
-    n, d = start.points.shape
-    shuffled = torch.randperm(n, generator=source, device=labels.device)
-    ordered = shuffled[labels[shuffled].argsort(stable=True)]  # so each cluster is halved too
-    halves = ordered[0::2], ordered[1::2]
-    groups = [(i, c) for i, half in enumerate(halves) for c in labels[half].unique().tolist()]
-    size = max(_FEWEST_POINTS_IN_A_FRAME, 4 * d if d <= _MOST_CORRELATED_COLUMNS else 0)
-    members = [halves[i][labels[halves[i]] == c] for i, c in groups]
-    rows = torch.cat([each.repeat(-(-size // len(each)))[:size] for each in members])
-    state = ChainState(*(part[rows] for part in start))
-    steps = state.points.new_ones(len(groups), 1) * local.step
-    target = _ACCEPTANCE if has_score else _ACCEPTANCE_WITHOUT_SCORE
-    for _ in range(_FRAME_STEPS):
-        proposal = Langevin(local.factor, steps.repeat_interleave(size, 0))
-        state, accepted = _advance(subject, state, rows, proposal, source)
-        steps = steps * torch.exp(2 * (accepted.view(-1, size).double().mean(1, True) - target))
-    pilots = zip(*(part.split(size) for part in state), strict=True)
-    shapes = [_shape(ChainState(*pilot), has_score) for pilot in pilots]
-    in_first = sum(half == 0 for half, _ in groups)
-    return Jumps(halves, (Frames.of(shapes[in_first:]), Frames.of(shapes[:in_first])))
+    def mode_jump(self, labels: Tensor, local: Langevin) -> ModeJump:
+        """Pilot chains from each half's rows of a cluster show its shape, however few they are."""
+        n, d = self.start.points.shape
+        shuffled = torch.randperm(n, generator=self._source, device=labels.device)
+        ordered = shuffled[labels[shuffled].argsort(stable=True)]  # so each cluster is halved too
+        halves = ordered[0::2], ordered[1::2]
+        groups = [half[labels[half] == label] for half in halves for label in labels[half].unique()]
+        size = max(_FEWEST_POINTS_IN_A_FRAME, 4 * d if d <= _MOST_CORRELATED_COLUMNS else 0)
+        rows = torch.cat([each.repeat(ceil_div(size, len(each)))[:size] for each in groups])
+        state = ChainState(*(part[rows] for part in self.start))
+        by_group = Langevin(local.factor, local.step.expand(len(groups), 1))
+        state, _ = self._adapt(state, rows, by_group, 2.0, _FRAME_STEPS)
+        pilots = zip(*(part.split(size) for part in state), strict=True)
+        shapes = [self._shape(ChainState(*pilot)) for pilot in pilots]
+        centres, factors = map(torch.stack, zip(*shapes, strict=True))
+        k = len(labels[halves[0]].unique())
+        return ModeJump(
+            halves, (Frames(centres[k:], factors[k:]), Frames(centres[:k], factors[:k]))
+        )
 
+    def _state_at(self, points: Tensor, rows: Tensor) -> ChainState:
+        return ChainState(points, *self._subject.log_density_and_score(points, rows))
 
-def _shape(state: ChainState, has_score: bool) -> tuple[Tensor, Tensor]:
-    """A cluster's centre and factor. With scores, both are exact for a Gaussian one."""
-    points = state.points
-    n, d = points.shape
-    pull = state.scores.nan_to_num(0, 0, 0).mean(0)
-    if d == 1 or d > min(_MOST_CORRELATED_COLUMNS, n / 4):
-        scales = _preconditioner(state) if has_score else _spread(points)
-        return points.mean(0) + scales.square() * pull, scales
-    root = _preconditioner(state) if has_score else (points - points.mean(0)).T / n**0.5
-    factor = cholesky(root @ root.T)  # a triangular one does not turn the cluster
-    factor = torch.where(factor.isfinite().all(), factor, _spread(points).diag())
-    return points.mean(0) + pull @ factor @ factor.T, factor
+    def _adapt(
+        self, state: ChainState, rows: Tensor, first: Langevin, gain: float, count: int
+    ) -> tuple[ChainState, Tensor]:
+        """Stochastic approximation of the step: log h += gain·(share accepted − target).
+
+        The chains come in g groups of one size, and `first` has a (g, 1) step for each group.
+        """
+        target = _ACCEPTANCE if self.has_score else _ACCEPTANCE_WITHOUT_SCORE
+        steps, size = first.step, len(rows) // len(first.step)
+        for _ in range(count):
+            proposal = Langevin(first.factor, steps.repeat_interleave(size, 0))
+            state, accepted = self.advance(state, rows, proposal)
+            shares = accepted.view(-1, size).double().mean(1, keepdim=True)
+            steps = steps * torch.exp(gain * (shares - target))
+        return state, steps
+
+    def _shape(self, state: ChainState) -> tuple[Tensor, Tensor]:
+        """A cluster's centre and factor. With scores, both are exact for a Gaussian one."""
+        points = state.points
+        n, d = points.shape
+        pull = state.scores.nan_to_num(0, 0, 0).mean(0)
+        if d == 1 or d > min(_MOST_CORRELATED_COLUMNS, n / 4):
+            scales = _preconditioner(state) if self.has_score else _spread(points)
+            return points.mean(0) + scales.square() * pull, scales
+        root = _preconditioner(state) if self.has_score else (points - points.mean(0)).T / n**0.5
+        factor = cholesky(root @ root.T)  # a triangular one does not turn the cluster
+        factor = torch.where(factor.isfinite().all(), factor, _spread(points).diag())
+        return points.mean(0) + pull @ factor @ factor.T, factor
 
 
 def _preconditioner(state: ChainState) -> Tensor:

@@ -25,7 +25,10 @@ Path = Callable[[Tensor], Any]  # t to (α, σ)
 
 @dataclass(frozen=True)
 class Schedule:
-    """In order of rising noise, without the ends where α or σ is 0."""
+    """The forward process x_t = α(t)·x + σ(t)·ε, as a table over t.
+
+    It is in order of rising noise, without the ends where α or σ is 0.
+    """
 
     times: Tensor  # as the network takes them
     alpha: Tensor
@@ -37,6 +40,7 @@ class Schedule:
 
     @property
     def log_noise(self) -> Tensor:
+        """log(σ/α), which is −½ of the log signal-to-noise ratio."""
         return (self.sigma / self.alpha).log()
 
     def to_noise(self, prediction: str) -> tuple[Tensor, Tensor]:
@@ -161,7 +165,7 @@ def _tabulate(
     unit: float = 1.0,
     endless: bool = False,
 ) -> Schedule:
-    """A velocity is a change for each `unit` of time."""
+    """α, σ and their derivatives at these times. A velocity is a change for each `unit` of t."""
     t = tracked(times.double()) if times.is_floating_point() else times
     pair = path(t)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
