@@ -2,11 +2,13 @@
 
 import copy
 import dataclasses
+import errno
 import json
 import pickle
 import sys
 import types
 from html.parser import HTMLParser
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,7 +21,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import tiny
 
-from torchksd import Criticism, criticize
+from torchksd import Criticism, compare, criticize
 from torchksd._report import saving
 from torchksd.families import LogDensity
 
@@ -121,6 +123,33 @@ def test_any_wrong_field_is_a_value_error_or_harmless(report, tmp_path_factory, 
         assert str(Criticism.load(path))
     except ValueError as error:
         assert "changed.json" in str(error)
+
+
+@pytest.fixture(params=["report", "comparison"])
+def result(request):
+    if request.param == "report":
+        return request.getfixturevalue("report")
+    return compare({"a": D.Normal(0.0, 1.0), "b": D.Normal(1.0, 1.0)}, torch.randn(100), rng=0)
+
+
+@pytest.mark.parametrize("suffix", [".json", ".html"])
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+def test_a_save_that_fails_part_of_the_way_keeps_the_old_file(
+    result, tmp_path, monkeypatch, suffix, failure
+):
+    def write_half(path, content):
+        with open(path, "wb") as file:
+            file.write(content[: len(content) // 2])
+        raise failure
+
+    path = tmp_path / f"result{suffix}"
+    path.write_text("the old contents")
+    with monkeypatch.context() as patch, pytest.raises(type(failure)):
+        patch.setattr(Path, "write_bytes", write_half)
+        result.save(path)
+    assert path.read_text() == "the old contents" and list(tmp_path.iterdir()) == [path]
+    result.save(path)
+    assert path.read_bytes().endswith((b"}\n", b"</html>\n")) and list(tmp_path.iterdir()) == [path]
 
 
 def test_the_page_holds_its_picture_loads_nothing_and_keeps_names_as_text(report, tmp_path):

@@ -12,14 +12,11 @@ import types
 import typing
 import uuid
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from .plots import pyplot
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
 
@@ -125,8 +122,9 @@ def _refuse_constant(name: str) -> None:
 
 
 def _picture(result: Any) -> str:
+    """The result's plot as an image within the page, or why there is none."""
     try:
-        figure: Figure = result.plot()
+        figure = result.plot()
     except (ImportError, ValueError) as reason:
         return f"<p>There is no plot. {html.escape(str(reason))}</p>"
     buffer = io.BytesIO()
@@ -150,9 +148,8 @@ def _plain(value: Any, is_typed: bool = True) -> Any:
             for key, kind in kinds.items()
         }
     if isinstance(value, dict):
-        if is_typed:
-            return {key: _plain(each) for key, each in value.items()}
-        return {key: _loose(each) for key, each in value.items()}
+        convert = _plain if is_typed else _loose
+        return {key: convert(each) for key, each in value.items()}
     if isinstance(value, tuple | list | frozenset):
         items = sorted(value) if isinstance(value, frozenset) else value
         return [_plain(each, is_typed) for each in items]
@@ -160,10 +157,20 @@ def _plain(value: Any, is_typed: bool = True) -> Any:
 
 
 def _loose(value: Any) -> Any:
+    """An entry of a dict whose values have no fixed type. There a tuple is a range."""
     return {"range": _plain(value, False)} if isinstance(value, tuple) else _plain(value, False)
 
 
+def _from_loose(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_from_loose(each) for each in value]
+    if not isinstance(value, dict):
+        return value
+    return tuple(_from_loose(value["range"])) if "range" in value else _NOT_FINITE[value["number"]]
+
+
 def _typed(value: Any, kind: Any, name: str) -> Any:
+    """The inverse of `_plain`, for a value of this type. `name` is for the error."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
 
     def require(*allowed: type) -> None:
@@ -171,14 +178,7 @@ def _typed(value: Any, kind: Any, name: str) -> Any:
             raise TypeError(f"{name} should not be of type {type(value).__name__}")
 
     if kind is Any:
-        if isinstance(value, dict):
-            is_range = "range" in value
-            return (
-                tuple(_typed(value["range"], Any, name))
-                if is_range
-                else _NOT_FINITE[value["number"]]
-            )
-        return [_typed(each, Any, name) for each in value] if isinstance(value, list) else value
+        return _from_loose(value)
     if origin is types.UnionType:
         return None if value is None else _typed(value, arguments[0], name)
     if origin is dict:
