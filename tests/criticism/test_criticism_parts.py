@@ -15,7 +15,7 @@ from scipy import stats
 from torchksd import criticize
 from torchksd._criticism.checks.dependence import choose_pairs
 from torchksd._criticism.checks.outliers import log_e_values
-from torchksd._criticism.findings.slope import steepest_error
+from torchksd._criticism.findings.density import steepest_error
 from torchksd._criticism.pool.null import Randomization, Statistic, wilson_hilferty
 from torchksd._criticism.pool.points import Pool
 from torchksd._criticism.sources import source_for

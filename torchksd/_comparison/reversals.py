@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._criticism.findings.render import name_limits, where_of
+from .._criticism.findings.fault import name_limits, where_of
 from .._data.factors import context_factors
 from .._data.places import Place, best_places, covariates_of
 from .._data.tables import flatten_rows

@@ -10,8 +10,7 @@ from .._data.tables import flatten_rows
 from .checks import CHECKS
 from .features import drifting_contexts, pixel_grid
 from .findings.columns import misspelt_labels, plain_view
-from .findings.fault import Fault
-from .findings.render import limits_of, render
+from .findings.fault import Fault, limits_of, render
 from .findings.search import Case
 from .findings.terms import Scope
 from .findings.views import View, make_view, survival_view

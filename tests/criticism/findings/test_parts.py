@@ -9,10 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from torchksd._criticism.findings.fault import Fault
-from torchksd._criticism.findings.render import render
+from torchksd._criticism.findings.fault import Fault, render
 from torchksd._criticism.findings.sizes import mean_of, share_of
-from torchksd._criticism.findings.tilt import Tilt, as_feature
+from torchksd._criticism.findings.terms import Tilt, as_feature
 from torchksd._data.columns import Column
 from torchksd._data.places import Covariate, best_places, best_runs
 from torchksd._report.numbers import number, percent
@@ -27,7 +26,8 @@ def test_the_deviance_is_twice_the_best_log_likelihood():
         weights = np.exp(values @ beta)
         return -2 * np.log(weights[:, 0] / weights.mean(1)).sum()
 
-    tilt = Tilt(torch.stack([as_feature(each) for each in features.unbind(2)]))
+    stacked = torch.stack([as_feature(each) for each in features.unbind(2)])
+    tilt = Tilt(stacked, torch.zeros(2), torch.ones(200))
     assert tilt.deviance == pytest.approx(-optimize.minimize(loss, [0, 0]).fun, abs=0.2)
 
 

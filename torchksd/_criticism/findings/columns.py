@@ -1,7 +1,7 @@
 """A column as a topic: its shapes as a number, and the share of each of its values."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -11,16 +11,17 @@ from torch import Tensor
 from ..._data.columns import Column
 from ..._data.factors import NO_LEVEL, Factor
 from ..._data.places import Covariate, without_echoes
+from ..._data.ranks import nan_moments
 from ..features import trends, waves
 from ..pool.points import Pool, drifts_with_errors
 from ..pool.sides import less_companions
 from .fault import Fault
 from .moments import Variable, counts_by_bin, deviance, range_shapes, smooth_shapes
 from .sizes import SHARE, Figure, share_of
-from .terms import Scope, Shape, Topic, is_strong
+from .terms import Scope, Search, Shape, Topic, is_strong, offering
 from .views import View, bars_view
 
-MOST_COLUMNS = 12  # of wider rows, those that are furthest off
+_MOST_COLUMNS = 12  # of wider rows, those that are furthest off
 _MOST_BARS = 24
 _LEVELS_IN_PLACES = 8
 _FREQUENCIES = (0.6, 1.5, 3.0, 6.0, 12.0)
@@ -28,8 +29,9 @@ _RELIABLE = 5  # predictions from draws must vary this many times as much as the
 
 
 def suspect_columns(scope: Scope) -> list[int]:
+    """All the columns; or of wide rows, those with the largest z² of a wave or of a level."""
     pool = scope.pool
-    if pool.dim <= MOST_COLUMNS:
+    if pool.dim <= _MOST_COLUMNS:
         return list(range(pool.dim))
     u = pool.u[scope.rows]
     along = None if pool.context is None else trends(pool)[scope.rows]
@@ -46,7 +48,7 @@ def suspect_columns(scope: Scope) -> list[int]:
         counts = _counts(factor, scope.rows, u.new_full((pool.slots, len(u)), 1 / pool.slots))
         gap = deviance(counts, counts.new_tensor(len(u))).max()
         worst[factor.index] = worst[factor.index].maximum(gap.to(worst))
-    return worst.topk(MOST_COLUMNS).indices.tolist()
+    return worst.topk(_MOST_COLUMNS).indices.tolist()
 
 
 def column_topic(
@@ -58,25 +60,16 @@ def column_topic(
     searches = [level_shapes(scope, factor, variable) for factor in pool.factors_of(index)]
     fixed = list(more)
     if not pool.is_label(index):
-        fixed += smooth_shapes(variable, scope)
-        searches.append(range_shapes(variable, scope, raw=True))
+        fixed += smooth_shapes(variable)
+        searches.append(range_shapes(variable, raw=True))
         if variable.conditional and not variable.is_discrete:
-            searches.append(range_shapes(variable, scope))
-
-    def shapes(chances: Tensor) -> list[Shape]:
-        return fixed + [shape for search in searches for shape in search(chances)]
-
-    known = [
-        *scope.covariates,
-        *without_echoes(_predictions(pool, index, variable), scope.covariates),
-        *covariates,
-    ]
-    return Topic(shapes, 1 / pool.dim, known)
+            searches.append(range_shapes(variable))
+    predicted = without_echoes(_predictions(pool, index, variable), scope.covariates)
+    known = [*scope.covariates, *predicted, *covariates]
+    return Topic(offering(fixed, *searches), 1 / pool.dim, known)
 
 
-def level_shapes(
-    scope: Scope, factor: Factor, variable: Variable | None = None
-) -> Callable[[Tensor], list[Shape]]:
+def level_shapes(scope: Scope, factor: Factor, variable: Variable | None = None) -> Search:
     """The levels that are furthest off, and those that may be off in some places."""
     pool = scope.pool
     is_label = bool(factor.part) or variable is None or pool.is_label(factor.index)
@@ -88,13 +81,11 @@ def level_shapes(
         figure = _share(pool, factor, level)
         view = partial(levels_view, scope, factor, level)
         if variable is not None and factor.is_binary and variable.exact and {*values} == {0, 1}:
-            figure = replace(variable.mean(), scale=SHARE)
+            figure = replace(variable.mean(), link=SHARE)
         if variable is not None and not (is_label or is_missing):
             view = partial(variable.view, (math.nextafter(value, -math.inf), value), raw=True)
         columns = () if variable is None else variable.columns
-        fault = Fault(
-            "value", columns, factor.column.name, details={"value": factor.name_of(level)}
-        )
+        details = {"value": factor.name_of(level)}
         is_special = is_missing or (value == 0 and not is_label)  # these are the usual suspects
         inside, forms = (factor.codes[scope.rows] == level).float(), []
         if variable is not None and variable.conditional and not is_label and is_strong(inside):
@@ -102,7 +93,7 @@ def level_shapes(
             sizes = variable.errors[scope.rows].abs()
             forms = [inside * sizes, inside * sizes.square()]
         return Shape(
-            fault,
+            Fault("value", columns, factor.column.name, details=details),
             inside,
             figure,
             view,
@@ -119,7 +110,7 @@ def level_shapes(
         counts = _counts(factor, scope.rows, chances)
         gaps = deviance(counts, counts.new_tensor(chances.shape[1]))
         levels = gaps.topk(min(2, len(values))).indices.tolist()
-        levels += [i for i, value in enumerate(values) if math.isnan(value) or value == 0]
+        levels += factor.zero_and_missing
         if is_label and pool.conditional and not factor.part:
             levels += range(min(len(values), _LEVELS_IN_PLACES))
         return [shape(level) for level in dict.fromkeys(levels)]
@@ -134,13 +125,13 @@ def plain_view(scope: Scope, index: int) -> View:
 
 
 def levels_view(scope: Scope, factor: Factor, *named: int) -> View:
+    """Bars of the shares of a factor's commonest levels, with the `named` ones marked."""
     levels = list(dict.fromkeys([*named, *range(len(factor.values))]))[:_MOST_BARS]
     if not (factor.part or factor.column.kind == "label") and len(levels) > 2:
         levels = list(named) or levels  # the missing cells of a column of numbers
     levels.sort(key=lambda level: (math.isnan(factor.values[level]), factor.values[level]))
     ticks = [factor.name_of(level).removeprefix("on a ").removeprefix("in ") for level in levels]
-    sizes = [scope.size(_share(scope.pool, factor, level)) for level in levels]
-    data, model = [100 * size.observed for size in sizes], [100 * size.expected for size in sizes]
+    data, model = scope.percentages(_share(scope.pool, factor, level) for level in levels)
     label = f"{factor.column.name}, by {factor.part}" if factor.part else factor.column.name
     marked = [levels.index(level) for level in named]
     return bars_view(label, ticks, data, model, marked, ylabel=f"% of {scope.pool.unit}")
@@ -179,6 +170,7 @@ def _share(pool: Pool, factor: Factor, level: int) -> Figure:
 
 
 def _counts(factor: Factor, rows: slice, chances: Tensor) -> Tensor:
+    """(levels, 2): the observed and the expected count of each level."""
     codes, count = factor.codes[rows].long(), len(factor.values)
     return counts_by_bin(codes.masked_fill(codes == NO_LEVEL, count), chances, count)
 
@@ -196,7 +188,7 @@ def _predictions(pool: Pool, index: int, variable: Variable) -> list[Covariate]:
     else:
         centres = variable.x.nanmean(1)  # of all the points alike
         noise = (variable.x - centres[:, None]).square().nanmean() / (pool.slots - 1)
-        is_reliable = (centres - centres.nanmean()).square().nanmean() > _RELIABLE * noise
+        is_reliable = nan_moments(centres, 0)[1] > _RELIABLE * noise
         found = {f"the predicted {name}": centres} if is_reliable else {}
     return [
         Covariate(Column(label), values)

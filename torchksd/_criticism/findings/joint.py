@@ -1,7 +1,7 @@
 """Topics on how columns vary together: pairs, their differences, and mixes of many."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,13 +13,14 @@ from ..._data.factors import show
 from ..._data.places import quantiles
 from ..._data.ranks import normal_scores
 from ..._report.numbers import listing
+from ..._runtime.tensors import ceil_div
 from ..checks.dependence import choose_pairs
 from ..features import joint_indicators
 from ..pool.points import Pool
 from .fault import Fault, figure_name
 from .moments import Variable, range_shapes, smooth_shapes
 from .sizes import Figure, correlation_of, deviation_of, mean_of, share_of
-from .terms import Scope, Shape, Topic
+from .terms import Scope, Search, Shape, Topic, offering
 from .views import View, bars_view, make_view, shown_rows
 
 _MOST_PAIRS = 10
@@ -27,6 +28,7 @@ _MOST_COLUMNS = 32  # whose levels and ranges are set against each other
 _MOST_WORK = 2**31  # multiplications, in a screen of all pairs
 _HOPEFUL = 8.0  # a z²
 _ALIKE = 0.9  # two columns with this correlation, and much the same spread, may share their units
+_QUARTILES = (0.25, 0.5, 0.75)
 _RANGES = {  # between these quartiles, counting from 0 for −∞
     "in the model's lowest quarter": (0, 1),
     "in the model's middle half": (1, 3),
@@ -67,8 +69,12 @@ def pair_topics(scope: Scope) -> list[Topic]:
         shapes = found.setdefault(tuple(sorted((given.column, other.column))), [])
         shapes += [(square - 6, _given(scope, given, other))] if len(shapes) < 4 else []
     best = sorted(found.values(), key=lambda shapes: -max(square for square, _ in shapes))
-    topics = [_fixed([shape for _, shape in shapes], share) for shapes in best[:_MOST_PAIRS]]
-    return topics + _differences(scope, pairs[squares.argsort(descending=True)])
+    topics = [
+        Topic(offering([shape for _, shape in shapes]), share) for shapes in best[:_MOST_PAIRS]
+    ]
+    worst = pairs[squares.argsort(descending=True)[: 2 * _MOST_PAIRS]].tolist()
+    alike = [(a, b) for a, b in worst if _share_units(scope, a, b)]
+    return topics + [Topic(_difference(scope, a, b), share) for a, b in alike[:3]]
 
 
 def mix_topics(scope: Scope, directions: Tensor, tested: Tensor | None = None) -> list[Topic]:
@@ -82,29 +88,26 @@ def mix_topics(scope: Scope, directions: Tensor, tested: Tensor | None = None) -
     ]
 
 
-def _mix(scope: Scope, direction: Tensor, t: Tensor) -> Callable[[Tensor], list[Shape]]:
+def _mix(scope: Scope, direction: Tensor, t: Tensor) -> Search:
+    """The shapes of the values t along one direction, which is named by its leading columns."""
     pool = scope.pool
     sizes, leading = direction.abs().topk(min(5, pool.dim))
     named = leading[sizes > sizes[0] / 4].tolist()
     if any(pool.columns[index].kind == "label" for index in named):  # their codes mean nothing
-        return lambda chances: []
+        return offering([])
     names = tuple(pool.names[index] for index in named)
     t = (t - t[:, 1:].nanmean()) * direction[leading[0]].sign()
     t = t / t[:, 1:].square().nanmean().sqrt().clamp_min(1e-12)
-    variable = Variable.derived(
-        f"a standardised mix of the columns ({listing(names)})", names, t, pool.weights
-    )
-    smooth, ranges = smooth_shapes(variable, scope), range_shapes(variable, scope)
-    fixed = [_as_kind("direction", shape) for shape in smooth]
-    return lambda chances: fixed + [_as_kind("direction", shape) for shape in ranges(chances)]
+    name = f"a standardised mix of the columns ({listing(names)})"
+    variable = Variable.derived(scope, name, names, t)
+    smooth = _as_kind("direction", smooth_shapes(variable))
+    ranges = range_shapes(variable)
+    return offering(smooth, lambda chances: _as_kind("direction", ranges(chances)))
 
 
-def _fixed(shapes: list[Shape], share: float) -> Topic:
-    return Topic(lambda chances: shapes, share)
-
-
-def _as_kind(kind: str, shape: Shape) -> Shape:
-    return replace(shape, fault=replace(shape.fault, kind=kind, form=shape.fault.kind))
+def _as_kind(kind: str, shapes: Sequence[Shape]) -> list[Shape]:
+    """The same shapes and sentences, as faults of another kind."""
+    return [replace(s, fault=replace(s.fault, kind=kind, form=s.fault.kind)) for s in shapes]
 
 
 def _own_scores(pool: Pool, rows: slice, columns: slice | list[int] = slice(None)) -> Tensor:
@@ -112,7 +115,7 @@ def _own_scores(pool: Pool, rows: slice, columns: slice | list[int] = slice(None
     u = pool.u[rows][..., columns]
     if pool.weights is not None:  # the ranks of the rows are not those of their population
         return u
-    parts = [normal_scores(side.flatten(0, 1)).view(side.shape) for side in (u[:, :1], u[:, 1:])]
+    parts = [normal_scores(u[:, :1]), normal_scores(u[:, 1:])]
     is_tied = torch.zeros(pool.dim, dtype=torch.bool, device=u.device)
     is_tied[[factor.index for factor in pool.factors]] = True
     if pool.mask is not None:
@@ -121,8 +124,8 @@ def _own_scores(pool: Pool, rows: slice, columns: slice | list[int] = slice(None
 
 
 def _squares_of_pairs(u: Tensor, pairs: Tensor) -> Tensor:
-    """The z² of the difference in each pair's correlation."""
-    u = u[:: -(-u.shape[0] * u.shape[1] * len(pairs) * 16 // _MOST_WORK)]
+    """The z² of the difference in each pair's correlation, after Fisher's transformation."""
+    u = u[:: ceil_div(u.shape[0] * u.shape[1] * len(pairs) * 16, _MOST_WORK)]
     correlations = []
     for side in (u[:, 0], u[:, 1:].flatten(0, 1)):
         unit = torch.nn.functional.normalize((side - side.mean(0)).T, dim=1)
@@ -132,6 +135,7 @@ def _squares_of_pairs(u: Tensor, pairs: Tensor) -> Tensor:
 
 
 def _correlation(scope: Scope, a: int, b: int) -> Shape:
+    """The correlation of two columns' normal scores, adjusted for their means and spreads."""
     pool, u = scope.pool, scope.pool.u[scope.rows]
     first, second = (Variable.of_column(scope, index) for index in (a, b))
     names = first.columns + second.columns
@@ -145,48 +149,38 @@ def _correlation(scope: Scope, a: int, b: int) -> Shape:
         return make_view((first.errors_name, second.errors_name), points[:, 0], points[:, 1:])
 
     subject = f"the errors in {listing(names)}" if pool.conditional else listing(names)
-    shape = Shape(
-        Fault("dependence", names, subject), u[..., a] * u[..., b], correlation_of(scores), view
-    )
-    return shape.over(*(u[..., index] ** power for index in (a, b) for power in (1, 2)))
+    fault = Fault("dependence", names, subject)
+    shape = Shape(fault, u[..., a] * u[..., b], correlation_of(scores), view)
+    return shape.adjusted_for(*(u[..., index] ** power for index in (a, b) for power in (1, 2)))
 
 
-def _parts(pool: Pool) -> list[Part]:
-    levels = joint_indicators(pool).levels
-    levels += [(f, f.values.index(max(f.values))) for f in pool.factors if f.is_binary][
-        :_MOST_COLUMNS
-    ]
-    parts = [
-        Part(f.index, "value", partial(_is_level, f.codes, level), f.name_of(level), True)
-        for f, level in levels
-    ]
+def _parts(pool: Pool) -> Iterator[Part]:
+    """The levels; and unless the rows are wide, each column's mean, its spread and its ranges."""
+    bits = [(each, each.values.index(max(each.values))) for each in pool.factors if each.is_binary]
+    for factor, level in joint_indicators(pool).levels + bits[:_MOST_COLUMNS]:
+        is_level = partial(_is_in, factor.codes, level - 1, level)
+        yield Part(factor.index, "value", is_level, factor.name_of(level), is_level=True)
     for index in range(pool.dim if pool.dim <= _MOST_COLUMNS else 0):
         if pool.is_label(index):
             continue
         x, own = pool.x[..., index], pool.u[..., index]
         for form, power in (("location", 1), ("scale", 2)):
             ranked = partial(_ranked_power, pool, index, power)
-            parts.append(Part(index, form, partial(_power, own, power), ranked=ranked))
+            yield Part(index, form, partial(_power, own, power), ranked=ranked)
         if not pool.is_discrete(index):
             own = own.where(~x.isnan(), math.nan)
-            data, model = (quantiles(side, [0.25, 0.5, 0.75]) for side in (own[:, 0], own[:, 1:]))
-            data = data if pool.weights is None else model
-            by_side = torch.stack([data, *[model] * (pool.slots - 1)], 1)
+            model = quantiles(own[:, 1:], _QUARTILES)
+            data = quantiles(own[:, 0], _QUARTILES) if pool.weights is None else model
+            by_slot = torch.stack([data, *[model] * (pool.slots - 1)], 1)
+            ends, own_ends = [-math.inf, *model, math.inf], [-math.inf, *by_slot, math.inf]
             for state, (low, high) in _RANGES.items():
-                values, ranked = (
-                    partial(_is_in, own, ends[low], ends[high])
-                    for ends in ([-math.inf, *model, math.inf], [-math.inf, *by_side, math.inf])
-                )
-                parts.append(Part(index, "value", values, state, ranked=ranked))
+                values = partial(_is_in, own, ends[low], ends[high])
+                ranked = partial(_is_in, own, own_ends[low], own_ends[high])
+                yield Part(index, "value", values, state, ranked=ranked)
         elif not pool.conditional:
-            for edge in quantiles(x, [0.25, 0.5, 0.75]).unique().tolist():
+            for edge in quantiles(x, _QUARTILES).unique().tolist():
                 state = f"above {show(edge, pool.columns[index])}"
-                parts.append(Part(index, "value", partial(_is_in, x, edge, math.inf), state))
-    return parts
-
-
-def _is_level(codes: Tensor, level: int, rows: slice) -> Tensor:
-    return (codes[rows] == level).float()
+                yield Part(index, "value", partial(_is_in, x, edge, math.inf), state)
 
 
 def _is_in(x: Tensor, low: Any, high: Any, rows: slice) -> Tensor:
@@ -203,10 +197,10 @@ def _ranked_power(pool: Pool, index: int, power: int, rows: slice) -> Tensor:
 
 def _worst_products(scope: Scope, u: Tensor) -> list[tuple[float, Part, Part]]:
     """The states and the other parts whose covariance differs most between the two sides."""
-    parts = _parts(scope.pool)
+    parts = list(_parts(scope.pool))
     if not parts:
         return []
-    stride = -(-u.shape[0] * u.shape[1] * len(parts) ** 2 // _MOST_WORK)
+    stride = ceil_div(u.shape[0] * u.shape[1] * len(parts) ** 2, _MOST_WORK)
     rows = slice(0, None, scope.rows.step * stride)
     values = torch.stack([(part.ranked or part.values)(rows) for part in parts], -1)
     covariances, variance = [], values.new_zeros(())
@@ -246,43 +240,43 @@ def _given(scope: Scope, given: Part, other: Part) -> Shape:
         return share_of(values) if other.form == "value" else mean_of(values)
 
     subject = names[1] if other.form == "value" else variable.errors_name
-    details = {"given": f"{names[0]} is {given.state}", "value": other.state}
-    details |= {} if pool.conditional else {"column": variable.column}  # type: ignore[dict-item]
+    condition = f"{names[0]} is {given.state}"
+    column = None if pool.conditional else variable.column
+    details = {"given": condition, "value": other.state, "column": column}
     fault = Fault("dependence", names, subject, other.form, details)
 
     def view() -> View:
         data, model, *_ = zip(*(scope.size(figure(each)) for each in (True, False)), strict=True)
-        return bars_view(
-            str(details["given"]), ["yes", "no"], data, model, [0], ylabel=figure_name(fault)
-        )
+        return bars_view(condition, ["yes", "no"], data, model, [0], ylabel=figure_name(fault))
 
     state, values = given.values(scope.rows), other.values(scope.rows)
     simpler = [state, values]
     if other.form == "scale":  # a wrong mean in that state is no wrong spread
         simpler += [variable.u[scope.rows], state * variable.u[scope.rows]]
     searched = 4 if given.is_level else 20
-    return Shape(fault, state * values, figure(True), view, searched=searched).over(*simpler)
+    return Shape(fault, state * values, figure(True), view, searched=searched).adjusted_for(
+        *simpler
+    )
 
 
-def _differences(scope: Scope, pairs: Tensor) -> list[Topic]:
-    """Of columns in the same units, such as two dates, whose order or gap may be wrong."""
+def _share_units(scope: Scope, a: int, b: int) -> bool:
+    """Whether two columns differ by far less than they vary, as two dates may."""
+    if scope.pool.conditional or scope.pool.is_label(a) or scope.pool.is_label(b):
+        return False
+    x = _complete_pairs(scope, a, b)
+    return len(x) >= 8 and bool(x.diff().var() < 2 * (1 - _ALIKE) * x.var(0).min())
+
+
+def _complete_pairs(scope: Scope, a: int, b: int) -> Tensor:
+    x = scope.pool.x[scope.rows, :2, [a, b]].flatten(0, 1)
+    return x[~x.isnan().any(1)]
+
+
+def _difference(scope: Scope, a: int, b: int) -> Search:
+    """The ranges of the larger column less the smaller, whose order or gap may be wrong."""
     pool = scope.pool
-    topics = []
-    for a, b in [] if pool.conditional else pairs[: 2 * _MOST_PAIRS].tolist():
-        x = pool.x[scope.rows, :2, [a, b]].flatten(0, 1)
-        x = x[~x.isnan().any(1)]
-        if pool.is_label(a) or pool.is_label(b) or len(x) < 8:
-            continue
-        if not (x[:, 1] - x[:, 0]).var() < 2 * (1 - _ALIKE) * x.var(0).min():
-            continue
-        first, second = (a, b) if (x[:, 0] - x[:, 1]).mean() > 0 else (b, a)
-        name = f"{pool.names[first]} − {pool.names[second]}"
-        x = pool.x[..., first] - pool.x[..., second]
-        variable = Variable.derived(name, (pool.names[first], pool.names[second]), x, pool.weights)
-        ranges = range_shapes(variable, scope, more_edges=(0.0,))
-        topics.append(Topic(partial(_of_difference, ranges), 1 / len(pairs)))
-    return topics[:3]
-
-
-def _of_difference(ranges: Callable[[Tensor], list[Shape]], chances: Tensor) -> list[Shape]:
-    return [_as_kind("dependence", shape) for shape in ranges(chances)]
+    a, b = (a, b) if _complete_pairs(scope, a, b).diff().mean() < 0 else (b, a)
+    names = pool.names[a], pool.names[b]
+    variable = Variable.derived(scope, " − ".join(names), names, pool.x[..., a] - pool.x[..., b])
+    ranges = range_shapes(variable, 0.0)
+    return lambda chances: _as_kind("dependence", ranges(chances))

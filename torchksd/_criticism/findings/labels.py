@@ -1,7 +1,6 @@
 """The shapes of a law over labels, tokens or modes: its confidence, its ranks and its weights."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -19,7 +18,7 @@ from ..pool.sides import less_companions
 from .fault import Fault
 from .moments import deviance, with_far_rows
 from .sizes import Figure, share_of
-from .terms import Scope, Shape, Topic
+from .terms import Scope, Search, Shape, Topic, offering
 from .views import View, bars_view, curve_view, shown_rows
 
 _WILD = 8.0  # nats above the expected loss; a few junk labels must not pass for a temperature
@@ -33,18 +32,15 @@ def confidence_shape(scope: Scope, odds: LabelProbabilities, rows: Tensor | None
     possible = (odds.log_p > IMPOSSIBLE).all(1)  # the rows that some temperature could explain
     losses = torch.stack([-odds.log_p[:, 0].double(), odds.entropy.double()], 1)
     terms = torch.stack([torch.ones_like(losses), losses], -1).where(possible[:, None, None], 0.0)
-    values = odds.log_p.clamp_min(-(odds.entropy[:, None] + _WILD).to(odds.log_p)).where(
-        possible[:, None], 0.0
-    )
+    lowest = -(odds.entropy[:, None] + _WILD).to(odds.log_p)
+    values = odds.log_p.clamp_min(lowest).where(possible[:, None], 0.0)
+    owners = slice(None) if rows is None else rows
     if rows is not None:
         terms, values = (sums_by_bin(each, rows, pool.n) for each in (terms, values))
 
     def finish(fault: Fault) -> Fault:
-        inside = possible
-        if fault.place is not None:
-            inside = possible & fault.place.inside[slice(None) if rows is None else rows]
-        weights = pool.weighted(inside.double(), slice(None) if rows is None else rows)
-        temperature, error, gain = fit_temperature(odds, weights)
+        inside = possible if fault.place is None else possible & fault.place.inside[owners]
+        temperature, error, gain = fit_temperature(odds, pool.weighted(inside.double(), owners))
         if not (error < temperature / 2 and TEMPERATURES[1] < temperature < TEMPERATURES[-2]):
             return replace(fault, form="extreme confidence")
         if fault.place is None or fault.place.trend is None:
@@ -55,16 +51,15 @@ def confidence_shape(scope: Scope, odds: LabelProbabilities, rows: Tensor | None
 
     def view() -> View:
         shown = slice(None) if rows is not None or pool.weights is None else shown_rows(pool)
-        return (ranks_view if of_tokens else reliability_view)(
-            LabelProbabilities(*(part[shown] for part in odds))
-        )
+        some = LabelProbabilities(*(part[shown] for part in odds))
+        return ranks_view(some) if of_tokens else reliability_view(some)
 
     fault = Fault("confidence", () if of_tokens else pool.names)
     figure = Figure(lambda: terms)
     return Shape(fault, values[scope.rows], figure, view, pool.dim, has_places=True, finish=finish)
 
 
-def rank_shapes(scope: Scope, labels: Labels, confidence: Shape) -> Callable[[Tensor], list[Shape]]:
+def rank_shapes(scope: Scope, labels: Labels, confidence: Shape) -> Search:
     """The cut of the law's tail beyond which the share of the data is furthest off."""
     beyond = labels.beyond_cuts(scope.rows)
 
@@ -85,7 +80,8 @@ def rank_shapes(scope: Scope, labels: Labels, confidence: Shape) -> Callable[[Te
 def fit_temperature(odds: LabelProbabilities, weights: Tensor) -> tuple[float, float, float]:
     """The maximum likelihood T, its standard error, and the nats that it gains in all.
 
-    They come from a spline through log Σ p^(1/T).
+    This is temperature scaling (Guo, Pleiss, Sun and Weinberger, ICML, 2017). The log likelihood,
+    Σ (log p / T − log Σ p^(1/T)), is known on a grid of T, and a spline fills it in.
     """
     powers = 1 / TEMPERATURES[::-1]
     rows, weights = weights != 0, weights[weights != 0].double()
@@ -105,18 +101,11 @@ def reliability_view(odds: LabelProbabilities) -> View:
     sure = odds.confidence.double()
     edges = sure.sort().values[len(sure) // _BINS :: ceil_div(len(sure), _BINS)].contiguous()
     place = torch.bucketize(sure, edges).unique(return_inverse=True)[1]
-    counts, data, model, variance = (
-        sums_by_bin(values, place, int(place.max()) + 1)
-        for values in (torch.ones_like(sure), right, sure, sure * (1 - sure))
-    )
-    return curve_view(
-        "the probability of the model's first choice",
-        "how often it is right",
-        model / counts,
-        data / counts,
-        model / counts,
-        variance.sqrt() / counts,
-    )
+    terms = torch.stack([torch.ones_like(sure), right, sure, sure * (1 - sure)], 1)
+    counts, hits, expected, variance = sums_by_bin(terms, place, int(place.max()) + 1).T
+    data, model, error = torch.stack([hits, expected, variance.sqrt()]) / counts
+    xlabel = "the probability of the model's first choice"
+    return curve_view(xlabel, "how often it is right", model, data, model, error)
 
 
 def ranks_view(odds: LabelProbabilities) -> View:
@@ -135,54 +124,28 @@ def ranks_view(odds: LabelProbabilities) -> View:
 
 def mode_topic(scope: Scope, clusters: Tensor) -> Topic:
     """From each point's cluster, (n, slots). The fault gives the shares of all the modes."""
-    pool = scope.pool
+    pool, x = scope.pool, scope.pool.x[:, 0]
     members = [clusters == label for label in clusters[:, 0].unique()]
-    centres = pool.x.new_empty(len(members), pool.dim)
-    for centre, inside in zip(centres, members, strict=True):
-        centre.copy_(pool.x[inside[:, 0], 0].mean(0))
-    spreads = pool.x[:, 0].std(0)
-    columns = (
-        (centres.std(0) / spreads).nan_to_num().topk(min(_MOST_NAMED, pool.dim)).indices.tolist()
-    )
+    centres, spreads = torch.stack([x[inside[:, 0]].mean(0) for inside in members]), x.std(0)
+    apart = (centres.std(0) / spreads).nan_to_num()
+    columns = apart.topk(min(_MOST_NAMED, pool.dim)).indices.tolist()
     names = tuple(pool.names[index] for index in columns)
-    labels = [
-        "near "
-        + listing(
-            [f"{pool.names[i]} = {number(centre[i], float(spreads[i]) / 4)}" for i in columns]
-        )
-        for centre in centres.tolist()
-    ]
-    figures = [share_of(inside.clone) for inside in members]
-    faults = [Fault("modes", names, details={"value": label}) for label in labels]
-
-    def sized() -> list[Fault]:
-        sizes = [scope.size(figure) for figure in figures]
-        return [
-            replace(
-                fault,
-                observed=size.observed,
-                expected=size.expected,
-                interval=size.interval(scope.alpha),
-            )
-            for fault, size in zip(faults, sizes, strict=True)
-        ]
 
     def view() -> View:
-        data, model = zip(
-            *((100 * each.observed, 100 * each.expected) for each in sized()), strict=True
-        )
-        return bars_view("mode", labels, data, model)
+        ticks = [mode.fault.details["value"] for mode in modes]
+        return bars_view("mode", ticks, *scope.percentages(mode.figure for mode in modes))
+
+    def shape(inside: Tensor, centre: list[float]) -> Shape:
+        near = [f"{pool.names[i]} = {number(centre[i], float(spreads[i]) / 4)}" for i in columns]
+        fault = Fault("modes", names, details={"value": f"near {listing(near)}"})
+        return Shape(fault, inside[scope.rows].float(), share_of(inside.clone), view)
 
     def with_the_rest(fault: Fault) -> Fault:
-        return replace(
-            fault, others=tuple(each for each in sized() if each.details != fault.details)
-        )
+        rest = [mode for mode in modes if mode.fault.details != fault.details]
+        return replace(fault, others=tuple(scope.fault_of(mode.everywhere) for mode in rest))
 
+    modes = list(map(shape, members, centres.tolist()))
     # One term has the shares of all the modes, and is told by the one that is furthest off.
-    values = [inside[scope.rows].float() for inside in members]
-    worst = max(range(len(values)), key=lambda i: float(less_companions(values[i]).sum()))
-    rest = tuple(values[:worst] + values[worst + 1 :])[1:]
-    shapes = [
-        Shape(faults[worst], values[worst], figures[worst], view, forms=rest, finish=with_the_rest)
-    ]
-    return Topic(lambda chances: shapes)
+    worst = max(modes, key=lambda mode: float(less_companions(mode.values).sum()))
+    forms = tuple(mode.values for mode in modes if mode is not worst)[1:]
+    return Topic(offering([replace(worst, forms=forms, finish=with_the_rest)]))

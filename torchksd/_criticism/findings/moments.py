@@ -1,7 +1,6 @@
 """One number for each point, and its shapes: location, scale, skew, tails and ranges."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -10,25 +9,29 @@ from torch import Tensor
 
 from ..._data.columns import Column
 from ..._data.places import best_runs, bins_of, cuts, quantiles, sums_by_bin
-from ..._data.ranks import normal_scores
+from ..._data.ranks import nan_moments, normal_scores
 from ..pool.sides import sides
 from .fault import Fault
-from .sizes import RATIO, Figure, deviation, deviation_of, share_of, terms_of
-from .terms import Scope, Shape, is_strong, squared_z
+from .sizes import RATIO, Figure, deviation, deviation_of, kurtosis, share_of, skewness, terms_of
+from .terms import Scope, Search, Shape, is_strong, squared_z
 from .views import Interval, View, curve_view, make_view, rootogram_view
 
-_MOST_BARS = 60
 _CLIPPED = 5  # standard deviations; a few rows must not decide a skewness or a kurtosis
 _TAILS = (0.002, 0.01, 0.025)
 _LEVELS = (*_TAILS, *(step / 20 for step in range(1, 20)), *(1 - tail for tail in _TAILS))
 _RANGES = ((0.6, 20), (0.4, 300))  # at an end and in the middle: their prior, and their number
 _MANY_VALUES = 25  # with fewer distinct ones, quantiles are too coarse to move
+# Which of a shift, a stretch, a square and a cube move the quantiles for each kind.
+_MOVES = {"location": [0], "scale": [0, 1], "skew": [0, 1, 2], "tails": [0, 1, 3]}
 _FEW = 0.05  # of the rows; so few in a tail, and far too many, are named
 _MOST_NAMED = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """One number for each point of a pool: a column, or something made from the columns."""
+
+    scope: Scope
     column: Column
     columns: tuple[str, ...]  # those that it is made from
     x: Tensor  # (n, slots), in the data's units
@@ -37,31 +40,20 @@ class Variable:
     is_discrete: bool = False
     predicted: Tensor | None = None  # (n, 2): each law's centre and spread
     exact: bool = False  # whether those are its own mean and standard deviation
-    weights: Tensor | None = None
 
     @classmethod
     def of_column(cls, scope: Scope, index: int) -> "Variable":
         pool = scope.pool
+        column, x, u = pool.columns[index], pool.x[..., index], pool.u[..., index]
+        plain = cls(scope, column, (column.name,), x, u, pool.conditional, pool.is_discrete(index))
         known = pool.predicted if pool.moments is None else pool.moments
-        predicted = None if known is None else known[..., index].double()
-        return cls(
-            pool.columns[index],
-            (pool.names[index],),
-            pool.x[..., index],
-            pool.u[..., index],
-            pool.conditional,
-            pool.is_discrete(index),
-            predicted,
-            pool.moments is not None,
-            pool.weights,
-        )
+        if known is None:
+            return plain
+        return replace(plain, predicted=known[..., index].double(), exact=pool.moments is not None)
 
     @classmethod
-    def derived(
-        cls, name: str, columns: tuple[str, ...], x: Tensor, weights: Tensor | None
-    ) -> "Variable":
-        u = normal_scores(x.reshape(-1, 1)).view(x.shape)
-        return cls(Column(name), columns, x.double(), u, weights=weights)
+    def derived(cls, scope: Scope, name: str, columns: tuple[str, ...], x: Tensor) -> "Variable":
+        return cls(scope, Column(name), columns, x.double(), normal_scores(x[..., None])[..., 0])
 
     @property
     def has_spreads(self) -> bool:
@@ -85,6 +77,8 @@ class Variable:
         return f"the error in {self.column.name}" if self.conditional else self.column.name
 
     def mean(self) -> Figure:
+        """Of the values; on the model's side, of each law's exact mean if that is known."""
+
         def terms() -> Tensor:
             found = terms_of(self.x)
             if self.exact and self.predicted is not None:
@@ -115,24 +109,13 @@ class Variable:
 
         return Figure(terms, deviation, RATIO)
 
-    def skewness(self) -> Figure:
-        def of_means(m1: Tensor, m2: Tensor, m3: Tensor, m4: Tensor) -> Tensor:
-            return (m3 - 3 * m1 * m2 + 2 * m1**3) / deviation(m1, m2) ** 3
-
-        return Figure(lambda: self._powers, of_means)
-
-    def kurtosis(self) -> Figure:
-        def of_means(m1: Tensor, m2: Tensor, m3: Tensor, m4: Tensor) -> Tensor:
-            return (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / deviation(m1, m2) ** 4
-
-        return Figure(lambda: self._powers, of_means, RATIO)
-
     @cached_property
-    def _powers(self) -> Tensor:
+    def powers(self) -> Tensor:
+        """The terms of the first four moments of the errors, standardised on each side alone."""
         parts = []
         for side in (self.errors[:, :1], self.errors[:, 1:]):
-            gaps = side - side.nanmean()
-            parts.append((gaps / gaps.square().nanmean().sqrt()).clamp(-_CLIPPED, _CLIPPED))
+            mean, variance = nan_moments(side, (0, 1))
+            parts.append(((side - mean) / variance.sqrt()).clamp(-_CLIPPED, _CLIPPED))
         t = torch.cat(parts, 1)
         return terms_of(t, t**2, t**3, t**4)
 
@@ -140,34 +123,27 @@ class Variable:
         """A rootogram of counts, and a histogram of anything else. `marked` are some rows."""
         raw = raw or (self.is_discrete and not region)
         x, label = (self.x, self.column.name) if raw else (self.errors, self.errors_name)
-        if self.weights is not None and marked is None:  # a histogram cannot hold negative ones
-            at = cuts([x[:, 0], x[:, 1:]], [step / 16 for step in range(1, 16)])
-            below = torch.stack([self.weights @ sides((x <= edge).double()) for edge in at[1:]])
-            shares = (100 * below[:-1] / below[-1]).T
-            return curve_view(
-                label, "weighted % at or below it", at[1:-1], shares[0], shares[1], region=region
-            )
         values, draws = (side[~side.isnan()] for side in (x[:, 0], x[:, 1:]))
+        if marked is not None:
+            return make_view((label,), values, draws, region, x[marked, 0])
+        if (weights := self.scope.pool.weights) is not None:  # a histogram cannot hold any below 0
+            at = cuts([x[:, 0], x[:, 1:]], [step / 16 for step in range(1, 16)])
+            below = torch.stack([weights @ sides((x <= edge).double()) for edge in at[1:]])
+            data, model = (100 * below[:-1] / below[-1]).T
+            ylabel = "weighted % at or below it"
+            return curve_view(label, ylabel, at[1:-1], data, model, region=region)
         are_whole = all(len(side) and not side.frac().any() for side in (values, draws))
-        if not (self.is_discrete and are_whole) or self.column.kind == "date" or marked is not None:
-            return make_view(
-                (label,), values, draws, region, None if marked is None else x[marked, 0]
-            )
-        ends = torch.cat([quantiles(side, [0.002, 0.998]) for side in (values, draws)])
-        lowest, highest = float(ends.min()), float(ends.max())
-        width = max(1, math.ceil((highest - lowest) / _MOST_BARS))
-        count = int(highest - lowest) // width + 2
-        edges = lowest - 0.5 + width * torch.arange(count, dtype=x.dtype, device=x.device)
-        data, model = (
-            torch.bucketize(side, edges).bincount(minlength=count + 1)[1:-1]
-            for side in (values, draws)
-        )
-        middles = (edges[1:] + edges[:-1]) / 2
-        return rootogram_view(label, middles, data, model * len(values) / len(draws), region)
+        if self.is_discrete and are_whole and self.column.kind != "date":
+            return rootogram_view(label, values, draws, region)
+        return make_view((label,), values, draws, region)
 
 
-def smooth_shapes(variable: Variable, scope: Scope) -> list[Shape]:
-    """Each has a plain form, which has the most power, and may have others that fit better."""
+def smooth_shapes(variable: Variable) -> list[Shape]:
+    """Location, scale, skew and tails.
+
+    Each has a plain form, which has the most power, and may have others that fit better.
+    """
+    scope = variable.scope
     u, errors = variable.u[scope.rows], variable.errors[scope.rows]
     bounded = u.clamp(-3, 3)
     forms = {
@@ -176,7 +152,7 @@ def smooth_shapes(variable: Variable, scope: Scope) -> list[Shape]:
         "skew": [bounded * (1 - (-(bounded**2) / 4).exp())],
         "tails": [(1.5 * bounded).cos()],
     }
-    if scope.weights is None and is_strong(*(each[0] for each in forms.values())):
+    if scope.pool.weights is None and is_strong(*(each[0] for each in forms.values())):
         if variable.has_spreads:  # the same shift in every row, and the same factor on every rate
             spreads = variable.predicted[scope.rows, 1:]  # type: ignore[index]
             relative = (spreads / spreads.nanmean()).clamp_min(0.1)
@@ -184,7 +160,7 @@ def smooth_shapes(variable: Variable, scope: Scope) -> list[Shape]:
         if variable.is_discrete:
             forms["scale"].append(u.abs())
         if not variable.is_discrete or len(variable.x[:2000].unique()) > _MANY_VALUES:
-            for kind, moved in _moved(errors).items():
+            for kind, moved in _log_density_ratios(errors).items():
                 forms[kind].append(moved)
             # Wrong weights of two modes move the mean, and are no shift.
             shift = forms["location"][-1]
@@ -193,36 +169,24 @@ def smooth_shapes(variable: Variable, scope: Scope) -> list[Shape]:
     figures = {
         "location": variable.mean(),
         "scale": variable.deviation(),
-        "skew": variable.skewness(),
-        "tails": variable.kurtosis(),
+        "skew": Figure(lambda: variable.powers, skewness),
+        "tails": Figure(lambda: variable.powers, kurtosis, RATIO),
     }
     shapes: list[Shape] = []
     for kind, figure in figures.items():
         of_errors = variable.conditional and kind != "location"
         subject = f"the error in {variable.column.name}" if of_errors else variable.column.name
         fault = Fault(kind, variable.columns, subject, details={"column": variable.column})
-        under = tuple(shape for shape in shapes if shape.fault.kind in ("location", "scale"))
-        is_plain = kind in ("location", "scale")
         first, *more = forms[kind]
-        shapes.append(
-            Shape(
-                fault,
-                first,
-                figure,
-                variable.view,
-                forms=tuple(more),
-                under=under,
-                has_places=is_plain,
-            )
-        )
+        shape = Shape(fault, first, figure, variable.view, forms=tuple(more))
+        plainer = tuple(shapes[:2])  # the location and the scale
+        shapes.append(replace(shape, adjust_for=plainer, has_places=kind in ("location", "scale")))
     return shapes
 
 
-def range_shapes(
-    variable: Variable, scope: Scope, *, raw: bool = False, more_edges: tuple[float, ...] = ()
-) -> Callable[[Tensor], list[Shape]]:
+def range_shapes(variable: Variable, *more_edges: float, raw: bool = False) -> Search:
     """The ranges whose shares are furthest off, given each point's chance so far."""
-    x = variable.x if raw else variable.errors
+    scope, x = variable.scope, variable.x if raw else variable.errors
     edges = sorted({*cuts([x[:, 0], x[:, 1:]], _LEVELS), *more_edges})
     bins = bins_of(x[scope.rows], edges)
     subject = variable.column.name if raw else variable.errors_name
@@ -253,10 +217,8 @@ def range_shapes(
             is_smaller = totals.sum(-1) <= counts.sum() / 2 + 1  # of a tail and the rest
             return deviance(totals, counts.sum(0)) * is_smaller
 
-        runs = [
-            (run, *kind) for (_, run), kind in zip(best_runs(counts, merit), _RANGES, strict=True)
-        ]
-        found = [shape(*each) for each in runs if each[0]]
+        runs = zip(best_runs(counts, merit), _RANGES, strict=True)
+        found = [shape(run, *prior) for (_, run), prior in runs if run]
         return [each for each in found if not is_one_value(each.values > 0)]
 
     return shapes
@@ -270,7 +232,10 @@ def counts_by_bin(bins: Tensor, chances: Tensor, n_bins: int) -> Tensor:
 
 
 def deviance(counts: Tensor, totals: Tensor) -> Tensor:
-    """The binomial one, for (..., 2) observed and expected counts out of their totals."""
+    """The binomial deviance, for (..., 2) observed and expected counts out of their totals.
+
+    It is 2 Σ (O log(O/E) − O + E), over what is inside and what is outside.
+    """
     parts = [
         torch.xlogy(part[..., 0], part[..., 0] / part[..., 1]) - part[..., 0] + part[..., 1]
         for part in (counts.clamp_min(1e-9), (totals - counts).clamp_min(1e-9))
@@ -278,7 +243,7 @@ def deviance(counts: Tensor, totals: Tensor) -> Tensor:
     return 2 * (parts[0] + parts[1])
 
 
-def _moved(x: Tensor) -> dict[str, Tensor]:
+def _log_density_ratios(x: Tensor) -> dict[str, Tensor]:
     """For each kind, how much denser each point would be if the model were moved to fit the data.
 
     A tilt by u is a shift only for a normal. So the model's quantiles are moved towards the data's
@@ -296,16 +261,11 @@ def _moved(x: Tensor) -> dict[str, Tensor]:
     before = bins_of(model, edges).bincount(minlength=len(edges))
     bins, inner = bins_of(x, edges), slice(60, -60)
     moved = {}
-    for kind, used in {
-        "location": [0],
-        "scale": [0, 1],
-        "skew": [0, 1, 2],
-        "tails": [0, 1, 3],
-    }.items():
+    for kind, used in _MOVES.items():
         change = torch.linalg.pinv(basis[inner, used]) @ (data - model)[inner]
         after = bins_of(model + basis[:, used] @ change, edges).bincount(minlength=len(edges))
         moved[kind] = ((after + 2) / (before + 2)).log()[bins]
-        before = after if kind in ("location", "scale") else before  # each adds to those under it
+        before = after if kind in ("location", "scale") else before  # the rest adjust for those
     return moved
 
 

@@ -19,15 +19,14 @@ def plot_views(panels: Sequence[tuple[View, str]], headline: str) -> "Figure":
     """Each panel is a view and its title."""
     columns = min(2, len(panels))
     rows = ceil_div(len(panels), columns)
-    figure: Figure = pyplot().figure(
-        figsize=(max(7.5, 5.8 * columns), 4.4 * rows), layout="constrained"
-    )
+    size = max(7.5, 5.8 * columns), 4.4 * rows
+    figure: Figure = pyplot().figure(figsize=size, layout="constrained")
     figure.suptitle(textwrap.fill(headline, 40 + 45 * columns), parse_math=False, size="medium")
-    grid = figure.add_gridspec(rows, columns)
-    for index, (view, title) in enumerate(panels):
-        ax = figure.add_subplot(grid[divmod(index, columns)])
+    for place, (view, title) in enumerate(panels, 1):
+        ax = figure.add_subplot(rows, columns, place)
         _DRAW[view.kind](view, ax)
-        ax.set_xlabel(view.labels[0], parse_math=False)
+        for axis, label in zip((ax.xaxis, ax.yaxis), view.labels, strict=False):
+            axis.set_label_text(label, parse_math=False)
         wrapped = textwrap.fill(title, 78, max_lines=4, placeholder=" …")
         ax.set_title(wrapped, loc="left", fontsize="small", parse_math=False)
         if ax.get_legend_handles_labels()[0]:
@@ -51,28 +50,20 @@ def _draw_bars(view: View, ax: "Axes") -> None:
     crowded = len(ticks) * max(map(len, ticks)) > 60
     slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if crowded else {}
     ax.set_xticks(places, ticks, parse_math=False, fontsize="small", **slant)
-    ax.set_ylabel(view.labels[1], parse_math=False)
 
 
 def _draw_rootogram(view: View, ax: "Axes") -> None:
     """Tukey's: a bar that ends below 0 has too many rows, and one that stops short too few."""
     data, model = np.sqrt(view.data[0]), np.sqrt(view.model[0])
     step = view.x[1] - view.x[0] if len(view.x) > 1 else 1.0
-    ax.bar(
-        view.x,
-        data,
-        0.85 * step,
-        model - data,
-        color=DATA_COLOUR,
-        label="data, hung from the model",
-    )
+    feet = model - data
+    ax.bar(view.x, data, 0.85 * step, feet, color=DATA_COLOUR, label="data, hung from the model")
     ax.plot(view.x, model, "o-", color="#444444", markersize=3, label="model")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
-    if view.region:
-        inside = [x for x in view.x if view.region[0][0] < x <= view.region[0][1]]
-        if inside:
-            _shade(ax, inside[0] - step / 2, inside[-1] + step / 2)
+    inside = [x for low, high in view.region for x in view.x if low < x <= high]
+    if inside:
+        _shade(ax, inside[0] - step / 2, inside[-1] + step / 2)
     ax.set_ylabel("√rows")
 
 
@@ -85,7 +76,6 @@ def _draw_curve(view: View, ax: "Axes") -> None:
         ax.set_xscale("log")
     if view.region:
         _shade(ax, *np.clip(view.region[0], *ax.get_xlim()))
-    ax.set_ylabel(view.labels[1], parse_math=False)
 
 
 def _draw_images(view: View, ax: "Axes") -> None:
@@ -113,44 +103,36 @@ def _inset(ax: "Axes", bounds: tuple[float, float, float, float], title: str) ->
 
 
 def _shade(ax: "Axes", start: float, stop: float) -> None:
+    """Mark a range as the finding, with one entry in the legend for all such."""
     label = None if "the finding" in ax.get_legend_handles_labels()[1] else "the finding"
     ax.axvspan(start, stop, color=FAULT_COLOUR, alpha=0.15, linewidth=0, label=label, zorder=0)
 
 
 def _draw_histogram(view: View, ax: "Axes") -> None:
-    lower, upper = _limits(view, 0)
-    data = np.array(view.data[0])
-    edges = _bin_edges(view, lower, upper)
+    step = _step(view, 0)
+    edges = _bin_edges(view, step)
 
-    def shares(values: Sequence[float]) -> np.ndarray:
-        return 100 * np.histogram(values, edges)[0] / len(values)
+    def stairs(values: Sequence[float], **style: Any) -> None:
+        ax.stairs(100 * np.histogram(values, edges)[0] / len(values), edges, **style)
 
     if view.model:
-        ax.stairs(
-            shares(view.model[0]), edges, fill=True, color=MODEL_COLOUR, alpha=0.6, label="model"
-        )
-    beyond = int(((data < edges[0]) | (data > edges[-1])).sum())
-    label = f"data ({beyond / len(data):.1%} off scale)" if beyond else "data"
-    ax.stairs(shares(view.data[0]), edges, color=DATA_COLOUR, linewidth=1.6, label=label)
-    if view.region:
-        start, stop = view.region[0]
-        if _step(view, 0):  # take in the whole bar of each value
-            start, stop = np.floor((np.array(view.region[0]) - edges[0]) / _step(view, 0)) + 1
-            start, stop = edges[0] + _step(view, 0) * np.array([start, stop])
-        _shade(ax, *np.clip([start, stop], edges[0], edges[-1]))
+        stairs(view.model[0], fill=True, color=MODEL_COLOUR, alpha=0.6, label="model")
+    beyond = np.mean([not edges[0] <= value <= edges[-1] for value in view.data[0]])
+    label = f"data ({beyond:.1%} off scale)" if beyond else "data"
+    stairs(view.data[0], color=DATA_COLOUR, linewidth=1.6, label=label)
+    for ends in map(np.array, view.region):
+        if step:  # take in the whole bar of each value
+            ends = edges[0] + step * (np.floor((ends - edges[0]) / step) + 1)
+        _shade(ax, *np.clip(ends, edges[0], edges[-1]))
     if view.marked:
-        marked = np.clip(view.marked[0], edges[0], edges[-1])
-        at_foot = ax.get_xaxis_transform()
-        ax.plot(
-            marked, 0 * marked + 0.06, "v", color=FAULT_COLOUR, transform=at_foot, label=view.marks
-        )
+        x, at_foot = np.clip(view.marked[0], edges[0], edges[-1]), ax.get_xaxis_transform()
+        ax.plot(x, 0 * x + 0.06, "v", color=FAULT_COLOUR, transform=at_foot, label=view.marks)
     ax.set_ylabel("% of rows")
 
 
 def _draw_scatter(view: View, ax: "Axes") -> None:
     from matplotlib.patches import Rectangle
 
-    limits = [_limits(view, axis) for axis in (0, 1)]
     steps = np.array([[_step(view, axis)] for axis in (0, 1)])
     source = np.random.default_rng(0)
 
@@ -164,21 +146,14 @@ def _draw_scatter(view: View, ax: "Axes") -> None:
     scatter(view.data, s=9 if len(view.data[0]) < 1000 else 4, color=DATA_COLOUR, label="data")
     if view.marked:
         ax.plot(*view.marked, "X", markersize=9, color=FAULT_COLOUR, label=view.marks)
-    padded = [
-        (lower - pad, upper + pad)
-        for (lower, upper), step in zip(limits, steps[:, 0], strict=True)
-        for pad in [max(0.03 * (upper - lower), 0.5 * step)]
-    ]
+    limits = np.array([_limits(view, axis) for axis in (0, 1)])
+    padded = limits + np.maximum(0.03 * np.diff(limits), steps / 2) * [-1, 1]
     if view.region:
-        (left, right), (bottom, top) = (
-            np.clip(np.array(interval) + 0.5 * step, *ends)
-            for interval, ends, step in zip(view.region, padded, steps[:, 0], strict=True)
-        )
+        (left, right), (bottom, top) = np.clip(view.region + steps / 2, *np.hsplit(padded, 2))
         box = Rectangle((left, bottom), right - left, top - bottom, label="the finding")
         box.set(facecolor=(FAULT_COLOUR, 0.12), edgecolor=FAULT_COLOUR)
         ax.add_patch(box)
     ax.set(xlim=padded[0], ylim=padded[1])
-    ax.set_ylabel(view.labels[1], parse_math=False)
 
 
 def _limits(view: View, axis: int) -> tuple[float, float]:
@@ -204,11 +179,12 @@ def _step(view: View, axis: int) -> float:
     return step if step > 0.3 * np.median(np.diff(distinct)) else 0.0
 
 
-def _bin_edges(view: View, lower: float, upper: float) -> np.ndarray:
+def _bin_edges(view: View, step: float) -> np.ndarray:
+    """Of a histogram. If the values lie on a grid, each bin holds as many of its steps."""
+    lower, upper = _limits(view, 0)
     count = int(np.clip(2 * np.sqrt(len(view.data[0])), 15, 60))
     if view.region and np.isfinite(view.region[0]).all():  # a narrow fault needs narrow bins
         count = int(np.clip((upper - lower) / np.ptp(view.region[0]), count, 120))
-    step = _step(view, 0)
     if not step:
         return np.linspace(lower, upper, count + 1)
     width = step * max(1, round((upper - lower) / count / step))

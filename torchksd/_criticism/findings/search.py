@@ -4,19 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from ..._runtime.tensors import ceil_div
 from ..checks.direction import learn_directions
 from ..pool.null import Evidence
 from ..pool.points import Pool
 from .columns import column_topic, suspect_columns
+from .density import density_topic, outlier_fault
 from .fault import Fault
 from .joint import mix_topics, pair_topics
-from .outliers import density_topic, outlier_fault
-from .selector import FURTHER, Found, Selector
-from .terms import Scope, Term, Topic, with_under
-from .tilt import Overlap
+from .selector import FURTHER, Selected, Selector
+from .terms import Scope, Term, Topic, feature_covariance, joint_score, with_adjustments
 from .wide import area_topics
 
 _MOST_POINTS = 2**17  # on which faults are chosen at first; if none is clear, on more
@@ -37,6 +35,7 @@ class Case:
 
 
 def usual_topics(scope: Scope) -> list[Topic]:
+    """Each suspect column, the pairs of columns, and the areas."""
     columns = [column_topic(scope, index) for index in suspect_columns(scope)]
     return columns + pair_topics(scope) + area_topics(scope)
 
@@ -53,19 +52,19 @@ def find_faults(case: Case, topics: Topics = usual_topics) -> list[Fault]:
     outliers, rows, stand_apart = outlier_fault(scope, by_row, case.alpha)
     if stand_apart:  # they would bend every figure of the rest
         case = replace(case, features=None)
-        pool = _without(pool, rows)
+        pool = pool.subset(torch.ones_like(by_row, dtype=torch.bool).index_fill_(0, rows, False))
     faults = [each for each in _select(case, pool, topics) if each.kind != "unclear"]
     if stand_apart:
         return [outliers, *(each for each in faults if not _is_bent(each, outliers, pool))]
     # A model that is too narrow, or misplaced, makes outliers of innocent rows.
-    return (
-        faults if any(_shares_a_column(each, outliers) for each in faults) else [*faults, outliers]
-    )
+    is_explained = any(_shares_a_column(each, outliers) for each in faults)
+    return faults if is_explained else [*faults, outliers]
 
 
 def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:
+    """On a few rows at first, and then on four times as many until some fault is clear."""
     points = pool.n * pool.slots
-    stride = max(ceil_div(points, _MOST_POINTS), -(-points * pool.dim // _MOST_NUMBERS))
+    stride = max(ceil_div(points, _MOST_POINTS), ceil_div(points * pool.dim, _MOST_NUMBERS))
     while True:
         scope = Scope(pool, slice(0, None, stride), case.alpha)
         selectors: list[Selector] = []
@@ -76,13 +75,14 @@ def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:
                 found += selector.select()
                 selectors = _with_best_guess([*selectors, selector])
             if found:
-                return without_explained(found, scope)
+                return _without_explained(found, scope)
         if stride == 1:
             return [each.unclear(each.guesses[:1], is_clear=False) for each in selectors]
         stride = ceil_div(stride, 4)
 
 
 def _likely(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope]]:
+    """The source's topics, those of the user's features, and any direction that rejects."""
     found = [(topic, scope) for topic in topics(scope)]
     pools = [scope]
     if case.features is not None:
@@ -96,6 +96,7 @@ def _likely(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope
 
 
 def _last_resorts(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope]]:
+    """The density, and the principal axes."""
     pool = scope.pool
     found = [] if pool.log_density is None else [density_topic(scope)]
     if pool.dim > 1 and not any(column.kind == "label" for column in pool.columns):
@@ -105,12 +106,9 @@ def _last_resorts(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic,
 
 
 def _with_best_guess(selectors: list[Selector]) -> list[Selector]:
-    guessing = [
-        selector
-        for selector in selectors
-        if selector.guesses and selector.guesses[0].pvalue < _WORTH_A_GUESS
-    ]
-    return sorted(guessing, key=lambda selector: -selector.guesses[0].evidence)[:1]
+    """The one whose guess has the most evidence, if any is worth telling."""
+    kept = [each for each in selectors if each.guesses and each.guesses[0].pvalue < _WORTH_A_GUESS]
+    return sorted(kept, key=lambda each: -each.guesses[0].evidence)[:1]
 
 
 def _shares_a_column(fault: Fault, outliers: Fault) -> bool:
@@ -126,45 +124,40 @@ def _is_bent(fault: Fault, outliers: Fault, pool: Pool) -> bool:
     return bool(pool.n_tangents) and _shares_a_column(fault, outliers) and not is_immune
 
 
-def _without(pool: Pool, rows: Tensor) -> Pool:
-    kept = torch.ones(pool.n, dtype=torch.bool, device=rows.device).index_fill_(0, rows, False)
-    return pool.subset(kept)
+def _without_explained(found: list[Selected], scope: Scope) -> list[Fault]:
+    """Backward elimination across topics: from the weakest up, drop each that others explain."""
+    first, *further = sorted(found, key=lambda each: -each.candidate.evidence)
+    level = FURTHER.share_of_alpha * scope.alpha
+    further = [each for each in further if each.candidate.pvalue < level and each.z > FURTHER.z]
+    if not further:
+        return [first.fault]
+    found = at_first = [first, *further]
+    terms = with_adjustments(term for each in found for term in each.terms)
+    owners = [term for term in terms for _ in term.features]
+    features = torch.stack([feature for term in terms for feature in term.features])
+    sums, covariance = (features[:, 0] * scope.weights).sum(1), feature_covariance(features)
 
+    def chi_square(which: list[int]) -> float:
+        return joint_score(sums[which].double(), covariance[which][:, which])
 
-def without_explained(found: list[Found], scope: Scope) -> list[Fault]:
-    """From the weakest up, drop each that the others explain."""
-    found, alpha = sorted(found, key=lambda each: -each.weighed.evidence), scope.alpha
-    found[1:] = [
-        each
-        for each in found[1:]
-        if each.weighed.pvalue < FURTHER[0] * alpha and each.z > FURTHER[1]
-    ]
-    if len(found) > 1:
-        terms = with_under(term for each in found for term in each.terms)
-        owners = [term for term in terms for _ in term.features]
-        overlap = Overlap([feature for term in terms for feature in term.features], scope.weights)
+    def added(own: list[Term], others: list[Term]) -> float:
+        used = with_adjustments(own) + others
+        both = [index for index, term in enumerate(owners) if term in used]
+        return chi_square(both) - chi_square([i for i in both if owners[i] not in own])
 
-        def added(own: list[Term], others: list[Term]) -> float:
-            used = with_under(own) + others
-            both = [index for index, term in enumerate(owners) if term in used]
-            return overlap.square(both) - overlap.square([i for i in both if owners[i] not in own])
-
-        at_first = found[:]
-        for each in reversed(at_first):
-            others = [t for other in found if _may_explain(other, each) for t in other.terms]
-            left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
-            rest = each.weighed._replace(deviance=left * each.weighed.deviance)
-            is_explained = others and (left < _EXPLAINED or rest.pvalue > alpha)
-            # A direction is named by just a few of its columns, so any column's fault counts.
-            causes = at_first if each.fault.kind == "direction" else found
-            if is_explained or (
-                len(found) > 1 and any(_is_trace_of(other, each) for other in causes)
-            ):
-                found = [other for other in found if other is not each]
+    for each in reversed(at_first):
+        others = [t for other in found if _may_explain(other, each) for t in other.terms]
+        left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
+        rest = each.candidate._replace(deviance=left * each.candidate.deviance)
+        is_explained = others and (left < _EXPLAINED or rest.pvalue > scope.alpha)
+        # A direction is named by just a few of its columns, so any column's fault counts.
+        causes = at_first if each.fault.kind == "direction" else found
+        if is_explained or (len(found) > 1 and any(_is_trace_of(c, each) for c in causes)):
+            found = [other for other in found if other is not each]
     return [each.fault for each in found]
 
 
-def _is_trace_of(cause: Found, effect: Found) -> bool:
+def _is_trace_of(cause: Selected, effect: Selected) -> bool:
     """One fault shows in many forms, which a tilt by it does not quite remove."""
     ours, theirs = set(cause.fault.columns), set(effect.fault.columns)
     if effect.fault.kind == "direction":
@@ -175,7 +168,7 @@ def _is_trace_of(cause: Found, effect: Found) -> bool:
     return is_wide and effect.fault.gain < cause.fault.gain / 10
 
 
-def _may_explain(cause: Found, effect: Found) -> bool:
+def _may_explain(cause: Selected, effect: Selected) -> bool:
     """What is made from columns does not explain them. A shift explains only its own columns'."""
     if cause.topic is effect.topic or cause.depth > effect.depth:
         return False

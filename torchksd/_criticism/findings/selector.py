@@ -1,12 +1,12 @@
-"""The one selector: which terms of a topic beat chance.
+"""Forward selection of a topic's terms, and the figures and the picture of each that is chosen.
 
-It takes the term with the most evidence, tilts the companions by it, and scores the rest again.
-At the end it drops any term that the later ones explain.
+The selector takes the term with the most evidence, tilts the companions by it, and scores the rest
+again. At the end, backward elimination drops any term that the later ones explain.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -14,47 +14,58 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from ..._data.places import best_places, sums_by_bin
-from .fault import Fault
+from ..._data.places import Limit, Place, best_places, sums_by_bin
+from ..._runtime.tensors import ceil_div
+from .fault import Fault, figure_name
 from .sizes import BLOCKS
-from .sizing import size_of, sized_fault
-from .terms import Scope, Term, Topic, with_under
-from .tilt import Tilt
+from .terms import Scope, Term, Tilt, Topic, with_adjustments
+from .views import View, bars_view, curve_view
 
 _MOST_TERMS = 6  # of a topic
 _MOST_TILTS = 8  # that are kept
 _MOST_FITTED = 6  # terms in a round, of those with the best scores
 _LEEWAY = 0.025
-# A term that adds a smaller share of its topic's deviance only trims the others. Pockets and these
-# kinds are what is most often left over, so they need the second share.
-_SLIGHT, _LEFT_OVER = (0.07, 0.2), ("skew", "tails", "range", "ranks")
+_RESIDUAL_KINDS = ("skew", "tails", "range", "ranks")  # most often left over from another fault
 _CLOSE = math.log(3)  # two explanations whose evidence differs by less cannot be told apart,
 _BEYOND_DOUBT = 10.0  # unless there is so much of it that both are true
 _END = 0.005  # a range with less of the model's mass lies past its end
 _SHOWN = 0.04  # if a term's own figures have a smaller share of its z², it stands for another
-# The first fault has a rejection behind it, and the others do not. So they need a smaller p-value,
-# and their own figures must differ by more standard errors.
-FIRST, FURTHER = (0.7, 2.0), (0.15, 3.0)
+_POINTS = 8  # of a curve
+_MOST_BARS = 20
 
 
-class Weighed(NamedTuple):
+class Threshold(NamedTuple):
+    """What a term needs to be chosen."""
+
+    share_of_alpha: float  # that its p-value may reach
+    z: float  # standard errors, by which its own figures must differ
+
+
+# The first fault has a rejection behind it, and the others do not.
+FIRST, FURTHER = Threshold(0.7, 2.0), Threshold(0.15, 3.0)
+
+
+class Candidate(NamedTuple):
+    """A term, with its likelihood ratio test beside the terms that were chosen already."""
+
     term: Term
     deviance: float  # that it adds, allowing for groups
     share: float  # of the topic's deviance
     prior: float
-    evidence: float  # log(prior × likelihood ratio), with that of the terms under it
+    evidence: float  # log(prior × likelihood ratio), with that of the terms that it adjusts for
 
     @property
     def pvalue(self) -> float:
-        """Allowing for all the terms, by their priors."""
+        """By a weighted Bonferroni correction, whose weights are the priors."""
         return float(chdtrc(1, max(0.0, self.deviance))) / self.prior
 
 
-@dataclass(frozen=True)
-class Found:
+class Selected(NamedTuple):
+    """A fault, with what it was made from."""
+
     fault: Fault
     terms: list[Term]
-    weighed: Weighed  # its first term
+    candidate: Candidate  # its first term
     z: float  # of its own figures
     topic: Topic
 
@@ -65,25 +76,27 @@ class Found:
 
 
 class Selector:
+    """Chooses among the terms of one topic."""
+
     def __init__(self, topic: Topic, scope: Scope) -> None:
         self.topic = topic
         self.scope = scope
-        self.guesses: list[Weighed] = []  # the first round's, whose figures differ; the best first
+        self.guesses: list[
+            Candidate
+        ] = []  # the first round's, whose figures differ; the best first
         self._tilts: dict[frozenset[Term], Tilt] = {}  # the last few
         self._betas: dict[frozenset[Term], dict[int, float]] = {}  # of all, by their features' ids
-        self._size = cache(lambda term: size_of(term, scope))
+        self._size = cache(scope.size_of)
         self._is_free = cache(lambda term: term.place or not scope.is_fitted(term.features[0]))
 
-    def select(self) -> list[Found]:
+    def select(self) -> list[Selected]:
         chosen: list[Term] = []
-        while len(chosen) < _MOST_TERMS and (
-            best := self._best(chosen, FURTHER if chosen else FIRST)
-        ):
+        while len(chosen) < _MOST_TERMS and (best := self._best(chosen)):
             chosen.append(best.term)
         # An early term was chosen before the later ones were known, so it may have a better one.
         for place in range(len(chosen) - 1):
             others = chosen[:place] + chosen[place + 1 :]
-            best = self._best(others, FURTHER)
+            best = self._best(others)
             if best and best.evidence > self._weigh(chosen[place], others).evidence:
                 chosen[place] = best.term
         while len(chosen) > 1:
@@ -94,7 +107,7 @@ class Selector:
             chosen.remove(max(weak, key=lambda each: each.pvalue).term)
         return [self._found(terms, chosen) for terms in self._by_fault(chosen)]
 
-    def unclear(self, guesses: Sequence[Weighed], is_clear: bool = True) -> Fault:
+    def unclear(self, guesses: Sequence[Candidate], is_clear: bool = True) -> Fault:
         """Between two explanations of a clear fault; or with one guess at what may be chance."""
         faults = tuple(self._fault([each.term]) for each in guesses)
         if not is_clear:
@@ -102,19 +115,21 @@ class Selector:
         return Fault("unclear", faults[0].columns, others=faults, view=faults[0].view)
 
     def _fault(self, terms: list[Term], gain: float = math.nan) -> Fault:
-        return terms[0].shape.finish(replace(sized_fault(terms, self.scope), gain=gain))
+        return terms[0].shape.finish(replace(_merged_fault(terms, self.scope), gain=gain))
 
-    def _best(self, chosen: list[Term], bar: tuple[float, float]) -> Weighed | None:
+    def _best(self, chosen: list[Term]) -> Candidate | None:
+        """The term with the most evidence, among those that are clear."""
         weighed = sorted(self._candidates(chosen), key=lambda each: -each.evidence)
         if not chosen:
-            self.guesses = [each for each in weighed if self._z(each.term) > FIRST[1]]
+            self.guesses = [each for each in weighed if self._z(each.term) > FIRST.z]
+        bar = FURTHER if chosen else FIRST
         return next((each for each in weighed if self._is_clear(each, bar)), None)
 
-    def _candidates(self, chosen: list[Term]) -> list[Weighed]:
+    def _candidates(self, chosen: list[Term]) -> list[Candidate]:
         """A score test of every term picks the few that are worth a fit."""
         rows, covariates = self.scope.rows, self.topic.covariates
         scored = []
-        so_far = self._tilt(with_under(chosen))
+        so_far = self._tilt(with_adjustments(chosen))
         for shape in self.topic.shapes(so_far.chances * so_far.weights):
             tilt = self._tilt(self._base(shape.everywhere, chosen))
             score, *more = map(tilt.score, shape.everywhere.features)
@@ -122,9 +137,8 @@ class Selector:
             if shape.has_places and covariates:
                 places = best_places(covariates, score.errors, score.variances, rows)
                 singles, pockets = ([p for p in places if len(p[1].limits) == k] for k in (1, 2))
-                scored += [
-                    (z2, Term(shape, place, rows)) for z2, place in singles[:2] + pockets[:1]
-                ]
+                for z2, place in singles[:2] + pockets[:1]:
+                    scored.append((z2, Term(shape, place, rows)))
         evidence = {term: square / 2 + math.log(self._prior(term)) for square, term in scored}
         # A z² can be half of the deviance, as it is for a value that the data lack.
         hopeful = [term for square, term in scored if evidence[term] + square / 2 > 0]
@@ -132,28 +146,30 @@ class Selector:
         hopeful.sort(key=lambda term: -evidence[term])
         return [self._weigh(term, chosen) for term in hopeful[:_MOST_FITTED]]
 
-    def _weigh(self, term: Term, chosen: list[Term]) -> Weighed:
+    def _weigh(self, term: Term, chosen: list[Term]) -> Candidate:
+        """The likelihood ratio test of a term beside those `chosen`, over the design effect."""
         base = self._base(term, chosen)
         before, after = self._tilt(base), self._tilt([*base, term])
         inflation = self._design_effect(after.score(term.features[0]).errors)
         added = after.deviance - before.deviance - 2 * len(term.shape.forms)  # chance gives each 1
-        beneath = (before.deviance - self._tilt(with_under(chosen)).deviance) / inflation
+        adjusted = (before.deviance - self._tilt(with_adjustments(chosen)).deviance) / inflation
         prior = self._prior(term)
         # No shape is exact, so a term that was searched for must also win by a share of its size.
         evidence = added / inflation / 2 * prior**_LEEWAY + math.log(prior)
-        evidence += max(
-            0.0, beneath / 2 * prior**_LEEWAY + len({t.key for t in term.under}) * math.log(prior)
-        )
+        n_adjustments = len({each.key for each in term.adjust_for})
+        evidence += max(0.0, adjusted / 2 * prior**_LEEWAY + n_adjustments * math.log(prior))
         share = added / max(after.deviance - self._tilt([]).deviance, 1e-9)
-        return Weighed(term, added / inflation, share, prior, evidence)
+        return Candidate(term, added / inflation, share, prior, evidence)
 
-    def _is_clear(self, weighed: Weighed, bar: tuple[float, float]) -> bool:
+    def _is_clear(self, weighed: Candidate, bar: Threshold) -> bool:
+        """Whether a term beats chance, and its own figures bear it out."""
         kind, _, *covariates = weighed.term.key
-        is_slight = weighed.share < _SLIGHT[kind in _LEFT_OVER or len(covariates) > 1]
-        if is_slight or weighed.pvalue > bar[0] * self.scope.alpha:
+        # A term that adds a smaller share of its topic's deviance only trims the others.
+        min_share = 0.2 if kind in _RESIDUAL_KINDS or len(covariates) > 1 else 0.07
+        if weighed.share < min_share or weighed.pvalue > bar.share_of_alpha * self.scope.alpha:
             return False
         low, high = self._size(weighed.term).interval(self.scope.alpha / weighed.term.searched)
-        needed = max(bar[1], math.sqrt(_SHOWN * weighed.deviance))
+        needed = max(bar.z, math.sqrt(_SHOWN * weighed.deviance))
         return self._z(weighed.term) > needed and not low <= 0 <= high
 
     def _z(self, term: Term) -> float:
@@ -177,33 +193,31 @@ class Selector:
         size = self._size(term)
         return size.expected < _END and size.observed < 10 * _END
 
-    def _found(self, terms: list[Term], chosen: list[Term]) -> Found:
+    def _found(self, terms: list[Term], chosen: list[Term]) -> Selected:
+        """The fault that some terms make together; an unclear one if it has a close rival."""
         others = [term for term in chosen if term not in terms]
         weighed = self._weigh(terms[0], others)
-        under = [term for term in with_under(terms) if term not in terms]
-        added = self._tilt(under + terms).deviance - self._tilt(under).deviance
+        base = [term for term in with_adjustments(terms) if term not in terms]
+        added = self._tilt(base + terms).deviance - self._tilt(base).deviance
         slots, rows = self._tilt([]).chances.shape
         # Chance gives each term 1, and m companions keep the share m / (m + 1) of the information.
         gain = max(0.0, added - len(terms)) / (2 * rows) * slots / (slots - 1)
+        gain *= self.topic.gain_factor
         kind = terms[0].key[0]
         # A range can mimic any weak fault, so it must stand well clear of the plain ones.
         margin = _CLOSE * (4 if kind == "range" else 1)
-        rivals = [
-            each
-            for each in self.guesses
-            if each.term.key[0] != kind and each.evidence > weighed.evidence - margin
-        ]
-        gain *= self.topic.gain_factor
-        if rivals and not others and weighed.evidence < _BEYOND_DOUBT:
-            fault = replace(self.unclear([weighed, rivals[0]]), gain=gain)
+        rival = next((each for each in self.guesses if each.term.key[0] != kind), None)
+        may_be_doubted = not others and weighed.evidence < _BEYOND_DOUBT
+        if may_be_doubted and rival and rival.evidence > weighed.evidence - margin:
+            fault = replace(self.unclear([weighed, rival]), gain=gain)
         else:
             fault = self._fault(terms, gain)
-        return Found(fault, terms, weighed, self._z(terms[0]), self.topic)
+        return Selected(fault, terms, weighed, self._z(terms[0]), self.topic)
 
     def _base(self, term: Term, chosen: list[Term]) -> list[Term]:
-        """All that a term is judged beside. Having been under another does not count against it."""
-        kept = [t for t in with_under(chosen) if t in chosen or t.key != term.key]
-        return list(dict.fromkeys(kept + term.under))
+        """All that a term is judged beside. Having been adjusted for does not count against it."""
+        kept = [t for t in with_adjustments(chosen) if t in chosen or t.key != term.key]
+        return list(dict.fromkeys(kept + term.adjust_for))
 
     def _prior(self, term: Term) -> float:
         return term.prior * self.topic.share
@@ -211,25 +225,99 @@ class Selector:
     def _design_effect(self, errors: Tensor) -> float:
         """By how much groups and weights inflate the variance of a sum of weighted errors."""
         scope = self.scope
-        if scope.pool.groups is None and scope.weights is None:
+        if scope.pool.groups is None and scope.pool.weights is None:
             return 1.0
-        plain = errors.square() if scope.weights is None else errors.square() / scope.weights
+        iid_variance = (errors.square() / scope.weights).sum().clamp_min(1e-12)
         totals = sums_by_bin(errors, scope.blocks[scope.rows], BLOCKS)
-        return max(1.0, float(totals.square().sum() / plain.sum().clamp_min(1e-12)))
+        return max(1.0, float(totals.square().sum() / iid_variance))
 
     def _tilt(self, terms: list[Term]) -> Tilt:
+        """The fit of these terms, started from that of the largest subset fitted so far."""
         key = frozenset(terms)
         tilt = self._tilts.pop(key, None)
         if tilt is None:
-            pool = self.scope.pool
+            weights = self.scope.weights
             free = [term for term in dict.fromkeys(terms) if self._is_free(term)]
             features = self.scope.fitted + [each for term in free for each in term.features]
-            none = pool.u.new_empty(0, pool.slots, len(pool.u[self.scope.rows]))
-            known = self._betas.get(
-                max(filter(key.issuperset, self._betas), key=len, default=key), {}
-            )
+            none = weights.new_empty(0, self.scope.pool.slots, len(weights))
+            nearest = max(filter(key.issuperset, self._betas), key=len, default=key)
+            known = self._betas.get(nearest, {})
             start = none.new_tensor([known.get(id(each), 0.0) for each in features])
-            tilt = Tilt(torch.stack(features) if features else none, start, self.scope.weights)
+            tilt = Tilt(torch.stack(features) if features else none, start, weights)
             self._betas[key] = dict(zip(map(id, features), tilt.beta.tolist(), strict=True))
         self._tilts = dict([*self._tilts.items(), (key, tilt)][-_MOST_TILTS:])
         return tilt
+
+
+def _merged_fault(terms: Sequence[Term], scope: Scope) -> Fault:
+    """The first term is told. The rest add labels to its place, or values, or only trim it."""
+    lead, *rest = _at_its_worst_labels(terms[0], scope), *terms[1:]
+    others = []
+    for term in rest:
+        at_labels = _label_of(lead) is not None and _label_of(lead) is _label_of(term)
+        is_alike = scope.size_of(term).z * scope.size_of(lead).z > 0
+        is_same = term.shape.fault == lead.shape.fault
+        if at_labels and is_alike and is_same:
+            assert lead.place is not None and term.place is not None
+            (ours,), (theirs,) = lead.place.limits, term.place.limits
+            limit = Limit(ours.covariate, tuple(sorted({*ours.bins, *theirs.bins})))
+            lead = replace(lead, place=replace(lead.place, limits=(limit,)))
+        elif term.place and lead.place and not at_labels and lead.place.trend is None:
+            # Another range of the same covariate is off too.
+            lead = replace(lead, place=replace(lead.place, trend=lead.place.weights))
+        elif at_labels or (term.place is lead.place and not is_same and term.key[0] == "value"):
+            others.append(scope.fault_of(term))
+    view = lead.shape.view() if lead.place is None else _along(lead, lead.place, scope)
+    return replace(scope.fault_of(lead), others=tuple(others), view=view)
+
+
+def _at_its_worst_labels(term: Term, scope: Scope) -> Term:
+    """A fault that varies with a label is told where the figures themselves are furthest off."""
+    place = term.place
+    if place is None or place.trend is None or place.limits[0].covariate.factor is None:
+        return term
+    covariate = place.limits[0].covariate
+    sizes = [scope.size(term.shape.figure, covariate.bins == b) for b in range(covariate.n_bins)]
+    worst = max(sizes, key=lambda size: abs(size.z))
+    gap, bar = worst.observed - worst.expected, min(3.0, abs(worst.z))
+    alike = [
+        level
+        for level, size in enumerate(sizes)
+        if (size.observed - size.expected) * gap >= gap**2 / 2 and abs(size.z) >= bar
+    ]
+    limits = (Limit(covariate, tuple(alike)),) if alike else place.limits
+    return replace(term, place=replace(place, limits=limits))
+
+
+def _label_of(term: Term) -> object:
+    """The covariate whose labels alone limit a term, if there is one."""
+    limits = () if term.place is None else term.place.limits
+    is_plain = term.place is not None and term.place.trend is None and len(limits) == 1
+    return limits[0].covariate if is_plain and limits[0].covariate.factor else None
+
+
+def _along(term: Term, place: Place, scope: Scope) -> View:
+    """The fault's two figures along the last covariate of its place, within the others."""
+    *outer, limit = place.limits
+    covariate, factor = limit.covariate, limit.covariate.factor
+    bins = range(covariate.n_bins)
+    if factor is None:
+        step = ceil_div(len(bins), _POINTS)
+        parts = [tuple(bins[start : start + step]) for start in bins[::step]]
+    else:
+        levels = sorted({*limit.bins, *bins[:_MOST_BARS]}, key=factor.values.__getitem__)
+        parts = [(level,) for level in levels]
+    insides = {part: Place((*outer, Limit(covariate, part)), 1.0).inside for part in parts}
+    sizes = {part: scope.size(term.shape.figure, insides[part]) for part in parts}
+    parts = [part for part in parts if sizes[part].n_rows]
+    data, model, *_ = zip(*(sizes[part] for part in parts), strict=True)
+    name, label = covariate.column.name, figure_name(term.shape.fault)
+    if term.shape.fault.kind == "location":  # beside the means, their gap would hardly show
+        data, model = tuple(a - b for a, b in zip(data, model, strict=True)), (0.0,) * len(model)
+        label += ", less the model's"
+    if factor is not None:
+        marked = [place for place, (level,) in enumerate(parts) if level in limit.bins]
+        ticks = [factor.name_of(level) for (level,) in parts]
+        return bars_view(name, ticks, data, model, marked, ylabel=label)
+    x = torch.stack([covariate.values[insides[part]].median() for part in parts])
+    return curve_view(name, label, x, data, model, region=(limit.ends,))

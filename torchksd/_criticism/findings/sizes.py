@@ -14,6 +14,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from ..._data.places import sums_by_bin
+from ..._runtime.blocks import deal
 from ..pool.points import Pool
 from ..pool.sides import sides
 
@@ -21,28 +22,30 @@ BLOCKS = 256
 _FEW = 10  # rows with a value; the jackknife understates the error in a smaller share
 
 
-class Scale(NamedTuple):
-    """One on which a figure's error is about normal."""
+class Link(NamedTuple):
+    """A transformation of a figure, after which its error is about normal."""
 
-    forth: Callable[[Tensor], Tensor]
-    back: Callable[[float], float]
+    apply: Callable[[Tensor], Tensor]
+    invert: Callable[[float], float]
 
 
-PLAIN = Scale(lambda value: value, lambda value: value)
-RATIO = Scale(lambda value: value.clamp_min(1e-300).log(), lambda value: math.exp(min(value, 700)))
-CORRELATION = Scale(lambda value: value.clamp(-1 + 1e-9, 1 - 1e-9).atanh(), math.tanh)
-SHARE = Scale(
+PLAIN = Link(lambda value: value, lambda value: value)
+RATIO = Link(lambda value: value.clamp_min(1e-300).log(), lambda value: math.exp(min(value, 700)))
+CORRELATION = Link(lambda value: value.clamp(-1 + 1e-9, 1 - 1e-9).atanh(), math.tanh)
+SHARE = Link(
     lambda value: value.clamp(0, 1).sqrt().asin(),
     lambda angle: math.sin(min(max(angle, 0), math.pi / 2)) ** 2,
 )
 
 
 class Size(NamedTuple):
+    """One figure of the data and of the model, with the errors of both."""
+
     observed: float
     expected: float
     n_rows: int
-    scale: Scale
-    centres: list[float]  # the two figures, on the scale
+    link: Link
+    centres: list[float]  # the two figures, after the link
     errors: list[float]  # the part that each has in the standard error of their difference
     n_blocks: int
 
@@ -53,24 +56,26 @@ class Size(NamedTuple):
         return 0.0 if math.isnan(z) else z
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        """Of observed − expected, from an interval of each (Zou and Donner, 2008)."""
-        reach = float(stdtrit(max(1, self.n_blocks - 1), 1 - alpha / 2))
-        (down, up), (model_down, model_up) = (
-            [
-                self.scale.back(centre + side * error) - self.scale.back(centre)
-                for side in (-reach, reach)
-            ]
-            for centre, error in zip(self.centres, self.errors, strict=True)
-        )
+        """Of observed − expected, by the method of variance estimates recovery.
+
+        The margins of the two figures add in quadrature (Zou and Donner, Statistics in Medicine,
+        2008).
+        """
+        t, invert = float(stdtrit(max(1, self.n_blocks - 1), 1 - alpha / 2)), self.link.invert
+        figures = list(zip(self.centres, self.errors, strict=True))
+        down, model_down = (invert(value - t * error) - invert(value) for value, error in figures)
+        up, model_up = (invert(value + t * error) - invert(value) for value, error in figures)
         gap = self.observed - self.expected
         return gap - math.hypot(down, model_up), gap + math.hypot(up, model_down)
 
 
 @dataclass(frozen=True)
 class Figure:
+    """A statistic that is a function of means over the rows, such as a skewness."""
+
     terms: Callable[[], Tensor]  # (n, 2, k): each row's, on both sides. The first counts it
     of_means: Callable[..., Tensor] = lambda mean: mean  # from the means of the other k − 1
-    scale: Scale = PLAIN
+    link: Link = PLAIN
 
     @cached_property
     def _terms(self) -> Tensor:
@@ -79,6 +84,10 @@ class Figure:
     def size(
         self, blocks: Tensor, inside: Tensor | None = None, weights: Tensor | None = None
     ) -> Size:
+        """On the rows `inside`, with the errors of a delete-a-block jackknife.
+
+        With θᵦ the figure without block b of B, the variance is (B − 1) · mean (θᵦ − mean θᵦ)².
+        """
         blocks = blocks if inside is None else blocks.masked_fill(~inside, BLOCKS)
         sums = sums_by_bin(self._terms, blocks, BLOCKS)
         count, is_used = float(sums[:, 0, 0].sum()), sums[..., 0].sum(1) > 0
@@ -88,29 +97,21 @@ class Figure:
         total = sums.sum(0)
         totals = torch.cat([total[None], total - sums])  # all the blocks, then all but each
         figures = self.of_means(*(totals[..., 1:] / totals[..., :1]).unbind(-1))
-        scaled = self.scale.forth(figures)
-        gaps = scaled[1:] - scaled[1:].mean(0)
-        variances = gaps.square().mean(0) * (len(sums) - 1)
+        linked = self.link.apply(figures)
+        gaps = linked[1:] - linked[1:].mean(0)
         # What the two sides share, such as each row's context, is no error in their difference.
-        variances *= (gaps[:, 0] - gaps[:, 1]).square().sum() / gaps.square().sum().clamp_min(
-            1e-300
-        )
-        observed, expected = figures[0].tolist()
-        errors = variances.sqrt().tolist()
-        if self.scale is SHARE and count * min(observed, 1 - observed) < _FEW:
+        unshared = gaps.diff().square().sum() / gaps.square().sum().clamp_min(1e-300)
+        errors = (gaps.square().mean(0) * (len(sums) - 1) * unshared).sqrt().tolist()
+        (observed, expected), centres = figures[0].tolist(), linked[0].tolist()
+        if self.link is SHARE and count * min(observed, 1 - observed) < _FEW:
             errors[0] = max(errors[0], 0.5 / max(count, 1) ** 0.5)
-        return Size(
-            observed, expected, round(count), self.scale, scaled[0].tolist(), errors, len(sums)
-        )
+        return Size(observed, expected, round(count), self.link, centres, errors, len(sums))
 
 
 def blocks_of(pool: Pool) -> Tensor:
     """(n,): the rows dealt into blocks at random, with each group kept whole."""
     units = torch.arange(pool.n, device=pool.x.device) if pool.groups is None else pool.groups
-    source = pool.generator("sizes")
-    return (
-        torch.randperm(int(units.max()) + 1, generator=source, device=units.device)[units] % BLOCKS
-    )
+    return deal(units, BLOCKS, pool.generator("sizes"))
 
 
 def terms_of(*parts: Tensor) -> Tensor:
@@ -120,8 +121,8 @@ def terms_of(*parts: Tensor) -> Tensor:
     return torch.stack([counts, *(sides(part.double().where(counted, 0.0)) for part in parts)], -1)
 
 
-def mean_of(values: Callable[[], Tensor], scale: Scale = PLAIN) -> Figure:
-    return Figure(lambda: terms_of(values()), scale=scale)
+def mean_of(values: Callable[[], Tensor], link: Link = PLAIN) -> Figure:
+    return Figure(lambda: terms_of(values()), link=link)
 
 
 def share_of(inside: Callable[[], Tensor], counted: Tensor | None = None) -> Figure:
@@ -132,6 +133,7 @@ def share_of(inside: Callable[[], Tensor], counted: Tensor | None = None) -> Fig
 
 
 def deviation(mean: Tensor, mean_square: Tensor) -> Tensor:
+    """The standard deviation."""
     return (mean_square - mean.square()).clamp_min(0).sqrt()
 
 
@@ -144,6 +146,7 @@ def deviation_of(values: Callable[[], Tensor]) -> Figure:
 
 
 def correlation(a: Tensor, b: Tensor, aa: Tensor, bb: Tensor, ab: Tensor) -> Tensor:
+    """Pearson's, from the means of two values, of their squares and of their product."""
     return (ab - a * b) / (deviation(a, aa) * deviation(b, bb))
 
 
@@ -153,3 +156,13 @@ def correlation_of(pair: Callable[[], tuple[Tensor, Tensor]]) -> Figure:
         return terms_of(a, b, a * a, b * b, a * b)
 
     return Figure(terms, correlation, CORRELATION)
+
+
+def skewness(m1: Tensor, m2: Tensor, m3: Tensor, m4: Tensor) -> Tensor:
+    """μ₃ / σ³, from the raw moments."""
+    return (m3 - 3 * m1 * m2 + 2 * m1**3) / deviation(m1, m2) ** 3
+
+
+def kurtosis(m1: Tensor, m2: Tensor, m3: Tensor, m4: Tensor) -> Tensor:
+    """μ₄ / σ⁴, from the raw moments. A normal's is 3."""
+    return (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / deviation(m1, m2) ** 4

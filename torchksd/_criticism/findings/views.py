@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._data.places import quantiles
 from ..._data.sample import Sample
 from ..._data.tables import flatten_rows
-from ..._runtime.tensors import ceil_div, running_sum, thin
+from ..._runtime.tensors import ceil_div, running_sum, spaced, thin
 from ..pool.censoring import kaplan_meier
 from ..pool.points import Pool
 
@@ -19,8 +19,8 @@ _MOST_POINTS = 4000
 _LONGEST_SIDE = 64  # of an image that a report keeps
 Numbers = Tensor | Sequence[float]
 Interval = tuple[float, float]  # above the first, and at most the second
-EVERYWHERE: Interval = (-math.inf, math.inf)
-_POINTS = 40
+_POINTS = 40  # of a survival curve
+_MOST_BARS = 60  # of a rootogram
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class View:
 def shown_rows(pool: Pool, most: int = _MOST_POINTS) -> Tensor | slice:
     """Evenly spaced rows; with weights, each about as often as its positive weight says."""
     if pool.weights is None:
-        return slice(0, None, -(-pool.n // max(1, most)))
+        return spaced(pool.n, at_most=max(1, most))
     below = running_sum(pool.weights.clamp_min(0))
     steps = torch.arange(min(most, 4 * pool.n), dtype=below.dtype, device=below.device) + 0.5
     return torch.searchsorted(below, steps * below[-1] / len(steps))
@@ -88,12 +88,20 @@ def bars_view(
     return View((label, ylabel), *heights, marked=pointed, kind="bars", ticks=tuple(ticks))
 
 
-def rootogram_view(
-    label: str, values: Numbers, data: Numbers, model: Numbers, region: tuple[Interval, ...] = ()
-) -> View:
-    """How many rows have each of some evenly spaced values, hung from the model's numbers."""
-    counts = (_plain(data),), (_plain(model),)
-    return View((label,), *counts, region, kind="rootogram", x=_plain(values))
+def rootogram_view(label: str, values: Tensor, draws: Tensor, region: tuple[Interval, ...]) -> View:
+    """How many of the whole `values` are in each of some even bins, and how many should be."""
+    ends = torch.cat([quantiles(side, [0.002, 0.998]) for side in (values, draws)])
+    lowest, highest = float(ends.min()), float(ends.max())
+    width = max(1, math.ceil((highest - lowest) / _MOST_BARS))
+    count = int(highest - lowest) // width + 2
+    edges = lowest - 0.5 + width * torch.arange(count, dtype=ends.dtype, device=ends.device)
+
+    def counts(side: Tensor) -> Tensor:
+        return torch.bucketize(side, edges).bincount(minlength=count + 1)[1:-1]
+
+    data, model = _plain(counts(values)), _plain(counts(draws) * len(values) / len(draws))
+    middles = _plain((edges[1:] + edges[:-1]) / 2)
+    return View((label,), (data,), (model,), region, kind="rootogram", x=middles)
 
 
 def curve_view(
@@ -102,29 +110,22 @@ def curve_view(
     x: Numbers,
     data: Numbers,
     model: Numbers,
-    error: Numbers | None = None,
+    error: Numbers = (),
     *,
     log_x: bool = False,
     region: tuple[Interval, ...] = (),
 ) -> View:
     """The data's figure at each x, beside the model's. `error` is one standard error."""
-    return View(
-        (xlabel, ylabel),
-        (_plain(data),),
-        (_plain(model),),
-        region,
-        kind="log curve" if log_x else "curve",
-        x=_plain(x),
-        error=() if error is None else _plain(error),
-    )
+    kind = "log curve" if log_x else "curve"
+    heights = (_plain(data),), (_plain(model),)
+    return View((xlabel, ylabel), *heights, region, kind=kind, x=_plain(x), error=_plain(error))
 
 
 def image_view(label: str, misfit: Tensor, images: Tensor, captions: Sequence[str]) -> View:
     """A (channels, height, width) map of the misfit, above a few images of that shape."""
     stack = torch.cat([misfit[None], images]).nan_to_num().float()
-    stack = torch.nn.functional.avg_pool2d(
-        stack, [ceil_div(side, _LONGEST_SIDE) for side in stack.shape[-2:]]
-    )
+    window = [ceil_div(side, _LONGEST_SIDE) for side in stack.shape[-2:]]
+    stack = torch.nn.functional.avg_pool2d(stack, window)
     shown, *worst = map(_plain, stack)
     shape = tuple(stack.shape[1:])
     return View((label,), tuple(worst), (shown,), kind="image", ticks=tuple(captions), shape=shape)
@@ -144,7 +145,7 @@ def survival_view(sample: Sample, pool: Pool) -> View:
     # The few on the other side count as they were completed.
     x = side * pool.x[:, 0, index].where(is_exact, flatten_rows(sample.x)[pool.numbers, index])
     kept = ~x.isnan()
-    weights = (torch.ones_like(x) if pool.weights is None else pool.weights)[kept]
+    weights = pool.weighted(torch.ones_like(x))[kept]
     at = quantiles(x, [step / _POINTS for step in range(_POINTS + 1)]).unique()
     data = kaplan_meier(x[kept], is_exact[kept], weights, at)
     draws = side * pool.x[kept, 1:, index]

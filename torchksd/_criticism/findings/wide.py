@@ -1,18 +1,19 @@
 """Topics on many columns at once: all of them, a run of steps, a channel or a patch."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
+from ..._data.ranks import nan_moments
 from ..._runtime.tensors import ceil_div
 from ..features import Area, areas_of, membership, pixel_grid
 from ..pool.points import Pool
 from ..pool.sides import less_companions, sides
 from .fault import Fault
-from .sizes import CORRELATION, RATIO, Figure, mean_of, terms_of
-from .terms import Scope, Shape, Topic
+from .sizes import CORRELATION, RATIO, Figure, deviation, mean_of, terms_of
+from .terms import Scope, Shape, Topic, offering
 from .views import View, curve_view, image_view, shown_rows
 
 _FEWEST_COLUMNS = 4
@@ -23,6 +24,7 @@ _UNEVEN = 0.6  # variance over squared mean, of a fault in five eighths of an ar
 
 
 def area_topics(scope: Scope) -> list[Topic]:
+    """One topic: the mean and the spread of each area, and how alike the columns are."""
     pool = scope.pool
     if pool.dim < _FEWEST_COLUMNS or any(column.kind == "label" for column in pool.columns):
         return []
@@ -31,28 +33,16 @@ def area_topics(scope: Scope) -> list[Topic]:
     u = pool.u[scope.rows]
     powers = {"location": u, "scale": u.square().clamp_max(9)}
     means = {kind: values @ (members / members.sum(0)) for kind, values in powers.items()}
-    by_column = {
-        kind: pool.weighted(less_companions(values), scope.rows) for kind, values in powers.items()
-    }
-    shapes: dict[tuple[str, int], Shape] = {}
+    eligible = {kind: _are_shared(scope, values, areas) for kind, values in powers.items()}
 
+    @cache
     def shape(kind: str, place: int) -> Shape:
-        if (kind, place) not in shapes:
-            under = (shape("location", place),) if kind == "scale" else ()
-            found = _area_shape(scope, areas[place], kind, means[kind][..., place])
-            shapes[kind, place] = replace(found, under=under, searched=len(areas) if place else 1)
-        return shapes[kind, place]
-
-    def is_shared(kind: str, area: Area) -> bool:
-        gaps = by_column[kind][:, area.columns]
-        means, noise = gaps.mean(0), (gaps - gaps.mean(1, True)).var(0).mean() / len(gaps)
-        return bool(means.var(correction=0) - noise < _UNEVEN * means.mean().square())
-
-    eligible = {kind: u.new_tensor([is_shared(kind, area) for area in areas]) for kind in powers}
-    together = _together(scope)
+        plainer = (shape("location", place),) if kind == "scale" else ()
+        found = _area_shape(scope, areas[place], kind, means[kind][..., place])
+        return replace(found, adjust_for=plainer, searched=len(areas) if place else 1)
 
     def best(chances: Tensor) -> list[Shape]:
-        found, weights = list(together), chances.sum(0)
+        found, weights = [], chances.sum(0)
         for kind, values in means.items():
             gaps = values - torch.einsum("sr,rsa->ra", chances / weights, values)[:, None]
             variances = torch.einsum("sr,rsa->a", chances, gaps.square()) + 1e-9
@@ -60,7 +50,16 @@ def area_topics(scope: Scope) -> list[Topic]:
             found += [shape(kind, each) for each in {0, place} if eligible[kind][each]]
         return found
 
-    return [Topic(best, 1 / 4, scope.covariates)]
+    return [Topic(offering([_together(scope)], best), 1 / 4, scope.covariates)]
+
+
+def _are_shared(scope: Scope, values: Tensor, areas: list[Area]) -> Tensor:
+    """For each area, 1 if its columns' values are all off by much the same, and else 0."""
+    by_column, found = scope.pool.weighted(less_companions(values), scope.rows), []
+    for gaps in (by_column[:, area.columns] for area in areas):
+        means, noise = gaps.mean(0), (gaps - gaps.mean(1, True)).var(0).mean() / len(gaps)
+        found.append(means.var(correction=0) - noise < _UNEVEN * means.mean().square())
+    return torch.stack(found).float()
 
 
 def misfit_map(pool: Pool, grid: Tensor, rows: Tensor, *, about_spread: bool = False) -> View:
@@ -73,18 +72,16 @@ def misfit_map(pool: Pool, grid: Tensor, rows: Tensor, *, about_spread: bool = F
 
 
 def _by_column(pool: Pool, about_spread: bool) -> list[Tensor]:
+    """Each column's mean or standard deviation: the data's, and then the model's."""
     x = pool.x[shown_rows(pool, _MOST_VALUES // (pool.slots * pool.dim))]
-    x = _less_centres(pool, x) if about_spread else x
-    parts = x[:, :1], x[:, 1:]
-    means = [part.nanmean((0, 1)) for part in parts]
     if not about_spread:
-        return means
-    return [
-        (p - mean).square().nanmean((0, 1)).sqrt() for p, mean in zip(parts, means, strict=True)
-    ]
+        return [side.nanmean((0, 1)) for side in x.tensor_split([1], 1)]
+    errors = _less_centres(pool, x)
+    return [nan_moments(side, (0, 1))[1].sqrt().flatten() for side in errors.tensor_split([1], 1)]
 
 
 def _less_centres(pool: Pool, x: Tensor) -> Tensor:
+    """x less the model's mean; for a conditional model, less each row's own, rescaled."""
     if not pool.conditional:
         return x - x[:, 1:].nanmean((0, 1))
     return (x - x.nanmean(1, keepdim=True)) * (pool.slots / (pool.slots - 1)) ** 0.5
@@ -101,6 +98,7 @@ def _runs(pool: Pool) -> list[Area]:
 
 
 def _area_shape(scope: Scope, area: Area, kind: str, values: Tensor) -> Shape:
+    """The location or the scale of all the values in an area."""
     pool = scope.pool
 
     def spreads() -> Tensor:
@@ -113,7 +111,7 @@ def _area_shape(scope: Scope, area: Area, kind: str, values: Tensor) -> Shape:
 
     figure = mean_of(lambda: pool.x[..., area.columns].nanmean(2))
     if kind == "scale":
-        figure = Figure(spreads, lambda mean, square: (square - mean**2).clamp_min(0).sqrt(), RATIO)
+        figure = Figure(spreads, deviation, RATIO)
     names = tuple(pool.names[index] for index in area.columns.tolist())
     subject = f"a {'value' if pixel_grid(pool) is None else 'pixel'} in {area.name}"
     gaps = less_companions(values)
@@ -124,7 +122,7 @@ def _area_shape(scope: Scope, area: Area, kind: str, values: Tensor) -> Shape:
     return Shape(fault, values, figure, view, key=area.name, has_places=len(names) == pool.dim)
 
 
-def _together(scope: Scope) -> list[Shape]:
+def _together(scope: Scope) -> Shape:
     """How alike neighbours are, which blur and noise change; and any two columns, on average."""
     pool = scope.pool
     grid = pixel_grid(pool)
@@ -137,16 +135,17 @@ def _together(scope: Scope) -> list[Shape]:
         across = (u[..., 1:] * u[..., :-1]).mean((2, 3, 4))
         return (across + (u[..., 1:, :] * u[..., :-1, :]).mean((2, 3, 4))) / 2, squares
 
+    def centred_terms() -> Tensor:
+        """Centred in each slot, so that a wrong mean does not pass for a correlation."""
+        return terms_of(*terms(pool.u - pool.weighted(pool.u).mean(0)))
+
     products, squares = terms(pool.u[scope.rows])
-    # Centred in each slot, so that a wrong mean does not pass for a correlation.
-    figure = Figure(
-        lambda: terms_of(*terms(pool.u - pool.weighted(pool.u).mean(0))), torch.div, CORRELATION
-    )
+    figure = Figure(centred_terms, torch.div, CORRELATION)
     subject = "any two columns, on average," if grid is None else "neighbouring pixels"
     fault = Fault("dependence", pool.names, subject, "" if grid is None else "neighbours")
     first = torch.arange(min(_SHOWN, pool.n), device=products.device)
     shape = Shape(fault, products, figure, partial(_view, pool, first, True), share=1 / 2)
-    return [shape.over(squares, pool.u[scope.rows].mean(2))]
+    return shape.adjusted_for(squares, pool.u[scope.rows].mean(2))
 
 
 def _view(pool: Pool, rows: Tensor, about_spread: bool) -> View:

@@ -47,7 +47,7 @@ def label_topics(subject: Density, known: Known, scope: Scope) -> list[Topic]:
     if len(labels.common) > 2:
         ranks = rank_shapes(scope, labels, confidence)
     else:  # with two labels, a wrong share would pass for a wrong confidence
-        confidence = replace(confidence, under=tuple(first.shapes(pool.u[scope.rows, :, 0].T)))
+        confidence = replace(confidence, adjust_for=tuple(first.shapes(pool.u[scope.rows, :, 0].T)))
 
     def both(chances: Tensor) -> list[Shape]:
         return [*first.shapes(chances), confidence, *(ranks(chances) if ranks else ())]

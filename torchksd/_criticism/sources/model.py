@@ -41,10 +41,10 @@ from ...families._automatic import as_family, describe
 from ..checks.labels import Labels
 from ..checks.outliers import StepEvidence
 from ..checks.stein import SteinInput
+from ..findings.density import slope_fault
 from ..findings.fault import Fault
 from ..findings.labels import mode_topic
 from ..findings.search import Case, find_faults
-from ..findings.slope import slope_fault
 from ..findings.terms import Scope, Topic
 from ..misfit.measure import UNKNOWN, misfit_of
 from ..pool.censoring import ONE_COLUMN, first_beyond, just_beyond, unmet_limits

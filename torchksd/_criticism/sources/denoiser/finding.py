@@ -19,8 +19,7 @@ from ...._runtime.seeds import derive, generator
 from ...._runtime.tensors import ceil_div, thin
 from ....families._denoiser import PREDICTIONS
 from ...checks.denoising import spread_by_chance
-from ...findings.fault import Fault
-from ...findings.render import name_times
+from ...findings.fault import Fault, name_times
 from ...findings.views import View, curve_view
 from .residuals import Correction, Excess, LevelSums, Residuals, excess_loss
 

@@ -18,8 +18,7 @@ from ...._runtime.objects import input_device
 from ....families import Denoiser, Sampler
 from ....families._denoiser import read_schedule
 from ...checks.denoising import DenoisingInput, LevelProducts
-from ...findings.fault import Fault
-from ...findings.render import name_times
+from ...findings.fault import Fault, name_times
 from ...findings.search import Case, find_faults
 from ...findings.views import View
 from ...pool.points import Pool
