@@ -2,16 +2,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 TORCH := torch==2.13.0
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
+SLOW := simulation or libraries
 # Tests start many processes, and each would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: quickstart test lint
+.PHONY: quickstart test test-slow test-all lint
 
 quickstart: .venv/base.done
 	$(BIN)/python tutorials/quickstart.py
 
 test: .venv/dev.done
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) -m "not ($(SLOW))"
+
+test-slow: .venv/dev.done
+	$(PYTEST) -m "$(SLOW)"
+
+test-all: .venv/dev.done
+	$(PYTEST)
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .
