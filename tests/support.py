@@ -1,5 +1,6 @@
 """Data, small models and assertions that several test files use."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -64,6 +65,19 @@ def assert_level(pvalues):
     for alpha in (0.05, 0.5):
         low, high = binom.interval(0.999, len(pvalues), alpha)
         assert low <= sum(p <= alpha for p in pvalues) <= high
+
+
+def keeps_level(rejects):
+    """Whether `rejects(seed)` is true in 5% of runs and not in 30%, by Wald's sequential test.
+
+    It says yes to a level of 0.30 with a chance under 0.05, and no to one of 0.05 with a chance
+    under 0.001. A yes takes 10 runs if none rejects, and about 15 on average.
+    """
+    likelihood_ratio = 1.0
+    for seed in itertools.count():
+        likelihood_ratio *= 0.30 / 0.05 if rejects(seed) else 0.70 / 0.95
+        if not 0.05 < likelihood_ratio < 1000:
+            return likelihood_ratio < 1
 
 
 class Location(nn.Module):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import Quartic, Regression, draw_from_energy
 from scipy.stats import binom
-from support import assert_level, normal, resamples, same_result, tiny
+from support import assert_level, keeps_level, normal, resamples, same_result, tiny
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize
@@ -22,6 +22,7 @@ FEW = {"n_resamples": 99}
 
 
 def says(result, *words):
+    """For a `TestResult`, which keeps no codes, and for the remedy that a warning names."""
     return any(all(word in text for word in words) for text in result.warnings)
 
 
@@ -60,7 +61,7 @@ def test_a_sampler_that_disagrees_with_its_score_is_rejected(name):
     d, model = DISAGREEING[name]
     report = criticize(model, torch.randn(300, d), rng=0, **FEW)
     assert report.pvalues["stein"] <= 0.05
-    assert says(report, "sampler", "score", "disagree") and not says(report, "support=")
+    assert "disagreement" in report._advised and "boundary" not in report._advised
 
 
 BOUNDED = {
@@ -78,7 +79,7 @@ def test_an_undeclared_boundary_skips_the_stein_check_and_says_so(name):
     model = Score(torch.neg, sample=sample)
     report = criticize(model, sample(None, 300), rng=0, alpha=0.01, n_resamples=399)
     assert not report.reject and "stein" in report.skipped
-    assert says(report, "boundary", "support=")
+    assert "boundary" in report._advised and says(report, "support=")
     assert criticize(model, 1.5 * sample(None, 300), rng=0, **FEW).reject
 
 
@@ -89,9 +90,10 @@ def test_a_jump_in_the_density_is_not_taken_for_a_wrong_sampler():
 
     model = LogDensity(lambda x: math.log(9) * (x > 0) - x * x / 2, sample=sample)
     report = criticize(model, sample(None, 400), rng=0, **FEW)
-    assert "stein" in report.skipped and says(report, "jump") and not says(report, "disagree")
+    assert "stein" in report.skipped and report._advised == {"boundary"} and says(report, "jump")
 
 
+@pytest.mark.simulation
 @tiny
 @pytest.mark.parametrize(("n", "d"), [(20, 1), (40, 3)])
 def test_a_small_sample_keeps_the_level(n, d):
@@ -114,6 +116,7 @@ def test_a_small_sample_is_resampled_if_that_is_asked_for_or_it_cannot_be_simula
     assert energy(draw_from_energy(Quartic(-1.0, 0.0), 60)).bootstrap == "recentered"
 
 
+@pytest.mark.simulation
 @tiny
 def test_a_narrow_rejection_of_a_small_resampled_sample_is_doubted():
     test = CompositeKSDTest(Gaussian(1), bootstrap="recentered", **FEW)
@@ -170,13 +173,19 @@ GROUPED_CALLS = {
 }
 
 
+@pytest.mark.simulation
 @tiny
 @pytest.mark.parametrize("name", GROUPED_CALLS)
 def test_a_shared_effect_shows_in_the_residuals(name):
-    results = [GROUPED_CALLS[name](*grouped()) for _ in range(8)]
-    warned = [says(result, "correlated", "groups=") for result in results]
-    assert sum(warned) >= 4
-    assert seldom(sum(r.reject and not w for r, w in zip(results, warned, strict=True)), 8, 0.05)
+    warned = []
+
+    def rejects_in_silence(_):
+        result = GROUPED_CALLS[name](*grouped())
+        warned.append(says(result, "correlated", "groups="))
+        return result.reject and not warned[-1]
+
+    assert keeps_level(rejects_in_silence)
+    assert sum(warned) >= len(warned) / 2
     x, context = grouped(0.0)
     for order in (context[:, 0].argsort(), x[:, 0].argsort()):
         assert not says(GROUPED_CALLS[name](x[order], context[order]), "correlated")
@@ -185,9 +194,9 @@ def test_a_shared_effect_shows_in_the_residuals(name):
 @tiny
 def test_groups_that_are_stated_draw_no_warning_of_correlation():
     x, context = grouped(0.8)
-    assert says(criticize(LINE, x, context=context, **FEW), "correlated")
+    assert "dependence" in criticize(LINE, x, context=context, **FEW)._advised
     report = criticize(LINE, x, context=context, groups=torch.arange(300) // 20, **FEW)
-    assert not says(report, "correlated")
+    assert "dependence" not in report._advised
 
 
 def test_rows_grouped_by_a_class_are_no_fault():
@@ -207,6 +216,7 @@ COLUMNS = {
 }
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("name", COLUMNS)
 def test_independent_rows_of_any_kind_are_seldom_called_dependent(name):
     found = [dependent_rows(COLUMNS[name]().double(), seed) for seed in range(300)]
@@ -261,7 +271,7 @@ def test_rounded_data_beside_stored_draws_are_pointed_out():
     means = 3 * torch.randn(600)
     draws, x = means + torch.randn(20, 600), (means + torch.randn(600)).floor()
     report = criticize(Ensemble(draws), x, rng=0, **FEW)
-    assert report.reject and says(report, "resolution=1.0")
+    assert report.reject and "grid" in report._advised and says(report, "resolution=1.0")
 
 
 def test_the_metric_gives_nan_only_for_a_batch_that_is_too_small():

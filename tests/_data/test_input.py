@@ -208,6 +208,7 @@ def test_an_outlier_that_masks_itself_is_reported():
     assert run(x, bootstrap="parametric").reject
 
 
+@pytest.mark.simulation
 def test_a_rejection_that_the_u_form_hides_is_reported():
     def skewed_clusters(seed):
         return (0.12 * normal(200, seed=seed)).exp() / 0.12 + 10 * (torch.arange(200) % 2)

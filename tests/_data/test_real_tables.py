@@ -346,5 +346,5 @@ def test_a_table_as_read_from_a_file(reader):
 )
 def test_numbers_and_dates_that_were_left_as_text_are_pointed_out(cells, example):
     with pytest.warns(ReliabilityWarning, match=f"'size'.*{example}"):
-        read({"size": cells})
+        assert [advice.code for advice in read({"size": cells}).advice] == ["unparsed text"]
     assert not read({"size": pd.Categorical(cells), "id": [f"a{c}" for c in cells]}).advice

@@ -144,6 +144,7 @@ def test_the_source_tells_each_columns_kind(law, kind):
     assert {column.kind for column in pool_of(law, law.sample((30,))).columns} == {kind}
 
 
+@pytest.mark.libraries
 def test_a_zero_inflated_density_is_judged_by_its_draws():
     import pyro.distributions as P
 
@@ -208,7 +209,8 @@ def test_a_stein_test_of_token_ids_points_to_criticize():
 def test_counts_under_a_density_with_no_support_get_a_report_and_a_warning():
     model = LogDensity(lambda x: D.Poisson(3.0, validate_args=True).log_prob(x))
     with pytest.warns(ReliabilityWarning, match="resolution="):
-        assert not run(model, D.Poisson(3.0).sample((N,))).reject
+        report = run(model, D.Poisson(3.0).sample((N,)))
+    assert not report.reject and "grid" in report._advised
 
 
 @pytest.mark.parametrize("build", [stats.poisson, stats.gamma, lambda m: stats.binom(9, m / 9)])
@@ -236,6 +238,7 @@ def test_scipys_unusual_discrete_laws(build):
     assert_told_apart(build(0.2), own, wrong)
 
 
+@pytest.mark.libraries
 def test_a_list_of_points():
     import pyro.distributions as P
 
@@ -326,6 +329,7 @@ def test_criticize_runs_a_model_in_its_own_dtype_unless_that_blurs_the_data(x, d
     assert seen == {dtype}
 
 
+@pytest.mark.libraries
 def test_one_float64_constant_does_not_widen_a_flow():
     from nflows import distributions, flows, transforms
 
@@ -401,6 +405,7 @@ def test_a_density_refuses_labels_and_holes_with_a_remedy_that_works():
     assert not run(law, x.height, mask=x.height.notna()).reject
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize("wrap", [lambda model: model, Sampler])
 def test_a_scikit_learn_model_is_matched_by_name(wrap):
     from sklearn.mixture import GaussianMixture
@@ -415,6 +420,7 @@ def test_a_scikit_learn_model_is_matched_by_name(wrap):
         run(model, x.set_axis([*"abd"], axis=1))
 
 
+@pytest.mark.libraries
 @pytest.mark.filterwarnings("ignore:The mixed neural", "ignore:Inferring num_categories")
 @pytest.mark.parametrize("as_posterior", [False, True])
 def test_sbis_mixed_estimators(as_posterior):
@@ -432,6 +438,7 @@ def test_sbis_mixed_estimators(as_posterior):
     assert [column.kind for column in pool_of(model, x, context=c).columns] == ["real", "label"]
 
 
+@pytest.mark.libraries
 def test_an_sbi_posterior_whose_prior_is_not_a_box():
     from sbi.inference.posteriors import DirectPosterior
     from sbi.neural_nets import posterior_nn

@@ -42,6 +42,7 @@ FLOWS = {
 }
 
 
+@pytest.mark.libraries
 @tiny
 @pytest.mark.parametrize("name", FLOWS)
 def test_real_flows(name):
@@ -58,6 +59,7 @@ def test_real_flows(name):
     close(stein_matrix(flow, x[:9].double()), stein_matrix(flow, x[:9]), 1e-3)
 
 
+@pytest.mark.libraries
 def test_a_pyro_class_as_a_family():
     family = DistributionFamily(pyro.distributions.InverseGamma, concentration=1.0, rate=1.0)
     x = pyro.distributions.InverseGamma(3.0, 2.0).sample((400,))
@@ -66,6 +68,7 @@ def test_a_pyro_class_as_a_family():
     assert result.parameters["concentration"].item() == pytest.approx(3, abs=0.7)
 
 
+@pytest.mark.libraries
 @tiny
 def test_conditional_flow():
     flow, context = (
@@ -81,6 +84,7 @@ def test_conditional_flow():
         KSDTest(flow)(x)
 
 
+@pytest.mark.libraries
 def test_a_prefitted_conditional_flow_needs_its_own_context():
     context = torch.randn(400, 1).double()
     mean = 3 * (2 * context).tanh()
@@ -98,12 +102,14 @@ def test_a_prefitted_conditional_flow_needs_its_own_context():
         test(x, context=context.flip(0), rng=0)
 
 
+@pytest.mark.libraries
 def test_a_zuko_flow_is_refitted_with_its_new_parameters():
     x = 3 * normal(80, 1) + 2
     found = CompositeKSDTest(zuko.flows.MAF(1, transforms=1), **FEW)(x, rng=0)
     same_result(found, CompositeKSDTest(Gaussian(1), **FEW)(x, rng=0), 1e-4)
 
 
+@pytest.mark.libraries
 @tiny
 def test_a_once_differentiable_flow_gets_a_clear_error():
     flow, x = zuko.flows.SOSPF(2, activation=nn.Tanh, **{**SMALL, "transforms": 2}), normal(60, 2)
@@ -270,6 +276,7 @@ def test_the_model_and_data_are_unchanged(test, limit):
     assert x.grad is None and torch.equal(x, normal(60, 2))
 
 
+@pytest.mark.libraries
 def test_a_layer_that_initialises_itself_is_left_alone():
     flow = normflows.NormalizingFlow(
         normflows.distributions.DiagGaussian(2), [normflows.flows.ActNorm(2)]

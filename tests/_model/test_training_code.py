@@ -310,6 +310,7 @@ def test_a_saved_result_opens_as_the_docs_say(tmp_path):
     same_result(torch.load(tmp_path / "result.pt", weights_only=False), result)
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="None has no count of references")
 def test_many_calls_take_no_references_from_none():
     importlib.import_module("torch._dynamo")  # as making an optimizer does
     gc.collect()

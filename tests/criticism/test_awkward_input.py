@@ -276,6 +276,7 @@ def test_a_density_that_rounding_error_has_spoilt_finds_no_outliers():
     assert not report.reject and "float64" in report.skipped["outliers"]
 
 
+@pytest.mark.simulation
 @tiny
 def test_a_rare_outcome_that_few_groups_hold_keeps_the_level():
     name, options = (

@@ -16,6 +16,7 @@ import torch.distributions as D
 import zuko
 from models import Regression
 from scipy import stats
+from support import keeps_level, tiny
 from torch import nn
 from true_models import TRUE_MODELS, ising_energy, two_modes
 
@@ -40,9 +41,8 @@ def run(model, x, **options):
     return criticize(model, x, **{"rng": 0, "n_resamples": 199} | options)
 
 
-def passes(model, draw, **options):
-    """Most of three samples do. A true model fails this with a chance of 0.007."""
-    return sum(run(model, draw(), rng=seed, **options).reject for seed in range(3)) <= 1
+def passes(model, draw):
+    return keeps_level(lambda seed: run(model, draw(), rng=seed).reject)
 
 
 def finding(report, check):
@@ -51,6 +51,11 @@ def finding(report, check):
 
 def standard(*shape):
     return D.Independent(D.Normal(torch.zeros(shape), 1.0), len(shape))
+
+
+def sorted_draws(n):
+    draws = torch.randn(n, 3)
+    return draws[draws[:, 0].argsort()]
 
 
 class Shifted(nn.Module):
@@ -70,7 +75,8 @@ def _close_figures():
     plt.close("all")
 
 
-@pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
+@pytest.mark.simulation
+@tiny
 @pytest.mark.parametrize(
     "name, wrong",
     [
@@ -93,12 +99,32 @@ def test_true_models_pass_at_the_stated_rate_and_wrong_ones_fail(name, wrong):
     assert all(run(model, wrong(x)).reject for model, x, _ in cases[:3])
 
 
+# Each model is true of standard normal data of this shape.
+SHAPES = {
+    "a sampler that sorts": (lambda: Sampler(sorted_draws), (400, 3)),
+    "images": (lambda: standard(1, 12, 12), (150, 1, 12, 12)),
+    "many rows": (lambda: Gaussian(2), (2500, 2)),
+    "many columns": (lambda: standard(100), (300, 100)),
+}
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("name", SHAPES)
+def test_data_of_each_shape_keep_the_level(name):
+    build, shape = SHAPES[name]
+    assert passes(build(), lambda: torch.randn(shape))
+
+
+@pytest.mark.simulation
 def test_a_gaussian_with_many_columns_is_not_rejected_for_its_own_fit():
-    with pytest.warns(ReliabilityWarning, match="parameters"):
-        reports = [run(Gaussian(40), torch.randn(120, 40), n_resamples=99) for _ in range(3)]
-        heavy = run(Gaussian(40), torch.randn(120, 40) / (0.5 + torch.rand(120, 1)), n_resamples=99)
-    assert min(report.pvalues["density"] for report in reports) > 0.02
-    assert heavy.pvalues["density"] < 0.02
+    def density_pvalue(x):
+        with pytest.warns(ReliabilityWarning):
+            report = run(Gaussian(40), x, n_resamples=99, rng=None)
+        assert "parameters" in report._advised
+        return report.pvalues["density"]
+
+    assert keeps_level(lambda _: density_pvalue(torch.randn(120, 40)) <= 0.05)
+    assert density_pvalue(torch.randn(120, 40) / (0.5 + torch.rand(120, 1))) < 0.02
 
 
 def test_a_sentence_about_real_data_is_true(faithful):
@@ -144,7 +170,7 @@ def test_an_outlier_is_named_by_its_place_among_the_rows_given():
     report = run(Gaussian(3), x, nan_policy="omit")
     assert (report.n_samples, report.n_omitted) == (199, 1)
     assert (finding(report, "outliers").rows, report.findings[0].columns) == ((50,), ("b",))
-    assert "b is 9" in report.findings[0].text
+    assert report.findings[0].observed == 9
 
 
 def test_many_improbable_rows_are_blamed_on_the_model():
@@ -162,17 +188,12 @@ def test_junk_rows_beside_a_thin_ridge_are_named():
 
 
 def test_a_sampler_is_checked_without_a_density_even_if_it_sorts():
-    def sorted_draws(n):
-        draws = torch.randn(n, 3)
-        return draws[draws[:, 0].argsort()]
-
-    assert passes(Sampler(sorted_draws), lambda: torch.randn(400, 3))
     x = torch.randn(400, 3)
     x[:, 2] = 0.5 * x[:, 0] + 0.87 * x[:, 2]
     report = run(Sampler(sorted_draws), x)
     assert report.findings[0].columns == ("x0", "x2")
     assert {"stein", "density", "outliers"} <= set(report.skipped)
-    assert "no density" in str(report)
+    assert "density" in report.skipped["outliers"]
 
 
 def test_a_simulator_of_counts_may_have_a_constant_column():
@@ -200,8 +221,9 @@ def test_a_score_alone_gets_the_stein_check_and_with_a_sampler_more():
     alone = run(Score(lambda x: -x), x)
     assert list(alone.pvalues) == ["stein"]
     assert math.isnan(alone.separation)
-    assert "at larger x1" in alone.findings[0].text
-    assert "only a score" in " ".join(str(alone).split())
+    (fault,) = alone.faults
+    assert (fault.kind, fault.columns) == ("slope", ("x1",)) and fault.observed > fault.expected
+    assert "score" in alone.skipped["column"]
     assert alone.plot().axes
     sampled = run(Score(lambda x: -x, sample=lambda _, n: torch.randn(n, 2)), x)
     assert finding(sampled, "column").columns == ("x1",)
@@ -211,7 +233,7 @@ def test_an_energy_gets_chains_and_says_what_they_cannot_see():
     energy = Energy(lambda x: x - 2 * x.log(), support="positive")
     passed = run(energy, D.Gamma(3.0, 1.0).sample((200,)))
     assert not passed.reject
-    assert "short chains from the rows" in " ".join(str(passed).split())
+    assert math.isnan(passed.misfit.high) and any("chains" in note for note in passed.notes)
     assert finding(run(energy, D.Gamma(3.0, 1.5).sample((200,))), "column")
 
 
@@ -222,7 +244,7 @@ def test_an_energy_on_two_values_needs_no_support(bits):
     assert not run(energy, recode(TRUE_MODELS["Ising"](150)[1])).reject
     report = run(energy, recode(torch.randn(150, 4, 4).sign()))
     assert re.fullmatch(r"x\[\d, \d\]", finding(report, "dependence").columns[0])
-    assert "Every value is" in str(report)
+    assert any(f"{0 if bits else -1} or 1" in note for note in report.notes)
     assert report.model is energy
     assert energy.support is None
 
@@ -241,22 +263,28 @@ def test_a_lone_large_count_is_an_outlier():
     assert finding(run(D.Poisson(3.0), x), "outliers").rows == (5,)
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda p: D.Bernoulli(p[0]),
-        D.Categorical,
-        D.OneHotCategorical,
-        lambda p: D.Multinomial(8, p),
-        lambda p: D.Dirichlet(9 * p),
-        lambda p: D.Beta(5 * p[0], 2.0),
-        lambda p: D.VonMises(10 * p[0], 1.0),
-    ],
-)
-def test_discrete_and_bounded_supports(make):
-    model = make(torch.tensor([0.2, 0.3, 0.5]))
+SUPPORTS = {
+    "Bernoulli": lambda p: D.Bernoulli(p[0]),
+    "Categorical": D.Categorical,
+    "OneHotCategorical": D.OneHotCategorical,
+    "Multinomial": lambda p: D.Multinomial(8, p),
+    "Dirichlet": lambda p: D.Dirichlet(9 * p),
+    "Beta": lambda p: D.Beta(5 * p[0], 2.0),
+    "VonMises": lambda p: D.VonMises(10 * p[0], 1.0),
+}
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("name", SUPPORTS)
+def test_discrete_and_bounded_supports_keep_the_level(name):
+    model = SUPPORTS[name](torch.tensor([0.2, 0.3, 0.5]))
     assert passes(model, lambda: model.sample((200,)))
-    report = run(model, make(torch.tensor([0.5, 0.3, 0.2])).sample((200,)))
+
+
+@pytest.mark.parametrize("name", SUPPORTS)
+def test_a_fault_on_a_discrete_or_bounded_support_is_found(name):
+    model, other = (SUPPORTS[name](torch.tensor(p)) for p in ([0.2, 0.3, 0.5], [0.5, 0.3, 0.2]))
+    report = run(model, other.sample((200,)))
     assert finding(report, "column")
     assert report.plot().axes
 
@@ -267,9 +295,10 @@ def test_a_fault_in_part_of_the_context_is_located():
     noise = torch.randn(400)
     assert not run(Shifted(), c[:, 0] + noise, context=context).reject
     report = run(Shifted(), c[:, 0] + noise + 1.5 * (c[:, 1] > 1), context=context)
-    text = finding(report, "context").text
-    edge, size = re.match(r"Where dose is above (\S+) .* average (\S+) higher", text).groups()
-    assert (float(edge), float(size)) == pytest.approx((1, 1.5), abs=0.4)
+    fault = finding(report, "context")
+    assert fault.kind == "location" and list(fault.where) == ["dose"]
+    assert fault.where["dose"] == pytest.approx((1, math.inf), abs=0.4)
+    assert fault.observed - fault.expected == pytest.approx(1.5, abs=0.4)
     assert report.plot().axes
 
 
@@ -298,14 +327,19 @@ def test_rounding_that_was_not_declared_is_pointed_out():
         assert finding(run(NORMAL, x), "ripples").kind == "range"
 
 
-@pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
+@pytest.mark.simulation
+@tiny
 @pytest.mark.parametrize("rounding", [torch.round, torch.floor])
 def test_a_fine_grid_under_many_rows_rejects_no_true_model_in_silence(rounding):
     model = D.Normal(50.0, 10.0)
-    reports = [run(model, rounding(model.sample((2000,))), rng=seed) for seed in range(12)]
-    rejected = [report for report in reports if report.reject]
-    silent = [report for report in rejected if "resolution=" not in " ".join(report.warnings)]
-    assert len(rejected) >= 6 and len(silent) <= stats.binom.ppf(0.999, 12, 0.05)
+    rejected = []
+
+    def rejects_in_silence(seed):
+        report = run(model, rounding(model.sample((2000,))), rng=seed)
+        rejected.append(report.reject)
+        return report.reject and "grid" not in report._advised
+
+    assert keeps_level(rejects_in_silence) and sum(rejected) >= len(rejected) / 2
     wrong = run(D.Normal(50.0, 12.0), rounding(model.sample((2000,))))
     assert wrong.reject and not wrong.warnings
 
@@ -332,7 +366,6 @@ def test_an_undeclared_boundary_does_not_reject_a_model_that_can_be_sampled():
 
 
 def test_images_name_their_pixels():
-    assert passes(standard(1, 12, 12), lambda: torch.randn(150, 1, 12, 12))
     noise = torch.randn(150, 1, 12, 12)
     smooth = (noise + 0.4 * noise.roll(1, -2)) / math.hypot(1, 0.4)
     (fault,) = run(standard(1, 12, 12), smooth).faults
@@ -355,22 +388,21 @@ def test_data_far_from_zero_keep_their_digits():
 
 
 def test_many_rows_take_the_linear_path():
-    assert passes(Gaussian(2), lambda: torch.randn(2500, 2))
     assert finding(run(standard(2), torch.randn(2500, 2) + 0.15), "stein")
 
 
 def test_the_first_line_says_what_was_fitted():
     x = 3 + torch.randn(100, 1)
-
-    def first_line(model, **options):
-        return str(run(model, x, **options)).splitlines()[0]
-
-    assert "fitted to these rows: not rejected" in first_line(Gaussian(1))
-    assert "as it stands: rejected" in first_line(Gaussian(1), fit=False)
-    assert "as it stands: not rejected" in first_line(Gaussian(1, mean=3.0, covariance=1.0))
     fitted = run(Gaussian(1), x)
     torch.testing.assert_close(fitted.parameters["mean"], x.mean(0))
-    assert "beforehand: not rejected" in first_line(fitted.model, fit=Prefitted())
+    for report, word, rejects in [
+        (fitted, "these rows", False),
+        (run(Gaussian(1), x, fit=False), "stands", True),
+        (run(Gaussian(1, mean=3.0, covariance=1.0), x), "stands", False),
+        (run(fitted.model, x, fit=Prefitted()), "beforehand", False),
+    ]:
+        assert word in report.method and report.reject == rejects
+        assert report.method in str(report).splitlines()[0]
 
 
 def test_refits_that_fail_do_not_cost_the_stein_check():
@@ -425,6 +457,7 @@ def test_the_memory_budget_does_not_change_the_result():
     assert tight == pytest.approx(roomy, abs=0.008)
 
 
+@pytest.mark.simulation
 def test_separation_is_the_area_under_the_curve_with_an_honest_error():
     for shift in (0.0, 1.0):
         reports = [monitor(standard(2), shift + torch.randn(150, 2), rng=None) for _ in range(40)]
@@ -435,6 +468,7 @@ def test_separation_is_the_area_under_the_curve_with_an_honest_error():
         assert 0.7 < stated / values.std(ddof=1) < 1.45
 
 
+@pytest.mark.simulation
 def test_separation_allows_for_a_fit():
     values = [run(Gaussian(3), torch.randn(60, 3), n_resamples=69).separation for _ in range(30)]
     assert np.mean(values) == pytest.approx(0.5, abs=0.035)
@@ -443,9 +477,9 @@ def test_separation_allows_for_a_fit():
 def test_correlated_rows_and_too_few_resamples_draw_warnings():
     walk = torch.randn(205).unfold(0, 6, 1).sum(1) / 6**0.5
     with pytest.warns(ReliabilityWarning, match="correlated"):
-        assert "correlated" in run(NORMAL, walk).warnings[0]
+        assert run(NORMAL, walk)._advised == {"dependence"}
     with pytest.warns(ReliabilityWarning, match="n_resamples=66"):
-        run(NORMAL, torch.randn(50), n_resamples=65)
+        assert run(NORMAL, torch.randn(50), n_resamples=65)._advised == {"too few resamples"}
 
 
 @pytest.mark.parametrize(
@@ -496,6 +530,7 @@ def test_no_tensor_is_made_on_the_default_device(kind):
         assert run(model, rows, **options).findings == expected.findings
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("family", [D.Bernoulli, D.Categorical])
 def test_a_family_that_can_match_any_data_passes(family):
     probs = torch.tensor(0.3 if family is D.Bernoulli else [0.2, 0.3, 0.5])
@@ -507,6 +542,7 @@ def test_a_family_that_can_match_any_data_passes(family):
         assert abs(report.separation - 0.5) <= 4 * report.separation_error
 
 
+@pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore:Singular sample")
 @pytest.mark.parametrize(
     "build",
@@ -520,7 +556,6 @@ def test_matrices_with_tied_or_constant_entries(build):
 
 
 def test_one_correlated_pair_among_many_columns_is_named():
-    assert passes(standard(100), lambda: torch.randn(300, 100))
     x = torch.randn(600, 100)
     x[:, 70] = 0.9 * x[:, 3] + 0.19**0.5 * x[:, 70]
     assert finding(run(standard(100), x), "dependence").columns == ("x3", "x70")

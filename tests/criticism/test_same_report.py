@@ -1,7 +1,5 @@
 """A report depends on the rows, and not on what holds them or on which row comes first."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -10,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import binom
+from support import keeps_level
 from torch import nn
 from torch.distributions import Normal
 from torch.utils.data import DataLoader, TensorDataset
@@ -131,16 +129,15 @@ def test_the_grid_is_that_of_most_rows_and_a_stray_row_is_named(step, phase, off
     assert stated_grid(clean, step, "nearest", None, said.append) and len(said) == 1
 
 
+@pytest.mark.simulation
 def test_a_first_row_off_the_grid_keeps_the_level_and_the_power():
     def rejects(mean, seed):
         x = (mean + 3 * torch.randn(1000)).round()
         x[0] = 0.5
-        with warnings.catch_warnings(
-            record=True, category=ReliabilityWarning, action="always"
-        ) as w:
+        with pytest.warns(ReliabilityWarning):
             report = criticize(Normal(0.0, 3.0), x, resolution=1, n_resamples=99, rng=seed)
-        assert any("row 0 is 0.5" in str(warning.message) for warning in w)
+        assert "off the grid" in report._advised
         return report.reject
 
-    assert sum(rejects(0.0, seed) for seed in range(8)) <= binom.ppf(0.999, 8, 0.05)
+    assert keeps_level(lambda seed: rejects(0.0, seed))
     assert rejects(1.0, 0)

@@ -1,12 +1,13 @@
 """Short simulations with fixed seeds. The long ones are in benchmarks/."""
 
 import math
+import random
 
 import pytest
 import torch
 from models import Moments, NormalMMDCore, autoregression
 from scipy.stats import binom
-from support import assert_level, close, normal
+from support import assert_level, close, keeps_level, normal
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, limit_law
@@ -41,13 +42,30 @@ def test_the_check_of_a_level_catches_a_test_that_never_rejects():
             assert_level(pvalues.tolist())
 
 
+@pytest.mark.parametrize(("level", "low", "high"), [(0.05, 0.995, 1), (0.30, 0, 0.06)])
+def test_the_sequential_check_tells_a_level_of_5_percent_from_one_of_30(level, low, high):
+    source = random.Random(0)
+
+    def pvalue():
+        return source.random() * 0.05 / level
+
+    kept = [keeps_level(lambda _: pvalue() <= 0.05) for _ in range(5000)]
+    assert low <= sum(kept) / len(kept) <= high
+
+
+@pytest.mark.simulation
 @pytest.mark.parametrize("name", TESTS)
-def test_level_and_power(name):
+def test_level(name):
     test = TESTS[name]()
     assert_level([test(normal(120, 2, seed=seed), rng=seed).pvalue for seed in range(200)])
-    assert test(bumps(500, 2, 0), rng=0).reject
 
 
+@pytest.mark.parametrize("name", TESTS)
+def test_power(name):
+    assert TESTS[name]()(bumps(500, 2, 0), rng=0).reject
+
+
+@pytest.mark.simulation
 def test_level_on_the_simplex():
     family = DistributionFamily(D.Dirichlet, concentration=torch.ones(3))
     test, true = (
@@ -59,12 +77,14 @@ def test_level_on_the_simplex():
     assert test(bumpy[torch.randperm(400)]).reject
 
 
+@pytest.mark.simulation
 def test_level_of_a_core_that_is_not_a_ksd():
     test = UStatisticTest(NormalMMDCore(), Moments(), **FEW)
     assert_level([test(normal(150, seed=seed), rng=seed).pvalue for seed in range(200)])
     assert test(bumps(300, 1, 0), rng=0).reject
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize(
     "test", [BFMTest(Gaussian(1)), MMDTest(Gaussian(1), **FEW)], ids=["BFM", "wild"]
 )
@@ -81,6 +101,7 @@ def test_keys_test_with_its_own_estimator():
     assert test(bumps(150, 1, 0), rng=0).pvalue == 0.05
 
 
+@pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore:.*Run the chain for longer")  # a few of the chains look short
 @pytest.mark.parametrize(("n", "correlation"), [(1000, 0.7), (1500, -0.9)])
 def test_a_chain_needs_the_dependent_bootstrap(n, correlation):
@@ -107,6 +128,7 @@ def test_a_short_chain_is_flagged():
 LIMIT_MEAN = -1 / math.sqrt(3)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize(
     ("scheme", "mean"),
     [

@@ -43,6 +43,7 @@ def test_the_default_is_the_plain_kernel_in_the_balanced_frame():
     same_result(KSDTest(scaled)(x, rng=0), KSDTest(moved, GaussianKernel(1.0))(z, rng=0), 1e-7)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("kernel", [None, "aggregate"])
 def test_a_stiff_pair_hides_no_shift_in_another_column(kernel):
     test, samples = KSDTest(stiff_pair(), kernel, **FEW), stiff_pair().sample((150, 200))
@@ -75,6 +76,7 @@ def heaped():
     return (2 * normal(200, 1)).round() / 2 + 0.07 * normal(200, 1, seed=1)
 
 
+@pytest.mark.simulation
 def test_the_aggregate_spans_ripples_and_shifts():
     assert CompositeKSDTest(Gaussian(1), None, "aggregate")(heaped(), rng=0).pvalue == 0.001
     assert not CompositeKSDTest(Gaussian(1))(heaped(), rng=0).reject
@@ -94,6 +96,7 @@ def test_the_aggregates_pvalue_and_critical_value_agree(seed, alpha, shift):
     assert result.pvalue >= min(result.kernel_pvalues.values())
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("scheme", ["recentered", "projected"])
 def test_separated_clusters_keep_level_and_power(scheme):
     def clusters(noise):
@@ -123,6 +126,7 @@ def ridge_flow():
     return flow
 
 
+@pytest.mark.libraries
 def test_junk_rows_come_first_under_a_trained_flow(ridge_flow):
     x = ridge_flow().sample((500,))
     x[:5, 1] += torch.tensor([0.8, -0.8, 1.2, -1.2, 2.0])

@@ -119,6 +119,7 @@ def test_a_large_sample_is_weighted_under_any_budget(scheme, kernel):
     assert abs(float(found.parameters["covariance"]) - 1) < 0.1 and found.pvalue > 0.025
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize(("kind", "design"), [(KSDTest, negative), (CompositeKSDTest, importance)])
 def test_weights_make_a_biased_sample_pass_and_a_wrong_model_still_fail(kind, design):
     samples = [design(600, None) for _ in range(150)]

@@ -18,6 +18,7 @@ from torchksd.families import Energy, Gaussian
 from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 from torchksd.kernels import RandomFeatures
 
+pytestmark = pytest.mark.libraries  # the ranks train under Lightning
 N = 70
 TESTS = {
     **{

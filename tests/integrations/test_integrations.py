@@ -8,8 +8,7 @@ import torch
 import zuko
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from models import Regression
-from scipy.stats import binom
-from support import Location, normal, same_result, tiny
+from support import Location, keeps_level, normal, same_result, tiny
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
@@ -158,6 +157,7 @@ def on_the_cpu(device):
         pytest.skip("the Trainer here runs on the CPU")
 
 
+@pytest.mark.libraries
 def test_the_callback_through_fit_validate_and_test(on_the_cpu):
     held_out = normal(100, 2, seed=1)
 
@@ -180,20 +180,21 @@ def test_the_callback_through_fit_validate_and_test(on_the_cpu):
     assert logged["test/ksd_pvalue/1"] == pytest.approx(0.001) and callback.result.reject
 
 
+@pytest.mark.simulation
 def test_each_batch_gets_its_own_noise(on_the_cpu):
-    def pvalues(scale):
+    def pvalue(scale, seed):
         callback = KSDCallback(
             lambda _: torch.distributions.Normal(torch.zeros(2), 1.0),
             lambda batch: 0.6 * batch + scale * torch.randn_like(batch),
             n_resamples=99,
+            rng=seed,
         )
-        # Each dataloader is a run of its own.
-        loaders = [DataLoader(x, batch_size=16) for x in normal(16, 160, 2).float()]
-        logged = trainer(callback).validate(FlowModule(), loaders, verbose=False)[0]
-        return [value for key, value in logged.items() if "pvalue" in key]
+        batches = DataLoader(normal(160, 2, seed=seed).float(), batch_size=16)
+        trainer(callback).validate(FlowModule(), batches, verbose=False)
+        return callback.result.pvalue
 
-    assert sum(pvalue <= 0.05 for pvalue in pvalues(0.8)) <= binom.ppf(0.999, 16, 0.05)
-    assert max(pvalues(0.1)) < 0.05
+    assert keeps_level(lambda seed: pvalue(0.8, seed) <= 0.05)
+    assert max(pvalue(0.1, seed) for seed in range(16)) < 0.05
 
 
 def test_two_callbacks_need_names_and_keep_their_own_values(on_the_cpu):
@@ -209,6 +210,7 @@ def test_two_callbacks_need_names_and_keep_their_own_values(on_the_cpu):
         assert logged[f"{prefix}_statistic"] == pytest.approx(expected.statistic, abs=1e-4)
 
 
+@pytest.mark.libraries
 def test_a_schedule_that_starves_a_monitor_is_refused_with_a_remedy(on_the_cpu, tmp_path):
     def fit(reader, every_n_epochs, **options):
         callback = KSDCallback(lambda module: module.flow, every_n_epochs=every_n_epochs)
@@ -271,6 +273,7 @@ def regret_of_the_kept_checkpoint(seed, folder):
     return (module.held_out_loss() - best) / (min(first, last) - best)
 
 
+@pytest.mark.libraries
 def test_training_stops_once_the_misfit_is_shown_to_be_small():
     class Shifted(lightning.LightningModule):
         def __init__(self):
@@ -297,6 +300,7 @@ def test_training_stops_once_the_misfit_is_shown_to_be_small():
     assert runner.callback_metrics["val/within_tolerance"] == 1
 
 
+@pytest.mark.libraries
 def test_the_checkpoint_kept_by_separation_is_near_the_best(on_the_cpu, tmp_path):
     # About one training in ten misses, and which one does depends on the processor's rounding.
     regrets = [regret_of_the_kept_checkpoint(seed, tmp_path / str(seed)) for seed in range(5)]
@@ -346,6 +350,7 @@ def test_the_criticism_callback_takes_features_and_checks(on_the_cpu):
     assert pvalues[1] == 1 / 200 < pvalues[0]
 
 
+@pytest.mark.libraries
 def test_criticism_leaves_training_as_it_was(on_the_cpu):
     def train(*callbacks):
         torch.manual_seed(0)

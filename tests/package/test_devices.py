@@ -109,8 +109,8 @@ def test_nor_by_the_functions_and_diagnostics():
 def test_the_form_on_fake_cuda_tensors(kernel, dtype):
     """A fake tensor has no values, so a synchronisation fails here as a wrong device does."""
     with fake_cuda():
-        x, y, v = fake(50, 3), fake(4, 50, 3), fake(4, 50)
-        form = SteinForm(kernel, x, fake(50, 2), Workspace(x.device, "200KB"), dtype=dtype)
+        x, y, v = fake(25, 3), fake(4, 25, 3), fake(4, 25)
+        form = SteinForm(kernel, x, fake(25, 2), Workspace(x.device, "200KB"), dtype=dtype)
         outputs = [
             *quadratic([form], (lambda rows: Field(y[:, rows], v[:, rows]), 4)),
             *form.apply(y, v, own=True),

@@ -1,8 +1,10 @@
 """The code in the README, the docs and the tutorials runs, and the reference is complete."""
 
+import doctest
 import importlib
 import re
 import runpy
+import sys
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
@@ -10,6 +12,7 @@ import pytest
 import torch
 from support import ROOT
 
+import torchksd
 from torchksd import criticize
 from torchksd._criticism import sources
 from torchksd._criticism.checks import CHECKS, Check
@@ -20,6 +23,7 @@ from torchksd._criticism.sources.source import Source
 from torchksd._predictors.base import Request
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
 MODULES = ["", ".kernels", ".families", ".estimators", ".diagnostics", ".ustat", ".baselines"]
 MODULES += [".integrations", ".testing", ".datasets"]
 
@@ -32,6 +36,14 @@ def code_in(text):
 
 def code_of(page):
     return code_in(page.read_text(encoding="utf-8"))
+
+
+def example(value, code, name):
+    """A test's parameter, with the mark `libraries` if its code imports more than the basics."""
+    basics = {"matplotlib", "numpy", "pandas", "scipy", "torch", "torchksd"}
+    imported = set(re.findall(r"^(?:from|import) (\w+)", code, re.M))
+    is_basic = imported <= basics | sys.stdlib_module_names
+    return pytest.param(value, id=name, marks=() if is_basic else pytest.mark.libraries)
 
 
 RECIPE_PAGE = ROOT / "docs" / "recipes.md"
@@ -56,7 +68,13 @@ def test_the_verdicts_are_read_rightly():
     assert verdicts("a: not rejected at alpha\nb: rejected at alpha") == [False, True]
 
 
-@pytest.mark.parametrize("title", RECIPES)
+def test_the_example_in_the_packages_docstring_runs():
+    examples = doctest.DocTestParser().get_doctest(torchksd.__doc__, {}, "torchksd", None, None)
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("title", [example(title, RECIPES[title], title) for title in RECIPES])
 def test_a_recipe_runs_alone(title, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile(RECIPES[title], title, "exec"), {"__name__": "recipe"})
@@ -64,7 +82,7 @@ def test_a_recipe_runs_alone(title, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page) and page != RECIPE_PAGE], ids=lambda p: p.name
+    "page", [example(p, code_of(p), p.name) for p in PAGES if code_of(p) and p != RECIPE_PAGE]
 )
 def test_a_page_runs_and_shows_what_it_prints(page, tmp_path, monkeypatch, capsys, device):
     monkeypatch.chdir(tmp_path)
@@ -82,7 +100,7 @@ def test_a_page_runs_and_shows_what_it_prints(page, tmp_path, monkeypatch, capsy
     plt.close("all")
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", [example(p, p.read_text("utf-8"), p.name) for p in TUTORIALS])
 def test_a_tutorial_runs(path, capsys):
     runpy.run_path(str(path))
     plt.close("all")
@@ -104,7 +122,7 @@ def test_the_reference_lists_every_public_name(module):
 
 
 def test_the_table_of_kinds_is_complete():
-    source = "".join(p.read_text("utf-8") for p in (ROOT / "torchksd" / "criticism").rglob("*.py"))
+    source = "".join(p.read_text("utf-8") for p in (ROOT / "torchksd" / "_criticism").rglob("*.py"))
     kinds = {*PRIORS, *re.findall(r'Fault\(\s*"(\w+)"', source)}
     table = (ROOT / "docs" / "faults.md").read_text("utf-8").partition("## Kinds")[2]
     listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\| (.*?) \|", table, re.M)[1:]))
