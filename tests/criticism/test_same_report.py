@@ -66,8 +66,7 @@ def test_every_container_gives_the_same_report(seed, n, batch_size):
 
     def run(data):
         model = Normal(torch.zeros(3, dtype=torch.float64), 1.0)
-        checks = ["column", "outliers"]  # every check gets the same rows, so two will do
-        return criticize(model, data, nan_policy="omit", checks=checks, n_resamples=199, rng=0)
+        return criticize(model, data, nan_policy="omit", n_resamples=199, rng=0)
 
     expected = run(torch.from_numpy(x))
     assert any(outlier in finding.rows for finding in expected.findings)
