@@ -40,9 +40,13 @@ class Box(Constraint):
         inside = (self.lower_bound.to(value) <= value) & (value <= self.upper_bound.to(value))
         return inside | self.periodic.to(value.device)
 
+    @property
+    def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.lower_bound, self.upper_bound, self.periodic
+
     def expand(self, shape: torch.Size) -> "Box":
-        parts = (part.expand(shape) for part in (self.lower_bound, self.upper_bound, self.periodic))
-        return Box(*parts, moving=self.moving)  # type: ignore[misc]
+        lower, upper, periodic = (part.expand(shape) for part in self.parts)
+        return Box(lower, upper, periodic, self.moving)
 
     def to(self, device: torch.device) -> "Box":
         return Box(self.lower_bound.to(device), self.upper_bound, self.periodic, self.moving)
@@ -51,11 +55,8 @@ class Box(Constraint):
         return bool((self.lower_bound.isinf() & self.upper_bound.isinf()).all())
 
     def has_ends_of(self, other: "Box") -> bool:
-        mine = (self.lower_bound, self.upper_bound)
-        theirs = (other.lower_bound, other.upper_bound)
-        return all(
-            torch.allclose(a, b.to(a), 1e-5, 1e-7) for a, b in zip(mine, theirs, strict=True)
-        )
+        ends = (self.lower_bound, other.lower_bound), (self.upper_bound, other.upper_bound)
+        return all(torch.allclose(mine, theirs.to(mine), 1e-5, 1e-7) for mine, theirs in ends)
 
 
 class OneOf(Constraint):
@@ -104,6 +105,7 @@ class NoDensityError(UnhandledSupportError):
 
 
 def parse_support(support: Constraint | str | None) -> Constraint | None:
+    """The `support=` argument as a constraint."""
     if support is None or isinstance(support, Constraint):
         return support
     return _NAMED[one_of("support", support, _NAMED)]
@@ -152,10 +154,6 @@ def has_tensors(support: Constraint) -> bool:
     return not isinstance(support, OneOf) and any(tensors)
 
 
-def is_simplex(support: Constraint) -> bool:
-    return isinstance(support, type(constraints.simplex))
-
-
 def simplified(support: Constraint) -> Constraint:
     """Without wrappers such as `independent`, and as a `Box` if it is one."""
     while hasattr(support, "base_constraint"):
@@ -181,20 +179,19 @@ def side_by_side(boxes: list[Box], widths: Sequence[int]) -> Box:
     batch = torch.broadcast_shapes(*(box.lower_bound.shape[:-1] for box in boxes))
     device = device_of([box.lower_bound for box in boxes])
     wide = [
-        box.to(device).expand(torch.Size([*batch, width]))
+        box.to(device).expand(torch.Size([*batch, width])).parts
         for box, width in zip(boxes, widths, strict=True)
     ]
-    return Box(
-        torch.cat([box.lower_bound for box in wide], -1),
-        torch.cat([box.upper_bound for box in wide], -1),
-        torch.cat([box.periodic for box in wide], -1),
-        any(box.moving for box in boxes),
-    )
+    lower, upper, periodic = (torch.cat(pieces, -1) for pieces in zip(*wide, strict=True))
+    return Box(lower, upper, periodic, any(box.moving for box in boxes))
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """Each tensor has an entry for each number in a row. A column that is not whole is real."""
+    """The bounds and kind of each number in a row of a model that has discrete columns.
+
+    A column that is not whole is real.
+    """
 
     lower: Tensor
     upper: Tensor

@@ -3,13 +3,12 @@
 torch reports a mixture's or a transform's declared range, which is too wide for a shifted Gamma.
 """
 
-from collections.abc import Iterator
-from functools import singledispatch
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution, constraints
+from torch.distributions import Categorical, Distribution, TransformedDistribution, constraints
 from torch.distributions.constraints import Constraint
 
 from .._runtime.objects import ask_libraries, device_of
@@ -17,6 +16,7 @@ from .._runtime.seeds import seeded
 from .constraints import (
     CIRCLE,
     Box,
+    NoDensityError,
     OneOf,
     Scattered,
     UnhandledSupportError,
@@ -24,22 +24,6 @@ from .constraints import (
     side_by_side,
     simplified,
 )
-from .libraries import (
-    Angles,
-    Joined,
-    Mixed,
-    Same,
-    Transformed,
-    Truncated,
-    pyro_nesting,
-    torch_nesting,
-    torch_steps,
-    zuko_nesting,
-    zuko_steps,
-)
-
-_NESTINGS = {"torch": torch_nesting, "zuko": zuko_nesting, "pyro": pyro_nesting}
-_STEPS = {"torch": torch_steps, "zuko": zuko_steps}
 
 
 class KnownSupport(NamedTuple):
@@ -51,18 +35,14 @@ class KnownSupport(NamedTuple):
 
 def support_of(distribution: Distribution) -> KnownSupport:
     """A `Box` comes with the distribution's whole shape: batch, then event."""
-    try:
-        built = ask_libraries(_NESTINGS, distribution)
-    except NotImplementedError as error:
-        raise _unknown(distribution) from error
-    region = _declared(distribution) if built is None else _follow(built, distribution)
-    constraint = region.constraint
+    constraint, certain = ask_libraries(_LIBRARIES, distribution) or _declared(distribution)
     if isinstance(constraint, Box):
         constraint = _shaped(constraint, distribution.batch_shape + distribution.event_shape)
-    return KnownSupport(constraint, region.certain and _library(distribution) in _NESTINGS)
+    return KnownSupport(constraint, certain and _library(distribution) in _LIBRARIES)
 
 
 def _declared(distribution: Distribution) -> KnownSupport:
+    """What the class itself says."""
     if isinstance(distribution, Categorical):  # its own support does not say that these are labels
         return KnownSupport(OneOf(torch.arange(distribution.param_shape[-1], device="cpu")), True)
     try:
@@ -80,39 +60,75 @@ def _declared(distribution: Distribution) -> KnownSupport:
     return KnownSupport(support, "torch" in type(distribution).__module__.split("."))
 
 
-@singledispatch
-def _follow(built: Any, whole: Distribution) -> KnownSupport:
-    raise NotImplementedError
+def _in_torch(name: str, law: Any) -> KnownSupport | None:
+    """The support of a class that is built from other laws, or that states a wrong one."""
+    if name == "Independent":
+        return support_of(law.base_dist)
+    if name == "MixtureSameFamily":
+        return _of_mixture(law.component_distribution)
+    if name == "VonMises":
+        return KnownSupport(CIRCLE, True)
+    if type(law).support is TransformedDistribution.support:
+        return _transformed(law.base_dist, law.transforms, law)
+    return None
 
 
-@_follow.register
-def _(built: Angles, whole: Distribution) -> KnownSupport:
-    return KnownSupport(CIRCLE, True)
+def _in_pyro(name: str, law: Any) -> KnownSupport | None:
+    if name in ("Empirical", "Delta"):
+        raise NoDensityError("The model is a list of points, so it has no density.")
+    if name == "ZeroInflatedDistribution" and not is_discrete(_declared(law.base_dist).constraint):
+        raise NoDensityError("The model puts mass on exactly 0, so it has no density.")
+    if name in ("MaskedDistribution", "ExpandedDistribution", "ZeroInflatedDistribution"):
+        return support_of(law.base_dist)
+    return KnownSupport(CIRCLE, True) if name in ("SineBivariateVonMises", "SineSkewed") else None
 
 
-@_follow.register
-def _(built: Same, whole: Distribution) -> KnownSupport:
-    return support_of(built.base)
+def _in_zuko(name: str, law: Any) -> KnownSupport | None:
+    if name == "NormalizingFlow":  # its transform runs from the data to the base
+        return _transformed(law.base, [law.transform.inv], law)
+    if name == "Mixture":
+        return _of_mixture(law.base)
+    if name == "Joint":
+        return _of_marginals(law.marginals, law)
+    if name == "Truncated":
+        return _truncated(law)
+    return support_of(law.base) if name in ("Minimum", "Maximum") else None
 
 
-@_follow.register
-def _(built: Truncated, whole: Distribution) -> KnownSupport:
-    base, certain = support_of(built.base)
+def _steps_of(name: str, transform: Any) -> Sequence[Any] | None:
+    """The transforms that one of torch's or zuko's is made of."""
+    if name in ("ComposeTransform", "ComposedTransform"):
+        return list(transform.parts if name == "ComposeTransform" else transform.transforms)
+    if name == "IndependentTransform":
+        return [transform.base_transform]
+    return [transform.base] if name == "DependentTransform" else None
+
+
+_LIBRARIES = {"torch": _in_torch, "zuko": _in_zuko, "pyro": _in_pyro}
+_STEPS = {"torch": _steps_of, "zuko": _steps_of}
+
+
+def _truncated(law: Any) -> KnownSupport:
+    try:  # zuko keeps the ends only as probabilities
+        lower, upper = map(law.base.icdf, (law.uniform.low, law.uniform.high))
+    except NotImplementedError as error:
+        raise _unknown(law) from error
+    base, certain = support_of(law.base)
     box = base if isinstance(base, Box) else Box()
-    lower = built.lower.double().maximum(box.lower_bound.to(built.lower.device))
-    upper = built.upper.double().minimum(box.upper_bound.to(built.upper.device))
+    lower = lower.double().maximum(box.lower_bound.to(lower.device))
+    upper = upper.double().minimum(box.upper_bound.to(upper.device))
     return KnownSupport(Box(lower, upper), certain)
 
 
-@_follow.register
-def _(built: Joined, whole: Distribution) -> KnownSupport:
-    regions = [support_of(marginal) for marginal in built.marginals]
+def _of_marginals(marginals: Sequence[Distribution], whole: Distribution) -> KnownSupport:
+    """The product of their supports."""
+    regions = [support_of(marginal) for marginal in marginals]
     if any(is_discrete(region.constraint) for region in regions):
         parts = [region.constraint or Box() for region in regions]
-        lengths = [marginal.event_shape.numel() for marginal in built.marginals]
+        lengths = [marginal.event_shape.numel() for marginal in marginals]
         return KnownSupport(constraints.cat(parts, -1, lengths), False)
     boxes = []
-    for marginal, (constraint, _) in zip(built.marginals, regions, strict=True):
+    for marginal, (constraint, _) in zip(marginals, regions, strict=True):
         if not isinstance(box := constraint or Box(), Box):
             raise _unknown(whole)
         width = marginal.event_shape.numel()
@@ -121,20 +137,18 @@ def _(built: Joined, whole: Distribution) -> KnownSupport:
     return KnownSupport(side_by_side(boxes, widths), all(region.certain for region in regions))
 
 
-@_follow.register
-def _(built: Mixed, whole: Distribution) -> KnownSupport:
-    box, certain = support_of(built.components)
-    axis = len(built.components.batch_shape) - 1
+def _of_mixture(components: Distribution) -> KnownSupport:
+    """The last axis of the batch numbers the components."""
+    box, certain = support_of(components)
+    axis = len(components.batch_shape) - 1
     if isinstance(box, constraints.integer_interval):  # such as binomials with different totals
-        shape = built.components.batch_shape + built.components.event_shape
+        shape = components.batch_shape + components.event_shape
         ends = Box(box.lower_bound, box.upper_bound).expand(shape)
         box = constraints.integer_interval(ends.lower_bound.amin(axis), ends.upper_bound.amax(axis))
         certain = False  # with validation on, torch refuses a value that any component lacks
     if not isinstance(box, Box):
         return KnownSupport(box, certain)
-    lower, upper, periodic = (
-        part.narrow(axis, 0, 1) for part in (box.lower_bound, box.upper_bound, box.periodic)
-    )
+    lower, upper, periodic = (part.narrow(axis, 0, 1) for part in box.parts)
     # Circles of one length are the same, wherever each starts.
     shift = torch.where(box.periodic & periodic, box.lower_bound - lower, 0.0)
     if not box.has_ends_of(Box(lower + shift, upper + shift)):
@@ -146,14 +160,14 @@ def _(built: Mixed, whole: Distribution) -> KnownSupport:
     return KnownSupport(first, certain)
 
 
-@_follow.register
-def _(built: Transformed, whole: Distribution) -> KnownSupport:
-    base, certain = support_of(built.base)
+def _transformed(start: Distribution, transforms: Any, whole: Distribution) -> KnownSupport:
+    """The image of a law's support, under transforms that run from it towards the data."""
+    base, certain = support_of(start)
     if is_discrete(base):
-        return KnownSupport(base if not built.transforms else Scattered(), certain)
+        return KnownSupport(base if not transforms else Scattered(), certain)
     support = base or Box()
-    for transform in _flattened(built.transforms):
-        certain &= _library(_forward_of(transform)) in _NESTINGS
+    for transform in _flattened(transforms):
+        certain &= _library(_forward_of(transform)) in _LIBRARIES
         image = _image(support, transform, device_of(whole))
         if image is None:
             return KnownSupport(_guess_from_draws(support, whole), False)
@@ -205,6 +219,7 @@ def _guess_from_draws(support: Constraint, whole: Distribution) -> Constraint:
 
 
 def _flattened(transforms: Any) -> Iterator[Any]:
+    """The elementary transforms that these are made of, in order."""
     for transform in transforms:
         forward = _forward_of(transform)
         steps = ask_libraries(_STEPS, forward)
@@ -223,9 +238,10 @@ def _library(value: Any) -> str:
 
 
 def _shaped(box: Box, shape: torch.Size) -> Box:
+    """The box with a bound for each entry of `shape`."""
     if box.lower_bound.numel() == shape.numel():
-        parts = (part.reshape(shape) for part in (box.lower_bound, box.upper_bound, box.periodic))
-        return Box(*parts, moving=box.moving)  # type: ignore[misc]
+        lower, upper, periodic = (part.reshape(shape) for part in box.parts)
+        return Box(lower, upper, periodic, box.moving)
     try:
         return box.expand(shape)
     except RuntimeError:  # a flow may change the shape of its base

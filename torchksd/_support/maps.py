@@ -5,13 +5,14 @@ import math
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 from torch.nn.functional import logsigmoid, pad
 
 from .._data.recording import Grid, Window
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
-from .constraints import Box, UnhandledSupportError, is_simplex
+from .constraints import Box, UnhandledSupportError
 
 _ROUNDING_OF_A_PART = 0.005  # proportions with two decimals may each be this far off
 _ON_THE_CUT = 1e-6  # in turns
@@ -169,15 +170,14 @@ def support_map(support: Constraint | None, x: Tensor) -> SupportMap | None:
     """The map for rows like x; None if the support is all of ℝᵈ."""
     if support is None or (isinstance(support, Box) and support.is_real()):
         return None
-    if is_simplex(support) and x.ndim > 1 and x.shape[-1] > 1:
+    if isinstance(support, type(constraints.simplex)) and x.ndim > 1 and x.shape[-1] > 1:
         return _SimplexMap(x.shape[-1], x)
     if not isinstance(support, Box):
         raise UnhandledSupportError(
             f"The support {support} is not handled for rows of shape {tuple(x.shape[1:])}: it must "
             "be the line, a half-line, an interval, a circle or the simplex."
         )
-    parts = (support.lower_bound, support.upper_bound, support.periodic)
-    lower, upper, periodic = (_one_row(part.detach().to(x.device), x) for part in parts)
+    lower, upper, periodic = (_one_row(part.detach().to(x.device), x) for part in support.parts)
     if periodic.any():
         shift = _clear_of_the_cut(Window(lower, upper - lower, periodic), flatten_rows(x).detach())
         return _BoxMap(lower + shift, upper + shift, periodic)
