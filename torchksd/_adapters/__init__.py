@@ -1,14 +1,15 @@
-"""What is known of other libraries' models, one file a library. None is imported from here.
+"""What is known of other libraries' models. None of those libraries is imported from here.
 
 nflows, normflows and zuko's flows follow the usual conventions, so they need no entry.
 """
 
 from typing import Any
 
+from torch import nn
 from torch.distributions import Distribution
 
 from .._runtime.objects import ask_libraries
-from . import pomegranate, sbi, scipy, sklearn, torchebm, torchflows
+from . import pomegranate, sbi, scipy, sklearn, torch_models
 from .adapter import Adapter
 
 _LIBRARIES = {
@@ -16,8 +17,8 @@ _LIBRARIES = {
     "sbi": sbi.adapter,
     "scipy": scipy.adapter,
     "sklearn": sklearn.adapter,
-    "torchebm": torchebm.adapter,
-    "torchflows": torchflows.adapter,
+    "torchebm": torch_models.adapter,
+    "torchflows": torch_models.adapter,
 }
 
 
@@ -29,4 +30,15 @@ def adapter_for(model: Any) -> Adapter | None:
 
 def as_distribution(built: Any) -> Distribution | None:
     """What a model's call returned, if it is a distribution of torch or of SciPy."""
-    return built if isinstance(built, Distribution) else scipy.as_law(adapter_for(built))
+    if isinstance(built, Distribution):
+        return built
+    adapter = adapter_for(built)
+    return scipy.Law(adapter) if isinstance(adapter, scipy.Univariate) else None
+
+
+def drop_caches(copy: nn.Module) -> None:
+    """nflows' layers may cache their weights, and a copy to be fitted must not keep those."""
+    for part in copy.modules():
+        cache = vars(part).get("cache")
+        if cache is not None and type(cache).__module__.partition(".")[0] == "nflows":
+            cache.invalidate()

@@ -1,7 +1,7 @@
 """The base class of the adapters, and what several of them need."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,19 +58,36 @@ class Adapter:
             raise ValueError(f"{self.name()} takes no context. Leave context= out.")
 
 
+class NumPyAdapter(Adapter):
+    """A model whose density is computed in NumPy, and so has no gradient."""
+
+    library: str
+
+    def log_values(self, rows: np.ndarray) -> Any:
+        """log p for (n, d) rows: one value a row, or one for each independent column."""
+        raise NotImplementedError
+
+    def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
+        self.refuse_context(context)
+        return in_numpy(self.log_values, x.reshape(len(x), -1)).reshape(len(x), -1).sum(1)
+
+    def support(self) -> Constraint | None:
+        return constraints.real
+
+    def no_score(self) -> str:
+        return f"{self.library} computes it in NumPy"
+
+
+def in_numpy(function: Callable[[np.ndarray], Any], x: Tensor) -> Tensor:
+    """A NumPy function of x, in float64 on x's device."""
+    with np.errstate(all="ignore"):
+        values = function(x.detach().cpu().double().numpy())
+    return torch.from_numpy(np.array(values, np.float64)).to(x.device)
+
+
 def numpy_seed() -> int:
     """A seed for NumPy, taken from torch's global stream."""
     return int(torch.randint(2**32, (), device="cpu"))
-
-
-def as_array(x: Tensor) -> np.ndarray:
-    return x.detach().cpu().double().numpy().reshape(len(x), -1)
-
-
-def from_array(values: Any, x: Tensor) -> Tensor:
-    """One value, or one for each independent column, for each row of x."""
-    array = np.array(values, dtype=np.float64).reshape(len(x), -1)
-    return torch.from_numpy(array.sum(1)).to(x.device)
 
 
 def bounds_of(support: Constraint, size: int) -> Tensor:

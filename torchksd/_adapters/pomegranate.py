@@ -5,7 +5,7 @@ the model's sufficient statistics, several samplers take a variance for a standa
 `LogNormal.log_probability` leaves out the Jacobian.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -31,7 +31,7 @@ def _variances(model: Any) -> Tensor:
     return covs.flatten().expand(model.d)
 
 
-_LEAVES: dict[str, Callable[[Any], D.Distribution]] = {
+_LEAVES: dict[str, Callable[[Any], Any]] = {
     "Normal": _normal,
     "LogNormal": lambda m: D.TransformedDistribution(_normal(m), D.ExpTransform()),
     "HalfNormal": lambda m: D.HalfNormal(_variances(m).sqrt()),
@@ -46,66 +46,53 @@ _LEAVES: dict[str, Callable[[Any], D.Distribution]] = {
 
 
 class _Component(Adapter):
-    """`bounds()` is (2, d), and `discrete()` has a flag for each column."""
+    """Any of pomegranate's distributions."""
 
-    def bounds(self) -> Tensor:
-        raise NotImplementedError
-
-    def discrete(self) -> list[bool]:
-        raise NotImplementedError
+    bounds: Tensor  # (2, d)
+    discrete: list[bool]  # for each column
+    parts: Sequence["_Component"] = ()
 
     def dim(self) -> int:
         return int(self.model.d)
 
     def support(self) -> Constraint | None:
-        flags, bounds = self.discrete(), self.bounds()
-        if len(set(flags)) == 1:
-            return box(bounds, discrete=flags[0])
-        pairs = zip(bounds.split(1, dim=1), flags, strict=True)
+        if len(set(self.discrete)) == 1:
+            return box(self.bounds, discrete=self.discrete[0])
+        pairs = zip(self.bounds.split(1, dim=1), self.discrete, strict=True)
         return D.constraints.cat([box(ends, discrete=flag) for ends, flag in pairs], dim=-1)
 
     def no_score(self) -> str | None:
-        return "it is discrete" if any(self.discrete()) else None
+        reasons = (part.no_score() for part in self.parts)
+        return "it is discrete" if any(self.discrete) else next(filter(None, reasons), None)
 
 
 class _Leaf(_Component):
     def __init__(self, model: Any, name: str) -> None:
         super().__init__(model)
         self.distribution = _LEAVES[name](model)
+        self.bounds = bounds_of(self.distribution.support, self.dim())
+        self.discrete = [self.distribution.support.is_discrete] * self.dim()
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         self.refuse_context(context)
-        support = self.distribution.support
-        assert support is not None
-        inside = support.check(x).reshape(len(x), -1).all(1)
+        inside = self.distribution.support.check(x).reshape(len(x), -1).all(1)
         # Another component of a mixture may cover the rows that lie outside this one.
-        lower, upper = self.bounds().to(x)
+        lower, upper = self.bounds.to(x)
         anywhere = (lower + 1).clamp(min=0).minimum(upper).maximum(lower)
         values = self.distribution.log_prob(torch.where(inside[:, None], x, anywhere))
         return torch.where(inside, values.reshape(len(x), -1).sum(1), -torch.inf)
 
-    def draw(self, n: int, context: Tensor | None) -> Tensor:
-        draws: Tensor = self.distribution.sample((n,))
-        return draws
-
-    def bounds(self) -> Tensor:
-        assert self.distribution.support is not None
-        return bounds_of(self.distribution.support, self.dim())
-
-    def discrete(self) -> list[bool]:
-        return [getattr(self.distribution.support, "is_discrete", False)] * self.dim()
+    def draw(self, n: int, context: Tensor | None) -> Any:
+        return self.distribution.sample((n,))
 
 
-class _Composite(_Component):
+class _IndependentColumns(_Component):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        self.parts: list[Any] = [_part(part) for part in model.distributions]
+        self.parts = [_part(part) for part in model.distributions]
+        self.bounds = torch.cat([part.bounds for part in self.parts], dim=1)
+        self.discrete = [flag for part in self.parts for flag in part.discrete]
 
-    def no_score(self) -> str | None:
-        return next(filter(None, (part.no_score() for part in self.parts)), None)
-
-
-class _IndependentColumns(_Composite):
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         pairs = zip(self.parts, x.split(1, dim=1), strict=True)
         return torch.stack([part.log_density(column, context) for part, column in pairs]).sum(0)
@@ -113,14 +100,16 @@ class _IndependentColumns(_Composite):
     def draw(self, n: int, context: Tensor | None) -> Tensor:
         return torch.cat([part.draw(n, context) for part in self.parts], dim=1)
 
-    def bounds(self) -> Tensor:
-        return torch.cat([part.bounds() for part in self.parts], dim=1)
 
-    def discrete(self) -> list[bool]:
-        return [flag for part in self.parts for flag in part.discrete()]
+class _PomegranateMixture(_Component):
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self.parts = [_part(part) for part in model.distributions]
+        lowers, uppers = torch.stack([part.bounds for part in self.parts], dim=1)
+        self.bounds = torch.stack([lowers.amin(0), uppers.amax(0)])
+        columns = zip(*(part.discrete for part in self.parts), strict=True)
+        self.discrete = [all(flags) for flags in columns]
 
-
-class _PomegranateMixture(_Composite):
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = torch.stack([part.log_density(x, context) for part in self.parts], dim=1)
         log_weights: Tensor = self.model.priors.log()
@@ -131,16 +120,8 @@ class _PomegranateMixture(_Composite):
         component = torch.multinomial(self.model.priors, n, replacement=True)
         return draws[component, torch.arange(n, device=component.device)]
 
-    def bounds(self) -> Tensor:
-        lowers, uppers = torch.stack([part.bounds() for part in self.parts], dim=1)
-        return torch.stack([lowers.amin(0), uppers.amax(0)])
-
-    def discrete(self) -> list[bool]:
-        columns = zip(*(part.discrete() for part in self.parts), strict=True)
-        return [all(flags) for flags in columns]
-
     def no_score(self) -> str | None:
-        jumps = any(not torch.equal(part.bounds(), self.bounds()) for part in self.parts)
+        jumps = any(not torch.equal(part.bounds, self.bounds) for part in self.parts)
         return super().no_score() or ("it jumps where a component ends" if jumps else None)
 
 
@@ -148,7 +129,7 @@ def _defines_density(cls: type) -> bool:
     return "log_probability" in vars(cls) or cls.__module__.startswith("pomegranate.")
 
 
-def _part(model: Any) -> Adapter:
+def _part(model: Any) -> _Component:
     name = next(cls.__name__ for cls in type(model).__mro__ if _defines_density(cls))
     if name not in (*_LEAVES, "GeneralMixtureModel", "IndependentComponents"):
         raise TypeError(
@@ -159,9 +140,8 @@ def _part(model: Any) -> Adapter:
         raise ValueError(f"This {name} has no parameters yet. Call its fit(x) first.")
     if name in _LEAVES:
         return _Leaf(model, name)
-    return (
-        _PomegranateMixture(model) if name == "GeneralMixtureModel" else _IndependentColumns(model)
-    )
+    kind = _PomegranateMixture if name == "GeneralMixtureModel" else _IndependentColumns
+    return kind(model)
 
 
 def adapter(name: str, model: Any) -> Adapter | None:

@@ -65,8 +65,7 @@ class _DirectPosterior(Adapter):
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        network = model.posterior_estimator
-        self.estimator = (_MixedEstimator if _is_mixed(network) else _SbiEstimator)(network)
+        self.estimator = _estimator(model.posterior_estimator)
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = self.estimator.log_density(x, self.observations(len(x), context))
@@ -132,13 +131,13 @@ class _DirectPosterior(Adapter):
         return [self.estimator.model]
 
 
-def _is_mixed(network: Any) -> bool:
-    return hasattr(network, "discrete_net")
+def _estimator(network: Any) -> _SbiEstimator:
+    return _MixedEstimator(network) if hasattr(network, "discrete_net") else _SbiEstimator(network)
 
 
 def adapter(name: str, model: Any) -> Adapter | None:
     if name == "ConditionalDensityEstimator":
-        return (_MixedEstimator if _is_mixed(model) else _SbiEstimator)(model)
+        return _estimator(model)
     if name == "DirectPosterior":
         return _DirectPosterior(model)
     if name == "NeuralPosterior":

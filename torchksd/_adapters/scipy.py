@@ -1,7 +1,6 @@
 """SciPy: frozen distributions, random variables such as `stats.Normal()`, and `gaussian_kde`."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,11 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
 from .._support.constraints import CIRCLE, OneOf, UnhandledSupportError
-from .adapter import Adapter, as_array, box, from_array, numpy_seed
+from .adapter import Adapter, NumPyAdapter, box, in_numpy, numpy_seed
 
 
-class _SciPy(Adapter):
-    def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
-        self.refuse_context(context)
-        with np.errstate(all="ignore"):
-            return from_array(self.log_values(as_array(x)), x)
+class _SciPy(NumPyAdapter):
+    library = "SciPy"
 
     def log_values(self, rows: np.ndarray) -> Any:
         return self.model.logpdf(rows)
@@ -32,14 +28,8 @@ class _SciPy(Adapter):
     def dim(self) -> int | None:
         return int(self.model.dim)
 
-    def support(self) -> Constraint | None:
-        return constraints.real
 
-    def no_score(self) -> str:
-        return "SciPy computes it in NumPy"
-
-
-class _Frozen(_SciPy):
+class Univariate(_SciPy):
     """One column, or with vectors as parameters, independent columns."""
 
     def name(self) -> str:
@@ -76,7 +66,7 @@ class _Frozen(_SciPy):
         return box(bounds, discrete=self.is_discrete())
 
 
-class _RandomVariable(_Frozen):
+class _RandomVariable(Univariate):
     def is_discrete(self) -> bool:
         return any(cls.__name__ == "DiscreteDistribution" for cls in type(self.model).__mro__)
 
@@ -127,7 +117,7 @@ class Law(Distribution):
 
     arg_constraints: Any = {}  # noqa: RUF012
 
-    def __init__(self, frozen: _Frozen) -> None:
+    def __init__(self, frozen: Univariate) -> None:
         super().__init__(torch.Size(frozen.shape()), validate_args=False)
         self.frozen = frozen
 
@@ -139,7 +129,7 @@ class Law(Distribution):
         return constraints.integer_interval(*ends)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return _evaluate(self.frozen.log_values, value)
+        return in_numpy(self.frozen.log_values, value)
 
     def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         """log P(X <= x) and log P(X > x) in float64, or None if the SciPy object lacks them."""
@@ -149,26 +139,15 @@ class Law(Distribution):
             return None
         if isinstance(self.frozen, _RandomVariable) and self.frozen.is_discrete():
             x = x.floor()  # these classes interpolate between the integers
-        return _evaluate(model.logcdf, x), _evaluate(log_above, x)
+        return in_numpy(model.logcdf, x), in_numpy(log_above, x)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         draws = self.frozen.rvs(math.prod(sample_shape), np.random.default_rng(numpy_seed()))
         return torch.from_numpy(np.array(draws, np.float64)).view(*sample_shape, *self.batch_shape)
 
 
-def _evaluate(function: Callable[[np.ndarray], Any], x: Tensor) -> Tensor:
-    """An elementwise NumPy function of x, in float64 on x's device."""
-    with np.errstate(all="ignore"):
-        values = function(x.detach().cpu().double().numpy())
-    return torch.from_numpy(np.array(values, np.float64)).to(x.device)
-
-
-def as_law(found: Adapter | None) -> Law | None:
-    return Law(found) if isinstance(found, _Frozen) else None
-
-
 _CLASSES = {
-    "rv_frozen": _Frozen,
+    "rv_frozen": Univariate,
     "_ProbabilityDistribution": _RandomVariable,
     "multivariate_normal_frozen": _SciPy,
     "multivariate_t_frozen": _SciPy,
@@ -180,7 +159,7 @@ _CLASSES = {
 
 def adapter(name: str, model: Any) -> Adapter | None:
     if name in ("rv_histogram", "rv_sample"):  # these have no parameters to freeze
-        return _Frozen(model())
+        return Univariate(model())
     if name in ("rv_generic", "multi_rv_generic"):
         raise TypeError(
             "This SciPy distribution has no parameters yet. Freeze it, as in stats.gamma(2.0, "

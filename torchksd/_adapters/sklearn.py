@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.distributions import constraints
-from torch.distributions.constraints import Constraint
 
-from .adapter import Adapter, as_array, from_array, numpy_seed
+from .adapter import Adapter, NumPyAdapter, numpy_seed
 
 
-class _Density(Adapter):
+class _SklearnDensity(NumPyAdapter):
+    library = "scikit-learn"
+
     def __init__(self, model: Any) -> None:
         if not hasattr(model, "n_features_in_"):
             raise ValueError(f"This {type(model).__name__} is not fitted. Call its fit(x) first.")
@@ -22,12 +22,10 @@ class _Density(Adapter):
     def column_names(self) -> tuple[str, ...] | None:
         return None if self.names is None else tuple(map(str, self.names))
 
-    def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
-        self.refuse_context(context)
-        rows = as_array(x)
+    def log_values(self, rows: np.ndarray) -> Any:
         finite = np.isfinite(rows).all(1)  # it raises on any other row
         values = self.model.score_samples(np.where(finite[:, None], rows, 0.0))
-        return from_array(np.where(finite, values, -np.inf), x)
+        return np.where(finite, values, -np.inf)
 
     def draw(self, n: int, context: Tensor | None) -> Any:
         return self.model.sample(n, random_state=numpy_seed())
@@ -35,14 +33,8 @@ class _Density(Adapter):
     def dim(self) -> int:
         return int(self.model.n_features_in_)
 
-    def support(self) -> Constraint:
-        return constraints.real
 
-    def no_score(self) -> str:
-        return "scikit-learn computes it in NumPy"
-
-
-class _SklearnMixture(_Density):
+class _SklearnMixture(_SklearnDensity):
     def draw(self, n: int, context: Tensor | None) -> Any:
         # Its own seed would repeat the same rows at every call, and they come sorted by component.
         source = np.random.RandomState(numpy_seed())
@@ -54,5 +46,5 @@ class _SklearnMixture(_Density):
 
 
 def adapter(name: str, model: Any) -> Adapter | None:
-    kind = {"BaseMixture": _SklearnMixture, "KernelDensity": _Density}.get(name)
+    kind = {"BaseMixture": _SklearnMixture, "KernelDensity": _SklearnDensity}.get(name)
     return None if kind is None else kind(model)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._adapters.nflows import drop_caches
+from .._adapters import drop_caches
 from .._data.codebook import Codebook
 from .._data.sample import Sample
 from .._runtime.memory import Workspace, length

@@ -1,4 +1,4 @@
-"""torchflows: a flow knows its event's shape, and a continuous one returns log p in a tuple."""
+"""torchebm and torchflows, whose modules depart a little from the usual conventions."""
 
 from typing import Any
 
@@ -7,7 +7,16 @@ from torch import Tensor
 from .adapter import Adapter
 
 
-class _Flow(Adapter):
+class _TorchebmEnergy(Adapter):
+    """A model's `forward` is its energy."""
+
+    normalized = False
+    is_energy = True
+
+
+class _TorchflowsFlow(Adapter):
+    """A flow knows its event's shape, and a continuous one returns log p in a tuple."""
+
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = self.model.log_prob(x, context=context)
         first: Tensor = values[0] if isinstance(values, tuple) else values
@@ -22,4 +31,5 @@ class _Flow(Adapter):
 
 
 def adapter(name: str, model: Any) -> Adapter | None:
-    return _Flow(model) if name == "BaseFlow" else None
+    kind = {"BaseModel": _TorchebmEnergy, "BaseFlow": _TorchflowsFlow}.get(name)
+    return None if kind is None else kind(model)
