@@ -1,12 +1,12 @@
-"""The bootstraps whose replicate is Q of a field, and the parametric one.
+"""The bootstraps whose replicate is the quadratic form Q of a field, and the parametric one.
 
-The scheme follows arXiv 2512.20007.
+Ŝ is the scores at θ̂, and J = ∂s/∂θ there. A resample has counts w and a refit θ*, or random
+signs ε. "The paper" is Baier, Brück and Reimoser, arXiv 2510.22792.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from .._runtime.memory import length
 from .._runtime.tensors import pseudo_inverse
 from .by_blocks import AffineBlocks, BlockGram, is_linear
 from .form import (
+    Quadratics,
     SteinForm,
     batches_of_fields,
     bytes_per_field,
@@ -33,13 +34,10 @@ from .resampling import (
     Replicates,
     Replicator,
     Resamples,
-    after_ones,
-    after_zeros,
     join_refits,
-    statistic_first,
     suits_blocks,
 )
-from .terms import AffineField, Field, LazyField, Load, pair_with, score_field
+from .terms import AffineField, AnyField, Field, LazyField, Load, pair_with, score_field
 
 MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
@@ -99,6 +97,7 @@ class FieldScheme(Scheme):
         """The same replicates from the blocks' totals; None if those do not fit in memory."""
 
     def shares_blocks(self, draws: Resamples) -> bool:
+        """Whether the rows are dealt into blocks that share one multiplier."""
         return suits_blocks(self.forms, draws)
 
     def sharing_blocks(self, draws: Resamples) -> tuple[Replicator, Resamples]:
@@ -128,6 +127,7 @@ class FieldScheme(Scheme):
         return self.fit.model.n + bytes_per_field(self.forms) + self._refit_bytes()
 
     def _can_hold(self, size: int) -> bool:
+        """Whether so many bytes of the blocks' totals fit in the budget."""
         return size <= self.fit.model.workspace.max_memory / 2
 
 
@@ -136,8 +136,44 @@ def scaled(weights: Tensor, scores: Tensor) -> Tensor:
     return (weights[:, None] * scores.mT.contiguous()).mT
 
 
+def _multiplier_field(
+    scores: Tensor,
+    multipliers: Tensor,
+    change: Callable[[slice], Tensor] | None = None,
+    means: Tensor | float = 0.0,
+) -> LazyField:
+    """Y = ε·Ŝ + JΔ and v = ε. ε is the multipliers less their `means`, and `change` gives JΔ."""
+
+    def field(rows: slice) -> Field:
+        signs = multipliers[:, rows].double() - means
+        y = scaled(signs, scores[rows])
+        return Field(y if change is None else y + change(rows), signs)
+
+    return field
+
+
+def _after_ones(signs: Tensor) -> Tensor:
+    """The signs, after a first row of ones, which gives the statistic."""
+    return torch.cat([torch.ones_like(signs[:1]), signs])
+
+
+def _after_zeros(values: Tensor) -> Tensor:
+    return torch.cat([torch.zeros_like(values[:1]), values])
+
+
+def _statistic_first(found: Quadratics, refits: Refits | None = None) -> Replicates:
+    """From values of Q whose first field is the statistic's."""
+    values, v_form = found
+    return Replicates(values[:, 0], values[:, 1:], refits, v_form[:, 0], v_form[:, 1:])
+
+
 class Wild(FieldScheme):
-    """Y = ε·Ŝ and v = ε. Right for a fixed θ, and conservative for a fitted one."""
+    """The wild bootstrap: Y = ε·Ŝ and v = ε, so a replicate is Σ εᵢεⱼhᵢⱼ/(n − 1).
+
+    It is right for a fixed θ (Chwialkowski, Strathmann and Gretton, ICML 2016). Key et al.
+    (JMLR 2025) use it at θ̂, where it imitates Z₁ alone (the paper's Remark 2 and Appendix B), and
+    is conservative.
+    """
 
     needs_refits = False
     needs_estimator = False
@@ -147,24 +183,20 @@ class Wild(FieldScheme):
         super().__init__(fit, loaded)
 
     def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
-        multipliers = draws.multipliers(part)
-
-        def field(rows: slice) -> Field:
-            signs = multipliers[:, rows].double()
-            return Field(scaled(signs, self.fit.scores[rows]), signs)
-
-        return field
+        return _multiplier_field(self.fit.scores, draws.multipliers(part))
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         # Cheaper than the field: each tile of h is formed once and meets B columns of ε.
-        values = multiplied(self.forms, self.fit.scores, after_ones(draws.multipliers(part))).values
+        values = multiplied(
+            self.forms, self.fit.scores, _after_ones(draws.multipliers(part))
+        ).values
         return Replicates(values[:, 0], values[:, 1:])
 
     def shortcut(self, draws: BlockResamples) -> BlockReplicator:
         gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
 
         def evaluate(signs: Tensor) -> Replicates:
-            values = gram.quadratic([after_ones(signs)] * len(self.forms)).values
+            values = gram.quadratic([_after_ones(signs)] * len(self.forms)).values
             return Replicates(values[:, 0], values[:, 1:])
 
         return BlockReplicator(draws, evaluate, 0)
@@ -174,7 +206,13 @@ class Wild(FieldScheme):
 
 
 class Recentered(FieldScheme):
-    """Y = w·S(θ*) − Ŝ and v = w − 1."""
+    """Efron's bootstrap with a refit, centred at the data: Y = w·S(θ*) − Ŝ and v = w − 1.
+
+    This is the paper's Algorithm 1 with two corrections (docs/method.md). Its second-order
+    expansion has the limit Z₁ + Z₂ᵀZ₃ + ½·Z₃ᵀH*Z₃ of Theorem 1, with the factor ½ that the paper
+    omits; and its U form pairs no row with that row's own copies. As in Corollary 1, it stays
+    bounded under the alternative.
+    """
 
     centers_multipliers = True
 
@@ -183,15 +221,20 @@ class Recentered(FieldScheme):
         all_counts = draws.counts(part)
         one = torch.where(refits.failed, torch.nan, 1.0)[:, None]  # NaN spoils a failure's Q
         affine = affine_scores(self.fit.model, refits.thetas)
-        if affine is not None:
-            return partial(self._affine_field, affine, all_counts, one)
 
-        def field(rows: slice) -> Field:
+        def field(rows: slice) -> AnyField:
+            if affine is not None:  # it is left in factors for the form to multiply out
+                counts = all_counts[:, rows]
+                features = affine.features(self.fit.model.points[rows])
+                v = counts.double().sub_(one)
+                return AffineField(counts, affine.coefficients, features, self.fit.scores[rows], v)
             counts = all_counts[:, rows].double()
             refitted_scores = self.fit.model.scores(refits.thetas, rows)
             if self.fit.model.domain.moving:  # a row that was left out may lie beyond the end
                 refitted_scores = torch.where(counts[..., None] > 0, refitted_scores, 0.0)
-            y = _times_minus(counts, refitted_scores, self.fit.scores[rows])
+            # In one pass, and stored by column as the form reads it.
+            fitted = self.fit.scores[rows].T.contiguous()
+            y = torch.addcmul(-fitted, counts[:, None], refitted_scores.mT).mT
             return Field(y, counts - one)
 
         return field
@@ -213,21 +256,11 @@ class Recentered(FieldScheme):
             refits = refit(1 + signs)
             slopes = _affine(fit, torch.cat([fit.theta[None], refits.thetas])).coefficients
             signs = torch.where(refits.failed[:, None], torch.nan, signs)
-            found = form.quadratic(after_ones(signs), after_zeros(1 + signs), slopes - slopes[0])
-            return statistic_first(found, refits)
+            found = form.quadratic(_after_ones(signs), _after_zeros(1 + signs), slopes - slopes[0])
+            return _statistic_first(found, refits)
 
-        return BlockReplicator(
-            draws, evaluate, bytes_per_field(self.forms) + 2 * fit.bytes_per_refit()
-        )
-
-    def _affine_field(
-        self, scores: AffineScores, all_counts: Tensor, one: Tensor, rows: slice
-    ) -> AffineField:
-        """The same field, left in factors for the form to multiply out."""
-        counts = all_counts[:, rows]
-        features = scores.features(self.fit.model.points[rows])
-        v = counts.double().sub_(one)
-        return AffineField(counts, scores.coefficients, features, self.fit.scores[rows], v)
+        bytes_each = bytes_per_field(self.forms) + 2 * fit.bytes_per_refit()
+        return BlockReplicator(draws, evaluate, bytes_each)
 
 
 def refits_from_totals(fit: Fit) -> bool:
@@ -242,13 +275,12 @@ def _affine(fit: Fit, thetas: Tensor) -> AffineScores:
     return scores
 
 
-def _times_minus(weights: Tensor, scores: Tensor, fitted: Tensor) -> Tensor:
-    """weights·scores − fitted, in one pass, and stored by column as the form reads it."""
-    return torch.addcmul(-fitted.T.contiguous(), weights[:, None], scores.mT).mT
-
-
 class Influence(FieldScheme):
-    """Y = ε·Ŝ + JΔ and v = ε, with ε centred and Δ = meanᵢ εᵢφᵢ."""
+    """A multiplier bootstrap with a linearised refit: Y = ε·Ŝ + JΔ and v = ε, with ε centred.
+
+    Δ = meanᵢ εᵢφᵢ stands in for θ* − θ̂, where φ is the estimator's influence function. It has the
+    same limit as `Recentered`, and follows the semiparametric KSD test (arXiv 2512.20007).
+    """
 
     needs_refits = False
     centers_multipliers = True
@@ -264,14 +296,8 @@ class Influence(FieldScheme):
         multipliers = draws.multipliers(part)
         changes = self.influence(multipliers)  # φ has mean zero, so ε needs no centring here
         sums = self.fit.model.workspace.product(multipliers, scores.new_ones(len(scores), 1))
-        means = sums / len(scores)
-
-        def field(rows: slice) -> Field:
-            centered = multipliers[:, rows] - means
-            y = scaled(centered, scores[rows]) + self.jacobian.times(changes, rows)
-            return Field(y, centered)
-
-        return field
+        change = partial(self.jacobian.times, changes)
+        return _multiplier_field(scores, multipliers, change, means=sums / len(scores))
 
     def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
         blocks = draws.row_blocks
@@ -284,20 +310,19 @@ class Influence(FieldScheme):
 
         def evaluate(signs: Tensor) -> Replicates:
             centered = signs - (signs @ blocks.sizes)[:, None] / model.n
-            coefficients = torch.cat([after_ones(centered), after_zeros(signs @ changes)], 1)
-            return statistic_first(gram.quadratic([coefficients] * len(self.forms)))
+            coefficients = torch.cat([_after_ones(centered), _after_zeros(signs @ changes)], 1)
+            return _statistic_first(gram.quadratic([coefficients] * len(self.forms)))
 
         return BlockReplicator(draws, evaluate, 32 * self.jacobian.size)
 
 
-class _Projection(NamedTuple):
-    coefficients: Tensor  # (n, p): A⁺gᵢ/n
-    left: Tensor  # the share of meanᵢ h(xᵢ, xᵢ) that is left
-    excess: Tensor  # what it takes off the statistic, over what it takes off a replicate
-
-
 class Projected(FieldScheme):
-    """Y = ε·Ŝ − Jβ and v = ε, with β = A⁺ meanᵢ εᵢgᵢ, in the V form. ε = 1 gives the statistic."""
+    """A wild bootstrap off the scores' tangent space: Y = ε·Ŝ − Jβ and v = ε, in the V form.
+
+    β = A⁺·meanᵢ εᵢgᵢ, with A and g as in `gram_and_loadings`, and ε = 1 gives the statistic. The
+    projection removes all that a change of θ could explain, and with it the terms in Z₃ of the
+    paper's Theorem 1. So any √n-consistent fit will do.
+    """
 
     needs_refits = False
     needs_estimator = False
@@ -313,10 +338,9 @@ class Projected(FieldScheme):
             )
         check_derivatives(fit.model, fit.theta)
         self.jacobian = Jacobian(fit.model, fit.theta)
-        projections = [self._projection(form) for form in self.forms]
-        self.coefficients = [each.coefficients for each in projections]
-        self.excess = torch.stack([each.excess for each in projections])
-        left = torch.stack([each.left for each in projections])
+        self.coefficients, shares, excesses = zip(*map(self._projection, self.forms), strict=True)
+        self.excess = torch.stack(excesses)
+        left = torch.stack(shares)
         self.alive = left > 1e-6  # below this only rounding is left
         self._warn_if_powerless(float(left.max()))
 
@@ -329,7 +353,7 @@ class Projected(FieldScheme):
         return y[0]
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
-        signs = after_ones(draws.multipliers(part))
+        signs = _after_ones(draws.multipliers(part))
         by_kernel = [
             quadratic([form], (self._project(signs, kernel), len(signs))).values
             for kernel, form in enumerate(self.forms)
@@ -344,7 +368,7 @@ class Projected(FieldScheme):
         gram = BlockGram(self.forms, blocks, self.fit.scores, self.jacobian)
 
         def evaluate(signs: Tensor) -> Replicates:
-            signs = after_ones(signs)
+            signs = _after_ones(signs)
             coefficients = [torch.cat([signs, -signs @ each], 1) for each in betas]
             return self._replicates(gram.quadratic(coefficients).values)
 
@@ -365,39 +389,37 @@ class Projected(FieldScheme):
 
     def _project(self, multipliers: Tensor, kernel: int) -> LazyField:
         betas = self.fit.model.workspace.product(multipliers, self.coefficients[kernel])
+        return _multiplier_field(self.fit.scores, multipliers, partial(self.jacobian.times, -betas))
 
-        def field(rows: slice) -> Field:
-            signs = multipliers[:, rows].double()
-            y = scaled(signs, self.fit.scores[rows]) - self.jacobian.times(betas, rows)
-            return Field(y, signs)
+    def _projection(self, form: SteinForm) -> tuple[Tensor, Tensor, Tensor]:
+        """The (n, p) coefficients A⁺gᵢ/n, the share of meanᵢ hᵢᵢ that is left, and the excess.
 
-        return field
-
-    def _projection(self, form: SteinForm) -> _Projection:
+        The excess is what it takes off the statistic, over what it takes off a replicate.
+        """
         scores = self.fit.scores
         gram, loadings = gram_and_loadings(form, self.jacobian, scores)
         coefficients = loadings @ pseudo_inverse(gram, rtol=1e-11) / len(scores)
         whole = pair_with(scores[None], 1.0, form.apply_own(scores[None], 1.0)).mean()
         by_chance = (coefficients * loadings).sum()  # meanᵢ gᵢᵀA⁺gᵢ
         removed = coefficients.sum(0) @ loadings.sum(0)  # n·ḡᵀA⁺ḡ
-        return _Projection(coefficients, 1 - by_chance / whole, removed / by_chance)
+        return coefficients, 1 - by_chance / whole, removed / by_chance
 
     def _warn_if_powerless(self, left: float) -> None:
         model = self.fit.model
         many = model.traits.n_free > model.sample.effective_rows / 10
         if left < (0.3 if many else 0.003):
-            model.workspace.advise(
-                Advice(
-                    "projection",
-                    f"The {len(self.fit.theta)} parameters can explain {1 - left:.1%} of what the "
-                    f"kernel sees, so the projection leaves the test little or no power. "
-                    f"{_HELD_OUT}",
-                )
+            text = (
+                f"The {len(self.fit.theta)} parameters can explain {1 - left:.1%} of what the "
+                f"kernel sees, so the projection leaves the test little or no power. {_HELD_OUT}"
             )
+            model.workspace.advise(Advice("projection", text))
 
 
 class Parametric(Scheme):
-    """Each simulated sample is treated as the data were, so it sets its own bandwidth."""
+    """The parametric bootstrap (Key et al., JMLR 2025): n·KSD² of n draws from p_θ̂, at their refit.
+
+    Each simulated sample is treated as the data were, so it sets its own bandwidth.
+    """
 
     resamples_rows = False
 
@@ -446,8 +468,9 @@ def scheme_for_many_rows(fit: Fit) -> str:
 
 
 class NullFields:
-    """A scheme that has no fields of its own borrows those of `recentered`.
+    """The fields of a run's resamples, for the band round a witness.
 
+    A scheme that has none of its own borrows those of `recentered`.
     `refits` are the run's own, where it has any. The fields have a multiplier for each row, so the
     refits of a run whose rows shared their counts are of no use here.
     """

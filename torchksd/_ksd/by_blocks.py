@@ -95,29 +95,27 @@ class _TermGram:
         """Two matrices of shape (G + p, G + p)."""
         term = self.term
         local = term.frame.push(self.scores.T).T
-        spanned = _spanned_own(term, self.blocks, local).diag()
-        if len(self.squared):
-            upper = torch.cat([spanned, self.crossed], 1)
-            spanned = torch.cat([upper, torch.cat([self.crossed.T, self.squared], 1)])
+        upper = torch.cat([_spanned_own(term, self.blocks, local).diag(), self.crossed], 1)
+        spanned = torch.cat([upper, torch.cat([self.crossed.T, self.squared], 1)])
         pairs = torch.zeros_like(spanned)
         own = spanned.clone()
         for coordinates in term.workspace.slices_to_hold(term.dim, 32 * len(pairs) * term.width):
-            fields = self._embed(local, coordinates)
+            fields = self._embed(local[:, coordinates], coordinates)
             left, right = term.factors(fields, coordinates)
             pairs += left.flatten(1) @ right.flatten(1).T
-            if len(term.loose):
-                own += fields.loose_y.flatten(1) @ fields.loose_y.flatten(1).T
-        if len(term.loose):
-            own += term.own_trace * fields.loose_v @ fields.loose_v.T
+            own += fields.loose_y.flatten(1) @ fields.loose_y.flatten(1).T
+        own += term.own_trace * fields.loose_v @ fields.loose_v.T
         return term.weighted(pairs - spanned, own)
 
     def _embed(self, local: Tensor, coordinates: slice) -> Embedded:
-        """All G + p fields."""
-        of_blocks = _embed_scores(self.term, self.blocks, local, coordinates)
-        if not len(self.squared):
-            return of_blocks
-        parts = zip(of_blocks, self.slopes.fields.in_coordinates(coordinates), strict=True)
-        return Embedded(*(torch.cat([first, rest.to(first)]) for first, rest in parts))
+        """All G + p fields in some coordinates, from those of the scores in the frame."""
+        values, gradients = _basis_sums(self.term, self.blocks, local, coordinates)
+        loose_v = self.blocks.indicators(slice(0, self.blocks.count), self.term.loose).double()
+        loose_y = loose_v[:, None] * local[self.term.loose].T
+        slopes = self.slopes.fields
+        products = torch.cat([values.add_(gradients), slopes.products[:, coordinates].to(values)])
+        loose_y = torch.cat([loose_y, slopes.loose_y[:, coordinates]])
+        return Embedded(products, loose_y, torch.cat([loose_v, slopes.loose_v]))
 
 
 class AffineBlocks:
@@ -151,11 +149,11 @@ class AffineBlocks:
         ]
         return from_sums(self.forms, sums)
 
-    def _moments(self, term: LinearTerm) -> "_Moments":
+    def _moments(self, term: LinearTerm) -> "_BlockMoments":
         local = term.frame.push(self.scores.T).T
         values, gradients = _basis_sums(term, self.blocks, torch.cat([local, self.features], 1))
         crossed, squared = self._products(term.spanned) if len(term.loose) else self._all_products
-        return _Moments(
+        return _BlockMoments(
             term,
             scores=values[:, : term.dim] + gradients,
             features=values[:, term.dim :].contiguous(),
@@ -173,7 +171,9 @@ class AffineBlocks:
         kept = self.features * included[:, None]
         return self.blocks.products(self.scores, kept), self.blocks.products(self.features, kept)
 
-    def _sums(self, moments: "_Moments", signs: Tensor, weights: Tensor, slopes: Tensor) -> Sums:
+    def _sums(
+        self, moments: "_BlockMoments", signs: Tensor, weights: Tensor, slopes: Tensor
+    ) -> Sums:
         term = moments.term
         slopes = term.frame.push(slopes)
         products = _combine(signs, moments.scores)
@@ -190,7 +190,7 @@ class AffineBlocks:
         return term.pair_sums(Embedded(products.double(), loose_y, loose_v), spanned)
 
 
-class _Moments(NamedTuple):
+class _BlockMoments(NamedTuple):
     """Each block's sums, in one term's frame. The last three leave out the loose rows."""
 
     term: LinearTerm
@@ -214,16 +214,6 @@ def _spanned_own(term: LinearTerm, blocks: RowBlocks, local: Tensor) -> Tensor:
     """Each block's Σ h(xᵢ, xᵢ) over its spanned rows, from the (n, d) scores in the frame."""
     own = (torch.linalg.vector_norm(local, dim=1).square() + term.own_trace) * term.spanned
     return blocks.totals(own[:, None])[:, 0]
-
-
-def _embed_scores(
-    term: LinearTerm, blocks: RowBlocks, local: Tensor, coordinates: slice
-) -> Embedded:
-    """The G fields that are (Ŝ, 1) on one block's rows, and 0 on all others."""
-    values, gradients = _basis_sums(term, blocks, local[:, coordinates], coordinates)
-    loose_v = blocks.indicators(slice(0, blocks.count), term.loose).double()
-    loose_y = loose_v[:, None] * local[term.loose, coordinates].T
-    return Embedded(values.add_(gradients), loose_y, loose_v)
 
 
 def _basis_sums(

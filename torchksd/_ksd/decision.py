@@ -1,4 +1,4 @@
-"""From a statistic and its replicates to a p-value, for one kernel or several."""
+"""From a statistic and its replicates to a p-value: the decision of the paper's Algorithm 1."""
 
 import math
 from typing import NamedTuple
@@ -43,6 +43,7 @@ def judge(replicates: Replicates, alpha: float, weights: list[float] | None = No
 
 
 def failed_refits(replicates: Replicates, decision: Decision) -> Advice | None:
+    """A warning, if some replicates were left out."""
     if decision.null.shape == replicates.values.shape:
         return None
     failures = _failures(replicates, decision.null)
@@ -50,6 +51,7 @@ def failed_refits(replicates: Replicates, decision: Decision) -> Advice | None:
 
 
 def few_resamples(decision: Decision, alpha: float) -> Advice | None:
+    """A warning, if there are too few replicates to reject at `alpha`."""
     if decision.needed_resamples is None:
         return None
     count = decision.null.shape[1]
@@ -69,9 +71,12 @@ def _failures(replicates: Replicates, null: Tensor) -> str:
 def decide(
     statistics: Tensor, replicates: Tensor, alpha: float, weights: list[float] | None = None
 ) -> Decision:
-    """Give the data and each replicate its smallest p-value over the kernels, and rank the data's.
+    """p = (1 + #{replicates ≥ statistic}) / (1 + B), for one kernel.
 
-    `statistics` has shape (K,) and `replicates` (K, B). `weights` are the kernels' shares of α.
+    With several, it is the min-p test (Westfall and Young, 1993): the data and each replicate get
+    their smallest p-value over the kernels, and the data's is ranked among the replicates'.
+    `statistics` has shape (K,) and `replicates` (K, B). `weights` are the kernels' shares of α,
+    as in KSDAgg (Schrab, Guedj and Gretton, NeurIPS 2022).
     """
     values = torch.cat([statistics[:, None], replicates], 1).cpu()  # column 0 is the data
     size = values.shape[1]

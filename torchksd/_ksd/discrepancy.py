@@ -35,6 +35,9 @@ def ksd(
 ) -> Tensor:
     """KSD²: the mean of the Stein core h(xᵢ, xⱼ) over i ≠ j ("u"), or over all pairs ("v").
 
+    The first is equation (1) of Baier, Brück and Reimoser (arXiv 2510.22792), and both estimate
+    E h(X, X′) of equation (2) (Liu, Lee and Jordan, ICML 2016).
+
     It is differentiable in the model's parameters and in x, so it serves as a loss. Use the V
     form, or fresh batches: on a fixed batch, a flexible model can drive the U form towards −∞.
     Under `DistributedDataParallel`, `backward()` averages the gradients over the ranks.
@@ -61,6 +64,8 @@ def stein_matrix(
     model: Any, x: Any, kernel: Kernel | None = None, *, context: Any = None
 ) -> Tensor:
     """The (n, n) matrix h(xᵢ, xⱼ) = k sᵢ·sⱼ + sᵢ·∇₂k + sⱼ·∇₁k + tr ∇₁∇₂k, with no gradient.
+
+    This is the Stein core of the paper's equation (3).
 
     >>> from torchksd.families import Gaussian
     >>> stein_matrix(Gaussian(1), [0.0, 2.0], GaussianKernel(1.0)).diagonal().tolist()
@@ -124,19 +129,20 @@ def _evaluate(
     max_memory: float | str,
     differentiable: bool,
 ) -> tuple[SteinForm, Tensor]:
+    """The form, and the scores of the model as it stands."""
     require_rows(len(sample), 1)
     workspace = Workspace(sample.x.device, max_memory)
     model = Model(as_family(given), sample, workspace, differentiable=differentiable)
     scores = model.scores(model.initial[None], create_graph=differentiable)[0]
     require_sound_scores(model, scores)
-    return _form(
-        model, kernel, statistic, dtype=sample.dtype, differentiable=differentiable
-    ), scores
+    form = _form(model, kernel, statistic, dtype=sample.dtype, differentiable=differentiable)
+    return form, scores
 
 
 def _in_theta(
     given: Any, x: Any, kernel: Kernel | None, statistic: str, context: Any
 ) -> tuple[SteinForm, Model]:
+    """The form, and the model as a function of θ, with its derivatives checked."""
     sample = read_sample(x, context, device=device_of(given))
     require_rows(len(sample), 1)
     model = Model(as_family(given), sample, Workspace(sample.x.device), fitted=True)

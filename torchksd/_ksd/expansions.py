@@ -1,6 +1,7 @@
-"""The bootstraps that expand the statistic in θ, as the paper does.
+"""The bootstraps that expand the statistic in θ, as the paper does; and the table of all schemes.
 
-A resample's pairs include those of one original row with its copies, as in the paper.
+A resample has counts w and a refit θ*, and Δ = θ* − θ̂. U is the mean over the data's pairs, and U*
+that over the resample's. h̃ᵢⱼ = hᵢⱼ − h̄ᵢ − h̄ⱼ + h̄ is the core centred under the data.
 """
 
 from collections.abc import Sequence
@@ -16,53 +17,11 @@ from .resampling import Replicates, Resamples
 from .terms import pair_with
 
 
-class Taylor(Scheme):
-    """Σ vᵢvⱼh̃ᵢⱼ + ΔᵀΣ(wᵢwⱼ − 1)∇hᵢⱼ + ½ΔᵀΣ∇²hᵢⱼΔ, over the form's pairs, all at θ̂."""
-
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
-        super().__init__(fit, forms)
-        check_derivatives(fit.model, fit.theta)
-        self.statistics = self._statistics()
-        self.jacobian = Jacobian(fit.model, fit.theta)
-        self.expansions = [_Expansion(form, fit, self.jacobian) for form in forms]
-
-    def replicates(self, draws: Resamples, part: slice) -> Replicates:
-        counts = draws.counts(part)
-        refits = self.fit.refit(counts, part.start)
-        changes = refits.thetas - self.fit.theta
-        score_changes = self.jacobian.times(changes, slice(0, self.fit.model.n))
-        values = [each.at(counts.double(), changes, score_changes) for each in self.expansions]
-        return Replicates.of_refits(self.statistics, torch.stack(values), refits)
-
-
-class _Expansion:
-    """The three terms for one kernel. Sums run over the form's pairs, and take its divisor."""
-
-    def __init__(self, form: SteinForm, fit: Fit, jacobian: Jacobian) -> None:
-        self.form = form
-        self.scores = fit.scores
-        scores = fit.scores[None]
-        self.row_sums = pair_with(scores, 1.0, form.apply(scores, 1.0))[0]  # Σⱼ hᵢⱼ
-        row_means = pair_with(scores, 1.0, form.apply(scores, 1.0, own=True))[0] / form.n
-        # As Σv = 0, centring h changes Σ_{i≠j} vᵢvⱼhᵢⱼ by Σᵢ vᵢ²(2h̄ᵢ − h̄), and Σᵢⱼ not at all.
-        self.centering = (2 * row_means - row_means.mean()) * form.unbiased
-        self.gradient = statistic_gradient(form, fit.model, fit.theta)  # Σ ∇hᵢⱼ
-        self.hessian = statistic_hessian(form, jacobian)  # Σ ∇²hᵢⱼ
-
-    def at(self, counts: Tensor, changes: Tensor, score_changes: Tensor) -> Tensor:
-        """For counts w, changes Δ = θ* − θ̂, and score changes JΔ."""
-        v = counts - 1
-        image = self.form.apply(scaled(counts, self.scores), counts)
-        weighted_sums = pair_with(self.scores, 1.0, image)  # Σⱼ wⱼhᵢⱼ
-        core = (v * (weighted_sums - self.row_sums)).sum(1) + v.square() @ self.centering
-        resampled_slope = 2 * (scaled(counts, score_changes) * image.values).sum((1, 2))
-        first_order = resampled_slope / self.form.divisor - changes @ self.gradient
-        second_order = (changes @ self.hessian * changes).sum(1) / 2
-        return core / self.form.divisor + first_order + second_order
-
-
 class Naive(Scheme):
-    """n·U*[h̃] at θ*, where h̃ is the core centred under the data."""
+    """n·U*[h̃] at θ*: the bootstrap of Arcones and Giné (1992), with a refit.
+
+    By the paper's Proposition 1 it imitates Z₁ alone, and so misses the effect of estimation.
+    """
 
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         super().__init__(fit, forms)
@@ -72,66 +31,95 @@ class Naive(Scheme):
         counts = draws.counts(part)
         refits = self.fit.refit(counts, part.start)
         values = self._values(counts.double(), refits.thetas)
-        return Replicates.of_refits(self.statistics, values, refits)
+        return Replicates.of_refits(self.statistics, torch.stack(values), refits)
 
-    def _values(self, counts: Tensor, thetas: Tensor) -> Tensor:
+    def _values(self, counts: Tensor, thetas: Tensor) -> list[Tensor]:
+        """The replicates under each form."""
         scores = self.fit.model.scores(thetas)
-        return torch.stack([_Resample(form, counts, scores).centered() for form in self.forms])
+        return [_CenteredCore(form, scores).resampled(counts, copies=True) for form in self.forms]
 
 
 class Published(Naive):
-    """The naive replicate, plus n·(θ* − θ̂)ᵀ(U*[∇h at θ*] − U[∇h at θ̂])."""
+    """n·U*[h̃] + n·Δᵀ(U*[∇h at θ*] − U[∇h at θ̂]): the paper's Theorem 3 and Algorithm 1.
+
+    It imitates the limit without the factor ½, and pairs a row with its own copies. Both make it
+    conservative (docs/method.md).
+    """
 
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         super().__init__(fit, forms)
         check_derivatives(fit.model, fit.theta)
         self.gradients = [statistic_gradient(form, fit.model, fit.theta) for form in forms]
 
-    def _values(self, counts: Tensor, thetas: Tensor) -> Tensor:
+    def _values(self, counts: Tensor, thetas: Tensor) -> list[Tensor]:
         model = self.fit.model
         changes = thetas - self.fit.theta
         passes = model.row_batches(len(thetas), order=2)
         parts = [directional(model, thetas, changes, rows) for rows in passes]
         scores = torch.cat([part for part, _ in parts], 1)
         score_changes = torch.cat([part for _, part in parts], 1)
+        return [
+            _CenteredCore(form, scores).resampled(counts, score_changes, copies=True)
+            - changes @ gradient
+            for form, gradient in zip(self.forms, self.gradients, strict=True)
+        ]
+
+
+class Taylor(Published):
+    """Theorem 3 of the paper with both corrections. All is at θ̂, and sums are over i ≠ j:
+
+    (n − 1)·T = Σ (wᵢ − 1)(wⱼ − 1)·h̃ᵢⱼ + Δᵀ Σ (wᵢwⱼ − 1)·∇hᵢⱼ + ½·Δᵀ (Σ ∇²hᵢⱼ) Δ
+    """
+
+    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+        super().__init__(fit, forms)
+        self.jacobian = Jacobian(fit.model, fit.theta)
+        self.cores = [_CenteredCore(form, fit.scores[None]) for form in forms]
+        self.hessians = [statistic_hessian(form, self.jacobian) for form in forms]
+
+    def _values(self, counts: Tensor, thetas: Tensor) -> list[Tensor]:
+        changes = thetas - self.fit.theta
+        score_changes = self.jacobian.times(changes, slice(0, self.fit.model.n))
         values = []
-        for form, gradient in zip(self.forms, self.gradients, strict=True):
-            resample = _Resample(form, counts, scores)
-            correction = resample.derivative(score_changes) - changes @ gradient
-            values.append(resample.centered() + correction)
-        return torch.stack(values)
+        for core, gradient, hessian in zip(self.cores, self.gradients, self.hessians, strict=True):
+            first_order = core.resampled(counts, score_changes, copies=False) - changes @ gradient
+            values.append(first_order + (changes @ hessian * changes).sum(1) / 2)
+        return values
 
 
-class _Resample:
-    """Sums of the core h at θ* over the pairs of b resamples, with counts w."""
+class _CenteredCore:
+    """h̃ for (b, n, d) scores, or for one set of them that serves every resample."""
 
-    def __init__(self, form: SteinForm, counts: Tensor, scores: Tensor) -> None:
+    def __init__(self, form: SteinForm, scores: Tensor) -> None:
         self.form = form
-        self.counts = counts
         self.scores = scores
-        self.image = form.apply(scaled(counts, scores), counts, own=True)
+        self.row_sums = pair_with(scores, 1.0, form.apply(scores, 1.0))  # Σⱼ hᵢⱼ
         self.own_image = form.apply_own(scores, 1.0)
+        self.own = pair_with(scores, 1.0, self.own_image)  # hᵢᵢ
+        # As Σv = 0, centring h changes Σ_{i≠j} vᵢvⱼhᵢⱼ by Σᵢ vᵢ²(2h̄ᵢ − h̄), and Σᵢⱼ not at all.
+        row_means = (self.row_sums + self.own) / form.n
+        self.centering = (2 * row_means - row_means.mean(1, keepdim=True)) * form.unbiased
 
-    def centered(self) -> Tensor:
-        """Σᵢⱼ wᵢwⱼh̃ᵢⱼ, less Σᵢ wᵢh̃ᵢᵢ in the U form, where h̃ᵢⱼ = hᵢⱼ − h̄ᵢ − h̄ⱼ + h̄."""
-        form = self.form
-        row_sums = pair_with(self.scores, 1.0, form.apply(self.scores, 1.0, own=True))  # Σⱼ hᵢⱼ
-        weighted_sums = pair_with(self.scores, 1.0, self.image)  # Σⱼ wⱼhᵢⱼ
-        # As Σw = n, Σᵢⱼ wᵢwⱼh̃ᵢⱼ = Σᵢⱼ (wᵢ − 1)(wⱼ − 1)hᵢⱼ.
-        total = ((self.counts - 1) * (weighted_sums - row_sums)).sum(1)
-        if form.unbiased:
-            row_means = row_sums / form.n
-            own = pair_with(self.scores, 1.0, self.own_image)  # hᵢᵢ
-            centered_own = own - 2 * row_means + row_means.mean(1, keepdim=True)
-            total = total - (self.counts * centered_own).sum(1)
-        return total / form.divisor
+    def resampled(
+        self, counts: Tensor, score_changes: Tensor | None = None, *, copies: bool
+    ) -> Tensor:
+        """Σ vᵢvⱼh̃ᵢⱼ + Δᵀ Σ wᵢwⱼ∇hᵢⱼ over the form's pairs and its divisor, with v = w − 1.
 
-    def derivative(self, score_changes: Tensor) -> Tensor:
-        """The change in n·U*[h] when the scores change by JΔ, to first order."""
-        partners = (
-            self.image.values - self.own_image.values if self.form.unbiased else self.image.values
-        )
-        return 2 * (scaled(self.counts, score_changes) * partners).sum((1, 2)) / self.form.divisor
+        `score_changes` is JΔ. With `copies`, the U form also pairs each row with its own copies,
+        as U* does.
+        """
+        v = counts - 1
+        image = self.form.apply(scaled(counts, self.scores), counts)
+        weighted_sums = pair_with(self.scores, 1.0, image)  # Σⱼ wⱼhᵢⱼ
+        by_row = v * (weighted_sums - self.row_sums + v * self.centering)
+        partners = image.values
+        if copies and self.form.unbiased:
+            by_row += (v.square() - counts) * (self.own - self.centering)
+            partners = partners + scaled(v, self.own_image.values)
+        total = by_row.sum(1)
+        if score_changes is not None:
+            total += 2 * (scaled(counts, score_changes) * partners).sum((1, 2))
+        return total / self.form.divisor
 
 
 SCHEMES: dict[str, type[Scheme]] = {

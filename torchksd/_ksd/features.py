@@ -40,9 +40,6 @@ class Embedded(NamedTuple):
     loose_y: Tensor  # Y at the loose rows, (b, c, loose)
     loose_v: Tensor  # (b, loose)
 
-    def in_coordinates(self, coordinates: slice) -> "Embedded":
-        return Embedded(self.products[:, coordinates], self.loose_y[:, coordinates], self.loose_v)
-
 
 class LinearTerm(KernelTerm):
     """A term with a basis of `width` functions. A *loose* row is one that they do not span."""

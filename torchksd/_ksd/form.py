@@ -7,6 +7,7 @@ resample, so Q of many fields costs a few matrix products.
 import copy
 import itertools
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -188,9 +189,9 @@ class SteinForm:
 
     def weighted(self, values: RowIndexed, rows: slice = ALL) -> RowIndexed:
         """A field or an image on `rows`, times their weights."""
-        return (
-            values if self.weights is None else cast(RowIndexed, values.times(self.weights[rows]))
-        )
+        if self.weights is None:
+            return values
+        return cast(RowIndexed, values.times(self.weights[rows]))
 
     def evaluate(self, y: Tensor, v: Tensor) -> Tensor:
         """Q of whole fields, differentiable in them to any order with no kernel block saved."""
@@ -356,7 +357,7 @@ def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tu
     gram = scores.new_zeros(jacobian.size, jacobian.size)
     loadings = scores.new_empty(form.n, jacobian.size)
     for part in form.workspace.slices_to_hold(jacobian.size, form.bytes_per_image()):
-        image = form.image(_columns(jacobian, part), length(part))
+        image = form.image(partial(_columns, jacobian, part), length(part))
         for rows, block in jacobian.row_blocks():
             applied = image(rows)
             gram[part] += applied.values.flatten(1) @ block.flatten(1).T / form.n**2
@@ -364,14 +365,10 @@ def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tu
     return gram, loadings
 
 
-def _columns(jacobian: Jacobian, parameters: slice) -> LazyField:
+def _columns(jacobian: Jacobian, parameters: slice, rows: slice) -> Field:
     """Some columns of J, as fields with v = 0."""
-
-    def field(rows: slice) -> Field:
-        block = jacobian.block(parameters, rows)
-        return Field(block, block.new_zeros(block.shape[:2]))
-
-    return field
+    block = jacobian.block(parameters, rows)
+    return Field(block, block.new_zeros(block.shape[:2]))
 
 
 def _through_scores(form: SteinForm, model: Model, theta: Tensor, second: bool) -> Tensor:

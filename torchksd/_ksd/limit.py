@@ -1,4 +1,4 @@
-"""The limit law of the statistic under the null hypothesis (Theorem 1, with the factor ½)."""
+"""The limit law of n·KSD² at θ̂ under the null hypothesis."""
 
 from dataclasses import dataclass
 
@@ -33,6 +33,9 @@ class LimitDraws:
 class LimitLaw:
     """Z₁ + Z₂ᵀZ₃ + ½·Z₃ᵀH*Z₃, written in n independent standard normals Tⱼ.
 
+    This is Theorem 1 of Baier, Brück and Reimoser (arXiv 2510.22792), with the factor ½ of the
+    second-order Taylor term, which the paper omits.
+
     Attributes:
         eigenvalues: (n,) λⱼ, falling; Z₁ = Σⱼ λⱼ(Tⱼ² − 1).
         hessian: (p, p) H*, the Hessian of KSD² in θ under the null hypothesis.
@@ -55,6 +58,7 @@ class LimitLaw:
         return self.loadings.T @ self.loadings
 
     def sample(self, size: int, *, rng: Rng = None) -> LimitDraws:
+        """`size` independent draws of the three terms."""
         values = self.eigenvalues
         device = self.eigenvalues.device
         terms = []

@@ -1,10 +1,7 @@
-"""The random part of the resamples, and the loop that turns them into replicates.
+"""The resamples, and the loop over them: lines 2 to 5 of the paper's Algorithm 1.
 
 They are drawn in batches whose size and seed depend only on n and the batch's number, so a
 resample is the same under any memory budget and any number of ranks.
-
-The pairs within a block then add the same amount to the statistic and to every replicate. So the
-statistic stays as it is, and the test is a wild bootstrap of the blocks' totals.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +16,7 @@ from .._runtime.blocks import RowBlocks
 from .._runtime.memory import Workspace, length
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import ceil_div
-from .form import Quadratics, SteinForm
+from .form import SteinForm
 
 _BATCH_ENTRIES = 2**19
 Draw = Callable[[int, int], Tensor]  # so many resamples, from a seed
@@ -46,7 +43,8 @@ class Resamples:
     """`total` resamples of n rows; or, with `indices`, the user's own.
 
     With a `flip_probability`, one number or one for each row, a resample's sign changes from one
-    row to the next with that chance.
+    row to the next with that chance: the wild bootstrap for dependent rows of Chwialkowski,
+    Strathmann and Gretton (ICML 2016).
     """
 
     def __init__(
@@ -165,10 +163,9 @@ def replicate(
     if isinstance(scheme, Sharing):
         scheme, draws = scheme.sharing_blocks(draws)
     chunks = []
+    parts = workspace.slices_to_hold(length(share), scheme.bytes_per_replicate(), share.start)
     try:
-        for part in workspace.slices_to_hold(
-            length(share), scheme.bytes_per_replicate(), share.start
-        ):
+        for part in parts:
             workspace.progress.begin(part, share.stop)
             chunks.append(scheme.replicates(draws, part))
             workspace.progress.reach(1.0)
@@ -197,7 +194,10 @@ def join_refits(parts: Sequence[Refits]) -> Refits:
 
 
 def suits_blocks(forms: Sequence[SteinForm], draws: Resamples) -> bool:
-    """Whether low rank is found depends on the memory budget, so this asks only if it is likely."""
+    """Whether blocks of rows should share their multipliers.
+
+    Whether low rank is found depends on the memory budget, so this asks only if it is likely.
+    """
     own_rows = draws.indices is not None or draws.flip_probability is not None
     own_rows |= forms[0].weights is not None  # the blocks' totals are not weighted
     large = draws.n > MOST_UNSHARED_ROWS
@@ -206,6 +206,9 @@ def suits_blocks(forms: Sequence[SteinForm], draws: Resamples) -> bool:
 
 class BlockResamples(Resamples):
     """Signs for blocks of rows; and counts of 1 + sign, so that a block is in twice or not at all.
+
+    The pairs within a block add the same amount to the statistic and to every replicate. So the
+    statistic stays as it is, and the test is a wild bootstrap of the blocks' totals.
 
     `balanced` signs are positive on exactly half of the blocks, for a scheme that centres its
     multipliers. Centring independent signs, or drawing blocks with replacement, would make the
@@ -249,17 +252,3 @@ class BlockReplicator:
 
     def bytes_per_replicate(self) -> int:
         return 32 * _BLOCKS + self.bytes_each
-
-
-def after_ones(signs: Tensor) -> Tensor:
-    """The signs, after a first row of ones, which gives the statistic."""
-    return torch.cat([torch.ones_like(signs[:1]), signs])
-
-
-def after_zeros(values: Tensor) -> Tensor:
-    return torch.cat([torch.zeros_like(values[:1]), values])
-
-
-def statistic_first(found: Quadratics, refits: Refits | None = None) -> Replicates:
-    values, v_form = found
-    return Replicates(values[:, 0], values[:, 1:], refits, v_form[:, 0], v_form[:, 1:])

@@ -29,6 +29,8 @@ from ..kernels._base import Gram, freeze_kernel, require_kernel
 
 
 class SamplerTest(ResamplingTest):
+    """A test that fits a family, and compares the data with draws from the fit."""
+
     def _configure(self, family: Any, estimator: Any, kernel: Kernel | None) -> None:
         self.family = as_family(family)
         self.estimator = as_estimator(estimator, self.family)
@@ -45,6 +47,7 @@ class SamplerTest(ResamplingTest):
 
 
 def model_points(model: Model, theta: Tensor, seed: int) -> Tensor:
+    """n draws at θ, in the coordinates of the model's points."""
     return model.to_points(model.draw(theta, 1, seed)[0])
 
 
@@ -52,13 +55,11 @@ def core_strips(
     kernel: Gram, within: tuple[Tensor, Tensor], across: tuple[Tensor, Tensor], workspace: Workspace
 ) -> Iterator[tuple[slice, Tensor]]:
     """Strips of k(xᵢ,xⱼ) + k(yᵢ,yⱼ) − k(aᵢ,bⱼ) − k(bᵢ,aⱼ), for within (x, y) and across (a, b)."""
-    (x, y) = within
-    (a, b) = across
+    x, y = within
+    a, b = across
     for rows in workspace.slices_in_cache(len(x), 64 * len(x)):
-        yield (
-            rows,
-            kernel(x[rows], x) + kernel(y[rows], y) - kernel(a[rows], b) - kernel(b[rows], a),
-        )
+        strip = kernel(x[rows], x) + kernel(y[rows], y) - kernel(a[rows], b) - kernel(b[rows], a)
+        yield rows, strip
 
 
 class MMDTest(SamplerTest):
@@ -113,6 +114,8 @@ class MMDTest(SamplerTest):
 
 
 class _WildMMD:
+    """Σᵢⱼ εᵢεⱼhᵢⱼ/n, with hᵢⱼ = k(xᵢ,xⱼ) + k(yᵢ,yⱼ) − k(xᵢ,yⱼ) − k(yᵢ,xⱼ) and random signs ε."""
+
     def __init__(self, kernel: Kernel, fit: Fit, y: Tensor) -> None:
         self.kernel = kernel
         self.fit = fit
@@ -136,6 +139,8 @@ class _WildMMD:
 
 
 class _ParametricMMD(_WildMMD):
+    """The statistic of each sample from p_θ̂, against draws from that sample's own fit."""
+
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         model = self.fit.model
         samples, refits = simulate_and_refit(self.fit, draws, part)
@@ -213,5 +218,6 @@ class BFMTest(SamplerTest):
 
 
 def _row_means(strips: Iterator[tuple[slice, Tensor]]) -> Tensor:
+    """Each row's mean over the other rows."""
     sums = torch.cat([strip.sum(1) - strip.diagonal(rows.start) for rows, strip in strips])
     return sums / (len(sums) - 1)

@@ -1,6 +1,9 @@
-"""A user's core h_θ on a sample, a strip of rows at a time, and the user's estimator of θ."""
+"""A user's core h_θ on a sample, the user's estimator of θ, and their bootstraps.
 
-import functools
+The core need not be an inner product, so it is evaluated a strip of rows at a time. The notation
+is that of `_ksd/expansions.py`.
+"""
+
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -8,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._ksd.resampling import Replicates, Resamples
 from .._model.fit import Refits
 from .._runtime.errors import FitError
 from .._runtime.memory import Workspace
@@ -52,6 +56,7 @@ class Core:
         return self.layout.copy_at(self.module, theta, dtype)
 
     def strips(self, size: int = 1) -> list[slice]:
+        """Slices of rows, each of which can meet all n rows `size` times over within the budget."""
         return self.workspace.slices_per_pass(self.n, 128 * size * self.n * self.x[0].numel())
 
     def block(self, theta: Tensor, rows: slice, columns: slice = slice(None)) -> Tensor:
@@ -70,7 +75,7 @@ class Core:
 
     def blocks(self, thetas: Tensor, rows: slice) -> Tensor:
         """(b, rows, n), for (b, p) values of θ."""
-        block = functools.partial(self.block, rows=rows)
+        block = partial(self.block, rows=rows)
         if self._vectorizes is None:
             self._vectorizes = vectorizes(block, thetas[0].detach())
         return map_over(block, thetas, None, (rows.stop - rows.start, self.n), self._vectorizes)
@@ -138,10 +143,9 @@ class Refitter:
         self.core = core
         self.seed = seed
         self.batched = isinstance(estimator, nn.Module)
-        self.estimator = (
-            cast_copy(estimator, core.x.device, torch.float64) if self.batched else estimator
-        )
+        self.estimator = estimator
         if self.batched:
+            self.estimator = cast_copy(estimator, core.x.device, torch.float64)
             self.theta = self._batch(core.x.new_ones(1, core.n))[0]
         else:
             self.theta = self._single(core.module, core.x.clone(), -1)
@@ -166,12 +170,121 @@ class Refitter:
         values = self.estimator(self.core.x.clone(), weights.clone())
         layout = self.core.layout
         expected = {name: (len(weights), *shape) for name, shape in layout.shapes.items()}
-        found = (
-            {k: tuple(v.shape) for k, v in values.items()} if isinstance(values, dict) else values
-        )
-        if not isinstance(values, dict) or found != expected:
+        is_dict = isinstance(values, dict)
+        found = {name: tuple(value.shape) for name, value in values.items()} if is_dict else values
+        if not is_dict or found != expected:
             raise ValueError(
                 "estimator(x, weights) must return a dict with a batch of values for each of the "
                 f"core's parameters, of shapes {expected}; got {found}."
             )
         return layout.flatten(values).detach()
+
+
+class CoreScheme:
+    """The statistic n·U = Σ_{i≠j} hᵢⱼ/(n − 1) at θ̂, and replicates that each rest on a refit."""
+
+    uses_derivatives = False
+
+    def __init__(self, core: Core, refitter: Refitter) -> None:
+        self.core = core
+        self.refitter = refitter
+        self.theta = refitter.theta
+        self.n = core.n
+        core.check(self.theta, derivatives=self.uses_derivatives)
+        self.statistic = self._multiplied(self.theta.new_ones(1, self.n)) / (self.n - 1)
+
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
+        weights = draws.counts(part).double()
+        refits = self.refitter.refit(weights, part.start)
+        values = self._sums(weights, refits.thetas) / (self.n - 1)
+        return Replicates.of_refits(self.statistic, values[None], refits)
+
+    def bytes_per_replicate(self) -> int:
+        return 64 * self.n
+
+    def _sums(self, weights: Tensor, thetas: Tensor) -> Tensor:
+        """(n − 1) times the replicates."""
+        raise NotImplementedError
+
+    def _multiplied(self, multipliers: Tensor) -> Tensor:
+        """Σ_{i≠j} εᵢεⱼhᵢⱼ at θ̂."""
+        parts = [
+            pair_sums(off_diagonal(self.core.block(self.theta, rows), rows), multipliers, rows)
+            for rows in self.core.strips()
+        ]
+        return torch.stack(parts).sum(0)
+
+
+class CoreWild(CoreScheme):
+    """Σ_{i≠j} εᵢεⱼhᵢⱼ/(n − 1) at θ̂, with no refit. It ignores the fit (the paper's Appendix B)."""
+
+    def replicates(self, draws: Resamples, part: slice) -> Replicates:
+        values = self._multiplied(draws.multipliers(part).double()) / (self.n - 1)
+        return Replicates(self.statistic, values[None])
+
+
+class CoreNaive(CoreScheme):
+    """n·U*[h̃] at θ*, as in the paper's Proposition 1. A row pairs with its own copies."""
+
+    def bytes_per_replicate(self) -> int:
+        return 512 * self.n * self.core.x[0].numel() * min(self.n, 64)
+
+    def _sums(self, weights: Tensor, thetas: Tensor) -> Tensor:
+        total = thetas.new_zeros(len(thetas))
+        variable = tracked(thetas) if self.uses_derivatives else thetas
+        for rows in self.core.strips(len(thetas)):
+            blocks = self.core.blocks(variable, rows)
+            own = blocks.diagonal(rows.start, 1, 2)
+            means = blocks.detach().mean(2)
+            centered_own = (weights[:, rows] * (own.detach() - 2 * means) + means).sum(1)
+            total += pair_sums(blocks.detach(), weights - 1, rows) - centered_own
+            if self.uses_derivatives:
+                resampled = pair_sums(blocks, weights, rows) - (weights[:, rows] * own).sum(1)
+                total += (gradient(resampled, variable) * (thetas - self.theta)).sum(1)
+        return total
+
+
+class CorePublished(CoreNaive):
+    """n·U*[h̃] + n·Δᵀ(U*[∇h at θ*] − U[∇h at θ̂]), as printed in the paper's Theorem 3."""
+
+    uses_derivatives = True
+
+    def __init__(self, core: Core, refitter: Refitter) -> None:
+        super().__init__(core, refitter)
+        self.slope, _ = core.derivatives(self.theta, second=False)
+
+    def _sums(self, weights: Tensor, thetas: Tensor) -> Tensor:
+        return super()._sums(weights, thetas) - (thetas - self.theta) @ self.slope
+
+
+class CoreTaylor(CoreScheme):
+    """The paper's Theorem 3 with both corrections. All is at θ̂, and sums are over i ≠ j:
+
+    (n − 1)·T = Σ (wᵢ − 1)(wⱼ − 1)·h̃ᵢⱼ + Δᵀ Σ (wᵢwⱼ − 1)·∇hᵢⱼ + ½·Δᵀ (Σ ∇²hᵢⱼ) Δ
+    """
+
+    uses_derivatives = True
+
+    def __init__(self, core: Core, refitter: Refitter) -> None:
+        super().__init__(core, refitter)
+        self.slope, self.hessian = core.derivatives(self.theta, second=True)
+        means = torch.cat([core.block(self.theta, rows).mean(1) for rows in core.strips()])
+        self.centering = 2 * means - means.mean()  # what centring adds, as Σ(w − 1) = 0
+
+    def _sums(self, weights: Tensor, thetas: Tensor) -> Tensor:
+        changes = thetas - self.theta
+        v = weights - 1
+        slopes = -self.slope
+        for rows in self.core.strips(2):
+            blocks = (off_diagonal(block, rows) for block in self.core.slopes(self.theta, rows))
+            slopes = slopes + torch.stack([pair_sums(block, weights, rows) for block in blocks], 1)
+        estimation = (changes * (slopes + changes @ self.hessian / 2)).sum(1)
+        return self._multiplied(v) + v.square() @ self.centering + estimation
+
+
+SCHEMES: dict[str, type[CoreScheme]] = {
+    "taylor": CoreTaylor,
+    "published": CorePublished,
+    "naive": CoreNaive,
+    "wild": CoreWild,
+}

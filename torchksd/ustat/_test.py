@@ -24,14 +24,14 @@ from .._runtime.modules import plain_autograd
 from .._runtime.options import one_of
 from .._runtime.seeds import Rng, draw_seed
 from ..estimators import Estimator
-from ._core import Core, Refitter
-from ._schemes import SCHEMES
+from ._core import SCHEMES, Core, Refitter
 
 
 class UStatisticTest(ResamplingTest):
     """Rejects for large n·U, where U = mean_{i≠j} h_θ̂(xᵢ, xⱼ).
 
-    Under the null hypothesis the core must be degenerate: E h_θ₀(x, X) = 0 for every x.
+    Under the null hypothesis the core must be degenerate: E h_θ₀(x, X) = 0 for every x. The
+    bootstraps rest on Theorem 3 of Baier, Brück and Reimoser (arXiv 2510.22792).
 
     Args:
         core: a module whose `forward(x, y)` gives the symmetric (n, m) matrix h(xᵢ, yⱼ). θ is its
@@ -90,9 +90,8 @@ class UStatisticTest(ResamplingTest):
             n = len(sample)
             require_rows(n)
             workspace = options.workspace(sample)
-            draws = Resamples(
-                n, self.n_resamples, seed, sample.x.device, read_indices(indices, sample)
-            )
+            given = read_indices(indices, sample)
+            draws = Resamples(n, self.n_resamples, seed, sample.x.device, given)
             core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
             workspace.advise(many_parameters(len(core.initial), n, core.x[0].numel()))
             workspace.advise(dependent_rows(flatten_rows(sample.x), seed))
@@ -101,9 +100,8 @@ class UStatisticTest(ResamplingTest):
             replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
             fitted = core.copy_at(refitter.theta, sample.dtype)
             parameters = {name: p.detach().clone() for name, p in fitted.named_parameters()}
-            subject = Described(
-                f"U-statistic test of {type(self.core).__name__}", fitted, parameters
-            )
+            method = f"U-statistic test of {type(self.core).__name__}"
+            subject = Described(method, fitted, parameters)
             decision = judge(replicates, self.alpha)
             return report(
                 replicates,
