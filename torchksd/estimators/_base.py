@@ -109,6 +109,7 @@ def fit_in_place(
 
 
 def repeated_rows(weights: Tensor) -> Tensor:
+    """The numbers of a resample's rows, from their counts."""
     if weights.is_floating_point() and not torch.equal(weights, weights.round()):
         raise ValueError("A function estimator takes resamples, so weights must be whole numbers.")
     return torch.repeat_interleave(weights.long())
@@ -116,16 +117,16 @@ def repeated_rows(weights: Tensor) -> Tensor:
 
 def warn_if_unmoved(thetas: Tensor, theta: Tensor, workspace: Workspace) -> None:
     if len(thetas) > 4 and (thetas == theta).all():
-        workspace.advise(
-            Advice(
-                "unchanged fit",
-                "The estimator left θ unchanged on every resample, so the p-value does not allow "
-                "for the fit. It must train the model that it is given, in place, on the given x.",
-            )
+        text = (
+            "The estimator left θ unchanged on every resample, so the p-value does not allow "
+            "for the fit. It must train the model that it is given, in place, on the given x."
         )
+        workspace.advise(Advice("unchanged fit", text))
 
 
 class ForwardFit(Fit):
+    """Calls a user's `Estimator.forward` on a whole batch of weights."""
+
     failure = "the estimator gave parameters that are not finite"
 
     def __init__(

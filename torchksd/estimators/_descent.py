@@ -62,6 +62,7 @@ Batched = TypeVar("Batched", InverseHessian, Position, _LineSearch)
 
 
 def measure(objective: Objective, theta: Tensor, weights: Tensor) -> InverseHessian:
+    """The inverse Hessian at each θ, and the scale of its sampling noise, tr(H⁻¹·Cov ∇ℓ)/(p·n)."""
     hessian, moment = objective.curvature(theta, weights)
     # At a kink autograd sees no curvature, and the Fisher information stands in for it.
     flat = diagonal(hessian) == 0

@@ -1,4 +1,8 @@
-"""Closed forms: the Gaussian's moments, and a score that is linear in θ, s = Jη + b."""
+"""Closed forms: the Gaussian's moments, and a score that is linear in a parameter η, s = Jη + b.
+
+Score matching and the V-statistic of KSD² are then quadratic in η, so a fit is one linear solve
+(Hyvärinen, 2007; Barp et al., NeurIPS 2019).
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -19,6 +23,11 @@ from ._objectives import HyvarinenLoss
 
 
 class GaussianMoments(Fit):
+    """The weighted means of xᵢ and of (xᵢ − μ)(xᵢ − μ)ᵀ, for whichever of the two is free.
+
+    They maximise the likelihood, and also solve score matching.
+    """
+
     failure = "their covariance was singular"
     can_refit_blocks = True
 
@@ -46,7 +55,7 @@ class GaussianMoments(Fit):
         if self.model.sample.weights is not None:
             return super()._solve_samples(points)
         gaps = points - self.center
-        return self._from_moments(gaps.mean(1), gaps.mT @ gaps / self.model.n)
+        return self._from_sums(gaps.new_ones(1), gaps.mean(1), gaps.mT @ gaps / self.model.n)
 
     def influence(self) -> InfluenceFunction:
         covariance = self._moments(self.unit_weights(1))[2]
@@ -82,9 +91,8 @@ class GaussianMoments(Fit):
         return mass[:, 0], first, second.unflatten(1, (dim, dim))
 
     def _from_sums(self, mass: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        return self._from_moments(first / mass[:, None], second / mass[:, None, None])
-
-    def _from_moments(self, first: Tensor, second: Tensor) -> Tensor:
+        """θ from the weighted sums of 1, x − center, and its outer product."""
+        first, second = first / mass[:, None], second / mass[:, None, None]
         covariance = second - outer(first) if self.fits_mean else second
         return gaussian_theta(self.model, {"mean": self.center + first, "covariance": covariance})
 
@@ -152,7 +160,7 @@ class _GaussianNatural:
 
 
 class _LinearFit(Fit):
-    """The loss is ½ηᵀAη + cᵀη."""
+    """The loss is ½ηᵀAη + cᵀη, so η = −A⁺c."""
 
     failure = "their solution was not a valid member of the family"
 
@@ -187,6 +195,8 @@ class _LinearFit(Fit):
 
 
 class LinearScoreMatching(_LinearFit):
+    """A = meanᵢ wᵢJᵢᵀJᵢ and c = meanᵢ wᵢ(Jᵢᵀbᵢ + div Jᵢ), on standardised columns."""
+
     def _estimate(self) -> Tensor:
         # θ̂ may give a statistic with a kink no weight, so look where all have the same.
         sizes = self.linear.slopes.flatten(1).norm(dim=1)
@@ -202,14 +212,12 @@ class LinearScoreMatching(_LinearFit):
         return slopes, loss.row_gradients(origin)
 
     def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        (slopes, constants) = self._rows
-        size = len(self.model.initial)
+        slopes, constants = self._rows
+        n, size, _ = slopes.shape
         matrix = slopes.new_zeros(len(weights), size * size)
         vector = slopes.new_zeros(len(weights), size)
-        for rows in self.model.workspace.slices_in_cache(
-            self.model.n, 8 * (len(weights) + size * size)
-        ):
-            part = weights[:, rows].double() / self.model.n
+        for rows in self.model.workspace.slices_in_cache(n, 8 * (len(weights) + size * size)):
+            part = weights[:, rows].double() / n
             matrix += part @ (slopes[rows] @ slopes[rows].mT).flatten(1)
             vector += part @ constants[rows]
         return matrix.unflatten(1, (size, size)), vector
@@ -220,11 +228,14 @@ class LinearScoreMatching(_LinearFit):
 
 
 class LinearKSD(_LinearFit):
+    """A = meanᵢⱼ wᵢwⱼkᵢⱼJᵢᵀJⱼ + ridge·I and c = meanᵢⱼ wᵢwⱼJᵢᵀ(kᵢⱼbⱼ + ∇₂kᵢⱼ)."""
+
     def __init__(
         self, model: Model, kernel: Kernel, ridge: float, theta: Tensor | None = None
     ) -> None:
         self.kernel = kernel
         self.ridge = ridge
+        self.field_bytes = 48 * model.n * (model.dim + 2)
         self.form = SteinForm(kernel, model.points, model.context, model.workspace, unbiased=False)
         super().__init__(model, theta)
 
@@ -239,12 +250,11 @@ class LinearKSD(_LinearFit):
         workspace = self.model.workspace
         matrix = slopes.new_empty(len(weights), size, size)
         vector = slopes.new_empty(len(weights), size)
-        field_bytes = 48 * n * (self.model.dim + 2)
         flat = slopes.flatten(1).T
-        for batch in workspace.slices_per_pass(len(weights), size * field_bytes):
+        for batch in workspace.slices_per_pass(len(weights), size * self.field_bytes):
             w = weights[batch].double()[..., None]
             vector[batch] = (w * self.form.apply(w * offset, w[..., 0])[0]).flatten(1) @ flat
-            for part in workspace.slices_per_pass(size, len(w) * field_bytes):
+            for part in workspace.slices_per_pass(size, len(w) * self.field_bytes):
                 fields = w[:, None] * slopes[part]
                 smoothed = self.form.apply(fields.flatten(0, 1), 0.0)[0].reshape(fields.shape)
                 matrix[batch, part] = (w[:, None] * smoothed).flatten(2) @ flat
@@ -252,14 +262,11 @@ class LinearKSD(_LinearFit):
 
     def _row_gradients(self, natural: Tensor) -> Tensor:
         slopes = self.linear.slopes
-        n = self.model.n
         scores = (self.linear.offset + torch.einsum("q,qnd->nd", natural, slopes))[None]
         weights = self.unit_weights(1)
         values, _ = self.form.apply(weights.T * scores, weights)
         parts = [
             pair_with(scores, 1.0, self.form.apply(weights.T * slopes[part], 0.0))
-            for part in self.model.workspace.slices_per_pass(
-                len(slopes), 48 * n * (self.model.dim + 2)
-            )
+            for part in self.model.workspace.slices_per_pass(len(slopes), self.field_bytes)
         ]
-        return (torch.cat(parts) + (slopes * values).sum(-1)).T / n
+        return (torch.cat(parts) + (slopes * values).sum(-1)).T / self.model.n

@@ -18,7 +18,10 @@ _COLLAPSED = 1e-10  # a component's variance, relative to the data's
 
 
 class ExpectationMaximization(NumericalFit):
-    """The state of one fit is each component's weighted sums of (1, z, zzᵀ), z standardised."""
+    """EM (Dempster, Laird and Rubin, 1977): responsibilities rᵢₖ ∝ πₖ·N(zᵢ; μₖ, Σₖ), then moments.
+
+    The state of one fit is each component's meanᵢ wᵢrᵢₖ·(1, zᵢ, zᵢzᵢᵀ), with z standardised.
+    """
 
     failure = "a component collapsed onto too few rows, or they did not converge"
 
@@ -51,12 +54,12 @@ class ExpectationMaximization(NumericalFit):
     def _solve(self, weights: Tensor) -> Tensor:
         values = self.model.layout.unflatten(self.theta)
         means = (values["means"] - self.center) / self.spread
-        second = values["covariances"] / outer(self.spread) + outer(means)
-        sums = torch.cat([torch.ones_like(means[:, :1]), means, second.flatten(1)], 1)
-        sums = sums * values["logits"].softmax(0)[:, None]
+        moments = _moments(means, values["covariances"] / outer(self.spread))
+        sums = moments * values["logits"].softmax(0)[:, None]
         return self._iterate(sums.repeat(len(weights), 1, 1), weights)
 
     def _iterate(self, sums: Tensor, weights: Tensor) -> Tensor:
+        """θ after EM from `sums`; NaN where a component collapsed."""
         active = torch.arange(len(sums), device=sums.device)
         for _ in range(_STEPS):
             stepped = self._step(sums[active], weights[active])
@@ -82,12 +85,12 @@ class ExpectationMaximization(NumericalFit):
         total = torch.zeros_like(sums)
         row_bytes = 8 * (3 * len(sums) * self.count + sums.shape[-1])
         for rows in self.model.workspace.slices_in_cache(self.model.n, row_bytes):
-            z = self.z[rows]
-            features = torch.cat([torch.ones_like(z[:, :1]), z, outer(z).flatten(1)], 1)
+            features = _moments(self.z[rows])
             total += (natural @ features.T).softmax(1).mul_(weights[:, None, rows]) @ features
         return total / self.model.n
 
     def _unpack(self, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The components' shares, means and covariances."""
         dim = self.model.dim
         moments = sums[..., 1:] / sums[..., :1]
         means = moments[..., :dim]
@@ -95,13 +98,10 @@ class ExpectationMaximization(NumericalFit):
 
     def _theta(self, sums: Tensor) -> Tensor:
         shares, means, covariances = self._unpack(sums)
-        return self.model.layout.flatten(
-            {
-                "logits": shares.log(),
-                "means": self.center + self.spread * means,
-                "covariances": covariances * outer(self.spread),
-            }
-        )
+        means = self.center + self.spread * means
+        covariances = covariances * outer(self.spread)
+        values = {"logits": shares.log(), "means": means, "covariances": covariances}
+        return self.model.layout.flatten(values)
 
     def _starts(self) -> Tensor:
         """Centres spread out as in k-means++, from a fixed seed so that θ̂ depends only on x."""
@@ -114,8 +114,11 @@ class ExpectationMaximization(NumericalFit):
             centers.append(z[chosen.to(z.device)])
             squared = (z - centers[-1][:, None]).square().sum(-1)
             gaps = torch.minimum(gaps, squared) if index else squared
-        means = torch.stack(centers, 1)
-        second = identity(self.model.dim, z) / self.count + outer(means)
-        return (
-            torch.cat([torch.ones_like(means[..., :1]), means, second.flatten(2)], 2) / self.count
-        )
+        covariance = identity(self.model.dim, z) / self.count
+        return _moments(torch.stack(centers, 1), covariance) / self.count
+
+
+def _moments(means: Tensor, covariances: Tensor | None = None) -> Tensor:
+    """E(1, z, zzᵀ) side by side, for normal laws; or with no covariances, for single points."""
+    second = outer(means) if covariances is None else covariances + outer(means)
+    return torch.cat([torch.ones_like(means[..., :1]), means, second.flatten(-2)], -1)

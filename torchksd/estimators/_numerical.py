@@ -22,7 +22,10 @@ _JITTERS = 4
 
 
 class NumericalFit(Fit):
-    """`start` replaces the search for starting points."""
+    """An M-estimator by BFGS, with influence values φᵢ = −H⁺·∇_θℓᵢ for the loss's Hessian H.
+
+    `start` replaces the search for starting points.
+    """
 
     def __init__(
         self,
@@ -162,16 +165,13 @@ def starting_points(objective: Objective) -> Tensor:
     center = median(x, 0)
     spread = median((x - center).abs(), 0) * 1.5
     spread = torch.where(spread > 0, spread, x.std(0))
-    guesses = {
-        name: _guesses(x, center, spread, shape) for name, shape in model.layout.shapes.items()
-    }
+    shapes = model.layout.shapes
+    guesses = {name: _guesses(x, center, spread, shape) for name, shape in shapes.items()}
     for _ in range(min(3, len(guesses))):
         current = model.layout.unflatten(starts[-1])
         trials = [starts[-1][None]]
         for name, values in guesses.items():
-            others = {
-                key: value.expand(len(values), *value.shape) for key, value in current.items()
-            }
+            others = {key: current[key].expand(len(values), *shapes[key]) for key in shapes}
             trials.append(model.layout.flatten(others | {name: values}))
         thetas = torch.cat(trials)
         losses = _losses(objective, thetas)
@@ -185,6 +185,7 @@ def starting_points(objective: Objective) -> Tensor:
 
 
 def _losses(objective: Objective, thetas: Tensor) -> Tensor:
+    """The loss at each θ; infinite where it is not finite."""
     model = objective.model
     row_bytes = model.bytes_per_row * 2**objective.order
     parts = [
@@ -196,6 +197,7 @@ def _losses(objective: Objective, thetas: Tensor) -> Tensor:
 
 
 def _guesses(x: Tensor, center: Tensor, spread: Tensor, shape: torch.Size) -> Tensor:
+    """Values for one tensor of this shape, from summaries of the data."""
     log_spread = spread.log()
     summaries = torch.stack(
         [center, -center, spread, spread**2, spread**-2, log_spread, -log_spread, 2 * log_spread]

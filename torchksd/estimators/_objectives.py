@@ -45,11 +45,13 @@ class Objective(ABC):
         return self
 
     def slices(self, size: int, order: int) -> list[slice]:
-        return self.model.row_batches(size, order)
+        """The rows of each piece, for `size` values of θ and derivatives of this order."""
+        return [slice(0, self.model.n)]
 
     def pieces(
         self, theta: Tensor, weights: Tensor, order: int
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Each piece's rows, weights and loss. For a Hessian, the weights take a gradient."""
         for rows in self.slices(len(theta), order):
             part = weights[:, rows].double()
             part = tracked(part) if order > self.order else part
@@ -114,15 +116,16 @@ class _RowLoss(Objective):
 
 
 class LogLoss(_RowLoss):
+    """−meanᵢ wᵢ·log p_θ(xᵢ)."""
+
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
         log_density = self.model.log_density(theta, rows, at=self.model.inside_for(weights, rows))
         return -(weights * log_density).sum(1) / self.model.n
 
     def sound(self, theta: Tensor) -> Tensor:
         """A likelihood can grow without bound on one row, as a mixture's does."""
-        parts = [
-            self.model.log_density(theta, rows).detach() for rows in self.slices(len(theta), 1)
-        ]
+        slices = self.slices(len(theta), 1)
+        parts = [self.model.log_density(theta, rows).detach() for rows in slices]
         if self.model.domain.moving:  # a row that a resample left out may lie beyond its end
             parts = [part.nan_to_num(-torch.inf) for part in parts]
         peak = torch.stack([part.amax(1) for part in parts]).amax(0)
@@ -131,6 +134,8 @@ class LogLoss(_RowLoss):
 
 
 class HyvarinenLoss(_RowLoss):
+    """meanᵢ wᵢ·Σ_c σ_c²(½s_c² + ∂_c s_c), with σ each column's sd (Hyvärinen, JMLR 2005)."""
+
     order = 3
 
     def __init__(self, model: Model) -> None:
@@ -157,15 +162,14 @@ class HyvarinenLoss(_RowLoss):
 
 
 class SteinLoss(Objective):
+    """meanᵢⱼ wᵢwⱼ·h_θ(xᵢ, xⱼ) + ridge·|θ|²: the V-statistic of the paper's equation (2)."""
+
     order = 2
 
     def __init__(self, model: Model, kernel: Kernel, ridge: float) -> None:
         super().__init__(model)
         self.ridge = ridge
         self.form = SteinForm(kernel, model.points, model.context, model.workspace, unbiased=False)
-
-    def slices(self, size: int, order: int) -> list[slice]:
-        return [slice(0, self.model.n)]
 
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
         y = weights[..., None] * self.model.score(theta, rows, create_graph=True)
@@ -174,7 +178,7 @@ class SteinLoss(Objective):
 
 
 class MMDLoss(Objective):
-    """MMD² without the term that θ does not change."""
+    """mean_{i≠j} k(yᵢ, yⱼ) − 2·meanᵢⱼ wᵢ·k(xᵢ, yⱼ), for draws y: MMD² less a constant."""
 
     def __init__(self, model: Model, kernel: Kernel, seed: int) -> None:
         super().__init__(model)
@@ -188,9 +192,8 @@ class MMDLoss(Objective):
             )
 
     def slices(self, size: int, order: int) -> list[slice]:
-        return self.model.workspace.slices_per_pass(
-            self.model.n, size * self.model.n * 64 * 2**order
-        )
+        n = self.model.n
+        return self.model.workspace.slices_per_pass(n, size * n * 64 * 2**order)
 
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
         n = self.model.n

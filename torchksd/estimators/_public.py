@@ -1,4 +1,8 @@
-"""The estimators that users name. Each picks a closed form where the family has one."""
+"""The estimators that users name. Each picks a closed form where the family has one.
+
+They give θ̂ in line 1 of the paper's Algorithm 1, and θ* in line 4. Its Theorems 1 and 3 need
+only that √n·(θ̂ − θ₀) converge jointly with the statistic, and that θ* imitate it.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -64,6 +68,8 @@ class ScoreMatching(Estimator):
 class MinimumKSD(Estimator):
     """Minimises Σᵢⱼ wᵢwⱼ·h_θ(xᵢ, xⱼ)/n² + ridge·|θ|² (Barp et al., NeurIPS 2019).
 
+    It estimates the θ₀ that minimises KSD², in equation (2) of Baier, Brück and Reimoser.
+
     Args:
         kernel: None for the kernel given to the test, or the sum of those given; if it was given
             none, `GaussianKernel()`, whitened for a `Gaussian` whose covariance is fitted.
@@ -90,8 +96,8 @@ class MinimumKSD(Estimator):
 class MinimumMMD(Estimator):
     """Minimises mean k(y, y′) − 2·mean k(x, y), for n draws y of the model with fixed noise.
 
-    That is MMD² less a constant. The family must be normalised and sample differentiably.
-    `kernel=None` is the test's own.
+    That is MMD² less a constant (Briol et al., arXiv 1906.05944). The family must be normalised
+    and sample differentiably. `kernel=None` is the test's own.
 
     >>> from torchksd.families import Gaussian
     >>> x = Gaussian(1, mean=2.0).sample(200, rng=0)
@@ -143,6 +149,7 @@ class FunctionEstimator(Estimator):
 
 
 def as_estimator(estimator: Any, family: Family) -> Estimator:
+    """The `estimator=` argument as an `Estimator`."""
     if estimator is None:
         return MaximumLikelihood() if traits_of(family).prefers_likelihood else ScoreMatching()
     if isinstance(estimator, Estimator):

@@ -48,16 +48,15 @@ def _split(total: int, probs: Tensor) -> Tensor:
 
 def draws_by_inversion(log_p: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Labels of shape (*shape, ...), from (..., K) log probabilities."""
-    ends = log_p.flatten(0, -2) if log_p.ndim > 1 else log_p[None]
-    ends = (
-        ends.to(torch.promote_types(ends.dtype, torch.float32)).exp().cumsum(1, dtype=torch.float64)
-    )
+    rows = log_p.reshape(-1, log_p.shape[-1]).to(torch.promote_types(log_p.dtype, torch.float32))
+    ends = rows.exp().cumsum(1, dtype=torch.float64)
     shares = 1 - ends.new_empty(len(ends), torch.Size(shape).numel()).uniform_()
     labels = torch.searchsorted(ends, shares * ends[:, -1:]).clamp_max_(ends.shape[1] - 1)
     return labels.T.reshape((*shape, *log_p.shape[:-1]))
 
 
 def dimension_error(expected: int, n: int, d: int) -> ValueError:
+    """For a model of one dimension and (n, d) data of another, with the likeliest remedy."""
     remedy = "Check the columns and the model's dimension."
     if n * d == expected:
         remedy = (
@@ -114,6 +113,7 @@ def row_shape(distribution: Distribution, n: int, conditional: bool) -> tuple[in
 
 
 def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bool) -> Tensor:
+    """log p of each row of x, whatever the split of the law's shape into batch and event."""
     n = len(x)
     d = math.prod(x.shape[1:])
     shape = row_shape(distribution, n, conditional)
@@ -124,9 +124,8 @@ def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bo
         raise ValueError(f"The model's events have shape {shape}; x has {tuple(x.shape[1:])}.")
     # torch 2.6 checks a mixture's rows against its components' bounds, whose shape does not fit.
     is_mixture = isinstance(distribution, torch.distributions.MixtureSameFamily)
-    refusals = (
-        (ValueError, RuntimeError) if is_mixture and torch.__version__ < "2.8" else ValueError
-    )
+    misreads = is_mixture and torch.__version__ < "2.8"
+    refusals = (ValueError, RuntimeError) if misreads else ValueError
     try:
         values: Tensor = distribution.log_prob(x.reshape(n, *shape))
     except refusals as error:
@@ -139,6 +138,7 @@ def distribution_log_prob(distribution: Distribution, x: Tensor, conditional: bo
 
 
 def distribution_draws(distribution: Distribution, n: int, conditional: bool) -> Tensor:
+    """n draws as rows, differentiable where the law allows it."""
     draw = distribution.rsample if distribution.has_rsample else partial(draws_of, distribution)
     per_row = conditional and distribution.batch_shape[:1] == (n,)
     draws: Tensor = draw(() if per_row else (n,))

@@ -65,17 +65,15 @@ class DistributionFamily(Family):
         for name, value in initial.items():
             if name in values and name in known:
                 self._register(name, values[name], known[name], name in fixed)
-            elif name in values and name not in fixed and _is_fractional(value):
-                warn(
-                    Advice(
-                        "not fitted",
-                        f"{cls.__name__} does not say which values {name} may take, so it is not "
-                        f"fitted. Add {name!r} to fixed=, or fit it in a subclass of Family.",
-                    )
+                continue
+            self._other_arguments[name] = value
+            # A whole number, such as a dimension, is no parameter.
+            if name in values and name not in fixed and torch.as_tensor(value).is_floating_point():
+                text = (
+                    f"{cls.__name__} does not say which values {name} may take, so it is not "
+                    f"fitted. Add {name!r} to fixed=, or fit it in a subclass of Family."
                 )
-                self._other_arguments[name] = value
-            else:
-                self._other_arguments[name] = value
+                warn(Advice("not fitted", text))
         if "validate_args" in inspect.signature(cls).parameters:
             self._other_arguments["validate_args"] = False  # it would synchronise on every call
 
@@ -91,13 +89,12 @@ class DistributionFamily(Family):
 
     def _example(self, arguments: dict[str, Any]) -> Distribution:
         try:
-            example = self.cls(**arguments)
+            return self.cls(**arguments)
         except TypeError as error:
             raise TypeError(
                 f"{error}. Give DistributionFamily a starting value for each argument of "
                 f"{self.cls.__name__}."
             ) from error
-        return example
 
     def _register(
         self, name: str, value: Tensor, constraint: constraints.Constraint, fixed: bool
@@ -173,11 +170,6 @@ class DistributionFamily(Family):
 
     def extra_repr(self) -> str:
         return self.cls.__name__
-
-
-def _is_fractional(value: Any) -> bool:
-    """A whole number, such as a dimension, is no parameter."""
-    return torch.as_tensor(value).is_floating_point()
 
 
 def _is_mapped(constraint: constraints.Constraint) -> bool:

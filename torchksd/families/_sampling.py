@@ -33,9 +33,7 @@ def takes_module_first(function: Callable[..., Any]) -> bool:
 def as_draws(draws: Any, n: int) -> Any:
     """A sampler's output as a tensor of n rows. A table is left for the data's codebook to read."""
     rows = _as_tensor(draws)
-    if not isinstance(rows, Tensor):
-        return rows
-    if len(rows) == n:
+    if not isinstance(rows, Tensor) or len(rows) == n:
         return rows
     if rows.shape[:2] == (1, n):
         return rows[0]

@@ -24,6 +24,8 @@ class _Wrapper(Family):
     _sample_fn: Callable[..., Any] | None = None
     _conditional = True
     _automatic = False  # made by `as_family`, and not by the user
+    _method = "log_prob"  # with this, a model need not be callable
+    _uses_adapters = False
 
     def __init__(
         self,
@@ -58,14 +60,18 @@ class _Wrapper(Family):
         self.support = parse_support(declared if support is None else support)
 
     def _can_wrap(self, module: Any) -> bool:
-        return callable(module) or hasattr(module, "log_prob")
+        return callable(module) or hasattr(module, self._method) or bool(self._adapter_of(module))
 
     def _model(self) -> Any:
         return unwrapped(self.module)
 
     def _adapter(self) -> Adapter | None:
         """Another library's way to call the model, unless the user has said how."""
-        return None
+        return self._adapter_of(self._model()) if self.fn is None else None
+
+    def _adapter_of(self, model: Any) -> Adapter | None:
+        adapter = adapter_for(model) if self._uses_adapters else None
+        return None if adapter is None or adapter.is_energy else adapter
 
     def _adopt(self, adapter: Adapter) -> None:
         self.dim = adapter.dim()
@@ -101,8 +107,8 @@ class _Wrapper(Family):
             if isinstance(error, NotImplementedError) or not is_wide:
                 raise
         # The model may have float64 stand-ins, while its sampler makes float32 noise.
-        state = {name: _narrow(tensor) for name, tensor in named_tensors(self).items()}
-        narrow = None if context is None else _narrow(context)
+        state = {name: cast(t, t.device, torch.float32) for name, t in named_tensors(self).items()}
+        narrow = None if context is None else cast(context, context.device, torch.float32)
         return Functional(self).run(state, lambda wrapper: wrapper._draw_once(n, narrow))
 
     def _draw_once(self, n: int, context: Tensor | None) -> Any:
@@ -164,12 +170,7 @@ class LogDensity(_Wrapper):
     """
 
     _normalized = True
-
-    def _can_wrap(self, module: Any) -> bool:
-        return super()._can_wrap(module) or _density_adapter(module) is not None
-
-    def _adapter(self) -> Adapter | None:
-        return _density_adapter(self._model()) if self.fn is None else None
+    _uses_adapters = True
 
     def _adopt(self, adapter: Adapter) -> None:
         super()._adopt(adapter)
@@ -263,15 +264,6 @@ def may_build_distribution(model: Any) -> bool:
     return forward is nn.Module.forward or not forward.__module__.startswith("torch.nn.modules.")
 
 
-def _narrow(tensor: Tensor) -> Tensor:
-    return cast(tensor, tensor.device, torch.float32)
-
-
-def _density_adapter(model: Any) -> Adapter | None:
-    adapter = adapter_for(model)
-    return None if adapter is None or adapter.is_energy else adapter
-
-
 def _declared_support(module: Any) -> Constraint | None:
     declared = None if isinstance(module, Distribution) else getattr(module, "support", None)
     return declared if isinstance(declared, Constraint) else None
@@ -299,17 +291,13 @@ class Sampler(_Wrapper):
 
     _has_density = False
     _no_score = "a Sampler can only be drawn from"
+    _method = "sample"
+    _uses_adapters = True
 
     def __init__(self, module: Any, fn: Callable[..., Any] | None = None) -> None:
         super().__init__(module, fn)
         if isinstance(getattr(module, "__self__", None), nn.Module):
             self.owner = module.__self__  # so that `vae.generate` runs in eval mode too
-
-    def _can_wrap(self, module: Any) -> bool:
-        return callable(module) or hasattr(module, "sample") or _density_adapter(module) is not None
-
-    def _adapter(self) -> Adapter | None:
-        return _density_adapter(self._model()) if self.fn is None else None
 
     def _draw_once(self, n: int, context: Tensor | None) -> Any:
         if self.fn is not None:
