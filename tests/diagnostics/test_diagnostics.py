@@ -118,6 +118,15 @@ def test_plots_draw_on_the_given_axes(d):
     plt.close(figure)
 
 
+@pytest.mark.parametrize("columns", [["cost_$_per_$"], ["weight", "cost_$_per_$"]])
+def test_the_witness_plot_draws_a_name_with_dollars_as_plain_text(columns):
+    frame = pd.DataFrame(normal(100, len(columns)).cpu().numpy(), columns=columns)
+    ax = plot_witness(diagnose(CompositeKSDTest(Gaussian(len(columns)), **FEW), frame, rng=0))
+    ax.figure.canvas.draw()  # as mathtext, "$_per_$" is a syntax error
+    assert [ax.get_xlabel(), ax.get_ylabel()][len(columns) - 1] == "cost_$_per_$"
+    plt.close(ax.figure)
+
+
 def test_plot_errors(monkeypatch):
     found = diagnose(KSDTest(Gaussian(3)), normal(30, 3))
     with pytest.raises(ValueError, match="one or two dimensions"):

@@ -37,14 +37,8 @@ def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes
         ax.axvline(result.critical_value, color="black", linestyle="--", linewidth=1, label=label)
     label = f"statistic = {result.statistic:.3g}"
     if result.statistic > null.max() + 2 * (null.max() - null.min()):  # it would flatten the bars
-        ax.plot(
-            0.985,
-            0.06,
-            ">",
-            color=FAULT_COLOUR,
-            transform=ax.transAxes,
-            label=f"{label} (off scale)",
-        )
+        label += " (off scale)"
+        ax.plot(0.985, 0.06, ">", color=FAULT_COLOUR, transform=ax.transAxes, label=label)
     else:
         ax.axvline(result.statistic, color=FAULT_COLOUR, linewidth=2, label=label)
     ax.set(xlabel="statistic", ylabel="replicates", title=f"p = {result.pvalue:.3g}")
@@ -141,16 +135,12 @@ def _draw_curve(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes") 
     witness = witness_at(grid[:, None])
     along = _array(grid)
     values = witness.values[:, 0]
-    lower = _array(witness.lower[:, 0])
-    upper = _array(witness.upper[:, 0])
-    ax.fill_between(
-        along, lower, upper, color=DATA_COLOUR, alpha=0.2, label="95% band if the model holds"
-    )
+    band = _array(witness.lower[:, 0]), _array(witness.upper[:, 0])
+    ax.fill_between(along, *band, color=DATA_COLOUR, alpha=0.2, label="95% band if the model holds")
     ax.axhline(0, color="black", linewidth=0.5)
     ax.plot(along, _array(values), color=DATA_COLOUR, label="witness")
-    ax.plot(
-        along, _array(values.where(witness.outside, torch.nan)), color=FAULT_COLOUR, linewidth=3
-    )
+    outside = values.where(witness.outside, torch.nan)
+    ax.plot(along, _array(outside), color=FAULT_COLOUR, linewidth=3)
     rug = _array(x[:, 0])
     at_foot = ax.get_xaxis_transform()
     ax.plot(rug, 0 * rug + 0.03, "|", color=MODEL_COLOUR, transform=at_foot, label="data")
@@ -165,9 +155,8 @@ def _draw_arrows(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes")
     slopes = witness.values * extent  # a gradient, on axes scaled to the data's range
     lengths = slopes.norm(dim=1) / slopes.norm(dim=1).max()
     arrows = slopes / slopes.norm(dim=1).max() * extent / 12
-    ax.scatter(
-        _array(x[:, 0]), _array(x[:, 1]), s=9, color=MODEL_COLOUR, linewidths=0, label="data"
-    )
+    across, up = _array(x).T
+    ax.scatter(across, up, s=9, color=MODEL_COLOUR, linewidths=0, label="data")
     groups = ((~witness.outside, DATA_COLOUR, "within"), (witness.outside, FAULT_COLOUR, "outside"))
     for chosen, color, place in groups:
         shown = chosen & (lengths > 0.06)
@@ -186,9 +175,8 @@ def _draw_arrows(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes")
 
 def _grid(values: Tensor, count: int) -> Tensor:
     low, high = values.aminmax()
-    return torch.linspace(low, high, count, dtype=values.dtype, device=values.device).clamp(
-        low, high
-    )
+    grid = torch.linspace(low, high, count, dtype=values.dtype, device=values.device)
+    return grid.clamp(low, high)  # rounding could leave the support
 
 
 def _array(tensor: Tensor) -> Any:
