@@ -5,7 +5,7 @@ signs ε. "The paper" is Baier, Brück and Reimoser, arXiv 2510.22792.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
 import torch
@@ -37,7 +37,16 @@ from .resampling import (
     join_refits,
     suits_blocks,
 )
-from .terms import AffineField, AnyField, Field, LazyField, Load, pair_with, score_field
+from .terms import (
+    AffineField,
+    AnyField,
+    Field,
+    LazyField,
+    Load,
+    multiplier_field,
+    pair_with,
+    score_field,
+)
 
 MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
@@ -89,12 +98,16 @@ class FieldScheme(Scheme):
     centers_multipliers = False
 
     @abstractmethod
-    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
-        """(Y, v) for the resamples in `part`. Only a projection depends on the kernel."""
+    def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
+        """(Y, v) for what `draw` gave. Only a projection depends on the kernel."""
 
     @abstractmethod
     def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
         """The same replicates from the blocks' totals; None if those do not fit in memory."""
+
+    def draw(self, draws: Resamples, part: slice) -> Tensor:
+        """The (b, n) counts of a scheme that refits, or the multipliers of any other."""
+        return draws.counts(part) if self.needs_refits else draws.multipliers(part)
 
     def shares_blocks(self, draws: Resamples) -> bool:
         """Whether the rows are dealt into blocks that share one multiplier."""
@@ -109,14 +122,15 @@ class FieldScheme(Scheme):
         return shortcut or self, shared
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
-        refits = self.fit.refit(draws.counts(part), part.start) if self.needs_refits else None
+        drawn = self.draw(draws, part)
+        refits = self.fit.refit(drawn, part.start) if self.needs_refits else None
         batches = batches_of_fields(self.forms, part)
         observed = (score_field(self.fit.scores), 1)  # it rides along, and needs no pass of its own
         found = []
         for batch in batches:
             self.fit.model.workspace.progress.narrow(batch)
             within = slice(batch.start - part.start, batch.stop - part.start)
-            field = self.field(draws, batch, None if refits is None else refits.select(within), 0)
+            field = self.field(drawn[within], None if refits is None else refits.select(within), 0)
             fields = [(field, length(batch))] + [observed] * (batch == batches[-1])
             found.append(quadratic(self.forms, *fields, last_pass=batch.stop == draws.total))
         values = torch.cat([each.values for each in found], 1)
@@ -129,27 +143,6 @@ class FieldScheme(Scheme):
     def _can_hold(self, size: int) -> bool:
         """Whether so many bytes of the blocks' totals fit in the budget."""
         return size <= self.fit.model.workspace.max_memory / 2
-
-
-def scaled(weights: Tensor, scores: Tensor) -> Tensor:
-    """Each row's score times its weight: (b, n) and (…, n, d) to (b, n, d), stored by column."""
-    return (weights[:, None] * scores.mT.contiguous()).mT
-
-
-def _multiplier_field(
-    scores: Tensor,
-    multipliers: Tensor,
-    change: Callable[[slice], Tensor] | None = None,
-    means: Tensor | float = 0.0,
-) -> LazyField:
-    """Y = ε·Ŝ + JΔ and v = ε. ε is the multipliers less their `means`, and `change` gives JΔ."""
-
-    def field(rows: slice) -> Field:
-        signs = multipliers[:, rows].double() - means
-        y = scaled(signs, scores[rows])
-        return Field(y if change is None else y + change(rows), signs)
-
-    return field
 
 
 def _after_ones(signs: Tensor) -> Tensor:
@@ -182,8 +175,8 @@ class Wild(FieldScheme):
         loaded = [form.variant(load=Load(form.load.fields, multiplied=True)) for form in forms]
         super().__init__(fit, loaded)
 
-    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
-        return _multiplier_field(self.fit.scores, draws.multipliers(part))
+    def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
+        return multiplier_field(self.fit.scores, drawn)
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         # Cheaper than the field: each tile of h is formed once and meets B columns of ε.
@@ -216,19 +209,18 @@ class Recentered(FieldScheme):
 
     centers_multipliers = True
 
-    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+    def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
         assert refits is not None
-        all_counts = draws.counts(part)
         one = torch.where(refits.failed, torch.nan, 1.0)[:, None]  # NaN spoils a failure's Q
         affine = affine_scores(self.fit.model, refits.thetas)
 
         def field(rows: slice) -> AnyField:
             if affine is not None:  # it is left in factors for the form to multiply out
-                counts = all_counts[:, rows]
+                counts = drawn[:, rows]
                 features = affine.features(self.fit.model.points[rows])
                 v = counts.double().sub_(one)
                 return AffineField(counts, affine.coefficients, features, self.fit.scores[rows], v)
-            counts = all_counts[:, rows].double()
+            counts = drawn[:, rows].double()
             refitted_scores = self.fit.model.scores(refits.thetas, rows)
             if self.fit.model.domain.moving:  # a row that was left out may lie beyond the end
                 refitted_scores = torch.where(counts[..., None] > 0, refitted_scores, 0.0)
@@ -291,13 +283,12 @@ class Influence(FieldScheme):
         self.influence = fit.influence()
         self.jacobian = Jacobian(fit.model, fit.theta)
 
-    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
+    def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
         scores = self.fit.scores
-        multipliers = draws.multipliers(part)
-        changes = self.influence(multipliers)  # φ has mean zero, so ε needs no centring here
-        sums = self.fit.model.workspace.product(multipliers, scores.new_ones(len(scores), 1))
+        changes = self.influence(drawn)  # φ has mean zero, so ε needs no centring here
+        sums = self.fit.model.workspace.product(drawn, scores.new_ones(len(scores), 1))
         change = partial(self.jacobian.times, changes)
-        return _multiplier_field(scores, multipliers, change, means=sums / len(scores))
+        return multiplier_field(scores, drawn, change, means=sums / len(scores))
 
     def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
         blocks = draws.row_blocks
@@ -344,18 +335,19 @@ class Projected(FieldScheme):
         self.alive = left > 1e-6  # below this only rounding is left
         self._warn_if_powerless(float(left.max()))
 
-    def field(self, draws: Resamples, part: slice, refits: Refits | None, kernel: int) -> LazyField:
-        return self._project(draws.multipliers(part), kernel)
+    def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
+        betas = self.fit.model.workspace.product(drawn, self.coefficients[kernel])
+        return multiplier_field(self.fit.scores, drawn, partial(self.jacobian.times, -betas))
 
     def observed_scores(self, kernel: int) -> Tensor:
         ones = torch.ones_like(self.fit.scores[None, :, 0])
-        y, _ = self._project(ones, kernel)(slice(0, self.fit.model.n))
+        y, _ = self.field(ones, None, kernel)(slice(0, self.fit.model.n))
         return y[0]
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         signs = _after_ones(draws.multipliers(part))
         by_kernel = [
-            quadratic([form], (self._project(signs, kernel), len(signs))).values
+            quadratic([form], (self.field(signs, None, kernel), len(signs))).values
             for kernel, form in enumerate(self.forms)
         ]
         return self._replicates(torch.cat(by_kernel))
@@ -386,10 +378,6 @@ class Projected(FieldScheme):
     def _replicates(self, values: Tensor) -> Replicates:
         values = torch.where(self.alive[:, None], values, 0.0)
         return Replicates(values[:, 0], values[:, 1:])
-
-    def _project(self, multipliers: Tensor, kernel: int) -> LazyField:
-        betas = self.fit.model.workspace.product(multipliers, self.coefficients[kernel])
-        return _multiplier_field(self.fit.scores, multipliers, partial(self.jacobian.times, -betas))
 
     def _projection(self, form: SteinForm) -> tuple[Tensor, Tensor, Tensor]:
         """The (n, p) coefficients A⁺gᵢ/n, the share of meanᵢ hᵢᵢ that is left, and the excess.
@@ -476,10 +464,10 @@ class NullFields:
     """
 
     def __init__(self, scheme: Scheme, draws: Resamples, refits: Refits | None) -> None:
-        has_fields = isinstance(scheme, FieldScheme)
-        self.scheme = scheme if has_fields else Recentered(scheme.fit, scheme.forms)
+        fit = scheme.fit
+        self.scheme = scheme if isinstance(scheme, FieldScheme) else Recentered(fit, scheme.forms)
         self.draws = draws
-        self.workspace = scheme.fit.model.workspace
+        self.workspace = fit.model.workspace
         shared = isinstance(scheme, FieldScheme) and scheme.shares_blocks(draws)
         if refits is not None and scheme.resamples_rows and not shared:
             self.refits = refits
@@ -493,10 +481,10 @@ class NullFields:
 
     def chunks(self, kernel: int, extra_bytes: int) -> Iterator[tuple[LazyField, int]]:
         """Each chunk's field and size. The caller holds `extra_bytes` for each resample."""
-        assert isinstance(self.scheme, FieldScheme)
         for part in self._parts(extra_bytes):
             refits = None if self.refits is None else self.refits.select(part)
-            yield self.scheme.field(self.draws, part, refits, kernel), length(part)
+            drawn = self.scheme.draw(self.draws, part)
+            yield self.scheme.field(drawn, refits, kernel), length(part)
 
     def _parts(self, extra_bytes: int) -> list[slice]:
         bytes_each = self.scheme.bytes_per_replicate() + extra_bytes

@@ -82,17 +82,19 @@ def decide(
     size = values.shape[1]
     ranks = _ranks(values)
     rivals = _most_rivals(size, alpha)
-    if weights is None:
-        ties = len(values)  # each kernel's largest value has the best rank
-        best = ranks.amin(0)
-        kernel = int(ranks[:, 0].argmin())
-        critical = _critical_value(values[kernel, 1:], _worst_rejected_rank(ranks, rivals))
+    weighted = None if weights is None else WeightedMinimum(values, ranks, weights)
+    by_kernel = ranks if weighted is None else weighted.by_kernel
+    best = by_kernel.amin(0)
+    kernel = int(by_kernel[:, 0].argmin())
+    descending = values[kernel, 1:].sort(descending=True).values
+    to_beat = best[1:].sort().values[min(rivals, size - 2)]  # by data that are to be rejected
+    if rivals < 0:
+        critical = math.inf
+    elif weighted is not None:
+        critical = weighted.critical_value(descending, kernel, to_beat)
     else:
-        ties = 1
-        weighted = WeightedMinimum(values, ranks, weights)
-        best = weighted.best
-        kernel = int(weighted.by_kernel[:, 0].argmin())
-        critical = weighted.critical_value(values[kernel, 1:], kernel, rivals)
+        critical = _value_at(descending, rivals + 1 if len(values) == 1 else int(to_beat) - 1)
+    ties = len(values) if weighted is None else 1  # each kernel's largest value has the best rank
     needed = math.ceil(ties / alpha) - 1 if rivals + 1 < ties else None
     pvalue = int((best <= best[0]).sum()) / size
     own_pvalues = [rank / size for rank in ranks[:, 0].tolist()]
@@ -110,19 +112,9 @@ def _most_rivals(size: int, alpha: float) -> int:
     return sum((1 + count) / size <= alpha for count in range(int(alpha * size) + 1)) - 1
 
 
-def _worst_rejected_rank(ranks: Tensor, rivals: int) -> int:
-    """The data are rejected when their best rank is at most this."""
-    if len(ranks) == 1 or rivals < 0:
-        return rivals + 1
-    others = ranks[:, 1:].amin(0).sort().values
-    return int(others[min(rivals, len(others) - 1)]) - 1
-
-
-def _critical_value(null: Tensor, rank: int) -> float:
-    """The value above which a statistic has that rank, or a better one."""
-    if rank < 1:
-        return math.inf
-    return float(null.sort(descending=True).values[min(rank, len(null)) - 1])
+def _value_at(descending: Tensor, rank: int) -> float:
+    """The value above which a statistic has that rank among the replicates, or a better one."""
+    return math.inf if rank < 1 else float(descending[min(rank, len(descending)) - 1])
 
 
 class WeightedMinimum:
@@ -147,16 +139,10 @@ class WeightedMinimum:
         # As logarithms, since a long lead would underflow.
         log_ranks = torch.where(ranks == 1, math.log(2) - lead[:, None], ranks.double().log())
         self.by_kernel = (log_ranks - self.weights.log()[:, None]).round(decimals=11)  # keeps ties
-        self.best = self.by_kernel.amin(0)
 
-    def critical_value(self, null: Tensor, kernel: int, rivals: int) -> float:
-        """Above this, the statistic of `kernel` is matched by at most `rivals` replicates."""
-        if rivals < 0:
-            return math.inf
-        others = self.best[1:].sort().values
-        log_rank = float(others[min(rivals, len(others) - 1)] + self.weights[kernel].log())
-        descending = null.sort(descending=True).values
+    def critical_value(self, descending: Tensor, kernel: int, to_beat: Tensor) -> float:
+        """Above this, the statistic of `kernel` has a weighted log rank below `to_beat`."""
+        log_rank = float(to_beat + self.weights[kernel].log())
         if log_rank <= math.log(2):
             return float(descending[0] + self.decay[kernel] * (math.log(2) - log_rank))
-        rank = math.ceil(math.exp(log_rank) - 1e-6) - 1
-        return float(descending[min(rank, len(null)) - 1])
+        return _value_at(descending, math.ceil(math.exp(log_rank) - 1e-6) - 1)

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._model.derivatives import Jacobian, check_derivatives, directional
 from .._model.fit import Fit
-from .bootstraps import Influence, Parametric, Projected, Recentered, Scheme, Wild, scaled
+from .bootstraps import Influence, Parametric, Projected, Recentered, Scheme, Wild
 from .form import SteinForm, statistic_gradient, statistic_hessian
 from .resampling import Replicates, Resamples
-from .terms import pair_with
+from .terms import pair_with, scaled
 
 
 class Naive(Scheme):

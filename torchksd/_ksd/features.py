@@ -30,6 +30,7 @@ from .terms import (
     LazyImage,
     Locations,
     Sums,
+    multiplier_field,
 )
 
 
@@ -99,19 +100,20 @@ class LinearTerm(KernelTerm):
     def accumulator(self, size: int) -> "Embedding":
         return Embedding(self, size)
 
-    def embed(self, field: LazyField, size: int) -> Embedded:
+    def embed(self, field: LazyField, size: int) -> "Embedding":
         """`size` fields, in one pass over the rows."""
         embedding = Embedding(self, size)
         for rows in self.tiles(size * (self.dim + 1)):
             embedding.add(rows, field(rows))
-        return embedding.fields
+            self.workspace.progress.reach(rows.stop / self.n)
+        return embedding
 
     def image(self, field: LazyField, size: int) -> LazyImage:
-        fields = self.embed(field, size)
+        fields = self.embed(field, size).fields
         return lambda rows: self._outward(*self.local_image(fields, rows, loose_own=True))
 
     def apply_others(self, y: Tensor, v: Tensor) -> Image:
-        fields = self.embed(lambda rows: Field(y[:, rows], v[:, rows]), len(v))
+        fields = self.embed(lambda rows: Field(y[:, rows], v[:, rows]), len(v)).fields
         whole = self._outward(*self.local_image(fields, slice(0, self.n), loose_own=False))
         own = self.apply_own(y, v).times(self.spanned)
         return Image(whole.values - own.values, whole.divergence - own.divergence)
@@ -203,13 +205,7 @@ class FeatureTerm(LinearTerm):
         return self.weighted(total.square().sum((-2, -1)) - on, on)
 
     def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> list[Sums]:
-        embedding = Embedding(self, len(multipliers))
-        for rows in self.tiles(len(multipliers) * (self.dim + 1)):
-            signs = multipliers[:, rows].double()
-            y = (signs[:, None] * scores[rows].T.contiguous()).mT
-            embedding.add(rows, Field(y, signs))
-            self.workspace.progress.reach(rows.stop / self.n)
-        return embedding.sums()
+        return self.embed(multiplier_field(scores, multipliers), len(multipliers)).sums()
 
     def coordinate_sums(self, scores: Tensor) -> Sums:
         on = self._named_axes(self.local(scores)).square().sum(1)
@@ -219,7 +215,7 @@ class FeatureTerm(LinearTerm):
 
     def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
         points, context = self._place(at)
-        total = self.embed(field, size).products.to(self.dtype)
+        total = self.embed(field, size).fields.products.to(self.dtype)
         parts = self.tiles(0, slice(0, len(points)))
         values = torch.cat([total @ self._basis(points, context, part).T for part in parts], -1)
         return self.frame.pull(values.double()).mT

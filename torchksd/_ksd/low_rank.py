@@ -80,7 +80,7 @@ class LowRankTerm(LinearTerm):
         return image
 
     def coordinate_sums(self, scores: Tensor) -> Sums:
-        fields = self.embed(score_field(scores), 1)
+        fields = self.embed(score_field(scores), 1).fields
         left, right = (self._named_axes(part[0]) for part in self.factors(fields))
         own = self._named_axes(self.local(scores)).square() + self.own_trace / self.dim
         return self.weighted((left * right).sum(1) - own @ self.spanned, own.sum(1))
@@ -88,7 +88,8 @@ class LowRankTerm(LinearTerm):
     def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
         if at is not self.locations:  # the pivots are known to span only the sample's own rows
             return self.exact.witness(at, field, size)
-        values, _ = self.local_image(self.embed(field, size), slice(0, self.n), loose_own=True)
+        fields = self.embed(field, size).fields
+        values, _ = self.local_image(fields, slice(0, self.n), loose_own=True)
         return self.frame.pull(values).mT
 
     def basis_at(self, rows: slice) -> Tensor:

@@ -6,7 +6,7 @@ resample is the same under any memory budget and any number of ranks.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -22,21 +22,6 @@ _BATCH_ENTRIES = 2**19
 Draw = Callable[[int, int], Tensor]  # so many resamples, from a seed
 MOST_UNSHARED_ROWS = 2000
 _BLOCKS = 256  # with this many, sharing costs no power that can be measured
-
-
-class _Drawn(NamedTuple):
-    """The resamples `part` of one stream."""
-
-    stream: str
-    part: slice
-    values: Tensor
-
-    def holds(self, stream: str, part: slice) -> bool:
-        inside = self.part.start <= part.start and part.stop <= self.part.stop
-        return stream == self.stream and bool(inside)
-
-    def select(self, part: slice) -> Tensor:
-        return self.values[part.start - self.part.start : part.stop - self.part.start]
 
 
 class Resamples:
@@ -62,8 +47,7 @@ class Resamples:
         self.indices = indices
         self.flip_probability = flip_probability
         self.total = total if indices is None else len(indices)
-        self._batch: _Drawn | None = None  # the last of each, which may be asked for again
-        self._chunk: _Drawn | None = None
+        self._last: dict[tuple[str, int], Tensor] = {}  # a batch that the next chunk may share
 
     def counts(self, part: slice) -> Tensor:
         """How often each row is in each resample, as small integers of shape (b, n)."""
@@ -85,26 +69,18 @@ class Resamples:
 
     def in_batches(self, stream: str, draw: Draw, part: slice, width: int = 1) -> Tensor:
         """Resamples `part` of what `draw(size, seed)` makes, with `width` numbers a row."""
-        if self._chunk is None or not self._chunk.holds(stream, part):
-            self._chunk = None  # freed before the next is made
-            size = max(1, _BATCH_ENTRIES // (self.n * width))
-            self._chunk = _Drawn(stream, part, self._gather(stream, draw, part, size))
-        return self._chunk.select(part)
-
-    def _gather(self, stream: str, draw: Draw, part: slice, size: int) -> Tensor:
-        """Resamples `part`, from batches of `size`."""
+        size = max(1, _BATCH_ENTRIES // (self.n * width))
         out = None
-        for number in range(part.start // size, (part.stop - 1) // size + 1):
-            whole = slice(number * size, min(self.total, (number + 1) * size))
-            if self._batch is None or not self._batch.holds(stream, whole):
-                values = draw(length(whole), derive(self.seed, stream, number))
-                self._batch = _Drawn(stream, whole, values)
-            wanted = slice(max(part.start, whole.start), min(part.stop, whole.stop))
-            batch = self._batch.select(wanted)
-            if wanted == part:
-                return batch
-            out = batch.new_empty(length(part), *batch.shape[1:]) if out is None else out
-            out[wanted.start - part.start : wanted.stop - part.start] = batch
+        for number in range(part.start // size, ceil_div(part.stop, size)):
+            first = number * size
+            if (stream, number) not in self._last:
+                batch = draw(min(size, self.total - first), derive(self.seed, stream, number))
+                self._last = {(stream, number): batch}
+            wanted = self._last[stream, number][max(part.start - first, 0) : part.stop - first]
+            if len(wanted) == length(part):
+                return wanted
+            out = wanted.new_empty(length(part), *wanted.shape[1:]) if out is None else out
+            out.narrow(0, max(first - part.start, 0), len(wanted)).copy_(wanted)
         assert out is not None
         return out
 

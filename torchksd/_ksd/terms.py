@@ -269,3 +269,24 @@ class KernelTerm(Evaluator):
         if left is None or self.context is None:
             return None
         return decay(-0.5 * squared_distances(left[rows], self.context[columns]))
+
+
+def scaled(weights: Tensor, scores: Tensor) -> Tensor:
+    """Each row's score times its weight: (b, n) and (…, n, d) to (b, n, d), stored by column."""
+    return (weights[:, None] * scores.mT.contiguous()).mT
+
+
+def multiplier_field(
+    scores: Tensor,
+    multipliers: Tensor,
+    change: Callable[[slice], Tensor] | None = None,
+    means: Tensor | float = 0.0,
+) -> LazyField:
+    """Y = ε·Ŝ + JΔ and v = ε. ε is the multipliers less their `means`, and `change` gives JΔ."""
+
+    def field(rows: slice) -> Field:
+        signs = multipliers[:, rows].double() - means
+        y = scaled(signs, scores[rows])
+        return Field(y if change is None else y + change(rows), signs)
+
+    return field
