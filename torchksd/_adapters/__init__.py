@@ -1,6 +1,6 @@
 """What is known of other libraries' models. None of those libraries is imported from here.
 
-nflows, normflows and zuko's flows follow the usual conventions, so they need no entry.
+nflows, normflows and zuko's flows follow the usual conventions, so they need no adapter.
 """
 
 from typing import Any

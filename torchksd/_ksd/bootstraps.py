@@ -151,6 +151,7 @@ def _after_ones(signs: Tensor) -> Tensor:
 
 
 def _after_zeros(values: Tensor) -> Tensor:
+    """The values, after a first row of zeros for the statistic."""
     return torch.cat([torch.zeros_like(values[:1]), values])
 
 
@@ -180,9 +181,8 @@ class Wild(FieldScheme):
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         # Cheaper than the field: each tile of h is formed once and meets B columns of ε.
-        values = multiplied(
-            self.forms, self.fit.scores, _after_ones(draws.multipliers(part))
-        ).values
+        signs = _after_ones(draws.multipliers(part))
+        values = multiplied(self.forms, self.fit.scores, signs).values
         return Replicates(values[:, 0], values[:, 1:])
 
     def shortcut(self, draws: BlockResamples) -> BlockReplicator:
@@ -458,9 +458,9 @@ def scheme_for_many_rows(fit: Fit) -> str:
 class NullFields:
     """The fields of a run's resamples, for the band round a witness.
 
-    A scheme that has none of its own borrows those of `recentered`.
-    `refits` are the run's own, where it has any. The fields have a multiplier for each row, so the
-    refits of a run whose rows shared their counts are of no use here.
+    A scheme that has none of its own borrows those of `recentered`. `refits` are the run's own,
+    where it has any. The fields have a multiplier for each row, so the refits of a run whose rows
+    shared their counts are of no use here.
     """
 
     def __init__(self, scheme: Scheme, draws: Resamples, refits: Refits | None) -> None:

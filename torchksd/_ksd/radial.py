@@ -124,9 +124,8 @@ class RadialTerm(PairwiseTerm):
         context = self.context_block(self.context, rows, columns)
         if context is not None:
             value *= context
-        trace = exponent.sub_(self._half_norms[columns]).add_(
-            self.dim - self._half_norms[rows, None]
-        )
+        half_norms = self._half_norms
+        trace = exponent.sub_(half_norms[columns]).add_(self.dim - half_norms[rows, None])
         return MatrixPieces(value, trace.mul_(value), None)
 
     def exponents(self, rows: slice, columns: slice) -> Tensor:
