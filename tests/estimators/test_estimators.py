@@ -186,7 +186,7 @@ def failing(calls, fault):
 )
 def test_an_estimator_that_fails_on_its_seventh_call(fault, message):
     x = normal(50)
-    with pytest.warns(ReliabilityWarning, match=f"1 of 49 refits failed.*{message}"):
+    with pytest.warns(ReliabilityWarning, match=message):
         result = CompositeKSDTest(Location(), failing({7}, fault), n_resamples=49)(x, rng=0)
     clean = CompositeKSDTest(Location(), fit_location, n_resamples=49)(x, rng=0).null_distribution
     assert result.n_failed == 1

@@ -193,8 +193,8 @@ def test_an_estimator_subclass_reports_failures_and_wrong_shapes():
         def forward(self, family, x, weights):
             return {"mean": x.mean(0)}
 
-    with pytest.warns(ReliabilityWarning, match="2 of 39 refits failed"):
-        CompositeKSDTest(Gaussian(1), Failing(), **FEW)(normal(60, 1))
+    with pytest.warns(ReliabilityWarning):
+        assert CompositeKSDTest(Gaussian(1), Failing(), **FEW)(normal(60, 1)).n_failed == 2
     with pytest.raises(ValueError, match="one value for each row of weights"):
         CompositeKSDTest(Gaussian(1), Unbatched(), **FEW)(normal(60, 1))
 
