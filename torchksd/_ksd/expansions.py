@@ -112,12 +112,12 @@ class _CenteredCore:
         image = self.form.apply(scaled(counts, self.scores), counts)
         weighted_sums = pair_with(self.scores, 1.0, image)  # Σⱼ wⱼhᵢⱼ
         by_row = v * (weighted_sums - self.row_sums + v * self.centering)
-        partners = image.values
-        if copies and self.form.unbiased:
+        copies = copies and self.form.unbiased  # the V form has those pairs already
+        if copies:
             by_row += (v.square() - counts) * (self.own - self.centering)
-            partners = partners + scaled(v, self.own_image.values)
         total = by_row.sum(1)
         if score_changes is not None:
+            partners = image.values + scaled(v, self.own_image.values) if copies else image.values
             total += 2 * (scaled(counts, score_changes) * partners).sum((1, 2))
         return total / self.form.divisor
 
