@@ -17,8 +17,7 @@ from .advice import TOO_FEW
 from .checks import CHECKS
 from .findings.plots import plot_views
 from .findings.views import View
-from .misfit.bounds import rows_to_decide
-from .misfit.measure import UNKNOWN
+from .misfit.measure import UNKNOWN, rows_to_decide
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,6 +1,5 @@
 """The user's `features=`: summaries and embeddings of a row, as the columns of a second pool."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,6 +14,7 @@ from .._runtime.memory import split
 from .._runtime.modules import eval_mode, explaining_absent_weights
 from .._runtime.objects import input_device, weight_dtypes
 from .._runtime.seeds import derive, seeded
+from ..families._sampling import accepts
 from .pool.points import Pool
 
 _NUMBERS_PER_CALL = 2**18  # fixed, so that the memory budget does not change a noisy feature
@@ -34,7 +34,7 @@ def parse_features(features: Any) -> dict[str, Callable[..., Any]]:
 def pool_of_features(
     pool: Pool, features: Mapping[str, Callable[..., Any]], sample: Sample
 ) -> Pool:
-    """The same rows and slots, so that the same picks serve it."""
+    """The same rows and slots, so that the same replicates serve it."""
     parts = []
     columns: list[Column] = []
     for name, function in features.items():
@@ -64,12 +64,12 @@ def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sampl
     dtype = next(iter(weight_dtypes(*weights)), sample.dtype)
     shape = sample.x.shape[1:] if sample.x.shape[1:].numel() == pool.dim else pool.event_shape
     context = []
-    if _needs_context(function):
+    if accepts(function, 2) and not accepts(function, 1):
         if sample.context is None:
             raise ValueError(
                 f"The feature {name!r} takes two arguments. Pass context=, its second."
             )
-        context.append(sample.context[pool.numbers])
+        context.append(sample.context[pool.numbers].to(device, dtype))
     parts = []
     with (
         seeded(derive(pool.seed, name), device),
@@ -78,9 +78,7 @@ def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sampl
     ):
         for rows in split(pool.n, _NUMBERS_PER_CALL // (pool.slots * pool.dim)):
             points = pool.x[rows].to(device, dtype, copy=True).reshape(-1, *shape)
-            contexts = [
-                each[rows].repeat_interleave(pool.slots, 0).to(device, dtype) for each in context
-            ]
+            contexts = [each[rows].repeat_interleave(pool.slots, 0) for each in context]
             output = _call(name, function, sample, points, *contexts)
             parts.append(_as_columns(name, output, points).to(pool.x))
     values = torch.cat(parts).unflatten(0, (pool.n, pool.slots))
@@ -89,22 +87,10 @@ def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sampl
     return values
 
 
-def _needs_context(function: Callable[..., Any]) -> bool:
-    """Whether it cannot be called on the rows alone, and can be on those and their context."""
-
-    def takes(count: int) -> bool:
-        try:
-            inspect.signature(getattr(function, "forward", function)).bind(*range(count))
-        except (TypeError, ValueError):  # the latter for a built-in without a signature
-            return False
-        return True
-
-    return takes(2) and not takes(1)
-
-
 def _call(
     name: str, function: Callable[..., Any], sample: Sample, points: Tensor, *more: Tensor
 ) -> Any:
+    """Explains the failure of a function that expected a table."""
     try:
         return function(points, *more)
     except (AttributeError, IndexError, KeyError, TypeError) as error:
@@ -118,6 +104,7 @@ def _call(
 
 
 def _as_columns(name: str, output: Any, points: Tensor) -> Tensor:
+    """A feature's output, as (points, f) numbers."""
     if getattr(output, "shape", ())[:1] != points.shape[:1]:
         got = f"shape {tuple(output.shape)}" if hasattr(output, "shape") else type(output).__name__
         raise ValueError(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .columns import Column
-from .ranks import sorted_columns
+from .ranks import some_points, sorted_columns
 
 _MOST_POINTS = 2**16  # that are counted to find the common values
 _MOST_LABELS = 100
@@ -49,6 +49,7 @@ class Factor:
         return [level for level, value in enumerate(self.values) if value == 0 or math.isnan(value)]
 
     def only(self, levels: list[int]) -> "Factor":
+        """The same factor with just those levels."""
         codes = torch.full_like(self.codes, NO_LEVEL)
         for place, level in enumerate(levels):
             codes.masked_fill_(self.codes == level, place)
@@ -64,9 +65,8 @@ class Factor:
         if self.part == "hour":
             return f"the hour from {int(value):02}:00"
         if self.part:
-            return (calendar.day_name if self.part == "weekday" else calendar.month_name[1:])[
-                int(value)
-            ]
+            names = calendar.day_name if self.part == "weekday" else calendar.month_name[1:]
+            return names[int(value)]
         if self.column.labels == ("False", "True"):
             return bool(value)
         if self.column.labels:
@@ -92,12 +92,8 @@ class Indicators:
     """One feature for each of the first `most_each` levels of some factors: 1 at that level."""
 
     def __init__(self, factors: Sequence[Factor], most_each: int = _MOST_LABELS + 2) -> None:
-        self.factors = factors
-        pairs = [
-            (place, level)
-            for place, factor in enumerate(factors)
-            for level in range(min(most_each, len(factor.values)))
-        ]
+        counts = [min(most_each, len(factor.values)) for factor in factors]
+        pairs = [(place, level) for place, count in enumerate(counts) for level in range(count)]
         self.levels = [(factors[place], level) for place, level in pairs]
         if factors:
             self._codes = torch.stack([factor.codes for factor in factors], -1)
@@ -119,7 +115,7 @@ def find_factors(
     missing = x.isnan().any(1)
     suspects = (missing if mask is None else missing & mask).any(0)
     if len(columns) <= _MOST_COLUMNS:
-        ordered = sorted_columns(_some(x, _MOST_POINTS // 4))[0]
+        ordered = sorted_columns(some_points(x, _MOST_POINTS // 4))[0]
         suspects |= (ordered[:, _HEAP - 1 :] == ordered[:, : 1 - _HEAP]).any(1)
     factors: list[Factor] = []
     for index, (column, is_suspect) in enumerate(zip(columns, suspects.tolist(), strict=True)):
@@ -151,7 +147,7 @@ def factors_of(
     x: Tensor, index: int, column: Column, counted: Tensor | None, shuffle: torch.Generator
 ) -> list[Factor]:
     """Of one column's (n, slots) points. There may be none."""
-    values = _common_values(_some(x, _MOST_POINTS), column, shuffle)
+    values = _common_values(some_points(x, _MOST_POINTS), column, shuffle)
     ordered, order = torch.cat([values, values.new_full((1,), math.inf)]).sort()
     places = torch.searchsorted(ordered, x.nan_to_num(0.0).contiguous())
     codes = torch.where(ordered[places] == x, order[places], NO_LEVEL).short()
@@ -191,22 +187,15 @@ def mostly_repeat(counts: Tensor) -> bool:
     return bool(4 * (counts == 1).sum() < counts.sum())
 
 
-def _some(x: Tensor, most: int) -> Tensor:
-    return x[:: -(-x.shape[0] * x.shape[1] // most)].flatten(0, 1)
-
-
 def _common_values(points: Tensor, column: Column, shuffle: torch.Generator) -> Tensor:
+    """The values that get a level, the commonest first: labels, repeated counts, or heaps."""
     values, counts = points[~points.isnan()].unique(return_counts=True)
     # The codes of a table's labels start with the data's own, so they must not break ties.
     jitter = torch.empty_like(values).uniform_(generator=shuffle)
     order = (counts + jitter / 2).argsort(descending=True)
     values, counts = values[order], counts[order]
     if column.kind == "label":
-        return (
-            values[:_MOST_LABELS]
-            if len(values) <= _MOST_LABELS
-            else values[counts > 2][:_MOST_LABELS]
-        )
+        return values if len(values) <= _MOST_LABELS else values[counts > 2][:_MOST_LABELS]
     if mostly_repeat(counts):
         common = (torch.arange(len(values), device=values.device) < _MOST_COUNTS) | (values == 0)
         return values[common]

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._runtime.tensors import running_sum
+from .._runtime.tensors import ceil_div, running_sum
 from .columns import Column
 from .factors import NO_LEVEL, Factor
 from .ranks import normal_scores
@@ -70,12 +70,12 @@ class Limit:
 
 @dataclass(frozen=True, eq=False)
 class Place:
+    """The rows within all of some limits."""
+
     limits: tuple[Limit, ...]
     prior: float  # those of all the places sum to about 1
     searched: int = 1  # about how many like it were tried
-    trend: Tensor | None = (
-        None  # for a fault that varies with a covariate, and is worst in the limits
-    )
+    trend: Tensor | None = None  # (n,), for a fault that varies, and is worst in the limits
 
     @cached_property
     def inside(self) -> Tensor:
@@ -84,6 +84,7 @@ class Place:
 
     @property
     def weights(self) -> Tensor:
+        """(n,): how much of a fault in this place each row has."""
         return self.inside.float() if self.trend is None else self.trend
 
 
@@ -119,7 +120,9 @@ def best_places(
 ) -> list[tuple[float, Place]]:
     """The places where the errors of `rows` are surest not to have mean 0, with their z².
 
-    They come in order of prior × exp(z²/2). With `positive`, only means above 0 count.
+    This is a scan statistic: z² = (Σ errors)² / Σ variances over each place, and then over each
+    part of the best. They come in order of prior × exp(z²/2). With `positive`, only means above 0
+    count.
     """
     sums = torch.stack([errors, variances], 1).double()
     floor = float(sums[:, 1].mean()) + 1e-12  # so that one or two rows are no place
@@ -176,7 +179,7 @@ def bins_of(values: Tensor, edges: list[float]) -> Tensor:
 
 def quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
     """Of the values that are not missing; NaN if all are."""
-    values = values[:: -(-values.numel() // _MOST_VALUES) or 1].flatten()
+    values = values[:: ceil_div(values.numel(), _MOST_VALUES) or 1].flatten()
     ordered = values[~values.isnan()].sort().values
     if not len(ordered):
         return values.new_full((len(levels),), math.nan)
@@ -198,10 +201,12 @@ def cuts(samples: Sequence[Tensor], levels: Sequence[float]) -> list[float]:
 
 
 def _evidence(found: tuple[float, Place]) -> float:
+    """log(prior × exp(z²/2))."""
     return found[0] / 2 + math.log(found[1].prior)
 
 
 def _likeliest(covariates: Sequence[Covariate], errors: Tensor, rows: slice) -> list[Covariate]:
+    """All the factors, and the ordered covariates whose trend or bend goes most with the errors."""
     ordered = [covariate for covariate in covariates if covariate.factor is None]
     if len(ordered) > _MOST_SEARCHED:
         scores = torch.stack([covariate.scores[rows] for covariate in ordered]).to(errors)
@@ -217,6 +222,7 @@ def _places_of(
     square: Callable[[Tensor], Tensor],
     smooth: bool,
 ) -> Iterator[tuple[float, Place]]:
+    """One covariate's best place of each kind, with its z². Trends are tried if `smooth`."""
     count = covariate.n_bins
     by_bin = sums_by_bin(sums, covariate.bins[rows], count)
 

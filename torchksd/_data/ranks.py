@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.tensors import ceil_div, identity
+
 _THINNEST_AXIS = 1e-4  # a smaller variance is within the noise of the ranks
 
 
@@ -42,9 +44,8 @@ def principal_axes(points: Tensor, start: Tensor) -> Tensor:
     For wide points, subspace iteration from the random `start` keeps the cost linear in d.
     """
     points = points - points.mean(0)
-    basis = torch.eye(points.shape[1], start.shape[1], dtype=points.dtype, device=points.device)
     if points.shape[1] <= start.shape[1]:
-        basis = basis[:, : points.shape[1]]
+        basis = identity(points.shape[1], points)
     else:
         basis = start
         for _ in range(4):
@@ -69,3 +70,8 @@ def standardize_rows(values: Tensor) -> Tensor:
     spread = gaps.square().nanmean(1, keepdim=True).sqrt()
     varies = spread > 1e-14 * values.abs().nanmean(1, keepdim=True)
     return torch.where(varies, gaps / spread, 0 * gaps).round(decimals=9)
+
+
+def some_points(x: Tensor, about: int) -> Tensor:
+    """From (n, slots, ...) to (points, ...): all the slots of evenly spaced rows."""
+    return x[:: ceil_div(x.shape[0] * x.shape[1], about)].flatten(0, 1)

@@ -7,8 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..._data.ranks import some_points
 from ..._predictors.base import Skip
-from ..._runtime.tensors import ceil_div, spaced
+from ..._runtime.tensors import spaced
 from ..features import joint_indicators, soft_cells, waves
 from ..pool.null import Randomization, Statistic
 from ..pool.points import Features, Pool
@@ -55,7 +56,7 @@ def choose_pairs(pool: Pool) -> Tensor:
 
 def _most_correlated(pool: Pool, count: int) -> Tensor:
     """Over the rows and their companions alike, so that the choice cannot favour the data."""
-    u = pool.u[:: ceil_div(pool.n * pool.slots, _MOST_POINTS_SCREENED)].flatten(0, 1)
+    u = some_points(pool.u, _MOST_POINTS_SCREENED)
     places = (u.T @ u).abs_().triu_(1).flatten().topk(count).indices
     return torch.stack([places // pool.dim, places % pool.dim], 1)
 

@@ -45,16 +45,11 @@ class Labels:
         largest = int(self.odds.rank.max())
         return (*_TOP_P, *_JUNK, *(k for k in _TOP_K if k <= largest))
 
-    def beyond_cuts(self, rows: slice) -> Tensor:
+    def beyond_cuts(self, rows: slice, which: slice = slice(None)) -> Tensor:
         """(rows, slots, cuts): whether a decoder with that cut could not have drawn the point."""
-        cuts = self.odds.tail.new_tensor(self.cuts)
+        cuts = self.odds.tail.new_tensor(self.cuts[which])
         tail, rank = self.odds.tail[rows, :, None], self.odds.rank[rows, :, None]
         return torch.cat([tail <= 1 - cuts[cuts < 1], rank >= cuts[cuts >= 1]], -1)
-
-    def beyond(self, cut: float) -> Tensor:
-        """(n, slots), for one of the cuts."""
-        tail, rank = self.odds.tail, self.odds.rank
-        return tail <= 1 - tail.new_tensor(cut) if cut < 1 else rank >= cut
 
     @cached_property
     def common(self) -> Tensor:

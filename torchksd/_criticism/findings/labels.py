@@ -68,7 +68,7 @@ def rank_shapes(scope: Scope, labels: Labels, confidence: Shape) -> Search:
         counts = torch.stack([chances.sum(0) @ beyond[:, 0].float(), expected], 1).double()
         place = int(deviance(counts, counts.new_tensor(len(beyond))).argmax())
         fault = replace(confidence.fault, kind="ranks", details={"cut": labels.cuts[place]})
-        figure = share_of(lambda: labels.beyond(labels.cuts[place]))
+        figure = share_of(lambda: labels.beyond_cuts(slice(None), slice(place, place + 1))[..., 0])
         view = partial(ranks_view, labels.odds)
         values = beyond[..., place].float()
         finish = partial(with_far_rows, -labels.odds.tail[:, 0], scope)

@@ -77,7 +77,7 @@ def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:
             if found:
                 return _without_explained(found, scope)
         if stride == 1:
-            return [each.unclear(each.guesses[:1], is_clear=False) for each in selectors]
+            return [each.guess() for each in selectors]
         stride = ceil_div(stride, 4)
 
 

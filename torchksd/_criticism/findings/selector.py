@@ -24,7 +24,7 @@ from .views import View, bars_view, curve_view
 _MOST_TERMS = 6  # of a topic
 _MOST_TILTS = 8  # that are kept
 _MOST_FITTED = 6  # terms in a round, of those with the best scores
-_LEEWAY = 0.025
+_LEEWAY = 0.025  # a log likelihood ratio is discounted by its prior to this power
 _RESIDUAL_KINDS = ("skew", "tails", "range", "ranks")  # most often left over from another fault
 _CLOSE = math.log(3)  # two explanations whose evidence differs by less cannot be told apart,
 _BEYOND_DOUBT = 10.0  # unless there is so much of it that both are true
@@ -81,9 +81,8 @@ class Selector:
     def __init__(self, topic: Topic, scope: Scope) -> None:
         self.topic = topic
         self.scope = scope
-        self.guesses: list[
-            Candidate
-        ] = []  # the first round's, whose figures differ; the best first
+        # The first round's candidates whose figures differ, the best first.
+        self.guesses: list[Candidate] = []
         self._tilts: dict[frozenset[Term], Tilt] = {}  # the last few
         self._betas: dict[frozenset[Term], dict[int, float]] = {}  # of all, by their features' ids
         self._size = cache(scope.size_of)
@@ -100,30 +99,25 @@ class Selector:
             if best and best.evidence > self._weigh(chosen[place], others).evidence:
                 chosen[place] = best.term
         while len(chosen) > 1:
-            weighed = [self._weigh(term, [t for t in chosen if t is not term]) for term in chosen]
-            weak = [each for each in weighed if not self._is_clear(each, FIRST)]
+            tested = [self._weigh(term, [t for t in chosen if t is not term]) for term in chosen]
+            weak = [each for each in tested if not self._is_clear(each, FIRST)]
             if not weak:
                 break
             chosen.remove(max(weak, key=lambda each: each.pvalue).term)
         return [self._found(terms, chosen) for terms in self._by_fault(chosen)]
 
-    def unclear(self, guesses: Sequence[Candidate], is_clear: bool = True) -> Fault:
-        """Between two explanations of a clear fault; or with one guess at what may be chance."""
-        faults = tuple(self._fault([each.term]) for each in guesses)
-        if not is_clear:
-            return Fault("unclear", form="guess", others=faults, view=faults[0].view)
-        return Fault("unclear", faults[0].columns, others=faults, view=faults[0].view)
-
-    def _fault(self, terms: list[Term], gain: float = math.nan) -> Fault:
-        return terms[0].shape.finish(replace(_merged_fault(terms, self.scope), gain=gain))
+    def guess(self) -> Fault:
+        """An unclear fault, with the best guess at what may be only chance."""
+        best = _merged_fault([self.guesses[0].term], self.scope)
+        return Fault("unclear", form="guess", others=(best,), view=best.view)
 
     def _best(self, chosen: list[Term]) -> Candidate | None:
         """The term with the most evidence, among those that are clear."""
-        weighed = sorted(self._candidates(chosen), key=lambda each: -each.evidence)
+        ranked = sorted(self._candidates(chosen), key=lambda each: -each.evidence)
         if not chosen:
-            self.guesses = [each for each in weighed if self._z(each.term) > FIRST.z]
+            self.guesses = [each for each in ranked if self._z(each.term) > FIRST.z]
         bar = FURTHER if chosen else FIRST
-        return next((each for each in weighed if self._is_clear(each, bar)), None)
+        return next((each for each in ranked if self._is_clear(each, bar)), None)
 
     def _candidates(self, chosen: list[Term]) -> list[Candidate]:
         """A score test of every term picks the few that are worth a fit."""
@@ -161,16 +155,16 @@ class Selector:
         share = added / max(after.deviance - self._tilt([]).deviance, 1e-9)
         return Candidate(term, added / inflation, share, prior, evidence)
 
-    def _is_clear(self, weighed: Candidate, bar: Threshold) -> bool:
+    def _is_clear(self, candidate: Candidate, bar: Threshold) -> bool:
         """Whether a term beats chance, and its own figures bear it out."""
-        kind, _, *covariates = weighed.term.key
+        kind, _, *covariates = candidate.term.key
         # A term that adds a smaller share of its topic's deviance only trims the others.
         min_share = 0.2 if kind in _RESIDUAL_KINDS or len(covariates) > 1 else 0.07
-        if weighed.share < min_share or weighed.pvalue > bar.share_of_alpha * self.scope.alpha:
+        if candidate.share < min_share or candidate.pvalue > bar.share_of_alpha * self.scope.alpha:
             return False
-        low, high = self._size(weighed.term).interval(self.scope.alpha / weighed.term.searched)
-        needed = max(bar.z, math.sqrt(_SHOWN * weighed.deviance))
-        return self._z(weighed.term) > needed and not low <= 0 <= high
+        low, high = self._size(candidate.term).interval(self.scope.alpha / candidate.term.searched)
+        needed = max(bar.z, math.sqrt(_SHOWN * candidate.deviance))
+        return self._z(candidate.term) > needed and not low <= 0 <= high
 
     def _z(self, term: Term) -> float:
         return abs(self._size(term).z)
@@ -196,7 +190,7 @@ class Selector:
     def _found(self, terms: list[Term], chosen: list[Term]) -> Selected:
         """The fault that some terms make together; an unclear one if it has a close rival."""
         others = [term for term in chosen if term not in terms]
-        weighed = self._weigh(terms[0], others)
+        candidate = self._weigh(terms[0], others)
         base = [term for term in with_adjustments(terms) if term not in terms]
         added = self._tilt(base + terms).deviance - self._tilt(base).deviance
         slots, rows = self._tilt([]).chances.shape
@@ -207,12 +201,13 @@ class Selector:
         # A range can mimic any weak fault, so it must stand well clear of the plain ones.
         margin = _CLOSE * (4 if kind == "range" else 1)
         rival = next((each for each in self.guesses if each.term.key[0] != kind), None)
-        may_be_doubted = not others and weighed.evidence < _BEYOND_DOUBT
-        if may_be_doubted and rival and rival.evidence > weighed.evidence - margin:
-            fault = replace(self.unclear([weighed, rival]), gain=gain)
+        may_be_doubted = not others and candidate.evidence < _BEYOND_DOUBT
+        if may_be_doubted and rival and rival.evidence > candidate.evidence - margin:
+            both = tuple(_merged_fault([each.term], self.scope) for each in (candidate, rival))
+            fault = Fault("unclear", both[0].columns, gain=gain, others=both, view=both[0].view)
         else:
-            fault = self._fault(terms, gain)
-        return Selected(fault, terms, weighed, self._z(terms[0]), self.topic)
+            fault = _merged_fault(terms, self.scope, gain)
+        return Selected(fault, terms, candidate, self._z(terms[0]), self.topic)
 
     def _base(self, term: Term, chosen: list[Term]) -> list[Term]:
         """All that a term is judged beside. Having been adjusted for does not count against it."""
@@ -249,7 +244,7 @@ class Selector:
         return tilt
 
 
-def _merged_fault(terms: Sequence[Term], scope: Scope) -> Fault:
+def _merged_fault(terms: Sequence[Term], scope: Scope, gain: float = math.nan) -> Fault:
     """The first term is told. The rest add labels to its place, or values, or only trim it."""
     lead, *rest = _at_its_worst_labels(terms[0], scope), *terms[1:]
     others = []
@@ -268,7 +263,8 @@ def _merged_fault(terms: Sequence[Term], scope: Scope) -> Fault:
         elif at_labels or (term.place is lead.place and not is_same and term.key[0] == "value"):
             others.append(scope.fault_of(term))
     view = lead.shape.view() if lead.place is None else _along(lead, lead.place, scope)
-    return replace(scope.fault_of(lead), others=tuple(others), view=view)
+    fault = replace(scope.fault_of(lead), gain=gain, others=tuple(others), view=view)
+    return lead.shape.finish(fault)
 
 
 def _at_its_worst_labels(term: Term, scope: Scope) -> Term:

@@ -1,4 +1,8 @@
-"""Learned regions. Each half of the rows trains a critic f, and the other is asked where f > 0."""
+"""Learned regions, by cross-fitting: each half of the rows trains a critic f for the other half.
+
+A critic tells data from companions, as in a classifier two-sample test (Lopez-Paz and Oquab, ICLR,
+2017). Its region is where f > 0.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,8 +15,6 @@ from torch.nn.functional import embedding_bag, pad, softplus
 from ..._runtime.tensors import identity
 from ..pool.points import Pool
 from ..pool.sides import less_companions
-from .bounds import Halves
-from .inputs import Inputs
 
 Critic = Callable[[Tensor, Tensor], Tensor]  # points and their contexts, to (rows, slots)
 
@@ -32,41 +34,35 @@ _STEPS_PER_LOOK = 20
 _PATIENCE = (3, 7)  # looks that are no better: before it has found anything, and after
 
 
-def learned_regions(pool: Pool, inputs: Inputs, blocks: Halves) -> list[Tensor]:
-    """For each kind of critic, the gap of its region in each block."""
-    points, context = inputs.points[:, :_SLOTS], inputs.context
+def learned_gaps(pool: Pool, points: Tensor, context: Tensor, folds: Tensor) -> list[Tensor]:
+    """For each kind of critic, (n,): whether a datum is in its region, less its companions' share.
+
+    `points` are (n, slots, k) inputs, `context` is (n, c), and `folds` is each row's half.
+    """
+    points, weights = points[:, :_SLOTS], pool.weighted(points.new_ones(pool.n))
     order = torch.randperm(pool.n, generator=pool.generator("critic"), device=points.device)
-    halves = [order[blocks.halves[order] == half] for half in (0, 1)]
+    halves = [order[folds[order] == half] for half in (0, 1)]
     if min(map(len, halves)) < 8:
         return []
-    weights = blocks.weights.float()
-    kinds = [
-        [
-            _linear(*(part[rows[:_MOST_ROWS]] for part in (points, context, weights)))
-            for rows in halves
-        ]
-    ]
+    learning = [rows[:_MOST_ROWS] for rows in halves]
+    kinds = [[_linear(points[rows], context[rows], weights[rows]) for rows in learning]]
     if min(map(len, halves)) >= _FEWEST_ROWS // 2:
-        kinds.append(
-            _networks(points, context, weights.clamp_min(0), halves, pool.generator("networks"))
-        )
-    found = []
-    for critics in kinds:
-        gaps = torch.zeros_like(blocks.sizes)
-        for critic, rows in zip(critics, reversed(halves), strict=True):
-            for part in pool.workspace.slices_in_cache(len(rows), 16 * _SLOTS * _WIDTH):
-                inside = critic(points[rows[part]], context[rows[part]]) > 0
-                gaps.index_add_(
-                    0,
-                    blocks.of_row[rows[part]],
-                    pool.weighted(less_companions(inside.double()), rows[part]),
-                )
-        found.append(gaps)
-    return found
+        source = pool.generator("networks")
+        kinds.append(_networks(points, context, weights.clamp_min(0), halves, source))
+    found = pool.x.new_zeros(len(kinds), pool.n)
+    for gaps, critics in zip(found, kinds, strict=True):
+        for critic, half in zip(critics, reversed(halves), strict=True):
+            for part in pool.workspace.slices_in_cache(len(half), 16 * _SLOTS * _WIDTH):
+                inside = critic(points[half[part]], context[half[part]]) > 0
+                gaps[half[part]] = less_companions(inside.to(gaps))
+    return list(found)
 
 
 def _linear(points: Tensor, context: Tensor, weights: Tensor) -> Critic:
-    """Fisher's discriminant on the inputs, their products, and their products with the context."""
+    """Fisher's discriminant, w = (Σ + ridge)⁻¹ mean(datum − companions).
+
+    Its features are the inputs, their products, and their products with the context.
+    """
     count = min(points.shape[2], _MOST_FACTORS)
     first, second = torch.triu_indices(count, count, 1, device=points.device)
 
@@ -106,9 +102,8 @@ class _Networks:
     def __call__(self, parameters: Tensor, inputs: Tensor, bins: Tensor) -> Tensor:
         """From (2, points, ...), one set for each half, to (4, points): the plain ones first."""
         w1, b1, w2, b2, w3, b3, table = self._parts(parameters)
-        embedded = embedding_bag(
-            torch.cat([bins[0], bins[1] + table.shape[1]]), table.flatten(0, 1), mode="sum"
-        )
+        places = torch.cat([bins[0], bins[1] + table.shape[1]])
+        embedded = embedding_bag(places, table.flatten(0, 1), mode="sum")
         offsets = pad(embedded.view(2, -1, _WIDTH), (0, 0, 0, 0, 2, 0))
         hidden = torch.baddbmm(offsets + b1, inputs.repeat(2, 1, 1), w1).relu_()
         return torch.baddbmm(b3, torch.baddbmm(b2, hidden, w2).relu_(), w3)[..., 0]
@@ -124,9 +119,9 @@ class _Networks:
         return torch.addmm(b3, hidden, w3).view(points.shape[:2])
 
     def bins(self, inputs: Tensor) -> Tensor:
-        bins = (
-            (torch.special.ndtr(inputs[..., : self.n_binned]) * _BINS).long().clamp_max(_BINS - 1)
-        )
+        """The row of the embedding table for each of the first few inputs."""
+        ranks = torch.special.ndtr(inputs[..., : self.n_binned])
+        bins = (ranks * _BINS).long().clamp_max(_BINS - 1)
         return bins + _BINS * torch.arange(self.n_binned, device=bins.device)
 
     def _parts(self, parameters: Tensor) -> list[Tensor]:

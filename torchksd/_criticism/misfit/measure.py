@@ -1,110 +1,190 @@
-"""The misfit of a pool, or of quantiles, from plain regions and learned ones."""
+"""The misfit of a pool, or of quantiles: max |P(A) − Q(A)| over some regions A.
+
+Over all regions that is the total variation distance. Ours are plain ranges, sets and boxes, and
+those that critics learn.
+"""
 
 import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from ..._data.places import sums_by_bin
-from ..._data.ranks import normal_scores
+from ..._data.ranks import nan_moments, normal_scores
 from ..._report.numbers import Estimate
-from ..._runtime.tensors import running_sum
-from ..checks.coverage import Bins, QuantileCells
+from ..._runtime.tensors import median, running_sum, spaced
+from ..checks.coverage import QuantileCells
 from ..checks.direction import learn_directions
-from ..pool.points import Pool
-from .bounds import Halves, Regions, estimate
-from .classifiers import learned_regions
-from .inputs import MISSING, Inputs, inputs_of
+from ..features import areas_of, membership
+from ..findings.sizes import blocks_of
+from ..pool.points import Pool, drifts_with_errors
+from .classifiers import learned_gaps
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 _FINE, _COARSE = 16, 4  # bins of an input alone, and beside another
 _MOST_LABELS = 64
 _MOST_TABLES = 40  # of two inputs; the critics see the rest
+_MOST_BLOCKS = 128
+_UNSEEN = 3.0  # rows; a region with none in so many may still hold this many on average
+_MOST_COLUMNS = 40  # of wider rows: some columns, the leading axes, and the means of areas
+_MOST_CONTEXTS = 32
+_FEWEST_TO_SPARE = 4  # companions, for half of them to stand for their law's centre and spread
+_MISSING = -6.0  # the score of a missing cell, below those of all the values
+
+
+class Regions(NamedTuple):
+    """In each block of rows, how many more data than companions each region holds."""
+
+    gaps: Tensor  # (blocks, regions)
+    log_searched: float = 0.0  # if the data chose them, the log of how many each was the best of
+
+
+class Folds:
+    """The rows in blocks, with groups kept whole. Even blocks are one fold, and odd the other."""
+
+    def __init__(self, pool: Pool) -> None:
+        self.pool = pool
+        self.block_of_row = blocks_of(pool) % _MOST_BLOCKS
+        self.n_blocks = int(self.block_of_row.max()) + 1
+        self.weights = pool.weighted(pool.x.new_ones(pool.n))
+        self.sizes = self.totals(1.0)
+
+    def totals(self, values: Tensor | float) -> Tensor:
+        """Each block's weighted sum of (n,) values."""
+        return sums_by_bin(self.weights * values, self.block_of_row, self.n_blocks)
+
+    def counts(self, bins: Tensor, n_bins: int) -> Tensor:
+        """(blocks, n_bins): the weighted counts in (n, m) bins, averaged over the m of each row."""
+        counts = self.sizes.new_zeros(self.n_blocks * n_bins)
+        for rows in self.pool.row_slices(2):
+            codes = self.block_of_row[rows, None] * n_bins + bins[rows]
+            weights = self.weights[rows, None].expand_as(codes)
+            counts.index_add_(0, codes.flatten(), weights.flatten())
+        return counts.view(self.n_blocks, n_bins) / bins.shape[1]
+
+    def gaps(self, bins: Tensor, n_bins: int) -> Tensor:
+        """(blocks, n_bins): in each bin, the data less the mean of their companions."""
+        return self.counts(bins[:, :1], n_bins) - self.counts(bins[:, 1:], n_bins)
+
+    def means(self, gaps: Tensor) -> tuple[Tensor, Tensor]:
+        """Each region's gap as a share of the rows, and its cluster-robust standard error."""
+        n, count = self.sizes.sum(), self.n_blocks
+        means = gaps.sum(0) / n
+        squares = (gaps - self.sizes[:, None] * means).square().sum(0) * count / max(1, count - 1)
+        # A rare region's own variance is too small, and a group may hold many of its rows at once.
+        design_effect = (squares.max() / (n / 4)).clamp_min(1)
+        return means, (squares + _UNSEEN * design_effect).sqrt() / n
+
+
+def estimate(
+    folds: Folds, plain: Sequence[Regions], learned: Sequence[Tensor], alpha: float, n_fitted: int
+) -> Estimate:
+    """The largest gap, with Student's t bounds. `learned` are (n,) gaps, by cross-fitting.
+
+    The lower bound allows for the search, by Bonferroni's rule. The upper one needs no correction:
+    it fails only if the bound of the one worst region does.
+    """
+
+    def quantile(tail: float, log_searched: float = 0.0) -> float:
+        tail = math.exp(max(math.log(tail) - log_searched, -600))
+        return -float(stdtrit(max(1, folds.n_blocks - 1), tail))
+
+    gaps = torch.cat([each.gaps for each in plain], 1)
+    counts = torch.tensor([each.gaps.shape[1] for each in plain], device=gaps.device)
+    means, errors = folds.means(gaps)
+    # Half of α is for the plain regions, and each table of them has an equal part.
+    t = [quantile(alpha / 2 / len(plain) / table.shape[1], searched) for table, searched in plain]
+    low = (means - errors * gaps.new_tensor(t).repeat_interleave(counts)).max()
+    high = (means + errors * quantile(alpha)).max()
+    # The best plain region is a learned one too, unless all the rows had a part in choosing it.
+    is_blind = gaps.new_tensor([not each.log_searched for each in plain]).repeat_interleave(counts)
+    best = torch.empty_like(gaps[:, 0])
+    for half in (0, 1):
+        best[half::2] = gaps[half::2, (gaps[1 - half :: 2].sum(0) * is_blind).argmax()]
+    means, errors = folds.means(torch.stack([best, *map(folds.totals, learned)], 1))
+    # Each half has chosen the other's region, which can double the variance of their sum.
+    low = low.maximum((means - errors * 2**0.5 * quantile(alpha / 2 / len(means))).max())
+    high = high.maximum((means + errors * quantile(alpha)).max())
+    value, lower, upper = torch.stack([means.max(), low, high]).clamp(0, 1).tolist()
+    # A fit hides its own error from these rows: about √(p/n) standard deviations in all.
+    hidden = math.sqrt(n_fitted / float(folds.sizes.sum()) / (2 * math.pi))
+    return Estimate(max(value, lower), lower, min(1.0, math.hypot(upper, hidden)))
+
+
+def rows_to_decide(misfit: Estimate, tolerance: float, n: int) -> float:
+    """About how many rows would bring a bound past the tolerance, if the value stayed as it is."""
+    margin = misfit.high - misfit.value if misfit.value <= tolerance else misfit.value - misfit.low
+    return n * max(1.5, (margin / max(abs(tolerance - misfit.value), tolerance / 10)) ** 2)
 
 
 def misfit_of(
     pool: Pool, features: Pool | None, failed: Collection[str], alpha: float, n_fitted: int = 0
 ) -> Estimate:
     """`failed` are the checks that reject."""
-    blocks, inputs = Halves(pool), inputs_of(pool, features)
-    plain = list(plain_regions(pool, inputs, blocks))
+    folds = Folds(pool)
+    points, is_label, context = _inputs(pool, features)
+    plain = list(_plain_regions(folds, points, is_label, context))
     if "direction" in failed and pool.dim > 2:  # only then are they worth the wider bounds
-        plain += direction_regions(pool, blocks)
-    return estimate(blocks, plain, learned_regions(pool, inputs, blocks), alpha, n_fitted)
+        directions, _, tested = learn_directions(pool)
+        along = normal_scores(pool.u @ directions).masked_fill(~tested[:, None, None], _MISSING)
+        share = tested.sum().clamp_min(1).double() / pool.n
+        plain += [Regions(_ranges(folds, scores) / share) for scores in along.unbind(2)]
+    learned = learned_gaps(pool, points, context, folds.block_of_row % 2)
+    return estimate(folds, plain, learned, alpha, n_fitted)
 
 
 def misfit_of_quantiles(cells: QuantileCells, alpha: float) -> Estimate:
-    blocks = Halves(cells.pool)
-    return estimate(blocks, coverage_regions(cells.pool, cells.bins, blocks), [], alpha, 0)
+    """From each span's excess and its shortfall, with ties on the side of the model."""
+    pool, bins, folds = cells.pool, cells.bins, Folds(cells.pool)
+    surely, possibly = bins.claims()
+    gaps = torch.cat([surely - bins.claimed, bins.claimed - possibly], 1)  # (states, regions)
+    states, size = pool.x[:, :1, 0].long(), 2 * _COARSE + 1
+    plain = [Regions(folds.counts(states, len(gaps)) @ gaps)]
+    for scores in () if pool.context is None else pool.context_scores.T[:_MOST_TABLES]:
+        codes = _bins(scores, size - 1).long()[:, None] * len(gaps) + states
+        table = folds.counts(codes, size * len(gaps)).unflatten(1, (size, -1)) @ gaps
+        plain.append(Regions(_runs(table, 1).flatten(1)))
+        # Each place may have its own worst span: too wide here, and too narrow there.
+        worst = table.take_along_dim(table.sum(0, True).argmax(2, True), 2).sum(1)
+        plain.append(Regions(worst, size * math.log(gaps.shape[1])))
+    return estimate(folds, plain, [], alpha, 0)
 
 
-def plain_regions(pool: Pool, inputs: Inputs, blocks: Halves) -> Iterator[Regions]:
-    points, is_label, context = inputs
+def _plain_regions(
+    folds: Folds, points: Tensor, is_label: list[bool], context: Tensor
+) -> Iterator[Regions]:
+    """The ranges of each input, a set of its labels, and boxes of it and another or a context."""
     for index, values in enumerate(points.unbind(2)):
-        if is_label[index]:
-            yield _best_set(_table(pool, blocks, _bins(values, _MOST_LABELS), _MOST_LABELS + 1))
-        runs = _runs(_table(pool, blocks, _bins(values, _FINE), _FINE + 1), 1)
-        yield Regions(torch.cat([runs, -runs], 1))
+        if is_label[index]:  # all the labels that the data have too often
+            table = folds.gaps(_bins(values, _MOST_LABELS), _MOST_LABELS + 1)
+            log_sets = max(1, int(table.any(0).sum())) * math.log(2)
+            yield Regions((table * (table.sum(0) > 0)).sum(1, True), log_sets)
+        yield Regions(_ranges(folds, values))
     size, count = _COARSE + 1, min(points.shape[2], _MOST_TABLES)
     coarse = [*_bins(points[..., :count], _COARSE).unbind(2), *_bins(context, _COARSE).T[..., None]]
     pairs = [(a, b) for a in range(count) for b in range(count, len(coarse))]
     pairs += itertools.combinations(range(count), 2)
-    tables = [
-        _table(pool, blocks, coarse[a] * size + coarse[b], size**2).unflatten(1, (size, size))
-        for a, b in pairs[:_MOST_TABLES]
-    ]
+    tables = [folds.gaps(coarse[a] * size + coarse[b], size**2) for a, b in pairs[:_MOST_TABLES]]
     if tables:
-        boxes = _runs(_runs(torch.stack(tables, 1), 3), 2).flatten(1)
+        boxes = _runs(_runs(torch.stack(tables, 1).unflatten(2, (size, size)), 3), 2).flatten(1)
         yield Regions(torch.cat([boxes, -boxes], 1))
 
 
-def direction_regions(pool: Pool, blocks: Halves) -> Iterator[Regions]:
-    """Ranges along the `direction` check's mixes, on the rows that had no part in choosing them."""
-    directions, _, tested = learn_directions(pool)
-    along = normal_scores((pool.u @ directions).flatten(0, 1)).view(pool.n, pool.slots, -1)
-    for scores in along.masked_fill(~tested[:, None, None], MISSING).unbind(2):
-        table = _table(pool, blocks, _bins(scores, _FINE), _FINE + 1)
-        runs = _runs(table, 1) * pool.n / tested.sum().clamp_min(1)
-        yield Regions(torch.cat([runs, -runs], 1))
-
-
-def coverage_regions(cells: Pool, bins: Bins, blocks: Halves) -> Iterator[Regions]:
-    """For quantiles: each span's excess and its shortfall, with ties on the side of the model."""
-    surely, possibly = bins.claims()
-    gaps = torch.cat([surely - bins.claimed, bins.claimed - possibly], 1)  # (states, regions)
-    states, size = cells.x[:, 0, 0].long(), 2 * _COARSE + 1
-
-    def by_place(places: Tensor) -> Tensor:
-        codes = (blocks.of_row * size + places) * len(gaps) + states
-        counts = sums_by_bin(blocks.weights, codes, len(blocks) * size * len(gaps))
-        return counts.view(len(blocks), size, -1) @ gaps
-
-    yield Regions(by_place(torch.zeros_like(states))[:, 0])
-    for scores in () if cells.context is None else cells.context_scores.T[:_MOST_TABLES]:
-        table = by_place(_bins(scores, size - 1).long())
-        yield Regions(_runs(table, 1).flatten(1))
-        # Each place may have its own worst span: too wide here, and too narrow there.
-        worst = table.take_along_dim(table.sum(0, True).argmax(2, True), 2).sum(1)
-        yield Regions(worst, size * math.log(gaps.shape[1]))
+def _ranges(folds: Folds, scores: Tensor) -> Tensor:
+    """The gaps of each range of some (n, slots) normal scores, and of all that is outside it."""
+    runs = _runs(folds.gaps(_bins(scores, _FINE), _FINE + 1), 1)
+    return torch.cat([runs, -runs], 1)
 
 
 def _bins(scores: Tensor, count: int) -> Tensor:
     """Bins of about equal share, from 1 up. A missing cell is in bin 0."""
     bins = (torch.special.ndtr(scores) * count).clamp_max_(count - 1).to(torch.uint8) + 1
-    return bins.masked_fill_(scores == MISSING, 0)
-
-
-def _table(pool: Pool, blocks: Halves, bins: Tensor, count: int) -> Tensor:
-    """(blocks, count): in each bin, the data less the mean of their companions."""
-    counts = blocks.sizes.new_zeros(2, len(blocks) * count)
-    for rows in pool.row_slices(2):
-        codes = blocks.of_row[rows, None] * count + bins[rows]
-        weights = blocks.weights[rows, None].expand_as(codes)
-        counts[0].index_add_(0, codes[:, 0], weights[:, 0])
-        counts[1].index_add_(0, codes[:, 1:].flatten(), weights[:, 1:].flatten())
-    return (counts[0] - counts[1] / (bins.shape[1] - 1)).view(len(blocks), count)
+    return bins.masked_fill_(scores == _MISSING, 0)
 
 
 def _runs(table: Tensor, axis: int) -> Tensor:
@@ -115,7 +195,68 @@ def _runs(table: Tensor, axis: int) -> Tensor:
     return below.index_select(axis, stops) - below.index_select(axis, starts)
 
 
-def _best_set(table: Tensor) -> Regions:
-    """All the labels that the data have too often."""
-    used = int(table.any(0).sum())
-    return Regions((table * (table.sum(0) > 0)).sum(1, True), max(1, used) * math.log(2))
+def _inputs(pool: Pool, features: Pool | None) -> tuple[Tensor, list[bool], Tensor]:
+    """What a region may ask of a point: its own values and its row's context, and nothing else.
+
+    The checks set each point against the rest of its row. A region that did so could show a larger
+    gap than any true one.
+
+    Returns:
+        (n, slots, k) normal scores; whether each of the k is a label; and the context's, (n, c).
+    """
+    pool, is_raw = pool.with_moments(), not pool.conditional
+    if pool.conditional and pool.predicted is None:
+        pool = _with_predictions(pool)
+    some = spaced(pool.dim, at_most=_MOST_COLUMNS)
+    x, columns = pool.x[..., some], pool.columns[some]
+    parts = [pool.u[..., some].masked_fill(x.isnan(), _MISSING)]
+    is_label = [column.kind == "label" for column in columns]
+    context = pool.u[:, 0, :0]
+    if pool.context is not None:
+        context = pool.context_scores.masked_fill(pool.context.isnan(), _MISSING)[
+            :, :_MOST_CONTEXTS
+        ]
+    if not is_raw and pool.predicted is not None:
+        centres = pool.predicted[:, 0, some]
+        is_steady = ~drifts_with_errors(centres, pool.u[:, 0, some])
+        steady = pool.predicted[..., some][..., is_steady].flatten(1)[:, :8]
+        context = torch.cat([context, normal_scores(steady)], 1)
+        # A label, a count or a limit is best seen as it was recorded.
+        is_seen = is_steady.tolist()
+        raw = [i for i, seen in enumerate(is_seen) if seen and (is_label[i] or len(is_seen) <= 4)]
+        parts.append(_scores(x[..., raw]))
+        is_label = [False] * len(is_label) + [is_label[index] for index in raw]
+    if pool.dim > _MOST_COLUMNS:
+        members = membership(pool, areas_of(pool)[:8])
+        summaries = [pool.u @ pool.axes, pool.u @ members, pool.u.square() @ members]
+        parts.append(_scores(torch.cat(summaries, -1)))
+    if pool.log_density is not None:
+        log_p = pool.log_density[..., None]
+        parts.insert(0, pool.density_scores if is_raw else _scores(log_p.round(decimals=6)))
+        is_label.insert(0, False)
+    if features is not None:
+        parts.append(_scores(features.x[:, : pool.slots, :_MOST_COLUMNS]))
+    points = torch.cat(parts, -1)
+    is_label += [False] * (points.shape[2] - len(is_label))
+    return points, is_label, context
+
+
+def _with_predictions(pool: Pool) -> Pool:
+    """Some companions tell each law's centre and spread, and the rest are compared."""
+    if pool.slots <= _FEWEST_TO_SPARE:
+        return replace(pool, conditional=False)
+    kept = pool.slots // 2 + 1
+    spare = pool.x[:, kept:]
+    centres, variances = nan_moments(spare, 1)
+    # A few draws say little of a spread, so it leans on that of all the rows.
+    spreads = (spare.shape[1] * variances + 4 * variances.nanmean(0)).div(spare.shape[1] + 4).sqrt()
+    log_density = pool.log_density
+    if log_density is not None and not all(column.kind == "label" for column in pool.columns):
+        log_density = log_density - median(log_density[:, kept:], 1)[:, None]
+    predicted = torch.cat([centres, spreads], 1).nan_to_num(0.0)
+    return replace(pool, predicted=predicted, log_density=log_density).subset(slice(None), kept)
+
+
+def _scores(values: Tensor) -> Tensor:
+    """Normal scores, with `_MISSING` for a missing cell."""
+    return normal_scores(values).masked_fill(values.isnan(), _MISSING)

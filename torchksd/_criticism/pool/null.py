@@ -231,31 +231,25 @@ def dependent_groups(pool: Pool) -> Tensor | None:
 
 
 def _jump_size(pool: Pool, features: Features, width: int) -> Tensor:
-    """μ₃ / μ₂, the size of a rare value: 0 for a symmetric feature, and 1 for a rare indicator."""
-    if pool.conditional and pool.slots > 2:
-        return _jump_size_in_rows(pool, features, width)
-    slices = pool.row_slices(width)
-    centre = features(slices[0]).mean((0, 1))  # near enough, and it keeps the sums accurate
-    sums = centre.new_zeros(3, width)
-    for rows in slices:
-        gaps = (features(rows) - centre).flatten(0, 1)
-        sums += torch.stack([gaps.sum(0), gaps.square().sum(0), gaps.pow(3).sum(0)])
-    first, second, third = sums / (pool.n * pool.slots)
-    return (third - 3 * first * second + 2 * first**3) / (second - first**2).clamp_min(1e-12)
+    """|μ₃| / μ₂, the size of a rare value: 0 for a symmetric feature, and 1 for a rare indicator.
 
-
-def _jump_size_in_rows(pool: Pool, features: Features, width: int) -> Tensor:
-    """About each row's own mean. Groups may be skewed opposite ways, which must not cancel."""
+    If rows have laws of their own, the moments are about each row's mean. Groups may then be
+    skewed opposite ways, which must not cancel.
+    """
+    within_rows, slices = pool.conditional and pool.slots > 2, pool.row_slices(width)
     labels = pool.numbers if pool.groups is None else pool.groups
-    groups = labels.unique(return_inverse=True)[1] % _MOST_GROUPS
-    second = third = torch.zeros((), device=groups.device)
-    for rows in pool.row_slices(width):
+    groups = labels.unique(return_inverse=True)[1] % (_MOST_GROUPS if within_rows else 1)
+    # A rough centre is enough to keep the sums accurate.
+    centre = None if within_rows else features(slices[0]).mean((0, 1))
+    sums = pool.u.new_zeros(_MOST_GROUPS, 3, width)
+    for rows in slices:
         values = features(rows)
-        gaps = values - values.mean(1, keepdim=True)
-        squares = gaps.square()
-        second = second + squares.sum((0, 1))
-        third = third + sums_by_bin(squares.mul_(gaps).sum(1), groups[rows], _MOST_GROUPS)
-    return third.abs().sum(0) / second.clamp_min(1e-12) * pool.slots / (pool.slots - 2)
+        gaps = values - (values.mean(1, keepdim=True) if centre is None else centre)
+        powers = torch.stack([gaps.pow(power).sum(1) for power in (1, 2, 3)], 1)
+        sums += sums_by_bin(powers, groups[rows], _MOST_GROUPS)
+    m1, m2, m3 = (sums / (pool.n * pool.slots)).unbind(1)
+    size = (m3 - 3 * m1 * m2 + 2 * m1**3).abs().sum(0) / (m2 - m1**2).sum(0).clamp_min(1e-12)
+    return size * pool.slots / (pool.slots - 2) if within_rows else size
 
 
 def _design_effect(pool: Pool, values: Tensor, groups: Tensor) -> float:
