@@ -15,8 +15,7 @@ from .._report.text import entry_lines, html_table, parameter_entries, warning_l
 from .._runtime.objects import optional_import
 from .advice import TOO_FEW
 from .checks import CHECKS
-from .findings.plots import plot_views
-from .findings.views import View
+from .findings.views import View, plot_views
 from .misfit.measure import UNKNOWN, rows_to_decide
 
 if TYPE_CHECKING:

@@ -63,13 +63,9 @@ def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sampl
     device = input_device(*weights) or pool.x.device
     dtype = next(iter(weight_dtypes(*weights)), sample.dtype)
     shape = sample.x.shape[1:] if sample.x.shape[1:].numel() == pool.dim else pool.event_shape
-    context = []
-    if accepts(function, 2) and not accepts(function, 1):
-        if sample.context is None:
-            raise ValueError(
-                f"The feature {name!r} takes two arguments. Pass context=, its second."
-            )
-        context.append(sample.context[pool.numbers].to(device, dtype))
+    needs_context = accepts(function, 2) and not accepts(function, 1)
+    if needs_context and sample.context is None:
+        raise ValueError(f"The feature {name!r} takes two arguments. Pass context=, its second.")
     parts = []
     with (
         seeded(derive(pool.seed, name), device),
@@ -77,10 +73,11 @@ def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sampl
         explaining_absent_weights(function),
     ):
         for rows in split(pool.n, _NUMBERS_PER_CALL // (pool.slots * pool.dim)):
-            points = pool.x[rows].to(device, dtype, copy=True).reshape(-1, *shape)
-            contexts = [each[rows].repeat_interleave(pool.slots, 0) for each in context]
-            output = _call(name, function, sample, points, *contexts)
-            parts.append(_as_columns(name, output, points).to(pool.x))
+            inputs = [pool.x[rows].reshape(-1, *shape)]
+            if needs_context and sample.context is not None:
+                inputs.append(sample.context[pool.numbers[rows]].repeat_interleave(pool.slots, 0))
+            inputs = [each.to(device, dtype, copy=True) for each in inputs]
+            parts.append(_call(name, function, sample, *inputs).to(pool.x))
     values = torch.cat(parts).unflatten(0, (pool.n, pool.slots))
     if values.isnan().all():
         raise ValueError(f"The feature {name!r} is NaN for every row. Check its function.")
@@ -89,10 +86,10 @@ def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sampl
 
 def _call(
     name: str, function: Callable[..., Any], sample: Sample, points: Tensor, *more: Tensor
-) -> Any:
-    """Explains the failure of a function that expected a table."""
+) -> Tensor:
+    """A feature's output, as (points, f) numbers."""
     try:
-        return function(points, *more)
+        output = function(points, *more)
     except (AttributeError, IndexError, KeyError, TypeError) as error:
         if not sample.columns:
             raise
@@ -101,10 +98,6 @@ def _call(
             f"{tuple(points.shape)}, not a table. For the column {sample.columns[0]!r}, write "
             "lambda x: x[:, 0]."
         ) from error
-
-
-def _as_columns(name: str, output: Any, points: Tensor) -> Tensor:
-    """A feature's output, as (points, f) numbers."""
     if getattr(output, "shape", ())[:1] != points.shape[:1]:
         got = f"shape {tuple(output.shape)}" if hasattr(output, "shape") else type(output).__name__
         raise ValueError(

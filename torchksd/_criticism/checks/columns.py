@@ -25,7 +25,7 @@ from ..features import (
     waves,
     waves_of,
 )
-from ..pool.null import Randomization, Statistic
+from ..pool.null import Randomization, Statistic, wilson_hilferty
 from ..pool.points import Features, Pool
 
 _WAVES = 2 * len(SMOOTH)
@@ -110,10 +110,9 @@ def check_values(pool: Pool, null: Randomization) -> list[Statistic]:
     parts = [partial(indicators, which=levels) for levels in null.slices(len(indicators), 1)]
     squares = torch.cat([null.z_scores(part) for part in parts], 1).square()
     members = torch.nn.functional.one_hot(indicators.factor_of).to(squares)
-    sizes = members.sum(0)
-    # Wilson and Hilferty's cube root puts sums of different lengths on one scale.
-    spread = 2 / (9 * sizes)
-    sums = ((squares @ members / sizes) ** (1 / 3) - 1 + spread) / spread.sqrt()
+    # A χ² with k degrees of freedom has the mean k, the variance 2k and the skewness √(8/k).
+    k = members.sum(0)
+    sums = wilson_hilferty((squares @ members - k) / (2 * k).sqrt(), (8 / k).sqrt())
     statistics = [Statistic(squares.amax(1), 1.0)]
     if len(indicators) > 3 * len(pool.factors) // 2 + 1:
         statistics.append(Statistic(sums.amax(1).clamp_min(0).square(), 0.4))

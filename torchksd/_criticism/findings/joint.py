@@ -49,15 +49,16 @@ class Part(NamedTuple):
 
 
 def pair_topics(scope: Scope) -> list[Topic]:
-    """A pair is offered only if it differs with each side ranked by itself, and is then weighed as
-    it is. So neither a shift of one column nor a wrong share of a cluster passes for its fault.
+    """The pairs of columns whose dependence, or whose difference, is furthest off.
+
+    A pair is offered only if it differs with each side ranked by itself, and is then weighed as it
+    is. So neither a shift of one column nor a wrong share of a cluster passes for its fault.
     """
     pool = scope.pool
     if pool.dim == 1:
         return []
     u = _own_scores(pool, scope.rows)
     pairs = choose_pairs(pool)
-    share = 1 / len(pairs)
     squares = _squares_of_pairs(u, pairs)
     found: dict[tuple[int, ...], list[tuple[float, Shape]]] = {}
     for square, place in zip(*squares.topk(min(_MOST_PAIRS, len(pairs))), strict=True):
@@ -69,12 +70,11 @@ def pair_topics(scope: Scope) -> list[Topic]:
         shapes = found.setdefault(tuple(sorted((given.column, other.column))), [])
         shapes += [(square - 6, _given(scope, given, other))] if len(shapes) < 4 else []
     best = sorted(found.values(), key=lambda shapes: -max(square for square, _ in shapes))
-    topics = [
-        Topic(offering([shape for _, shape in shapes]), share) for shapes in best[:_MOST_PAIRS]
-    ]
+    searches = [offering([shape for _, shape in shapes]) for shapes in best[:_MOST_PAIRS]]
     worst = pairs[squares.argsort(descending=True)[: 2 * _MOST_PAIRS]].tolist()
     alike = [(a, b) for a, b in worst if _share_units(scope, a, b)]
-    return topics + [Topic(_difference(scope, a, b), share) for a, b in alike[:3]]
+    searches += [_difference(scope, a, b) for a, b in alike[:3]]
+    return [Topic(search, 1 / len(pairs)) for search in searches]
 
 
 def mix_topics(scope: Scope, directions: Tensor, tested: Tensor | None = None) -> list[Topic]:
@@ -253,10 +253,8 @@ def _given(scope: Scope, given: Part, other: Part) -> Shape:
     simpler = [state, values]
     if other.form == "scale":  # a wrong mean in that state is no wrong spread
         simpler += [variable.u[scope.rows], state * variable.u[scope.rows]]
-    searched = 4 if given.is_level else 20
-    return Shape(fault, state * values, figure(True), view, searched=searched).adjusted_for(
-        *simpler
-    )
+    shape = Shape(fault, state * values, figure(True), view, searched=4 if given.is_level else 20)
+    return shape.adjusted_for(*simpler)
 
 
 def _share_units(scope: Scope, a: int, b: int) -> bool:

@@ -170,8 +170,10 @@ class Selector:
         return abs(self._size(term).z)
 
     def _by_fault(self, terms: list[Term]) -> list[list[Term]]:
-        """Terms that are told as one. A trend takes in its shape everywhere, and a change of spread
-        or shape the few rows that it throws past the model's end.
+        """The terms that are told as one fault.
+
+        A trend takes in its shape everywhere, and a change of spread or shape the few rows that it
+        throws past the model's end.
         """
         trends = [term for term in terms if term.place is not None and term.place.trend is not None]
         smooth = [term for term in terms if term.key[0] in ("location", "scale", "skew", "tails")]

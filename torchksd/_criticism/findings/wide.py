@@ -28,7 +28,7 @@ def area_topics(scope: Scope) -> list[Topic]:
     pool = scope.pool
     if pool.dim < _FEWEST_COLUMNS or any(column.kind == "label" for column in pool.columns):
         return []
-    areas = areas_of(pool) + _runs(pool)
+    areas = areas_of(pool) + _step_runs(pool)
     members = membership(pool, areas)
     u = pool.u[scope.rows]
     powers = {"location": u, "scale": u.square().clamp_max(9)}
@@ -87,7 +87,7 @@ def _less_centres(pool: Pool, x: Tensor) -> Tensor:
     return (x - x.nanmean(1, keepdim=True)) * (pool.slots / (pool.slots - 1)) ** 0.5
 
 
-def _runs(pool: Pool) -> list[Area]:
+def _step_runs(pool: Pool) -> list[Area]:
     """The columns of a conditional model may be the steps of a forecast."""
     if not pool.conditional or pixel_grid(pool) is not None:
         return []
