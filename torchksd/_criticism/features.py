@@ -46,7 +46,7 @@ def waves_of(values: Tensor, frequencies: Sequence[float] = SMOOTH) -> Features:
 def _wave_terms(
     frequencies: tuple[float, ...], d: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """A cosine is a sine ¼ turn ahead. For few columns, one product gives all the phases."""
+    """A cosine is a sine ¼ turn ahead. For few columns, one matrix product is the fastest."""
     speeds = torch.tensor(2 * frequencies, dtype=dtype, device=device).repeat_interleave(d)
     offsets = torch.zeros_like(speeds)
     offsets[len(offsets) // 2 :] = math.pi / 2

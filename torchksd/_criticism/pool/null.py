@@ -245,7 +245,8 @@ def _jump_size(pool: Pool, features: Features, width: int) -> Tensor:
     for rows in slices:
         values = features(rows)
         gaps = values - (values.mean(1, keepdim=True) if centre is None else centre)
-        powers = torch.stack([gaps.pow(power).sum(1) for power in (1, 2, 3)], 1)
+        squares = gaps.square()
+        powers = torch.stack([gaps.sum(1), squares.sum(1), squares.mul_(gaps).sum(1)], 1)
         sums += sums_by_bin(powers, groups[rows], _MOST_GROUPS)
     m1, m2, m3 = (sums / (pool.n * pool.slots)).unbind(1)
     size = (m3 - 3 * m1 * m2 + 2 * m1**3).abs().sum(0) / (m2 - m1**2).sum(0).clamp_min(1e-12)
