@@ -37,6 +37,7 @@ def test_every_source_has_bounds_round_its_distance(name):
     assert run(model, x, **options | more).misfit.low <= distance
 
 
+@pytest.mark.simulation
 def test_each_bound_fails_as_seldom_as_it_should():
     misfits = [
         run(D.Normal(0.0, 1.0), 0.4 + torch.randn(200), rng=i, alpha=0.2).misfit for i in range(100)

@@ -4,7 +4,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize
+from support import keeps_level
 from torch import nn
 from torch.distributions import Bernoulli, Binomial, Categorical, OneHotCategorical, constraints
 
@@ -64,15 +65,8 @@ def test_the_temperature_is_that_of_maximum_likelihood(classes, temperature):
     assert error == pytest.approx(best / float(information) ** 0.5, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    ("kind", "factor", "word"),
-    [
-        ("codes", 0.7, "over-confident"),
-        ("one-hot", 0.7, "over-confident"),
-        ("density", 1.4, "under-confident"),
-    ],
-)
-def test_a_wrong_temperature_is_the_first_finding(kind, factor, word):
+@pytest.mark.parametrize(("kind", "factor"), [("codes", 0.7), ("one-hot", 0.7), ("density", 1.4)])
+def test_a_wrong_temperature_is_the_first_finding(kind, factor):
     logits, labels = labelled()
     x = labels
     model = LogDensity(lambda c: Categorical(logits=c / factor))
@@ -86,7 +80,8 @@ def test_a_wrong_temperature_is_the_first_finding(kind, factor, word):
         )
     report = criticize(model, x, context=logits, rng=0)
     first = report.findings[0]
-    assert first.check == first.kind == "confidence" and word in first.text
+    assert first.check == first.kind == "confidence"
+    assert (first.observed > first.expected) == (factor < 1)
     stated = first.remedy["temperature"]
     assert stated == pytest.approx(best_temperature(logits / factor, labels), abs=0.01)
     law = Categorical(logits=logits / factor)
@@ -101,7 +96,7 @@ def test_a_shifted_intercept_is_not_called_a_temperature(seed):
     y = Bernoulli(logits=c).sample()
     report = criticize(LogDensity(lambda c: Bernoulli(logits=c - 1)), y, context=c, rng=0)
     finding = confidence(report)
-    assert "confident" not in finding.text and "temperature" not in finding.text
+    assert finding.kind == "value" and not finding.remedy
     assert finding.observed == pytest.approx(float(y.mean()))
     assert finding.expected == pytest.approx(float((c - 1).sigmoid().mean()), abs=0.015)
     assert report.findings[0].check == "values"
@@ -111,7 +106,8 @@ def test_a_raised_logit_is_named_and_not_called_a_temperature():
     logits, labels = labelled()
     raised = logits + (torch.arange(10) == 3)
     report = criticize(LogDensity(lambda c: Categorical(logits=c)), labels, context=raised, rng=0)
-    assert report.findings[0].check == "values" and "temperature" not in str(report)
+    assert report.findings[0].check == "values"
+    assert "confidence" not in [fault.kind for fault in report.faults]
     assert report.findings[0].observed == pytest.approx(float((labels == 3).double().mean()))
 
 
@@ -124,7 +120,7 @@ def test_a_thousand_classes_do_not_take_a_pass_each():
         return Categorical(logits=logits[c.flatten()] / 0.7)
 
     report = criticize(LogDensity(classifier), labels, context=torch.arange(500), rng=0)
-    assert "over-confident" in report.findings[0].text and sum(sizes) < 100 * 500
+    assert report.findings[0].remedy["temperature"] > 1 and sum(sizes) < 100 * 500
 
 
 def test_wrong_labels_under_a_sure_model_are_junk_and_are_named():
@@ -151,12 +147,13 @@ class Logistic(nn.Module):
         return Bernoulli(logits=self.line(c))
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("fit", [False, True])
 def test_a_true_classifier_keeps_the_level(fit):
-    runs, rejected = 12 if fit else 40, 0
-    for seed in range(runs):
+    def rejects(seed):
         torch.manual_seed(seed)
         model, c = Logistic(), 3 * torch.randn(200, 1)
         options = {"checks": ["confidence"], "n_resamples": 99, "fit": fit, "rng": seed}
-        rejected += criticize(model, model(c).sample(), context=c, **options).reject
-    assert rejected <= stats.binom.ppf(0.995, runs, 0.05)
+        return criticize(model, model(c).sample(), context=c, **options).reject
+
+    assert keeps_level(rejects)

@@ -32,6 +32,7 @@ def test_it_finds_a_rotated_axis(model, axis, d):
     assert finding.kind in ("direction", "dependence")
 
 
+@pytest.mark.simulation
 def test_what_it_learns_from_sorted_rows_does_not_reject_a_true_model():
     def pvalue(seed):
         torch.manual_seed(seed)

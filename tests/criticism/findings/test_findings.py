@@ -119,6 +119,7 @@ def test_the_observed_figure_is_the_one_that_a_user_would_count(name):
     assert covers(first, first.observed - first.expected) and not covers(first, 0)
 
 
+@pytest.mark.simulation
 def test_two_faults_are_both_told_and_nothing_else():
     exact = 0
     for _ in range(10):
@@ -157,6 +158,7 @@ def test_the_shifts_of_two_columns_that_go_together_are_both_told():
     assert told(run(model, model.sample((600,)) + 0.5)) == {("location", "x0"), ("location", "x1")}
 
 
+@pytest.mark.simulation
 def test_a_weak_fault_is_named_or_called_unclear_and_its_interval_covers_it():
     named = wrong = covered = 0
     for _ in range(40):
@@ -350,6 +352,7 @@ def test_a_channel_is_named_and_mapped():
 
 
 @pytest.mark.parametrize("policy", ["keep", "omit"])
+@pytest.mark.simulation
 def test_a_true_generator_of_a_table_with_holes_passes_and_one_with_more_holes_fails(policy):
     model, options = Sampler(lambda n: faults.shop(n)), {"nan_policy": policy, "n_resamples": 39}
     pvalues = [monitor(model, faults.shop(60), rng=i, **options).pvalue for i in range(40)]
@@ -364,6 +367,7 @@ def test_both_days_of_a_lost_weekend_are_named():
     assert "Saturday" in text and "Sunday" in text
 
 
+@pytest.mark.simulation
 def test_labels_that_never_repeat_are_no_fault():
     def customers(n):
         return pd.DataFrame({"id": [f"c{k}" for k in torch.randint(10**9, (n,)).tolist()]})

@@ -102,3 +102,9 @@ def test_a_name_is_never_read_as_a_template():
     name = "{observed} {a|b} {0.__class__}"
     fault = Fault("location", (name,), name, observed=1.0, expected=0.0, interval=(0.5, 1.5))
     assert render(fault).startswith(name)
+
+
+@pytest.mark.parametrize(("observed", "word"), [(1.3, "over-confident"), (0.7, "under-confident")])
+def test_a_sentence_takes_the_word_for_its_side(observed, word):
+    fault = Fault("confidence", observed=observed, expected=1.0, remedy={"temperature": observed})
+    assert word in render(fault)

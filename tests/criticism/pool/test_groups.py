@@ -24,6 +24,7 @@ def rejects(model, x, seed, **options):
 
 
 @tiny
+@pytest.mark.simulation
 def test_groups_mend_the_level_and_keep_the_power():
     options = {"checks": ["column", "density"]}
     law = Normal(0.0, 1.0)
@@ -34,6 +35,7 @@ def test_groups_mend_the_level_and_keep_the_power():
 
 
 @tiny
+@pytest.mark.simulation
 def test_a_rare_label_that_whole_groups_share_is_not_taken_for_a_fault():
     count = 0
     for seed in range(100):
@@ -48,7 +50,7 @@ def test_each_check_allows_for_groups_or_says_why_not():
     x = grouped(0, 3)
     report = criticize(Gaussian(3), x, groups=[f"patient {g}" for g in GROUPS.tolist()], rng=0)
     assert not report.reject and {"column", "dependence", "outliers"} <= set(report.pvalues)
-    assert "one row of each group" in report.skipped["stein"]
+    assert "stein" in report.skipped
     with pytest.raises(ValueError, match="one row of each group"):
         criticize(Score(lambda x: -x), x, groups=GROUPS)
 
@@ -61,8 +63,9 @@ def test_groups_of_one_row_change_nothing():
 
 @pytest.mark.parametrize("groups", [GROUPS // 5, GROUPS * 0])
 def test_too_few_groups_draw_a_warning(groups):
-    with pytest.warns(ReliabilityWarning, match="only (6|one) group"):
-        criticize(Ensemble(normal(5, 300, seed=1)), normal(300), groups=groups, rng=0)
+    with pytest.warns(ReliabilityWarning):
+        report = criticize(Ensemble(normal(5, 300, seed=1)), normal(300), groups=groups, rng=0)
+    assert report._advised == {"few groups"}
 
 
 @pytest.mark.parametrize("n", [40, 300])
