@@ -213,9 +213,8 @@ def _inputs(pool: Pool, features: Pool | None) -> tuple[Tensor, list[bool], Tens
     is_label = [column.kind == "label" for column in columns]
     context = pool.u[:, 0, :0]
     if pool.context is not None:
-        context = pool.context_scores.masked_fill(pool.context.isnan(), _MISSING)[
-            :, :_MOST_CONTEXTS
-        ]
+        scores = pool.context_scores.masked_fill(pool.context.isnan(), _MISSING)
+        context = scores[:, :_MOST_CONTEXTS]
     if not is_raw and pool.predicted is not None:
         centres = pool.predicted[:, 0, some]
         is_steady = ~drifts_with_errors(centres, pool.u[:, 0, some])
