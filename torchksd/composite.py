@@ -1,23 +1,33 @@
-"""The paper's test."""
+"""The composite KSD test of Baier, Brück and Reimoser (arXiv 2510.22792), from top to bottom.
 
-from collections.abc import Iterator
+The null hypothesis is that the rows X₁, …, Xₙ are draws of P_θ for some θ. With the score
+s = ∇ₓ log p_θ and a kernel k, the Stein kernel is the paper's equation (3),
+
+    h_θ(x, y) = s(x)ᵀs(y)·k(x, y) + s(x)ᵀ∇ᵧk(x, y) + s(y)ᵀ∇ₓk(x, y) + tr ∇ₓ∇ᵧk(x, y).
+
+Its mean under the data's law is KSD², equation (2), which is 0 only if that law is P_θ. `run_test`
+follows Algorithm 1, and each step has a section below.
+
+    1. Read      the input: an i.i.d. sample
+    2. Fit       line 1: θ̂
+    3. Resample  line 1: the statistic n·KSD² = Σ_{i≠j} h_θ̂(Xᵢ, Xⱼ) / (n − 1), by equation (1)
+                 lines 2 to 5: its replicates T⁽¹⁾, …, T⁽ᴮ⁾, which Corollary 1 justifies
+    4. Decide    the output: reject if the statistic is above the replicates' 1 − α quantile
+
+Then come the reasons to doubt a result, the public classes, and the limit law of Theorem 1. The
+bootstrap has two corrections to the one printed, which docs/method.md explains.
+"""
+
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._data.checks import GRID, dominant_weights, low_precision, understated_grid
-from ._data.dependence import autocorrelation_time, dependent_rows, interleaved_rows
-from ._data.reading import (
-    end_to_end,
-    read_chains,
-    read_sample,
-    with_given_weights,
-    with_scaled_weights,
-)
-from ._data.recording import Resolution, parse_resolution, stated_grid
-from ._data.sample import Sample, join_samples
+from ._data.checks import GRID, Observed, check_data, low_precision, understated_grid
+from ._data.dependence import autocorrelation_time, interleaved_rows
+from ._data.reading import Options, end_to_end, read_chains, read_sample
+from ._data.sample import Sample, join_samples, with_fields, with_scaled_weights
 from ._data.tables import flatten_rows
 from ._ksd.advice import (
     SMALL_SAMPLE,
@@ -47,15 +57,7 @@ from ._ksd.kernel_choice import (
 )
 from ._ksd.limit import LimitLaw
 from ._ksd.resampling import Replicates, Resamples, join_replicates, replicate
-from ._ksd.result import (
-    Options,
-    ResamplingTest,
-    TestResult,
-    describe_fit,
-    options_of,
-    read_indices,
-    report,
-)
+from ._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, read_indices, report
 from ._ksd.rounding import harmful_grid
 from ._ksd.terms import Load
 from ._model.boundaries import hidden_boundary, unsound_rejection
@@ -93,7 +95,7 @@ _DOUBTED = 0.1  # checking a rejection takes many draws, too many to spend at an
 _MOST_ROWS = 10_000
 
 
-@dataclass(frozen=True)
+@dataclass
 class Plan(Options):
     """The arguments of `CompositeKSDTest` and `KSDTest`, already checked."""
 
@@ -107,15 +109,13 @@ class Plan(Options):
     flip_probability: float | str | None = None
     random_features: int | None = None  # how many stand in for each kernel, if any do
     chains: bool = False
-    resolution: Resolution = None
-    rounding: str = "nearest"
     may_simulate: bool = False  # whether a small sample gets the parametric bootstrap instead
 
     def read(self, x: Any, context: Any = None, weights: Any = None) -> Sample:
         """One rank's rows, so their weights are not yet scaled."""
         read = read_chains if self.chains else read_sample
         sample = read(x, context, omit=self.nan_policy == "omit", device=device_of(self.family))
-        return with_given_weights(end_to_end(weights, x) if self.chains else weights, sample)
+        return with_fields(sample, weights=end_to_end(weights, x) if self.chains else weights)
 
     def plain_kernels(self) -> list[Kernel]:
         """The kernels before they adapt to the scores."""
@@ -141,17 +141,242 @@ class Run:
     decision: Decision
 
 
+@dataclass(frozen=True)
+class ReportedRun(Run):
+    result: TestResult
+
+
+def run_test(
+    plan: Plan,
+    x: Any,
+    context: Any,
+    rng: Rng,
+    indices: Any = None,
+    processes: Processes = ONE_PROCESS,
+    weights: Any = None,
+) -> ReportedRun:
+    """Algorithm 1."""
+    with processes.failing_together():
+        sample, seed = read_step(plan, x, context, weights, rng, processes)
+        family, sample = by_row(plan.family, sample)
+        plan = replace(plan, family=family)
+        workspace = plan.workspace(sample, quiet=processes.rank > 0)
+        require_affordable(plan, sample)
+        fit = fit_sample(plan, sample, workspace, seed, processes=processes)
+        return conclude(plan, fit, seed, indices, processes)
+
+
+# --------------------------------------------------------------------------------------------------
+# 1. Read: the sample X₁, …, Xₙ
+# --------------------------------------------------------------------------------------------------
+
+
+def read_step(
+    plan: Plan, x: Any, context: Any, weights: Any, rng: Rng, processes: Processes
+) -> tuple[Sample, int]:
+    """Every rank's rows, in rank order, and the first rank's seed."""
+    own = plan.read(x, context, weights)
+    shards = processes.exchange((own, draw_seed(rng)), own.x.device)
+    return with_scaled_weights(join_samples([sample for sample, _ in shards])), shards[0][1]
+
+
+def require_affordable(plan: Plan, sample: Sample) -> None:
+    require_rows(len(sample), 1)
+    if len(sample) <= plan.max_exact_rows:
+        return
+    own_kernel = getattr(plan.estimator, "kernel", None)
+    kernels = plan.plain_kernels() + ([own_kernel] if isinstance(own_kernel, Kernel) else [])
+    require_tractable(kernels, len(sample), sample.x[0].numel(), plan.max_exact_rows, low_rank=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# 2. Fit: θ̂ (Algorithm 1, line 1), and the scores s(Xᵢ) there
+# --------------------------------------------------------------------------------------------------
+
+
+def fit_sample(
+    plan: Plan,
+    sample: Sample,
+    workspace: Workspace,
+    seed: int,
+    *,
+    needs_score: bool = True,
+    processes: Processes = ONE_PROCESS,
+    scores: Tensor | None = None,
+) -> Fit:
+    """Try the family on the rows, see that they suit each other, and fit."""
+    model = model_step(plan, sample, workspace, needs_score=needs_score)
+    check_suitability(plan, sample, model, seed, needs_score)
+    return fit_step(plan, model, seed, processes=processes, scores=scores)
+
+
+def model_step(
+    plan: Plan, sample: Sample, workspace: Workspace, *, needs_score: bool = True
+) -> Model:
+    """The family on its data; a copy of it, if it is to be fitted."""
+    require_rows(len(sample), 1)
+    workspace.limit_exact_rows(plan.max_exact_rows)
+    model = Model(
+        plan.family,
+        plan.with_grid(sample, workspace.advise),
+        workspace,
+        fitted=plan.estimator is not None,
+        whole_state=plan.estimator is not None and changes_buffers(plan.estimator),
+        needs_score=needs_score,
+    )
+    if plan.estimator is not None:
+        require_refittable(model)
+        require_rows(model.n, model.traits.fewest_rows, f" to fit {plan.family!r}")
+    return model
+
+
+def check_suitability(
+    plan: Plan, given: Sample, model: Model, seed: int, needs_score: bool
+) -> None:
+    """Refuse rows that no density can have produced, and warn of those that it hardly can."""
+    sample, advise = model.sample, model.workspace.advise
+    require_rows(model.n)
+    advise(degrees(given, model))
+    if is_continuous(model):
+        spread = (
+            model.with_points(Dequantizer(model, seed).points()) if _is_on_grid(model) else model
+        )
+        require_spread(
+            spread, needs_score, plan.estimator is not None and can_refit(plan.estimator)
+        )
+        are_independent = plan.has_independent_rows and sample.groups is None
+        advise(low_precision(sample) or ties(model, are_independent))
+        advise(understated_grid(sample))
+    if plan.estimator is not None:
+        advise(many_parameters(model.traits.n_free, round(sample.effective_rows), model.dim))
+
+
+def fit_step(
+    plan: Plan,
+    model: Model,
+    seed: int,
+    *,
+    processes: Processes = ONE_PROCESS,
+    scores: Tensor | None = None,
+) -> Fit:
+    """θ̂ and the scores there. A fixed model's `scores` may be known already."""
+    if _is_on_grid(model):
+        fit = _fit_on_grid(plan, model, seed, processes)
+    else:
+        fit = _fit(plan, model, seed, processes) if scores is None else UnchangedFit(model, scores)
+    if model.no_score is None:
+        require_finite_scores(fit.scores, model.sample.positions())
+    return fit
+
+
+def _fit(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
+    if plan.estimator is None:
+        return fixed_fit(model, processes)
+    # A narrow kernel would outweigh the rest of the grid, so an estimator gets the default.
+    kernels = (replace(plan, kernel=None) if plan.adapts_kernels else plan).plain_kernels()
+    return fit_model(plan.estimator, model, SumKernel(*kernels), seed)
+
+
+def fixed_fit(model: Model, processes: Processes = ONE_PROCESS) -> Fit:
+    """The ranks divide the passes through the model, which may be a large network."""
+    if model.no_score is not None:
+        return UnchangedFit(model)
+    share = model.scores(model.initial[None], processes.share(model.n))[0]
+    scores = torch.cat(processes.exchange(share, share.device))
+    require_sound_scores(model, scores)
+    return UnchangedFit(model, scores)
+
+
+def _is_on_grid(model: Model) -> bool:
+    """Whether rounded values stand in for a density's. Censored rows must be completed first."""
+    sample = model.sample
+    return sample.grid is not None and sample.censored is None and model.domain.discrete is None
+
+
+def _fit_on_grid(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
+    if plan.estimator is None or not can_refit(plan.estimator):
+        return _fit(plan, _dequantized(model, model.initial, seed), seed, processes)
+    dequantizer = Dequantizer(model, seed)
+    evenly_spread = model.with_points(dequantizer.points())
+    return fit_on_grid(_fit(plan, evenly_spread, seed, processes), dequantizer)
+
+
+def _dequantized(model: Model, theta: Tensor, seed: int) -> Model:
+    """With each rounded value moved within its cell, as the model at θ would place it."""
+    dequantizer = Dequantizer(model, seed)
+    if model.traits.has_density or model.no_score is None:  # a sampler says nothing of that
+        dequantizer.settle(theta)
+    return model.with_points(dequantizer.points())
+
+
+def completed_fit(fit: Fit, x: Tensor, seed: int) -> Fit:
+    """A censored sample's θ̂ on (n, D) rows that have a draw in place of each censored value.
+
+    It cannot refit, so its Stein step needs the `projected` bootstrap, or `wild` if θ is empty.
+    """
+    sample = fit.model.sample
+    assert sample.censored is not None
+    is_drawn = flatten_rows(sample.censored) != 0
+    rows = torch.where(is_drawn, sample.record(x), flatten_rows(sample.x))
+    model = fit.model.with_points(torch.where(is_drawn, fit.model.to_points(x), fit.model.points))
+    model.sample = replace(sample, x=rows.view_as(sample.x), censored=None)
+    model = _dequantized(model, fit.theta, seed) if _is_on_grid(model) else model
+    completed = UnchangedFit(model, theta=fit.theta)
+    completed.is_own = fit.is_own
+    return completed
+
+
+# --------------------------------------------------------------------------------------------------
+# 3. Resample: the statistic (line 1) and its replicates (lines 2 to 5)
+# --------------------------------------------------------------------------------------------------
+
+
 def stein_step(
     plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
 ) -> Run:
     """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
     assert fit.model.sample.censored is None, "a limit is no draw of the model: see `completed_fit`"
-    draws = make_draws(plan, fit.model, seed, indices)
+    draws = make_draws(plan, fit.model, seed, indices)  # line 3
     scheme, members = make_scheme(plan, fit)
-    share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)
+    share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)  # line 4
     replicates = _join_shares(processes.exchange((draws.total, share), fit.scores.device))
     decision = judge(replicates, plan.alpha, shares_of_alpha(members))
     return Run(plan, scheme, draws, replicates, decision)
+
+
+def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Resamples:
+    """The B resamples of the rows, or as many rows of random signs."""
+    if not plan.has_independent_rows and indices is not None:
+        raise ValueError("indices would replace the dependent signs that a chain needs.")
+    flips = None if plan.has_independent_rows else flip_probabilities(plan.flip_probability, model)
+    given = read_indices(indices, model.sample)
+    return Resamples(model.n, plan.n_resamples, seed, model.points.device, given, flips)
+
+
+def flip_probabilities(stated: float | str | None, model: Model) -> Tensor | float:
+    """The chance that a resample's sign changes at a row. Each chain starts with a fresh sign.
+
+    Signs must stay alike for longer than the rows do, yet change often within the sample. A run
+    length of √(n·(τ − 1)) balances the two, where τ is the autocorrelation time.
+    """
+    if isinstance(stated, float):
+        chance = stated
+    else:
+        chance = 1 / (2 + (model.n * max(autocorrelation_time(model.points) - 1, 0)) ** 0.5)
+    starts = model.sample.chain_starts
+    return chance if starts is None else torch.where(starts, 0.5, chance)
+
+
+def make_scheme(plan: Plan, fit: Fit) -> tuple[Scheme, list[WeightedKernel]]:
+    """What turns a resample into a replicate: the refit θ*, and the quadratic form in h."""
+    members = members_for(plan.kernel, plan.statistic, fit)
+    bootstrap = plan.bootstrap
+    if plan.random_features is not None:  # the plan is to keep the cost of a large sample low
+        members = by_features(members, plan.random_features)
+        bootstrap = scheme_for_many_rows(fit) if bootstrap == "recentered" else bootstrap
+    forms = build_forms(members, fit)
+    load = Load(plan.n_resamples)
+    return SCHEMES[bootstrap](fit, [form.variant(load=load) for form in forms]), members
 
 
 def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:
@@ -166,16 +391,108 @@ def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:
     return replicates
 
 
-@dataclass(frozen=True)
-class ReportedRun(Run):
-    result: TestResult
+# --------------------------------------------------------------------------------------------------
+# 4. Decide: the p-value is (1 + #{T⁽ᵇ⁾ ≥ statistic}) / (1 + B)
+# --------------------------------------------------------------------------------------------------
+
+
+def conclude(
+    plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
+) -> ReportedRun:
+    """Resample, decide, and report with the reasons to doubt the result."""
+    if plan.may_simulate and indices is None and _is_better_simulated(fit):
+        plan = replace(plan, bootstrap="parametric")
+    run = stein_step(plan, fit, seed, indices, processes)
+    model = fit.model
+    _advise_on(run)
+    name = "KSD test" if plan.estimator is None else "Composite KSD test"
+    result = report(
+        run.replicates,
+        run.decision,
+        plan.alpha,
+        model.sample,
+        model.workspace,
+        describe_fit(name, plan.family, fit),
+        bootstrap=plan.bootstrap,
+        labels=kernel_labels([form.kernel for form in run.scheme.forms]),
+    )
+    return ReportedRun(**vars(run), result=result)
+
+
+def _is_better_simulated(fit: Fit) -> bool:
+    """A sampler that comes with an unnormalised density may be slow, or only approximate."""
+    model = fit.model
+    is_small = model.n < SMALL_SAMPLE and model.sample.weights is None
+    return is_small and model.traits.normalized and model.can_sample(fit.theta)
+
+
+# --------------------------------------------------------------------------------------------------
+# Reasons to doubt a result
+# --------------------------------------------------------------------------------------------------
+
+
+def _advise_on(run: Run) -> None:
+    plan, fit, pvalue = run.plan, run.scheme.fit, run.decision.pvalue
+    model, advise = fit.model, fit.model.workspace.advise
+    rejected = pvalue <= min(plan.alpha, _DOUBTED)
+    observed = Observed(
+        model.sample,
+        run.draws.seed,
+        rejected=rejected,
+        are_chains=not plan.has_independent_rows,
+        series=flatten_rows(model.sample.x),
+        # Whatever its context, a row's score has mean 0, so it serves as a residual.
+        residuals=None if model.context is None else fit.scores,
+    )
+    check_data(observed, model.workspace)
+    if not plan.has_independent_rows:
+        if model.context is None:
+            advise(interleaved_rows(model.points, run.draws.seed))
+        if not isinstance(plan.flip_probability, float):
+            advise(short_chain(model.n, autocorrelation_time(model.points)))
+    if not plan.adapts_kernels:
+        for kernel, variances in scaled_variances(plan.plain_kernels(), model.points):
+            advise(odd_bandwidth(kernel, variances, model.n))
+    advise(hidden_boundary(model, fit.theta))
+    advise(grid_doubt(run, rejected))
+    if pvalue > plan.alpha and not model.traits.normalized:
+        advise(unseen_mode_weights(model, fit.theta, fit.scores))
+    if rejected:
+        advise(unsound_rejection(model, fit.theta, fit.scores, run.draws.seed))
+        if plan.bootstrap in ("recentered", "influence"):
+            advise(narrow_rejection(model.sample, pvalue, plan.alpha))
+    elif pvalue > plan.alpha and run.scheme.resamples_rows:
+        has_v_form = plan.kernel == "aggregate"
+        advise(
+            scheme_doubt(run)
+            or dominant_row(model)
+            or (None if has_v_form else hidden_by_u_form(run.replicates, plan.alpha))
+        )
+
+
+def grid_doubt(run: Run, rejected: bool) -> Advice | None:
+    if GRID in run.scheme.fit.model.workspace.advised:
+        return None
+    statistics = run.replicates.statistics
+    comparable = rejected and not run.scheme.has_own_statistic
+    return harmful_grid(run.scheme, statistics, run.decision.null, run.plan.alpha, comparable)
+
+
+def scheme_doubt(run: Run) -> Advice | None:
+    """For a run that does not reject."""
+    text = run.scheme.caution()
+    return Advice("scheme", text) if text else None
+
+
+# --------------------------------------------------------------------------------------------------
+# The public tests
+# --------------------------------------------------------------------------------------------------
 
 
 class SteinTest(ResamplingTest):
+    """What the two public tests share."""
+
     family: Family
-    # As class attributes, these also serve tests that were pickled before they existed.
-    resolution: Resolution = None
-    rounding = "nearest"
     _adaptive: tuple[str | None, list[str]] | None = None  # None or "aggregate", and its kernels
 
     def forward(
@@ -232,34 +549,9 @@ class SteinTest(ResamplingTest):
             return self._adaptive[0]
         return self._kernels()
 
-    def _set_grid(self, resolution: Any, rounding: str) -> None:
-        self.resolution = parse_resolution(resolution, rounding)
-        self.rounding = rounding
-
     def _own_options(self) -> dict[str, Any]:
         """The arguments of `Plan` that only this kind of test has."""
         raise NotImplementedError
-
-
-def plan_of(test: SteinTest) -> Plan:
-    return Plan(
-        test.family,
-        kernel=test._kernel_choice(),
-        statistic=test.statistic,
-        max_exact_rows=test.max_exact_rows,
-        resolution=test.resolution,
-        rounding=test.rounding,
-        **options_of(test),
-        **test._own_options(),
-    )
-
-
-def run_of(
-    test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None, weights: Any = None
-) -> ReportedRun:
-    with plain_autograd():
-        processes = Processes(test.process_group)
-        return run_test(plan_of(test), x, context, rng, indices, processes, weights)
 
 
 class CompositeKSDTest(SteinTest):
@@ -321,12 +613,11 @@ class CompositeKSDTest(SteinTest):
         resolution: Any = None,
         rounding: str = "nearest",
     ) -> None:
-        super().__init__(n_resamples, alpha, nan_policy, progress, max_memory)
+        super().__init__(n_resamples, alpha, nan_policy, progress, max_memory, resolution, rounding)
         self.family = as_family(family)
         self.estimator = as_estimator(estimator, self.family)
         whiten = whitens(self.family, fitted=True)
         self._configure(kernel, whiten, statistic, max_exact_rows, process_group)
-        self._set_grid(resolution, rounding)
         default = default_bootstrap(self.estimator)
         self.bootstrap = one_of("bootstrap", default if bootstrap is None else bootstrap, SCHEMES)
         self._bootstrap_is_default = bootstrap is None
@@ -397,10 +688,9 @@ class KSDTest(SteinTest):
         rounding: str = "nearest",
         chains: bool = False,
     ) -> None:
-        super().__init__(n_resamples, alpha, nan_policy, progress, max_memory)
+        super().__init__(n_resamples, alpha, nan_policy, progress, max_memory, resolution, rounding)
         self.family = as_family(model)
         self._configure(kernel, False, statistic, max_exact_rows, process_group)
-        self._set_grid(resolution, rounding)
         if isinstance(flip_probability, str):
             one_of("flip_probability", flip_probability, ("auto",))
         elif flip_probability is not None:
@@ -412,285 +702,28 @@ class KSDTest(SteinTest):
         return {"flip_probability": self.flip_probability, "chains": self.chains}
 
 
-def run_test(
-    plan: Plan,
-    x: Any,
-    context: Any,
-    rng: Rng,
-    indices: Any = None,
-    processes: Processes = ONE_PROCESS,
-    weights: Any = None,
-) -> ReportedRun:
-    with processes.failing_together():
-        sample, seed = read_step(plan, x, context, weights, rng, processes)
-        family, sample = by_row(plan.family, sample)
-        plan = replace(plan, family=family)
-        workspace = plan.workspace(sample, quiet=processes.rank > 0)
-        require_affordable(plan, sample)
-        fit = fit_sample(plan, sample, workspace, seed, processes=processes)
-        return conclude(plan, fit, seed, indices, processes)
-
-
-def read_step(
-    plan: Plan, x: Any, context: Any, weights: Any, rng: Rng, processes: Processes
-) -> tuple[Sample, int]:
-    """Every rank's rows, in rank order, and the first rank's seed."""
-    own = plan.read(x, context, weights)
-    shards = processes.exchange((own, draw_seed(rng)), own.x.device)
-    return with_scaled_weights(join_samples([sample for sample, _ in shards])), shards[0][1]
-
-
-def require_affordable(plan: Plan, sample: Sample) -> None:
-    require_rows(len(sample), 1)
-    if len(sample) <= plan.max_exact_rows:
-        return
-    own_kernel = getattr(plan.estimator, "kernel", None)
-    kernels = plan.plain_kernels() + ([own_kernel] if isinstance(own_kernel, Kernel) else [])
-    require_tractable(kernels, len(sample), sample.x[0].numel(), plan.max_exact_rows, low_rank=True)
-
-
-def fit_sample(
-    plan: Plan,
-    sample: Sample,
-    workspace: Workspace,
-    seed: int,
-    *,
-    needs_score: bool = True,
-    processes: Processes = ONE_PROCESS,
-    scores: Tensor | None = None,
-) -> Fit:
-    """The model step and the fit step. Between them, the data are refused or advised on."""
-    model = model_step(plan, sample, workspace, needs_score=needs_score)
-    require_rows(model.n)
-    if is_continuous(model):
-        refits = plan.estimator is not None and can_refit(plan.estimator)
-        require_spread(evenly_spread(model, seed), needs_score, refits)
-    for advice in before_fit(plan, sample, model):
-        workspace.advise(advice)
-    return fit_step(plan, model, seed, processes=processes, scores=scores)
-
-
-def conclude(
-    plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
-) -> ReportedRun:
-    """Resample, decide, and report with the reasons to doubt the result."""
-    if plan.may_simulate and indices is None and _is_better_simulated(fit):
-        plan = replace(plan, bootstrap="parametric")
-    run = stein_step(plan, fit, seed, indices, processes)
-    model = fit.model
-    for advice in after_verdict(run):
-        model.workspace.advise(advice)
-    name = "KSD test" if plan.estimator is None else "Composite KSD test"
-    result = report(
-        run.replicates,
-        run.decision,
-        plan.alpha,
-        model.sample,
-        model.workspace,
-        describe_fit(name, plan.family, fit),
-        bootstrap=plan.bootstrap,
-        labels=kernel_labels([form.kernel for form in run.scheme.forms]),
+def plan_of(test: SteinTest) -> Plan:
+    return Plan(
+        test.family,
+        kernel=test._kernel_choice(),
+        statistic=test.statistic,
+        max_exact_rows=test.max_exact_rows,
+        **options_of(test),
+        **test._own_options(),
     )
-    return ReportedRun(**vars(run), result=result)
 
 
-def _is_better_simulated(fit: Fit) -> bool:
-    """A sampler that comes with an unnormalised density may be slow, or only approximate."""
-    model = fit.model
-    is_small = model.n < SMALL_SAMPLE and model.sample.weights is None
-    return is_small and model.traits.normalized and model.can_sample(fit.theta)
+def run_of(
+    test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None, weights: Any = None
+) -> ReportedRun:
+    with plain_autograd():
+        processes = Processes(test.process_group)
+        return run_test(plan_of(test), x, context, rng, indices, processes, weights)
 
 
-def model_step(
-    plan: Plan, sample: Sample, workspace: Workspace, *, needs_score: bool = True
-) -> Model:
-    """The family on its data; a copy of it, if it is to be fitted."""
-    require_rows(len(sample), 1)
-    workspace.limit_exact_rows(plan.max_exact_rows)
-    x = flatten_rows(sample.x)
-    grid = stated_grid(x, plan.resolution, plan.rounding, sample.columns, workspace.advise)
-    model = Model(
-        plan.family,
-        replace(sample, grid=grid),
-        workspace,
-        fitted=plan.estimator is not None,
-        whole_state=plan.estimator is not None and changes_buffers(plan.estimator),
-        needs_score=needs_score,
-    )
-    if plan.estimator is not None:
-        require_refittable(model)
-        require_rows(model.n, model.traits.fewest_rows, f" to fit {plan.family!r}")
-    return model
-
-
-def fit_step(
-    plan: Plan,
-    model: Model,
-    seed: int,
-    *,
-    processes: Processes = ONE_PROCESS,
-    scores: Tensor | None = None,
-) -> Fit:
-    """θ̂ and the scores there. A fixed model's `scores` may be known already."""
-    if _is_on_grid(model):
-        fit = _fit_on_grid(plan, model, seed, processes)
-    else:
-        fit = _fit(plan, model, seed, processes) if scores is None else UnchangedFit(model, scores)
-    if model.no_score is None:
-        require_finite_scores(fit.scores, model.sample.positions())
-    return fit
-
-
-def completed_fit(fit: Fit, x: Tensor) -> Fit:
-    """A censored sample's θ̂ on (n, D) rows that have a draw in place of each censored value.
-
-    It cannot refit, so its Stein step needs the `projected` bootstrap, or `wild` if θ is empty.
-    """
-    sample = fit.model.sample
-    assert sample.censored is not None
-    is_drawn = flatten_rows(sample.censored) != 0
-    rows = torch.where(is_drawn, x, flatten_rows(sample.x))
-    model = fit.model.with_points(torch.where(is_drawn, fit.model.to_points(x), fit.model.points))
-    model.sample = replace(sample, x=rows.view_as(sample.x), censored=None)
-    completed = UnchangedFit(model, theta=fit.theta)
-    completed.is_own = fit.is_own
-    return completed
-
-
-def evenly_spread(model: Model, seed: int) -> Model:
-    """With each value that was recorded on a grid anywhere in its cell, as the fit begins."""
-    return model.with_points(Dequantizer(model, seed).points()) if _is_on_grid(model) else model
-
-
-def fixed_fit(model: Model, processes: Processes = ONE_PROCESS) -> Fit:
-    """The ranks divide the passes through the model, which may be a large network."""
-    if model.no_score is not None:
-        return UnchangedFit(model)
-    share = model.scores(model.initial[None], processes.share(model.n))[0]
-    scores = torch.cat(processes.exchange(share, share.device))
-    require_sound_scores(model, scores)
-    return UnchangedFit(model, scores)
-
-
-def _is_on_grid(model: Model) -> bool:
-    return model.sample.grid is not None and model.domain.discrete is None
-
-
-def _fit(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
-    if plan.estimator is None:
-        return fixed_fit(model, processes)
-    # A narrow kernel would outweigh the rest of the grid, so an estimator gets the default.
-    kernels = (replace(plan, kernel=None) if plan.adapts_kernels else plan).plain_kernels()
-    return fit_model(plan.estimator, model, SumKernel(*kernels), seed)
-
-
-def _fit_on_grid(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
-    spreader = Dequantizer(model, seed)
-    model = model.with_points(spreader.points())  # evenly, to begin with
-    if not model.traits.has_density and model.no_score is not None:
-        return _fit(plan, model, seed, processes)  # a sampler says nothing of the inside of a cell
-    if plan.estimator is not None and can_refit(plan.estimator):
-        return fit_on_grid(_fit(plan, model, seed, processes), spreader)
-    spreader.settle(model.initial)
-    return _fit(plan, model.with_points(spreader.points()), seed, processes)
-
-
-def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Resamples:
-    if not plan.has_independent_rows and indices is not None:
-        raise ValueError("indices would replace the dependent signs that a chain needs.")
-    flips = None if plan.has_independent_rows else flip_probabilities(plan.flip_probability, model)
-    given = read_indices(indices, model.sample)
-    return Resamples(model.n, plan.n_resamples, seed, model.points.device, given, flips)
-
-
-def make_scheme(plan: Plan, fit: Fit) -> tuple[Scheme, list[WeightedKernel]]:
-    members = members_for(plan.kernel, plan.statistic, fit)
-    bootstrap = plan.bootstrap
-    if plan.random_features is not None:  # the plan is to keep the cost of a large sample low
-        members = by_features(members, plan.random_features)
-        bootstrap = scheme_for_many_rows(fit) if bootstrap == "recentered" else bootstrap
-    forms = build_forms(members, fit)
-    load = Load(plan.n_resamples)
-    return SCHEMES[bootstrap](fit, [form.variant(load=load) for form in forms]), members
-
-
-def flip_probabilities(stated: float | str | None, model: Model) -> Tensor | float:
-    """The chance that a resample's sign changes at a row. Each chain starts with a fresh sign.
-
-    Signs must stay alike for longer than the rows do, yet change often within the sample. A run
-    length of √(n·(τ − 1)) balances the two, where τ is the autocorrelation time.
-    """
-    if isinstance(stated, float):
-        chance = stated
-    else:
-        chance = 1 / (2 + (model.n * max(autocorrelation_time(model.points) - 1, 0)) ** 0.5)
-    starts = model.sample.chain_starts
-    return chance if starts is None else torch.where(starts, 0.5, chance)
-
-
-def before_fit(plan: Plan, given: Sample, model: Model) -> Iterator[Advice | None]:
-    yield degrees(given, model)
-    yield dominant_weights(model.sample)
-    if is_continuous(model):
-        yield low_precision(model.sample) or ties(model, plan.has_independent_rows)
-        yield understated_grid(model.sample)
-    if plan.estimator is not None:
-        yield many_parameters(model.traits.n_free, round(model.sample.effective_rows), model.dim)
-
-
-def after_verdict(run: Run) -> Iterator[Advice | None]:
-    plan = run.plan
-    fit = run.scheme.fit
-    pvalue = run.decision.pvalue
-    rejected = pvalue <= min(plan.alpha, _DOUBTED)
-    yield from _of_order(run, rejected)
-    if not plan.adapts_kernels:
-        for kernel, variances in scaled_variances(plan.plain_kernels(), fit.model.points):
-            yield odd_bandwidth(kernel, variances, fit.model.n)
-    yield hidden_boundary(fit.model, fit.theta)
-    yield grid_doubt(run, rejected)
-    if pvalue > plan.alpha and not fit.model.traits.normalized:
-        yield unseen_mode_weights(fit.model, fit.theta, fit.scores)
-    if rejected:
-        yield unsound_rejection(fit.model, fit.theta, fit.scores, run.draws.seed)
-        if plan.bootstrap in ("recentered", "influence"):
-            yield narrow_rejection(fit.model.sample, pvalue, plan.alpha)
-    elif pvalue > plan.alpha and run.scheme.resamples_rows:
-        has_v_form = plan.kernel == "aggregate"
-        yield (
-            scheme_doubt(run)
-            or dominant_row(fit.model)
-            or (None if has_v_form else hidden_by_u_form(run.replicates, plan.alpha))
-        )
-
-
-def grid_doubt(run: Run, rejected: bool) -> Advice | None:
-    if GRID in run.scheme.fit.model.workspace.advised:
-        return None
-    statistics = run.replicates.statistics
-    comparable = rejected and not run.scheme.has_own_statistic
-    return harmful_grid(run.scheme, statistics, run.decision.null, run.plan.alpha, comparable)
-
-
-def scheme_doubt(run: Run) -> Advice | None:
-    """For a run that does not reject."""
-    text = run.scheme.caution()
-    return Advice("scheme", text) if text else None
-
-
-def _of_order(run: Run, rejected: bool) -> Iterator[Advice | None]:
-    fit = run.scheme.fit
-    model = fit.model
-    if run.plan.has_independent_rows:
-        # Whatever its context, a row's score has mean 0, so it serves as a residual.
-        residuals = None if model.context is None else fit.scores
-        rows = flatten_rows(model.sample.x)
-        yield dependent_rows(rows, run.draws.seed, residuals=residuals, rejected=rejected)
-        return
-    if model.context is None:
-        yield interleaved_rows(model.points, run.draws.seed)
-    if not isinstance(run.plan.flip_probability, float):
-        yield short_chain(model.n, autocorrelation_time(model.points))
+# --------------------------------------------------------------------------------------------------
+# The limit law (Theorem 1)
+# --------------------------------------------------------------------------------------------------
 
 
 def limit_law(

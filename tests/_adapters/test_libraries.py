@@ -25,7 +25,6 @@ from torchflows.bijections.finite.autoregressive.architectures import RealNVP
 from torchflows.flows import Flow
 
 from torchksd import CompositeKSDTest, KSDTest, criticize
-from torchksd._adapters import as_distribution
 from torchksd.families import LogDensity, Sampler
 from torchksd.families._automatic import as_family
 
@@ -259,30 +258,6 @@ def test_scipys_von_mises_is_periodic():
     angles = stats.vonmises(2.0).rvs(N, random_state=0) % (2 * math.pi)
     assert criticism(stats.vonmises(2.0), angles).pvalue > LEVEL
     assert criticism(stats.vonmises(2.0, loc=0.5), angles).pvalue <= REJECTED
-
-
-@pytest.mark.parametrize(
-    ("model", "log_above"),
-    [
-        (stats.expon(scale=[1.0, 0.5]), lambda x: -x * torch.tensor([1.0, 2.0])),
-        (stats.geom(0.25), lambda x: x.floor() * math.log(0.75)),
-        (stats.Normal(mu=1.0, sigma=2.0), lambda x: torch.special.log_ndtr((1 - x) / 2)),
-        (stats.Binomial(n=2, p=0.5), lambda x: ((x < 1) / 2 + (x < 2) / 4).double().log()),
-    ],
-    ids=["frozen", "frozen-discrete", "variable", "variable-discrete"],
-)
-def test_the_log_tails_of_a_scipy_law(model, log_above):
-    x = torch.tensor([[0.5], [1.0], [1.5], [300.0]], dtype=torch.float32)
-    below, above = as_distribution(model).log_tails(x)
-    expected = log_above(x.double())
-    torch.testing.assert_close(above, expected)
-    torch.testing.assert_close(below, (-expected.expm1()).log())
-
-
-def test_a_scipy_law_may_lack_log_tails():
-    model = stats.norm()
-    model.logsf = None
-    assert as_distribution(model).log_tails(torch.zeros(1)) is None
 
 
 def test_scipys_random_variables_and_kernel_estimates():

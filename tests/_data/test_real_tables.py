@@ -19,8 +19,8 @@ from numpy.testing import assert_array_equal
 
 from torchksd import ReliabilityWarning
 from torchksd._data.codebook import Codebook
-from torchksd._data.reading import read_groups, read_mask, read_sample
-from torchksd._data.sample import join_samples
+from torchksd._data.reading import read_mask, read_sample
+from torchksd._data.sample import join_samples, with_fields
 
 TABLE = pd.DataFrame(
     {
@@ -64,6 +64,10 @@ FORMS = WITH_CATEGORIES | WITHOUT_CATEGORIES
 
 def read(x, context=None, **options):
     return read_sample(x, context, **{"labels": True, "keep": True, **options})
+
+
+def read_groups(groups, sample):
+    return with_fields(sample, groups=groups).groups
 
 
 @pytest.mark.parametrize("form", FORMS)

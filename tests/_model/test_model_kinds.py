@@ -11,7 +11,7 @@ from torch import nn
 from torch.distributions import constraints
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize, ksd
-from torchksd._criticism.sources.model import ModelSource
+from torchksd._criticism.sources import source_for
 from torchksd._data.reading import read_sample
 from torchksd._model.model import Model
 from torchksd._predictors.base import Request
@@ -35,10 +35,7 @@ def assert_told_apart(model, own, wrong, **options):
 
 
 def pool_of(model, x, nan_policy="raise", **options):
-    request = Request(
-        model=model, x=x, seed=0, n_resamples=99, nan_policy=nan_policy, max_memory=2**28, **options
-    )
-    return ModelSource(request).pool()
+    return source_for(Request(model=model, x=x, seed=0, nan_policy=nan_policy, **options)).pool()
 
 
 class Law(nn.Module):

@@ -254,7 +254,7 @@ def test_class_names_are_read_in_sorted_order():
     guesses = np.array(["cat", "ant"])[:, None].repeat(60, 1)
     models = {"law": dist.Categorical(probs), "guesses": Ensemble(guesses)}
     assert compare(models, names).scores["guesses"].value == pytest.approx(2 / 3 - 1 / 2)
-    with pytest.raises(TypeError, match="one for one"):
+    with pytest.raises(ValueError, match=r"3 labels.*4 classes"):
         score_of(dist.Categorical(normal(60, 4).softmax(1)), names)
 
 

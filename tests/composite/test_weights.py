@@ -23,8 +23,8 @@ from support import (
 )
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
-from torchksd._data.reading import read_sample, with_given_weights, with_scaled_weights
-from torchksd._data.sample import join_samples
+from torchksd._data.reading import read_sample
+from torchksd._data.sample import join_samples, with_fields, with_scaled_weights
 from torchksd.composite import run_of
 from torchksd.estimators import MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
 from torchksd.families import Gaussian, GaussianMixture
@@ -155,7 +155,7 @@ def test_chains_take_a_weight_for_each_draw():
 
 def test_the_ranks_weights_are_scaled_together():
     given = ([-1.0, 0.0], [], [3.0, 4.0])
-    shards = [with_given_weights(torch.tensor(w), read_sample(normal(len(w)))) for w in given]
+    shards = [with_fields(read_sample(normal(len(w))), weights=w) for w in given]
     close(with_scaled_weights(join_samples(shards)).weights, [-0.5, 1.5, 2.0])
     with pytest.raises(ValueError, match="some of the ranks"):
         join_samples([*shards, read_sample(normal(2))])

@@ -123,10 +123,13 @@ def test_the_grid_is_that_of_most_rows_and_a_stray_row_is_named(step, phase, off
     clean, said = x.clone(), []
     x[[0, row]] += step * offset
     x[50:60] = clean[50:60] = torch.nan
-    grid = stated_grid(x, step, "nearest", None, said.append)
+    grid = stated_grid(x, step, "nearest", None, torch.arange(len(x)), said.append)
     torch.testing.assert_close(grid.record(clean), clean, equal_nan=True)
     assert len(said) == 1 and said[0].code == "off the grid" and "row 0 " in said[0].text
-    assert stated_grid(clean, step, "nearest", None, said.append) and len(said) == 1
+    assert (
+        stated_grid(clean, step, "nearest", None, torch.arange(len(x)), said.append)
+        and len(said) == 1
+    )
 
 
 @pytest.mark.simulation

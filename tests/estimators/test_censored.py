@@ -12,9 +12,11 @@ from torch import distributions as D
 from torch import nn
 
 from torchksd import FitError
-from torchksd._data.reading import read_censored, read_sample, read_weights
+from torchksd._data.reading import read_sample
+from torchksd._data.sample import with_fields, with_scaled_weights
 from torchksd._model.convention import named_values
-from torchksd._model.intervals import OpenCells
+from torchksd._model.domain import intervals_in_support
+from torchksd._model.intervals import Quadrature
 from torchksd.composite import Plan, completed_fit, fit_sample, stein_step
 from torchksd.estimators import MinimumKSD, MinimumMMD, Prefitted, ScoreMatching
 from torchksd.estimators._public import as_estimator
@@ -24,13 +26,21 @@ from torchksd.families._automatic import as_family
 
 def fitted(family, x, censored, estimator=None, context=None, weights=None, **options):
     family = as_family(family)
-    sample = read_weights(weights, read_censored(censored, read_sample(x, context)))
+    sample = with_scaled_weights(
+        with_fields(read_sample(x, context), censored=censored, weights=weights)
+    )
     plan = Plan(family, as_estimator(estimator, family), **options)
     return fit_sample(plan, sample, plan.workspace(sample), 0, needs_score=False)
 
 
 def values(fit):
     return named_values(fit.model.family_at(fit.theta, torch.float64))
+
+
+def log_masses(fit, fineness):
+    ends = intervals_in_support(fit.model.sample, fit.model.support)
+    rows = torch.arange(fit.model.n)
+    return Quadrature(fit.model, *ends, fineness).log_masses(fit.theta[None], rows)[0][0]
 
 
 def table(package, name):
@@ -91,7 +101,7 @@ def test_a_cell_holds_the_mass_that_the_cdf_gives(name):
     levels = np.linspace(0.01, 0.99, 40)
     sides = np.resize([1, -1], 40)
     fit = fitted(DistributionFamily(cls, **arguments), law.ppf(levels), sides, Prefitted())
-    found = OpenCells(fit.model, 3).log_likelihood(fit.theta[None], slice(None))[0]
+    found = log_masses(fit, 3)
     close(found, np.log(np.where(sides > 0, 1 - levels, levels)), 1e-4)
 
 
@@ -100,9 +110,9 @@ def test_a_support_that_ends_above_keeps_its_sides():
         Location(), lambda _, x: x[:, 0], support=D.constraints.less_than(0.0)
     )  # minus an exponential
     x = -torch.linspace(0.1, 3, 20).double()
-    sample = read_censored(-torch.ones(20), read_sample(x))
+    sample = with_fields(read_sample(x), censored=-torch.ones(20))
     fit = fit_sample(Plan(family), sample, Plan(family).workspace(sample), 0)
-    close(OpenCells(fit.model).log_likelihood(fit.theta[None], slice(None))[0], x, 1e-4)
+    close(log_masses(fit, 0), x, 1e-4)
 
 
 class Line(nn.Module):
@@ -136,7 +146,7 @@ def test_two_columns_with_detection_limits_are_fitted_together():
     close(found["covariance"], y.T.cov(), 0.15)
     both = (y < -0.3).all(1)
     mass = stats.multivariate_normal(found["mean"].cpu(), found["covariance"].cpu()).cdf([-0.3] * 2)
-    cells = OpenCells(fit.model, 1).log_likelihood(fit.theta[None], slice(None))[0]
+    cells = log_masses(fit, 2)
     close(cells[both].exp(), [mass] * int(both.sum()), 0.01)
 
 
@@ -164,7 +174,7 @@ def test_completed_rows_pass_the_stein_step_under_the_right_family_only():
         law = fit.model.distribution(fit.theta, None)
         draws = law.icdf(1 - torch.rand(600) * (1 - law.cdf(x)))
         plan = Plan(family, Prefitted(), bootstrap="projected", n_resamples=199)
-        rejected.append(stein_step(plan, completed_fit(fit, draws[:, None]), 0).decision.pvalue)
+        rejected.append(stein_step(plan, completed_fit(fit, draws[:, None], 0), 0).decision.pvalue)
     assert rejected[0] > 0.05 >= rejected[1]
 
 
@@ -188,7 +198,7 @@ def test_a_family_or_data_without_a_censored_likelihood_are_refused():
 def test_the_sides_follow_omitted_rows_and_the_names_of_columns(flags):
     x = pd.DataFrame({"a": [np.nan if flag is None else 1.5 for flag in flags], "b": 0.5})
     given = pd.DataFrame({"b": False, "a": np.array(flags, float)})
-    found = read_censored(given, read_sample(x, omit=True)).censored
+    found = with_fields(read_sample(x, omit=True), censored=given).censored
     expected = [[flag, 0] for flag in flags if flag is not None]
     assert found.tolist() == expected if any(flags) else found is None
 
@@ -206,4 +216,4 @@ def test_the_sides_follow_omitted_rows_and_the_names_of_columns(flags):
 )
 def test_bad_flags_are_refused(censored, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        read_censored(censored, read_sample(pd.Series([1.5, 2.5, 3.5])))
+        with_fields(read_sample(pd.Series([1.5, 2.5, 3.5])), censored=censored)

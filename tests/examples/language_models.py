@@ -3,8 +3,8 @@
 import torch
 import transformers
 
-from torchksd._criticism.sources.sequences import SequenceSource
 from torchksd._predictors.base import Request
+from torchksd._predictors.sequences.predictor import SequencePredictor
 
 VOCABULARY, PAD = 60, 1
 LENGTHS = (23, 6, 14, 9, 17)
@@ -85,8 +85,7 @@ def own_log_probabilities(model, texts):
 
 def steps_of(family, x, **options):
     """What `criticize` goes on to check."""
-    usual = {"seed": 0, "n_resamples": 9, "nan_policy": "raise", "max_memory": 2**29}
-    return SequenceSource(Request(model=family, x=x, **usual | options)).steps
+    return SequencePredictor(Request(model=family, x=x, seed=0, **options)).steps
 
 
 WARPERS = {"temperature": "Temperature", "top_k": "TopK", "top_p": "TopP", "min_p": "MinP"}

@@ -13,14 +13,13 @@ import torch
 from support import ROOT
 
 import torchksd
-from torchksd import criticize
-from torchksd._criticism import sources
+from torchksd import compare, criticize
 from torchksd._criticism.checks import CHECKS, Check
 from torchksd._criticism.findings.terms import PRIORS
 from torchksd._criticism.pool.null import Randomization, Statistic
 from torchksd._criticism.pool.points import Pool
-from torchksd._criticism.sources.source import Source
-from torchksd._predictors.base import Request
+from torchksd._predictors import PREDICTORS
+from torchksd._predictors.base import Parts, Predictor
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
@@ -129,18 +128,22 @@ def test_the_table_of_kinds_is_complete():
     assert set(listed) == kinds
 
 
-def test_the_examples_of_a_check_and_a_source_work(monkeypatch):
-    names = {
-        each.__name__: each
-        for each in (Check, Randomization, Pool, Request, Source, Statistic, torch)
-    }
+def test_the_examples_of_a_check_and_a_predictor_work(monkeypatch):
+    known = (Check, Randomization, Pool, Predictor, Statistic, torch)
+    names = {each.__name__: each for each in known} | {"Parts": Parts}
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     exec("\n".join(re.findall(r"```py\n(.*?)```", page, re.S)), names)
-    monkeypatch.setitem(CHECKS, "maxima", names["CHECK"])
-    monkeypatch.setitem(sources._SOURCES, SimpleNamespace, names["PairedSource"])
-    x, rows = torch.randn(2, 300, 3)
-    model = SimpleNamespace(rows=rows)
-    reports = [criticize(model, each, checks=["maxima"], rng=0) for each in (x, 2 * x)]
-    assert [report.reject for report in reports] == [False, True]
+    monkeypatch.setitem(CHECKS, "maxima", names["MAXIMA"])
+    monkeypatch.setitem(PREDICTORS, SimpleNamespace, names["ResampledErrors"])
+    forecasts, errors = torch.randn(300, 3), torch.randn(100_000, 3)
+    x = forecasts + torch.randn(300, 3)
+    models = {
+        "right": SimpleNamespace(forecasts=forecasts, errors=errors),
+        "narrow": SimpleNamespace(forecasts=forecasts, errors=errors / 3),
+    }
+    for checks in (["maxima"], None):
+        reports = [criticize(model, x, checks=checks, rng=0) for model in models.values()]
+        assert [report.reject for report in reports] == [False, True]
+    assert compare(models, x, rng=0).tied == ("right",)
     with pytest.raises(ValueError, match="cannot be fitted"):
-        criticize(model, x, fit=True)
+        criticize(models["right"], x, fit=True)

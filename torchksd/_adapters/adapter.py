@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
+from .._runtime.errors import NoContextError
 from .._support.constraints import simplified
 
 
@@ -55,7 +56,7 @@ class Adapter:
 
     def refuse_context(self, context: Tensor | None) -> None:
         if context is not None:
-            raise ValueError(f"{self.name()} takes no context. Leave context= out.")
+            raise NoContextError(f"{self.name()} takes no context. Leave context= out.")
 
 
 class NumPyAdapter(Adapter):

@@ -131,15 +131,8 @@ class Law(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         return in_numpy(self.frozen.log_values, value)
 
-    def log_tails(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
-        """log P(X <= x) and log P(X > x) in float64, or None if the SciPy object lacks them."""
-        model = self.frozen.model
-        log_above = getattr(model, "logsf", None) or getattr(model, "logccdf", None)
-        if log_above is None or not hasattr(model, "logcdf"):
-            return None
-        if isinstance(self.frozen, _RandomVariable) and self.frozen.is_discrete():
-            x = x.floor()  # these classes interpolate between the integers
-        return in_numpy(model.logcdf, x), in_numpy(log_above, x)
+    def cdf(self, value: Tensor) -> Tensor:
+        return in_numpy(self.frozen.model.cdf, value)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         draws = self.frozen.rvs(math.prod(sample_shape), np.random.default_rng(numpy_seed()))

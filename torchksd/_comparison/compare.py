@@ -1,4 +1,4 @@
-"""`compare`, from top to bottom: the rows, the entrants, a score, and a ranking."""
+"""`compare`, from top to bottom: the rows, the predictors, a score, and a ranking."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -7,44 +7,23 @@ from typing import Any
 
 import torch
 
-from .._criticism.sources.denoiser.source import DenoiserSource
-from .._criticism.sources.sequences import SequenceSource
-from .._data.recording import parse_resolution
+from .._data.checks import Observed, check_data, notes_on_rows
+from .._data.repeats import Records
+from .._predictors import kind_of, predictor_for
+from .._predictors.base import Predictor, Request
+from .._predictors.sequences.predictor import SequencePredictor
 from .._report.numbers import listing
 from .._runtime.errors import ReliabilityWarning
-from .._runtime.memory import DEFAULT_MAX_MEMORY, Workspace, parse_memory
+from .._runtime.memory import DEFAULT_MAX_MEMORY
 from .._runtime.modules import plain_autograd
-from .._runtime.options import one_of, probability
+from .._runtime.options import one_of
 from .._runtime.processes import ONE_PROCESS, Processes
 from .._runtime.seeds import Rng, draw_seed
-from ..families import Autoregressive, Denoiser, Ensemble, Generated, Quantiles
-from ..families._by_row import can_take_by_row, law_of_rows
-from .entrants import (
-    CellwiseEntrant,
-    DenoiserEntrant,
-    EnsembleEntrant,
-    Entrant,
-    GeneratedEntrant,
-    ModelEntrant,
-    QuantileEntrant,
-    SequenceEntrant,
-    blaming,
-    cellwise_support,
-    rows_of_steps,
-)
-from .ranking import rank
+from .ranking import Ranking, rank
 from .result import Comparison
 from .reversals import find_reversals
-from .rows import Rows, SharedRequest, read_rows
+from .rows import Rows, blaming, rows_of_steps
 from .scores import SCORES, NoScoreError, choose, of_function
-
-_ENTRANTS: dict[type, Any] = {
-    Autoregressive: SequenceEntrant,
-    Denoiser: DenoiserEntrant,
-    Ensemble: EnsembleEntrant,
-    Generated: GeneratedEntrant,
-    Quantiles: QuantileEntrant,
-}
 
 
 def compare(
@@ -106,19 +85,23 @@ def compare(
         raise ValueError(
             f"fit must be None or False; got {fit!r}. Train a model of your own on other rows."
         )
-    request = SharedRequest(
+    request = Request(
         model=None,
         x=x,
         fit=fit,
         context=context,
         mask=mask,
-        alpha=probability("alpha", alpha),
-        progress=bool(progress),
-        **_checked(resolution, rounding, nan_policy, max_memory),
+        by_row={"groups": groups, "weights": weights, "censored": censored},
+        resolution=resolution,
+        rounding=rounding,
+        alpha=alpha,
+        nan_policy=nan_policy,
+        progress=progress,
+        max_memory=max_memory,
+        scoring=True,
         seed=draw_seed(rng),
     )
-    given = {"groups": groups, "weights": weights, "censored": censored}
-    return _compare(models, score, request, given)
+    return _compare(models, score, request)
 
 
 @plain_autograd()
@@ -135,45 +118,49 @@ def monitor_score(
     processes: Processes = ONE_PROCESS,
 ) -> float | None:
     """For a training loop: one model's score as it stands, or None if it has none."""
-    request = SharedRequest(
+    request = Request(
         model=model,
         x=x,
         fit=False,
         context=context,
         monitoring=True,
         processes=processes,
-        **_checked(resolution, rounding, "keep" if nan_policy == "keep" else "omit", max_memory),
+        resolution=resolution,
+        rounding=rounding,
+        nan_policy="keep" if nan_policy == "keep" else "omit",
+        max_memory=max_memory,
+        scoring=True,
         seed=draw_seed(rng),
     )
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        if _kind_of(model) is DenoiserEntrant:  # its source joins the batches of all the processes
-            sample = DenoiserSource(replace(request, checks=())).sample
-            request = replace(request, x=sample.x, context=sample.context, sample=sample)
-        rows, entrants = _enter({"model": model}, request, {})
+        predictor = predictor_for(request)  # it reads the batches, of all the processes
+        if isinstance(predictor, SequencePredictor):
+            rows = rows_of_steps([predictor], request)
+        else:
+            rows = Rows.of(request, predictor.sample)
         try:
-            values = choose(None, entrants, rows)[1][0].values
+            values = choose(None, [predictor], rows)[1][0].values
         except NoScoreError:
             return None
     return float(values.nanmean())
 
 
 @plain_autograd()
-def _compare(
-    models: Mapping[Any, Any], score: Any, request: SharedRequest, given: Mapping[str, Any]
-) -> Comparison:
-    entrants: list[Entrant] = []
+def _compare(models: Mapping[Any, Any], score: Any, request: Request) -> Comparison:
+    predictors: list[Predictor] = []
     if callable(score):
-        rows, losses = _read(request, given), []
+        rows, losses = Rows.of(request), []
         for name, model in models.items():
             with blaming(name):
-                losses.append(of_function(score, replace(request, model=model), rows))
+                losses.append(of_function(score, model, rows))
         score = getattr(score, "__name__", type(score).__name__)
     else:
-        rows, entrants = _enter(models, request, given)
-        score, losses = choose(score, entrants, rows)
+        rows, predictors = _predictors_for(models, request)
+        score, losses = choose(score, predictors, rows)
     by_name = dict(zip(models, losses, strict=True))
-    ranking = rank(score, by_name, rows, request)
-    reversals = find_reversals(ranking, by_name, rows, request)
+    ranking = rank(score, by_name, rows)
+    check_data(_observed(rows, predictors, score, ranking), request.log)
+    reversals = find_reversals(ranking, by_name, rows)
     return Comparison(
         score=score,
         scores=ranking.scores,
@@ -183,78 +170,53 @@ def _compare(
         reversals=reversals,
         alpha=request.alpha,
         n_samples=ranking.n_scored,
-        n_omitted=len(rows.sample) + rows.sample.n_omitted - ranking.n_scored,
+        n_omitted=rows.sample.n_given - ranking.n_scored,
         unit=rows.unit,
-        warnings=tuple(request.shared.warnings),
-        notes=(*rows.notes, *_notes_on(entrants)),
-        _advised=frozenset(request.shared.advised),
+        warnings=tuple(request.log.warnings),
+        notes=(*notes_on_rows(rows.given), *rows.notes, *_notes_on(predictors)),
+        _advised=frozenset(request.log.advised),
     )
 
 
-def _notes_on(entrants: list[Entrant]) -> list[str]:
+def _observed(rows: Rows, predictors: list[Predictor], score: str, ranking: Ranking) -> Observed:
+    """Rows may follow their context, so it is the losses that must not depend on each other."""
+    records = predictors[0].records() if predictors else Records.of(rows.sample)
+    x, is_discrete = records.x, False
+    if predictors and score == "log" and rows.sample.grid is None and rows.steps is None:
+        is_discrete = predictors[0].masses() == (True,)
+    return Observed(
+        rows.given,
+        rows.request.seed,
+        takes_groups=True,
+        records=records,
+        # One discrete column repeats by nature, as much in one order as in another.
+        draws=x.roll(len(x) // 2, 0) if is_discrete else None,
+        series=None if rows.steps is not None else torch.zeros_like(ranking.residuals),
+        residuals=ranking.residuals,
+    )
+
+
+def _notes_on(predictors: list[Predictor]) -> list[str]:
     """Each once, after the names of the models that it is about."""
-    notes = dict.fromkeys(note for entrant in entrants for note in entrant.notes)
-    return [f"{listing([e.name for e in entrants if note in e.notes])}: {note}" for note in notes]
+    owners: dict[str, list[Any]] = {}
+    for predictor in predictors:
+        for note in predictor.notes:
+            owners.setdefault(note, []).append(predictor.request.name)
+    return [f"{listing(names)}: {note[0].lower()}{note[1:]}" for note, names in owners.items()]
 
 
-def _read(request: SharedRequest, given: Mapping[str, Any]) -> Rows:
-    rows = read_rows(request.read(), request, given)
-    if len(rows.sample) < 2:
-        raise ValueError(f"compare needs at least 2 rows; got {len(rows.sample)} that can be used.")
-    return rows
-
-
-def _enter(
-    models: Mapping[Any, Any], request: SharedRequest, given: Mapping[str, Any]
-) -> tuple[Rows, list[Entrant]]:
-    sequences = {}
+def _predictors_for(models: Mapping[Any, Any], request: Request) -> tuple[Rows, list[Predictor]]:
+    """They share their rows, which are read once. If all predict sequences, a row is a step."""
+    are_sequences = [kind_of(model) is SequencePredictor for model in models.values()]
+    if any(are_sequences) and request.has("censored"):
+        raise ValueError(
+            "An Autoregressive takes no censored=, as later steps need the real values. Use mask= "
+            "to end each sequence before its first censored step."
+        )
+    rows = None if all(are_sequences) else Rows.of(request)
+    predictors: list[Any] = []
     for name, model in models.items():
-        if _kind_of(model) is SequenceEntrant:
-            if given.get("censored") is not None:
-                raise ValueError(
-                    "An Autoregressive takes no censored=, as later steps need the real values. "
-                    "Use mask= to end each sequence before its first censored step."
-                )
-            with blaming(name):
-                sequences[name] = SequenceSource(replace(request, model=model))
-    if len(sequences) == len(models):
-        rows = rows_of_steps(list(sequences.values()), request, given)
-    else:
-        rows = _read(request, given)
-    entrants: list[Entrant] = []
-    for name, model in models.items():
-        own = replace(request, model=model, sample=rows.sample)
         with blaming(name):
-            if name in sequences:
-                entrants.append(SequenceEntrant(name, own, rows, sequences[name]))
-            else:
-                entrants.append(_entrant(name, own, rows))
-    return rows, entrants
-
-
-def _entrant(name: Any, request: SharedRequest, rows: Rows) -> Entrant:
-    model, kind = request.model, _kind_of(request.model)
-    law = law_of_rows(model, rows.sample)
-    if law is not None and cellwise_support(law) is not None:
-        return CellwiseEntrant(name, request, rows, law)
-    if law is not None and not can_take_by_row(model):
-        return EnsembleEntrant(name, request, rows)
-    entrant: Entrant = kind(name, request, rows)
-    return entrant
-
-
-def _kind_of(model: Any) -> Any:
-    return next((own for kind, own in _ENTRANTS.items() if isinstance(model, kind)), ModelEntrant)
-
-
-def _checked(
-    resolution: Any, rounding: str, nan_policy: str, max_memory: float | str
-) -> dict[str, Any]:
-    return {
-        "resolution": parse_resolution(resolution, rounding),
-        "rounding": rounding,
-        "n_resamples": 1,
-        "nan_policy": one_of("nan_policy", nan_policy, ("raise", "omit", "keep")),
-        "max_memory": parse_memory(max_memory),
-        "shared": Workspace(torch.device("cpu"), max_memory),
-    }
+            own = replace(request, model=model, name=name)
+            predictors.append(predictor_for(own, None if rows is None else rows.sample))
+    return rows or rows_of_steps(predictors, request), predictors

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._runtime.memory import split
 from .._runtime.tensors import running_sum
-from .rows import Rows
 
 _PAIRS_PER_PART = 2**21
 _MOST_PAIRS = 2**28  # of rows and shared draws, or of two such draws
@@ -19,12 +19,12 @@ class RowDistance:
     column is measured in the data's standard deviations.
     """
 
-    def __init__(self, rows: Rows, is_label: Tensor, keeps_missing: bool) -> None:
-        x = flatten_rows(rows.sample.x)
+    def __init__(self, sample: Sample, is_label: Tensor, keeps_missing: bool) -> None:
+        x = flatten_rows(sample.x)
         self.is_label = is_label
         self.keeps_missing = keeps_missing
-        self.is_plain = not (rows.has_missing_cells or is_label.any())
-        self.is_scaled = x.shape[1] > 1 and (not self.is_plain or bool(rows.sample.x_codings))
+        self.is_plain = not (sample.has_missing_cells or is_label.any())
+        self.is_scaled = x.shape[1] > 1 and (not self.is_plain or bool(sample.x_codings))
         self.centre = x.nanmean(0).nan_to_num()
         self.spread = (x - self.centre).square().nanmean(0).sqrt().nan_to_num()
 
@@ -56,16 +56,16 @@ def crps(x: Tensor, draws: Tensor) -> Tensor:
     return values.where(count > 1, torch.nan)
 
 
-def energy(x: Tensor, draws: Tensor, usable: Tensor, ruler: RowDistance) -> Tensor:
+def energy(x: Tensor, draws: Tensor, usable: Tensor, distance: RowDistance) -> Tensor:
     """Of (k, d) rows, from those of their (k, S, d) draws that are `usable`."""
     values = x.new_empty(len(x))
     for rows in split(len(x), _PAIRS_PER_PART // draws.shape[1] ** 2):
         own, used = draws[rows], usable[rows].to(x)
         count = used.sum(1)
-        to_row = (ruler(x[rows, None], own)[:, 0] * used).sum(1) / count
+        to_row = (distance(x[rows, None], own)[:, 0] * used).sum(1) / count
         apart = torch.zeros_like(count)
         for some in split(own.shape[1], _PAIRS_PER_PART // own.shape[1]):
-            distances = ruler(own[:, some], own)
+            distances = distance(own[:, some], own)
             distances.diagonal(some.start, 1, 2).zero_()
             apart += (used[:, None, some] @ distances @ used[..., None]).flatten()
         values[rows] = (to_row - apart / (2 * count * (count - 1))).where(count > 1, torch.nan)
@@ -73,29 +73,29 @@ def energy(x: Tensor, draws: Tensor, usable: Tensor, ruler: RowDistance) -> Tens
 
 
 def with_shared_draws(
-    x: Tensor, draws: Tensor, shares: Tensor, ruler: RowDistance | None
+    x: Tensor, draws: Tensor, shares: Tensor, distance: RowDistance | None
 ) -> tuple[Tensor, float, float]:
     """Each row's score; the variance that the (N, d) draws add to the mean; and about the most
     that they can add to the mean of any rows.
 
-    With no ruler, it is the CRPS of each column, averaged.
+    With no distance, it is the CRPS of each column, averaged.
     """
-    if ruler is not None:
+    if distance is not None:
         draws = draws[: max(1024, min(_MOST_PAIRS // len(x), int(_MOST_PAIRS**0.5)))]
     count = len(draws)
     evenly = draws.new_full((count,), 1 / count)
-    apart = _mean_distances(draws, draws, evenly, ruler) * count / (count - 1)
-    influence = _mean_distances(draws, x, shares, ruler) - apart
-    values = _mean_distances(x, draws, evenly, ruler) - apart.mean() / 2
+    apart = _mean_distances(draws, draws, evenly, distance) * count / (count - 1)
+    influence = _mean_distances(draws, x, shares, distance) - apart
+    values = _mean_distances(x, draws, evenly, distance) - apart.mean() / 2
     return values, float(influence.var()) / count, float(apart.square().mean()) / count
 
 
 def _mean_distances(
-    points: Tensor, others: Tensor, shares: Tensor, ruler: RowDistance | None
+    points: Tensor, others: Tensor, shares: Tensor, distance: RowDistance | None
 ) -> Tensor:
-    if ruler is not None:
+    if distance is not None:
         parts = split(len(points), _PAIRS_PER_PART // len(others))
-        return torch.cat([ruler(points[part], others) @ shares for part in parts])
+        return torch.cat([distance(points[part], others) @ shares for part in parts])
     centre = others[0]
     points, (ordered, order) = (
         (points - centre).T.contiguous(),

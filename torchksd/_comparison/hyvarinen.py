@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._predictors.base import UnavailableError
 from .._predictors.density import Density
 from .._runtime.modules import gradient, tracked
 from .._runtime.seeds import derive, generator
@@ -13,17 +14,17 @@ _STEPS = 128
 _MOST_UNSEEN = 0.03
 
 
-def hyvarinen(subject: Density, rows: Tensor, seed: int) -> Tensor:
+def hyvarinen(density: Density, rows: Tensor, seed: int) -> Tensor:
     """In the model's own coordinates, where its support has no boundary."""
-    points = subject.model.points
+    points = density.model.points
     d = points.shape[1]
     source = generator(derive(seed, "probes"), points.device)
     # Columns that share a probe get random signs, the same for every model.
     probe_of = torch.arange(d, device=points.device) % _MOST_PROBES
     signs = torch.empty_like(points, dtype=torch.int8).bernoulli_(generator=source) * 2 - 1
     values = points.new_empty(len(rows))
-    for part in subject.passes(len(rows), copies=4):
-        u, score = _score(subject, points[rows[part]], rows[part])
+    for part in density.passes(len(rows), copies=4):
+        u, score = _score(density, points[rows[part]], rows[part])
         values[part] = score.detach().square().sum(1) / 2
         for probe in range(min(d, _MOST_PROBES)):
             along = (signs[rows[part]] * (probe_of == probe)).to(score)
@@ -31,9 +32,22 @@ def hyvarinen(subject: Density, rows: Tensor, seed: int) -> Tensor:
     return values
 
 
-def has_jumps(subject: Density) -> bool:
+def smooth_points(density: Density) -> Tensor:
+    """The rows in the model's own coordinates, if its score is smooth enough."""
+    try:
+        jumps = _has_jumps(density)
+    except RuntimeError as error:
+        raise UnavailableError(
+            f"has a gradient that autograd cannot differentiate ({error})"
+        ) from None
+    if jumps:
+        raise UnavailableError("has a gradient that jumps, as ReLU's does (SiLU's is smooth)")
+    return density.model.points
+
+
+def _has_jumps(density: Density) -> bool:
     """Along the line between two rows, the derivative of a smooth s adds up to its change."""
-    model = subject.model
+    model = density.model
     if model.traits.exact_derivatives:
         return False
     ends = torch.arange(2 * _SEGMENTS, device=model.points.device) * model.n // (2 * _SEGMENTS)
@@ -44,8 +58,8 @@ def has_jumps(subject: Density) -> bool:
     rows = firsts.repeat_interleave(_STEPS + 1)
     points = model.points[rows] + places[:, None] * along
     slopes, curvatures = points.new_empty(2, len(points))
-    for part in subject.passes(len(points), copies=4):
-        u, score = _score(subject, points[part], rows[part])
+    for part in density.passes(len(points), copies=4):
+        u, score = _score(density, points[part], rows[part])
         slopes[part] = (score.detach() * along[part]).sum(1)
         curvatures[part] = (gradient(score, u, along[part]) * along[part]).sum(1)
     changes = slopes.view(_SEGMENTS, -1).diff()
@@ -53,7 +67,7 @@ def has_jumps(subject: Density) -> bool:
     return bool(unseen.abs().nansum() > _MOST_UNSEEN * changes.abs().nansum())
 
 
-def _score(subject: Density, points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+def _score(density: Density, points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     u = tracked(points)
-    model = subject.model.with_points(u, subject.context(rows))
-    return u, model.score(subject.theta[None], slice(None), create_graph=True)[0]
+    model = density.model.with_points(u, density.context(rows))
+    return u, model.score(density.theta[None], slice(None), create_graph=True)[0]

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.dependence import dependent_rows
 from .._report.numbers import Estimate, number
 from .._runtime.errors import Advice
 from .._runtime.tensors import running_sum
 from .intervals import Design, tail_for_all_pairs
-from .rows import Rows, SharedRequest
+from .rows import Rows
 from .scores import Losses
 
 _INFINITE = Estimate(math.inf, math.nan, math.nan)
@@ -30,12 +29,13 @@ class Ranking(NamedTuple):
     kept: Tensor  # the numbers of the rows that the differences are for
     design: Design
     gaps: dict[Any, Tensor]  # on those rows, each rival's losses less the best's, if finite
+    residuals: Tensor  # (rows, K): those gaps, or a lone model's losses
 
 
-def rank(score: str, losses: dict[Any, Losses], rows: Rows, request: SharedRequest) -> Ranking:
-    names, advise = list(losses), request.shared.advise
+def rank(score: str, losses: dict[Any, Losses], rows: Rows) -> Ranking:
+    names, request, advise = list(losses), rows.request, rows.advise
     values = torch.stack([each.values for each in losses.values()])
-    weights = rows.weights()
+    weights = rows.sample.row_weights
     if (cells := losses[names[0]].cells) is not None:
         weights = weights * cells
     counts = weights != 0
@@ -55,7 +55,7 @@ def rank(score: str, losses: dict[Any, Losses], rows: Rows, request: SharedReque
             rows.notes.append("The differences leave out the rows at which every loss is infinite.")
         n_infinite = (infinite & counts).sum(1).tolist()
         values = values.nan_to_num(0.0, 0.0, 0.0)
-    kept, groups = counts.nonzero()[:, 0], rows.groups
+    kept, groups = counts.nonzero()[:, 0], rows.sample.groups
     if len(kept) < len(counts):
         values, weights = values[:, kept], weights[kept]
         groups = None if groups is None else groups[kept]
@@ -89,11 +89,10 @@ def rank(score: str, losses: dict[Any, Losses], rows: Rows, request: SharedReque
         for k, own, estimate in zip(rivals, gaps, found, strict=True):
             differences[names[k]] = estimate
             advise(decisive_rows((names[k], names[best]), own, estimate, design, rows, kept))
-    if groups is None:
-        advise(dependent_losses(gaps if rivals else values[best, None], request.seed))
     tied = tuple(name for name, each in differences.items() if not _is_behind(each))
     by_name = {names[k]: own for k, own in zip(rivals, gaps, strict=True)}
-    return Ranking(scores, differences, tied, n_scored, kept, design, by_name)
+    residuals = (gaps if rivals else values[best, None]).T
+    return Ranking(scores, differences, tied, n_scored, kept, design, by_name, residuals)
 
 
 def _is_behind(difference: Estimate) -> bool:
@@ -177,16 +176,3 @@ def few_independent(design: Design, rows: Rows) -> Advice | None:
         cause = f"There is only one {unit}, so there are no intervals"
     code = "few groups" if design.groups is not None else "few rows"
     return Advice(code, f"{cause}. Use 20 or more {unit}s that count about equally.")
-
-
-def dependent_losses(gaps: Tensor, seed: int) -> Advice | None:
-    """For (K, n) differences between models."""
-    series = gaps[:, :5000].T
-    if len(series) < 20 or dependent_rows(torch.zeros_like(series), seed, residuals=series) is None:
-        return None
-    return Advice(
-        "dependence",
-        "The losses of nearby rows are correlated, which can make the intervals too narrow. Pass "
-        "groups=, with one label for rows that depend on each other, such as a forecast's week. If "
-        "the rows are independent and were only put in order, the intervals stand.",
-    )

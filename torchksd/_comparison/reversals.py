@@ -8,16 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._criticism.findings.fault import name_limits, where_of
 from .._data.factors import context_factors
-from .._data.places import Place, best_places, covariates_of
+from .._data.places import Place, best_places, covariates_of, name_limits, where_of
 from .._data.tables import flatten_rows
 from .._report.numbers import Estimate, spelt
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import spaced
 from .intervals import Design
 from .ranking import Ranking
-from .rows import Rows, SharedRequest
+from .rows import Rows
 from .scores import Losses
 
 _MOST_COLUMNS = 1024
@@ -40,10 +39,10 @@ class Reversal:
 
 
 def find_reversals(
-    ranking: Ranking, losses: Mapping[Any, Losses], rows: Rows, request: SharedRequest
+    ranking: Ranking, losses: Mapping[Any, Losses], rows: Rows
 ) -> tuple[Reversal, ...]:
     """The surest place for each rival. Each risks its prior's share of α."""
-    sample, design = rows.sample, ranking.design
+    request, sample, design = rows.request, rows.sample, ranking.design
     if sample.context is None or not ranking.gaps:
         return ()
     if sample.context[0].numel() > _MOST_COLUMNS:

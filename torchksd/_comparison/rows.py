@@ -1,55 +1,44 @@
 """The rows that every model is scored on."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._data.reading import read_censored, read_groups, read_weights
-from .._data.recording import stated_grid
-from .._data.sample import Sample
-from .._data.tables import flatten_rows
+from .._data.columns import column_names
+from .._data.loaders import row_numbers
+from .._data.sample import Sample, take_rows
+from .._model.suitability import require_rows
 from .._predictors.base import Request
-from .._report.numbers import listing
-from .._runtime.memory import Workspace
+from .._predictors.sequences.predictor import SequencePredictor
+from .._report.numbers import listing, name_rows
+from .._runtime.errors import Advice
 
-
-@dataclass(frozen=True, kw_only=True)
-class SharedRequest(Request):
-    """The sources of all the models get the same rows, which are read once."""
-
-    shared: Workspace  # it holds the warnings of all of them
-    sample: Sample | None = None
-
-    def read(self, device: torch.device | None = None) -> Sample:
-        return super().read(device) if self.sample is None else self.sample
-
-    def workspace(self, device: torch.device) -> Workspace:
-        own = super().workspace(device)
-        own.warnings, own.advised = self.shared.warnings, self.shared.advised
-        return own
+_STRETCHES = 20  # into which a lone sequence is cut
 
 
 @dataclass
 class Rows:
+    request: Request
     sample: Sample
-    groups: Tensor | None = None
+    given: Sample  # the user's own rows, which are the sequences if a row here is a step
     unit: str = "row"
     cluster: str = "group"  # what the user calls a group
     steps: Tensor | None = None  # (n, 2): the sequence and the step, if a row is a step
     notes: list[str] = field(default_factory=list)
 
-    @property
-    def has_missing_cells(self) -> bool:
-        """Among those that count."""
-        missing = self.sample.x.isnan()
-        return bool((missing if self.sample.mask is None else missing & self.sample.mask).any())
+    @classmethod
+    def of(cls, request: Request, sample: Sample | None = None) -> "Rows":
+        sample = request.read() if sample is None else sample
+        require_rows(len(sample), 2)
+        return cls(request, sample, sample)
 
-    def weights(self) -> Tensor:
-        sample = self.sample
-        return sample.x.new_ones(len(sample)) if sample.weights is None else sample.weights
+    def advise(self, advice: Advice | None) -> None:
+        self.request.log.advise(advice)
 
     def name(self, rows: Tensor) -> str:
         """As the user knows them."""
@@ -59,26 +48,65 @@ class Rows:
         names = self.sample.positions()[rows].tolist()
         if self.sample.row_index is not None:
             names = list(self.sample.row_index[names])
-        return f"row{'s' * (len(names) > 1)} {listing(names)}"
+        return name_rows(names)
 
 
-def read_rows(sample: Sample, request: SharedRequest, given: Mapping[str, Any]) -> Rows:
-    sample = read_censored(given.get("censored"), read_weights(given.get("weights"), sample))
-    request.shared.keep(sample.advice)
-    rows = Rows(with_grid(sample, request))
-    if given.get("groups") is not None:
-        rows.groups = read_groups(given["groups"], sample, request.shared.advise)
-    if sample.censored is not None:
-        sides = flatten_rows(sample.censored)
-        above, below = (int((sides == side).any(1).sum()) for side in (1, -1))
+def rows_of_steps(predictors: Sequence[SequencePredictor], request: Request) -> Rows:
+    """The steps that all of them predict, which become their rows.
+
+    The user's groups and weights are for whole sequences.
+    """
+    all_keys = [predictor.keys() for predictor in predictors]
+    keys = reduce(lambda ours, theirs: ours[torch.isin(ours, theirs.to(ours))], all_keys)
+    if len(keys) < 2:
+        raise ValueError("The models predict no steps in common. Check the mask and the laws.")
+    first = predictors[0]
+    steps, picked, run = first.steps, first.find(keys), first.run
+    numbers = row_numbers(request.x)  # a loader may have picked only some
+    numbers = numbers.to(keys) if numbers is not None and len(numbers) == run.n_sequences else None
+    given = request.with_fields(Sample(steps.x.new_zeros(run.n_sequences, 1), row_numbers=numbers))
+    picked = picked[torch.isin(steps.sequence[picked], given.positions())]
+    sequence, context = steps.sequence[picked], steps.context[picked]
+    owner = torch.searchsorted(given.positions(), sequence)
+    inherited = take_rows(given, owner)
+    sample = replace(
+        inherited,
+        x=steps.x[picked, 0],
+        context=torch.cat([context, steps.position[picked, None].to(context)], 1),
+        groups=owner if inherited.groups is None else inherited.groups,
+        context_names=(*column_names(run.context_names, "context", context.shape[1:]), "the step"),
+        context_codings=run.context_codings,
+        kept=None,
+        row_numbers=sequence,
+    )
+    rows = Rows(
+        request,
+        sample if first.of_tokens else request.with_grid(sample, request.log.advise),
+        given,
+        unit="token" if first.of_tokens else "step",
+        cluster="sequence" if given.groups is None else "group",
+        steps=torch.stack([sequence, steps.step[picked]], 1),
+    )
+    if (sequence == sequence[0]).all():
+        stretches = torch.arange(len(picked), device=keys.device) * _STRETCHES // len(picked)
+        rows.sample = replace(rows.sample, groups=stretches)
         rows.notes.append(
-            f"The real value lies above the recorded one in {above:,} rows, and below it in "
-            f"{below:,}."
+            f"There is one sequence, so the intervals take {_STRETCHES} stretches of it to be "
+            "independent."
         )
+    if left_out := max(map(len, all_keys)) - len(keys):
+        rows.notes.append(f"{left_out:,} steps were left out, as not every model predicts them.")
+    for predictor in predictors:
+        predictor.sample, predictor.picked = rows.sample, predictor.find(first.keys()[picked])
     return rows
 
 
-def with_grid(sample: Sample, request: SharedRequest) -> Sample:
-    x, warn = flatten_rows(sample.x), request.shared.advise
-    grid = stated_grid(x, request.resolution, request.rounding, sample.columns, warn)
-    return replace(sample, grid=grid)
+@contextmanager
+def blaming(name: Any) -> Iterator[None]:
+    """Says which model an error is about."""
+    try:
+        yield
+    except (ValueError, TypeError, RuntimeError, IndexError) as error:
+        if error.args and isinstance(error.args[0], str):
+            error.args = (f"For the model {name!r}: {error.args[0]}", *error.args[1:])
+        raise

@@ -6,11 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._data.checks import GRID, target_in_context, undeclared_grid, undeclared_steps
-from .._data.dependence import dependent_rows, inspected
-from .._data.reading import without_rows
+from .._data.checks import GRID, check_data, undeclared_grid, undeclared_steps
 from .._data.recording import Grid, evident_grid, grid_origin
-from .._data.repeats import REPEATED_ROWS, repeated_rows
+from .._data.repeats import REPEATED_ROWS
+from .._data.sample import without_rows
 from .._data.tables import flatten_rows
 from .._model.boundaries import hidden_boundary
 from .._predictors.base import MOST_RESAMPLES
@@ -30,16 +29,13 @@ def advise(source: Source, pool: Pool | None, verdict: Verdict) -> None:
     request = source.request
     workspace = source.workspace
     rejected = verdict.pvalue <= request.alpha
-    if request.groups is None and (pool is None or pool.groups is None):
-        workspace.advise(_copies(source, pool) or _dependence(source, pool, rejected))
+    check_data(source.observed(pool, rejected), workspace)
     workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
     if isinstance(source, ModelSource):
         workspace.advise(hidden_boundary(source.fit.model, source.fit.theta))
-    if rejected:
-        workspace.advise(target_in_context(source.sample))
     if rejected and not workspace.advised & {GRID, REPEATED_ROWS}:
         workspace.advise(_grid(source, pool, verdict))
-    if rejected and pool is not None and source.holds_outputs and _is_too_near(pool):
+    if rejected and pool is not None and source.predictor.holds_outputs and _is_too_near(pool):
         source.notes.append(SEEN_ROWS)
 
 
@@ -56,51 +52,10 @@ def _few_resamples(verdict: Verdict, alpha: float, n_resamples: int) -> Advice |
     )
 
 
-def _copies(source: Source, pool: Pool | None) -> Advice | None:
-    if REPEATED_ROWS in source.workspace.advised:
-        return None
-    records = source.records()
-    draws = None
-    if pool is not None and pool.unit == "rows" and pool.x[:, 1].shape == records.x.shape:
-        draws = pool.x[:, 1]
-    remedy = "Keep one of each"
-    if "groups" not in source.refuses:
-        remedy += ", or pass groups= with one label for all the copies of a row"
-    found = repeated_rows(records, f"{remedy}.", draws)
-    if found is None and records.given is not None:  # each copy may have a number of its own
-        return repeated_rows(records._replace(given=None), f"{remedy}.", draws)
-    return found
-
-
 def _is_too_near(pool: Pool) -> bool:
     """Whether the rows are clearly nearer the centres of their laws than the draws are."""
     gaps = less_companions(pool.u.abs().mean(2))
     return pool.conditional and bool(gaps.mean() < -2.5 * gaps.std() / pool.n**0.5)
-
-
-def _dependence(source: Source, pool: Pool | None, rejected: bool) -> Advice | None:
-    if pool is not None and pool.unit == "rows":  # the steps of a sequence have their own checks
-        x = pool.x[:, 0]
-        residuals = _places_among_companions(pool) if pool.conditional else None
-    elif isinstance(source, ModelSource):
-        x = flatten_rows(source.sample.x)
-        residuals = None if source.sample.context is None else source.fit.scores
-    else:
-        return None
-    remedy = (
-        "Pass groups=, with one label for all the rows that depend on each other, such as a "
-        "subject's, or a long block of a series."
-    )
-    seed = source.request.seed
-    return dependent_rows(x, seed, residuals=residuals, rejected=rejected, remedy=remedy)
-
-
-def _places_among_companions(pool: Pool) -> Tensor:
-    """With ties broken at random, these are uniform whatever each row's law, even for counts."""
-    x = inspected(pool.x).nan_to_num(math.inf)
-    below = (x < x[:, :1]).sum(1)
-    tied = (x == x[:, :1]).sum(1)
-    return below + tied * torch.special.ndtr(pool.normal("places", *tied.shape))
 
 
 def _grid(source: Source, pool: Pool | None, verdict: Verdict) -> Advice | None:
@@ -110,11 +65,16 @@ def _grid(source: Source, pool: Pool | None, verdict: Verdict) -> Advice | None:
     if pool is None or pool.names != names or sample.grid is not None:
         return None
     x, assumed = pool.x[:, 0], source.assumed_grid
-    if (censored := source.given_rows.censored) is not None:  # the completed values are on no grid
+    if (
+        censored := source.predictor.sample.censored
+    ) is not None:  # the completed values are on no grid
         is_censored = flatten_rows(censored).any(1)
         if (~is_censored[pool.numbers]).sum() < 2:
             return None
-        sample, x = without_rows(source.given_rows, is_censored), x[~is_censored[pool.numbers]]
+        sample, x = (
+            without_rows(source.predictor.sample, is_censored),
+            x[~is_censored[pool.numbers]],
+        )
     steps = undeclared_steps(sample)
     grid = evident_grid(x) if steps is None else Grid(steps, grid_origin(x, steps))
     if grid is not None:
@@ -154,7 +114,7 @@ def _passes_when_rounded(source: Source, pool: Pool, verdict: Verdict, grid: Gri
     x = record_alike(pool.x.clone(), grid)
     log_density = pool.log_density
     if log_density is not None and isinstance(source, ModelSource):
-        log_density = log_densities_of(source.subject, x)
+        log_density = log_densities_of(source.density, x)
     rounded = replace(pool, x=x, log_density=log_density)
     found = join(run_checks([CHECKS[name] for name in pvalues], source, rounded))
     return found.pvalue > max(alpha, 3 * verdict.pvalue)

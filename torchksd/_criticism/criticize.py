@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from .._data.recording import parse_resolution
-from .._predictors.base import MOST_RESAMPLES, Request
-from .._runtime.memory import DEFAULT_MAX_MEMORY, parse_memory
+from .._predictors.base import Request
+from .._runtime.memory import DEFAULT_MAX_MEMORY
 from .._runtime.modules import plain_autograd
-from .._runtime.options import one_of, probability, resample_count
+from .._runtime.options import one_of
 from .._runtime.processes import ONE_PROCESS, Processes
 from .._runtime.progress import enter_stage, one_bar
 from .._runtime.seeds import Rng, draw_seed
@@ -95,13 +94,17 @@ def criticize(
         fit=fit,
         context=context,
         mask=mask,
-        groups=groups,
-        weights=weights,
-        censored=censored,
-        alpha=probability("alpha", alpha),
-        tolerance=None if tolerance is None else probability("tolerance", tolerance),
-        progress=bool(progress),
-        **_checked(features, checks, resolution, rounding, n_resamples, nan_policy, max_memory),
+        by_row={"groups": groups, "weights": weights, "censored": censored},
+        alpha=alpha,
+        tolerance=tolerance,
+        progress=progress,
+        features=parse_features(features) or None,
+        checks=_parse_checks(checks),
+        resolution=resolution,
+        rounding=rounding,
+        n_resamples=n_resamples,
+        nan_policy=nan_policy,
+        max_memory=max_memory,
         seed=draw_seed(rng),
     )
     with one_bar(request.progress, "Criticizing"):
@@ -130,10 +133,16 @@ def monitor(
         x=x,
         fit=False,
         context=context,
-        tolerance=None if tolerance is None else probability("tolerance", tolerance),
+        tolerance=tolerance,
         monitoring=True,
         processes=processes,
-        **_checked(features, checks, resolution, rounding, n_resamples, nan_policy, max_memory),
+        features=parse_features(features) or None,
+        checks=_parse_checks(checks),
+        resolution=resolution,
+        rounding=rounding,
+        n_resamples=n_resamples,
+        nan_policy=nan_policy,
+        max_memory=max_memory,
         seed=draw_seed(rng),
     )
     return _criticize(request)
@@ -143,6 +152,7 @@ def monitor(
 def _criticize(request: Request) -> Criticism:
     enter_stage(0, 25)
     source = source_for(request)  # reads the data, and fits a copy if there is anything to fit
+    predictor = source.predictor
     enter_stage(25, 55)
     companions = pool_or_reason(source)
     pool = companions if isinstance(companions, Pool) else None
@@ -172,13 +182,13 @@ def _criticize(request: Request) -> Criticism:
         excess_loss_error=source.excess_loss_error,
         pvalues=verdict.pvalues,
         skipped=inquiry.skipped,
-        model=source.model,
+        model=request.model if source.fitted is None else source.fitted,
         parameters=source.parameters,
-        n_samples=len(source.sample) - source.n_left_out,
-        n_omitted=source.sample.n_omitted + source.n_left_out,
+        n_samples=len(source.sample) - predictor.n_left_out,
+        n_omitted=source.sample.n_omitted + predictor.n_left_out,
         warnings=tuple(source.workspace.warnings),
         notes=tuple(source.notes),
-        method=source.method,
+        method=predictor.method,
         misfit=misfit,
         tolerance=request.tolerance,
         _unit="values" if pool is None else pool.unit,
@@ -187,26 +197,6 @@ def _criticize(request: Request) -> Criticism:
         _looks_at={name: CHECKS[name].looks_at for name in verdict.pvalues},
         _advised=frozenset(source.workspace.advised),
     )
-
-
-def _checked(
-    features: Any,
-    checks: Any,
-    resolution: Any,
-    rounding: str,
-    n_resamples: int,
-    nan_policy: str,
-    max_memory: float | str,
-) -> dict[str, Any]:
-    return {
-        "features": parse_features(features) or None,
-        "checks": _parse_checks(checks),
-        "resolution": parse_resolution(resolution, rounding),
-        "rounding": rounding,
-        "n_resamples": resample_count(n_resamples, MOST_RESAMPLES),
-        "nan_policy": one_of("nan_policy", nan_policy, ("raise", "omit", "keep")),
-        "max_memory": parse_memory(max_memory),
-    }
 
 
 def _parse_checks(checks: Any) -> tuple[str, ...] | None:

@@ -8,10 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data.checks import few_groups
 from .._data.repeats import count_matches, point_keys
-from .._predictors.base import DoesNotApply, Skip
-from .._runtime.errors import Advice
+from .._runtime.errors import Advice, DoesNotApply, Skip
 from .._runtime.progress import enter_stage
 from .checks import CHECKS, Check
 from .pool.null import Evidence, Randomization, Statistic, dependent_groups
@@ -42,7 +40,6 @@ def pool_or_reason(source: Source) -> Pool | Skip:
     except Skip as reason:
         return reason
     source.workspace.advise(repeated_draws(pool))
-    source.workspace.advise(few_groups(pool.groups))
     return pool
 
 
@@ -57,7 +54,7 @@ def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> Ch
     elif request.features:
         raise ValueError(f"features= needs draws to compare the rows with, and {pool}.")
     offers |= source.offers(pool if isinstance(pool, Pool) else None)
-    has_groups = request.groups is not None and (
+    has_groups = source.sample.groups is not None and (
         not isinstance(pool, Pool) or dependent_groups(pool) is not None
     )
     for place, check in enumerate(checks):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 
+from .._data.checks import notes_on_rows
 from .._data.tables import flatten_rows
 from .checks import CHECKS
 from .features import drifting_contexts, pixel_grid
@@ -21,6 +22,10 @@ from .sources.source import Source
 from .verdict import Verdict
 
 _FIRST_COLUMNS = 4
+_COMPLETED = (
+    "The model's own draws stood in for the censored values, so faults and the misfit are "
+    "understated."
+)
 _HONEST = (
     "Passing means that the predictions are honest, not that they are sharp. To choose between "
     "models, use compare()."
@@ -43,10 +48,12 @@ def write_findings(
     if pool is not None and "context" in verdict.pvalues:
         source.notes += drift_notes(drifting_contexts(pool))
     failed = {name: verdict.evidence[name] for name, p in verdict.pvalues.items() if p <= alpha}
-    source.notes[:0] = source.remarks(list(failed))
+    given = source.predictor.sample
+    on_rows = notes_on_rows(given) + [_COMPLETED] * (given.censored is not None)
+    source.notes[:0] = source.remarks(list(failed)) + on_rows
     more = []
-    if pool is not None and source.given_rows.censored is not None:
-        more.append(survival_view(source.given_rows, pool))
+    if pool is not None and given.censored is not None:
+        more.append(survival_view(given, pool))
     if not failed:
         source.notes += [_HONEST] * (source.is_conditional or bool(pool and pool.conditional))
         return Written(views=tuple(more or source.overview() or _overview(source, pool)))

@@ -1,7 +1,6 @@
 """Reading further tables, such as a sampler's draws, in the terms of the data."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from .columns import Column, coded_column
 from .sample import Sample
-from .tables import Names, Table, flatten_rows, read_table, with_local_dates
+from .tables import Table, flatten_rows, match_names, read_table, with_local_dates
 from .values import Coding
 
 
@@ -86,31 +85,6 @@ class Codebook:
                 f"text ({text[0]!r}) in {name}. Replace it by a number, or by None."
             )
         return values.masked_scatter(present, values.new_tensor(labels)[places])
-
-
-def match_names(ours: Names, theirs: Names, name: str) -> list[int] | None:
-    """Where each of x's columns is in another table; None to take them by position."""
-    if ours is None or theirs is None or ours == theirs:
-        return None
-    places = {column: place for place, column in enumerate(theirs)}
-    if len(places) == len(theirs) and sorted(ours) == sorted(theirs):
-        return [places[column] for column in ours]
-    if tuple(map(str, range(len(ours)))) in (ours, theirs):  # pandas' names for an array's columns
-        return None
-    only_ours, only_theirs = set(ours) - set(theirs), set(theirs) - set(ours)
-    differences = [
-        f"{_listed(sorted(columns))} only in {side}"
-        for columns, side in [(only_ours, "x"), (only_theirs, name)]
-        if columns
-    ]
-    raise ValueError(
-        f"The columns of x and of {name} differ: {'; '.join(differences) or 'a name is repeated'}. "
-        "Give both the same columns, each with a name of its own."
-    )
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:8])) + (f" and {len(names) - 8} more" if names[8:] else "")
 
 
 def _contents(coding: Coding | None) -> set[str]:

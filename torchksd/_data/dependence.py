@@ -51,8 +51,8 @@ def dependent_rows(
     return Advice(
         "dependence",
         f"Neighbouring rows are correlated ({first:.2f} from one to the next), which can make the "
-        f"p-value too small. {remedy or _FOR_KSD_TESTS} If the rows are independent and were only "
-        "put in order, the p-value stands.",
+        f"result look surer than it is. {remedy or _FOR_KSD_TESTS} If the rows are independent and "
+        "were only put in order, the result stands.",
     )
 
 
@@ -124,7 +124,7 @@ def _later_peak(correlations: Tensor, n: int, remedy: str | None) -> Advice | No
     return Advice(
         "dependence",
         f"Rows {lag} apart are correlated ({float(largest):.2f}), as when {lag} chains or groups "
-        f"take turns, which can make the p-value too small. {remedy}",
+        f"take turns, which can make the result look surer than it is. {remedy}",
     )
 
 

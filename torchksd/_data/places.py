@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._report.numbers import listing
 from .._runtime.tensors import ceil_div, running_sum
 from .columns import Column
-from .factors import NO_LEVEL, Factor
+from .factors import NO_LEVEL, Factor, show
 from .ranks import normal_scores
 
 _BINS = 32
@@ -258,3 +260,42 @@ def _places_of(
             weights = trend[rows].double()
             totals = torch.stack([weights @ sums[:, 0], weights.square() @ sums[:, 1]])
             yield float(square(totals)), replace(place(run, 1, 1), prior=share, trend=trend)
+
+
+def where_of(limits: Sequence[Limit]) -> dict[str, Any]:
+    """For each covariate's name, its labels or the ends of its range."""
+    where: dict[str, Any] = {}
+    for limit in limits:
+        column, factor = limit.covariate.column, limit.covariate.factor
+        if factor is not None:
+            where[column.name] = [factor.label_of(level) for level in limit.bins]
+        else:
+            are_dates = [column.kind == "date" and math.isfinite(end) for end in limit.ends]
+            ends = zip(limit.ends, are_dates, strict=True)
+            where[column.name] = tuple(show(end, column) if date else end for end, date in ends)
+    return where
+
+
+def name_limits(limits: Sequence[Limit]) -> str:
+    """Such as "distance is above 1,400 and carrier is 'AA' or 'UA'"."""
+    parts = []
+    for limit in limits:
+        covariate, factor = limit.covariate, limit.covariate.factor
+        if factor is not None:
+            levels = sorted(limit.bins, key=factor.values.__getitem__)
+            state = listing([factor.name_of(level) for level in levels], "or")
+        else:
+            values = covariate.values[limit.inside]
+            is_one = bool(len(values)) and bool(values.min() == values.max())
+            state = name_range(limit.ends, covariate.column)
+            state = show(float(values[0]), covariate.column) if is_one else state
+        parts.append(f"{covariate.column.name} is {state}")
+    return " and ".join(parts)
+
+
+def name_range(ends: tuple[float, float], column: Column | None) -> str:
+    """Such as "above 3 and at most 7"."""
+    is_date = column is not None and column.kind == "date"
+    words = ("after", "no later than") if is_date else ("above", "at most")
+    sides = zip(words, ends, strict=True)
+    return " and ".join(f"{word} {show(end, column)}" for word, end in sides if math.isfinite(end))

@@ -1,41 +1,89 @@
-"""From the user's arguments to a `Sample`."""
+"""From the user's arguments to checked `Options` and a `Sample`."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._runtime.errors import Advice, warn
-from .codebook import match_names
+from .._runtime.memory import DEFAULT_MAX_MEMORY, Workspace, parse_memory
+from .._runtime.options import one_of, probability, resample_count
 from .loaders import Warn, collect_loaders, is_loader, row_numbers
-from .recording import FEWEST_ROWS_ON_A_GRID, ROUNDING_ERROR
-from .sample import Sample
+from .recording import (
+    FEWEST_ROWS_ON_A_GRID,
+    ROUNDING_ERROR,
+    Resolution,
+    censored_at_an_edge,
+    parse_resolution,
+    stated_grid,
+)
+from .sample import Sample, without_rows
 from .tables import (
     Index,
     Names,
     Table,
     as_rows,
-    check_indexes,
     column_label,
     flatten_rows,
     has_device,
+    match_names,
     read_table,
     require_numbers,
+    require_one_for_each_row,
     warn_of_unparsed_text,
     with_local_dates,
     working_dtype,
 )
 from .values import from_objects
 
-_CANCELLED = 1e-12  # of the weights' sizes; a sum this small is only rounding error
-_MEANING = (
-    "True or 1 where the real value lies above the recorded one, -1 where it lies below, and False "
-    "or 0 where it is exact"
-)
 _MOST_ERROR_IN_A_COUNT = 0.01
+
+
+@dataclass(kw_only=True)
+class Options:
+    """The options that every entry point shares. Making the record checks them."""
+
+    most_resamples: ClassVar[int] = 10**7
+    nan_policies: ClassVar[tuple[str, ...]] = ("raise", "omit")
+
+    n_resamples: int = 999
+    alpha: float = 0.05
+    nan_policy: str = "raise"
+    progress: bool = False
+    max_memory: float | str = DEFAULT_MAX_MEMORY
+    resolution: Resolution = None
+    rounding: str = "nearest"
+
+    def __post_init__(self) -> None:
+        self.n_resamples = resample_count(self.n_resamples, self.most_resamples)
+        self.alpha = probability("alpha", self.alpha)
+        self.nan_policy = one_of("nan_policy", self.nan_policy, self.nan_policies)
+        self.progress = bool(self.progress)
+        self.max_memory = parse_memory(self.max_memory)
+        self.resolution = parse_resolution(self.resolution, self.rounding)
+
+    def workspace(self, sample: Sample, *, quiet: bool = False) -> Workspace:
+        workspace = Workspace(sample.x.device, self.max_memory, self.progress and not quiet)
+        workspace.keep(sample.advice)
+        return workspace
+
+    def with_grid(self, sample: Sample, warn: Warn) -> Sample:
+        """The sample on the grid that `resolution` states. A censored value need not lie on it."""
+        if self.resolution is None or not len(sample):
+            return sample
+        x = flatten_rows(sample.x)
+        sides = None if sample.censored is None else flatten_rows(sample.censored)
+        seen = x if sides is None else x.masked_fill(sides != 0, math.nan)
+        grid = stated_grid(
+            seen, self.resolution, self.rounding, sample.columns, sample.positions(), warn
+        )
+        if grid is None or sides is None:
+            return replace(sample, grid=grid)
+        x, sides = censored_at_an_edge(x, sides, grid)
+        return replace(sample, x=x.view_as(sample.x), censored=sides.view_as(sample.x), grid=grid)
 
 
 def read_sample(
@@ -85,7 +133,7 @@ def read_sample(
         rows,
         None,
         working_dtype(table.rows),
-        table.names,
+        columns=table.names,
         x_codings=table.codings or None,
         mask=mask,
         given_dtype=table.rows.dtype,
@@ -97,7 +145,7 @@ def read_sample(
         if not labels:
             require_numbers(given, "context")
         warn_of_unparsed_text(given, "context", warnings.append)
-        _require_one_for_each_row(given, "context", len(rows), table.row_index, warnings.append)
+        require_one_for_each_row(given, "context", len(rows), table.row_index, warnings.append)
         context = with_local_dates(given.rows, given.codings)
         context = (context if differentiable else context.detach()).to(rows.device)
         context = context.double() if context.is_floating_point() else context
@@ -107,9 +155,7 @@ def read_sample(
         sample = replace(
             sample, context=context, context_names=given.names, context_codings=codings
         )
-    for advice in warnings:
-        warn(advice)
-    sample = replace(sample, advice=tuple(warnings))
+    sample = sample.advised(warnings)
     return without_rows(sample, ~kept) if omit or mask is not None else sample
 
 
@@ -159,7 +205,7 @@ def read_mask(
         raise ValueError(
             "mask must hold only booleans, or 0 and 1, with True or 1 in each cell that counts."
         )
-    _require_one_for_each_row(table, "mask", shape[0], row_index, warn)
+    require_one_for_each_row(table, "mask", shape[0], row_index, warn)
     given = tuple(cells.shape)
     order = match_names(names, table.names, "mask") if len(given) == len(shape) == 2 else None
     cells = cells if order is None else cells[:, order]
@@ -174,67 +220,6 @@ def read_mask(
     if not cells.any():
         raise ValueError("mask leaves nothing to check. It must be True in each cell that counts.")
     return cells.bool().expand(*shape).contiguous()
-
-
-def read_groups(groups: Any, sample: Sample, warn: Warn = warn) -> Tensor:
-    """The group of each row of the sample, as codes 0, 1, ... in the order of the labels.
-
-    With several columns, such as school and class, each combination is a group.
-    """
-    table = read_by_row(groups, "groups", sample, warn)
-    labels = sample.of_kept_rows(flatten_rows(table.rows).detach().to(sample.x.device))
-    missing = labels.isnan().any(1)
-    if missing.any():
-        raise ValueError(
-            f"groups has no label in row {int(sample.positions()[missing][0])}. Give each "
-            "row a group; a row that depends on no other can have a group of its own."
-        )
-    codes = torch.zeros_like(missing, dtype=torch.int64)
-    for column in labels.T:
-        own = column.unique(return_inverse=True)[1]
-        codes = (codes * len(labels) + own).unique(return_inverse=True)[1]
-    return codes
-
-
-def read_by_row(values: Any, name: str, sample: Sample, warn: Warn) -> Table:
-    """An argument with an entry for each row that the user gave, omitted or not."""
-    table = read_table(values, name)
-    _require_one_for_each_row(table, name, len(sample) + sample.n_omitted, sample.row_index, warn)
-    return table
-
-
-def without_rows(sample: Sample, dropped: Tensor) -> Sample:
-    """`dropped` has one boolean for each row that remains so far. They count as omitted."""
-    left = ~dropped
-    mask = None if sample.mask is None or sample.mask[left].all() else sample.mask[left]
-    if left.all():
-        return replace(sample, mask=mask)
-
-    def of_left(values: Tensor | None) -> Tensor | None:
-        return None if values is None else values[left]
-
-    censored = of_left(sample.censored)
-    starts = sample.chain_starts
-    if starts is not None:
-        starts = starts.cumsum(0)[left].diff(prepend=starts.new_zeros(1).long()) > 0
-    return replace(
-        sample,
-        x=sample.x[left],
-        context=of_left(sample.context),
-        kept=left if sample.kept is None else sample.kept.masked_scatter(sample.kept, left),
-        mask=mask,
-        chain_starts=starts,
-        weights=of_left(sample.weights),
-        censored=censored if censored is not None and censored.any() else None,
-    )
-
-
-def _require_one_for_each_row(
-    table: Table, name: str, n: int, row_index: Index, warn: Warn
-) -> None:
-    if len(table.rows) != n:
-        raise ValueError(f"{name} has {len(table.rows)} rows and x has {n}; give one for each row.")
-    check_indexes(row_index, "x", table.row_index, name, warn)
 
 
 def _without_masked_text(table: Table, mask: Tensor) -> Table:
@@ -278,50 +263,6 @@ def _usable_rows(
     return ~bad.any(1)
 
 
-def read_weights(weights: Any, sample: Sample) -> Sample:
-    """The sample with its `weights`, of mean 1, and without the rows whose weight is 0."""
-    return with_scaled_weights(with_given_weights(weights, sample))
-
-
-def with_given_weights(weights: Any, sample: Sample) -> Sample:
-    """The first half of `read_weights`, for one rank's rows, whose sum may be anything."""
-    if weights is None:
-        return sample
-    warnings: list[Advice] = []
-    table = read_by_row(weights, "weights", sample, warnings.append)
-    if any(coding.kind != "boolean" for coding in table.codings.values()):
-        raise TypeError("weights holds text, categories or dates. Give one number for each row.")
-    if table.rows.shape[1:].numel() != 1:
-        raise ValueError(f"weights has shape {tuple(table.rows.shape)}; give one number a row.")
-    values = sample.of_kept_rows(table.rows.detach().flatten().to(sample.x))
-    bad = ~values.isfinite()
-    if bad.any():
-        raise ValueError(
-            f"weights is {float(values[bad][0])} in row {int(sample.positions()[bad][0])}; "
-            f"{int(bad.sum())} of {len(values)} are not finite. Correct them, or give those rows "
-            "a weight of 0 to leave them out."
-        )
-    for advice in warnings:
-        warn(advice)
-    weighted = replace(sample, weights=values, advice=(*sample.advice, *warnings))
-    return without_rows(weighted, values == 0)
-
-
-def with_scaled_weights(sample: Sample) -> Sample:
-    """The second half. Weights that are all equal say nothing, and are dropped."""
-    if sample.weights is None:
-        return sample
-    if not len(sample):
-        raise ValueError("No row is left with a weight other than 0. Their sum must be positive.")
-    weights = sample.weights / sample.weights.abs().max()  # so that no sum overflows
-    if weights.sum() <= _CANCELLED * weights.abs().sum():
-        raise ValueError(
-            f"The weights sum to {float(sample.weights.sum()):.3g}, and their sum must be "
-            "positive. If they are logarithms, pass (weights - weights.max()).exp()."
-        )
-    return replace(sample, weights=None if (weights == 1).all() else weights / weights.mean())
-
-
 def end_to_end(weights: Any, x: Any) -> torch.Tensor | None:
     """The weights of chains, in the order that `read_chains` gives their rows."""
     if weights is None:
@@ -334,46 +275,6 @@ def end_to_end(weights: Any, x: Any) -> torch.Tensor | None:
             f"{tuple(values.shape)}."
         )
     return values.flatten()
-
-
-def read_censored(censored: Any, sample: Sample) -> Sample:
-    """The sample with its `censored`. A cell that is missing or masked has no bound."""
-    if censored is None:
-        return sample
-    warnings: list[Advice] = []
-    table = read_by_row(censored, "censored", sample, warnings.append)
-    if any(coding.kind != "boolean" for coding in table.codings.values()):
-        raise TypeError(f"censored holds text, categories or dates. It must hold {_MEANING}.")
-    sides = sample.of_kept_rows(table.rows.detach().to(sample.x))
-    if sides.ndim == sample.x.ndim == 2:
-        order = match_names(sample.columns, table.names, "censored")
-        sides = sides if order is None else sides[:, order]
-    if _axes(sides.shape) != _axes(sample.x.shape):
-        raise ValueError(
-            f"censored has rows of shape {tuple(sides.shape[1:])}, and x of shape "
-            f"{tuple(sample.x.shape[1:])}. Give it the shape of x, with 0 in each exact cell."
-        )
-    sides = sides.reshape(sample.x.shape).masked_fill(sample.x.isnan(), 0)
-    bad = flatten_rows((sides != 0) & (sides.abs() != 1))
-    if bad.any():
-        row, column = bad.nonzero()[0].tolist()
-        raise ValueError(
-            f"censored is {float(flatten_rows(sides)[row, column]):g} in row "
-            f"{int(sample.positions()[row])}. It must hold {_MEANING}. For an event flag, pass "
-            "where the event was not seen."
-        )
-    for column, flags in zip(sample.x_columns(), flatten_rows(sides).T, strict=True):
-        if column.kind == "label" and flags.any():
-            raise ValueError(f"In x, {column.name} holds labels, which cannot be censored.")
-    for advice in warnings:
-        warn(advice)
-    found = sides.to(torch.int8) if sides.any() else None
-    return replace(sample, censored=found, advice=(*sample.advice, *warnings))
-
-
-def _axes(shape: torch.Size) -> list[int]:
-    """Of a row, without those of size 1."""
-    return [size for size in shape[1:] if size != 1]
 
 
 def with_whole_numbers(sample: Sample) -> Sample:

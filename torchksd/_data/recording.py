@@ -1,4 +1,4 @@
-"""How values were recorded."""
+"""How values were rounded: the grid that the user states, and any that the values show."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.errors import Advice, warn
+from .._runtime.errors import Advice
 from .._runtime.options import one_of, positive_float
 from .._runtime.tensors import thin
 from .loaders import Warn
@@ -85,11 +85,14 @@ def parse_resolution(resolution: Any, rounding: Any) -> Resolution:
 
 
 def stated_grid(
-    x: Tensor, resolution: Resolution, rounding: str, columns: Names, warn: Warn = warn
+    x: Tensor,
+    resolution: float | tuple[float, ...],
+    rounding: str,
+    columns: Names,
+    positions: Tensor,
+    warn: Warn,
 ) -> Grid | None:
-    """The grid that the user states for (n, D) rows, which must lie on it."""
-    if resolution is None:
-        return None
+    """The grid that the user states for (n, D) rows, which must lie on it, unless they are NaN."""
     if isinstance(resolution, tuple) and len(resolution) not in (1, x.shape[1]):
         raise ValueError(
             f"resolution has {len(resolution)} steps and x has {x.shape[1]} columns. Give one "
@@ -113,12 +116,34 @@ def stated_grid(
         warn(
             Advice(
                 "off the grid",
-                f"In x, row {row} is {float(x[row, index]):g} in {column_label(index, columns)}, "
-                f"which is off the grid of {float(step[index]):g} that most rows lie on. In all, "
-                f"{int(strays.any(1).sum())} of {len(x)} rows are off it. Correct or remove them.",
+                f"In x, row {int(positions[row])} is {float(x[row, index]):g} in "
+                f"{column_label(index, columns)}, which is off the grid of {float(step[index]):g} "
+                f"that most rows lie on. In all, {int(strays.any(1).sum())} of {len(x)} rows are "
+                "off it. Correct or remove them.",
             )
         )
     return Grid(step, origin, rounding) if step.any() else None
+
+
+def censored_at_an_edge(x: Tensor, sides: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """(n, D) values and their censored sides, with a last limit moved out of the cell that it cuts.
+
+    Say that values are rounded to the nearest whole number, and censored at 8. A recorded 8 then
+    stands for (7.5, 8], or for (7.5, 8.5) if the rounding came first, and the data do not tell
+    which. Either way, those rows and the censored ones are just the rows above 7.5.
+    """
+    lower, upper = grid.cells(x)
+    slack = _MOST_OFFSET_IF_UNSTATED * grid.step
+    # Each side is mirrored, so that its limits are upper ones.
+    for side, edges in ((1, lower), (-1, -upper)):
+        edges = edges.where((sides == 0) & ~x.isnan(), -math.inf)
+        limits = (side * x).where(sides == side, -math.inf)
+        last_edge = edges.amax(0)
+        depth = limits.amax(0) - last_edge
+        is_cut = (depth > -slack) & (depth < grid.step - slack)
+        moved = is_cut & (torch.maximum(edges, limits) > last_edge - slack)
+        x, sides = torch.where(moved, side * last_edge, x), sides.masked_fill(moved, side)
+    return x, sides
 
 
 def grid_origin(x: Tensor, step: Tensor) -> Tensor:

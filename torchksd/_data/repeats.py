@@ -10,6 +10,7 @@ from .._runtime.errors import Advice
 from .._runtime.seeds import generator
 from .._runtime.tensors import thin
 from .recording import apparent_steps
+from .sample import Sample
 from .tables import flatten_rows
 
 REPEATED_ROWS = "repeated rows"
@@ -22,9 +23,20 @@ _FEWEST_COPIED = 5
 
 
 class Records(NamedTuple):
+    """The units that are taken to be independent."""
+
     x: Tensor  # (n, d)
     given: Tensor | None = None  # (n,): a key for each row's context, and for its prediction
     unit: str = "rows"
+    steps: Tensor | None = None  # (d,): of the grid, if the user has stated one
+
+    @classmethod
+    def of(cls, sample: Sample, predictions: Tensor | None = None) -> "Records":
+        """`predictions` are some numbers for each row, which agree where the rows' laws do."""
+        parts = [flatten_rows(p).double() for p in (sample.context, predictions) if p is not None]
+        given = row_keys(torch.cat(parts, 1)) if parts else None
+        steps = None if sample.grid is None else sample.grid.step
+        return cls(flatten_rows(sample.x), given, steps=steps)
 
 
 def row_keys(values: Tensor) -> Tensor:
@@ -42,31 +54,46 @@ def repeated_rows(records: Records, remedy: str, draws: Tensor | None = None) ->
     if draws is None and x.shape[1] > 2 and ((x != 0).sum(1) <= 1).all():
         return None  # one label, spread over the columns
     x = _some_columns(x)
+    if len(row_keys(x).unique()) >= (1 - _HARMFUL) * len(x):
+        return None
+    steps = apparent_steps(x)
+    if records.steps is not None and len(records.steps) == len(steps):
+        steps = steps.maximum(records.steps)
+    # Each copy may have a context of its own, so the rows are also searched without it.
+    keys: list[Tensor | int] = [0] if records.given is None else [records.given * _ODD, 0]
+    share = next(filter(None, (_share_if_copied(x, given, steps, draws) for given in keys)), None)
+    if share is None:
+        return None
+    return Advice(
+        REPEATED_ROWS,
+        f"Whole {records.unit} repeat: only {share:.0%} of the {records.unit} of x are distinct, "
+        "as after resampling or a join. They are taken to be independent, so copies make the "
+        f"result look surer than it is. {remedy}",
+    )
+
+
+def _share_if_copied(
+    x: Tensor, given: Tensor | int, steps: Tensor, draws: Tensor | None
+) -> float | None:
+    """The share of the rows that are distinct, if chance does not explain the others."""
     n, d = x.shape
-    given = 0 if records.given is None else records.given * _ODD
     distinct, counts = (row_keys(x) + given).unique(return_counts=True)
     copies, repeated = n - len(distinct), int((counts > 1).sum())
     if copies < _HARMFUL * n or repeated < _FEWEST_REPEATED:
         return None
-    if draws is None and (d > 1 or records.given is not None):
+    if draws is None and (d > 1 or isinstance(given, Tensor)):
         noise = torch.rand(n, d, generator=generator(0, x.device), device=x.device)
         draws = x.gather(0, noise.argsort(0))
     chance = 0 if draws is None else n - len((row_keys(_some_columns(draws)) + given).unique())
     if copies - chance < max(_HARMFUL * n / 2, 4 * math.sqrt(min(chance, n - chance))):
         return None
-    if repeated < 2 * _count_neighbours(x, given) + _FEWEST_REPEATED:
+    if repeated < 2 * _count_neighbours(x, given, steps) + _FEWEST_REPEATED:
         return None
-    return Advice(
-        REPEATED_ROWS,
-        f"Whole {records.unit} repeat: only {len(distinct) / n:.0%} of the {records.unit} of x are "
-        "distinct, as after resampling or a join. They are taken to be independent, so copies can "
-        f"reject a true model. {remedy}",
-    )
+    return len(distinct) / n
 
 
-def _count_neighbours(x: Tensor, given: Tensor | int) -> int:
+def _count_neighbours(x: Tensor, given: Tensor | int, steps: Tensor) -> int:
     """How many distinct rows lie one step of a grid from another."""
-    steps = apparent_steps(x)
     lowest = x.nan_to_num(math.inf).amin(0)
     x = torch.where(steps > 0, ((x - lowest) / steps).round(), x)
     cells = _cell_keys(x)

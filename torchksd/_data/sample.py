@@ -1,49 +1,112 @@
-"""The data of one run: converted, checked, and aligned with their context."""
+"""The data of one run, and the fields that each row has.
 
-from dataclasses import dataclass, replace
+A field that is declared with `per_row` follows its row when rows are omitted, picked or joined. One
+that the user passes by name also has a reader in `READERS`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from .._runtime.errors import Advice
+from .._runtime.errors import Advice, warn
 from .._runtime.tensors import running_sum
 from .columns import Column, column_names, describe_columns
 from .recording import Grid, value_gaps
-from .tables import Index, Names, flatten_rows
+from .tables import (
+    Index,
+    Names,
+    Table,
+    flatten_rows,
+    long_axes,
+    match_names,
+    read_table,
+    require_one_for_each_row,
+)
 from .values import Codings
 
 _FEWEST_TYPICAL_ROWS = 10
+_CANCELLED = 1e-12  # of the weights' sizes; a sum this small is only rounding error
+_MEANING = (
+    "True or 1 where the real value lies above the recorded one, -1 where it lies below, and False "
+    "or 0 where it is exact"
+)
+
+T = TypeVar("T")
+
+
+def per_row(neutral: float | None = None) -> Any:
+    """Declare a dataclass's field that has an entry for each row, or else is None.
+
+    A field of None means the same as one that is `neutral` everywhere.
+    """
+    return field(default=None, metadata={"neutral": neutral})
+
+
+def row_fields(record: Any) -> dict[str, float | None]:
+    """The names of a dataclass's `per_row` fields, each with its neutral value."""
+    return {each.name: each.metadata["neutral"] for each in fields(record) if each.metadata}
+
+
+def take_rows(record: T, rows: Tensor | slice) -> T:
+    """A copy of a dataclass, with only these rows of each `per_row` field."""
+    own = {name: getattr(record, name) for name in row_fields(record)}
+    taken = {name: values[rows] for name, values in own.items() if values is not None}
+    return replace(cast(Any, record), **taken)
 
 
 @dataclass(frozen=True)
 class Sample:
     """Rows in float64, in the shape the user gave. `dtype` is that of the n×n work and results."""
 
-    x: Tensor
-    context: Tensor | None
-    dtype: torch.dtype
-    columns: Names = None
-    kept: Tensor | None = None  # which of the user's rows remain, if some were omitted
+    x: Tensor = per_row()
+    context: Tensor | None = per_row()
+    dtype: torch.dtype = torch.float64
+    _: KW_ONLY
+    weights: Tensor | None = per_row()  # of mean 1, if they differ; may be negative, but not 0
+    groups: Tensor | None = per_row()  # codes from 0 up; rows with one code may be dependent
+    mask: Tensor | None = per_row(neutral=True)  # which cells of x count; the others are NaN
+    censored: Tensor | None = per_row(neutral=0)  # 1 if a cell's real value lies above, −1 below
+    chain_starts: Tensor | None = per_row()  # which rows begin a chain, if the rows are chains
+
     grid: Grid | None = None
-    chain_starts: Tensor | None = None  # which rows begin a chain, if the rows are chains
+    columns: Names = None
     context_names: Names = None
     x_codings: Codings | None = None  # for the columns that were not plain numbers
     context_codings: Codings | None = None
-    mask: Tensor | None = None  # which cells of x count, if some do not; the others are NaN
     given_dtype: torch.dtype | None = None  # of x, before it was widened
-    row_index: Index = None  # pandas' labels for all of the user's rows
-    row_numbers: Tensor | None = None  # in its data set, for a loader that picks only some rows
     advice: tuple[Advice, ...] = ()  # issued while reading, for the result to keep
-    weights: Tensor | None = None  # of mean 1, if they differ; some may be negative, but none 0
-    censored: Tensor | None = None  # like x: 1 if the real value lies above, −1 below, 0 if exact
+
+    # These three have an entry for each row that the user gave, omitted or not.
+    kept: Tensor | None = None  # which rows remain
+    row_index: Index = None  # pandas' labels
+    row_numbers: Tensor | None = None  # in its data set, for a loader that picks only some rows
 
     def __len__(self) -> int:
         return len(self.x)
 
     @property
+    def n_given(self) -> int:
+        return len(self if self.kept is None else self.kept)
+
+    @property
     def n_omitted(self) -> int:
-        return 0 if self.kept is None else len(self.kept) - len(self)
+        return self.n_given - len(self)
+
+    @property
+    def row_weights(self) -> Tensor:
+        """The rows' weights, which are 1 if none were given."""
+        return self.x.new_ones(len(self)) if self.weights is None else self.weights
+
+    @property
+    def has_missing_cells(self) -> bool:
+        """Among those that count."""
+        missing = self.x.isnan()
+        return bool((missing if self.mask is None else missing & self.mask).any())
 
     @cached_property
     def effective_rows(self) -> float:
@@ -100,21 +163,62 @@ class Sample:
         """From one value for each row that the user gave, those of the rows that remain."""
         return values if self.kept is None else values[self.kept.to(values.device)]
 
+    def places(self) -> Tensor:
+        """Where each row stood among those that the user gave."""
+        return self.of_kept_rows(torch.arange(self.n_given, device=self.x.device))
+
     def positions(self) -> Tensor:
-        """Where each row stood in the user's data."""
-        if self.row_numbers is not None:
-            return self.of_kept_rows(self.row_numbers)
-        if self.kept is None:
-            return torch.arange(len(self), device=self.x.device)
-        return self.kept.nonzero()[:, 0]
+        """The number by which the user knows each row."""
+        return self.places() if self.row_numbers is None else self.of_kept_rows(self.row_numbers)
+
+    def intervals(self) -> tuple[Tensor, Tensor]:
+        """The (n, D) ends of the interval in which each real value lies.
+
+        An exact value has [x, x], and a rounded one has its cell of the grid. A censored one has
+        (x, ∞) or (−∞, x), and one that is masked or missing has the whole line.
+        """
+        x = flatten_rows(self.x)
+        lower, upper = (x, x) if self.grid is None else self.grid.cells(x)
+        if self.censored is not None:
+            sides = flatten_rows(self.censored)
+            lower = lower.where(sides == 0, x).masked_fill(sides < 0, -math.inf)
+            upper = upper.where(sides == 0, x).masked_fill(sides > 0, math.inf)
+        return lower.masked_fill(x.isnan(), -math.inf), upper.masked_fill(x.isnan(), math.inf)
+
+    def record(self, values: Tensor) -> Tensor:
+        """(..., D) real values, rounded as the data were."""
+        return values if self.grid is None else self.grid.record(values)
+
+    def with_context_of(self, other: "Sample | None") -> "Sample":
+        """The same rows with another sample's context, or with none."""
+        names = ("context", "context_names", "context_codings")
+        return replace(self, **{name: getattr(other, name, None) for name in names})  # type: ignore[arg-type]
+
+    def advised(self, found: Sequence[Advice]) -> "Sample":
+        """Issue some warnings, and keep them for the result."""
+        for advice in found:
+            warn(advice)
+        return replace(self, advice=(*self.advice, *found))
+
+
+def without_rows(sample: Sample, dropped: Tensor) -> Sample:
+    """`dropped` has one boolean for each row that remains so far. They count as omitted."""
+    if dropped.any():
+        left, starts = ~dropped, sample.chain_starts
+        kept = left if sample.kept is None else sample.kept.masked_scatter(sample.kept, left)
+        if starts is not None:  # a chain's first row may have gone
+            starts = starts.cumsum(0)[left].diff(prepend=starts.new_zeros(1).long()) > 0
+        sample = replace(take_rows(sample, left), kept=kept, chain_starts=starts)
+    for name, neutral in row_fields(sample).items():
+        values = getattr(sample, name)
+        if values is not None and neutral is not None and (values == neutral).all():
+            sample = replace(sample, **dict[str, Any]({name: None}))
+    return sample
 
 
 def join_samples(samples: list[Sample]) -> Sample:
     """One sample from the ranks' shards, of which some may be empty."""
     filled = [sample for sample in samples if len(sample)]
-    weights = [sample.weights for sample in filled if sample.weights is not None]
-    if 0 < len(weights) < len(filled):
-        raise ValueError("Only some of the ranks passed weights. Pass them on all, or on none.")
     if len(samples) == 1 or not filled:
         return samples[0]
     shapes = {(s.x.shape[1:], None if s.context is None else s.context.shape[1:]) for s in filled}
@@ -128,31 +232,121 @@ def join_samples(samples: list[Sample]) -> Sample:
             "The ranks' columns differ in their kinds or labels. Give each column of labels the "
             "same categories on every rank."
         )
-    contexts = [sample.context for sample in filled if sample.context is not None]
+    joined: dict[str, Any] = {name: _joined(name, filled) for name in row_fields(first)}
     kept = [s.x.new_ones(len(s), dtype=torch.bool) if s.kept is None else s.kept for s in samples]
-    starts = [sample.chain_starts for sample in filled if sample.chain_starts is not None]
     numbers = [sample.row_numbers for sample in samples if sample.row_numbers is not None]
-    mask = None
-    if any(sample.mask is not None for sample in filled):
-        mask = torch.cat(
-            [torch.ones_like(s.x).bool() if s.mask is None else s.mask for s in filled]
-        )
-    censored = None
-    if any(sample.censored is not None for sample in filled):
-        censored = torch.cat(
-            [torch.zeros_like(s.x).char() if s.censored is None else s.censored for s in filled]
-        )
     return replace(
         first,
-        x=torch.cat([sample.x for sample in filled]),
-        context=torch.cat(contexts) if contexts else None,
+        **joined,
         dtype=max((sample.dtype for sample in filled), key=lambda dtype: dtype.itemsize),
-        kept=torch.cat(kept),
-        chain_starts=torch.cat(starts) if starts else None,
-        mask=mask,
-        censored=censored,
-        weights=torch.cat(weights) if weights else None,
-        row_index=None,
         advice=tuple(dict.fromkeys(each for sample in samples for each in sample.advice)),
+        kept=torch.cat(kept),
+        row_index=None,
         row_numbers=torch.cat(numbers) if len(numbers) == len(samples) else None,
     )
+
+
+def _joined(name: str, samples: list[Sample]) -> Tensor | None:
+    parts = [getattr(sample, name) for sample in samples]
+    given = next((part for part in parts if part is not None), None)
+    if given is None:
+        return None
+    neutral = row_fields(Sample)[name]
+    for index, sample in enumerate(samples):
+        if parts[index] is None:
+            if neutral is None:
+                raise ValueError(f"Only some of the ranks passed {name}. Pass them on all or none.")
+            parts[index] = given.new_full((len(sample), *given.shape[1:]), neutral)
+    return torch.cat(parts)
+
+
+def with_fields(sample: Sample, **given: Any) -> Sample:
+    """Read the arguments that have an entry for each row that the user gave, omitted or not."""
+    for name, read in READERS.items():
+        if given.get(name) is not None:
+            found: list[Advice] = []
+            table = read_table(given[name], name)
+            require_one_for_each_row(table, name, sample.n_given, sample.row_index, found.append)
+            values = sample.of_kept_rows(table.rows.detach().to(sample.x.device))
+            sample = read(sample, table._replace(rows=values)).advised(found)
+    return sample
+
+
+def _with_weights(sample: Sample, table: Table) -> Sample:
+    """Rows of weight 0 are omitted. The rest are scaled later, once all ranks' rows are joined."""
+    if any(coding.kind != "boolean" for coding in table.codings.values()):
+        raise TypeError("weights holds text, categories or dates. Give one number for each row.")
+    if table.rows.shape[1:].numel() != 1:
+        raise ValueError(f"weights has shape {tuple(table.rows.shape)}; give one number a row.")
+    values = table.rows.flatten().double()
+    bad = ~values.isfinite()
+    if bad.any():
+        raise ValueError(
+            f"weights is {float(values[bad][0])} in row {int(sample.positions()[bad][0])}; "
+            f"{int(bad.sum())} of {len(values)} are not finite. Correct them, or give those rows "
+            "a weight of 0 to leave them out."
+        )
+    return without_rows(replace(sample, weights=values), values == 0)
+
+
+def with_scaled_weights(sample: Sample) -> Sample:
+    """To a mean of 1. Weights that are all equal say nothing, and are dropped."""
+    if sample.weights is None:
+        return sample
+    if not len(sample):
+        raise ValueError("No row is left with a weight other than 0. Their sum must be positive.")
+    weights = sample.weights / sample.weights.abs().max()  # so that no sum overflows
+    if weights.sum() <= _CANCELLED * weights.abs().sum():
+        raise ValueError(
+            f"The weights sum to {float(sample.weights.sum()):.3g}, and their sum must be "
+            "positive. If they are logarithms, pass (weights - weights.max()).exp()."
+        )
+    return replace(sample, weights=None if (weights == 1).all() else weights / weights.mean())
+
+
+def _with_censored(sample: Sample, table: Table) -> Sample:
+    """A cell that is missing or masked has no limit."""
+    if any(coding.kind != "boolean" for coding in table.codings.values()):
+        raise TypeError(f"censored holds text, categories or dates. It must hold {_MEANING}.")
+    sides = table.rows.double()
+    if sides.ndim == sample.x.ndim == 2:
+        order = match_names(sample.columns, table.names, "censored")
+        sides = sides if order is None else sides[:, order]
+    if long_axes(sides.shape[1:]) != long_axes(sample.x.shape[1:]):
+        raise ValueError(
+            f"censored has rows of shape {tuple(sides.shape[1:])}, and x of shape "
+            f"{tuple(sample.x.shape[1:])}. Give it the shape of x, with 0 in each exact cell."
+        )
+    sides = sides.reshape(sample.x.shape).masked_fill(sample.x.isnan(), 0)
+    bad = flatten_rows((sides != 0) & (sides.abs() != 1))
+    if bad.any():
+        row, column = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"censored is {float(flatten_rows(sides)[row, column]):g} in row "
+            f"{int(sample.positions()[row])}. It must hold {_MEANING}. For an event flag, pass "
+            "where the event was not seen."
+        )
+    for column, flags in zip(sample.x_columns(), flatten_rows(sides).T, strict=True):
+        if column.kind == "label" and flags.any():
+            raise ValueError(f"In x, {column.name} holds labels, which cannot be censored.")
+    return replace(sample, censored=sides.to(torch.int8) if sides.any() else None)
+
+
+def _with_groups(sample: Sample, table: Table) -> Sample:
+    """With several columns, such as school and class, each combination is a group."""
+    labels = flatten_rows(table.rows)
+    missing = labels.isnan().any(1)
+    if missing.any():
+        raise ValueError(
+            f"groups has no label in row {int(sample.positions()[missing][0])}. Give each "
+            "row a group; a row that depends on no other can have a group of its own."
+        )
+    codes = torch.zeros_like(missing, dtype=torch.int64)
+    for column in labels.T:
+        own = column.unique(return_inverse=True)[1]
+        codes = (codes * len(labels) + own).unique(return_inverse=True)[1]
+    return replace(sample, groups=codes)
+
+
+# The weights come first, so that a row which they leave out needs nothing else.
+READERS = {"weights": _with_weights, "censored": _with_censored, "groups": _with_groups}

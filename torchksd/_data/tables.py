@@ -4,13 +4,14 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._report.numbers import listing
 from .._runtime.errors import Advice, warn
 from .loaders import Warn, collect, is_loader
 from .values import BOOLEAN, Codings, from_array, on_local_clock
@@ -297,3 +298,35 @@ def _as_tensor(data: Any, where: str) -> tuple[Tensor, Codings]:
     if rows.dtype == torch.bool:
         codings = dict.fromkeys(range(rows.shape[1:].numel()), BOOLEAN)
     return (rows.clone() if rows.is_inference() else rows), codings
+
+
+def require_one_for_each_row(table: Table, name: str, n: int, row_index: Index, warn: Warn) -> None:
+    if len(table.rows) != n:
+        raise ValueError(f"{name} has {len(table.rows)} rows and x has {n}; give one for each row.")
+    check_indexes(row_index, "x", table.row_index, name, warn)
+
+
+def long_axes(shape: Sequence[int]) -> list[int]:
+    """A shape without its axes of size 1."""
+    return [size for size in shape if size != 1]
+
+
+def match_names(ours: Names, theirs: Names, name: str) -> list[int] | None:
+    """Where each of x's columns is in another table; None to take them by position."""
+    if ours is None or theirs is None or ours == theirs:
+        return None
+    places = {column: place for place, column in enumerate(theirs)}
+    if len(places) == len(theirs) and sorted(ours) == sorted(theirs):
+        return [places[column] for column in ours]
+    if tuple(map(str, range(len(ours)))) in (ours, theirs):  # pandas' names for an array's columns
+        return None
+    only_ours, only_theirs = set(ours) - set(theirs), set(theirs) - set(ours)
+    differences = [
+        f"{listing([repr(column) for column in sorted(columns)])} only in {side}"
+        for columns, side in [(only_ours, "x"), (only_theirs, name)]
+        if columns
+    ]
+    raise ValueError(
+        f"The columns of x and of {name} differ: {'; '.join(differences) or 'a name is repeated'}. "
+        "Give both the same columns, each with a name of its own."
+    )

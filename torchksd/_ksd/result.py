@@ -7,21 +7,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._data.reading import read_sample
+from .._data.reading import Options
+from .._data.recording import Resolution
 from .._data.sample import Sample
 from .._data.tables import as_rows
 from .._model.convention import named_values
 from .._model.fit import Fit
 from .._report.text import entry_lines, parameter_entries, warning_lines
-from .._runtime.memory import DEFAULT_MAX_MEMORY, Workspace, parse_memory
+from .._runtime.memory import Workspace
 from .._runtime.modules import State
-from .._runtime.options import one_of, probability, resample_count
 from ..families import Family
 from ..families._automatic import as_given, describe
 from .decision import Decision, failed_refits, few_resamples
 from .resampling import Replicates
-
-_MOST_RESAMPLES = 10**7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,24 +156,16 @@ def report(
     )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    n_resamples: int = 999
-    alpha: float = 0.05
-    nan_policy: str = "raise"
-    progress: bool = False
-    max_memory: float | str = DEFAULT_MAX_MEMORY
-
-    def read(self, x: Any, context: Any = None) -> Sample:
-        return read_sample(x, context, omit=self.nan_policy == "omit")
-
-    def workspace(self, sample: Sample, *, quiet: bool = False) -> Workspace:
-        workspace = Workspace(sample.x.device, self.max_memory, self.progress and not quiet)
-        workspace.keep(sample.advice)
-        return workspace
-
-
 class ResamplingTest(nn.Module):
+    """A test whose attributes hold its `Options`."""
+
+    n_resamples: int
+    alpha: float
+    progress: bool
+    # As class attributes, these also serve tests that were pickled before they existed.
+    resolution: Resolution = None
+    rounding = "nearest"
+
     def __init__(
         self,
         n_resamples: int,
@@ -183,13 +173,20 @@ class ResamplingTest(nn.Module):
         nan_policy: str,
         progress: bool,
         max_memory: float | str,
+        resolution: Any = None,
+        rounding: str = "nearest",
     ) -> None:
         super().__init__()
-        self.n_resamples = resample_count(n_resamples, _MOST_RESAMPLES)
-        self.alpha = probability("alpha", alpha)
-        self.nan_policy = one_of("nan_policy", nan_policy, ("raise", "omit"))
-        self.progress = bool(progress)
-        self.max_memory = parse_memory(max_memory)
+        options = Options(
+            n_resamples=n_resamples,
+            alpha=alpha,
+            nan_policy=nan_policy,
+            progress=progress,
+            max_memory=max_memory,
+            resolution=resolution,
+            rounding=rounding,
+        )
+        vars(self).update(vars(options))
 
 
 def options_of(test: ResamplingTest) -> dict[str, Any]:

@@ -100,6 +100,7 @@ class Domain:
     has_density: bool = True  # False if its class is known to have none
     note: str | None = None  # what was assumed of the support
     doubt: str | None = None  # the same, if it may well be wrong
+    has_point_masses: bool = False  # beside its density
 
 
 def declared_support(
@@ -139,7 +140,14 @@ def find_domain(convention: Convention, sample: Sample, declared: Declared) -> D
     if constraint is not None and is_discrete(constraint):
         lattice = lattice_of(constraint, declared.shape, x.device, varies=declared.varies)
         reason = "it is discrete" if lattice.is_whole.all() else "some of its columns are discrete"
-        return Domain(sample, x, discrete=lattice, no_score=reason, limits=declared)
+        return Domain(
+            sample,
+            x,
+            discrete=lattice,
+            no_score=reason,
+            limits=declared,
+            has_point_masses=not lattice.is_whole.any(),
+        )
     try:
         support = support_map(constraint, sample.x)
     except UnhandledSupportError as error:
@@ -210,12 +218,9 @@ def require_possible_rows(convention: Convention, domain: Domain, context: Tenso
         raise RefusalError(f"{_outside(~possible, description, domain.sample)} {remedy}")
 
 
-def cells_in_support(sample: Sample, support: SupportMap | None) -> tuple[Tensor, Tensor]:
-    """The (n, D) ends of what each value stands for. One on the boundary has part of a cell."""
-    x = flatten_rows(sample.x)
-    if sample.grid is None:
-        return x, x
-    lower, upper = sample.grid.cells(x)
+def intervals_in_support(sample: Sample, support: SupportMap | None) -> tuple[Tensor, Tensor]:
+    """`Sample.intervals`, cut off at the support's boundary."""
+    lower, upper = sample.intervals()
     if support is None:
         return lower, upper
     return lower.maximum(support.floor), upper.minimum(support.ceiling)
@@ -255,14 +260,27 @@ def _own_support(family: Family, context: Tensor | None, x: Tensor) -> Declared:
 
 
 def _middles(sample: Sample, support: SupportMap | None) -> Tensor:
-    lower, upper = cells_in_support(sample, support)
-    return lower if sample.grid is None else (lower + upper) / 2
+    """A point for each value: itself, the middle of its cell, or its limit."""
+    x = flatten_rows(sample.x)
+    if sample.grid is None and sample.censored is None:
+        return x
+    lower, upper = intervals_in_support(sample, support)
+    points = (lower + upper) / 2
+    if sample.censored is None:
+        return points
+    is_censored = flatten_rows(sample.censored) != 0
+    points = torch.where(is_censored, x, points)
+    if support is None:
+        return points
+    # A limit with the whole support beyond it, such as a lifetime's of 0, says nothing.
+    is_anywhere = is_censored & (lower <= support.floor) & (upper >= support.ceiling)
+    return torch.where(is_anywhere, points.masked_fill(is_anywhere, math.nan).nanmean(0), points)
 
 
 def _interior_rows(sample: Sample, support: SupportMap) -> Tensor:
     """The rows, or the middles of their cells, which must lie strictly inside the support."""
     x = _middles(sample, support)
-    lower, upper = cells_in_support(sample, support)
+    lower, upper = intervals_in_support(sample, support)
     reached = (lower <= upper).all(1)  # the cell meets the support
     if sample.grid is not None:
         completed, _ = support.completed(x, upper)

@@ -41,7 +41,8 @@ def evident_domain(
         lattice = Lattice(lower, upper, whole, labels, binary, is_guessed=True)
         return Domain(sample, x, discrete=lattice, no_score="its draws are whole numbers")
     if piles is not None and ((draws[:, None] == piles).sum(0) > 1).any():
-        return Domain(sample, x, no_score="It puts mass on single values, as its draws show.")
+        reason = "It puts mass on single values, as its draws show."
+        return Domain(sample, x, no_score=reason, has_point_masses=True)
     return None
 
 

@@ -1,29 +1,30 @@
 """A model within the interval that a recorded value stands for: its draws there, and its mass.
 
-It is a sum over fixed nodes, so it needs no cdf, and is as smooth in θ as the density is. The
-nodes lie in ℝᵈ, where a support has no ends.
+Neither needs a cdf. `Dequantizer` draws, and `Quadrature` sums.
 """
 
+import functools
 import math
 
-import numpy as np
 import torch
+from scipy.special import roots_sh_legendre
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 from torch.quasirandom import SobolEngine
 
 from .._data.tables import flatten_rows
 from .._runtime.errors import Advice
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import median
-from .domain import cells_in_support
+from .domain import intervals_in_support
 from .model import Model
 
 _CANDIDATES = 8
 _MOST_SWEEPS = 30
 _POWER = 4  # a density may be unbounded at a boundary, so proposals crowd towards it
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
-_NODES_ON_A_LINE = 96
-_NODES_IN_A_BOX = 256
+_NODES_ON_A_PATH = 4
+_NODES = 64  # of the coarsest quadrature
+_legendre_roots = functools.cache(roots_sh_legendre)
 _NEGLIGIBLE = 50.0  # a node's log mass below the largest one's
 
 
@@ -81,9 +82,9 @@ class GridCells:
         start = u[0]
         totals = torch.zeros_like(u[..., 0])
         for total, path in zip(totals[1:], u[1:] - start, strict=True):
-            for node, weight in zip(_NODES.tolist(), _NODE_WEIGHTS.tolist(), strict=True):
-                scores = model.with_points(start + path * (node + 1) / 2).scores(theta[None])[0]
-                total += weight / 2 * (scores * path).sum(1)
+            for node, weight in zip(*gauss_legendre(_NODES_ON_A_PATH, u), strict=True):
+                scores = model.with_points(start + path * node).scores(theta[None])[0]
+                total += weight * (scores * path).sum(1)
         return totals if model.support is None else totals - model.support.constrain(u)[1]
 
 
@@ -95,7 +96,7 @@ class Dequantizer:
     """
 
     def __init__(self, model: Model, seed: int) -> None:
-        self.cells = GridCells(model, *cells_in_support(model.sample, model.support))
+        self.cells = GridCells(model, *intervals_in_support(model.sample, model.support))
         self.source = generator(derive(seed, "cells"), model.points.device)
         crowded = self.cells.at_floor | self.cells.at_ceiling
         # Evenly spread, and clear of the boundary.
@@ -137,110 +138,121 @@ class Dequantizer:
         return uniform.uniform_(1e-7, 1 - 1e-7, generator=self.source)
 
 
-class OpenCells:
-    """The cells of a model's censored rows. Each step of `fineness` halves the nodes' spacing."""
+class Quadrature:
+    """A model's mass in the box between the (n, D) corners `lower` and `upper` of each row.
 
-    def __init__(self, model: Model, fineness: int = 0) -> None:
+    A column whose two ends agree keeps its density. The sum is over fixed nodes, so it is as smooth
+    in θ as the density is. Where it can be, it is taken in ℝᵈ, in which a support has no ends. With
+    t in (0, 1), a node lies at a + t·(b − a) between two ends, and s·(t / (1 − t))ᵏ beyond one,
+    where s is the data's spread. Each step of `fineness` halves the nodes' spacing.
+    """
+
+    def __init__(self, model: Model, lower: Tensor, upper: Tensor, fineness: int = 0) -> None:
         self.model = model
-        self.limits = model.domain.points
-        self.sides = _sides_in_model_space(model)
-        self.is_open = self.sides.any(1)
-        spread = (self.limits - median(self.limits, 0)).abs().mean(0)
-        self.spread = torch.where(spread > 0, spread, 1.0)
-        if (self.sides.count_nonzero(1) > 1).any():
-            nodes = _in_a_box(_NODES_IN_A_BOX * 4**fineness, model.dim)
+        self.is_wide = (lower < upper).any(1)
+        self.is_mapped = has_ranges(model)
+        self.points = model.domain.points
+        if self.is_mapped:  # the map turns a column round if it has only an upper bound
+            lower, upper = model.to_points(torch.stack([lower, upper])).aminmax(dim=0)
         else:
-            nodes = _on_a_line(_NODES_ON_A_LINE * 2**fineness)
-        distances, log_widths, self.log_share = nodes
-        self.offsets = distances.to(spread) * self.spread  # (m, d)
-        self.log_widths = log_widths.to(spread) + self.spread.log()
-        self.points_per_row = 1 + 2 * len(self.offsets)
+            self.points = flatten_rows(model.to_rows(self.points))
+        self.lower, self.upper = lower, upper
+        spread = (self.points - median(self.points, 0)).abs().mean(0)
+        self.spread = torch.where(spread > 0, spread, 1.0)
+        is_line = bool(((lower < upper).sum(1) <= 1).all())
+        self.power = 2 if is_line else 1
+        self.fractions, self.log_weights = _rule(1 if is_line else lower.shape[1], fineness, lower)
+        self.points_per_row = 1 + 2 * len(self.fractions)
 
-    def log_likelihood(self, thetas: Tensor, rows: slice, *, at: Tensor | None = None) -> Tensor:
-        """`Model.log_density`, but integrated over each row's censored values: (b, rows)."""
-        points = self.model.points[..., rows, :] if at is None else at
-        values = self.model.log_density(thetas, rows, at=points)
-        places = self.is_open[rows].nonzero()[:, 0]
-        if not len(places):
-            return values
-        sides = self.sides[rows][places]
-        corners = torch.where(sides != 0, self.limits[rows][places], points[..., places, :])
-        context = self.model.context_of(rows)
-        context = None if context is None else context[places]
-        beyond = self._log_mass(thetas, corners, sides, context)
-        if self.model.dim == 1:
-            # Nodes may straddle a narrow peak far from the limit, but its share is then near 1.
-            within = self._log_mass(thetas, corners, -sides, context)
-            beyond = torch.nn.functional.logsigmoid(beyond - within)
-        return values.index_copy(1, places, beyond)
+    def log_masses(self, thetas: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """(b, k) values for these rows, and as many errors, which are 0 where nothing shows one.
 
-    def filled(self) -> Tensor:
-        """The points, with the censored values scattered beyond their limits, to start a fit."""
-        places = torch.arange(self.limits.numel(), device=self.limits.device).view_as(self.limits)
-        return self.model.points + self.sides * self.spread * (places * 0.618 % 1)
+        Nodes may straddle a narrow peak far from a limit. So in one column the rest of the line is
+        summed too, and the error is the logarithm of the two sums' total, which should be 1.
+        """
+        lower, upper = self.lower[rows], self.upper[rows]
+        inside = self._log_sums(thetas, rows, lower, upper)
+        errors = torch.zeros_like(inside)
+        places = (upper - lower)[:, 0].isinf().nonzero()[:, 0]
+        if lower.shape[1] > 1 or not len(places):
+            return inside, errors
+        lower, upper = lower[places], upper[places]
+        is_below = lower.isinf()
+        rest = self._log_sums(
+            thetas, rows[places], upper.where(is_below, -math.inf), lower.where(~is_below, math.inf)
+        )
+        rest = rest.masked_fill((is_below & upper.isinf())[:, 0], -math.inf)
+        errors[:, places] = inside[:, places].logaddexp(rest).detach().abs()
+        return inside.index_copy(1, places, logsigmoid(inside[:, places] - rest)), errors
 
-    def _log_mass(
-        self, thetas: Tensor, corners: Tensor, sides: Tensor, context: Tensor | None
-    ) -> Tensor:
-        """From (..., k, d) corners outwards on the given `sides`: (b, k)."""
-        count = len(self.offsets)
-        corners = corners[..., None, :]
-        nodes = corners + sides[:, None] * self.offsets
-        log_widths = (sides[:, None].abs() * self.log_widths).sum(-1) + self.log_share
-        context = None if context is None else context.repeat_interleave(count, 0)
+    def _log_sums(self, thetas: Tensor, rows: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        safe = self.points[rows, None]
+        nodes, log_slopes = self._nodes(lower[:, None], upper[:, None], safe)
+        context = self.model.context
+        if context is not None:
+            context = context[rows].repeat_interleave(len(self.fractions), 0)
 
-        def log_masses(used: Tensor) -> Tensor:
-            points = torch.where(used[..., None], nodes, corners).flatten(-3, -2)
-            values = self.model.with_points(points, context).log_density(thetas, slice(None))
-            return torch.where(used, values.unflatten(1, (-1, count)) + log_widths, -torch.inf)
+        def terms(used: Tensor) -> Tensor:
+            points = torch.where(used[..., None], nodes, safe).flatten(-3, -2)
+            if self.is_mapped:
+                values = self.model.with_points(points, context).log_density(thetas, slice(None))
+            else:
+                values = self.model.log_prob(thetas[0], points, context)[None]
+            values = values.unflatten(1, log_slopes.shape) + log_slopes + self.log_weights
+            return torch.where(used, values, -torch.inf)
 
-        # Far out a density overflows, and its gradient would be NaN even with a weight of 0.
         with torch.no_grad():
-            rough = log_masses(self._can_hold(nodes)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return log_masses(rough > rough.amax(-1, keepdim=True) - _NEGLIGIBLE).logsumexp(-1)
+            found = terms(self._can_hold(nodes)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        if torch.is_grad_enabled():
+            # Far out a density overflows, and its gradient would be NaN even with a weight of 0.
+            found = terms(found > found.amax(-1, keepdim=True) - _NEGLIGIBLE)
+        return found.logsumexp(-1)
+
+    def _nodes(self, lower: Tensor, upper: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+        """For (k, 1, d) boxes: the (k, m, d) nodes, and the (k, m) log-Jacobians of their map."""
+        t = self.fractions
+        start = torch.where(lower.isfinite(), lower, torch.where(upper.isfinite(), upper, inside))
+        width = (upper - lower).nan_to_num(0.0, 0.0, 0.0)
+        up = upper.isinf() * self.spread * (t / (1 - t)) ** self.power
+        down = lower.isinf() * self.spread * ((1 - t) / t) ** self.power
+        slopes = width + (up + down) * self.power / (t * (1 - t))
+        return start + t * width + up - down, slopes.where(slopes > 0, 1.0).log().sum(-1)
 
     def _can_hold(self, nodes: Tensor) -> Tensor:
         """Which nodes the model's dtype does not round onto the end of its support."""
         support = self.model.support
         if support is None:
             return nodes.isfinite().all(-1)
-        return support.contains(support.constrain(nodes)[0].to(self.model.dtype))
+        x = support.constrain(nodes)[0] if self.is_mapped else nodes
+        return support.contains(x.to(self.model.dtype))
 
 
-def _sides_in_model_space(model: Model) -> Tensor:
-    """The map to ℝᵈ turns a column round if it has only an upper bound."""
-    assert model.sample.censored is not None
-    sides = flatten_rows(model.sample.censored).to(model.points)
-    support = model.support
-    is_box = model.dim == sides.shape[1] and (support is None or support.window is None)
-    if model.domain.no_score is not None or not is_box:
-        reason = model.domain.no_score or "it lives on a simplex or a circle"
-        raise ValueError(
-            f"The censored likelihood needs a density with a range for each column, and this "
-            f"model has none: {reason}. Fit it yourself, and use Prefitted() or held-out rows."
+def has_ranges(model: Model) -> bool:
+    """Whether it has a density on a product of intervals, which map to ℝᵈ one by one."""
+    is_box = (
+        model.dim == model.sample.x[0].numel() and getattr(model.support, "window", None) is None
+    )
+    return is_box and model.domain.no_score is None
+
+
+def gauss_legendre(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes and weights for an integral from 0 to 1."""
+    nodes, weights = map(like.new_tensor, _legendre_roots(count))
+    return nodes, weights
+
+
+def _rule(dimension: int, fineness: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes in the unit cube and their log weights: Gauss and Legendre's on a line, or Sobol's."""
+    if dimension == 1:
+        panels = torch.arange(2**fineness, device=like.device)[:, None]
+        nodes, weights = gauss_legendre(_NODES, like)
+        return (panels + nodes).view(-1, 1) / len(panels), (weights / len(panels)).log().repeat(
+            len(panels)
         )
-    if support is None:
-        return sides
-    origin = torch.zeros_like(model.domain.points[:1])
-    return sides * (support.constrain(origin + 1)[0] - support.constrain(origin)[0]).sign()
-
-
-def _on_a_line(count: int) -> tuple[Tensor, Tensor, float]:
-    """Distances in (0, ∞), the logarithms of their slopes in t, and that of the step in t.
-
-    This is the trapezoidal rule after a double exponential map (Takahasi and Mori, 1974). The
-    distances run from e⁻¹⁵ to e²⁰, and are densest near the data's spread.
-    """
-    t = torch.linspace(-7.8, 9.6, count, dtype=torch.float64, device="cpu")[:, None]
-    log_distances = 4 * (t / 4).sinh() - 1.5
-    return log_distances.exp(), log_distances + (t / 4).cosh().log(), math.log(t[1] - t[0])
-
-
-def _in_a_box(count: int, dim: int) -> tuple[Tensor, Tensor, float]:
-    """The same for several censored values in a row, by a Sobol sequence."""
+    count = _NODES * 4**fineness
     with torch.device("cpu"):
-        fractions = SobolEngine(dim).draw(count, dtype=torch.float64) + 0.5 / count
-    return fractions / (1 - fractions), -2 * (1 - fractions).log(), -math.log(count)
+        nodes = SobolEngine(dimension).draw(count, dtype=torch.float64).to(like) + 0.5 / count
+    return nodes, like.new_full((count,), -math.log(count))
 
 
 def middles(model: Model, x: Tensor) -> Tensor:

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.codebook import Codebook, match_names
+from .._data.codebook import Codebook
 from .._data.sample import Sample
-from .._data.tables import flatten_rows
+from .._data.tables import flatten_rows, match_names
 from .._runtime.backends import full_precision
+from .._runtime.errors import NoContextError
 from .._runtime.modules import cast, cast_copy, cast_state, gradient, tracked
 from .._runtime.objects import device_of, dtype_of
 from .._runtime.seeds import seeded, stream_state
@@ -76,7 +77,7 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
     if family.dim is not None and family.dim != d:
         raise dimension_error(family.dim, n, d)
     if sample.context is not None and not traits.conditional:
-        raise ValueError(
+        raise NoContextError(
             f"{type(family).__name__} takes no context. Wrap a conditional model in LogDensity."
         )
     own = device_of(family)
@@ -91,7 +92,7 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
             )
             try:
                 return _try_seeded(convention, context, sample, needs)
-            except (RefusalError, torch.OutOfMemoryError):
+            except (RefusalError, NoContextError, torch.OutOfMemoryError):
                 raise
             except _CALL_ERRORS as error:
                 _explain_known_causes(error)

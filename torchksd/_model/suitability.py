@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._data.checks import few_values, repeats
+from .._data.checks import few_distinct_rows, few_values
 from .._data.sample import Sample
 from .._data.tables import column_label, flatten_rows
 from .._runtime.errors import Advice
@@ -121,7 +121,11 @@ def ties(model: Model, independent: bool) -> Advice | None:
         return None
     if sample.grid is not None:
         return _pile_up(model)
-    return _pile_up(model) or few_values(sample) or (repeats(sample) if independent else None)
+    return (
+        _pile_up(model)
+        or few_values(sample)
+        or (few_distinct_rows(sample) if independent else None)
+    )
 
 
 def _pile_up(model: Model) -> Advice | None:

@@ -1,22 +1,29 @@
-"""The model under criticism, at one θ: its density, wherever a check wants it."""
+"""A model at one θ: its density and its draws, wherever they are wanted."""
 
+import gc
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent
 
 from .._data.tables import flatten_rows
 from .._model.model import CannotSampleError, Model
-from .._runtime.memory import RowMeter
+from .._runtime.errors import Skip
+from .._runtime.memory import RowMeter, length, split
 from .._runtime.modules import gradient, tracked
+from .._runtime.seeds import derive, generator
 from ..families._base import own_log_prob
-from .base import Skip
 
+_BYTES_PER_DRAW_CALL = 2**26
+_LEAST_BYTES_PER_DRAW_CALL = 2**24
+_FEWEST_DRAWS_PER_CALL = 4096
 _MOST_LABELS = 2**20  # more whole numbers are a count
 _TRIAL_DRAWS = 13  # a count that divides the sizes of few weights
 
@@ -73,6 +80,34 @@ class Density:
         except CannotSampleError:
             return None
         return max(meter.bytes_per_row, model.bytes_without_grad)
+
+    def draws(self, rows: Tensor, count: int, seed: int, out: Tensor | None = None) -> Tensor:
+        """(rows, count, D) real values, which are not yet rounded."""
+        model, progress = self.model, self.model.workspace.progress
+        out = self.x.new_empty(len(rows), count, self.x.shape[1]) if out is None else out
+        per_call = self._draws_per_call()
+        source = generator(derive(seed, "shuffle"), out.device)
+        parts = itertools.product(split(len(rows), per_call // count), split(count, per_call))
+        for index, (part, slots) in enumerate(parts):
+            progress.begin(part, len(rows))
+            if index:
+                gc.collect(1)  # a transform and its inverse refer to each other, and hold tensors
+            there = model.with_points(model.points[rows[part]], self.context(rows[part]))
+            draws = there.draw(self.theta, length(slots), derive(seed, "companions", index))
+            if model.context is None:  # some samplers sort their draws
+                flat = draws.flatten(0, 1)
+                order = torch.randperm(len(flat), generator=source, device=flat.device)
+                draws = flat[order].view(draws.shape)
+            out[part, slots] = draws.transpose(0, 1)
+            progress.reach(1.0)
+        return out
+
+    def _draws_per_call(self) -> int:
+        """A sampler's stream depends on how it is cut, so the budget has a say only if it must."""
+        size = self.bytes_per_draw or 1
+        allowed = max(self.model.workspace.max_memory // 2, _LEAST_BYTES_PER_DRAW_CALL)
+        wanted = max(_FEWEST_DRAWS_PER_CALL, _BYTES_PER_DRAW_CALL // size)
+        return min(wanted, max(1, allowed // size))
 
     def context(self, rows: Tensor) -> Tensor | None:
         return None if self.model.context is None else self.model.context[rows]
@@ -170,3 +205,12 @@ class Density:
             return self.model.log_prob(self.theta, points, self.context(rows))
         x, log_jacobian = self.model.support.constrain(points)
         return self.model.log_prob(self.theta, x, self.context(rows)) + log_jacobian
+
+
+def law_of_cells(law: Any) -> Any:
+    """The law inside any `Independent`."""
+    return law_of_cells(law.base_dist) if isinstance(law, Independent) else law
+
+
+def has_independent_cells(law: Distribution | None) -> bool:
+    return law is not None and not law_of_cells(law).event_shape

@@ -78,9 +78,6 @@ def joined(parts: Sequence[Table], slots: int | None = None) -> Table:
     return type(parts[0])(**fields)
 
 
-join_probabilities = joined
-
-
 def probabilities(log_p: Tensor) -> Tensor:
     """exp(log p), kept above the numbers that float32 is slow on."""
     return log_p.clamp_min(_FLOOR).exp_()

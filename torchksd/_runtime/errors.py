@@ -23,6 +23,10 @@ class FitError(RuntimeError):
     """
 
 
+class NoContextError(ValueError, TypeError):
+    """A model that is not conditional was given a context."""
+
+
 class Advice(NamedTuple):
     """A reason to doubt a result. Code asks for its `code`, and only people read its `text`."""
 
@@ -39,3 +43,11 @@ def warn(advice: Advice) -> None:
             break
         frame, level = frame.f_back, level + 1
     warnings.warn(advice.text, ReliabilityWarning, stacklevel=level)
+
+
+class Skip(Exception):
+    """A check cannot run. The message says why."""
+
+
+class DoesNotApply(Skip):
+    """A check is for another kind of model or data, so the report need not mention it."""

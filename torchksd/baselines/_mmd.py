@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from .._data.dependence import dependent_rows
+from .._data.checks import Observed, check_data
 from .._ksd.bootstraps import simulate_and_refit
 from .._ksd.decision import judge
 from .._ksd.kernel_choice import whitens
@@ -42,7 +42,7 @@ class SamplerTest(ResamplingTest):
         plan = Plan(self.family, self.estimator, self.kernel, **options_of(self))
         sample = plan.read(x)
         fit = fit_sample(plan, sample, plan.workspace(sample), seed)
-        fit.model.workspace.advise(dependent_rows(fit.model.points, seed))
+        check_data(Observed(sample, seed, series=fit.model.points), fit.model.workspace)
         return fit, model_points(fit.model, fit.theta, derive(seed, "model"))
 
 

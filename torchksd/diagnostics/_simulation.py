@@ -91,8 +91,7 @@ def simulate_level(
     def draw(n: int) -> torch.Tensor:
         with plain_autograd():
             draws = fit.model.draw(fit.theta, 1, draw_seed(None))[0]
-        draws = draws if sample.grid is None else sample.grid.record(draws)
-        return draws.reshape(sample.x.shape).to(sample.dtype)
+        return sample.record(draws).reshape(sample.x.shape).to(sample.dtype)
 
     extra = {} if sample.context is None else {"context": sample.context}
     if sample.chain_starts is not None:

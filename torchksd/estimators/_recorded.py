@@ -6,15 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._model.domain import intervals_in_support
 from .._model.fit import Fit
-from .._model.intervals import Dequantizer, OpenCells
+from .._model.intervals import Dequantizer, Quadrature, has_ranges
 from .._model.model import Model
 from .._runtime.errors import Advice, FitError
 from ._descent import measure
 from ._numerical import NumericalFit
-from ._objectives import LogLoss, Objective
+from ._objectives import LogLoss
 
-_FINEST = 2
+_FINEST = 3
 _SETTLED = 0.05**2  # how far finer nodes may move θ, in squared standard errors
 _HARMLESS = 0.3**2
 _MOST_STEPS = 60
@@ -22,27 +23,28 @@ _AVERAGED_STEPS = 4
 _NEGLIGIBLE = 0.1  # a step's squared length, in about standard errors
 
 
-class CensoredLogLoss(LogLoss):
+class IntervalLogLoss(LogLoss):
+    """−Σᵢ wᵢ·log P_θ(row i's interval) / n, with the density in place of P for an exact value."""
+
     def __init__(self, model: Model, fineness: int = 0) -> None:
         super().__init__(model)
-        self.fineness = fineness
-        self.cells = OpenCells(model, fineness)
+        ends = intervals_in_support(model.sample, model.support)
+        self.quadrature = Quadrature(model, *ends, fineness)
 
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
-        values = self.cells.log_likelihood(theta, rows, at=self.model.inside_for(weights, rows))
+        values = self.model.log_density(theta, rows, at=self.model.inside_for(weights, rows))
+        wide = self.quadrature.is_wide[rows].nonzero()[:, 0]
+        if len(wide):
+            masses, _ = self.quadrature.log_masses(theta, wide + (rows.start or 0))
+            values = values.index_copy(1, wide, masses)
         return -(weights * values).sum(1) / self.model.n
 
-    def select(self, members: Tensor) -> Objective:
-        if self.model.points.ndim == 2:
-            return self
-        return CensoredLogLoss(self.model.with_points(self.model.points[members]), self.fineness)
-
     def slices(self, size: int, order: int) -> list[slice]:
-        return super().slices(size * self.cells.points_per_row, order)
+        return super().slices(size * self.quadrature.points_per_row, order)
 
     def sound(self, theta: Tensor) -> Tensor:
         """Only an exact row's likelihood can grow without bound."""
-        exact = (~self.cells.is_open).nonzero()[:, 0]
+        exact = (~self.quadrature.is_wide).nonzero()[:, 0]
         if not len(exact):
             return theta.isfinite().all(1)
         context = None if self.model.context is None else self.model.context[exact]
@@ -52,18 +54,24 @@ class CensoredLogLoss(LogLoss):
 
 def fit_censored(model: Model, fit_exact: Callable[[Model], Fit]) -> Fit:
     """With nodes so fine that finer ones would not move θ. `fit_exact` gives the start."""
-    cells = OpenCells(model)
-    if (cells.sides.sum(0).abs() == model.n).any():
+    assert model.sample.censored is not None
+    if not has_ranges(model):
+        reason = model.domain.no_score or "it lives on a simplex or a circle"
+        raise ValueError(
+            f"The censored likelihood needs a density with a range for each column, and this "
+            f"model has none: {reason}. Fit it yourself, and use Prefitted() or held-out rows."
+        )
+    if (model.sample.censored.sum(0).abs() == model.n).any():
         raise FitError(
             "In a column of x, every value is censored on the same side, so the likelihood has no "
             "maximum. censored= must be True where the value was not seen, unlike an event flag."
         )
-    start = fit_exact(model.with_points(cells.filled())).theta
+    start = fit_exact(model.with_points(_scattered(IntervalLogLoss(model).quadrature))).theta
     weights = model.row_weights()
     for fineness in range(_FINEST + 1):
-        fit = NumericalFit(model, partial(CensoredLogLoss, fineness=fineness), start=start)
+        fit = NumericalFit(model, partial(IntervalLogLoss, fineness=fineness), start=start)
         start = fit.theta
-        slope = CensoredLogLoss(model, fineness + 1).value_and_gradient(start[None], weights)[1]
+        slope = IntervalLogLoss(model, fineness + 1).value_and_gradient(start[None], weights)[1]
         error = measure(fit.objective, start[None], weights).distance(slope)
         if error < _SETTLED:
             return fit
@@ -76,6 +84,13 @@ def fit_censored(model: Model, fit_exact: Callable[[Model], Fit]) -> Fit:
             )
         )
     return fit
+
+
+def _scattered(boxes: Quadrature) -> Tensor:
+    """The points, with the censored values scattered beyond their limits, to start a fit."""
+    sides = boxes.upper.isinf().double() - boxes.lower.isinf().double()
+    places = torch.arange(sides.numel(), device=sides.device).view_as(sides)
+    return boxes.points + sides * boxes.spread * (places * 0.618 % 1)
 
 
 def fit_on_grid(fit: Fit, spreader: Dequantizer) -> Fit:

@@ -8,9 +8,14 @@ import numpy as np
 from torch import Tensor
 
 from .._data.tables import as_rows
+from .._runtime.errors import NoContextError
 
 _CONTEXT_NAMES = ("c", "cond", "condition", "context")
 _COUNT_NAMES = ("count", "n", "n_samples", "num_samples", "sample_shape", "shape", "size")
+
+
+class SamplerTakesNoContextError(NoContextError, NotImplementedError):
+    """A conditional density with such a sampler cannot be sampled, and a bare one is a baseline."""
 
 
 def accepts(function: Any, count: int) -> bool:
@@ -21,6 +26,18 @@ def accepts(function: Any, count: int) -> bool:
     except (TypeError, ValueError):
         return False
     return count > 0 or all(p.kind != p.VAR_POSITIONAL for p in signature.parameters.values())
+
+
+def require_room_for_context(function: Any, count: int, context: Tensor | None) -> None:
+    """The signature decides, so that an error inside the function is never taken for a refusal."""
+    if context is not None and accepts(function, count) and not accepts(function, count + 1):
+        name = getattr(function, "__qualname__", type(function).__name__)
+        raise NoContextError(f"{name} takes no context. Give it one more argument, or no context=.")
+
+
+def call_with_context(function: Any, arguments: list[Any], context: Tensor | None) -> Any:
+    require_room_for_context(function, len(arguments), context)
+    return function(*arguments) if context is None else function(*arguments, context)
 
 
 def takes_module_first(function: Callable[..., Any]) -> bool:
@@ -83,7 +100,7 @@ def _taking_count_and_context(sampler: Callable[..., Any]) -> Callable[..., Any]
     if len(names) != 1 or accepts(sampler, 2):
         return sampler
     if names[0] in _COUNT_NAMES:
-        raise NotImplementedError(
+        raise SamplerTakesNoContextError(
             "The model's sampler takes no context. Say how to draw a row for each row of c: "
             "sample=lambda module, n, c: ..., or fn= in a Sampler."
         )

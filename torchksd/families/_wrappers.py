@@ -11,10 +11,19 @@ from torch.distributions.constraints import Constraint
 from .._adapters import adapter_for, as_distribution
 from .._adapters.adapter import Adapter
 from .._data.tables import as_rows
+from .._runtime.errors import NoContextError
 from .._runtime.modules import Functional, State, cast, named_tensors, require_unsharded, unwrapped
 from .._support.constraints import parse_support
 from ._base import Family, distribution_draws, distribution_log_prob, one_per_row, pick_out
-from ._sampling import accepts, as_draws, call_sampler, own_draws, takes_module_first
+from ._sampling import (
+    accepts,
+    as_draws,
+    call_sampler,
+    call_with_context,
+    own_draws,
+    require_room_for_context,
+    takes_module_first,
+)
 
 
 class _Wrapper(Family):
@@ -90,8 +99,9 @@ class _Wrapper(Family):
             return getattr(self.module, name)
 
     def _call(self, x: Tensor, context: Tensor | None) -> Any:
-        arguments = (x,) if context is None else (x, context)
-        return self._model()(*arguments) if self.fn is None else self.fn(self.module, *arguments)
+        if self.fn is None:
+            return call_with_context(self._model(), [x], context)
+        return call_with_context(self.fn, [self.module, x], context)
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
         draws = self._draw_as_given(n, context)
@@ -183,7 +193,7 @@ class LogDensity(_Wrapper):
             return None
         if isinstance(model, Distribution):
             if context is not None:
-                raise ValueError(
+                raise NoContextError(
                     "A Distribution takes no context. Pass what builds it from the context, as "
                     "in LogDensity(lambda c: Normal(c, 1.0))."
                 )
@@ -191,6 +201,7 @@ class LogDensity(_Wrapper):
         if hasattr(model, "log_prob"):
             return None
         extra = () if context is None else (context,)
+        require_room_for_context(model, 0, context)
         if not accepts(model, len(extra)) or (extra and self._takes_x_and_context()):
             return None
         return as_distribution(model(*extra))
@@ -207,7 +218,7 @@ class LogDensity(_Wrapper):
             return distribution_log_prob(distribution, x, context is not None)
         model = self._model()
         if self.fn is None and hasattr(model, "log_prob"):
-            return one_per_row(model.log_prob(x, *([] if context is None else [context])), x)
+            return one_per_row(call_with_context(model.log_prob, [x], context), x)
         if self.fn is None and context is not None and accepts(model, 1) and not accepts(model, 2):
             raise TypeError(
                 "With a context c, LogDensity needs model(c) to build a torch Distribution or a "
@@ -301,6 +312,7 @@ class Sampler(_Wrapper):
 
     def _draw_once(self, n: int, context: Tensor | None) -> Any:
         if self.fn is not None:
+            require_room_for_context(self.fn, 2, context)
             return self._draw_with(self.fn, n, context)
         if self._adapter() is not None:
             return super()._draw_once(n, context)

@@ -11,8 +11,8 @@ from lightning.pytorch import LightningModule
 from .._comparison.compare import monitor_score
 from .._criticism.criticize import monitor
 from .._criticism.report import Criticism
-from .._criticism.sources import runs_apart
 from .._data.tables import as_rows
+from .._predictors import kind_of
 from .._predictors.base import Batches
 from .._runtime.processes import Processes
 from .._runtime.seeds import Rng, draw_seed
@@ -95,7 +95,7 @@ class CriticismCallback(ValidationCallback):
         self._batches: dict[int, Batches] = {}
 
     def _takes_dicts(self, module: LightningModule) -> bool:
-        return runs_apart(self._model_in(module))
+        return kind_of(self._model_in(module)).runs_apart
 
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
         batch = _kept(x, "x", module.device), _kept(context, "context", module.device)
@@ -107,7 +107,7 @@ class CriticismCallback(ValidationCallback):
         model = self._model_in(module)
         own = self._batches.get(dataloader, Batches())
         x, given = own, dict[str, Any](processes=processes)
-        if not runs_apart(model):
+        if not kind_of(model).runs_apart:
             shards = processes.gather(lambda: list(own), module.device)
             rows, contexts = zip(*(batch for shard in shards for batch in shard), strict=True)
             x, given = (

@@ -5,19 +5,12 @@ from typing import Any
 
 from torch import nn
 
-from .._data.dependence import dependent_rows
+from .._data.checks import Observed, check_data
+from .._data.reading import Options, read_sample
 from .._data.tables import flatten_rows
 from .._ksd.decision import judge
 from .._ksd.resampling import Resamples, join_replicates, replicate
-from .._ksd.result import (
-    Described,
-    Options,
-    ResamplingTest,
-    TestResult,
-    options_of,
-    read_indices,
-    report,
-)
+from .._ksd.result import Described, ResamplingTest, TestResult, options_of, read_indices, report
 from .._model.suitability import many_parameters, require_rows
 from .._runtime.memory import DEFAULT_MAX_MEMORY
 from .._runtime.modules import plain_autograd
@@ -85,7 +78,7 @@ class UStatisticTest(ResamplingTest):
         """Run the test. The arguments are those of `CompositeKSDTest.forward`."""
         with plain_autograd():
             options = Options(**options_of(self))
-            sample = options.read(x)
+            sample = read_sample(x, omit=options.nan_policy == "omit")
             seed = draw_seed(rng)
             n = len(sample)
             require_rows(n)
@@ -94,7 +87,7 @@ class UStatisticTest(ResamplingTest):
             draws = Resamples(n, self.n_resamples, seed, sample.x.device, given)
             core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
             workspace.advise(many_parameters(len(core.initial), n, core.x[0].numel()))
-            workspace.advise(dependent_rows(flatten_rows(sample.x), seed))
+            check_data(Observed(sample, seed, series=flatten_rows(sample.x)), workspace)
             refitter = Refitter(core, self.estimator, seed)
             scheme = SCHEMES[self.bootstrap](core, refitter)
             replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))

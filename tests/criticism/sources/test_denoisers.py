@@ -14,8 +14,8 @@ from torch import nn
 
 from torchksd import ReliabilityWarning, criticize
 from torchksd._criticism.criticize import monitor
+from torchksd._criticism.sources import source_for
 from torchksd._criticism.sources.denoiser.layout import ChannelGrid
-from torchksd._criticism.sources.denoiser.source import DenoiserSource
 from torchksd._data.reading import read_sample
 from torchksd._predictors.base import Batches, Request
 from torchksd._runtime.processes import Processes
@@ -66,8 +66,7 @@ def two_mode_rows(*shape):
 
 
 def source_of(model, x):
-    options = {"seed": 0, "n_resamples": 9, "nan_policy": "raise", "max_memory": 2**29}
-    return DenoiserSource(Request(model=model, x=x, checks=("column",), **options))
+    return source_for(Request(model=model, x=x, checks=("column",), seed=0, n_resamples=9))
 
 
 def finding_of(report):

@@ -120,7 +120,7 @@ def test_as_many_draws_as_rows_are_read_along_dim():
         (lambda y: criticize(Ensemble(y[None]), y, fit=True), "leave fit= out"),
         (lambda y: criticize(Generated(y), y, context=y), "Ensemble"),
         (lambda y: criticize(Generated(y[:, :3]), y), "same columns"),
-        (lambda y: criticize(Generated(y[:0]), y), "at least 2 rows"),
+        (lambda y: criticize(Generated(y[:0]), y), "at least 2"),
         (lambda y: Ensemble([y, y[:5]]), "mask="),
         (lambda y: Ensemble(y, dim=2), "dim must be"),
         (lambda y: Generated(torch.nn.Linear(1, 1)), "Sampler"),

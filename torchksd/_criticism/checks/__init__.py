@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from ..._predictors.base import DoesNotApply, Skip
 from ..._predictors.density import Density
+from ..._runtime.errors import DoesNotApply, Skip
 from ..pool.null import Evidence, Randomization, Statistic
 from ..pool.points import Pool
 from .columns import check_columns, check_context, check_density, check_ripples, check_values

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._data.factors import Indicators
 from ..._data.ranks import normal_scores
-from ..._predictors.base import DoesNotApply, Skip
+from ..._runtime.errors import DoesNotApply, Skip
 from ..._runtime.tensors import median
 from ..features import (
     SLOW,

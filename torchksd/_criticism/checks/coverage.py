@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._predictors.base import Skip
+from ..._runtime.errors import Skip
 from ..._runtime.tensors import ceil_div
 from ..features import context_basis, context_levels
 from ..pool.null import Randomization, Statistic

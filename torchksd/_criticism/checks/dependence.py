@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._data.ranks import some_points
-from ..._predictors.base import Skip
+from ..._runtime.errors import Skip
 from ..._runtime.tensors import spaced
 from ..features import joint_indicators, soft_cells, waves
 from ..pool.null import Randomization, Statistic

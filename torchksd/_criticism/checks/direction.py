@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..._predictors.base import DoesNotApply
+from ..._runtime.errors import DoesNotApply
 from ..._runtime.tensors import ceil_div, cholesky, identity, invert_lower, matvec
 from ..features import waves
 from ..pool.null import Randomization, Statistic, dependent_groups

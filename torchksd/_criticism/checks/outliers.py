@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._predictors.base import Skip
 from ..._predictors.density import Density
+from ..._runtime.errors import Skip
 from ..._runtime.tensors import median, thin
 from ..pool.null import Evidence
 from ..pool.points import Pool

@@ -7,8 +7,7 @@ from ..._ksd.decision import NonFiniteStatisticError, failed_refits
 from ..._model.boundaries import DISAGREEMENT, unsound_rejection
 from ..._model.fit import Fit
 from ..._model.suitability import is_continuous, lack_of_spread
-from ..._predictors.base import Skip
-from ..._runtime.errors import FitError
+from ..._runtime.errors import FitError, Skip
 from ...composite import Plan, Run, grid_doubt, scheme_doubt, stein_step
 from ..pool.null import Evidence
 from ..pool.points import Pool

@@ -4,13 +4,12 @@ In a template, {a|b} is a if the data's figure is the higher one, and b if it is
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._data.columns import Column
 from ..._data.factors import show
-from ..._data.places import Limit, Place
+from ..._data.places import Place, name_limits, name_range, where_of
 from ..._report.numbers import listing, name_rows, number, percent
 from .views import View
 
@@ -160,37 +159,6 @@ def limits_of(fault: Fault) -> dict[str, Any]:
     return where | ({"t": fault.details["times"]} if "times" in fault.details else {})
 
 
-def where_of(limits: Sequence[Limit]) -> dict[str, Any]:
-    """For each covariate's name, its labels or the ends of its range."""
-    where: dict[str, Any] = {}
-    for limit in limits:
-        column, factor = limit.covariate.column, limit.covariate.factor
-        if factor is not None:
-            where[column.name] = [factor.label_of(level) for level in limit.bins]
-        else:
-            are_dates = [column.kind == "date" and math.isfinite(end) for end in limit.ends]
-            ends = zip(limit.ends, are_dates, strict=True)
-            where[column.name] = tuple(show(end, column) if date else end for end, date in ends)
-    return where
-
-
-def name_limits(limits: Sequence[Limit]) -> str:
-    """Such as "distance is above 1,400 and carrier is 'AA' or 'UA'"."""
-    parts = []
-    for limit in limits:
-        covariate, factor = limit.covariate, limit.covariate.factor
-        if factor is not None:
-            levels = sorted(limit.bins, key=factor.values.__getitem__)
-            state = listing([factor.name_of(level) for level in levels], "or")
-        else:
-            values = covariate.values[limit.inside]
-            is_one = bool(len(values)) and bool(values.min() == values.max())
-            state = _range(limit.ends, covariate.column)
-            state = show(float(values[0]), covariate.column) if is_one else state
-        parts.append(f"{covariate.column.name} is {state}")
-    return " and ".join(parts)
-
-
 def name_times(low: float, high: float) -> str:
     return f"t = {number(low)}" + ("" if low == high else f" to {number(high)}")
 
@@ -233,7 +201,7 @@ class _Fields(dict[str, Any]):
             case "of":
                 return "them" if _place(fault) else fault.unit
             case "range":
-                return _range(details["ends"], details["column"])
+                return name_range(details["ends"], details["column"])
             case "usual":
                 return "between " + " and ".join(map(self._figure, details["usual"]))
             case "rows":
@@ -294,14 +262,6 @@ def _setting(fault: Fault) -> str:
         low, high = (round(fault.expected + end) for end in fault.interval)
         found = f"top_k = {fault.observed:.0f}" + f" ({low} to {high})" * (low < high)
     return f"{f'no {name}' if fault.details['is_off'] else found}, where {declared} was declared"
-
-
-def _range(ends: tuple[float, float], column: Column | None) -> str:
-    """Such as "above 3 and at most 7"."""
-    is_date = column is not None and column.kind == "date"
-    words = ("after", "no later than") if is_date else ("above", "at most")
-    sides = zip(words, ends, strict=True)
-    return " and ".join(f"{word} {show(end, column)}" for word, end in sides if math.isfinite(end))
 
 
 def _rows(fault: Fault, label: Callable[[int], object], most: int | None = None) -> str:

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..._data.places import quantiles
 from ..._data.sample import Sample
 from ..._data.tables import flatten_rows
+from ..._predictors.censoring import kaplan_meier
 from ..._report.plots import DATA_COLOUR, FAULT_COLOUR, MODEL_COLOUR, pyplot
 from ..._runtime.tensors import ceil_div, running_sum, spaced, thin
-from ..pool.censoring import kaplan_meier
 from ..pool.points import Pool
 
 if TYPE_CHECKING:

@@ -17,9 +17,10 @@ from torch import Tensor
 from ..._data.columns import Column
 from ..._data.factors import Factor, context_factors, factors_of, find_factors, mostly_repeat
 from ..._data.ranks import normal_scores, principal_axes, standardize_rows
+from ..._data.sample import per_row, take_rows
 from ..._runtime.memory import Workspace
 from ..._runtime.seeds import derive, generator
-from ..._runtime.tensors import median, spaced
+from ..._runtime.tensors import ceil_div, median, spaced
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
 Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
@@ -38,23 +39,24 @@ class Pool:
     A missing cell is NaN. A cell that does not count is NaN in all of its row's slots.
     """
 
-    x: Tensor  # (n, slots, d), in the data's units
+    x: Tensor = per_row()  # (n, slots, d), in the data's units
+    positions: Tensor = per_row()  # each row's place in the user's x
+    numbers: Tensor = per_row()  # each row's number in the sample, which has its other fields
+    context: Tensor | None = per_row()  # (n, c)
+    mask: Tensor | None = per_row()  # (n, d): the cells that count
+    groups: Tensor | None = per_row()  # rows with one code may be dependent
+    weights: Tensor | None = per_row()  # of mean 1
+    predicted: Tensor | None = per_row()  # (n, 2, d): each law's centre and spread, if known
+    moments: Tensor | None = per_row()  # likewise its exact mean and deviation, not used by `u`
+    log_density: Tensor | None = per_row()  # (n, slots), up to a constant for each row's law
+
     columns: tuple[Column, ...]
     event_shape: tuple[int, ...]
-    positions: Tensor  # (n,), each row's place in the user's x
-    numbers: Tensor  # (n,), each row's number among the source's
     seed: int
     workspace: Workspace
     conditional: bool = False  # each row has a law of its own
-    context: Tensor | None = None  # (n, c)
     context_columns: tuple[Column, ...] = ()
-    predicted: Tensor | None = None  # (n, 2, d): each law's centre and spread, if they are known
-    moments: Tensor | None = None  # likewise its exact mean and deviation; `u` does not use those
-    log_density: Tensor | None = None  # (n, slots), up to a constant for each row's law
     tangents_at: Tangents | None = None  # they span ∇θ log p, if θ was fitted
-    mask: Tensor | None = None  # (n, d): the cells that count
-    groups: Tensor | None = None  # (n,): rows with one code may be dependent
-    weights: Tensor | None = None  # (n,), of mean 1
     unit: str = "rows"  # what a finding calls them
 
     @cached_property
@@ -118,23 +120,8 @@ class Pool:
         return self.subset(spaced(self.n, at_most=most_rows), most_slots)
 
     def subset(self, rows: slice | Tensor, most_slots: int | None = None) -> "Pool":
-        by_row = (
-            "positions",
-            "numbers",
-            "context",
-            "predicted",
-            "moments",
-            "mask",
-            "groups",
-            "weights",
-        )
-        kept = {name: getattr(self, name) for name in by_row}
-        return replace(
-            self,
-            x=self.x[rows, :most_slots],
-            log_density=None if self.log_density is None else self.log_density[rows, :most_slots],
-            **{name: values[rows] for name, values in kept.items() if values is not None},
-        )
+        log_density = None if self.log_density is None else self.log_density[:, :most_slots]
+        return take_rows(replace(self, x=self.x[:, :most_slots], log_density=log_density), rows)
 
     @cached_property
     def factors(self) -> list[Factor]:
@@ -168,7 +155,7 @@ class Pool:
 
     def _value_counts(self, index: int) -> Tensor:
         if index not in self._counted:
-            values = self.x[:: -(-self.n * self.slots // _MOST_POINTS_FOR_AXES), :, index]
+            values = self.x[:: ceil_div(self.n * self.slots, _MOST_POINTS_FOR_AXES), :, index]
             self._counted[index] = values[~values.isnan()].unique(return_counts=True)[1]
         return self._counted[index]
 
@@ -235,7 +222,7 @@ class Pool:
     @cached_property
     def axes(self) -> Tensor:
         """The (d, k) map from `u` to its leading principal components, of variance 1."""
-        stride = -(-self.n * self.slots // _MOST_POINTS_FOR_AXES)
+        stride = ceil_div(self.n * self.slots, _MOST_POINTS_FOR_AXES)
         start = self.normal("axes", self.dim, _MOST_AXES)
         return principal_axes(self.u[::stride].flatten(0, 1), start)
 

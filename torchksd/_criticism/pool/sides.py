@@ -10,6 +10,7 @@ from ..._data.columns import Column
 from ..._data.ranks import sorted_columns
 from ..._data.recording import ROUNDING_ERROR, Grid, evident_grid
 from ..._runtime.memory import split
+from ..._runtime.tensors import thin
 
 FINE = 0.25  # a grid's step, in standard deviations
 _MOST_SCREENED = 2**16  # numbers
@@ -65,7 +66,7 @@ def match_precision(x: Tensor, dtype: torch.dtype | None) -> None:
     else:
         _round_to(x, torch.float32, narrow[0] != narrow[1])
     n, slots, d = x.shape
-    few = x[:: -(-n // max(256, _MOST_SCREENED // (2 * d))), :2].flatten(0, 1)
+    few = thin(x[:, :2], at_most=max(256, _MOST_SCREENED // (2 * d))).flatten(0, 1)
     ordered = sorted_columns(few)[0]
     gaps = ordered.diff()
     are_close = (gaps > 0) & (gaps <= _tolerance(ordered))

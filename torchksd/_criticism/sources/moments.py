@@ -4,21 +4,22 @@ import torch
 from torch import Tensor
 
 from ..._predictors.density import Density
+from ..._runtime.tensors import ceil_div
 from ..pool.points import Pool
 
 _AGREE = 5.0  # standard errors
 
 
-def exact_moments(subject: Density, pool: Pool) -> Tensor | None:
+def exact_moments(density: Density, pool: Pool) -> Tensor | None:
     """(n, 2, d), if the model states them and its draws, as they were recorded, agree."""
-    if not subject.can_sample or subject.model.sample.grid is not None:
+    if not density.can_sample or density.model.sample.grid is not None:
         return None
     parts = []
-    has_context = subject.model.context is not None
-    for rows in subject.passes_without_grad(pool.n) if has_context else [slice(0, 1)]:
+    has_context = density.model.context is not None
+    for rows in density.passes_without_grad(pool.n) if has_context else [slice(0, 1)]:
         numbers = pool.numbers[rows]
         try:
-            law = subject.distribution(numbers)
+            law = density.distribution(numbers)
             if law is None:
                 return None
             both = [
@@ -28,7 +29,7 @@ def exact_moments(subject: Density, pool: Pool) -> Tensor | None:
         except (NotImplementedError, AttributeError, RuntimeError):
             return None
     moments = torch.cat(parts).expand(pool.n, -1, -1)
-    some = slice(0, None, -(-pool.x.numel() // 2**18))
+    some = slice(0, None, ceil_div(pool.x.numel(), 2**18))
     t = (pool.x[some, 1:] - moments[some, :1]) / moments[some, 1:].clamp_min(1e-300)
     gaps = torch.stack([t, t.square() - (moments[some, 1:] > 0).double()]).nanmean(3).flatten(1)
     z = gaps.nansum(1) / (gaps - gaps.nanmean(1, True)).square().nansum(1).sqrt().clamp_min(1e-9)

@@ -8,19 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._data.checks import few_groups
+from ..._data.checks import Observed, few_groups
 from ..._data.columns import Column
-from ..._data.dependence import dependent_rows
 from ..._data.places import sums_by_bin, without_echoes
 from ..._data.ranks import sorted_columns
-from ..._data.reading import read_groups
 from ..._data.recording import ROUNDING_ERROR, Grid, evident_grid
-from ..._data.repeats import Records, row_keys
+from ..._data.repeats import Records
 from ..._data.sample import Sample
-from ..._data.tables import as_rows, flatten_rows
-from ..._predictors.base import MOST_NUMBERS, Request, Skip
+from ..._data.tables import flatten_rows
+from ..._predictors.stored import QuantilePredictor
 from ..._report.numbers import Estimate, listing
-from ..._runtime.memory import split
+from ..._runtime.errors import Skip
 from ..checks.coverage import MANY_TIES, Bins, QuantileCells
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
@@ -31,8 +29,7 @@ from ..misfit.measure import misfit_of_quantiles
 from ..pool.null import Randomization
 from ..pool.points import Pool, drift_notes, drifts_with_errors
 from ..pool.sides import share_off_grid
-from .source import SEEN_ROWS, Offers, grid_notes
-from .stored import StoredSource, extra_axis_first, precision_of, with_given
+from .source import SEEN_ROWS, Offers, Source, grid_notes
 
 PREDICTED = ("the predicted value", "the predicted width")
 _MOST_CELLS = 2**18
@@ -130,47 +127,39 @@ class Coverage:
                 yield column, values[self.places[cells, 0]].double()
 
 
-class QuantileSource(StoredSource):
+class QuantileSource(Source):
     """Each cell is a row of an inner pool, whose companions are bins drawn by their known shares.
 
     The cells of one row form a group, since quantiles do not say how they depend on each other.
     """
 
     is_conditional = True
-    refuses = StoredSource.refuses | {
-        "censored": "Quantiles take no censored=, since each limit needs a draw beyond it. Pass "
-        "the law for each row, or its draws as Ensemble(draws)."
-    }
 
-    def __init__(self, request: Request) -> None:
-        given = request.model.values
-        super().__init__(request, request.read(given.device if isinstance(given, Tensor) else None))
+    predictor: QuantilePredictor
+
+    def __init__(self, predictor: QuantilePredictor) -> None:
+        super().__init__(predictor)
         if any(column.kind == "label" for column in self.sample.x_columns()):
             raise TypeError("Labels have no quantiles. Pass their draws, as Ensemble(draws).")
-        call = "Quantiles(values, levels, dim={})"
-        values = extra_axis_first(given, request.model.dim, self.sample, "values", call)
-        self.coverage = self._read(values)
-        self.errors = errors = self._errors()
-        drifting = self._drifting_contexts(errors)
+        self.coverage = self._read()
+        self.errors = self._errors()
+        drifting = self._drifting_contexts(self.errors)
         self.notes += drift_notes(drifting)
         self.coverage = replace(self.coverage, unused=frozenset(drifting))
         cells = self._pool_of_cells()
-        self.cells = QuantileCells(
-            cells, self.coverage.bins, Randomization(cells, request.n_resamples)
-        )
-        if request.groups is None:
-            remedy = "Pass groups=, with one label for all the rows that depend on each other."
-            x = flatten_rows(self.sample.x)
-            self.workspace.advise(dependent_rows(x, request.seed, residuals=errors, remedy=remedy))
+        randomization = Randomization(cells, self.request.n_resamples)
+        self.cells = QuantileCells(cells, self.coverage.bins, randomization)
+
+    def observed(self, pool: Pool | None, rejected: bool) -> Observed:
+        records = Records.of(self.sample, self.summaries)
+        found = super().observed(pool, rejected)
+        return replace(found, records=records, series=records.x, residuals=self.errors)
 
     def pool(self) -> Pool:
         raise Skip("quantiles give no draws")
 
     def offers(self, pool: Pool | None) -> Offers:
         return {QuantileCells: self.cells}
-
-    def records(self) -> Records:
-        return with_given(super().records(), self.keys)
 
     def remarks(self, failed: Sequence[str]) -> list[str]:
         sizes = self.errors.abs().mean(1) - 0.25
@@ -195,22 +184,18 @@ class QuantileSource(StoredSource):
         faults = find_faults(replace(case, pool=self.cells.pool), topics)
         return [_in_its_columns(fault, self.cells.pool, names) for fault in faults]
 
-    def _read(self, values: Any) -> Coverage:
-        """From (Q, n, ...) values, a few rows at a time."""
+    def _read(self) -> Coverage:
         data = flatten_rows(self.sample.x)
         n, d = data.shape
         counts = ~data.isnan()  # a missing target says nothing of coverage
         levels = data.new_tensor(self.request.model.levels)
-        places = self.sample.of_kept_rows(
-            torch.arange(n + self.sample.n_omitted, device=data.device)
-        )
         ends = data.new_empty(n, 2, d, dtype=torch.int64)
-        summaries = data.new_empty(n, 2, d)
+        self.summaries = summaries = data.new_empty(n, 2, d)
         crossed = 0
         lower, upper = self._stands_for(data)
         off_grid = data.new_zeros(d, dtype=torch.bool)
-        for rows in split(n, MOST_NUMBERS // (d * len(levels))):
-            quantiles = _rows_of(values, places[rows]).to(data)[..., levels.argsort()]
+        for rows, given in self.predictor.as_given():
+            quantiles = given.mT
             crossed += int(((quantiles.diff() < 0).any(-1) & counts[rows]).sum())
             quantiles = quantiles.sort().values
             summaries[rows] = _centre_and_width(quantiles)
@@ -223,14 +208,13 @@ class QuantileSource(StoredSource):
             names = [column.name for column in self.sample.x_columns()]
             outcome = "each value stands for all that rounds to it"
             self.notes += grid_notes(self.assumed_grid, names, outcome)
-        self.keys = row_keys(summaries)
         if crossed:
             self.notes.append(
                 f"The quantiles cross for {crossed:,} of {int(counts.sum()):,} values, and were "
                 "sorted."
             )
         centres = summaries[:, :1].nan_to_num(torch.inf)  # a missing quantile is never "kept"
-        counts &= self.usable(centres, "The quantiles", counts, "NaN")[:, None]
+        counts &= self.predictor.usable(centres, "The quantiles", counts, "NaN")[:, None]
         bins = Bins(levels.sort().values, ends[:, 0][counts], ends[:, 1][counts])
         self.notes += _notes_on_ties(bins)
         predicted = summaries.mT[counts]
@@ -244,7 +228,7 @@ class QuantileSource(StoredSource):
             closed = predicted[~is_open]
             predicted[is_open, 1] = 0.0
             if len(closed):
-                size, source = (int(is_open.sum()),), self.generator("open")
+                size, source = (int(is_open.sum()),), self.predictor.generator("open")
                 picks = torch.randint(len(closed), size, generator=source, device=closed.device)
                 predicted[is_open] = closed[picks]
         return Coverage(self.sample, bins, counts.nonzero(), predicted)
@@ -269,7 +253,7 @@ class QuantileSource(StoredSource):
         are_whole = [column.kind in ("count", "rounded") for column in self.sample.x_columns()]
         steps = y.new_tensor(are_whole)
         steps = steps if self._rounding is None else steps.maximum(self._rounding.step)
-        eps = max(map(precision_of, (self.request.model.values.dtype, self.sample.given_dtype)))
+        eps = max(map(_precision_of, (self.request.model.values.dtype, self.sample.given_dtype)))
         # Quantiles may have been floored just above 0, or have passed through a scaler.
         spread = (y - y.nanmean(0)).abs().nanmean(0)
         noise = (ROUNDING_ERROR * y.abs().maximum(spread)).minimum(1e-4 * spread)
@@ -278,13 +262,13 @@ class QuantileSource(StoredSource):
         grid = self.sample.grid
         if grid is None:
             return lower, upper
-        start, end = grid.cells(y)
+        start, end = self.sample.intervals()
         return torch.where(grid.step > 0, start, lower), torch.where(grid.step > 0, end, upper)
 
     def _errors(self) -> Tensor:
         """(n, d): a random level in each value's bins, less ½. Right quantiles make it uniform."""
         levels = torch.empty_like(flatten_rows(self.sample.x))
-        levels.uniform_(generator=self.generator("levels"))
+        levels.uniform_(generator=self.predictor.generator("levels"))
         cells = tuple(self.coverage.places.T)
         levels[cells] = self.coverage.bins.levels_within(levels[cells])
         return levels - 0.5
@@ -303,15 +287,16 @@ class QuantileSource(StoredSource):
         coverage, sample = self.coverage, self.sample
         device = sample.x.device
         count = len(coverage.places)
-        chosen = torch.randperm(count, generator=self.generator("cells"), device=device)
+        chosen = torch.randperm(count, generator=self.predictor.generator("cells"), device=device)
         chosen = chosen[:_MOST_CELLS].sort().values
         rows = coverage.places[chosen, 0]
-        groups = torch.arange(len(sample), device=device)
-        if self.request.groups is not None:
-            groups = read_groups(self.request.groups, sample, warn=self.workspace.advise)
+        groups = (
+            torch.arange(len(sample), device=device) if sample.groups is None else sample.groups
+        )
         self.workspace.advise(few_groups(groups[rows]))
         draws = coverage.bins.draw(
-            (len(chosen), self.count_companions(len(chosen), 1)), self.generator("bins")
+            (len(chosen), self.request.count_companions(len(chosen), 1)),
+            self.predictor.generator("bins"),
         )
         contexts = list(coverage.contexts(chosen))
         return self.pool_of(
@@ -370,8 +355,8 @@ def _in_its_columns(fault: Fault, cells: Pool, names: tuple[str, ...]) -> Fault:
     return replace(fault, columns=tuple(named))
 
 
-def _rows_of(values: Any, rows: Tensor) -> Tensor:
-    """(rows, d, Q)."""
-    index = rows.to(values.device) if isinstance(values, Tensor) else rows.cpu().numpy()
-    part = as_rows(values[:, index], "The quantiles")[0]
-    return part.reshape(len(part), len(rows), -1).permute(1, 2, 0)
+def _precision_of(dtype: Any) -> float:
+    """The relative step of a NumPy or torch dtype. What is not a float is read as float64."""
+    name = str(dtype).removeprefix("torch.")
+    is_narrow = name in ("float16", "bfloat16", "float32")
+    return torch.finfo(getattr(torch, name) if is_narrow else torch.float64).eps

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,16 +12,14 @@ from torch import Tensor
 from ..._data.columns import Column, column_names
 from ..._data.factors import NO_LEVEL, Factor
 from ..._data.places import Covariate
-from ..._data.recording import stated_grid
-from ..._data.repeats import Records
 from ..._data.sample import Sample
-from ..._predictors.base import DoesNotApply, Request
 from ..._predictors.odds import LabelProbabilities
-from ..._predictors.sequences.advice import shared_errors, whole_sequences, wrong_shift
-from ..._predictors.sequences.hugging_face import is_language_model, token_names
-from ..._predictors.sequences.reading import Batch, text_starts
-from ..._predictors.sequences.running import device_for, read_sequences, run_model
+from ..._predictors.sequences.advice import shared_errors
+from ..._predictors.sequences.hugging_face import token_names
+from ..._predictors.sequences.predictor import SequencePredictor
+from ..._predictors.sequences.reading import text_starts
 from ..._report.numbers import listing
+from ..._runtime.errors import DoesNotApply
 from ...families import Autoregressive
 from ...families._autoregressive import decoder_of
 from ..checks.labels import History, Labels
@@ -41,43 +39,18 @@ from .source import Offers, Source
 
 
 class SequenceSource(Source):
-    runs_apart = True
-    refuses: ClassVar[dict[str, str]] = {
-        "fit": "An Autoregressive is taken as it stands. Train it yourself, criticize it on "
-        "sequences that it was not trained on, and leave fit= out.",
-        "features": "features= needs whole sequences from the model, and an Autoregressive draws "
-        "only one step ahead. Generate some sequences, and pass them as Generated(sequences).",
-        "groups": "An Autoregressive takes no groups=: it allows for dependence within each "
-        "sequence. If sequences depend on each other, use mask= to keep one of each group.",
-        **dict.fromkeys(
-            ("weights", "censored"),
-            "An Autoregressive takes no weights= or censored=. Pass the law of each step as a "
-            "Distribution with one member for each row, which takes both.",
-        ),
-    }
+    predictor: SequencePredictor
     history: History  # these two come with the pool
     labels: Labels | None = None
 
-    def __init__(self, request: Request, earlier: "SequenceSource | None" = None) -> None:
-        """`earlier` has read the same sequences."""
-        workspace = earlier.workspace if earlier else request.workspace(device_for(request))
-        self.request = request
-        self.batches: list[Batch] = (
-            earlier.batches if earlier else read_sequences(request, workspace)
-        )
-        self.run = run_model(request, self.batches, workspace, self.count_companions)
-        self.steps = self.run.parts[0]
-        n, n_omitted = len(self.steps.x), self.run.n_omitted
-        kept = torch.arange(n + n_omitted, device=workspace.device) < n if n_omitted else None
-        sample = Sample(self.steps.x[:, 0], None, torch.float64, kept=kept)
-        super().__init__(request, sample, f"{request.model!r}, taken as it stands")
-        self.workspace = workspace
-        self.of_tokens = self.steps.odds is not None
+    def __init__(self, predictor: SequencePredictor) -> None:
+        super().__init__(predictor)
+        self.run, self.steps, self.of_tokens = predictor.run, predictor.steps, predictor.of_tokens
         of_numbers = ("column", "ripples", "dependence", "direction", "density") * self.of_tokens
         self.skips = dict.fromkeys(of_numbers, DoesNotApply("tokens are not numbers")) | {
             "stein": DoesNotApply("the steps are compared with draws")
         }
-        self.token_name = token_names(request.model.model, request.x)
+        self.token_name = token_names(self.request.model.model, self.request.x)
         count = len(self.steps.sequence.unique())
         self.notes.append(
             f"Each {'token' if self.of_tokens else 'step'} of the {count:,} "
@@ -89,8 +62,6 @@ class SequenceSource(Source):
                 f"The mask leaves out {names} wherever it comes, so each law is taken given some "
                 "other token. How often that comes, and so when texts end, is not checked."
             )
-        if not (self.run.was_shifted or is_language_model(request.model)):
-            workspace.advise(wrong_shift(self.steps))
 
     def pool(self) -> Pool:
         """The `context` check has its own view of the past. This one is for the separation."""
@@ -123,7 +94,8 @@ class SequenceSource(Source):
             return [decoder, *(each for each in faults if each.kind not in ("outliers", "ranks"))]
         settings: dict[str, Any] = {**decoder_of(family), **decoder.remedy}
         mended = Autoregressive(family.model, family.fn, **settings)
-        again = SequenceSource(replace(self.request, model=mended), self)
+        request = replace(self.request, model=mended)
+        again = SequenceSource(SequencePredictor(request, batches=self.predictor.batches))
         rest = again._search(Case(again.pool(), {}, case.alpha))
         return [replace(decoder, view=self.overview()[0])] + [
             with_own_temperature(each, mended)
@@ -149,7 +121,7 @@ class SequenceSource(Source):
 
     def remarks(self, failed: Sequence[str]) -> list[str]:
         is_output = self.request.model.is_stored and self.run.was_shifted
-        if failed and is_output and text_starts(self.batches[0])[:, 1:].any():
+        if failed and is_output and text_starts(self.predictor.batches[0])[:, 1:].any():
             return [
                 "Padding that comes first, or packing, changes the laws of many models. Pass the "
                 "model itself in place of its output, and each text is run as if alone."
@@ -164,14 +136,12 @@ class SequenceSource(Source):
         label = f"the error in {self.history.pool.names[0]}"
         return [make_view((label,), errors[:, 0], errors[:, 1:]), by_lag]
 
-    def records(self) -> Records:
-        return whole_sequences(self.steps)
-
     def _pool_of_numbers(self) -> Pool:
         request, x = self.request, self.steps.x
         shape = self.run.event_shape
         names = column_names(None, "x", shape) if x.shape[2] > 1 else ("x",)
-        grid = stated_grid(x[:, 0], request.resolution, request.rounding, names)
+        by_sequence = Sample(x[:, 0], columns=names, row_numbers=self.steps.sequence)
+        grid = request.with_grid(by_sequence, self.workspace.advise).grid
         record_alike(x, grid)
         self.sample = replace(self.sample, columns=names, grid=grid)
         log_density = self.steps.log_p.clamp(-1e100, 1e100) if self._has_density() else None

@@ -1,30 +1,31 @@
-"""Where a row's companions come from. Each kind of model, or of output, is one source."""
+"""What `criticize` makes of a predictor: a pool for the checks, and findings after them.
+
+`Source` serves any predictor that has companions. A subclass adds checks or faults of its own.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._data.checks import dominant_weights
-from ..._data.reading import read_groups
+from ..._data.checks import Observed
+from ..._data.dependence import inspected
 from ..._data.recording import Grid
-from ..._data.repeats import Records, row_keys
-from ..._data.sample import Sample
 from ..._data.tables import flatten_rows
-from ..._predictors.base import FEWEST_COMPANIONS, MOST_COMPANIONS, MOST_NUMBERS, Request, Skip
+from ..._predictors.base import Predictor
 from ..._report.numbers import Estimate, listing
-from ..._runtime.memory import Workspace
+from ..._runtime.errors import Skip
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
 from ..findings.views import View
 from ..misfit.measure import UNKNOWN, misfit_of
 from ..pool.points import Pool
-from ..pool.sides import match_precision, round_to_fine_grid
+from ..pool.sides import match_precision, record_alike, round_to_fine_grid
 
 Offers = Mapping[type, Any]  # by type: the thing, a function that makes it, or a `Skip`
-_POINTS = 2**18  # above this many in all, or this many numbers, rows get fewer companions
 _MOST_NAMED = 4
 SEEN_ROWS = (
     "The rows are nearer the centres of their predictions than they should be. That also happens "
@@ -34,49 +35,60 @@ SEEN_ROWS = (
 
 
 class Source:
-    """A subclass reads the request in its `__init__`, and gives `pool` or other `offers`.
+    """A predictor under criticism.
 
     Attributes:
-        runs_apart: whether it takes `Batches`, and runs the model on those alone.
-        holds_outputs: whether it has only predictions, which were made on who knows what rows.
-        refuses: the error for each option of `criticize` that it cannot use.
         skips: for each check that has nothing to do here, the reason.
         is_conditional: whether each row has a prediction of its own, though there is no pool.
+        assumed_grid: one that the user did not state, and that was allowed for.
+        sample: the rows as the checks see them, with any censored values completed.
     """
 
-    runs_apart: ClassVar[bool] = False
-    holds_outputs: ClassVar[bool] = False
-    refuses: ClassVar[dict[str, str]] = {}
     skips: Mapping[str, Skip] = {}
     is_conditional = False
-    assumed_grid: Grid | None = None  # one that the user did not state, and that was allowed for
-    n_left_out = 0  # of the sample's rows, for lack of outputs
+    assumed_grid: Grid | None = None
     excess_loss = math.nan
     excess_loss_error = math.nan
 
-    def __init__(self, request: Request, sample: Sample, method: str) -> None:
-        """`method` starts the report: the model's name, and whether it was fitted."""
-        self.request = request
-        self.sample = sample
-        self.method = method
-        self.workspace: Workspace = request.workspace(sample.x.device)
-        self.workspace.keep(sample.advice)
-        self.model: Any = request.model
+    def __init__(self, predictor: Predictor) -> None:
+        self.predictor = predictor
+        self.request = predictor.request
+        self.sample = predictor.sample
+        self.workspace = predictor.workspace
+        self.notes = predictor.notes
         self.parameters: dict[str, Tensor] = {}
-        self.notes: list[str] = _notes_on_rows(sample)
-        self.given_rows = sample  # before any censored values were completed
-        self.workspace.advise(dominant_weights(sample))
-
-    @classmethod
-    def refuse_options(cls, request: Request) -> None:
-        for option, message in cls.refuses.items():
-            value = getattr(request, option)
-            if value is not None and value is not False:
-                raise ValueError(message)
+        self.fitted: Any = None  # a copy of the model, if one was fitted
 
     def pool(self) -> Pool:
         """The rows beside their companions. It is called once, and may raise `Skip`."""
-        raise Skip("the model cannot be sampled")
+        x, conditional, predicted, kept = self.predictor.companions()
+        pool = self.pool_of(
+            record_alike(x, self.sample.grid),
+            columns=self.predictor.codebook.columns(),  # with any labels that the draws add
+            conditional=conditional,
+            predicted=predicted,
+        )
+        subset = pool if kept is None else pool.subset(kept)
+        return pool if subset.n == pool.n else subset
+
+    def observed(self, pool: Pool | None, rejected: bool) -> Observed:
+        """What the checks on the data need to know."""
+        records = self.predictor.records()
+        found = Observed(
+            self.predictor.sample,
+            self.request.seed,
+            rejected=rejected,
+            takes_groups=True,
+            records=records,
+        )
+        if pool is None or pool.unit != "rows":  # the steps of a sequence have their own checks
+            return found
+        return replace(
+            found,
+            draws=pool.x[:, 1] if pool.x[:, 1].shape == records.x.shape else None,
+            series=pool.x[:, 0],
+            residuals=_places_among_companions(pool) if pool.conditional else None,
+        )
 
     def offers(self, pool: Pool | None) -> Offers:
         """What else the checks may need, such as the model's density."""
@@ -93,20 +105,9 @@ class Source:
         """The first notes of the report, given the names of the checks that reject."""
         return []
 
-    def records(self) -> Records:
-        """The units that are taken to be independent, to be searched for copies."""
-        context = self.sample.context
-        given = self.sample if self.given_rows.censored is None else self.given_rows
-        return Records(flatten_rows(given.x), None if context is None else row_keys(context))
-
     def overview(self) -> list[View] | None:
         """What to plot when nothing is wrong, if not the first few columns."""
         return None
-
-    def count_companions(self, n: int, d: int) -> int:
-        """m companions keep the share m / (m + 1) of the information in the rows."""
-        most = FEWEST_COMPANIONS if self.request.monitoring else MOST_COMPANIONS
-        return max(FEWEST_COMPANIONS, min(most, _POINTS // n - 1, MOST_NUMBERS // (n * d) - 1))
 
     def pool_of(self, x: Tensor, **own: Any) -> Pool:
         """From (n, slots, d) points, with all else taken from the sample unless `own` gives it.
@@ -120,14 +121,12 @@ class Source:
             "positions": sample.positions(),
             "numbers": torch.arange(len(x), device=x.device),
             "weights": sample.weights,
+            "groups": sample.groups,
+            "mask": None if sample.mask is None else flatten_rows(sample.mask),
             "conditional": sample.context is not None,
             "context": None if sample.context is None else flatten_rows(sample.context).double(),
             "context_columns": sample.context_columns(),
         }
-        if "mask" not in own and sample.mask is not None:
-            usual["mask"] = flatten_rows(sample.mask)
-        if "groups" not in own and self.request.groups is not None:
-            usual["groups"] = read_groups(self.request.groups, sample, self.workspace.advise)
         pool = Pool(x=x, seed=self.request.seed, workspace=self.workspace, **usual | own)
         if pool.mask is not None:
             x.masked_fill_(~pool.mask[:, None], math.nan)
@@ -139,23 +138,12 @@ class Source:
         return pool
 
 
-def _notes_on_rows(sample: Sample) -> list[str]:
-    notes = []
-    if sample.weights is not None:
-        notes.append(
-            f"The weighted rows are worth about {sample.effective_rows:,.0f} of equal weight."
-        )
-    if sample.censored is not None:
-        counts = {
-            "above": int((sample.censored > 0).sum()),
-            "below": int((sample.censored < 0).sum()),
-        }
-        sides = " and ".join(f"{count:,} lie {side}" for side, count in counts.items() if count)
-        notes.append(
-            f"Of the {sample.censored.numel():,} values, {sides} what was recorded. The model's "
-            "own draws stood in for those, so faults and the misfit are understated."
-        )
-    return notes
+def _places_among_companions(pool: Pool) -> Tensor:
+    """With ties broken at random, these are uniform whatever each row's law, even for counts."""
+    x = inspected(pool.x).nan_to_num(math.inf)
+    below = (x < x[:, :1]).sum(1)
+    tied = (x == x[:, :1]).sum(1)
+    return below + tied * torch.special.ndtr(pool.normal("places", *tied.shape))
 
 
 def grid_notes(grid: Grid | None, names: Sequence[str], outcome: str) -> list[str]:

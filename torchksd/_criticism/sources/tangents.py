@@ -16,14 +16,14 @@ from ..pool.points import Tangents
 _MOST_TANGENTS = 600
 
 
-def tangents_of(subject: Density, seed: int) -> Tangents | None:
+def tangents_of(density: Density, seed: int) -> Tangents | None:
     """None for a model taken as it stands."""
-    model = subject.model
-    count = len(subject.theta)
+    model = density.model
+    count = len(density.theta)
     if not count:
         return None
-    if is_free_gaussian(subject):
-        return _gaussian_tangents(subject)
+    if is_free_gaussian(density):
+        return _gaussian_tangents(density)
     directions = None
     if count > _MOST_TANGENTS:
         model.workspace.advise(
@@ -34,25 +34,25 @@ def tangents_of(subject: Density, seed: int) -> Tangents | None:
                 "fit=False.",
             )
         )
-        source = generator(derive(seed, "tangents"), subject.x.device)
-        directions = subject.x.new_empty(count, _MOST_TANGENTS).normal_(generator=source)
-    return partial(_by_autograd, subject, directions)
+        source = generator(derive(seed, "tangents"), density.x.device)
+        directions = density.x.new_empty(count, _MOST_TANGENTS).normal_(generator=source)
+    return partial(_by_autograd, density, directions)
 
 
-def is_free_gaussian(subject: Density) -> bool:
+def is_free_gaussian(density: Density) -> bool:
     """Whether the family is the Gaussians, fitted by the rows' plain mean and covariance."""
-    if subject.was_censored or subject.model.sample.weights is not None:
+    if density.was_censored or density.model.sample.weights is not None:
         return False
-    d = subject.model.dim
-    return subject.model.traits.is_set_by_moments and len(subject.theta) == d + d * d
+    d = density.model.dim
+    return density.model.traits.is_set_by_moments and len(density.theta) == d + d * d
 
 
-def _gaussian_tangents(subject: Density) -> Tangents:
+def _gaussian_tangents(density: Density) -> Tangents:
     """The polynomials of degree 1 and 2. For wide rows, the squares stand for all products.
 
     That errs on the safe side, since `match_moments` has taken the fit's bias away.
     """
-    points = subject.model.points
+    points = density.model.points
     d = points.shape[1]
     mean = points.mean(0)
     if d * (d + 3) // 2 <= _MOST_TANGENTS:
@@ -63,21 +63,21 @@ def _gaussian_tangents(subject: Density) -> Tangents:
         whitening = points.std(0).reciprocal().diag()[:, : len(first)]
 
     def tangents(x: Tensor, rows: Tensor) -> Tensor:
-        z = ((middles(subject.model, x) - mean) @ whitening).flatten(0, 1)
+        z = ((middles(density.model, x) - mean) @ whitening).flatten(0, 1)
         left, right = (z.gather(1, side.expand(len(z), -1)) for side in (first, second))
         return torch.cat([z, left * right], 1).unflatten(0, x.shape[:2])
 
     return tangents
 
 
-def _by_autograd(subject: Density, directions: Tensor | None, x: Tensor, rows: Tensor) -> Tensor:
+def _by_autograd(density: Density, directions: Tensor | None, x: Tensor, rows: Tensor) -> Tensor:
     """The Jacobian J of log p in θ. Jᵀv is linear in v, so its gradients in v are J's columns."""
-    flat = middles(subject.model, x).flatten(0, 1)
+    flat = middles(density.model, x).flatten(0, 1)
     rows = rows.repeat_interleave(x.shape[1])
     parts = []
-    for part in subject.passes(len(flat), copies=4):
-        theta = tracked(subject.theta)
-        log_prob = subject.model.log_prob(theta, flat[part], subject.context(rows[part]))
+    for part in density.passes(len(flat), copies=4):
+        theta = tracked(density.theta)
+        log_prob = density.model.log_prob(theta, flat[part], density.context(rows[part]))
         v = tracked(torch.zeros_like(log_prob))
         pulled = gradient(log_prob, theta, v, create_graph=True)
         pulled = pulled if directions is None else pulled @ directions

@@ -7,14 +7,47 @@ completed rows are exact draws. So every check holds as it is.
 import torch
 from torch import Tensor
 
-from ..._runtime.errors import Advice
-from ..._runtime.tensors import running_sum
+from .._data.tables import flatten_rows
+from .._runtime.errors import Advice
+from .._runtime.memory import split
+from .._runtime.seeds import derive, generator
+from .._runtime.tensors import running_sum
+from .base import MOST_NUMBERS
+from .density import Density, has_independent_cells
 
 ONE_COLUMN = (
     "A censored cell needs a draw given the rest of its row, so censored= takes one column, or a "
     "law whose cells are independent. Criticize each column by itself."
 )
 _MANY_UNMET = 0.02  # of the rows
+_TRIES = (4, 32, 256, 2048)  # draws for each row that still has none beyond its limit
+
+
+def completed_rows(density: Density, seed: int) -> tuple[Tensor, Tensor]:
+    """The (n, D) rows, not yet rounded, and which of them have a limit that no draw passed."""
+    sample, limits = density.model.sample, density.x
+    assert sample.censored is not None
+    if not density.can_sample:
+        raise ValueError("censored= needs the model's draws. Pass sample= to its wrapper.")
+    if limits.shape[1] > 1 and not has_independent_cells(density.distribution(slice(0, 1))):
+        raise ValueError(ONE_COLUMN)
+    sides = flatten_rows(sample.censored).to(limits)
+    x = limits.masked_fill(sides != 0, torch.nan)
+    source, unmet = generator(derive(seed, "beyond"), x.device), torch.zeros_like(x[:, 0]).bool()
+    for count in _TRIES:
+        waiting = (x.isnan() & (sides != 0)).any(1).nonzero()[:, 0]
+        for part in split(len(waiting), MOST_NUMBERS // (count * x.shape[1])):
+            rows = waiting[part]
+            draws = density.draws(rows, count, derive(seed, f"beyond {count}", part.start))
+            found = first_beyond(limits[rows], sides[rows], draws)
+            is_open = x[rows].isnan() & (sides[rows] != 0)
+            if count == _TRIES[-1]:
+                unmet[rows] = (is_open & found.isnan()).any(1)
+                stand_ins = just_beyond(limits[rows], sides[rows], draws, source)
+                found = found.where(~found.isnan(), stand_ins)
+            x[rows] = found.where(is_open, x[rows])
+    density.model.workspace.advise(unmet_limits(int(unmet.sum()), len(x), sum(_TRIES)))
+    return x, unmet
 
 
 def first_beyond(limits: Tensor, sides: Tensor, draws: Tensor) -> Tensor:
