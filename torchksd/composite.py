@@ -238,12 +238,9 @@ def check_suitability(
     require_rows(model.n)
     advise(degrees(given, model))
     if is_continuous(model):
-        spread = (
-            model.with_points(Dequantizer(model, seed).points()) if _is_on_grid(model) else model
-        )
-        require_spread(
-            spread, needs_score, plan.estimator is not None and can_refit(plan.estimator)
-        )
+        refits = plan.estimator is not None and can_refit(plan.estimator)
+        points = Dequantizer(model, seed).points() if _is_on_grid(model) else model.points
+        require_spread(model.with_points(points), needs_score, refits)
         are_independent = plan.has_independent_rows and sample.groups is None
         advise(low_precision(sample) or ties(model, are_independent))
         advise(understated_grid(sample))

@@ -118,6 +118,7 @@ def assert_told_apart(model, x, wrong, context=None, *, has_gradient=True):
         assert stein_pvalue(model, wrong, context) <= REJECTED
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize("name", FLOWS)
 def test_flows_and_estimators(name):
     build, conditional = FLOWS[name]
@@ -132,6 +133,7 @@ def test_flows_and_estimators(name):
     torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize("prior", ["box", "mixed"])
 def test_a_direct_posterior_is_cut_to_its_prior(prior):
     estimator, _ = sbi_estimator("maf")
@@ -153,6 +155,7 @@ def test_a_direct_posterior_is_cut_to_its_prior(prior):
     assert_told_apart(posterior, theta, theta / 2)
 
 
+@pytest.mark.libraries
 def test_torchebm():
     x = normal(N, 2)
     gaussian = GaussianModel(torch.zeros(2), torch.eye(2))
@@ -183,6 +186,7 @@ POMEGRANATE = {
 }
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize("name", POMEGRANATE)
 def test_pomegranate(name):
     build, columns = POMEGRANATE[name]
@@ -198,6 +202,7 @@ def test_pomegranate(name):
     torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
 
 
+@pytest.mark.libraries
 def test_a_fitted_pomegranate_mixture():
     x = normal(2 * N, 2).float() + 3 * (torch.arange(2 * N) % 3 == 0)[:, None]
     model = GeneralMixtureModel([pom.Normal(), pom.Normal()], random_state=0).fit(x)
@@ -276,6 +281,7 @@ def sklearn_mixture():
     return GaussianMixture(2, random_state=0).fit(pd.DataFrame(x, columns=["a", "b"])), x
 
 
+@pytest.mark.libraries
 def test_scikit_learn():
     model, x = sklearn_mixture()
     with warnings.catch_warnings(action="error"):

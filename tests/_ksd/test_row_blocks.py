@@ -181,6 +181,7 @@ def test_the_band_round_the_witness_does_not_mix_two_kinds_of_resample(monkeypat
     close(found.upper, diagnose(test, x, rng=0).witness(x[:5]).upper)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("fitted", [False, True])
 def test_sorted_rows_keep_the_level_and_the_power(fitted):
     def pvalue(x, seed):

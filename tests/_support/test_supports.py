@@ -48,6 +48,7 @@ NESTED = {
 }
 
 
+@pytest.mark.simulation
 @lone_rows
 @pytest.mark.parametrize("name", NESTED)
 def test_a_nested_support_is_found(name):
@@ -103,6 +104,7 @@ def nestings(draw):
     return distribution
 
 
+@pytest.mark.libraries
 @lone_rows
 @settings(max_examples=40)
 @given(nestings())
@@ -160,12 +162,14 @@ def posterior(support=None):
     return KSDTest(model, **FEW)(t, context=t + 0.3 * torch.randn(300, 2))
 
 
+@pytest.mark.simulation
 def test_data_that_stop_abruptly_are_reported_and_the_advice_works():
     with pytest.warns(ReliabilityWarning, match="stops abruptly.*interval"):
         posterior()
     assert_level([posterior(D.constraints.interval(-1, 1)).pvalue for _ in range(150)])
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize(
     ("wrapper", "function", "draw"),
     [
@@ -195,6 +199,7 @@ def test_a_fitted_energy_with_an_undeclared_boundary_is_reported():
         CompositeKSDTest(Energy(Quadratic()), **FEW)(normal(500).abs())
 
 
+@pytest.mark.simulation
 def test_a_wrong_fit_to_a_steep_tail_is_seldom_taken_for_a_boundary():
     test = CompositeKSDTest(Energy(Quartic()), **FEW)
     with warnings.catch_warnings():

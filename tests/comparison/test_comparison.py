@@ -85,6 +85,7 @@ def test_groups_and_sequences_count_once():
     assert compare(sequences, x).differences["noisy"][1:] == expected
 
 
+@pytest.mark.simulation
 @tiny
 @pytest.mark.parametrize("design", ["rows", "groups", "weights", "both"])
 def test_equal_models_stay_tied_and_a_worse_one_does_not(design):
@@ -101,6 +102,7 @@ def test_equal_models_stay_tied_and_a_worse_one_does_not(design):
     assert left_out <= stats.binom.ppf(0.999, runs, 0.05) and caught >= 0.9 * runs
 
 
+@pytest.mark.simulation
 @tiny
 @pytest.mark.parametrize("score", ["crps", "pinball"])
 def test_the_noise_of_generated_rows_is_allowed_for(score):
@@ -152,6 +154,7 @@ def test_a_reversal_names_its_place_and_its_size():
     assert compare(models, x, context=days[["heat"]]).reversals == ()
 
 
+@pytest.mark.simulation
 @tiny
 @pytest.mark.parametrize("kind", ["skewed", "groups"])
 def test_false_reversals_are_rare(kind):

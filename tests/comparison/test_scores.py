@@ -144,6 +144,7 @@ def test_a_family_is_scored_on_rows_that_its_fit_did_not_see():
     assert score_of(Gaussian(1), x, fit=False) == pytest.approx(-stats.norm.logpdf(array(x)).mean())
 
 
+@pytest.mark.libraries
 def test_a_language_models_own_loss(device):
     config = transformers.GPT2Config(vocab_size=30, n_embd=8, n_head=2, n_layer=1)
     model = transformers.GPT2LMHeadModel(config).to(device)

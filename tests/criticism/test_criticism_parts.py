@@ -102,6 +102,7 @@ def test_matched_companions_have_the_moments_of_the_data():
         torch.testing.assert_close(slot.T.cov(), data.T.cov())
 
 
+@pytest.mark.simulation
 def test_the_smallest_adjusted_pvalue_is_uniform_over_the_picks():
     values = torch.randn(3, 100).square() + torch.randn(100).square()
     pvalues = []
@@ -113,6 +114,7 @@ def test_the_smallest_adjusted_pvalue_is_uniform_over_the_picks():
     assert sorted(pvalues)[:5] == [0.01, 0.02, 0.03, 0.04, 0.05]
 
 
+@pytest.mark.simulation
 def test_the_stein_pvalue_is_uniform_and_reaches_its_floor():
     values = torch.randn(4, 50).double() * torch.tensor([[1e-3], [1.0], [1.0], [1e3]])
     weights = [1.0, 2**0.5, 3**0.5, 5**0.5]  # in no simple ratio, so that no two ranks tie

@@ -82,6 +82,7 @@ def test_planted_outliers_rank_first(test, d, clustered):
     assert sorted(found.worst_rows(5)) == planted
 
 
+@pytest.mark.simulation
 def test_the_band_holds_the_witness_and_allows_for_the_fit():
     grid, test = torch.linspace(-3, 3, 25), CompositeKSDTest(Gaussian(1), **FEW)
     bands = [diagnose(test, normal(200, seed=seed), rng=seed).witness(grid) for seed in range(200)]
@@ -136,6 +137,7 @@ def test_plot_errors(monkeypatch):
         plot_null(found.result)
 
 
+@pytest.mark.simulation
 def test_simulated_level_tells_a_conservative_test_from_a_right_one():
     x, kernel = normal(100, 2).exp(), GaussianKernel(scale=0.7)
     right, wild = (
@@ -154,6 +156,7 @@ def test_simulated_level_tells_a_conservative_test_from_a_right_one():
         simulate_level(CompositeKSDTest(Location(2), Prefitted()), x)
 
 
+@pytest.mark.simulation
 def test_select_scale_finds_the_scale_of_the_ripples():
     def ripples(n):
         x = torch.randn(n)

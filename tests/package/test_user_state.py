@@ -63,6 +63,7 @@ def lu_flow():
     return flows.Flow(layer, distributions.StandardNormal([2]))
 
 
+@pytest.mark.libraries
 def test_a_cache_in_a_helper_object_keeps_nothing_of_ours():
     flow, x = lu_flow().eval(), normal(50, 2)
     untouched = copy.deepcopy(flow)
@@ -74,6 +75,7 @@ def test_a_cache_in_a_helper_object_keeps_nothing_of_ours():
     assert torch.equal(flow.log_prob(x.float()), untouched.log_prob(x.float()))
 
 
+@pytest.mark.libraries
 def test_a_cache_that_the_user_has_filled_does_not_hold_a_fit_back():
     flow, x = lu_flow().eval(), 3 * normal(200, 2)
     flow.log_prob(x.float())

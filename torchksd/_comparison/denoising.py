@@ -70,7 +70,5 @@ def _shared_levels(noisings: Sequence[Noising]) -> tuple[Tensor, list[Tensor]]:
         raise UnavailableError(
             "the networks share no noise level (check their schedules and times=)"
         )
-    entries = [
-        table[found.indices[is_shared]] for table, found in zip(tables, nearest, strict=True)
-    ]
-    return coarsest[is_shared], entries
+    places = [found.indices[is_shared] for found in nearest]
+    return coarsest[is_shared], [table[own] for table, own in zip(tables, places, strict=True)]

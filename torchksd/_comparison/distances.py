@@ -97,10 +97,8 @@ def _mean_distances(
         parts = split(len(points), _PAIRS_PER_PART // len(others))
         return torch.cat([distance(points[part], others) @ shares for part in parts])
     centre = others[0]
-    points, (ordered, order) = (
-        (points - centre).T.contiguous(),
-        (others - centre).T.contiguous().sort(),
-    )
+    points = (points - centre).T.contiguous()
+    ordered, order = (others - centre).T.contiguous().sort()
     sums = torch.nn.functional.pad(torch.stack([shares[order], shares[order] * ordered]), (1, 0))
     sums = running_sum(sums, 2)
     below = sums.gather(2, torch.searchsorted(ordered, points).expand(2, -1, -1))

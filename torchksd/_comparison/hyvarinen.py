@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._predictors import Predictor
 from .._predictors.base import UnavailableError
 from .._predictors.density import Density
 from .._runtime.modules import gradient, tracked
@@ -32,8 +33,9 @@ def hyvarinen(density: Density, rows: Tensor, seed: int) -> Tensor:
     return values
 
 
-def smooth_points(density: Density) -> Tensor:
+def smooth_points(predictor: Predictor) -> Tensor:
     """The rows in the model's own coordinates, if its score is smooth enough."""
+    density, _ = predictor.smooth_parts()[0]
     try:
         jumps = _has_jumps(density)
     except RuntimeError as error:

@@ -71,6 +71,5 @@ def tail_for_all_pairs(covariance: Tensor, alpha: float) -> float:
 def _totals(values: Tensor, groups: Tensor | None) -> Tensor:
     if groups is None:
         return values
-    return values.new_zeros(*values.shape[:-1], int(groups.max()) + 1).index_add_(
-        -1, groups, values
-    )
+    totals = values.new_zeros(*values.shape[:-1], int(groups.max()) + 1)
+    return totals.index_add_(-1, groups, values)

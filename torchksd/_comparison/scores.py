@@ -78,7 +78,7 @@ class NoScoreError(ValueError):
 
 
 def _ask(predictors: Sequence[Predictor], question: Callable[[Predictor], T]) -> list[T]:
-    """Each model's answer; or a `UnavailableError` that tells of all those that have none."""
+    """Each model's answer; or an `UnavailableError` that tells of all those that have none."""
     answers, lacks = [], dict[str, list[str]]()
     for predictor in predictors:
         try:
@@ -96,6 +96,7 @@ def _ask(predictors: Sequence[Predictor], question: Callable[[Predictor], T]) ->
 
 
 def _log(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
+    """−log p(x); for a recorded interval, −log of its probability."""
     masses = _ask(predictors, lambda predictor: predictor.masses())
     for predictor, own in zip(predictors, masses, strict=True):
         if own != masses[0]:
@@ -109,6 +110,7 @@ def _log(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
 
 
 def _crps(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
+    """E|Z − x| − ½E|Z − Z′| for draws Z and Z′, in the mean of a row's cells."""
     if not _row_distance(predictors, rows).is_plain:
         raise UnavailableError(
             "labels and missing cells have no order (the energy score takes them)"
@@ -117,16 +119,15 @@ def _crps(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
 
 
 def _energy(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
+    """E‖Z − x‖ − ½E‖Z − Z′‖ for draws Z and Z′ of a whole row."""
     distance = _row_distance(predictors, rows)
-    if distance.is_plain and len(distance.spread) == 1:
+    variances = distance.spread.square()
+    if distance.is_plain and len(variances) == 1:
         return _ask(predictors, lambda predictor: _of_draws(predictor, rows, None))
     if distance.is_scaled:
         rows.notes.append("Numbers were measured in the data's standard deviations.")
-    elif (
-        len(distance.spread) > 1
-        and (distance.spread.square() > 0.99 * distance.spread.square().sum()).any()
-    ):
-        column = rows.sample.x_columns()[int(distance.spread.argmax())].name
+    elif len(variances) > 1 and variances.max() > 0.99 * variances.sum():
+        column = rows.sample.x_columns()[int(variances.argmax())].name
         text = (
             f"The energy score sees little but {column}, which varies far more than the other "
             "columns. Put the columns on one scale, in the data and in the models."
@@ -137,15 +138,14 @@ def _energy(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
 
 def _row_distance(predictors: Sequence[Predictor], rows: Rows) -> RowDistance:
     _ask(predictors, lambda predictor: predictor.require_draws())
-    return RowDistance(
-        rows.sample, _label_columns(predictors, rows), rows.request.nan_policy == "keep"
-    )
+    keeps_missing = rows.request.nan_policy == "keep"
+    return RowDistance(rows.sample, _label_columns(predictors, rows), keeps_missing)
 
 
 def _label_columns(predictors: Sequence[Predictor], rows: Rows) -> Tensor:
-    are_labels = [
-        c.kind == "label" and c.labels != ("False", "True") for c in rows.sample.x_columns()
-    ]
+    """Those whose values have no order, by the data or by any of the models."""
+    columns = rows.sample.x_columns()
+    are_labels = [each.kind == "label" and each.labels != ("False", "True") for each in columns]
     found = torch.tensor(are_labels, device=rows.sample.x.device)
     for known in _ask(predictors, lambda predictor: predictor.label_columns()):
         found = found if known is None else found | known
@@ -193,9 +193,9 @@ def _of_draws(predictor: Predictor, rows: Rows, distance: RowDistance | None) ->
 
 
 def _pinball(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
-    offered = [
-        own for own in _ask(predictors, lambda predictor: predictor.levels()) if own is not None
-    ]
+    """max(τ·(x − q), (τ − 1)·(x − q)) for the quantile q, in the mean of the shared levels τ."""
+    answers = _ask(predictors, lambda predictor: predictor.levels())
+    offered = [own for own in answers if own is not None]
     shared = sorted(set.intersection(*offered) if offered else _DECILES)
     if not shared:
         raise UnavailableError("the models' quantiles share no level")
@@ -236,9 +236,7 @@ def _denoising(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
 
 
 def _hyvarinen(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
-    first, *others = _ask(
-        predictors, lambda predictor: smooth_points(predictor.smooth_parts()[0][0])
-    )
+    first, *others = _ask(predictors, smooth_points)
     if any(points.shape != first.shape or not points.allclose(first) for points in others):
         raise UnavailableError(
             "the models' supports differ (give their wrappers the same support=)"

@@ -151,10 +151,8 @@ def read_sample(
         context = context.double() if context.is_floating_point() else context
         counted = flatten_rows(context).masked_fill(~kept[:, None], 0)
         kept &= _usable_rows(counted, "context", given.names, policy, labels, numbers)
-        codings = given.codings or None
-        sample = replace(
-            sample, context=context, context_names=given.names, context_codings=codings
-        )
+        sample = replace(sample, context=context, context_names=given.names)
+        sample = replace(sample, context_codings=given.codings or None)
     sample = sample.advised(warnings)
     return without_rows(sample, ~kept) if omit or mask is not None else sample
 
@@ -179,9 +177,7 @@ def read_chains(
             )
         context = context.flatten(0, 1)
     columns = columns if chains.ndim > 2 else None
-    rows = (
-        chains.flatten(0, 1) if device is None or has_device(x) else chains.flatten(0, 1).to(device)
-    )
+    rows = chains.flatten(0, 1).to(None if has_device(x) else device)
     if not omit:
         _usable_rows(rows, "x", columns, "raise", False)  # here the columns have their names
     sample = read_sample(rows, context, omit=omit)

@@ -178,9 +178,8 @@ class Quadrature:
             return inside, errors
         lower, upper = lower[places], upper[places]
         is_below = lower.isinf()
-        rest = self._log_sums(
-            thetas, rows[places], upper.where(is_below, -math.inf), lower.where(~is_below, math.inf)
-        )
+        others = upper.where(is_below, -math.inf), lower.where(~is_below, math.inf)
+        rest = self._log_sums(thetas, rows[places], *others)
         rest = rest.masked_fill((is_below & upper.isinf())[:, 0], -math.inf)
         errors[:, places] = inside[:, places].logaddexp(rest).detach().abs()
         return inside.index_copy(1, places, logsigmoid(inside[:, places] - rest)), errors
@@ -229,9 +228,8 @@ class Quadrature:
 
 def has_ranges(model: Model) -> bool:
     """Whether it has a density on a product of intervals, which map to ℝᵈ one by one."""
-    is_box = (
-        model.dim == model.sample.x[0].numel() and getattr(model.support, "window", None) is None
-    )
+    has_angles = model.support is not None and model.support.window is not None
+    is_box = model.dim == model.sample.x[0].numel() and not has_angles
     return is_box and model.domain.no_score is None
 
 
@@ -244,11 +242,10 @@ def gauss_legendre(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
 def _rule(dimension: int, fineness: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes in the unit cube and their log weights: Gauss and Legendre's on a line, or Sobol's."""
     if dimension == 1:
-        panels = torch.arange(2**fineness, device=like.device)[:, None]
+        panels = 2**fineness
         nodes, weights = gauss_legendre(_NODES, like)
-        return (panels + nodes).view(-1, 1) / len(panels), (weights / len(panels)).log().repeat(
-            len(panels)
-        )
+        starts = torch.arange(panels, device=like.device)[:, None]
+        return (starts + nodes).view(-1, 1) / panels, (weights / panels).log().repeat(panels)
     count = _NODES * 4**fineness
     with torch.device("cpu"):
         nodes = SobolEngine(dimension).draw(count, dtype=torch.float64).to(like) + 0.5 / count

@@ -36,9 +36,8 @@ def predictor_for(request: Request, sample: Sample | None = None) -> Predictor:
         # Only the data's shape tells whether its members are for the rows or for the columns.
         sample = request.read(device_of(request.model)) if sample is None else sample
         if law_of_rows(request.model, sample) is not None:
-            kind = (
-                RowLawPredictor if _has_usable_density(request, law, sample) else DrawnLawPredictor
-            )
+            is_usable = _has_usable_density(request, law, sample)
+            kind = RowLawPredictor if is_usable else DrawnLawPredictor
     for option, message in kind.refuses.items():
         if request.has(option) and not request.scoring:
             raise ValueError(message)

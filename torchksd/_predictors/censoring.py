@@ -59,9 +59,8 @@ def first_beyond(limits: Tensor, sides: Tensor, draws: Tensor) -> Tensor:
 
 def just_beyond(limits: Tensor, sides: Tensor, draws: Tensor, source: torch.Generator) -> Tensor:
     """For a limit that no draw passes: a value in a tail like that of the furthest draws."""
-    furthest = (
-        (draws * sides[:, None]).nan_to_num(-torch.inf).topk(min(4, draws.shape[1]), 1).values
-    )
+    outwards = (draws * sides[:, None]).nan_to_num(-torch.inf)
+    furthest = outwards.topk(min(4, draws.shape[1]), 1).values
     scales = (furthest[:, :-1] - furthest[:, -1:]).mean(1).nan_to_num(0.0, 0.0, 0.0)
     steps = scales * torch.empty_like(scales).exponential_(generator=source)
     are_whole = (draws.frac().nan_to_num() == 0).all(1)
@@ -82,10 +81,8 @@ def unmet_limits(unmet: int, n: int, n_draws: int) -> Advice | None:
 def kaplan_meier(x: Tensor, is_exact: Tensor, weights: Tensor, at: Tensor) -> Tensor:
     """The share of the values above each point of `at`. The inexact ones lie above their x."""
     values, places = x.unique(return_inverse=True)
-    ends, events = (
-        values.new_zeros(len(values)).index_add_(0, places, part)
-        for part in (weights, weights * is_exact)
-    )
+    ends = values.new_zeros(len(values)).index_add_(0, places, weights)
+    events = values.new_zeros(len(values)).index_add_(0, places, weights * is_exact)
     at_risk = running_sum(ends.flip(0)).flip(0)
     survival = torch.nn.functional.pad((1 - events / at_risk).cumprod(0), (1, 0), value=1.0)
     return survival[torch.searchsorted(values, at.contiguous(), right=True)]

@@ -259,15 +259,14 @@ class RowLawPredictor(ModelPredictor):
         holes = sample.x.isnan()
         if holes.any():
             # A density needs whole rows. The law's draws fill them, and are evidence of nothing.
-            draw = flatten_rows(member_draws(self.law, 1, self.request.seed)[0].to(sample.x))
+            draw = flatten_rows(member_draws(self.request, 1)[0].to(sample.x))
             filling = sample.record(sample.of_kept_rows(draw)).view_as(sample.x)
             sample = replace(sample, x=torch.where(holes, filling, sample.x))
         return by_row(self.family, sample)
 
     def records(self) -> Records:
-        return Records.of(
-            self.sample, self.sample.of_kept_rows(law_means(self.law).to(self.sample.x))
-        )
+        means = law_means(self.law).to(self.sample.x)
+        return Records.of(self.sample, self.sample.of_kept_rows(means))
 
     @cached_property
     def _cell_support(self) -> constraints.Constraint | None:

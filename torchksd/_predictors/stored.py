@@ -172,16 +172,14 @@ class EnsemblePredictor(StoredPredictor):
     def records(self) -> Records:
         n, d = flatten_rows(self.sample.x).shape
         first = torch.arange(min(len(self.stored), 1 + 32 // d), device=self.sample.x.device)
-        return Records.of(
-            self.sample, self._read(first.expand(n, -1), self.sample.places()[:, None])
-        )
+        draws = self._read(first.expand(n, -1), self.sample.places()[:, None])
+        return Records.of(self.sample, draws)
 
     def _present(self) -> Tensor | None:
         """(n, S): which draws are finite in all the cells that count. None if all are."""
         holes = flatten_rows(self.sample.x).isnan()
-        present = torch.cat(
-            [(each.isfinite() | holes[rows, None]).all(2) for rows, each in self.draws()]
-        )
+        parts = [(draws.isfinite() | holes[rows, None]).all(2) for rows, draws in self.draws()]
+        present = torch.cat(parts)
         return None if present.all() else present
 
     def _read(self, chosen: Tensor, rows: Tensor) -> Tensor:
@@ -236,9 +234,7 @@ class DrawnLawPredictor(EnsemblePredictor):
         require_same_rows(request, sample)
         most = MOST_SCORED_DRAWS if request.scoring else MOST_COMPANIONS
         count = max(FEWEST_COMPANIONS, min(most, MOST_NUMBERS // sample.x.numel()))
-        draws = member_draws(
-            cast(Distribution, as_distribution(request.model)), count, request.seed
-        )
+        draws = member_draws(request, count)
         draws = draws.reshape(*draws.shape[:2], *sample.x.shape[1:])
         super().__init__(replace(request, model=Ensemble(draws)), sample)
         self.method = describe_members(request.model)
@@ -265,11 +261,8 @@ class QuantilePredictor(StoredPredictor):
         order = np.argsort(self.request.model.levels).tolist()
         places = self.sample.places()
         for rows in self.parts_of(len(order)):
-            values = as_rows(_of_rows(self.stored, places[rows]), "The quantiles")[0]
-            yield (
-                rows,
-                values.to(self.sample.x).reshape(len(order), len(rows), -1)[order].transpose(0, 1),
-            )
+            values = as_rows(_of_rows(self.stored, places[rows]), "The quantiles")[0][order]
+            yield rows, values.to(self.sample.x).reshape(len(order), len(rows), -1).transpose(0, 1)
 
     def quantiles(self, levels: Tensor) -> Parts:
         wanted = [sorted(self.levels()).index(level) for level in levels.tolist()]
@@ -385,8 +378,10 @@ def describe_members(model: Any) -> str:
     return f"{describe(as_family(model))} for each row"
 
 
-def member_draws(law: Distribution, count: int, seed: int) -> Tensor:
-    with seeded(derive(seed, "members"), device_of(law)), torch.no_grad():
+def member_draws(request: Request, count: int) -> Tensor:
+    """(count, n, ...), from a law with one member for each of the n rows that the user gave."""
+    law = cast(Distribution, as_distribution(request.model))
+    with seeded(derive(request.seed, "members"), device_of(law)), torch.no_grad():
         return draws_of(law, (count,))
 
 

@@ -45,6 +45,7 @@ def faults(model, x, **declared):
     return criticize(Autoregressive(model, **declared), x, rng=0, n_resamples=199).faults
 
 
+@pytest.mark.libraries
 @settings(max_examples=6)
 @given(
     st.sampled_from([0.6, 1.0, 1.4]),
@@ -61,6 +62,7 @@ def test_the_laws_are_those_of_generate(gpt2, temperature, top_k, top_p, min_p):
     torch.testing.assert_close(found, log_p.flatten(), atol=1e-4, rtol=0)
 
 
+@pytest.mark.libraries
 def test_a_wide_nucleus_is_that_of_transformers():
     logits = torch.randn(2, 5, 6000)
     x = draw(logits, top_p=0.95)
@@ -69,6 +71,7 @@ def test_a_wide_nucleus_is_that_of_transformers():
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
 
 
+@pytest.mark.libraries
 def test_a_server_that_runs_at_another_temperature_is_named(gpt2):
     fault = faults(gpt2, generate(gpt2, 40, 25, top_p=0.9).sequences, **SERVER)[0]
     assert (fault.kind, fault.expected) == ("decoder", 0.8)

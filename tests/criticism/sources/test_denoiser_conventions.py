@@ -14,6 +14,7 @@ def diffusers():
     return pytest.importorskip("diffusers")
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize("name", ["EulerDiscrete", "DPMSolverMultistep", "UniPCMultistep"])
 def test_zero_terminal_snr_is_the_schedule_of_training(diffusers, name):
     options = {"rescale_betas_zero_snr": True, "prediction_type": "v_prediction"}
@@ -25,6 +26,7 @@ def test_zero_terminal_snr_is_the_schedule_of_training(diffusers, name):
     assert table.last_signal == 0 and torch.equal(scheduler.alphas_cumprod, before)
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize("declared", ["sample", "epsilon", "flow_prediction"])
 def test_flow_sigmas_keep_the_declared_prediction(diffusers, declared):
     scheduler = diffusers.DPMSolverMultistepScheduler(
@@ -39,6 +41,7 @@ def test_flow_sigmas_keep_the_declared_prediction(diffusers, declared):
     torch.testing.assert_close(data.float(), scheduler.convert_model_output(output, sample=noised))
 
 
+@pytest.mark.libraries
 def test_eulers_own_timesteps_have_its_own_sigmas(diffusers):
     scheduler = diffusers.EulerDiscreteScheduler()
     scheduler.set_timesteps(20)
@@ -48,6 +51,7 @@ def test_eulers_own_timesteps_have_its_own_sigmas(diffusers):
     torch.testing.assert_close(ratios, scheduler.sigmas[:-1], atol=0, rtol=1e-3)
 
 
+@pytest.mark.libraries
 def test_pixarts_variance_channels_are_left_out(diffusers):
     network = diffusers.PixArtTransformer2DModel(
         num_attention_heads=2,
@@ -67,6 +71,7 @@ def test_pixarts_variance_channels_are_left_out(diffusers):
     assert excess(None) == excess(lambda net, x_t, t, c: net(x_t, c, t).sample[:, :1])
 
 
+@pytest.mark.libraries
 def test_wan_runs_in_the_dtype_of_most_of_its_weights(diffusers):
     sizes = {"num_attention_heads": 2, "attention_head_dim": 12, "ffn_dim": 64, "num_layers": 2}
     network = diffusers.WanTransformer3DModel(
@@ -86,6 +91,7 @@ def test_wan_runs_in_the_dtype_of_most_of_its_weights(diffusers):
     assert excess(None) == excess(lambda net, x_t, t, c: net(x_t.bfloat16(), t, c.bfloat16()))
 
 
+@pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore:All but")
 def test_rare_values_do_not_reject_a_perfect_network():
     def exact(noised, t):
@@ -104,6 +110,7 @@ def test_rare_values_do_not_reject_a_perfect_network():
         assert "rare values" in report(0.0, 0)._advised
 
 
+@pytest.mark.libraries
 def test_a_network_that_takes_times_from_0_to_1_is_named(diffusers):
     def exact(noised, t):  # the velocity for N(1, ¼)
         t = t[:, None]

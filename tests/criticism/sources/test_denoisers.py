@@ -101,6 +101,7 @@ def test_one_model_has_the_same_residuals_in_every_prediction_and_schedule():
         torch.testing.assert_close(other, found[0])
 
 
+@pytest.mark.libraries
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -134,6 +135,7 @@ def test_a_schedule_is_the_schedulers_own(name, options):
         torch.testing.assert_close(of_noised * ours + of_output * output, noise, atol=1e-3, rtol=0)
 
 
+@pytest.mark.libraries
 def test_flow_is_torchcfms_path_and_its_networks_need_no_glue(monkeypatch):
     if importlib.util.find_spec("ot") is None:  # it is imported, but only used for couplings
         monkeypatch.setitem(sys.modules, "ot", types.ModuleType("ot"))
@@ -153,6 +155,7 @@ def test_flow_is_torchcfms_path_and_its_networks_need_no_glue(monkeypatch):
         assert criticize(model, rows, rng=0).reject
 
 
+@pytest.mark.libraries
 def test_a_diffusers_unet_with_labels_and_a_learned_variance_needs_no_glue():
     diffusers = pytest.importorskip("diffusers")
     unet = diffusers.UNet2DModel(
@@ -173,6 +176,7 @@ def test_a_diffusers_unet_with_labels_and_a_learned_variance_needs_no_glue():
         Denoiser(unet, schedule=diffusers.EDMEulerScheduler())
 
 
+@pytest.mark.simulation
 def test_a_perfect_network_holds_the_level_and_a_wrong_one_fails():
     def rejections(spread, runs):
         return sum(quick(exact, spread * normal(100, 4, seed=s), rng=s).reject for s in range(runs))
@@ -181,6 +185,7 @@ def test_a_perfect_network_holds_the_level_and_a_wrong_one_fails():
     assert rejections(1.25, 5) == 5
 
 
+@pytest.mark.simulation
 def test_sharp_modes_do_not_reject_a_perfect_network():
     def of_two_points(noised, t):
         return (noised - (noised / t[:, None] ** 2).tanh()) / t[:, None]
@@ -294,6 +299,7 @@ def test_the_report_tells_the_sampler_from_the_network():
     assert "network is at fault" in notes(1.5, 1.0)
 
 
+@pytest.mark.simulation
 def test_groups_share_their_signs():
     groups = torch.arange(300) // 10
     samples = [normal(30, 2, seed=s)[groups] for s in range(12)]
@@ -408,6 +414,7 @@ def test_each_process_runs_the_network_on_its_own_rows(tmp_path):
     assert all(abs(value - alone) < error < alone / 2 for value, error in first)
 
 
+@pytest.mark.libraries
 @pytest.mark.filterwarnings("ignore:::lightning")
 def test_the_callback_logs_the_excess_with_the_same_noise_at_each_epoch():
     lightning = pytest.importorskip("lightning.pytorch")

@@ -26,6 +26,8 @@ from language_models import (  # noqa: E402
     steps_of,
 )
 
+pytestmark = pytest.mark.libraries
+
 END = 2
 
 

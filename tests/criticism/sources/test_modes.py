@@ -153,6 +153,7 @@ def test_jumps_that_are_seldom_accepted_are_warned_of():
     assert criticize(ENERGY, two_normals(300, 2, 0.5), n_resamples=199, rng=0).warnings == ()
 
 
+@pytest.mark.libraries
 def test_the_warning_reaches_the_callback(device):
     lightning = pytest.importorskip("lightning")
     from torchksd.integrations import CriticismCallback

@@ -34,6 +34,7 @@ def test_a_tied_value_gets_the_range_of_all_the_bins_that_it_may_be_in(percents,
     assert (shares @ bins.scores()[0][: len(shares)]).abs().max() < 1e-9
 
 
+@pytest.mark.simulation
 @tiny
 @pytest.mark.parametrize("steps", [1, 4])
 def test_right_deciles_hold_the_level_however_the_steps_depend_on_each_other(steps):
@@ -46,6 +47,7 @@ def test_right_deciles_hold_the_level_however_the_steps_depend_on_each_other(ste
     assert quick(mean[..., None] + Z, y + 0.8).reject
 
 
+@pytest.mark.simulation
 @tiny
 def test_ties_with_small_counts_reject_no_right_model_but_a_wrong_one():
     rng = np.random.default_rng(0)

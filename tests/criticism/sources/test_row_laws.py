@@ -47,6 +47,7 @@ def test_a_law_keeps_its_density_and_rejects_the_draws_of_other_rows(name):
     assert quick(law, y.roll(1, 0)).reject
 
 
+@pytest.mark.simulation
 @tiny
 def test_the_ksd_test_holds_its_level_and_sees_a_wrong_slope():
     mean = normal(60, seed=1000)

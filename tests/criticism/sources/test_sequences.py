@@ -85,6 +85,7 @@ class Chain(nn.Module):
         return x[:, 1:]
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("kind", ["chain", "garch"])
 def test_a_true_model_keeps_the_level(kind):
     runs, rejected = 20, 0

@@ -17,7 +17,7 @@ from torchksd.families import Autoregressive
 from torchksd.integrations import CriticismCallback
 
 transformers = pytest.importorskip("transformers")
-pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+pytestmark = [pytest.mark.libraries, pytest.mark.filterwarnings("ignore:::lightning")]
 WORDS = ["<end>", *(f"w{index}" for index in range(1, 50))]
 
 

@@ -46,6 +46,7 @@ def test_a_rows_companions_are_its_own_draws_and_each_is_used_once(size, dim, as
         assert found <= {tuple(point) for point in draws[:, row].tolist()}
 
 
+@pytest.mark.simulation
 @tiny
 @pytest.mark.parametrize("size", [1, 45])
 def test_a_calibrated_ensemble_holds_the_level_even_if_sorted_and_a_biased_one_fails(size):
@@ -141,6 +142,7 @@ def test_generated_rows_are_dealt_out_once_each(size):
     assert len(pool.x[:, 1:].unique()) == pool.x[:, 1:].numel()
 
 
+@pytest.mark.simulation
 @tiny
 def test_a_sorted_generated_table_holds_the_level_and_one_without_holes_fails():
     pvalues = []
