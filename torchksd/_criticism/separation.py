@@ -85,9 +85,8 @@ def _features(pool: Pool) -> tuple[Features, Tensor]:
         responses = pool.u if pool.dim <= most else pool.u @ pool.axes[:, :most]
         parts.append(interactions(waves_of(responses, SLOW), functions))
     # Each kind of feature has the same say beforehand, however many of it there are.
-    ridges = pool.x.new_tensor(
-        [_RIDGE * width for width in map(width_of, parts) for _ in range(width)]
-    )
+    widths = [width_of(part) for part in parts]
+    ridges = pool.x.new_tensor([_RIDGE * width for width in widths for _ in range(width)])
     if pool.n_tangents:
         parts.insert(0, whitened_tangents(pool))
 

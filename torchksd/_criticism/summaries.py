@@ -17,10 +17,12 @@ from .._runtime.seeds import derive, seeded
 from ..families._sampling import accepts
 from .pool.points import Pool
 
+Summary = Callable[..., Any]  # of some rows, and perhaps of their context
 _NUMBERS_PER_CALL = 2**18  # fixed, so that the memory budget does not change a noisy feature
 
 
-def parse_features(features: Any) -> dict[str, Callable[..., Any]]:
+def parse_features(features: Any) -> dict[str, Summary]:
+    """The `features=` argument, checked."""
     if features is None:
         return {}
     if not isinstance(features, Mapping) or not all(map(callable, features.values())):
@@ -31,9 +33,7 @@ def parse_features(features: Any) -> dict[str, Callable[..., Any]]:
     return {str(name): function for name, function in features.items()}
 
 
-def pool_of_features(
-    pool: Pool, features: Mapping[str, Callable[..., Any]], sample: Sample
-) -> Pool:
+def pool_of_features(pool: Pool, features: Mapping[str, Summary], sample: Sample) -> Pool:
     """The same rows and slots, so that the same replicates serve it."""
     parts = []
     columns: list[Column] = []
@@ -56,7 +56,7 @@ def pool_of_features(
 
 
 @torch.no_grad()
-def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sample) -> Tensor:
+def _evaluate(name: str, function: Summary, pool: Pool, sample: Sample) -> Tensor:
     """(n, slots, f). A row and its companions go through the function in one call."""
     owner = getattr(function, "__self__", function)
     weights = [owner] if isinstance(owner, nn.Module) else []  # a function casts for itself
@@ -84,9 +84,7 @@ def _evaluate(name: str, function: Callable[..., Any], pool: Pool, sample: Sampl
     return values
 
 
-def _call(
-    name: str, function: Callable[..., Any], sample: Sample, points: Tensor, *more: Tensor
-) -> Tensor:
+def _call(name: str, function: Summary, sample: Sample, points: Tensor, *more: Tensor) -> Tensor:
     """A feature's output, as (points, f) numbers."""
     try:
         output = function(points, *more)

@@ -35,6 +35,7 @@ class CheckResults:
 
 
 def pool_or_reason(source: Source) -> Pool | Skip:
+    """The source's pool, or why it has none."""
     try:
         pool = source.pool()
     except Skip as reason:
@@ -44,39 +45,40 @@ def pool_or_reason(source: Source) -> Pool | Skip:
 
 
 def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> CheckResults:
+    """Each check, on the rows and on any features of the user's."""
     request = source.request
     offers: dict[type, Any] = {Pool: pool, Randomization: pool}
-    inquiry = CheckResults()
+    results = CheckResults()
     if isinstance(pool, Pool):
         offers[Randomization] = Randomization(pool, request.n_resamples)
         if request.features:
-            inquiry.features = pool_of_features(pool, request.features, source.sample)
+            results.features = pool_of_features(pool, request.features, source.sample)
     elif request.features:
         raise ValueError(f"features= needs draws to compare the rows with, and {pool}.")
     offers |= source.offers(pool if isinstance(pool, Pool) else None)
-    has_groups = source.sample.groups is not None and (
-        not isinstance(pool, Pool) or dependent_groups(pool) is not None
-    )
+    may_be_dependent = isinstance(pool, Skip) or dependent_groups(pool) is not None
+    has_groups = source.sample.groups is not None and may_be_dependent
     for place, check in enumerate(checks):
         enter_stage(*(55 + 40 * done // len(checks) for done in (place, place + 1)))
         found = source.skips.get(check.name) or _run(check, offers, has_groups)
-        if inquiry.features is not None and check.sees_features:
-            more = _run(check, offers | {Pool: inquiry.features}, has_groups)
+        if results.features is not None and check.sees_features:
+            more = _run(check, offers | {Pool: results.features}, has_groups)
             if isinstance(more, list):
                 found = found + more if isinstance(found, list) else more
         if isinstance(found, list):
-            inquiry.statistics[check.name] = found
+            results.statistics[check.name] = found
         elif isinstance(found, Evidence):
-            inquiry.evidence[check.name] = found
+            results.evidence[check.name] = found
         elif request.checks is not None or not isinstance(found, DoesNotApply):
-            inquiry.skipped[check.name] = str(found)
-    if not (inquiry.statistics or inquiry.evidence):
-        reasons = (f"{name}: {reason}" for name, reason in inquiry.skipped.items())
+            results.skipped[check.name] = str(found)
+    if not (results.statistics or results.evidence):
+        reasons = (f"{name}: {reason}" for name, reason in results.skipped.items())
         raise ValueError(f"No check can run. {'; '.join(reasons)}.")
-    return inquiry
+    return results
 
 
 def _run(check: Check, offers: Offers, has_groups: bool) -> list[Statistic] | Evidence | Skip:
+    """One check, in the first of its ways that the offers allow."""
     needs = next((needs for needs in check.ways if offers.keys() >= set(needs)), None)
     if needs is None:
         return check.otherwise or Skip("the model does not offer what it needs")
@@ -105,17 +107,17 @@ class Verdict:
         return min(self.pvalues.values())
 
 
-def join(inquiry: CheckResults) -> Verdict:
+def join(results: CheckResults) -> Verdict:
     """Bonferroni's rule over the ranked checks and each of the others, by their shares of α.
 
     The share of a check that did not run goes to the rest.
     """
-    evidence = dict(inquiry.evidence)
+    evidence = dict(results.evidence)
     weights = {name: CHECKS[name].weight for name in evidence}
     total = sum(weights.values())
-    if inquiry.statistics:
-        evidence |= rank_statistics(inquiry.statistics)
-        weights |= dict.fromkeys(inquiry.statistics, _RANKED_SHARE)
+    if results.statistics:
+        evidence |= rank_statistics(results.statistics)
+        weights |= dict.fromkeys(results.statistics, _RANKED_SHARE)
         total += _RANKED_SHARE
     shares = {name: weights[name] / total for name in CHECKS if name in weights}
     pvalues = {name: min(1.0, evidence[name].pvalue / share) for name, share in shares.items()}

@@ -33,6 +33,8 @@ _HONEST = (
 
 
 class Written(NamedTuple):
+    """The parts of a report that tell what is wrong."""
+
     faults: tuple[Finding, ...] = ()
     findings: tuple[Finding, ...] = ()
     views: tuple[View, ...] = ()
@@ -41,6 +43,7 @@ class Written(NamedTuple):
 def write_findings(
     source: Source, pool: Pool | None, features: Pool | None, verdict: Verdict
 ) -> Written:
+    """The faults, each failed check's finding, and the views. It adds to the source's notes."""
     if source.request.monitoring:
         return Written()
     alpha = source.request.alpha
@@ -80,10 +83,12 @@ def write_findings(
 
 
 def _sees(check: str, fault: Fault) -> bool:
+    """Whether the check is made for this kind of fault."""
     return ("place" if fault.place is not None else fault.kind) in CHECKS[check].sees
 
 
 def _finding(source: Source, fault: Fault, check: str, verdict: Verdict) -> Finding:
+    """The public record of a fault, with its rows named by the user's index."""
     rows = tuple(dict.fromkeys(fault.rows))
     index = source.sample.row_index
     labels = {}

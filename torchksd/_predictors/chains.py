@@ -164,6 +164,7 @@ def _times(rows: Tensor, factors: Tensor) -> Tensor:
 
 
 def _picked(by_frame: Tensor, chosen: Tensor) -> Tensor:
+    """From (k, m, d) to (m, d): each point in its own chosen frame."""
     return by_frame[chosen, torch.arange(len(chosen), device=chosen.device)]
 
 
@@ -182,26 +183,26 @@ class ModeJump:
 
 
 def run_chains(
-    subject: Density, count: int, source: torch.Generator
+    density: Density, count: int, source: torch.Generator
 ) -> tuple[Tensor, Tensor | None]:
     """`count` companions of each row, as (n, count, d) points in random order.
 
     If the rows fall into clusters, also the (n, 1 + count) cluster of each row and companion.
     """
-    points = subject.model.points
+    points = density.model.points
     n, d = points.shape
-    chains = _Chains(subject, source)
+    chains = _Chains(density, source)
     moves: list[Proposal]  # between companions; the same backwards, or it would not be reversible
     clusters = None
-    if subject.model.discrete is None:
+    if density.model.discrete is None:
         local = chains.tuned_langevin()
         moves = [local] * _STEPS_APART
         scores = chains.start.scores if chains.has_score else None
-        clusters = find_clusters(subject.model, subject.theta, scores)
+        clusters = find_clusters(density.model, density.theta, scores)
         if clusters is not None:
             moves[_STEPS_APART // 2] = chains.mode_jump(clusters.of(points), local)
     else:
-        lattice = subject.model.discrete
+        lattice = density.model.discrete
         change = LatticeMove(lattice, 2 * _spread(points).clamp_min(0.5 * lattice.is_whole))
         only_flips = lattice.is_binary.all() and not lattice.is_coupled
         moves = [change] * min(max(_STEPS_APART, d if only_flips else 3 * d), _MOST_FLIPS_APART)
@@ -213,10 +214,10 @@ def run_chains(
         # After `place` companions to one side, go back to the row and run to the other.
         state = state.replace_where(place == index, chains.start)
         for proposal in moves:
-            state, _ = chains.advance(state, subject.all_rows, proposal)
-        companions[subject.all_rows, order[:, index]] = state.points
-        subject.model.workspace.progress.begin(slice(0, count), count)
-        subject.model.workspace.progress.reach((index + 1) / count)
+            state, _ = chains.advance(state, density.all_rows, proposal)
+        companions[density.all_rows, order[:, index]] = state.points
+        density.model.workspace.progress.begin(slice(0, count), count)
+        density.model.workspace.progress.reach((index + 1) / count)
     if clusters is None:
         return companions, None
     return companions, torch.stack([clusters.of(x) for x in (points, *companions.unbind(1))], 1)
@@ -225,11 +226,11 @@ def run_chains(
 class _Chains:
     """Steps under one density. The proposals are tuned on pilot chains, which are thrown away."""
 
-    def __init__(self, subject: Density, source: torch.Generator) -> None:
-        self._subject = subject
+    def __init__(self, density: Density, source: torch.Generator) -> None:
+        self._density = density
         self._source = source
-        self.has_score = subject.model.no_score is None
-        self.start = self._state_at(subject.model.points, subject.all_rows)
+        self.has_score = density.model.no_score is None
+        self.start = self._state_at(density.model.points, density.all_rows)
 
     def advance(
         self, state: ChainState, rows: Tensor, proposal: Proposal
@@ -244,7 +245,7 @@ class _Chains:
 
     def tuned_langevin(self) -> Langevin:
         n, d = self.start.points.shape
-        rows = thin(self._subject.all_rows, _PILOT_ROWS).repeat(max(1, _PILOT_ROWS // 2 // n))
+        rows = thin(self._density.all_rows, _PILOT_ROWS).repeat(max(1, _PILOT_ROWS // 2 // n))
         state = ChainState(*(part[rows] for part in self.start))
         step = state.points.new_full((1, 1), 1.3 * d ** (-1 / 6))
         for gain in (3.0, 1.5):
@@ -268,12 +269,11 @@ class _Chains:
         shapes = [self._shape(ChainState(*pilot)) for pilot in pilots]
         centres, factors = map(torch.stack, zip(*shapes, strict=True))
         k = len(labels[halves[0]].unique())
-        return ModeJump(
-            halves, (Frames(centres[k:], factors[k:]), Frames(centres[:k], factors[:k]))
-        )
+        first, second = Frames(centres[:k], factors[:k]), Frames(centres[k:], factors[k:])
+        return ModeJump(halves, (second, first))
 
     def _state_at(self, points: Tensor, rows: Tensor) -> ChainState:
-        return ChainState(points, *self._subject.log_density_and_score(points, rows))
+        return ChainState(points, *self._density.log_density_and_score(points, rows))
 
     def _adapt(
         self, state: ChainState, rows: Tensor, first: Langevin, gain: float, count: int
@@ -325,6 +325,7 @@ def _preconditioner(state: ChainState) -> Tensor:
 
 
 def _power(matrix: Tensor, exponent: float) -> Tensor:
+    """Of a symmetric matrix, whose smallest eigenvalues are raised first."""
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * values.clamp_min(1e-10 * values.amax()) ** exponent) @ vectors.T
 

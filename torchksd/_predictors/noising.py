@@ -211,9 +211,8 @@ class Noising:
             places = noise.argsort().double()
         wanted = [p for p in places.unique() if not self.schedule.endless or 0 <= p < _LEVELS]
         members = [(places == place).nonzero()[:, 0] for place in wanted]
-        return [
-            NoiseLevel(entries, widths[entries]) for entries in members if widths[entries].any()
-        ]
+        levels = [NoiseLevel(entries, widths[entries]) for entries in members]
+        return [level for level in levels if level.widths.any()]
 
     def middle_of(self, index: int) -> int:
         """An entry of the schedule that stands for a level."""

@@ -84,7 +84,8 @@ def test_heavy_tails_and_curved_ridges_are_one_cluster():
     ring = Energy(lambda x: ((x.norm(dim=1) - 5) / 0.2) ** 2 / 2)
     on_ring = z / z.norm(dim=1, keepdim=True) * (5 + 0.2 * normal(500, 1, seed=1))
     assert clusters_of(ring, on_ring) is None
-    assert accompanied(Energy(lambda x: x.square().sum(1) / 2), z).clusters is None
+    _, clusters = accompanied(Energy(lambda x: x.square().sum(1) / 2), z)
+    assert clusters is None
 
 
 @pytest.mark.parametrize("has_gradient", [True, False])

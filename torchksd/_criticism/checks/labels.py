@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._data.ranks import normal_scores
 from ..._predictors.odds import LabelProbabilities
+from ..._predictors.sequences.steps import Steps
 from ..._runtime.tensors import running_sum
 from ..pool.null import Randomization, Statistic
 from ..pool.points import Pool
@@ -20,10 +21,8 @@ from .columns import check_context
 
 _TOP_P = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.92, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998)
 _JUNK = (0.999, 0.9999, 0.99999)
-_TOP_K = (
-    *range(1, 9),
-    *(k * 10**e for e in range(4) for k in (10, 12, 15, 20, 25, 30, 40, 50, 64, 80)),
-)
+_ROUND_NUMBERS = (10, 12, 15, 20, 25, 30, 40, 50, 64, 80)
+_TOP_K = (*range(1, 9), *(k * 10**e for e in range(4) for k in _ROUND_NUMBERS))
 _MOST_COMMON = 256
 _LOWEST_LOG_P = -20.0  # one wild row must not drown the rest
 _LONGEST_LAG = 64
@@ -73,26 +72,18 @@ class History:
     earlier in its sequence.
     """
 
-    def __init__(
-        self,
-        pool: Pool,
-        predicted: Tensor,
-        step: Tensor,
-        position: Tensor,
-        tokens: Tensor | None = None,
-        repeats: Tensor | None = None,
-    ) -> None:
+    def __init__(self, pool: Pool, steps: Steps) -> None:
         self.pool = pool
-        self.position = position
-        self.tokens = tokens
-        self.repeats = repeats
-        centre, spread = predicted[:, :, None].unbind(1)
+        self.position = steps.position
+        self.tokens = None if steps.odds is None else steps.odds.labels
+        self.repeats = steps.repeats
+        centre, spread = steps.predicted[:, :, None].unbind(1)
         self.scores = normal_scores(((pool.x - centre) / spread).nan_to_num(0.0).round(decimals=6))
-        self.sizes = self.scores.abs() if tokens is None else self.scores
-        longest = min(_LONGEST_LAG, max(1, int(step.max() - step.min())))
+        self.sizes = self.scores.abs() if self.tokens is None else self.scores
+        longest = min(_LONGEST_LAG, max(1, int(steps.step.max() - steps.step.min())))
         self.lags = torch.arange(1, longest + 1, device=pool.x.device)
         self.windows = [min(window, longest) for window in _WINDOWS]
-        self._keys = pool.positions * (int(step.max()) + 1 + longest) + step
+        self._keys = pool.positions * (int(steps.step.max()) + 1 + longest) + steps.step
 
     def summary(self) -> Tensor:
         """(n, c): the position; for numbers, also the first column's last errors and their size."""

@@ -32,22 +32,22 @@ class StepEvidence(NamedTuple):
     log_e: Tensor  # (n,): under the model, each passes log t with chance at most 1/t
 
 
-def check_outliers(pool: Pool, subject: Density) -> Evidence:
+def check_outliers(pool: Pool, density: Density) -> Evidence:
     """p = 1 / mean e, which holds by Markov's inequality."""
-    model = subject.model
-    if not subject.has_density:
+    model = density.model
+    if not density.has_density:
         raise Skip("the model has no density")
-    if reason := subject.why_points_cannot_move():
+    if reason := density.why_points_cannot_move():
         raise Skip(reason)
     if all(column.kind == "label" for column in pool.columns):
         raise Skip("each column is a label")
     if pool.weights is not None and (pool.weights < 0).any():
         raise Skip("a row may be cancelled by one of negative weight")
-    found = _search(pool, subject, model.points, 0)
-    if found.pvalue < _DOUBTED and subject.can_sample and model.sample.grid is None:
+    found = _search(pool, density, model.points, 0)
+    if found.pvalue < _DOUBTED and density.can_sample and model.sample.grid is None:
         # Its own draws have no outliers, unless the density is not theirs.
         draws = model.to_points(pool.x[:, 1])
-        if draws.isfinite().all() and _search(pool, subject, draws, 1).pvalue < _UNSOUND:
+        if draws.isfinite().all() and _search(pool, density, draws, 1).pvalue < _UNSOUND:
             raise Skip(
                 "the model's density also finds outliers among its own draws; if rounding error "
                 "is the cause, run it in float64"
@@ -55,11 +55,11 @@ def check_outliers(pool: Pool, subject: Density) -> Evidence:
     return found
 
 
-def _search(pool: Pool, subject: Density, points: Tensor, slot: int) -> Evidence:
+def _search(pool: Pool, density: Density, points: Tensor, slot: int) -> Evidence:
     """Among the points of one slot, in the model's own space."""
-    centres = _centres(subject, pool)
-    subject = replace(subject, model=subject.model.with_points(points))
-    model = subject.model
+    centres = _centres(density, pool)
+    density = replace(density, model=density.model.with_points(points))
+    model = density.model
     gaps = model.points - centres
     distances = gaps.abs()
     distances /= distances.mean(0).clamp_min(1e-300)
@@ -68,7 +68,7 @@ def _search(pool: Pool, subject: Density, points: Tensor, slot: int) -> Evidence
     least_probable = pool.relative_log_density[:, slot].topk(count, largest=False).indices
     rows = torch.cat([farthest, least_probable]).unique()
     columns = distances[rows].topk(min(_SUSPECT_COLUMNS, model.dim)).indices
-    log_terms = log_e_values(subject, rows, centres.expand_as(gaps)[rows], columns)
+    log_terms = log_e_values(density, rows, centres.expand_as(gaps)[rows], columns)
     log_terms += 0 if pool.weights is None else pool.weights[rows].log()
     by_row = log_terms.new_full((model.n,), -math.inf).index_copy_(0, rows, log_terms)
     return _evidence(log_terms.logsumexp(0), by_row)
@@ -86,9 +86,9 @@ def _evidence(log_total: Tensor, by_row: Tensor) -> Evidence:
     return Evidence(max(_SMALLEST_PVALUE, math.exp(-max(log_mean, 0.0))), by_row)
 
 
-def log_e_values(subject: Density, rows: Tensor, centres: Tensor, columns: Tensor) -> Tensor:
+def log_e_values(density: Density, rows: Tensor, centres: Tensor, columns: Tensor) -> Tensor:
     """Each row's log mean of e. Half the weight is on maps of one column, half on maps of all."""
-    points = subject.model.points[rows]
+    points = density.model.points[rows]
     d = points.shape[1]
     moved = points.new_zeros(len(rows), columns.shape[1] + 1, d)  # (row, map, column)
     moved[:, :-1].scatter_(2, columns[..., None], 1.0)
@@ -96,19 +96,19 @@ def log_e_values(subject: Density, rows: Tensor, centres: Tensor, columns: Tenso
     weights = points.new_tensor([0.5 / d] * columns.shape[1] + [0.5]) / len(_SHRINKS)
     terms = []
     for shrink in _SHRINKS:
-        shrunk, log_volumes = subject.shrunk(points, centres, shrink)
+        shrunk, log_volumes = density.shrunk(points, centres, shrink)
         images = torch.where(moved == 1, shrunk[:, None], points[:, None])
-        after = subject.log_density(images.flatten(0, 1), rows.repeat_interleave(len(weights)))
+        after = density.log_density(images.flatten(0, 1), rows.repeat_interleave(len(weights)))
         terms.append(after.view(len(rows), -1) + moved @ log_volumes + weights.log())
-    ratios = torch.cat(terms, 1) - subject.log_density(points, rows)[:, None]
+    ratios = torch.cat(terms, 1) - density.log_density(points, rows)[:, None]
     return ratios.nan_to_num(-torch.inf, 1e300, -torch.inf).logsumexp(1)
 
 
-def _centres(subject: Density, pool: Pool) -> Tensor:
+def _centres(density: Density, pool: Pool) -> Tensor:
     """A row's centre must not depend on the row, as its own chain does."""
-    points = subject.model.points
+    points = density.model.points
     overall = median(thin(points, at_most=4096), 0)
-    if not pool.conditional or not subject.can_sample:
+    if not pool.conditional or not density.can_sample:
         return overall
-    own = median(subject.model.to_points(pool.x[:, 1:]), 1)
+    own = median(density.model.to_points(pool.x[:, 1:]), 1)
     return torch.where(own.isfinite(), own, overall)

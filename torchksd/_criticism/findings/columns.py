@@ -134,7 +134,7 @@ def levels_view(scope: Scope, factor: Factor, *named: int) -> View:
     data, model = scope.percentages(_share(scope.pool, factor, level) for level in levels)
     label = f"{factor.column.name}, by {factor.part}" if factor.part else factor.column.name
     marked = [levels.index(level) for level in named]
-    return bars_view(label, ticks, data, model, marked, ylabel=f"% of {scope.pool.unit}")
+    return bars_view(label, f"% of {scope.pool.unit}", ticks, data, model, *marked)
 
 
 def misspelt_labels(pool: Pool) -> list[str]:

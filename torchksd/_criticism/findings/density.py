@@ -82,6 +82,7 @@ def density_topic(scope: Scope) -> Topic:
 
 
 def _density(scope: Scope) -> Variable:
+    """Each point's log density, less that of a typical draw."""
     pool, log_p = scope.pool, scope.pool.log_density
     if log_p is None:  # then the one column is a token's surprise
         log_p = -pool.x[..., 0]
@@ -123,7 +124,7 @@ def slope_fault(fit: Fit, alpha: float) -> list[Fault]:
 
     The figures are ∂ log p / ∂x near one row. There is no fault unless they beat chance.
     """
-    subject = Density(fit.model, fit.theta)
+    density = Density(fit.model, fit.theta)
     stride = ceil_div(fit.model.n, _ROWS_EXPLAINED)
     points = fit.model.points[::stride]
     z, row, columns, error, own = steepest_error(points, fit.scores[::stride])
@@ -131,7 +132,7 @@ def slope_fault(fit: Fit, alpha: float) -> list[Fault]:
     if not z > needed:
         return []
     point = tracked(points[row])
-    place = subject.to_x(point[None])[0]
+    place = density.to_x(point[None])[0]
     # From the model's own space to the data's units.
     stretch = float(gradient(place[columns[0]], point)[columns[0]]) or 1.0
     curvature = 0.0
@@ -150,7 +151,7 @@ def slope_fault(fit: Fit, alpha: float) -> list[Fault]:
         observed=expected + gap,
         expected=expected,
         interval=(gap - reach, gap + reach),
-        view=make_view(names, subject.x[:, columns], None, marked=place, marks="the finding"),
+        view=make_view(names, density.x[:, columns], None, marked=place, marks="the finding"),
     )
     return [fault] if math.isfinite(gap) else []
 

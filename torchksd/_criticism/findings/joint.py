@@ -247,7 +247,7 @@ def _given(scope: Scope, given: Part, other: Part) -> Shape:
 
     def view() -> View:
         data, model, *_ = zip(*(scope.size(figure(each)) for each in (True, False)), strict=True)
-        return bars_view(condition, ["yes", "no"], data, model, [0], ylabel=figure_name(fault))
+        return bars_view(condition, figure_name(fault), ["yes", "no"], data, model, 0)
 
     state, values = given.values(scope.rows), other.values(scope.rows)
     simpler = [state, values]

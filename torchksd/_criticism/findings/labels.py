@@ -113,13 +113,10 @@ def ranks_view(odds: LabelProbabilities) -> View:
     rank = odds.rank
     lasts = [2**power for power in range(int(rank.max()).bit_length() + 1)]
     place = torch.bucketize(rank + 1, rank.new_tensor(lasts))
-    data, model = (
-        part.flatten().bincount(minlength=len(lasts)) / part.numel()
-        for part in (place[:, 0], place[:, 1:])
-    )
+    sides = place[:, 0], place[:, 1:].flatten()
+    data, model = (side.bincount(minlength=len(lasts)) / len(side) for side in sides)
     ticks = [f"{last // 2 + 1}–{last}" if last > 2 else str(last) for last in lasts]
-    label = "rank in the model's law"
-    return bars_view(label, ticks, 100 * data, 100 * model, ylabel="% of the data")
+    return bars_view("rank in the model's law", "% of the data", ticks, 100 * data, 100 * model)
 
 
 def mode_topic(scope: Scope, clusters: Tensor) -> Topic:
@@ -133,7 +130,8 @@ def mode_topic(scope: Scope, clusters: Tensor) -> Topic:
 
     def view() -> View:
         ticks = [mode.fault.details["value"] for mode in modes]
-        return bars_view("mode", ticks, *scope.percentages(mode.figure for mode in modes))
+        data, model = scope.percentages(mode.figure for mode in modes)
+        return bars_view("mode", "% of rows", ticks, data, model)
 
     def shape(inside: Tensor, centre: list[float]) -> Shape:
         near = [f"{pool.names[i]} = {number(centre[i], float(spreads[i]) / 4)}" for i in columns]

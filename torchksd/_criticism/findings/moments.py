@@ -126,9 +126,8 @@ class Variable:
         values, draws = (side[~side.isnan()] for side in (x[:, 0], x[:, 1:]))
         if marked is not None:
             return make_view((label,), values, draws, region, x[marked, 0])
-        if (
-            weights := self.scope.pool.weights
-        ) is not None:  # they may be negative, so no histogram
+        weights = self.scope.pool.weights
+        if weights is not None:  # they may be negative, so no histogram
             at = cuts([x[:, 0], x[:, 1:]], [step / 16 for step in range(1, 16)])
             below = torch.stack([weights @ sides((x <= edge).double()) for edge in at[1:]])
             data, model = (100 * below[:-1] / below[-1]).T

@@ -316,6 +316,6 @@ def _along(term: Term, place: Place, scope: Scope) -> View:
     if factor is not None:
         marked = [place for place, (level,) in enumerate(parts) if level in limit.bins]
         ticks = [factor.name_of(level) for (level,) in parts]
-        return bars_view(name, ticks, data, model, marked, ylabel=label)
+        return bars_view(name, label, ticks, data, model, *marked)
     x = torch.stack([covariate.values[insides[part]].median() for part in parts])
     return curve_view(name, label, x, data, model, region=(limit.ends,))

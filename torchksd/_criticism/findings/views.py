@@ -81,18 +81,12 @@ def make_view(
 
 
 def bars_view(
-    label: str,
-    ticks: Sequence[str],
-    data: Numbers,
-    model: Numbers,
-    marked: Sequence[int] = (),
-    *,
-    ylabel: str = "% of rows",
+    xlabel: str, ylabel: str, ticks: Sequence[str], data: Numbers, model: Numbers, *marked: int
 ) -> View:
     """A pair of bars for each tick. `marked` are the places of those that the finding names."""
     pointed = (_plain(marked),) if marked else ()
     heights = (_plain(data),), (_plain(model),)
-    return View((label, ylabel), *heights, marked=pointed, kind="bars", ticks=tuple(ticks))
+    return View((xlabel, ylabel), *heights, marked=pointed, kind="bars", ticks=tuple(ticks))
 
 
 def rootogram_view(label: str, values: Tensor, draws: Tensor, region: tuple[Interval, ...]) -> View:

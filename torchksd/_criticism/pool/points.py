@@ -16,11 +16,11 @@ from torch import Tensor
 
 from ..._data.columns import Column
 from ..._data.factors import Factor, context_factors, factors_of, find_factors, mostly_repeat
-from ..._data.ranks import normal_scores, principal_axes, standardize_rows
+from ..._data.ranks import normal_scores, principal_axes, some_points, standardize_rows
 from ..._data.sample import per_row, take_rows
 from ..._runtime.memory import Workspace
 from ..._runtime.seeds import derive, generator
-from ..._runtime.tensors import ceil_div, median, spaced
+from ..._runtime.tensors import median, spaced
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
 Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
@@ -155,7 +155,7 @@ class Pool:
 
     def _value_counts(self, index: int) -> Tensor:
         if index not in self._counted:
-            values = self.x[:: ceil_div(self.n * self.slots, _MOST_POINTS_FOR_AXES), :, index]
+            values = some_points(self.x[..., index], _MOST_POINTS_FOR_AXES)
             self._counted[index] = values[~values.isnan()].unique(return_counts=True)[1]
         return self._counted[index]
 
@@ -177,20 +177,20 @@ class Pool:
         if any(column.labels for column in self.columns):
             for factor in self.factors:
                 if factor.column.labels:
-                    codes = factor.codes.double().masked_fill(
-                        self.x[..., factor.index].isnan(), math.nan
-                    )
+                    is_missing = self.x[..., factor.index].isnan()
+                    codes = factor.codes.double().masked_fill(is_missing, math.nan)
                     u[..., factor.index] = self._scores(codes[..., None], None)[..., 0]
         return u
 
     def _scores(self, values: Tensor, predicted: Tensor | None) -> Tensor:
+        """Normal scores, after taking out each row's own centre and spread if it has those."""
         if predicted is not None:
             centres, spreads = predicted[:, :1], predicted[:, 1:]
             floor = 1e-3 * spreads.nanmean(0).clamp_min(1e-30)
             values = (values - centres) / spreads.maximum(floor)
         elif self.conditional and self.slots > 2:  # of two points, that would keep just the order
             values = standardize_rows(values)
-        return normal_scores(values.flatten(0, 1)).view(values.shape)
+        return normal_scores(values)
 
     @cached_property
     def relative_log_density(self) -> Tensor:
@@ -205,7 +205,7 @@ class Pool:
     @cached_property
     def density_scores(self) -> Tensor:
         """The normal scores of log p, (n, slots, 1)."""
-        return normal_scores(self.relative_log_density.reshape(-1, 1)).view(self.n, self.slots, 1)
+        return normal_scores(self.relative_log_density[..., None])
 
     @cached_property
     def context_drifts(self) -> Tensor:
@@ -222,9 +222,8 @@ class Pool:
     @cached_property
     def axes(self) -> Tensor:
         """The (d, k) map from `u` to its leading principal components, of variance 1."""
-        stride = ceil_div(self.n * self.slots, _MOST_POINTS_FOR_AXES)
         start = self.normal("axes", self.dim, _MOST_AXES)
-        return principal_axes(self.u[::stride].flatten(0, 1), start)
+        return principal_axes(some_points(self.u, _MOST_POINTS_FOR_AXES), start)
 
     def whitened(self, rows: slice) -> Tensor:
         """(rows, slots, k)."""

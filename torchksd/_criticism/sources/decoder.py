@@ -13,7 +13,7 @@ they are fitted together: a lower temperature moves the end of the nucleus.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -42,16 +42,14 @@ class _DecoderFit(NamedTuple):
     settings: Settings
 
 
-def decoder_fault(
-    parts: list[Profiles], declared: Mapping[str, float], alpha: float
-) -> Fault | None:
+def decoder_fault(parts: list[Profiles], declared: Settings, alpha: float) -> Fault | None:
     """The settings that differ from the declared ones; None if those fit as well as any.
 
     The fault's figures are those of the setting that matters most, and its remedy has them all.
     """
     profiles = joined(parts)
     n, n_tokens = len(profiles.gaps), float(profiles.counts.sum(1).max())
-    search = _DecoderSearch(profiles, PLAIN | dict(declared))
+    search = _DecoderSearch(profiles, PLAIN | declared)
     sets = [each for size in range(len(PLAIN) + 1) for each in combinations(PLAIN, size)]
     fits = {free: search.best(free) for free in sets}
     penalty = 1 + math.log(len(PLAIN) / alpha)

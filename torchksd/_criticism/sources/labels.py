@@ -17,7 +17,7 @@ from ...families._base import MANY_CLASSES, draws_by_inversion
 from ..checks.labels import Labels
 from ..findings.labels import confidence_shape, rank_shapes
 from ..findings.search import usual_topics
-from ..findings.terms import Scope, Shape, Topic
+from ..findings.terms import Scope, Topic, offering
 from ..pool.points import Pool
 
 Known = dict[Tensor, LabelProbabilities]  # by the identity of a pool's points, as the odds are dear
@@ -30,34 +30,28 @@ _LOGITS_PER_CALL = 2**20  # fixed, so that the memory budget does not change the
 
 def label_topics(density: Density, known: Known, scope: Scope) -> list[Topic]:
     """The usual topics; and for labels, the model's confidence beside each label's share."""
-    pool = scope.pool
-    if pool.dim > 1 and all(column.kind == "label" for column in pool.columns):
-        cells = odds_of_cells(density, pool)
-        if cells is not None:
-            shapes = [confidence_shape(scope, *cells)]
-            return [
-                Topic(lambda chances: shapes, 1 / pool.dim, scope.covariates),
-                *usual_topics(scope),
-            ]
+    pool, usual = scope.pool, usual_topics(scope)
+    are_labels = pool.dim > 1 and all(column.kind == "label" for column in pool.columns)
+    if are_labels and (cells := odds_of_cells(density, pool)):
+        confidence = confidence_shape(scope, *cells)
+        return [Topic(offering([confidence]), 1 / pool.dim, scope.covariates), *usual]
     try:
         labels = labels_of(density, known, pool)
     except Skip:
-        return usual_topics(scope)
-    confidence, ranks = confidence_shape(scope, labels.odds), None
-    first, *others = usual_topics(scope)
+        return usual
+    confidence = confidence_shape(scope, labels.odds)
+    first, *others = usual
     if len(labels.common) > 2:
-        ranks = rank_shapes(scope, labels, confidence)
+        more = offering([confidence], rank_shapes(scope, labels, confidence))
     else:  # with two labels, a wrong share would pass for a wrong confidence
-        confidence = replace(confidence, adjust_for=tuple(first.shapes(pool.u[scope.rows, :, 0].T)))
-
-    def both(chances: Tensor) -> list[Shape]:
-        return [*first.shapes(chances), confidence, *(ranks(chances) if ranks else ())]
-
-    return [first._replace(shapes=both), *others]
+        shares = tuple(first.shapes(pool.u[scope.rows, :, 0].T))
+        more = offering([replace(confidence, adjust_for=shares)])
+    return [first._replace(shapes=offering([], first.shapes, more)), *others]
 
 
 def labels_of(density: Density, known: Known, pool: Pool | None) -> Labels:
-    values = _labels_of(density)
+    """The pool with its labels' probabilities, which are kept in `known`. It may raise `Skip`."""
+    values = _possible_labels(density)
     if pool is None or values is None or not density.has_density or pool.x.isnan().any():
         raise DoesNotApply("a row is not one label with known probabilities")
     if pool.x not in known:
@@ -99,7 +93,7 @@ def odds_of_cells(density: Density, pool: Pool) -> tuple[LabelProbabilities, Ten
     """For rows of many labels, such as pixels: the odds of some cells, and the rows of those."""
     rows = torch.arange(0, pool.n, ceil_div(pool.n * pool.dim, _MOST_CELLS), device=pool.x.device)
     law = law_of_cells(density.distribution(pool.numbers[rows]))
-    if not isinstance(law, Categorical | Bernoulli) or pool.dim == 1:
+    if not isinstance(law, Categorical | Bernoulli):
         return None
     logits = law.logits.detach().to(pool.x)
     if isinstance(law, Bernoulli):
@@ -113,16 +107,15 @@ def odds_of_cells(density: Density, pool: Pool) -> tuple[LabelProbabilities, Ten
     return odds, rows[known.nonzero()[:, 0]]
 
 
-def _labels_of(density: Density) -> Tensor | None:
+def _possible_labels(density: Density) -> Tensor | None:
     """(K, d). A bare density on a few whole numbers does not say if they are labels, so may be."""
     values, lattice = density.labels(), density.model.domain.discrete
     if values is not None or lattice is None or density.x.shape[1] > 1:
         return values
     lower, upper = float(lattice.lower), float(lattice.upper)
     if lattice.is_whole and upper - lower < _FEW and density.distribution(slice(0, 1)) is None:
-        return torch.arange(lower, upper + 1, dtype=density.x.dtype, device=density.x.device)[
-            :, None
-        ]
+        values = torch.arange(lower, upper + 1, dtype=density.x.dtype, device=density.x.device)
+        return values[:, None]
     return None
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -53,15 +53,17 @@ _CHAINS_NOTE = (
     "jump only between clusters of continuous rows: other mode weights were not checked, and sizes "
     "may be understated. Pass sample= to its wrapper if you can."
 )
+_STUCK_CHAINS = Advice(
+    "stuck chains",
+    "Most of the chains that stand in for a sampler never moved, so the checks that need them have "
+    "little power. Pass sample= to the model's wrapper.",
+)
 
 
-class Accompanied(NamedTuple):
-    x: Tensor  # (n, 1 + count, d): each row, and then its companions
-    clusters: Tensor | None  # (n, 1 + count): each point's, if chains jumped between several
-
-
-def with_companions(density: Density, count: int, seed: int, nan_policy: str) -> Accompanied:
-    model = density.model
+def with_companions(
+    density: Density, count: int, seed: int, nan_policy: str
+) -> tuple[Tensor, Tensor | None]:
+    """Each row and then its companions, (n, 1 + count, d); and their clusters, if chains jumped."""
     n, d = density.x.shape
     x = density.x.new_empty(n, 1 + count, d)
     x[:, 0] = density.x
@@ -75,8 +77,8 @@ def with_companions(density: Density, count: int, seed: int, nan_policy: str) ->
     else:
         clusters = _fill_from_chains(companions, density, derive(seed, "chains"))
     if is_free_gaussian(density):
-        match_moments(companions, model.points)
-    return Accompanied(record_alike(x, model.sample.grid), clusters)
+        match_moments(companions, density.model.points)
+    return record_alike(x, density.model.sample.grid), clusters
 
 
 def match_moments(companions: Tensor, data: Tensor) -> None:
@@ -124,9 +126,8 @@ def _replace_lost(companions: Tensor, density: Density, nan_policy: str) -> None
     if lost.double().mean() > _MOST_LOST or (may_be_meant and is_table):
         cause = "If it should have none, check" if may_be_meant else "Check"
         raise ValueError(f"{message} {cause} the model's parameters.")
-    density.model.workspace.advise(
-        Advice("lost draws", f"{message} These draws were left out; check the model's sampler.")
-    )
+    message += " These draws were left out; check the model's sampler."
+    density.model.workspace.advise(Advice("lost draws", message))
     companions[lost] = middles(density.model, density.x)[:, None].expand_as(companions)[lost]
 
 
@@ -140,18 +141,13 @@ def _fill_from_chains(companions: Tensor, density: Density, seed: int) -> Tensor
     lattice = density.model.discrete
     # A bit that the model is sure of stays put too, and that is no fault of the chain's.
     if (lattice is None or not lattice.is_whole.all()) and stuck.all(1).double().mean() > 0.5:
-        density.model.workspace.advise(
-            Advice(
-                "stuck chains",
-                "Most of the chains that stand in for a sampler never moved, so the checks that "
-                "need them have little power. Pass sample= to the model's wrapper.",
-            )
-        )
+        density.model.workspace.advise(_STUCK_CHAINS)
     density.model.workspace.advise(None if clusters is None else seldom_crossed(clusters))
     return clusters
 
 
 def log_densities_of(density: Density, x: Tensor) -> Tensor:
+    """log p at (n, slots, d) points, kept finite. A rounded point stands at its cell's middle."""
     n, slots, d = x.shape
     values = x.new_empty(n, slots)
     for rows in density.passes_without_grad(n, copies=slots):
@@ -204,11 +200,9 @@ class ModelSource(Source):
         return replace(found, series=self.density.x, residuals=residuals)
 
     def pool(self) -> Pool:
-        density = self.density
+        density, model, seed = self.density, self.density.model, self.request.seed
         if not (density.can_sample or density.has_density):
-            self.workspace.advise(
-                unseen_mode_weights(density.model, density.theta, self.fit.scores)
-            )
+            self.workspace.advise(unseen_mode_weights(model, density.theta, self.fit.scores))
             raise Skip("the model gives only a score; pass sample= to its wrapper")
         if len(density.theta) and not density.has_density:
             raise Skip("allowing for the fit needs a density; use held-out rows and fit=False")
@@ -216,19 +210,17 @@ class ModelSource(Source):
             self.notes.append(_CHAINS_NOTE)
         count = self.request.count_companions(*density.x.shape)
         log_density: Tensor | None
-        if found := with_many_classes(density, count, self.request.seed):
+        if found := with_many_classes(density, count, seed):
             x, log_density = found
         else:
-            x, self.clusters = with_companions(
-                density, count, self.request.seed, self.request.nan_policy
-            )
+            x, self.clusters = with_companions(density, count, seed, self.request.nan_policy)
             log_density = log_densities_of(density, x) if density.has_density else None
         pool = self.pool_of(
             x,
-            columns=_columns(density.model, x, self.predictor.named_columns),
-            conditional=density.model.context is not None or self.sample.context is not None,
+            columns=_columns(model, x, self.predictor.named_columns),
+            conditional=model.context is not None or self.sample.context is not None,
             log_density=log_density,
-            tangents_at=tangents_of(density, self.request.seed),
+            tangents_at=tangents_of(density, seed),
         )
         return replace(pool, moments=exact_moments(density, pool))
 
@@ -253,14 +245,12 @@ class ModelSource(Source):
         if self.impossible is not None:
             rows = tuple(case.pool.positions[self.impossible].tolist())
             details = {"value": "all that lies beyond the limit"}
-            fault = Fault(
-                "outliers", case.pool.names, form="impossible", details=details, rows=rows
-            )
-            rest = replace(case, pool=case.pool.subset(~self.impossible), failed={})
-            found = (
-                find_faults(rest) if (~self.impossible).sum() > 1 and len(case.failed) > 1 else []
-            )
-            return [replace(fault, observed=len(rows), expected=0.0, gain=math.inf), *found]
+            fault = Fault("outliers", case.pool.names, form="impossible", details=details)
+            fault = replace(fault, rows=rows, observed=len(rows), expected=0.0, gain=math.inf)
+            rest = case.pool.subset(~self.impossible)
+            has_more = rest.n > 1 and len(case.failed) > 1
+            found = find_faults(replace(case, pool=rest, failed={})) if has_more else []
+            return [fault, *found]
         faults = find_faults(case, self._topics)
         # Chains hardly leave their rows, so a score may see what they cannot.
         is_unclear = all(fault.kind == "unclear" for fault in faults)
@@ -282,9 +272,7 @@ def _columns(model: Model, x: Tensor, named: dict[int, Column]) -> tuple[Column,
     if model.discrete is None and any(column.kind == "count" for column in columns):
         are_bits = ((x == 0) | (x == 1) | x.isnan()).flatten(0, 1).all(0).tolist()
         kinds = ["label" if is_bit else "real" for is_bit in are_bits]
-    return tuple(
-        column
-        if kind == "real" or column.kind in ("label", "date")
-        else replace(column, kind=cast(Kind, kind))
-        for column, kind in zip(columns, kinds, strict=True)
-    )
+    for index, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
+        if kind != "real" and column.kind not in ("label", "date"):
+            columns[index] = replace(column, kind=cast(Kind, kind))
+    return tuple(columns)

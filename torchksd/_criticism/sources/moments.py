@@ -22,9 +22,8 @@ def exact_moments(density: Density, pool: Pool) -> Tensor | None:
             law = density.distribution(numbers)
             if law is None:
                 return None
-            both = [
-                part.detach().to(pool.x).reshape(-1, pool.dim) for part in (law.mean, law.stddev)
-            ]
+            stated = law.mean, law.stddev
+            both = [part.detach().to(pool.x).reshape(-1, pool.dim) for part in stated]
             parts.append(torch.stack([part.expand(len(numbers), -1) for part in both], 1))
         except (NotImplementedError, AttributeError, RuntimeError):
             return None

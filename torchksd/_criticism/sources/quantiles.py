@@ -1,7 +1,7 @@
 """Quantiles as a source. They give no draws, so `column` and `context` look at coverage."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +14,6 @@ from ..._data.places import sums_by_bin, without_echoes
 from ..._data.ranks import sorted_columns
 from ..._data.recording import ROUNDING_ERROR, Grid, evident_grid
 from ..._data.repeats import Records
-from ..._data.sample import Sample
 from ..._data.tables import flatten_rows
 from ..._predictors.stored import QuantilePredictor
 from ..._report.numbers import Estimate, listing
@@ -23,7 +22,7 @@ from ..checks.coverage import MANY_TIES, Bins, QuantileCells
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
 from ..findings.sizes import SHARE, Figure
-from ..findings.terms import Scope, Shape, Topic
+from ..findings.terms import Scope, Shape, Topic, offering
 from ..findings.views import View, curve_view
 from ..misfit.measure import misfit_of_quantiles
 from ..pool.null import Randomization
@@ -46,11 +45,8 @@ def coverage_topics(
     def shape(span: int) -> Shape:
         first, last = bins.spans[span].tolist()
         ends = [f"{100 * float(bins.edges[edge]):.6g}%" for edge in (first, last + 1)]
-        subject = (
-            f"interval from the {ends[0]} to the {ends[1]} quantile"
-            if first
-            else f"{ends[1]} quantile"
-        )
+        start = f"interval from the {ends[0]} to the " if first else ""
+        subject = f"{start}{ends[1]} quantile"
         fault = Fault("coverage", names, subject, details={"is_interval": first > 0}, unit="values")
         least, most = surely[states[:, 0], span], possibly[states[:, 0], span]
         claimed = torch.full_like(least, float(bins.claimed[span]))
@@ -59,32 +55,25 @@ def coverage_topics(
         values = surely[states[scope.rows], span]
         values[:, 0] = least.lerp(most, lean)[scope.rows]
         ones = torch.ones_like(least)
-        parts = [
-            torch.stack([ones, *ends, claimed], 1) for ends in ((least, most), (claimed, claimed))
-        ]
-        figure = Figure(
-            lambda: torch.stack(parts, 1), lambda low, high, due: due.clamp(low, high), SHARE
-        )
+        data = torch.stack([ones, least, most, claimed], 1)
+        model = torch.stack([ones, claimed, claimed, claimed], 1)
+        terms = partial(torch.stack, [data, model], 1)
+        figure = Figure(terms, lambda low, high, due: due.clamp(low, high), SHARE)
         view = partial(coverage_view, bins, scope.pool)
         return Shape(fault, values, figure, view, has_places=True)
 
     # The outer quantiles and intervals, the median, and some between them.
-    below, between = (
-        (side).nonzero()[:, 0].tolist() for side in (bins.spans[:, 0] == 0, bins.spans[:, 0] > 0)
-    )
-    chosen = [
-        below[len(below) // 2],
-        below[0],
-        below[-1],
-        *between[:1],
-        *between[len(between) // 2 :][:1],
-    ]
+    below = (bins.spans[:, 0] == 0).nonzero()[:, 0].tolist()
+    between = (bins.spans[:, 0] > 0).nonzero()[:, 0].tolist()
+    chosen = [below[len(below) // 2], below[0], below[-1]]
+    if between:
+        chosen += [between[0], between[len(between) // 2]]
     gaps = (surely + possibly)[states[:, 0]].mean(0) / 2 - bins.claimed
     chosen.append(int((gaps.square() / (bins.claimed * (1 - bins.claimed))).argmax()))
     shapes = [shape(span) for span in dict.fromkeys(chosen)]
     own = [each for each in scope.covariates if each.column.name in PREDICTED]
     given = [each for each in scope.covariates if each not in own]
-    return [Topic(lambda chances: shapes, 1.0, given + without_echoes(own, given), cells_each)]
+    return [Topic(offering(shapes), 1.0, given + without_echoes(own, given), cells_each)]
 
 
 def coverage_view(bins: Bins, cells: Pool) -> View:
@@ -97,34 +86,6 @@ def coverage_view(bins: Bins, cells: Pool) -> View:
     error = (claimed * (1 - claimed) * weights.square().sum()).sqrt() / weights.sum()
     labels = "the quantile's level, in %", "% of values below it"
     return curve_view(*labels, 100 * claimed, 100 * found, 100 * claimed, 100 * error)
-
-
-@dataclass(frozen=True)
-class Coverage:
-    """Each tensor has one entry for each cell that counts."""
-
-    sample: Sample
-    bins: Bins
-    places: Tensor  # (cells, 2): the row and the column
-    predicted: Tensor  # (cells, 2): the quantiles' mean, and their range
-    unused: frozenset[str] = frozenset()  # the names of some covariates
-
-    def contexts(self, cells: Tensor | slice) -> Iterator[tuple[Column, Tensor]]:
-        """All that coverage must not depend on."""
-        if self.sample.x[0].numel() > 1:
-            yield Column("column", "count"), self.places[cells, 1].double()
-        yield from self.covariates(cells)
-
-    def covariates(self, cells: Tensor | slice) -> Iterator[tuple[Column, Tensor]]:
-        """The prediction's own centre and width, and the user's context."""
-        own = [Column(name) for name in PREDICTED]
-        for column, values in zip(own[: len(self.bins.levels)], self.predicted.T, strict=False):
-            if column.name not in self.unused:
-                yield column, values[cells]
-        context = () if self.sample.context is None else flatten_rows(self.sample.context).T
-        for column, values in zip(self.sample.context_columns(), context, strict=True):
-            if column.name not in self.unused:
-                yield column, values[self.places[cells, 0]].double()
 
 
 class QuantileSource(Source):
@@ -141,14 +102,12 @@ class QuantileSource(Source):
         super().__init__(predictor)
         if any(column.kind == "label" for column in self.sample.x_columns()):
             raise TypeError("Labels have no quantiles. Pass their draws, as Ensemble(draws).")
-        self.coverage = self._read()
+        self.bins, self.places, self.predicted = self._read()
         self.errors = self._errors()
-        drifting = self._drifting_contexts(self.errors)
+        drifting = self._drifting_contexts()
         self.notes += drift_notes(drifting)
-        self.coverage = replace(self.coverage, unused=frozenset(drifting))
-        cells = self._pool_of_cells()
-        randomization = Randomization(cells, self.request.n_resamples)
-        self.cells = QuantileCells(cells, self.coverage.bins, randomization)
+        pool = self._pool_of_cells(unused=drifting)
+        self.cells = QuantileCells(pool, self.bins, Randomization(pool, self.request.n_resamples))
 
     def observed(self, pool: Pool | None, rejected: bool) -> Observed:
         records = Records.of(self.sample, self.summaries)
@@ -170,21 +129,22 @@ class QuantileSource(Source):
         return remarks
 
     def overview(self) -> list[View]:
-        return [coverage_view(self.cells.bins, self.cells.pool)]
+        return [coverage_view(self.bins, self.cells.pool)]
 
     def misfit(self, pool: Pool | None, features: Pool | None, failed: Sequence[str]) -> Estimate:
         found = misfit_of_quantiles(self.cells, self.request.alpha)
         # Where most values tie, quantiles can show a misfit but not rule one out.
-        return found if self.cells.bins.tied_share <= 0.5 else found._replace(high=torch.nan)
+        return found if self.bins.tied_share <= 0.5 else found._replace(high=torch.nan)
 
     def faults(self, case: Case) -> list[Fault]:
         names = tuple(column.name for column in self.sample.x_columns())
-        cells_each = len(self.coverage.places) / len(self.sample)
-        topics = partial(coverage_topics, self.coverage.bins, names, cells_each)
+        cells_each = len(self.places) / len(self.sample)
+        topics = partial(coverage_topics, self.bins, names, cells_each)
         faults = find_faults(replace(case, pool=self.cells.pool), topics)
         return [_in_its_columns(fault, self.cells.pool, names) for fault in faults]
 
-    def _read(self) -> Coverage:
+    def _read(self) -> tuple[Bins, Tensor, Tensor]:
+        """The cells that count: their bins, row and column, and quantiles' mean and range."""
         data = flatten_rows(self.sample.x)
         n, d = data.shape
         counts = ~data.isnan()  # a missing target says nothing of coverage
@@ -209,10 +169,8 @@ class QuantileSource(Source):
             outcome = "each value stands for all that rounds to it"
             self.notes += grid_notes(self.assumed_grid, names, outcome)
         if crossed:
-            self.notes.append(
-                f"The quantiles cross for {crossed:,} of {int(counts.sum()):,} values, and were "
-                "sorted."
-            )
+            share = f"{crossed:,} of {int(counts.sum()):,} values"
+            self.notes.append(f"The quantiles cross for {share}, and were sorted.")
         centres = summaries[:, :1].nan_to_num(torch.inf)  # a missing quantile is never "kept"
         counts &= self.predictor.usable(centres, "The quantiles", counts, "NaN")[:, None]
         bins = Bins(levels.sort().values, ends[:, 0][counts], ends[:, 1][counts])
@@ -229,9 +187,17 @@ class QuantileSource(Source):
             predicted[is_open, 1] = 0.0
             if len(closed):
                 size, source = (int(is_open.sum()),), self.predictor.generator("open")
-                picks = torch.randint(len(closed), size, generator=source, device=closed.device)
-                predicted[is_open] = closed[picks]
-        return Coverage(self.sample, bins, counts.nonzero(), predicted)
+                stand_ins = torch.randint(len(closed), size, generator=source, device=closed.device)
+                predicted[is_open] = closed[stand_ins]
+        return bins, counts.nonzero(), predicted
+
+    def _covariates(self, cells: Tensor) -> Iterator[tuple[Column, Tensor]]:
+        """At these cells: the prediction's own centre and width, and the user's context."""
+        for name, values in zip(PREDICTED[: len(self.bins.levels)], self.predicted.T, strict=False):
+            yield Column(name), values[cells]
+        context = () if self.sample.context is None else flatten_rows(self.sample.context).T
+        for column, values in zip(self.sample.context_columns(), context, strict=True):
+            yield column, values[self.places[cells, 0]].double()
 
     @cached_property
     def _rounding(self) -> Grid | None:
@@ -269,38 +235,34 @@ class QuantileSource(Source):
         """(n, d): a random level in each value's bins, less ½. Right quantiles make it uniform."""
         levels = torch.empty_like(flatten_rows(self.sample.x))
         levels.uniform_(generator=self.predictor.generator("levels"))
-        cells = tuple(self.coverage.places.T)
-        levels[cells] = self.coverage.bins.levels_within(levels[cells])
+        cells = tuple(self.places.T)
+        levels[cells] = self.bins.levels_within(levels[cells])
         return levels - 0.5
 
-    def _drifting_contexts(self, errors: Tensor) -> list[str]:
+    def _drifting_contexts(self) -> list[str]:
         """Judged by the first cell of each row, which for a forecast is the nearest step."""
-        places = self.coverage.places
-        firsts = places[:, 0].diff(prepend=places.new_full((1,), -1)).nonzero()[:, 0]
-        columns, values = zip(*self.coverage.covariates(firsts), strict=True)
-        drifts = drifts_with_errors(
-            torch.stack(values, 1), errors[tuple(places[firsts].T)][:, None]
-        )
+        firsts = self.places[:, 0].diff(prepend=self.places.new_full((1,), -1)).nonzero()[:, 0]
+        columns, values = zip(*self._covariates(firsts), strict=True)
+        errors = self.errors[tuple(self.places[firsts].T)]
+        drifts = drifts_with_errors(torch.stack(values, 1), errors[:, None])
         return [c.name for c, drift in zip(columns, drifts.tolist(), strict=True) if drift]
 
-    def _pool_of_cells(self) -> Pool:
-        coverage, sample = self.coverage, self.sample
-        device = sample.x.device
-        count = len(coverage.places)
-        chosen = torch.randperm(count, generator=self.predictor.generator("cells"), device=device)
-        chosen = chosen[:_MOST_CELLS].sort().values
-        rows = coverage.places[chosen, 0]
-        groups = (
-            torch.arange(len(sample), device=device) if sample.groups is None else sample.groups
-        )
-        self.workspace.advise(few_groups(groups[rows]))
-        draws = coverage.bins.draw(
-            (len(chosen), self.request.count_companions(len(chosen), 1)),
-            self.predictor.generator("bins"),
-        )
-        contexts = list(coverage.contexts(chosen))
+    def _pool_of_cells(self, unused: Sequence[str]) -> Pool:
+        """Its context is all that coverage must not depend on, but for the `unused` covariates."""
+        sample, device = self.sample, self.sample.x.device
+        source = self.predictor.generator("cells")
+        shuffled = torch.randperm(len(self.places), generator=source, device=device)
+        chosen = shuffled[:_MOST_CELLS].sort().values
+        rows, columns = self.places[chosen].T.contiguous()
+        groups = rows if sample.groups is None else sample.groups[rows]
+        self.workspace.advise(few_groups(groups))
+        count = self.request.count_companions(len(chosen), 1)
+        draws = self.bins.draw((len(chosen), count), self.predictor.generator("bins"))
+        contexts = [(c, values) for c, values in self._covariates(chosen) if c.name not in unused]
+        if sample.x[0].numel() > 1:
+            contexts.insert(0, (Column("column", "count"), columns.double()))
         return self.pool_of(
-            torch.cat([coverage.bins.states[chosen, None], draws], 1)[..., None].double(),
+            torch.cat([self.bins.states[chosen, None], draws], 1)[..., None].double(),
             columns=(Column("bin"),),
             event_shape=(1,),
             positions=sample.positions()[rows],
@@ -309,7 +271,7 @@ class QuantileSource(Source):
             context_columns=tuple(column for column, _ in contexts),
             mask=None,
             weights=None if sample.weights is None else sample.weights[rows],
-            groups=groups[rows],
+            groups=groups,
         )
 
 
@@ -328,6 +290,7 @@ def _is_repeated(y: Tensor) -> Tensor:
 
 
 def _notes_on_ties(bins: Bins) -> list[str]:
+    """If many values tie with a quantile, how large a fault that may hide."""
     if bins.tied_share <= MANY_TIES:
         return []
     below = bins.spans[bins.spans[:, 0] == 0]
@@ -337,21 +300,20 @@ def _notes_on_ties(bins: Bins) -> list[str]:
     return [
         f"{bins.tied_share:.0%} of the values tie with a quantile, and a tie counts on whichever "
         f"side suits the model. So the share below the {level:g}% quantile is known only to lie "
-        f"between {float(least[worst]):.0%} and "
-        f"{float(most[worst]):.0%}, and a fault within that range cannot be seen. Draws show more: "
-        "pass Ensemble(draws), or each row's law."
+        f"between {float(least[worst]):.0%} and {float(most[worst]):.0%}, and a fault within that "
+        "range cannot be seen. Draws show more: pass Ensemble(draws), or each row's law."
     ]
 
 
 def _in_its_columns(fault: Fault, cells: Pool, names: tuple[str, ...]) -> Fault:
+    """A fault that has a place, naming only the columns whose cells lie in that place."""
     if fault.place is None or len(names) == 1 or cells.context is None:
         return fault
     columns = cells.context[fault.place.inside, 0].unique().tolist()
     named = [names[int(index)] for index in columns]
     if [limit.covariate.column.name for limit in fault.place.limits] == ["column"]:
-        fault = replace(
-            fault, details={**fault.details, "given": f"the column is {listing(named, 'or')}"}
-        )
+        given = f"the column is {listing(named, 'or')}"
+        fault = replace(fault, details={**fault.details, "given": given})
     return replace(fault, columns=tuple(named))
 
 

@@ -30,7 +30,7 @@ from ..findings.joint import pair_topics
 from ..findings.labels import confidence_shape, rank_shapes, ranks_view
 from ..findings.search import Case, find_faults
 from ..findings.sizes import correlation_of, share_of
-from ..findings.terms import Scope, Shape, Topic
+from ..findings.terms import Scope, Shape, Topic, offering
 from ..findings.views import View, curve_view, make_view
 from ..pool.points import Pool
 from ..pool.sides import less_companions, record_alike, sides
@@ -46,16 +46,15 @@ class SequenceSource(Source):
     def __init__(self, predictor: SequencePredictor) -> None:
         super().__init__(predictor)
         self.run, self.steps, self.of_tokens = predictor.run, predictor.steps, predictor.of_tokens
-        of_numbers = ("column", "ripples", "dependence", "direction", "density") * self.of_tokens
-        self.skips = dict.fromkeys(of_numbers, DoesNotApply("tokens are not numbers")) | {
-            "stein": DoesNotApply("the steps are compared with draws")
-        }
+        self.skips = {"stein": DoesNotApply("the steps are compared with draws")}
+        if self.of_tokens:
+            of_numbers = ("column", "ripples", "dependence", "direction", "density")
+            self.skips |= dict.fromkeys(of_numbers, DoesNotApply("tokens are not numbers"))
         self.token_name = token_names(self.request.model.model, self.request.x)
         count = len(self.steps.sequence.unique())
-        self.notes.append(
-            f"Each {'token' if self.of_tokens else 'step'} of the {count:,} "
-            f"sequence{'s' if count > 1 else ''} is a row, given the steps before it."
-        )
+        step = "token" if self.of_tokens else "step"
+        sequences = f"{count:,} sequence{'s' if count > 1 else ''}"
+        self.notes.append(f"Each {step} of the {sequences} is a row, given the steps before it.")
         if self.of_tokens and self.run.left_out:
             names = listing([self.token_name(token) for token in self.run.left_out])
             self.notes.append(
@@ -68,18 +67,15 @@ class SequenceSource(Source):
         pool = self._pool_of_tokens() if self.of_tokens else self._pool_of_numbers()
         past = self.history.summary()
         columns = tuple(Column(f"past{index}") for index in range(past.shape[1]))
-        return replace(
-            pool,
-            context=torch.cat([self.steps.context, past], 1),
-            context_columns=pool.context_columns + columns,
-        )
+        context = torch.cat([self.steps.context, past], 1)
+        return replace(pool, context=context, context_columns=pool.context_columns + columns)
 
     def offers(self, pool: Pool | None) -> Offers:
         offers: dict[type, object] = {History: self.history}
         offers |= {} if self.labels is None else {Labels: self.labels}
-        return offers | (
-            {StepEvidence: StepEvidence(self.steps.log_e)} if self._has_density() else {}
-        )
+        if self._has_density():
+            offers[StepEvidence] = StepEvidence(self.steps.log_e)
+        return offers
 
     def faults(self, case: Case) -> list[Fault]:
         """A wrong decoder upsets every figure, so the rest are sought in a pass that mends it."""
@@ -97,27 +93,20 @@ class SequenceSource(Source):
         request = replace(self.request, model=mended)
         again = SequenceSource(SequencePredictor(request, batches=self.predictor.batches))
         rest = again._search(Case(again.pool(), {}, case.alpha))
-        return [replace(decoder, view=self.overview()[0])] + [
-            with_own_temperature(each, mended)
-            for each in rest
-            if each.place is not None or each.kind not in ("confidence", "ranks")
-        ]
+        rest = [f for f in rest if f.place is not None or f.kind not in ("confidence", "ranks")]
+        decoder = replace(decoder, view=self.overview()[0])
+        return [decoder, *(with_own_temperature(each, mended) for each in rest)]
 
     def _search(self, case: Case) -> list[Fault]:
-        history, labels = self.history, self.labels
-        topics = (
-            partial(number_topics, history)
-            if labels is None
-            else partial(token_topics, history, labels)
-        )
-        faults = find_faults(replace(case, pool=history.pool), topics)
+        """The faults of the steps, under the decoder as it was declared."""
+        topics = partial(number_topics, self.history)
+        if self.labels is not None:
+            topics = partial(token_topics, self.history, self.labels)
+        faults = find_faults(replace(case, pool=self.history.pool), topics)
         log_e = case.failed["outliers"].by_row if "outliers" in case.failed else None
-        return [
-            at_steps(fault, self.steps.step, log_e, labels)
-            if fault.kind == "outliers" and log_e is not None
-            else fault
-            for fault in faults
-        ]
+        if log_e is None:
+            return faults
+        return [at_steps(each, self.steps.step, log_e, self.labels) for each in faults]
 
     def remarks(self, failed: Sequence[str]) -> list[str]:
         is_output = self.request.model.is_stored and self.run.was_shifted
@@ -149,8 +138,7 @@ class SequenceSource(Source):
         if all(column.kind == "count" for column in pool.columns):
             # Against the exact moments, excess zeros would look like a wider spread.
             pool = replace(pool, predicted=None)
-        steps = self.steps
-        self.history = History(pool, steps.predicted, steps.step, steps.position)
+        self.history = History(pool, self.steps)
         self.workspace.advise(shared_errors(self.steps, self.history.scores[:, 0, 0]))
         return pool
 
@@ -161,19 +149,12 @@ class SequenceSource(Source):
         if self.request.resolution is not None:
             raise ValueError("resolution= is for rounded numbers, and these steps are tokens.")
         pool = self._pool(steps.x, columns=(Column("the log loss"),), unit="tokens")
-        tokens = steps.odds.labels
-        self.history = History(
-            pool, steps.predicted, steps.step, steps.position, tokens, steps.repeats
-        )
+        self.history = History(pool, steps)
         self.labels = Labels(pool, steps.odds, self.token_name)
         more = torch.stack([steps.repeats, _times_seen(steps.odds.labels).log1p()], -1)
-        return replace(
-            pool,
-            x=torch.cat([pool.x, more], -1),
-            columns=(*pool.columns, Column("repeats"), Column("times seen")),
-            event_shape=(3,),
-            predicted=None,
-        )
+        x = torch.cat([pool.x, more], -1)
+        columns = (*pool.columns, Column("repeats"), Column("times seen"))
+        return replace(pool, x=x, columns=columns, event_shape=(3,), predicted=None)
 
     def _pool(self, x: Tensor, **own: object) -> Pool:
         steps = self.steps
@@ -204,6 +185,7 @@ def _times_seen(tokens: Tensor) -> Tensor:
 
 
 def number_topics(history: History, scope: Scope) -> list[Topic]:
+    """The usual topics, with each column's lags as shapes and its past as covariates."""
     columns = [
         column_topic(scope, index, _lags(history, scope, index), _past(history, scope, index))
         for index in suspect_columns(scope)
@@ -212,25 +194,22 @@ def number_topics(history: History, scope: Scope) -> list[Topic]:
 
 
 def token_topics(history: History, labels: Labels, scope: Scope) -> list[Topic]:
+    """One topic: the confidence, repetition, lags, ranks and the share of each common token."""
     assert history.repeats is not None
     repeats = history.repeats[scope.pool.numbers]
     odds = LabelProbabilities(*(part[scope.pool.numbers] for part in labels.odds))
     labels = replace(labels, odds=odds)
     confidence = confidence_shape(scope, odds)
     view = partial(lags_view, history, 0)
-    repetition = Shape(
-        Fault("repetition"), repeats[scope.rows].float(), share_of(lambda: repeats), view
-    )
+    figure = share_of(lambda: repeats)
+    repetition = Shape(Fault("repetition"), repeats[scope.rows].float(), figure, view)
     fixed = [confidence, repetition, *_lags(history, scope, 0)]
     searches = [rank_shapes(scope, labels, confidence), level_shapes(scope, _tokens(labels))]
-
-    def shapes(chances: Tensor) -> list[Shape]:
-        return fixed + [shape for search in searches for shape in search(chances)]
-
-    return [Topic(shapes, 1.0, [*scope.covariates, *_past(history, scope, 0)])]
+    return [Topic(offering(fixed, *searches), 1.0, [*scope.covariates, *_past(history, scope, 0)])]
 
 
 def lags_view(history: History, column: int) -> View:
+    """The correlogram of a column's errors; for tokens, how often each lag repeats one."""
     (data, model), errors = _by_lag(history, column)
     if history.tokens is None:
         return curve_view("lag", "correlation of the errors", history.lags, data, model, errors)
@@ -255,9 +234,9 @@ def _lags(history: History, scope: Scope, column: int) -> list[Shape]:
     kept = scope.pool.numbers
 
     def shape(index: int) -> Shape:
-        lags = slice(index, index + 1)
+        lag, lags = index + 1, slice(index, index + 1)
         values = history.lagged(column, slice(None), lags)[kept, :, 0]
-        fault = Fault("lag", form="copies", details={"lag": index + 1})
+        fault = Fault("lag", form="copies", details={"lag": lag})
         figure = share_of(lambda: values)
         if history.tokens is None:
             name = scope.pool.names[column]
@@ -266,9 +245,7 @@ def _lags(history: History, scope: Scope, column: int) -> list[Shape]:
             now = history.scores[kept, :, column]
             figure = correlation_of(lambda: (now, before.expand_as(now)))
         view = partial(lags_view, history, column)
-        return Shape(
-            fault, values[scope.rows], figure, view, searched=4 * (index + 1), key=str(index)
-        )
+        return Shape(fault, values[scope.rows], figure, view, searched=4 * lag, key=str(index))
 
     return [shape(index) for index in merits.topk(min(2, len(merits))).indices.tolist()]
 
@@ -296,18 +273,16 @@ def _tokens(labels: Labels) -> Factor:
 
 
 def at_steps(fault: Fault, step: Tensor, log_e: Tensor, labels: Labels | None) -> Fault:
-    """A fault of single steps, with the place of each in its sequence."""
+    """A fault of single steps, with the place of each in its sequence. Others are as they were."""
+    if fault.kind != "outliers":
+        return fault
     rows = log_e.argsort(descending=True, stable=True)[: len(fault.rows)]
     fault = replace(fault, steps=tuple(step[rows].tolist()))
-    first = int(rows[0])
-    impossible = int((log_e == math.inf).sum())
     if labels is None:
         return fault
-    odds = labels.odds
-    details = {"value": labels.name(int(odds.labels[first, 0]))}
-    if impossible:
-        return replace(
-            fault, form="impossible", details=details, observed=float(impossible), expected=0.0
-        )
-    figures = -float(odds.log_p[first, 0]), float(odds.entropy[first])
-    return replace(fault, form="junk", details=details, observed=figures[0], expected=figures[1])
+    odds, first = labels.odds, int(rows[0])
+    fault = replace(fault, details={"value": labels.name(int(odds.labels[first, 0]))})
+    if impossible := int((log_e == math.inf).sum()):
+        return replace(fault, form="impossible", observed=float(impossible), expected=0.0)
+    loss, entropy = -float(odds.log_p[first, 0]), float(odds.entropy[first])
+    return replace(fault, form="junk", observed=loss, expected=entropy)

@@ -62,33 +62,22 @@ class Source:
     def pool(self) -> Pool:
         """The rows beside their companions. It is called once, and may raise `Skip`."""
         x, conditional, predicted, kept = self.predictor.companions()
-        pool = self.pool_of(
-            record_alike(x, self.sample.grid),
-            columns=self.predictor.codebook.columns(),  # with any labels that the draws add
-            conditional=conditional,
-            predicted=predicted,
-        )
+        record_alike(x, self.sample.grid)
+        columns = self.predictor.codebook.columns()  # with any labels that the draws add
+        pool = self.pool_of(x, columns=columns, conditional=conditional, predicted=predicted)
         subset = pool if kept is None else pool.subset(kept)
         return pool if subset.n == pool.n else subset
 
     def observed(self, pool: Pool | None, rejected: bool) -> Observed:
         """What the checks on the data need to know."""
         records = self.predictor.records()
-        found = Observed(
-            self.predictor.sample,
-            self.request.seed,
-            rejected=rejected,
-            takes_groups=True,
-            records=records,
-        )
+        sample, seed = self.predictor.sample, self.request.seed
+        found = Observed(sample, seed, rejected=rejected, takes_groups=True, records=records)
         if pool is None or pool.unit != "rows":  # the steps of a sequence have their own checks
             return found
-        return replace(
-            found,
-            draws=pool.x[:, 1] if pool.x[:, 1].shape == records.x.shape else None,
-            series=pool.x[:, 0],
-            residuals=_places_among_companions(pool) if pool.conditional else None,
-        )
+        draws = pool.x[:, 1] if pool.x[:, 1].shape == records.x.shape else None
+        residuals = _places_among_companions(pool) if pool.conditional else None
+        return replace(found, draws=draws, series=pool.x[:, 0], residuals=residuals)
 
     def offers(self, pool: Pool | None) -> Offers:
         """What else the checks may need, such as the model's density."""

@@ -18,7 +18,6 @@ _MOST_TANGENTS = 600
 
 def tangents_of(density: Density, seed: int) -> Tangents | None:
     """None for a model taken as it stands."""
-    model = density.model
     count = len(density.theta)
     if not count:
         return None
@@ -26,14 +25,11 @@ def tangents_of(density: Density, seed: int) -> Tangents | None:
         return _gaussian_tangents(density)
     directions = None
     if count > _MOST_TANGENTS:
-        model.workspace.advise(
-            Advice(
-                "parameters",
-                f"The checks allow for only {_MOST_TANGENTS} of the {count:,} fitted parameters, "
-                "so the p-value may be off. Fit on some rows, and criticize the rest with "
-                "fit=False.",
-            )
+        message = (
+            f"The checks allow for only {_MOST_TANGENTS} of the {count:,} fitted parameters, so "
+            "the p-value may be off. Fit on some rows, and criticize the rest with fit=False."
         )
+        density.model.workspace.advise(Advice("parameters", message))
         source = generator(derive(seed, "tangents"), density.x.device)
         directions = density.x.new_empty(count, _MOST_TANGENTS).normal_(generator=source)
     return partial(_by_autograd, density, directions)

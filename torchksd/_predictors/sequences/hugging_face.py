@@ -16,17 +16,11 @@ from .reading import IGNORED, Batch
 
 _MARKS = str.maketrans("Ġ▁Ċ", "  \n")  # how vocabularies write a space and a new line
 _SIZES = ("num_embeddings", "out_features")
-# Fields that have been read by now, or that a tokenizer gives for the user and not for the model.
-_NOT_INPUTS = (
-    "input_ids",
-    "labels",
-    "seq_idx",
-    "length",
-    "offset_mapping",
-    "overflow_to_sample_mapping",
-    "special_tokens_mask",
-    "assistant_masks",
-)
+_READ_ALREADY = ("input_ids", "labels", "seq_idx")
+# What a tokenizer gives for the user, and not for the model.
+_ABOUT_THE_TEXT = ("length", "offset_mapping", "overflow_to_sample_mapping")
+_FOR_MAKING_LABELS = ("special_tokens_mask", "assistant_masks")
+_NOT_INPUTS = _READ_ALREADY + _ABOUT_THE_TEXT + _FOR_MAKING_LABELS
 
 _FEWEST_PADS = 3  # in a row, with the end token. A model may draw fewer by chance
 _START_TOKEN = Advice(
@@ -95,12 +89,8 @@ def vocabulary_size(model: Any) -> int:
 
 def special_tokens(model: Any, name: str) -> list[int]:
     """An id such as "eos_token_id", which may be a list, and may be in any of three places."""
-    config = model.config
-    holders = (
-        config,
-        getattr(config, "text_config", None),
-        getattr(model, "generation_config", None),
-    )
+    generation = getattr(model, "generation_config", None)
+    holders = model.config, getattr(model.config, "text_config", None), generation
     values = [getattr(holder, name, None) for holder in holders]
     lists = [value if isinstance(value, list | tuple) else [value] for value in values]
     return sorted({int(token) for tokens in lists for token in tokens if token is not None})
@@ -116,7 +106,7 @@ def without_padding(batch: Batch, model: Any, workspace: Workspace) -> Batch:
         for name in ("eos_token_id", "pad_token_id")
     )
     if (is_end | is_pad)[:, :_FEWEST_PADS].all(1).any():
-        workspace.advise(_padding_advice("The model sees pad tokens before some texts"))
+        _warn_of_padding(workspace, "The model sees pad tokens before some texts")
     starts = ids.new_tensor(special_tokens(model, "decoder_start_token_id"))
     if "input_ids" not in batch.by_step and batch.fields and torch.isin(ids[:, 0], starts).all():
         workspace.advise(_START_TOKEN)
@@ -126,20 +116,18 @@ def without_padding(batch: Batch, model: Any, workspace: Workspace) -> Batch:
     padding = in_last_run & ((ends.cumsum(1) > ends.long()) | (is_pad & ~is_end))
     if padding.sum(1).max() < _FEWEST_PADS - 1:
         return batch
-    workspace.advise(
-        _padding_advice("Some texts end in runs of the pad token, which were left out")
-    )
+    _warn_of_padding(workspace, "Some texts end in runs of the pad token, which were left out")
     # An end token may also be followed by a last token that was drawn, in a row that went on.
     padding &= torch.isin(ids, ids[padding.sum(1) >= _FEWEST_PADS - 1, -1])
     return replace(batch, counted=batch.counted & ~padding, present=batch.present & ~padding)
 
 
-def _padding_advice(seen: str) -> Advice:
-    return Advice(
-        "padding",
+def _warn_of_padding(workspace: Workspace, seen: str) -> None:
+    message = (
         f"{seen}. Padding that is taken for data can reject a true model. Pass x as "
-        "{'input_ids': ids, 'attention_mask': ...}, with 0 at the padding.",
+        "{'input_ids': ids, 'attention_mask': ...}, with 0 at the padding."
     )
+    workspace.advise(Advice("padding", message))
 
 
 def as_targets(model: Any, batch: Batch) -> Batch:
@@ -163,15 +151,11 @@ def inputs_for(model: Any, batch: Batch) -> tuple[dict[str, Any], Advice | None]
         del fields["position_ids"]  # a collator counts from 0, and a model may not
     # Lists, such as the texts themselves, are inputs only for a model that asks for them.
     arrays = {name for name, field in fields.items() if isinstance(field, Tensor)}
-    taken = {
-        name: v for name, v in fields.items() if name in named or (takes_any and name in arrays)
-    }
+    accepted = named | arrays if takes_any else named
+    taken = {name: v for name, v in fields.items() if name in accepted}
     # Padding comes last, so it needs no mask. Nor does one type of token need marking.
-    unused = [
-        name
-        for name in fields
-        if name not in taken and name != "attention_mask" and _says_something(fields[name])
-    ]
+    others = [name for name in fields if name not in taken and name != "attention_mask"]
+    unused = [name for name in others if _says_something(fields[name])]
     if not unused:
         return taken, None
     return taken, Advice(

@@ -38,7 +38,7 @@ class SequencePredictor(Predictor):
         """Beside other kinds of model it gets their `sample`, in which a row is a sequence."""
         workspace = request.workspace_on(device_for(request))
         self.batches = read_sequences(request, workspace) if batches is None else batches
-        self.run = run_model(request, self.batches, workspace, request.count_companions)
+        self.run = run_model(request, self.batches, workspace)
         self.steps = self.run.parts[0]
         self.of_tokens = self.steps.odds is not None
         self.picked: Tensor | None = None  # the step that each row is, unless rows are sequences
@@ -92,9 +92,8 @@ class SequencePredictor(Predictor):
         if self.picked is not None:
             return values[self.picked]
         used = self._in_sample().to(values.device)
-        rows = torch.searchsorted(
-            self.sample.positions(), self.steps.sequence.to(used.device)[used]
-        )
+        sequences = self.steps.sequence.to(used.device)[used]
+        rows = torch.searchsorted(self.sample.positions(), sequences)
         return values.new_zeros(len(self.sample)).index_add_(0, rows, values[used])
 
     def _in_sample(self) -> Tensor:

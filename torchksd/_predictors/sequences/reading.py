@@ -140,9 +140,8 @@ def read_batches(request: Request, workspace: Workspace, has_encoder: bool) -> I
                     "A context that has a value for each step must hold numbers. Give each label "
                     "a number, or pass one label for each sequence."
                 )
-            batch = replace(
-                batch, context=given.detach().cpu(), context_names=names, context_codings=codings
-            )
+            given = given.detach().cpu()
+            batch = replace(batch, context=given, context_names=names, context_codings=codings)
         yield _without_missing(batch, request.nan_policy)
     for name, values in (("mask", mask), ("context", context)):
         if values is not None and len(values) != start:
@@ -175,9 +174,8 @@ def _read(given: Any, start: int, has_encoder: bool) -> Batch:
     numbers = torch.arange(start, start + len(x), device=_CPU)
     steps = torch.arange(x.shape[1], device=_CPU).expand_as(present)
     if not isinstance(given, Mapping):
-        return Batch(
-            x, present, present & (x != IGNORED) if has_encoder else present, numbers, steps
-        )
+        counted = present & (x != IGNORED) if has_encoder else present
+        return Batch(x, present, counted, numbers, steps)
     fields, by_step = _read_fields(given, key, x.shape)
     labels = fields["labels"] if "labels" in by_step else x
     mask = fields.get("decoder_attention_mask" if has_encoder else "attention_mask", present)
@@ -207,9 +205,8 @@ def _read_fields(
             field = as_rows(field, name)[0] if field.ndim else field.item()
         if name in known and not is_class:
             if field.shape != shape:
-                raise ValueError(
-                    f"{name} has shape {tuple(field.shape)}, and {key} has {tuple(shape)}."
-                )
+                own = tuple(field.shape)
+                raise ValueError(f"{name} has shape {own}, and {key} has {tuple(shape)}.")
             by_step.add(name)
         elif key == "input_ids" and _marks_steps(name, field, shape):
             by_step.add(name)
@@ -260,6 +257,7 @@ def _all_cells(flags: Tensor) -> Tensor:
 
 
 def _without_missing(batch: Batch, nan_policy: str) -> Batch:
+    """Steps that are not finite are refused, or stop counting if the policy is "omit"."""
     missing = batch.counted & ~_all_cells(batch.x.isfinite())
     if missing.any() and nan_policy != "omit":
         raise ValueError(
@@ -314,9 +312,10 @@ def _restarts(positions: Tensor, present: Tensor) -> Tensor:
 def _with_padding_marked(batch: Batch) -> Batch:
     """The model's inputs, with the usual fillers at the steps that are not present."""
     fields = dict(batch.fields or {})
-    if "input_ids" in batch.by_step:
+    by_step = batch.by_step
+    if "input_ids" in by_step:
         fields.setdefault("attention_mask", batch.present.long())
-    by_step = batch.by_step | ({"attention_mask"} if "input_ids" in batch.by_step else set())
+        by_step |= {"attention_mask"}
     for name in by_step & fields.keys():
         present = batch.present.view(*batch.present.shape, *[1] * (fields[name].ndim - 2))
         fields[name] = fields[name].masked_fill(~present, IGNORED if name == "labels" else 0)

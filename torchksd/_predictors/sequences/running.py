@@ -4,7 +4,7 @@ One forward pass gives every step's law. With several processes, each takes its 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from inspect import ismethod
@@ -52,8 +52,6 @@ _SEES_LATER_STEPS = Advice(
     "predict, and the verdict cannot be trusted. Look for a missing causal mask, "
     "a layer that runs both ways, or scaling by the whole sequence.",
 )
-
-CountCompanions = Callable[[int, int], int]  # from the numbers of rows and of columns
 
 
 @dataclass
@@ -105,11 +103,9 @@ def read_sequences(request: Request, workspace: Workspace) -> list[Batch]:
     return [hugging_face.without_padding(batch, model, workspace) for batch in batches]
 
 
-def run_model(
-    request: Request, batches: list[Batch], workspace: Workspace, count: CountCompanions
-) -> SequenceRun:
+def run_model(request: Request, batches: list[Batch], workspace: Workspace) -> SequenceRun:
     """All the processes' steps, as one part."""
-    own = _run_own(request, batches, workspace, count)
+    own = _run_own(request, batches, workspace)
     shards = request.processes.exchange(own, workspace.device)
     parts: list[Steps] = []
     n_sequences = 0
@@ -122,7 +118,7 @@ def run_model(
             f"Only {n} steps count, and the checks need {_FEWEST_STEPS} at the very least. Check "
             "that the mask is True at the steps that count, and that not all labels are -100."
         )
-    steps = joined(parts, slots=1 + count(n, parts[0].x.shape[2]))
+    steps = joined(parts, slots=1 + request.count_companions(n, parts[0].x.shape[2]))
     numbers = row_numbers(request.x)
     if numbers is not None and len(numbers) == n_sequences:
         steps = steps._replace(sequence=numbers.to(workspace.device)[steps.sequence])
@@ -136,9 +132,7 @@ def run_model(
 
 
 @torch.no_grad()
-def _run_own(
-    request: Request, batches: list[Batch], workspace: Workspace, count: CountCompanions
-) -> SequenceRun:
+def _run_own(request: Request, batches: list[Batch], workspace: Workspace) -> SequenceRun:
     """This process's steps, in one part for each pass."""
     if not batches:
         return SequenceRun()
@@ -174,7 +168,8 @@ def _run_own(
                     steps = number_steps(part, laws)
                 del laws  # or two parts' logits would be held at once
                 n += len(steps.x)
-                run.parts.append(joined([steps], slots=1 + count(n, steps.x.shape[2])))
+                count = request.count_companions(n, steps.x.shape[2])
+                run.parts.append(joined([steps], slots=1 + count))
                 progress.begin(slice(0, int(part.numbers[-1]) + 1), run.n_sequences)
                 progress.reach(1.0)
     return run
@@ -291,6 +286,7 @@ class CausalPasses:
 
 
 def _row_of(laws: Laws, row: int) -> Laws:
+    """One sequence of a batch, with its logits."""
     batch, logits = laws
     assert isinstance(logits, Logits)
     rows = slice(row, row + 1)

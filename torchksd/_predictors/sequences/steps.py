@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from ..._runtime.memory import Workspace
 from ...families import Autoregressive
@@ -135,9 +135,7 @@ def _log_prob(law: Distribution, points: Tensor, draw: Tensor) -> Tensor:
     leading = points.shape[: 1 + len(law.batch_shape)]
     try:
         inside = points.isfinite().reshape(*leading, -1).all(-1)
-        if law.support is not None and not torch.distributions.constraints.is_dependent(
-            law.support
-        ):
+        if law.support is not None and not constraints.is_dependent(law.support):
             inside &= law.support.check(points).reshape(*leading, -1).all(-1)
         stand_ins = points.where(inside.view(*leading, *[1] * len(law.event_shape)), draw)
         values: Tensor = law.log_prob(stand_ins)
@@ -189,6 +187,7 @@ def _counted_nearby(batch: Batch) -> Tensor:
 def _require_finite(
     values: Tensor, batch: Batch, sequence: Tensor, step: Tensor, fault: str
 ) -> None:
+    """Raise at the first of these steps whose value is not finite."""
     bad = (~values.isfinite()).nonzero()[:, 0].tolist()
     if bad:
         row, column = int(sequence[bad[0]]), int(step[bad[0]])

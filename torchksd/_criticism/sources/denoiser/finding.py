@@ -51,11 +51,8 @@ def network_faults(residuals: Residuals, excess: Excess, alpha: float) -> list[F
     sure = [index for index in rest if is_sure[index]]
     if faults and not sure:
         return faults
-    worst = (
-        max(sure, key=lambda i: float(excess.by_level[i]))
-        if sure
-        else max(rest, key=evidence.__getitem__)
-    )
+    merits = excess.by_level.tolist() if sure else evidence
+    worst = max(sure or rest, key=merits.__getitem__)
     kind = _plainest(residuals.levels[worst])
     wrong = {index for index in rest if _z_score(residuals.levels[index].products[kind]) > _CLEAR}
     first = last = worst
@@ -65,10 +62,8 @@ def network_faults(residuals: Residuals, excess: Excess, alpha: float) -> list[F
         last += 1
     fault = _at_levels(_describe(residuals, worst, kind, alpha), noising, excess, first, last)
     # The figures are those of the worst level alone.
-    return [
-        *faults,
-        replace(fault, details={**fault.details, "times": noising.times_of(worst, worst)}),
-    ]
+    details = {**fault.details, "times": noising.times_of(worst, worst)}
+    return [*faults, replace(fault, details=details)]
 
 
 def _at_levels(fault: Fault, noising: Noising, excess: Excess, first: int, last: int) -> Fault:
@@ -101,19 +96,14 @@ def excess_view(noising: Noising, excess: Excess, *region: tuple[float, float]) 
     """The plot of the excess loss against t, with a range of times marked."""
     middles = [noising.middle_of(index) for index in range(len(noising.levels))]
     times = noising.schedule.times[middles].tolist()
-    return curve_view(
-        "t",
-        "excess loss of each level, in nats a row (at least)",
-        times,
-        excess.by_level,
-        torch.zeros_like(excess.by_level),
-        excess.errors,
-        log_x=min(times) > 0 and times[0] < times[-1],
-        region=region,
-    )
+    label = "excess loss of each level, in nats a row (at least)"
+    data, model = excess.by_level, torch.zeros_like(excess.by_level)
+    log_x = min(times) > 0 and times[0] < times[-1]
+    return curve_view("t", label, times, data, model, excess.errors, log_x=log_x, region=region)
 
 
 def _z_score(products: Tensor) -> float:
+    """Of the sum of the (blocks, blocks) products, against random signs for the blocks."""
     return float(products.sum() / spread_by_chance(products))
 
 
@@ -192,14 +182,9 @@ def _other_scale(residuals: Residuals, excess: Excess) -> Fault | None:
         return None
     observed, expected = (spread, own_spread) if is_stretched else (mean, own_mean)
     factor = own_spread / spread
-    return Fault(
-        "setup",
-        subject="standard deviation" if is_stretched else "mean",
-        form="units",
-        observed=observed,
-        expected=expected,
-        remedy={"multiply": factor, "add": own_mean - factor * mean},
-    )
+    remedy = {"multiply": factor, "add": own_mean - factor * mean}
+    fault = Fault("setup", subject="standard deviation" if is_stretched else "mean", form="units")
+    return replace(fault, observed=observed, expected=expected, remedy=remedy)
 
 
 def _rough_draws(noising: Noising, rows: Tensor) -> Tensor:
@@ -231,6 +216,7 @@ def _range_of_noise(noising: Noising) -> tuple[float, float]:
 
 
 def _some_rows(noising: Noising, one_in: int) -> Tensor:
+    """A random share of the rows' numbers, which is the same in each call."""
     n, device = len(noising.x), noising.x.device
     source = generator(derive(noising.seed, "slips"), device)
     return torch.randperm(n, generator=source, device=device)[: min(_MOST_ROWS, n // one_in)]
@@ -265,10 +251,8 @@ def _in_some_parts(residuals: Residuals, index: int, kind: Correction, alpha: fl
     worst = int((by_block.sum(0).square() / squares).nan_to_num(0, 0).argmax())
     is_like = slopes.sum(0) / slopes[:, worst].sum() > 0.5
     inside, outside = (by_block[:, own].sum(1) / squares[own].sum() for own in (is_like, ~is_like))
-    if (
-        is_like.all()
-        or not _margin(inside - outside, len(squares), alpha) < (inside - outside).sum().abs()
-    ):
+    contrast = inside - outside
+    if is_like.all() or not _margin(contrast, len(squares), alpha) < contrast.sum().abs():
         is_like = torch.ones_like(is_like)
         inside = by_block.sum(1) / squares.sum()
     parts = is_like.nonzero()[:, 0].tolist()
@@ -284,16 +268,14 @@ def _in_some_parts(residuals: Residuals, index: int, kind: Correction, alpha: fl
         expected = _means(residuals, level.mean_size, level.mean_size, kind.detail, parts)[0]
         observed, form = expected + slope, "typical noise"
     columns = tuple(names) if layout.is_column(kind.detail) else ()
-    return _with_figures(
-        Fault("denoising", columns, "", form, {"part": listing(names)}), observed, expected, margin
-    )
+    fault = Fault("denoising", columns, form=form, details={"part": listing(names)})
+    return _with_figures(fault, observed, expected, margin)
 
 
 def _with_figures(fault: Fault, observed: float, expected: float, margin: float) -> Fault:
-    gap = observed - expected
-    return replace(
-        fault, observed=observed, expected=expected, interval=(gap - margin, gap + margin)
-    )
+    """The fault, with an interval of this half-width round observed − expected."""
+    interval = observed - expected - margin, observed - expected + margin
+    return replace(fault, observed=observed, expected=expected, interval=interval)
 
 
 def _in_a_pair(residuals: Residuals, points: _NoisedPoints, alpha: float) -> Fault | None:
@@ -332,26 +314,23 @@ def _in_a_region(
     partition, part = _clearest_part(residuals, error)
     own_errors = weights * layout.total(errors, partition)[:, part]
     searched = _CENTRES * layout.total(error, partition).numel()
-    share = (
-        _margin(_by_block(residuals, points, own_errors), searched, alpha) / own_errors.sum().abs()
-    )
+    margin = _margin(_by_block(residuals, points, own_errors), searched, alpha)
+    share = margin / own_errors.sum().abs()
     if not share < 1:
         return None
     name = layout.name(partition, part)
     observed, expected = _means(residuals, truth, error, partition, [part])
     nearest = distances[best // radii.shape[1]].argsort(stable=True)[: int(counts[best])]
     members = list(dict.fromkeys(rows[nearest].tolist()))
-    fault = Fault(
-        "denoising",
-        (name,) if layout.is_column(partition) else (),
-        form="region",
-        details={"region": "contexts" if by_context else "rows", "part": name},
-        rows=tuple(layout.sample.positions()[members[:10]].tolist()),
-    )
+    named = tuple(layout.sample.positions()[members[:10]].tolist())
+    columns = (name,) if layout.is_column(partition) else ()
+    details = {"region": "contexts" if by_context else "rows", "part": name}
+    fault = Fault("denoising", columns, form="region", details=details, rows=named)
     return _with_figures(fault, observed, expected, float(share) * abs(observed - expected))
 
 
 def _by_block(residuals: Residuals, points: _NoisedPoints, terms: Tensor) -> Tensor:
+    """Each block's sum, from one term for each point."""
     blocks = residuals.block_of[points.rows]
     return terms.new_zeros(int(blocks.max()) + 1).index_add_(0, blocks, terms)
 
@@ -373,9 +352,8 @@ def _noised_again(residuals: Residuals, index: int) -> _NoisedPoints:
         parts.append((rows, places, residuals.layout.coarse(draws.predicted), errors))
         if len(parts) * rows.numel() >= most:
             break
-    return _NoisedPoints(
-        *(torch.cat(same).flatten(0, 1)[:most] for same in zip(*parts, strict=True))
-    )
+    fields = [torch.cat(same).flatten(0, 1)[:most] for same in zip(*parts, strict=True)]
+    return _NoisedPoints(*fields)
 
 
 def _clearest_part(residuals: Residuals, error: Tensor) -> tuple[str, int]:

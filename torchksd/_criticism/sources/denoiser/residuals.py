@@ -159,9 +159,8 @@ class Residuals:
         products, totals = {}, {}
         for kind in (Correction(*key[:2]) for key in sums if key[-1] == "r·h"):
             by_block, squares = sums[(*kind, "r·h")], sums[(*kind, "h·h")]
-            scaled = (
-                by_block * torch.where(squares > 1e-6 * squares.max(), count / squares, 0).sqrt()
-            )
+            factors = torch.where(squares > 1e-6 * squares.max(), count / squares, 0).sqrt()
+            scaled = by_block * factors
             products[kind] = (scaled @ scaled.T).double().fill_diagonal_(0)
             totals[kind] = by_block, squares
         for field, ranks in _RANKS.items():

@@ -38,9 +38,8 @@ class DenoiserSource(Source):
         noising = predictor.noising()
         self.workspace.advise(_few_differ(sample))
         layout, own = ChannelGrid(sample), predictor.own_rows
-        self.residuals = Residuals(
-            noising, layout, sample.groups, own, request.processes, request.progress
-        )
+        processes, progress = request.processes, request.progress
+        self.residuals = Residuals(noising, layout, sample.groups, own, processes, progress)
         self._excess: Excess | None = None
         if request.checks is None or "denoising" in request.checks:
             self._excess = excess_loss(self.residuals)
@@ -68,16 +67,13 @@ class DenoiserSource(Source):
 
     def _noise_levels(self) -> DenoisingInput:
         noising, request = self.residuals.noising, self.request
-        levels = [
-            LevelProducts(
-                [*(kind.field for kind in sums.products), "stein"],
-                torch.stack([*sums.products.values(), sums.stein]),
-                bool(
-                    noising.schedule.log_noise[noising.middle_of(index)] > math.log(noising.spread)
-                ),
-            )
-            for index, sums in enumerate(self.residuals.levels)
-        ]
+        levels = []
+        for index, sums in enumerate(self.residuals.levels):
+            fields = [*(kind.field for kind in sums.products), "stein"]
+            products = torch.stack([*sums.products.values(), sums.stein])
+            log_noise = noising.schedule.log_noise[noising.middle_of(index)]
+            is_high = bool(log_noise > math.log(noising.spread))
+            levels.append(LevelProducts(fields, products, is_high))
         return DenoisingInput(levels, len(noising.x), request.seed, request.n_resamples)
 
     def overview(self) -> list[View] | None:
@@ -103,6 +99,7 @@ class DenoiserSource(Source):
 
 
 def _few_differ(sample: Sample) -> Advice | None:
+    """A warning if nearly all the rows are the same."""
     rows = sample.x.reshape(len(sample), -1)
     if len(rows) <= 2 * _FEWEST_RARE:
         return None
@@ -117,6 +114,7 @@ def _few_differ(sample: Sample) -> Advice | None:
 
 
 def _notes_on_levels(noising: Noising) -> list[str]:
+    """Which times were tested, and whether the schedule ends in too little noise."""
     span = name_times(*noising.times_of(0, len(noising.levels) - 1))
     notes = [f"The network was tested at {span}."]
     if noising.schedule.endless:
