@@ -1,7 +1,7 @@
 """The base class of the adapters, and what several of them need."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -94,12 +94,9 @@ def numpy_seed() -> int:
 def bounds_of(support: Constraint, size: int) -> Tensor:
     """(2, size): the lower and the upper bound of each column."""
     support = simplified(support)
-    ends: Sequence[Any] = (
-        getattr(support, "lower_bound", -math.inf),
-        getattr(support, "upper_bound", math.inf),
-    )
-    if support is constraints.boolean:
-        ends = (0, 1)
+    lower = getattr(support, "lower_bound", -math.inf)
+    upper = getattr(support, "upper_bound", math.inf)
+    ends = (0, 1) if support is constraints.boolean else (lower, upper)
     tensors = [torch.as_tensor(end, dtype=torch.float64, device="cpu") for end in ends]
     return torch.stack([end.detach().flatten().expand(size) for end in tensors])
 

@@ -95,11 +95,11 @@ def covariates_of(
 ) -> list[Covariate]:
     """Of an (n, c) context, given its `context_factors`."""
     only_levels = {factor.index for factor in factors if factor.is_binary}
-    return [Covariate(f.column, context[:, f.index], f) for f in factors] + [
-        Covariate(column, context[:, index])
-        for index, column in enumerate(columns)
-        if column.kind != "label" and index not in only_levels
-    ]
+    covariates = [Covariate(factor.column, context[:, factor.index], factor) for factor in factors]
+    for index, column in enumerate(columns):
+        if column.kind != "label" and index not in only_levels:
+            covariates.append(Covariate(column, context[:, index]))
+    return covariates
 
 
 def without_echoes(covariates: Sequence[Covariate], given: Sequence[Covariate]) -> list[Covariate]:

@@ -24,6 +24,7 @@ _NUMBER_OR_DATE = re.compile(r"\W*\d[\d\WeET]*Z?")
 
 
 def index_of(data: Any) -> Index:
+    """pandas' labels for the rows; None for any other data."""
     if not hasattr(data, "iloc"):
         return None
     labels = np.asarray(data.index)
@@ -60,13 +61,11 @@ def check_indexes(
             f"{difference} They hold the same labels in another order. To pair the rows by label, "
             f"{by_label}; to pair them by position, call reset_index(drop=True) on both."
         )
-    warn(
-        Advice(
-            "indexes",
-            f"{difference} The rows were paired by position. If that is right, call "
-            "reset_index(drop=True) on both; if not, take both from the same rows of one table.",
-        )
+    text = (
+        f"{difference} The rows were paired by position. If that is right, call "
+        "reset_index(drop=True) on both; if not, take both from the same rows of one table."
     )
+    warn(Advice("indexes", text))
 
 
 class Table(NamedTuple):
@@ -129,14 +128,12 @@ def warn_of_unparsed_text(table: Table, name: str, warn: Warn) -> None:
         words = [label for label in coding.labels if not _NUMBER_OR_DATE.fullmatch(str(label))]
         if 2 * len(words) < len(coding.labels):
             example = (words or coding.labels)[0]
-            warn(
-                Advice(
-                    "unparsed text",
-                    f"{name}, {column_label(index, table.names)}, looks like numbers or dates, but "
-                    f"holds text such as {example!r}, so it was read as {len(coding.labels)} "
-                    "labels with no order. Convert it to numbers or dates, or else to a category.",
-                )
+            text = (
+                f"{name}, {column_label(index, table.names)}, looks like numbers or dates, but "
+                f"holds text such as {example!r}, so it was read as {len(coding.labels)} "
+                "labels with no order. Convert it to numbers or dates, or else to a category."
             )
+            warn(Advice("unparsed text", text))
 
 
 def with_local_dates(rows: Tensor, codings: Codings, preferred: Codings | None = None) -> Tensor:
@@ -175,13 +172,13 @@ def column_label(index: int, columns: Names) -> str:
 
 
 def _require_computed(data: Any, name: str) -> None:
-    lazy = ((method, getattr(type(data), method, None)) for method in ("collect", "compute"))
-    method = next((method for method, found in lazy if callable(found)), None)
-    if method is not None and not hasattr(type(data), "__array__"):
-        raise TypeError(
-            f"{name} is a {type(data).__name__}, whose rows are not computed yet. Pass its "
-            f"{method}()."
-        )
+    """Refuse a lazy table, such as polars' or Dask's."""
+    for method in ("collect", "compute"):
+        if callable(getattr(type(data), method, None)) and not hasattr(type(data), "__array__"):
+            raise TypeError(
+                f"{name} is a {type(data).__name__}, whose rows are not computed yet. Pass its "
+                f"{method}()."
+            )
 
 
 def _require_affordable(data: Any, name: str) -> None:
@@ -260,10 +257,9 @@ def _side_by_side(named: Named, name: str, axes: int, data: Any, warn: Warn) -> 
         codings.update({width + place: coding for place, coding in own.items()})
         width += part.shape[axes:].numel()
         if is_dict:
-            check_indexes(
-                row_index, f"the earlier entries of {name}", index_of(values), where, warn
-            )
-            row_index = index_of(values) if row_index is None else row_index
+            own_index = index_of(values)
+            check_indexes(row_index, f"the earlier entries of {name}", own_index, where, warn)
+            row_index = own_index if row_index is None else row_index
     leading = parts[0].shape[:axes]
     if len(leading) < axes or any(part.shape[:axes] != leading for part in parts):
         shapes = {key: tuple(part.shape) for (key, _), part in zip(named, parts, strict=True)}

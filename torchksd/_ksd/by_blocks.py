@@ -49,11 +49,9 @@ class BlockGram:
     @staticmethod
     def bytes_held(forms: Sequence[SteinForm], count: int, n_parameters: int) -> int:
         """What cannot be cut into pieces: the matrices, and the sums of J's features."""
-        return sum(
-            32 * (count + n_parameters) ** 2 + 8 * n_parameters * term.dim * term.width
-            for form in forms
-            for term in _terms(form)
-        )
+        terms = [term for form in forms for term in _terms(form)]
+        matrices = 32 * (count + n_parameters) ** 2
+        return sum(matrices + 8 * n_parameters * term.dim * term.width for term in terms)
 
     def quadratic(self, coefficients: Sequence[Tensor]) -> Quadratics:
         """For each form, ε and Δ side by side, of shape (b, G + p)."""
@@ -135,11 +133,10 @@ class AffineBlocks:
 
     @staticmethod
     def bytes_held(forms: Sequence[SteinForm], count: int, n_features: int) -> int:
-        return sum(
-            8 * count * (term.dim + n_features) * (term.width + n_features)
-            for form in forms
-            for term in _terms(form)
-        )
+        """The size of the blocks' moments."""
+        terms = [term for form in forms for term in _terms(form)]
+        per_block = sum((term.dim + n_features) * (term.width + n_features) for term in terms)
+        return 8 * count * per_block
 
     def quadratic(self, signs: Tensor, weights: Tensor, slopes: Tensor) -> Quadratics:
         """For ε and w of shape (b, G), and A of shape (b, d, m)."""

@@ -17,6 +17,8 @@ class NonFiniteStatisticError(ValueError):
 
 
 class Decision(NamedTuple):
+    """The p-value of a statistic among its replicates, over one kernel or several."""
+
     kernel: int  # the one with the smallest p-value, for its share of α
     pvalue: float
     critical_value: float

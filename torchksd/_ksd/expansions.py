@@ -58,11 +58,11 @@ class Published(Naive):
         parts = [directional(model, thetas, changes, rows) for rows in passes]
         scores = torch.cat([part for part, _ in parts], 1)
         score_changes = torch.cat([part for _, part in parts], 1)
-        return [
-            _CenteredCore(form, scores).resampled(counts, score_changes, copies=True)
-            - changes @ gradient
-            for form, gradient in zip(self.forms, self.gradients, strict=True)
-        ]
+        values = []
+        for form, gradient in zip(self.forms, self.gradients, strict=True):
+            resampled = _CenteredCore(form, scores).resampled(counts, score_changes, copies=True)
+            values.append(resampled - changes @ gradient)
+        return values
 
 
 class Taylor(Published):

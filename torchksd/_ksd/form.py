@@ -215,6 +215,7 @@ class SteinForm:
         return lambda rows: self.weighted(field(rows), rows)
 
     def _combine(self, sums: Iterable[Sums]) -> Tensor:
+        """Q, from the terms' sums."""
         off, on = add_up(sums)
         return (off if self.unbiased else off + on) / self.divisor
 
@@ -297,6 +298,7 @@ def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:
 
 
 def _evaluators(forms: Sequence[SteinForm]) -> list[Evaluator]:
+    """What serves all the forms' terms, with shared work done once."""
     return share_work([term for form in forms for term in form.terms])
 
 

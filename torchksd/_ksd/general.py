@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._runtime.memory import Workspace
-from .._runtime.modules import Functional, State, cast_state, gradient, tracked
+from .._runtime.modules import Functional, State, cast_state, gradient, tracked_copy
 from ..kernels._base import KernelFrame
 from .pairwise import PairwiseTerm
 from .terms import ALL, Accumulator, AnyField, Field, Image, Locations, Sums, pair_with
@@ -30,10 +30,8 @@ def paired_derivatives(
     x, y = torch.broadcast_tensors(x, y)
     shape = x.shape
     dim = shape[-1]
-    x, y = (
-        rows.reshape(-1, dim).clone() if rows.requires_grad else tracked(rows.reshape(-1, dim))
-        for rows in (x, y)
-    )
+    x = tracked_copy(x.reshape(-1, dim))
+    y = tracked_copy(y.reshape(-1, dim))
     try:
         # One pair a call gives each pair its own gradient.
         value = torch.vmap(kernel)(x[:, None], y[:, None]).reshape(len(x))

@@ -12,13 +12,7 @@ from .._model.fit import Fit
 from .._runtime.tensors import cholesky
 from ..families import Family
 from ..kernels import GaussianKernel, Kernel, RandomFeatures
-from ..kernels._base import (
-    Radial,
-    may_be_linear,
-    require_kernel,
-    structure,
-    summands,
-)
+from ..kernels._base import Radial, may_be_linear, require_kernel, structure, summands
 from ..kernels._radial import BalancedKernel, RadialKernel, has_closed_form
 from .form import SteinForm
 

@@ -95,12 +95,10 @@ class _RecomputedSum(torch.autograd.Function):
         for tile in plan.tiles():
             with plain_autograd():
                 value, parts, index = plan.evaluate(tensors, tile)
+                sources = [parts[name] for name in totals]
+                along = outer.to(value.dtype)
                 slopes = torch.autograd.grad(
-                    value,
-                    [parts[name] for name in totals],
-                    outer.to(value.dtype),
-                    create_graph=create_graph,
-                    materialize_grads=True,
+                    value, sources, along, create_graph=create_graph, materialize_grads=True
                 )
             for (name, total), slope in zip(totals.items(), slopes, strict=True):
                 if name in _BY_ROW:

@@ -11,6 +11,7 @@ and its own ⟨ηᵢ,ηᵢ⟩, which a far outlier makes huge, never has to canc
 import bisect
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -101,22 +102,18 @@ class Span(NamedTuple):
     loose: Tensor  # the numbers of the loose rows, in order
 
 
+@dataclass(eq=False)
 class Space:
     """The kernel's space of functions, seen at the rows of one sample."""
 
-    def __init__(
-        self,
-        curvature: Callable[[Tensor], Curvature],
-        z: Tensor,
-        context: Tensor | None,
-        workspace: Workspace,
-    ) -> None:
-        self.curvature = curvature
-        self.z = z
-        self.context = context
-        self.workspace = workspace
-        self.n, self.dim = z.shape
-        at_zero = curvature(z.new_zeros(1))
+    curvature: Callable[[Tensor], Curvature]
+    z: Tensor  # (n, d), in the kernel's frame
+    context: Tensor | None
+    workspace: Workspace
+
+    def __post_init__(self) -> None:
+        self.n, self.dim = self.z.shape
+        at_zero = self.curvature(self.z.new_zeros(1))
         self.squared_norms = torch.cat([at_zero.value, at_zero.slope.expand(self.dim)])
 
     def elements_at(self, rows: Tensor) -> Elements:

@@ -275,6 +275,7 @@ class PackedFields(Accumulator):
         return values.permute(2, 1, 0).contiguous(), divergence.T.contiguous()
 
     def _reshift(self, shift: float) -> None:
+        """Make the fields hold Y − shift·vz, for a kernel of another width."""
         if shift != self.shift:
             z = self.first.z[..., None]
             self.fields.shifted.addcmul_(z, self.fields.v[:, None], value=self.shift - shift)

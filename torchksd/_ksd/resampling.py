@@ -24,6 +24,7 @@ MOST_UNSHARED_ROWS = 2000
 _BLOCKS = 256  # with this many, sharing costs no power that can be measured
 
 
+@dataclass(eq=False)
 class Resamples:
     """`total` resamples of n rows; or, with `indices`, the user's own.
 
@@ -32,21 +33,15 @@ class Resamples:
     Strathmann and Gretton (ICML 2016).
     """
 
-    def __init__(
-        self,
-        n: int,
-        total: int,
-        seed: int,
-        device: torch.device,
-        indices: Tensor | None = None,
-        flip_probability: Tensor | float | None = None,
-    ) -> None:
-        self.n = n
-        self.seed = seed
-        self.device = device
-        self.indices = indices
-        self.flip_probability = flip_probability
-        self.total = total if indices is None else len(indices)
+    n: int
+    total: int
+    seed: int
+    device: torch.device
+    indices: Tensor | None = None
+    flip_probability: Tensor | float | None = None
+
+    def __post_init__(self) -> None:
+        self.total = self.total if self.indices is None else len(self.indices)
         self._last: dict[tuple[str, int], Tensor] = {}  # a batch that the next chunk may share
 
     def counts(self, part: slice) -> Tensor:
@@ -151,6 +146,7 @@ def replicate(
 
 
 def join_replicates(chunks: Sequence[Replicates]) -> Replicates:
+    """The chunks end to end. They all have the same statistics."""
     refits = [chunk.refits for chunk in chunks if chunk.refits is not None]
     v_values = [chunk.v_values for chunk in chunks if chunk.v_values is not None]
     return Replicates(
@@ -163,6 +159,7 @@ def join_replicates(chunks: Sequence[Replicates]) -> Replicates:
 
 
 def join_refits(parts: Sequence[Refits]) -> Refits:
+    """The parts end to end. A reason that quotes an error is preferred."""
     thetas = torch.cat([part.thetas for part in parts])
     failed = torch.cat([part.failed for part in parts])
     reason = next((part.reason for part in parts if "raised" in part.reason), parts[0].reason)

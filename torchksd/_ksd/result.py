@@ -115,6 +115,7 @@ class Described(NamedTuple):
 
 
 def describe_fit(test_name: str, family: Family, fit: Fit) -> Described:
+    """With a fitted copy of the family; or with the model itself, if nothing was fitted."""
     method = f"{test_name} of {describe(family)}"
     if not len(fit.theta):
         return Described(method, as_given(family), {})
@@ -133,6 +134,7 @@ def report(
     bootstrap: str,
     labels: Sequence[str] = (),
 ) -> TestResult:
+    """The result, after any warnings on the replicates. `labels` name the kernels."""
     workspace.advise(failed_refits(replicates, decision))
     workspace.advise(few_resamples(decision, alpha))
     null = decision.null
@@ -195,6 +197,7 @@ def options_of(test: ResamplingTest) -> dict[str, Any]:
 
 
 def read_indices(indices: Any, sample: Sample) -> Tensor | None:
+    """The user's own resamples, as (B, n) row numbers."""
     if indices is None:
         return None
     rows = as_rows(indices, "indices")[0]

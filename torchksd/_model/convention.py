@@ -22,10 +22,13 @@ from ..families._base import depth, own_log_prob, score_of_log_prob
 
 _BY_AUTOGRAD = (Family.score, score_of_log_prob)
 T = TypeVar("T")
+FamilyMethod = Callable[[Any, Tensor, Tensor | None], Tensor]  # of a family, x and a context
 
 
 @dataclass(frozen=True)
 class Traits:
+    """What a family can do, allowing for the methods that a subclass overrides."""
+
     has_density: bool  # up to a constant
     normalized: bool
     gives_score: bool  # directly, and not by autograd on the density
@@ -67,22 +70,22 @@ def traits_of(family: Family) -> Traits:
     inherits_density = has_density and gives_score and depth(cls, "score") < density
     overridden = has_built_in and (own_log_prob or inherits_density)
     own = ["log_prob"] * own_log_prob + ["score"] * gives_score
+    takes_context = not has_built_in and all(_takes_context(family, name) for name in own)
+    overrides_sample = cls.sample is not Family.sample
+    # An override on an unnormalised family may be unnormalised too.
+    surely_normalized = family._normalized if has_built_in else own_log_prob
     return Traits(
         has_density=has_density,
         normalized=own_log_prob or family._normalized,
         gives_score=gives_score,
-        conditional=family._conditional
-        or (not has_built_in and all(_takes_context(family, name) for name in own)),
+        conditional=family._conditional or takes_context,
         exact_derivatives=family._exact_derivatives and not overridden,
         own_log_prob=own_log_prob,
         inherits_density=inherits_density,
-        inherits_sampler=overridden and cls.sample is Family.sample,
+        inherits_sampler=overridden and not overrides_sample,
         sampler_ignores_fit=family._sampler_ignores_parameters(),
-        has_own_sampler=cls.sample is not Family.sample
-        or bool(getattr(family, "_sample_fn", None)),
-        # An override on an unnormalised family may be unnormalised too.
-        prefers_likelihood=(family._normalized if has_built_in else own_log_prob)
-        and not inherits_density,
+        has_own_sampler=overrides_sample or bool(getattr(family, "_sample_fn", None)),
+        prefers_likelihood=surely_normalized and not inherits_density,
         closed_form=None if overridden else _closed_form(family),
         fitted_by_default=family._fitted_by_default,
         fits_full_covariance=family._fits_full_covariance(),
@@ -102,6 +105,7 @@ def as_parameters(family: Family, values: State) -> State:
 
 
 def _closed_form(family: Family) -> str | None:
+    """Its name, unless a subclass changes the density or fits further parameters."""
     cls = type(family)
     if family._closed_form is None or depth(cls, "_log_density") < depth(cls, "_closed_form"):
         return None
@@ -138,12 +142,9 @@ class Convention:
         return self.call(_own_score, x, context, parameters)
 
     def call(
-        self,
-        method: Callable[[Any, Tensor, Tensor | None], Tensor],
-        x: Tensor,
-        context: Tensor | None,
-        parameters: State,
+        self, method: FamilyMethod, x: Tensor, context: Tensor | None, parameters: State
     ) -> Tensor:
+        """`method` on flat rows, cast and shaped as the family takes them. It returns float64."""
         if self.places is not None:
             x = x[:, sorted(range(len(self.places)), key=self.places.__getitem__)]
         # Copies, since a model may write to its input.
@@ -193,6 +194,7 @@ class Convention:
         return None if context is None else context.to(self.device or context.device, copy=True)
 
     def run(self, function: Callable[[Family], T], parameters: State) -> T:
+        """`function(family)` in eval mode, with `parameters` in place of some of its tensors."""
         if self.seeds is None:
             return self._functional.run(self.state | parameters, function)
         with seeded(next(self.seeds), self.device or torch.device("cpu")):
@@ -205,11 +207,8 @@ class Convention:
 
 def _own_score(family: Family, x: Tensor, context: Tensor | None) -> Tensor:
     score = family.score(x) if context is None else family.score(x, context)
-    if (
-        not isinstance(score, Tensor)
-        or score.shape[:1] != x.shape[:1]
-        or score.numel() != x.numel()
-    ):
+    has_rows = isinstance(score, Tensor) and score.shape[:1] == x.shape[:1]
+    if not has_rows or score.numel() != x.numel():
         got = tuple(score.shape) if isinstance(score, Tensor) else type(score).__name__
         raise ValueError(f"score(x) must return x's shape, {tuple(x.shape)}; got {got}.")
     return score.reshape(len(x), -1)

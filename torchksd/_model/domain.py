@@ -14,7 +14,7 @@ from torch.distributions.constraints import Constraint
 
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
-from .._runtime.modules import State, gradient, tracked
+from .._runtime.modules import State, gradient, tracked_copy
 from .._runtime.tensors import thin
 from .._support.constraints import (
     Box,
@@ -50,7 +50,7 @@ def score_from_density(
     log_density: OfRows, support: SupportMap | None, u: Tensor, create_graph: bool
 ) -> Tensor:
     """NaN in a row whose density is not finite."""
-    u = _differentiable(u)
+    u = tracked_copy(u)
     values = mapped_log_density(log_density, support, u)
     score = gradient(values, u, create_graph=create_graph)
     return torch.where(values.isfinite()[..., None], score, torch.nan)
@@ -61,14 +61,10 @@ def score_from_score(
 ) -> Tensor:
     if support is None:
         return score(u) if create_graph else score(u).detach()
-    u = _differentiable(u)
+    u = tracked_copy(u)
     x, log_jacobian = support.constrain(u)
     pulled_back = gradient(x, u, score(x), create_graph=create_graph)
     return pulled_back + gradient(log_jacobian, u, create_graph=create_graph)
-
-
-def _differentiable(u: Tensor) -> Tensor:
-    return u.clone() if u.requires_grad else tracked(u)
 
 
 class RefusalError(ValueError):
@@ -133,6 +129,7 @@ def declared_support(
 
 
 def find_domain(convention: Convention, sample: Sample, declared: Declared) -> Domain:
+    """The data as points in ℝᵈ; or as they are, with the reason, if no map reaches the support."""
     x = flatten_rows(sample.x)
     constraint = declared.constraint
     if declared.trouble is not None:
@@ -159,14 +156,10 @@ def find_domain(convention: Convention, sample: Sample, declared: Declared) -> D
         sample = support.tidied(sample)
         points = support.unconstrain(_interior_rows(sample, support))
     built_in = convention.traits.exact_derivatives and convention.traits.gives_score
-    return Domain(
-        sample,
-        points,
-        support,
-        declared=convention.family.support is not None,
-        certain=declared.certain or (built_in and not isinstance(constraint, Box)),
-        moving=isinstance(constraint, Box) and constraint.moving,
-    )
+    by_user = convention.family.support is not None
+    certain = declared.certain or (built_in and not isinstance(constraint, Box))
+    moving = isinstance(constraint, Box) and constraint.moving
+    return Domain(sample, points, support, declared=by_user, certain=certain, moving=moving)
 
 
 def possible_rows(
@@ -231,6 +224,7 @@ def _is_bounded_box(constraint: Constraint | None) -> bool:
 
 
 def _unlike_rows(context: Tensor) -> Tensor:
+    """The numbers of some evenly spaced rows, and of those where a column is at its extremes."""
     columns = flatten_rows(context)[:, :_CONTEXTS_TRIED].double()
     some = thin(torch.arange(len(context), device=context.device), at_most=_CONTEXTS_TRIED)
     return torch.cat([some, columns.argmin(0), columns.argmax(0)])

@@ -12,9 +12,8 @@ from .._runtime.blocks import RowBlocks
 from .._runtime.errors import FitError
 from .model import Model
 
-InfluenceFunction = Callable[
-    [Tensor], Tensor
-]  # (b, n) multipliers ε to the (b, p) changes meanᵢ εᵢφᵢ
+# From (b, n) multipliers ε to the (b, p) changes meanᵢ εᵢφᵢ.
+InfluenceFunction = Callable[[Tensor], Tensor]
 
 
 class Refits(NamedTuple):
@@ -58,13 +57,13 @@ class Fit(ABC):
 
         They multiply the data's own weights.
         """
-        if self.model.sample.weights is not None:
-            weights = weights * self.model.sample.weights
-            means = weights.mean(1, keepdim=True)
-            is_sound = means > 0  # negative weights may outweigh the rest of a resample
-            thetas = self._solve(torch.where(is_sound, weights / means, self.model.sample.weights))
-            return Refits.from_nan(thetas.where(is_sound, torch.nan), self.theta, self.failure)
-        return Refits.from_nan(self._solve(weights), self.theta, self.failure)
+        if self.model.sample.weights is None:
+            return Refits.from_nan(self._solve(weights), self.theta, self.failure)
+        weights = weights * self.model.sample.weights
+        means = weights.mean(1, keepdim=True)
+        is_sound = means > 0  # negative weights may outweigh the rest of a resample
+        thetas = self._solve(torch.where(is_sound, weights / means, self.model.sample.weights))
+        return Refits.from_nan(thetas.where(is_sound, torch.nan), self.theta, self.failure)
 
     def refit_of_blocks(self, blocks: RowBlocks) -> Callable[[Tensor], Refits]:
         """A `refit` that takes one weight for each block, and costs nothing per row.
@@ -87,6 +86,7 @@ class Fit(ABC):
         return type(self).influence is not Fit.influence
 
     def influence(self) -> InfluenceFunction:
+        """The first-order change in θ̂ when the rows are reweighted."""
         raise ValueError(
             "This needs the estimator's influence values, which only MaximumLikelihood, "
             "ScoreMatching and MinimumKSD give. Use bootstrap='recentered' or 'projected'."
@@ -95,20 +95,18 @@ class Fit(ABC):
     def bytes_per_refit(self) -> int:
         return 64 * len(self.model.initial) ** 2
 
-    def unit_weights(self, size: int) -> Tensor:
-        """Those of the resample that holds each row once: the data's own."""
-        return self.model.row_weights(size)
-
     @abstractmethod
     def _solve(self, weights: Tensor) -> Tensor:
         """(b, n) weights to (b, p), with NaN for a fit that failed."""
 
     def _estimate(self) -> Tensor:
-        return self._solve(self.unit_weights(1))[0]
+        """θ̂."""
+        return self._solve(self.model.row_weights())[0]
 
     def _solve_samples(self, points: Tensor) -> Tensor:
+        """(b, n, d) samples to (b, p), with NaN for a fit that failed."""
         fits = (self._at(self.model.with_points(sample), self.theta) for sample in points)
-        return torch.cat([fit._solve(self.unit_weights(1)) for fit in fits])
+        return torch.cat([fit._solve(self.model.row_weights()) for fit in fits])
 
     def _at(self, model: Model, theta: Tensor) -> "Fit":
         """This estimator on other points, with `theta` taken for θ̂."""

@@ -26,13 +26,14 @@ from .._runtime.modules import (
 from .._runtime.tensors import invert_positive, median
 from ..families import Family
 from ..families._base import own_log_prob
+from .convention import FamilyMethod
 from .domain import mapped_log_density, possible_log_density, score_from_density, score_from_score
-from .probing import Needs, probe
+from .probing import Needs, Probe, probe
 
 Method = Callable[[Tensor, Tensor | None, State], Tensor]  # of a `Convention`
 
 
-class Model:
+class Model(Probe):
     """A family, with the data as (n, d) `points` in ℝᵈ. θ is flat, and `thetas` is (b, p).
 
     A model to be `fitted` is a copy, whose θ is the parameters that require grad; with
@@ -58,22 +59,16 @@ class Model:
             family = cast_copy(family, sample.x.device, torch.float64)
             drop_caches(family)
         found = probe(family, sample, Needs(fitted, differentiable, needs_score))
-        self.sample = found.domain.sample
-        self.codebook = Codebook(self.sample)
+        super().__init__(**vars(found))
         self.workspace = workspace
-        self.convention = found.convention
-        self.family = found.convention.family
-        self.traits = found.convention.traits
-        self.dtype = found.convention.dtype
-        self.domain = found.domain
-        self.support = found.domain.support
-        self.discrete = found.domain.discrete
-        self.points = found.domain.points
-        self.context = found.context
-        self.no_score = found.no_score
-        self.first_scores = found.first_scores
-        self.bytes_per_row = found.bytes_per_row
-        self.bytes_without_grad = found.bytes_without_grad
+        self.family = self.convention.family
+        self.traits = self.convention.traits
+        self.dtype = self.convention.dtype
+        self.sample = self.domain.sample
+        self.support = self.domain.support
+        self.discrete = self.domain.discrete
+        self.points = self.domain.points
+        self.codebook = Codebook(self.sample)
         free = self._free_tensors(whole_state) if fitted else {}
         self.layout = ParameterLayout(free)
         self.initial = self.layout.flatten(free) if free else self.points.new_empty(0).detach()
@@ -147,6 +142,8 @@ class Model:
     def draw(self, theta: Tensor, count: int, seed: int, *, differentiable: bool = False) -> Tensor:
         """`count` samples the size of the data, in the data's own coordinates: (count, n, D)."""
         context = None if self.context is None else torch.cat([self.context] * count)
+        size = count * self.n
+        device = self.points.device
         try:
             if self.traits.inherits_sampler and not self.has_score_of(_built_in_density, theta):
                 raise NotImplementedError(
@@ -158,14 +155,8 @@ class Model:
                     "Its sample(n) cannot see the fitted copy: write sample=lambda module, n: ..."
                 )
             with nullcontext() if differentiable else torch.no_grad():
-                x = self.convention.draw(
-                    count * self.n,
-                    context,
-                    self.parameters_at(theta),
-                    seed,
-                    self.codebook,
-                    self.points.device,
-                )
+                parameters = self.parameters_at(theta)
+                x = self.convention.draw(size, context, parameters, seed, self.codebook, device)
         except NotImplementedError as error:
             raise CannotSampleError(
                 f"This needs draws from the model. {error} The default bootstrap of "
@@ -184,17 +175,14 @@ class Model:
             return False
         return True
 
-    def has_score_of(self, density: Callable[..., Tensor], theta: Tensor) -> bool:
+    def has_score_of(self, density: FamilyMethod, theta: Tensor) -> bool:
         """Whether the score at θ is the gradient of `density(family, x, context)`, on some rows."""
         if self.no_score is not None:
             return False
         rows = slice(0, min(self.n, 64))
-        log_density = partial(
-            self.convention.call,
-            density,
-            context=self.context_of(rows),
-            parameters=self.parameters_at(theta.detach()),
-        )
+        context = self.context_of(rows)
+        parameters = self.parameters_at(theta.detach())
+        log_density = partial(self.convention.call, density, context=context, parameters=parameters)
         expected = score_from_density(log_density, self.support, self.points[rows], False)
         found = self.score(theta.detach()[None], rows)[0]
         return bool((found - expected).norm() <= 1e-4 * expected.norm())
@@ -251,6 +239,7 @@ class Model:
         return map_over(at_one, thetas, x, shape, self._vectorizes.get(name, False))
 
     def _free_tensors(self, whole_state: bool) -> State:
+        """The tensors that make up θ."""
         free = {
             name: self.convention.state[name].detach()
             for name, tensor in named_tensors(self.family).items()
@@ -345,6 +334,7 @@ def _require_separate_rows(model: Model, scores: Tensor | None = None) -> None:
 
 
 def _require_own_parameters(model: Model) -> None:
+    """The output must depend on θ, and not on the tensors that θ stands in for."""
     thetas = tracked(model.initial[None])
     rows = slice(0, min(model.n, 8))
     if model.traits.has_density and not model.traits.inherits_density:

@@ -54,9 +54,9 @@ class Needs(NamedTuple):
     score: bool
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Probe:
-    """What the trial found."""
+    """How a family runs on given data, as a trial on a few rows found."""
 
     convention: Convention
     domain: Domain
@@ -103,22 +103,25 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
 def _most_telling(errors: list[Exception], sample: Sample) -> Exception:
     """The first error that another dtype would not have mended, if there is one."""
     for error in errors:
-        troubles = (pattern.search(str(error)) for pattern in (_SHAPE_TROUBLE, _DTYPE_TROUBLE))
-        if isinstance(error, ValueError) or not any(troubles):
+        if isinstance(error, ValueError):
             return error
-        if _SHAPE_TROUBLE.search(str(error)) and not _DTYPE_TROUBLE.search(str(error)):
-            n, d = flatten_rows(sample.x).shape
-            hint = "If rows and columns are swapped, pass the transpose, x.T. " if n < d else ""
-            explained = ValueError(
-                f"The model does not run on x of shape {tuple(sample.x.shape)}. {hint}Check its "
-                f"dimension, and whether it takes a context. It raised: {error}"
-            )
-            explained.__cause__ = error
-            return explained
+        if _DTYPE_TROUBLE.search(str(error)):
+            continue
+        if not _SHAPE_TROUBLE.search(str(error)):
+            return error
+        n, d = flatten_rows(sample.x).shape
+        hint = "If rows and columns are swapped, pass the transpose, x.T. " if n < d else ""
+        explained = ValueError(
+            f"The model does not run on x of shape {tuple(sample.x.shape)}. {hint}Check its "
+            f"dimension, and whether it takes a context. It raised: {error}"
+        )
+        explained.__cause__ = error
+        return explained
     return errors[0]
 
 
 def _explain_known_causes(error: Exception) -> None:
+    """Raise a clearer error if the model uses NumPy or activation checkpointing."""
     if "numpy() on Tensor that requires grad" in str(error):
         raise ValueError(
             "The model is computed in NumPy, so it has no gradient in x. Write it in torch; or "
@@ -189,9 +192,8 @@ def _layouts(
     contexts: list[Tensor | None] = [None]
     if sample.context is not None:
         given = cast(sample.context, sample.x.device, dtype)
-        contexts = (
-            [given.to(dtype)[:, None], given.to(dtype)] if given.ndim == 1 else [given.to(dtype)]
-        )
+        floats = given.to(dtype)
+        contexts = [floats[:, None], floats] if given.ndim == 1 else [floats]
         contexts += [] if given.is_floating_point() else [given]
     for context in contexts:
         for event_shape in [(1,), ()] if shape in ((), (1,)) else [shape]:
@@ -215,23 +217,25 @@ def _try_seeded(
 
 
 def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: Needs) -> Probe:
+    """In one convention: find the support, check the scores, and gauge the memory."""
     family = convention.family
     # A count unlike any axis of a row, so that the two cannot be confused.
     counts = (m for m in range(_PROBE_ROWS, 99) if not {m, 3 * m} & {*convention.event_shape})
     count = min(len(sample), next(counts))
     few = None if context is None else context[:count]
     domain = _domain(convention, context, sample, count, needs)
-    if convention.takes_integers and (
-        domain.discrete is None or not domain.discrete.is_whole.all()
-    ):
+    is_whole = domain.discrete is not None and domain.discrete.is_whole.all()
+    if convention.takes_integers and not is_whole:
         raise RuntimeError("Integers are the wrong dtype for a continuous model.")
     rows = domain.points[:count].detach()
     no_score = family._no_score or domain.no_score
     numbers = family._numbers_per_row(math.prod(convention.event_shape))
     scores, widest = None, None
     if no_score is not None:
+        if needs.score and domain.discrete:
+            raise _no_gradient(no_score)
         if needs.score:
-            raise _no_gradient(no_score) if domain.discrete else _unhandled(no_score)
+            raise RefusalError(f"{no_score} torchksd.criticize(model, x) takes any support.")
         if domain.discrete is not None or needs.fitted:
             require_possible_rows(convention, domain, context)
         if convention.traits.has_density:
@@ -255,6 +259,7 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
 def _domain(
     convention: Convention, context: Tensor | None, sample: Sample, count: int, needs: Needs
 ) -> Domain:
+    """The support that the model declares, unless its values show it to be discrete."""
     if _only_draws(convention.family) and sample.x.isnan().any():
         return Domain(sample, flatten_rows(sample.x), no_score="some cells are missing")
     declared = declared_support(convention, sample, context, count, needs.fitted)
@@ -270,6 +275,7 @@ def _domain(
 
 
 def _may_hide_single_values(convention: Convention, sample: Sample, declared: Declared) -> bool:
+    """Whether the model may put mass on single values without declaring so."""
     if declared.certain or declared.trouble or is_discrete(declared.constraint):
         return False
     is_plain = convention.traits.has_density and not convention.traits.gives_score
@@ -313,10 +319,6 @@ def _with_usable_density(
 
 def _only_draws(family: Family) -> bool:
     return family._no_score is not None and not family._has_density
-
-
-def _unhandled(reason: str) -> ValueError:
-    return RefusalError(f"{reason} torchksd.criticize(model, x) takes any support.")
 
 
 def _no_gradient(reason: str) -> ValueError:

@@ -68,6 +68,7 @@ def _constant_fault(model: Model, constant: Tensor) -> str | None:
 
 
 def _collinear_fault(model: Model) -> str | None:
+    """Names a column that those before it determine, by the correlations' Cholesky factor."""
     points = model.points
     if not 1 < model.dim < min(model.n - 1, _MOST_COLUMNS_COMPARED):
         return None
@@ -87,6 +88,7 @@ def _collinear_fault(model: Model) -> str | None:
 
 
 def _first(model: Model, chosen: Tensor) -> str:
+    """The name of the first of the chosen columns."""
     sample = model.sample
     index = int(chosen.nonzero()[0])
     if model.dim != sample.x[0].numel():  # the points are not the user's columns
@@ -97,7 +99,7 @@ def _first(model: Model, chosen: Tensor) -> str:
 
 
 def degrees(given: Sample, model: Model) -> Advice | None:
-    """`given` is the sample before its angles were wrapped."""
+    """A warning, if angles look like degrees. `given` is the sample before they were wrapped."""
     window = None if model.support is None else model.support.window
     if window is None:
         return None
@@ -121,11 +123,8 @@ def ties(model: Model, independent: bool) -> Advice | None:
         return None
     if sample.grid is not None:
         return _pile_up(model)
-    return (
-        _pile_up(model)
-        or few_values(sample)
-        or (few_distinct_rows(sample) if independent else None)
-    )
+    in_a_column = _pile_up(model) or few_values(sample)
+    return in_a_column or (few_distinct_rows(sample) if independent else None)
 
 
 def _pile_up(model: Model) -> Advice | None:

@@ -35,9 +35,8 @@ class RowBlocks:
         self.workspace = workspace
         device = workspace.device
         order = torch.randperm(n, generator=generator(seed, device), device=device)
-        places = (
-            torch.arange(ceil_div(n, count) * count, device=device).view(-1, count).T.contiguous()
-        )
+        depth = ceil_div(n, count)
+        places = torch.arange(depth * count, device=device).view(depth, count).T.contiguous()
         self._rows = order[places.clamp_max(n - 1)]
         self._present = places < n
         self.of_row = order.scatter(0, order, torch.arange(n, device=device) % count)

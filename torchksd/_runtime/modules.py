@@ -265,6 +265,11 @@ def tracked(tensor: Tensor) -> Tensor:
     return tensor.detach().requires_grad_()
 
 
+def tracked_copy(tensor: Tensor) -> Tensor:
+    """A node of its own to differentiate in. Gradients still reach a `tensor` that takes them."""
+    return tensor.clone() if tensor.requires_grad else tracked(tensor)
+
+
 class ParameterLayout:
     """Named tensors laid end to end."""
 
@@ -274,19 +279,16 @@ class ParameterLayout:
 
     def flatten(self, tensors: State) -> Tensor:
         """(..., p), from tensors that share any leading batch axes."""
-        parts = [
-            tensors[name].reshape(*tensors[name].shape[: tensors[name].ndim - len(shape)], size)
-            for (name, shape), size in zip(self.shapes.items(), self.sizes, strict=True)
-        ]
+        parts = []
+        for name, shape in self.shapes.items():
+            batch = tensors[name].shape[: tensors[name].ndim - len(shape)]
+            parts.append(tensors[name].reshape(*batch, shape.numel()))
         return torch.cat(parts, -1).double()
 
     def unflatten(self, theta: Tensor) -> State:
-        return {
-            name: part.reshape(theta.shape[:-1] + shape)
-            for (name, shape), part in zip(
-                self.shapes.items(), theta.split(self.sizes, -1), strict=True
-            )
-        }
+        """The inverse of `flatten`."""
+        parts = zip(self.shapes, theta.split(self.sizes, -1), strict=True)
+        return {name: part.reshape(theta.shape[:-1] + self.shapes[name]) for name, part in parts}
 
     def copy_at(self, module: M, theta: Tensor, dtype: torch.dtype) -> M:
         """A copy of `module` that holds θ, on θ's device."""
@@ -333,6 +335,5 @@ def map_over(
     size = ceil_div(len(thetas), 2) if vectorized else 1
     parts = thetas.split(size)
     samples = x.split(size) if x is not None and own else [x] * len(parts)
-    return torch.cat(
-        [map_over(function, *pair, shape, vectorized) for pair in zip(parts, samples, strict=True)]
-    )
+    pairs = zip(parts, samples, strict=True)
+    return torch.cat([map_over(function, *pair, shape, vectorized) for pair in pairs])

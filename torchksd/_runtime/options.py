@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 
@@ -32,6 +32,7 @@ def resample_count(value: Any, most: int) -> int:
 
 
 def _number(value: Any) -> float:
+    """NaN for anything that is not a number."""
     try:
         return math.nan if isinstance(value, bool | str) else float(value)
     except (TypeError, ValueError, RuntimeError):
@@ -51,3 +52,10 @@ def probability(name: str, value: Any) -> float:
     if not 0 < number < 1:
         raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.")
     return number
+
+
+def optional_function(name: str, value: Any, form: str) -> Callable[..., Any] | None:
+    """None or a function. `form` shows how it is called."""
+    if value is None or callable(value):
+        return value
+    raise TypeError(f"{name} must be a function {form}; got {value!r}.")

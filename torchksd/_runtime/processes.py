@@ -105,9 +105,8 @@ def with_averaged_gradients(model: Any, function: Callable[[], T]) -> T:
                 averaged = _AverageGradients.apply(part.process_group, *free.values())
                 state.update(zip(free, averaged, strict=True))
         if state:
-            result: T = torch.func.functional_call(
-                Functional(model), state, (lambda _: function(),)
-            )
+            holder = Functional(model)
+            result: T = torch.func.functional_call(holder, state, (lambda _: function(),))
             return result
     return function()
 
@@ -126,6 +125,5 @@ class _AverageGradients(torch.autograd.Function):
         flat = torch.cat([gradient.flatten() for gradient in gradients])
         dist.all_reduce(flat, group=ctx.group)
         means = (flat / dist.get_world_size(ctx.group)).split([g.numel() for g in gradients])
-        return None, *(
-            mean.view_as(g).to(g.dtype) for mean, g in zip(means, gradients, strict=True)
-        )
+        pairs = zip(means, gradients, strict=True)
+        return None, *(mean.view_as(gradient).to(gradient.dtype) for mean, gradient in pairs)

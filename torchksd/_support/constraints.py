@@ -178,10 +178,8 @@ def side_by_side(boxes: list[Box], widths: Sequence[int]) -> Box:
     """Boxes that each take `width` columns of the last axis."""
     batch = torch.broadcast_shapes(*(box.lower_bound.shape[:-1] for box in boxes))
     device = device_of([box.lower_bound for box in boxes])
-    wide = [
-        box.to(device).expand(torch.Size([*batch, width])).parts
-        for box, width in zip(boxes, widths, strict=True)
-    ]
+    shapes = [torch.Size([*batch, width]) for width in widths]
+    wide = [box.to(device).expand(shape).parts for box, shape in zip(boxes, shapes, strict=True)]
     lower, upper, periodic = (torch.cat(pieces, -1) for pieces in zip(*wide, strict=True))
     return Box(lower, upper, periodic, any(box.moving for box in boxes))
 
@@ -216,15 +214,9 @@ def lattice_of(
     """For a simplified support and rows of this shape. One that `varies` by row has no bounds."""
     lower, upper, whole, label, binary = _columns(support, shape, device, varies).reshape(5, -1)
     parts = [part for part, _ in side_by_side_parts(support) or [(support, 1)]]
-    return Lattice(
-        lower,
-        upper,
-        whole.bool(),
-        label.bool(),
-        binary.bool(),
-        is_coupled=any(is_discrete(part) and part.event_dim > 0 for part in parts),
-        is_guessed=any(isinstance(part, Scattered) for part in parts),
-    )
+    is_coupled = any(is_discrete(part) and part.event_dim > 0 for part in parts)
+    is_guessed = any(isinstance(part, Scattered) for part in parts)
+    return Lattice(lower, upper, whole.bool(), label.bool(), binary.bool(), is_coupled, is_guessed)
 
 
 def _columns(

@@ -120,7 +120,7 @@ class _WildMMD:
         self.kernel = kernel
         self.fit = fit
         self.y = y
-        self.statistic = self._sums(fit.model.points, y, fit.unit_weights(1))
+        self.statistic = self._sums(fit.model.points, y, fit.model.row_weights())
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         signs = draws.multipliers(part).double()
@@ -147,7 +147,7 @@ class _ParametricMMD(_WildMMD):
         values = []
         for index, (x, theta) in enumerate(zip(samples, refits.thetas, strict=True)):
             y = model_points(model, theta, derive(draws.seed, "model", 1 + part.start + index))
-            values.append(self._sums(x, y, self.fit.unit_weights(1)))
+            values.append(self._sums(x, y, self.fit.model.row_weights()))
             model.workspace.progress.reach((index + 1) / len(samples))
         return Replicates.of_refits(self.statistic, torch.cat(values)[None], refits)
 

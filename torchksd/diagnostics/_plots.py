@@ -157,20 +157,14 @@ def _draw_arrows(witness_at: Callable[[Tensor], Witness], x: Tensor, ax: "Axes")
     arrows = slopes / slopes.norm(dim=1).max() * extent / 12
     across, up = _array(x).T
     ax.scatter(across, up, s=9, color=MODEL_COLOUR, linewidths=0, label="data")
+    in_data_units: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
     groups = ((~witness.outside, DATA_COLOUR, "within"), (witness.outside, FAULT_COLOUR, "outside"))
     for chosen, color, place in groups:
         shown = chosen & (lengths > 0.06)
         if shown.any():
-            ax.quiver(
-                *_array(grid[shown]).T,
-                *_array(arrows[shown]).T,
-                color=color,
-                angles="xy",
-                scale_units="xy",
-                scale=1,
-                width=0.004,
-                label=f"{place} the 95% band",
-            )
+            tails, steps = _array(grid[shown]).T, _array(arrows[shown]).T
+            label = f"{place} the 95% band"
+            ax.quiver(*tails, *steps, color=color, width=0.004, label=label, **in_data_units)
 
 
 def _grid(values: Tensor, count: int) -> Tensor:

@@ -62,6 +62,7 @@ class FunctionFit(Fit):
         return FunctionFit(model, self.function, self.seed, theta)
 
     def _train(self, start: Tensor, points: Tensor, rows: Tensor | slice, number: int) -> Tensor:
+        """θ after the function has trained a copy at `start`. The data's own `number` is −1."""
         model = self.model
         family = model.family_at(start, model.sample.dtype)
         dtype = next(t.dtype for t in named_tensors(family).values() if t.is_floating_point())
@@ -147,13 +148,13 @@ class ForwardFit(Fit):
         return 32 * self.model.n * (self.model.dim + 1)  # room for weighted copies of the rows
 
     def _estimate(self) -> Tensor:
-        return self._call(self.model.initial, self.model.points, self.unit_weights(1))[0]
+        return self._call(self.model.initial, self.model.points, self.model.row_weights())[0]
 
     def _solve(self, weights: Tensor) -> Tensor:
         return self._call(self.theta, self.model.points, weights)
 
     def _solve_samples(self, points: Tensor) -> Tensor:
-        return torch.cat([self._call(self.theta, one, self.unit_weights(1)) for one in points])
+        return torch.cat([self._call(self.theta, one, self.model.row_weights()) for one in points])
 
     def _at(self, model: Model, theta: Tensor) -> Fit:
         return ForwardFit(model, self.estimator, self.seed, theta)
@@ -183,6 +184,7 @@ class ForwardFit(Fit):
 
 
 def _holds(value: Tensor | None, size: int, shape: torch.Size) -> bool:
+    """Whether it is a batch of `size` values, each with as many numbers as `shape`."""
     return value is not None and value.shape[:1] == (size,) and value[0].numel() == shape.numel()
 
 

@@ -125,9 +125,8 @@ def descend(
             here = _select(here, going)
             curvature = _select(curvature, going)
             search = _select(search, going)
-        here, curvature, search = _try_step(
-            objective.select(active), weights[active], here, curvature, search
-        )
+        remaining = objective.select(active)
+        here, curvature, search = _try_step(remaining, weights[active], here, curvature, search)
     return reached, settled
 
 
@@ -154,11 +153,8 @@ def _try_step(
 
     updated = _bfgs(curvature.inverse, move, trial.slope - here.slope)
     inverse = torch.where((accept & flattened)[:, None, None], updated, curvature.inverse)
-    return (
-        _where(accept, trial, here),
-        curvature._replace(inverse=inverse),
-        _where(accept, _LineSearch.start(rate), search.narrowed(fell)),
-    )
+    search = _where(accept, _LineSearch.start(rate), search.narrowed(fell))
+    return _where(accept, trial, here), curvature._replace(inverse=inverse), search
 
 
 def _bfgs(inverse: Tensor, move: Tensor, change: Tensor) -> Tensor:
@@ -175,7 +171,6 @@ def _select(batch: Batched, members: Tensor) -> Batched:
 
 
 def _where(condition: Tensor, chosen: Batched, other: Batched) -> Batched:
-    pairs = zip(chosen, other, strict=True)
-    return type(chosen)(
-        *(torch.where(condition.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
-    )
+    """Each problem's record from `chosen` where its `condition` holds, and else from `other`."""
+    conditions = (condition.view(-1, *[1] * (part.ndim - 1)) for part in chosen)
+    return type(chosen)(*map(torch.where, conditions, chosen, other))

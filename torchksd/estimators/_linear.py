@@ -58,7 +58,7 @@ class GaussianMoments(Fit):
         return self._from_sums(gaps.new_ones(1), gaps.mean(1), gaps.mT @ gaps / self.model.n)
 
     def influence(self) -> InfluenceFunction:
-        covariance = self._moments(self.unit_weights(1))[2]
+        covariance = self._moments(self.model.row_weights())[2]
 
         def change(multipliers: Tensor) -> Tensor:
             if self.model.sample.weights is not None:
@@ -172,7 +172,7 @@ class _LinearFit(Fit):
         return self.linear.theta(self._minimize(weights)[1])
 
     def influence(self) -> InfluenceFunction:
-        inverse, natural = self._minimize(self.unit_weights(1))
+        inverse, natural = self._minimize(self.model.row_weights())
         variable = tracked(natural)
         theta = self.linear.theta(variable)[0]
         chain = torch.cat([gradient(entry, variable) for entry in theta])
@@ -263,7 +263,7 @@ class LinearKSD(_LinearFit):
     def _row_gradients(self, natural: Tensor) -> Tensor:
         slopes = self.linear.slopes
         scores = (self.linear.offset + torch.einsum("q,qnd->nd", natural, slopes))[None]
-        weights = self.unit_weights(1)
+        weights = self.model.row_weights()
         values, _ = self.form.apply(weights.T * scores, weights)
         parts = [
             pair_with(scores, 1.0, self.form.apply(weights.T * slopes[part], 0.0))

@@ -36,7 +36,7 @@ class ExpectationMaximization(NumericalFit):
         return ExpectationMaximization(model, theta)
 
     def _estimate(self) -> Tensor:
-        weights = self.unit_weights(_STARTS)
+        weights = self.model.row_weights(_STARTS)
         thetas = self._iterate(self._starts(), weights)
         losses = self.objective.value(thetas, weights)
         # A component on a handful of rows has a high likelihood and means nothing.

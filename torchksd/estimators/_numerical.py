@@ -49,7 +49,7 @@ class NumericalFit(Fit):
         super().__init__(model, theta)
 
     def influence(self) -> InfluenceFunction:
-        hessian, _ = self.objective.curvature(self.theta[None], self.unit_weights(1))
+        hessian, _ = self.objective.curvature(self.theta[None], self.model.row_weights())
         values = -self.objective.row_gradients(self.theta) @ pseudo_inverse(hessian[0], 1e-10)
         return linear_influence(values, self.model)
 
@@ -65,7 +65,7 @@ class NumericalFit(Fit):
         best = None
         lowest = torch.inf
         for number, evaluations in enumerate(_FIRST_ROUNDS):
-            weights = self.unit_weights(len(thetas))
+            weights = self.model.row_weights(len(thetas))
             curvature = measure(objective, thetas, weights)
             curvature = holding_kinks(objective, thetas, weights, curvature, 1e-5)
             tolerance = self.tolerance**1.4
@@ -102,7 +102,7 @@ class NumericalFit(Fit):
             return super()._solve_samples(points)
         objective = self.loss(self.model.with_points(points))
         starts = self.theta.expand(len(points), -1)
-        return self._converge(objective, starts, self.unit_weights(len(points)))
+        return self._converge(objective, starts, self.model.row_weights(len(points)))
 
     def _at(self, model: Model, theta: Tensor) -> Fit:
         return NumericalFit(model, self.loss, theta=theta)
@@ -114,7 +114,7 @@ class NumericalFit(Fit):
 
     @cached_property
     def _curvature(self) -> InverseHessian:
-        return measure(self.objective, self.theta[None], self.unit_weights(1))
+        return measure(self.objective, self.theta[None], self.model.row_weights())
 
     def _converge(
         self,
@@ -149,7 +149,7 @@ class NumericalFit(Fit):
         """Far out, cancellation can make a loss look low. Then it jumps under tiny moves."""
         jitter = torch.randn(8, len(theta), generator=generator(0), dtype=theta.dtype, device="cpu")
         thetas = theta * (1 + 1e-12 * jitter.to(theta.device))
-        values = self.objective.value(thetas, self.unit_weights(len(thetas)))
+        values = self.objective.value(thetas, self.model.row_weights(len(thetas)))
         return bool(values.max() - values.min() < noise) and bool(self.objective.sound(theta[None]))
 
 
@@ -188,11 +188,9 @@ def _losses(objective: Objective, thetas: Tensor) -> Tensor:
     """The loss at each θ; infinite where it is not finite."""
     model = objective.model
     row_bytes = model.bytes_per_row * 2**objective.order
-    parts = [
-        objective.value(thetas[part], model.row_weights(len(thetas[part])))
-        for part in model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)
-    ]
-    losses = torch.cat(parts)
+    parts = model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)
+    batches = (thetas[part] for part in parts)
+    losses = torch.cat([objective.value(batch, model.row_weights(len(batch))) for batch in batches])
     return torch.where(losses.isfinite(), losses, torch.inf)
 
 
@@ -207,10 +205,8 @@ def _guesses(x: Tensor, center: Tensor, spread: Tensor, shape: torch.Size) -> Te
         summaries = summaries.mean(1, keepdim=True)
     if len(shape) == 2 and shape[0] == shape[1] == dim:
         return torch.diag_embed(summaries)
-    guesses = [
-        summary.reshape(shape[-1:] if len(summary) > 1 else ()).expand(shape)
-        for summary in summaries
-    ]
+    by_column = summaries.shape[1] > 1
+    guesses = [(summary if by_column else summary[0]).expand(shape) for summary in summaries]
     count = shape.numel() // dim
     if count > 1 and count * dim == shape.numel():  # perhaps the centres of a mixture
         levels = (torch.arange(count, device=x.device, dtype=x.dtype) + 0.5) / count

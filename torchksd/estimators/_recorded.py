@@ -76,24 +76,22 @@ def fit_censored(model: Model, fit_exact: Callable[[Model], Fit]) -> Fit:
         if error < _SETTLED:
             return fit
     if not error < _HARMLESS:
-        model.workspace.advise(
-            Advice(
-                "censored fit",
-                "The model's mass beyond the limits could not be summed precisely, so the fit "
-                "and the p-value may be off. Fit the model yourself, and use Prefitted().",
-            )
+        text = (
+            "The model's mass beyond the limits could not be summed precisely, so the fit "
+            "and the p-value may be off. Fit the model yourself, and use Prefitted()."
         )
+        model.workspace.advise(Advice("censored fit", text))
     return fit
 
 
-def _scattered(boxes: Quadrature) -> Tensor:
+def _scattered(quadrature: Quadrature) -> Tensor:
     """The points, with the censored values scattered beyond their limits, to start a fit."""
-    sides = boxes.upper.isinf().double() - boxes.lower.isinf().double()
+    sides = quadrature.upper.isinf().double() - quadrature.lower.isinf().double()
     places = torch.arange(sides.numel(), device=sides.device).view_as(sides)
-    return boxes.points + sides * boxes.spread * (places * 0.618 % 1)
+    return quadrature.points + sides * quadrature.spread * (places * 0.618 % 1)
 
 
-def fit_on_grid(fit: Fit, spreader: Dequantizer) -> Fit:
+def fit_on_grid(fit: Fit, dequantizer: Dequantizer) -> Fit:
     """From a fit to evenly spread values, that to values spread as the fitted model would.
 
     Spreading and refitting take turns until θ stops drifting. If the grid hides much of what the
@@ -101,8 +99,8 @@ def fit_on_grid(fit: Fit, spreader: Dequantizer) -> Fit:
     """
 
     def turn(theta: Tensor) -> Tensor:
-        spreader.sweep(theta)
-        return fit.refit_samples(spreader.points()[None]).thetas[0]
+        dequantizer.sweep(theta)
+        return fit.refit_samples(dequantizer.points()[None]).thetas[0]
 
     thetas = [fit.theta, turn(fit.theta)]
     for _ in range(_MOST_STEPS):
@@ -114,8 +112,8 @@ def fit_on_grid(fit: Fit, spreader: Dequantizer) -> Fit:
     thetas = thetas[-2:]
     for _ in range(0 if settled else _AVERAGED_STEPS):
         thetas.append(turn(thetas[-1]))
-    spreader.settle(torch.stack(thetas).mean(0))
-    return fit.moved_to(fit.model.with_points(spreader.points()))
+    dequantizer.settle(torch.stack(thetas).mean(0))
+    return fit.moved_to(fit.model.with_points(dequantizer.points()))
 
 
 def _steps(model: Model, thetas: Tensor) -> Tensor:

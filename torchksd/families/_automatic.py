@@ -45,6 +45,7 @@ class _AutomaticSampler(Sampler):
 
 
 def as_family(model: Any) -> Family:
+    """The model itself if it is a `Family`; else wrapped, if it is plain what it computes."""
     require_unsharded(model)
     model = unwrapped(model)
     if isinstance(model, Family):

@@ -55,9 +55,8 @@ class Autoregressive:
     ) -> None:
         if fn is not None and not callable(fn):
             raise TypeError(f"fn must be a function fn(module, x); got {type(fn).__name__}.")
-        holds_laws = isinstance(model, Tensor | Distribution) or any(
-            hasattr(model, name) for name in ("logits", "__array__")
-        )
+        holds_logits = hasattr(model, "logits") or hasattr(model, "__array__")
+        holds_laws = holds_logits or isinstance(model, Tensor | Distribution)
         if fn is None and not (callable(model) or holds_laws):
             raise TypeError(
                 "Autoregressive takes logits, a Distribution, or a module that gives either; got "
@@ -76,9 +75,8 @@ class Autoregressive:
     @property
     def is_stored(self) -> bool:
         """Whether the laws were given, so that there is nothing to call."""
-        return self.fn is None and (
-            isinstance(self.model, Distribution) or not callable(self.model)
-        )
+        holds_laws = isinstance(self.model, Distribution) or not callable(self.model)
+        return self.fn is None and holds_laws
 
     def __repr__(self) -> str:
         name = "logits" if hasattr(self.model, "__array__") else type(self.model).__name__

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.modules import gradient, plain_autograd, require_unsharded, tracked
-from .._runtime.options import one_of
+from .._runtime.options import one_of, optional_function
 
 PREDICTIONS = ("noise", "data", "v", "velocity", "score")
 _DIFFUSERS_PREDICTIONS = {
@@ -122,12 +122,9 @@ def _from_diffusers(scheduler: Any, times: Any) -> Schedule:
     grid = _read_times(range(len(kept)) if times is None else times, torch.float64, True).cpu()
     if grid.min() < 0 or grid.max() > len(kept) - 1:
         raise ValueError(f"times must be timesteps of the {name}, from 0 to {len(kept) - 1}.")
-    return _tabulate(
-        partial(_between_steps, kept),
-        grid.float() if (grid != grid.round()).any() else grid.long(),
-        declared,
-        last_signal=float((kept[-1] / (1 - kept[-1])).sqrt()),
-    )
+    grid = grid.float() if (grid != grid.round()).any() else grid.long()
+    last_signal = float((kept[-1] / (1 - kept[-1])).sqrt())
+    return _tabulate(partial(_between_steps, kept), grid, declared, last_signal=last_signal)
 
 
 def _between_steps(kept: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,10 +167,8 @@ def _tabulate(
     pair = path(t)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError("The schedule must return (alpha, sigma) for a tensor of times.")
-    alpha, sigma = (
-        torch.as_tensor(part, dtype=torch.float64, device=t.device).flatten().expand(len(t))
-        for part in pair
-    )
+    tensors = (torch.as_tensor(part, dtype=torch.float64, device=t.device) for part in pair)
+    alpha, sigma = (tensor.flatten().expand(len(t)) for tensor in tensors)
     columns = [alpha, sigma]
     if t.requires_grad and (alpha.requires_grad or sigma.requires_grad):
         columns += [unit * gradient(alpha, t), unit * gradient(sigma, t)]
@@ -254,10 +249,6 @@ class Denoiser:
     ) -> None:
         if isinstance(module, type) or (fn is None and not callable(module)):
             raise TypeError(f"Denoiser wraps a network or a function; got {module!r}.")
-        if fn is not None and not callable(fn):
-            raise TypeError(f"fn must be a function fn(module, x_t, t); got {fn!r}.")
-        if sample is not None and not callable(sample):
-            raise TypeError(f"sample must be a function sample(module, n); got {sample!r}.")
         require_unsharded(module)
         table = read_schedule(schedule, times, torch.float64)
         if prediction is None and table.prediction is None:
@@ -268,10 +259,10 @@ class Denoiser:
         self.prediction = one_of("prediction", prediction or table.prediction, PREDICTIONS)
         table.to_noise(self.prediction)  # not every schedule has a velocity
         self.module = module
-        self.fn = fn
+        self.fn = optional_function("fn", fn, "fn(module, x_t, t)")
         self.schedule = schedule
         self.times = times
-        self.sample = sample
+        self.sample = optional_function("sample", sample, "sample(module, n)")
 
     def __repr__(self) -> str:
         return f"Denoiser({getattr(self.module, '__name__', type(self.module).__name__)})"

@@ -42,9 +42,8 @@ def call_with_context(function: Any, arguments: list[Any], context: Tensor | Non
 
 def takes_module_first(function: Callable[..., Any]) -> bool:
     """Whether it is `sample(module, n, ...)`, and not `sample(n, ...)`."""
-    return (accepts(function, 2) or accepts(function, 3)) and (
-        next(iter(inspect.signature(function).parameters)) not in _COUNT_NAMES
-    )
+    takes_more = accepts(function, 2) or accepts(function, 3)
+    return takes_more and next(iter(inspect.signature(function).parameters)) not in _COUNT_NAMES
 
 
 def as_draws(draws: Any, n: int) -> Any:
@@ -87,6 +86,7 @@ def call_sampler(sampler: Callable[..., Any], n: int, context: Tensor | None) ->
 
 
 def _taking_count_and_context(sampler: Callable[..., Any]) -> Callable[..., Any]:
+    """The sampler as a function of (n, context), going by the names of its arguments."""
     try:
         names = list(inspect.signature(sampler).parameters)
     except (TypeError, ValueError):
@@ -121,6 +121,7 @@ def _square_of_draws(sampler: Callable[..., Any], context: Tensor) -> Tensor | N
 
 
 def _with_count(sampler: Callable[..., Any], n: int, *context: Tensor) -> Any:
+    """Call it with n, or if it refuses that, with the shape (n,)."""
     try:
         return sampler(n, *context)
     except TypeError as error:

@@ -13,6 +13,7 @@ from .._adapters.adapter import Adapter
 from .._data.tables import as_rows
 from .._runtime.errors import NoContextError
 from .._runtime.modules import Functional, State, cast, named_tensors, require_unsharded, unwrapped
+from .._runtime.options import optional_function
 from .._support.constraints import parse_support
 from ._base import Family, distribution_draws, distribution_log_prob, one_per_row, pick_out
 from ._sampling import (
@@ -47,20 +48,14 @@ class _Wrapper(Family):
         super().__init__()
         if isinstance(module, type) or not (fn is not None or self._can_wrap(module)):
             raise TypeError(f"{type(self).__name__} wraps a module or a function; got {module!r}.")
-        if fn is not None and not callable(fn):
-            raise TypeError(f"fn must be a function fn(module, x); got {fn!r}.")
-        if sample is not None and not callable(sample):
-            raise TypeError(
-                f"sample must be a function sample(module, n) or sample(n); got {sample!r}."
-            )
         require_unsharded(module)
         self.module = module
-        self._sample_fn = sample
+        self._sample_fn = optional_function("sample", sample, "sample(module, n) or sample(n)")
         if isinstance(module, Distribution) and not isinstance(module, nn.Module):
             # Pyro's learnable transforms are modules that a distribution does not register.
             transforms = getattr(module, "transforms", ())
             self.transforms = nn.ModuleList(t for t in transforms if isinstance(t, nn.Module))
-        self.fn = fn
+        self.fn = optional_function("fn", fn, "fn(module, x)")
         declared = _declared_support(self._model())
         adapter = self._adapter()
         if adapter is not None:
@@ -122,6 +117,7 @@ class _Wrapper(Family):
         return Functional(self).run(state, lambda wrapper: wrapper._draw_once(n, narrow))
 
     def _draw_once(self, n: int, context: Tensor | None) -> Any:
+        """By `sample=`, the adapter, the `Distribution` or the model's sampler, in that order."""
         if self._sample_fn is not None:
             if takes_module_first(self._sample_fn):
                 return self._draw_with(self._sample_fn, n, context)
@@ -135,6 +131,7 @@ class _Wrapper(Family):
         return own_draws(self._model(), n, context)
 
     def _draw_with(self, function: Callable[..., Any], n: int, context: Tensor | None) -> Any:
+        """By a function that takes the module first."""
         arguments = (self.module, n) if context is None else (self.module, n, context)
         if not accepts(function, len(arguments)):
             form = "(module, n)" if context is None else "(module, n, c), as there is a context"

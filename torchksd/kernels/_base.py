@@ -167,9 +167,6 @@ class Kernel(nn.Module):
     def __radd__(self, other: int) -> "Kernel":
         return self if other == 0 else NotImplemented  # lets the built-in sum() start
 
-    def _summands(self) -> list["Kernel"]:
-        return [self]
-
     def _structure(self) -> list[Structure]:
         return [self]
 
@@ -193,14 +190,11 @@ class SumKernel(Kernel):
         super().__init__()
         if not kernels:
             raise ValueError("SumKernel needs at least one kernel.")
-        parts = [part for kernel in kernels for part in require_kernel(kernel)._summands()]
+        parts = [part for kernel in kernels for part in summands(require_kernel(kernel))]
         self.kernels = nn.ModuleList(parts)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.stack([kernel(x, y) for kernel in self.kernels]).sum(0)
-
-    def _summands(self) -> list[Kernel]:
-        return [require_kernel(kernel) for kernel in self.kernels]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.kernels))
@@ -217,12 +211,12 @@ def require_kernel(kernel: object) -> Kernel:
 
 def summands(kernel: Kernel) -> list[Kernel]:
     """The parts of a sum of kernels; any other kernel is its own only part."""
-    return kernel._summands()
+    return list(map(require_kernel, kernel.kernels)) if isinstance(kernel, SumKernel) else [kernel]
 
 
 def structure(kernel: Kernel) -> list[Structure]:
     """How each summand of the kernel can be evaluated."""
-    return [part for summand in kernel._summands() for part in summand._structure()]
+    return [part for summand in summands(kernel) for part in summand._structure()]
 
 
 def may_be_linear(kernel: Kernel, *, low_rank: bool) -> bool:

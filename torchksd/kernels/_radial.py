@@ -20,6 +20,7 @@ from ._base import (
     fit_frame,
     require_kernel,
     squared_distances,
+    summands,
 )
 
 
@@ -72,10 +73,10 @@ class RadialKernel(Kernel):
         raise NotImplementedError
 
     def extra_repr(self) -> str:
-        text = (
-            f"scale={self.scale:g}" if self.bandwidth is None else f"bandwidth={self.bandwidth!r}"
-        )
-        return text + (", whiten=True" if self.whiten else "")
+        whiten = ", whiten=True" if self.whiten else ""
+        if self.bandwidth is None:
+            return f"scale={self.scale:g}{whiten}"
+        return f"bandwidth={self.bandwidth!r}{whiten}"
 
 
 def has_closed_form(kernel: Kernel) -> bool:
@@ -238,7 +239,7 @@ class RandomFeatures(Kernel):
     ) -> None:
         super().__init__()
         self.kernel = GaussianKernel() if kernel is None else require_kernel(kernel)
-        if not all(has_closed_form(part) for part in self.kernel._summands()):
+        if not all(has_closed_form(part) for part in summands(self.kernel)):
             raise TypeError(
                 "RandomFeatures needs the spectrum of a GaussianKernel, IMQKernel or MaternKernel "
                 f"(or a sum of them); got {kernel!r}."
@@ -258,13 +259,11 @@ class RandomFeatures(Kernel):
         return total
 
     def _structure(self) -> list[Structure]:
-        return [
-            Fourier(part._frame, partial(self._frequencies, index))
-            for index, part in enumerate(self._parts())
-        ]
+        parts = enumerate(self._parts())
+        return [Fourier(part._frame, partial(self._frequencies, index)) for index, part in parts]
 
     def _parts(self) -> list[RadialKernel]:
-        return cast(list[RadialKernel], self.kernel._summands())
+        return cast(list[RadialKernel], summands(self.kernel))
 
     def _frequencies(self, index: int, dim: int, context_dim: int) -> tuple[Tensor, Tensor]:
         """Draws from the spectrum of summand `index`, and from a Gaussian one for the context."""

@@ -38,15 +38,14 @@ class Core:
         self.x = x
         self.n = len(x)
         self.workspace = workspace
-        self.adopt(self.module)
+        self._functional = Functional(self.module)
+        self.read_tensors()
         self._vectorizes: bool | None = None
 
-    def adopt(self, module: nn.Module) -> None:
-        """Take this copy's tensors as the current ones."""
-        self.module = module
-        self._functional = Functional(module)
-        self._state = cast_state(module, self.x.device, torch.float64)
-        free = {name: p.detach() for name, p in module.named_parameters() if p.requires_grad}
+    def read_tensors(self) -> None:
+        """Take the copy's tensors as they now stand. A fit in place may have replaced them."""
+        self._state = cast_state(self.module, self.x.device, torch.float64)
+        free = {name: p.detach() for name, p in self.module.named_parameters() if p.requires_grad}
         if not free:
             raise ValueError("The core has no parameter that requires grad, so nothing is fitted.")
         self.layout = ParameterLayout(free)
@@ -149,7 +148,7 @@ class Refitter:
             self.theta = self._batch(core.x.new_ones(1, core.n))[0]
         else:
             self.theta = self._single(core.module, core.x.clone(), -1)
-            core.adopt(core.module)
+            core.read_tensors()
         if not self.theta.isfinite().all():
             raise FitError("The estimator's fit to the data is not finite.")
 
@@ -163,10 +162,12 @@ class Refitter:
         return refit_one_by_one(jobs, len(weights), first, self.theta, self.core.workspace)
 
     def _single(self, module: nn.Module, x: Tensor, number: int) -> Tensor:
+        """θ after a function has trained `module` on x. The data's own `number` is −1."""
         with seeded(derive(self.seed, "fit", number + 1), x.device):
             return fit_in_place(self.estimator, module, module, [x], self.core.layout)
 
     def _batch(self, weights: Tensor) -> Tensor:
+        """(b, p), from a module's `forward` on (b, n) weights."""
         values = self.estimator(self.core.x.clone(), weights.clone())
         layout = self.core.layout
         expected = {name: (len(weights), *shape) for name, shape in layout.shapes.items()}
@@ -208,10 +209,10 @@ class CoreScheme:
 
     def _multiplied(self, multipliers: Tensor) -> Tensor:
         """Σ_{i≠j} εᵢεⱼhᵢⱼ at θ̂."""
-        parts = [
-            pair_sums(off_diagonal(self.core.block(self.theta, rows), rows), multipliers, rows)
-            for rows in self.core.strips()
-        ]
+        parts = []
+        for rows in self.core.strips():
+            strip = off_diagonal(self.core.block(self.theta, rows), rows)
+            parts.append(pair_sums(strip, multipliers, rows))
         return torch.stack(parts).sum(0)
 
 

@@ -74,34 +74,28 @@ class UStatisticTest(ResamplingTest):
         self.estimator = estimator
         self.bootstrap = one_of("bootstrap", bootstrap, SCHEMES)
 
+    @plain_autograd()
     def forward(self, x: Any, *, rng: Rng = None, indices: Any = None) -> TestResult:
         """Run the test. The arguments are those of `CompositeKSDTest.forward`."""
-        with plain_autograd():
-            options = Options(**options_of(self))
-            sample = read_sample(x, omit=options.nan_policy == "omit")
-            seed = draw_seed(rng)
-            n = len(sample)
-            require_rows(n)
-            workspace = options.workspace(sample)
-            given = read_indices(indices, sample)
-            draws = Resamples(n, self.n_resamples, seed, sample.x.device, given)
-            core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
-            workspace.advise(many_parameters(len(core.initial), n, core.x[0].numel()))
-            check_data(Observed(sample, seed, series=flatten_rows(sample.x)), workspace)
-            refitter = Refitter(core, self.estimator, seed)
-            scheme = SCHEMES[self.bootstrap](core, refitter)
-            replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
-            fitted = core.copy_at(refitter.theta, sample.dtype)
-            parameters = {name: p.detach().clone() for name, p in fitted.named_parameters()}
-            method = f"U-statistic test of {type(self.core).__name__}"
-            subject = Described(method, fitted, parameters)
-            decision = judge(replicates, self.alpha)
-            return report(
-                replicates,
-                decision,
-                self.alpha,
-                sample,
-                workspace,
-                subject,
-                bootstrap=self.bootstrap,
-            )
+        options = Options(**options_of(self))
+        sample = read_sample(x, omit=options.nan_policy == "omit")
+        seed = draw_seed(rng)
+        n = len(sample)
+        require_rows(n)
+        workspace = options.workspace(sample)
+        given = read_indices(indices, sample)
+        draws = Resamples(n, self.n_resamples, seed, sample.x.device, given)
+        core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
+        workspace.advise(many_parameters(len(core.initial), n, core.x[0].numel()))
+        check_data(Observed(sample, seed, series=flatten_rows(sample.x)), workspace)
+        refitter = Refitter(core, self.estimator, seed)
+        scheme = SCHEMES[self.bootstrap](core, refitter)
+        replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
+        fitted = core.copy_at(refitter.theta, sample.dtype)
+        parameters = {name: p.detach().clone() for name, p in fitted.named_parameters()}
+        method = f"U-statistic test of {type(self.core).__name__}"
+        subject = Described(method, fitted, parameters)
+        decision = judge(replicates, self.alpha)
+        return report(
+            replicates, decision, self.alpha, sample, workspace, subject, bootstrap=self.bootstrap
+        )
