@@ -6,11 +6,14 @@ import graphlib
 import importlib.util
 import subprocess
 import sys
+from collections import Counter
+from pathlib import Path
 
 import pytest
+import torch
 from support import ROOT
 
-from torchksd import families
+from torchksd import CompositeKSDTest, families
 from torchksd._ksd.expansions import SCHEMES
 
 LAYERS = [
@@ -160,3 +163,24 @@ def test_the_extras_are_imported_lazily():
     extras = {"matplotlib", "lightning", "torchmetrics", "pandas"}
     code = f"import sys, torchksd, torchksd.integrations; print(set(sys.modules) & {extras})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_papers_test_runs_in_few_files():
+    files = set()
+    test, x = CompositeKSDTest(families.Gaussian(2)), torch.randn(300, 2)
+    sys.setprofile(lambda frame, event, argument: files.add(Path(frame.f_code.co_filename)))
+    try:
+        test(x)
+    finally:
+        sys.setprofile(None)
+    assert 10 < len(files & set(MODULES)) <= 50
+
+
+def test_no_class_name_means_two_things():
+    names = Counter(
+        node.name.lstrip("_")
+        for path in MODULES
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -93,6 +93,13 @@ def test_a_limit_need_not_lie_on_the_grid():
     found = loss(D.Normal(0.0, 1.0), x, censored=real > limits, resolution=1)
     assert found == pytest.approx(expected, 1e-6)
 
+def test_counts_keep_their_density_when_a_limit_is_moved_between_them():
+    counts = D.Poisson(4.0).sample((300,))
+    options = {"censored": counts > 5, "resolution": 1, "rng": 0, "alpha": 0.01}
+    reports = [criticize(D.Poisson(rate), counts.clamp_max(5), **options) for rate in (4.0, 5.0)]
+    assert [report.reject for report in reports] == [False, True]
+    assert "density" in reports[0].pvalues
+
 
 @pytest.mark.parametrize("rounding", ROUNDINGS)
 def test_a_mask_goes_with_a_grid(rounding):

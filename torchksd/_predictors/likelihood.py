@@ -21,7 +21,7 @@ from .density import Density, law_of_cells
 
 _LEAST_BY_CDF = 1e-6  # a smaller difference of two cdfs has lost too many digits
 _NEGLIGIBLE = 30.0  # nats below the sum so far
-_COUNTS_PER_BLOCK = 256
+_COUNTS_PER_BLOCK = 64
 _MOST_COUNTS = 2**18  # that are summed on each side of a limit
 _ENOUGH_NODES = 4096  # in a box; a line may have four times as many
 _SETTLED = 2e-3  # an error in a row's log mass
