@@ -24,7 +24,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._data.checks import GRID, Observed, check_data, low_precision, understated_grid
+from ._data.checks import Observed, check_data, low_precision, understated_grid
 from ._data.dependence import autocorrelation_time, interleaved_rows
 from ._data.reading import Options, end_to_end, read_chains, read_sample
 from ._data.sample import Sample, join_samples, with_fields, with_scaled_weights
@@ -58,7 +58,7 @@ from ._ksd.kernel_choice import (
 from ._ksd.limit import LimitLaw
 from ._ksd.resampling import Replicates, Resamples, join_replicates, replicate
 from ._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, read_indices, report
-from ._ksd.rounding import harmful_grid
+from ._ksd.rounding import grid_doubt
 from ._ksd.terms import Load
 from ._model.boundaries import hidden_boundary, unsound_rejection
 from ._model.clusters import unseen_mode_weights
@@ -451,7 +451,8 @@ def _advise_on(run: Run) -> None:
         for kernel, variances in scaled_variances(plan.plain_kernels(), model.points):
             advise(odd_bandwidth(kernel, variances, model.n))
     advise(hidden_boundary(model, fit.theta))
-    advise(grid_doubt(run, rejected))
+    if pvalue <= plan.alpha:
+        advise(grid_doubt(fit))
     if pvalue > plan.alpha and not model.traits.normalized:
         advise(unseen_mode_weights(model, fit.theta, fit.scores))
     if rejected:
@@ -465,14 +466,6 @@ def _advise_on(run: Run) -> None:
             or dominant_row(model)
             or (None if has_v_form else hidden_by_u_form(run.replicates, plan.alpha))
         )
-
-
-def grid_doubt(run: Run, rejected: bool) -> Advice | None:
-    if GRID in run.scheme.fit.model.workspace.advised:
-        return None
-    statistics = run.replicates.statistics
-    comparable = rejected and not run.scheme.has_own_statistic
-    return harmful_grid(run.scheme, statistics, run.decision.null, run.plan.alpha, comparable)
 
 
 def scheme_doubt(run: Run) -> Advice | None:

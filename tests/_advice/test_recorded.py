@@ -15,7 +15,7 @@ from scipy.stats import binom
 from support import assert_level, close, lone_rows, normal, same_result
 from torch import distributions as D
 
-from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
+from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize
 from torchksd._data.recording import Grid
 from torchksd.composite import run_of
 from torchksd.datasets import load_faithful
@@ -48,28 +48,39 @@ def test_a_value_lies_in_the_cell_of_its_record(rounding, step, origin):
     assert ((lower <= x) & (x <= upper)).all()
 
 
+MODES = D.MixtureSameFamily(D.Categorical(torch.ones(2)), D.Normal(torch.tensor([0, 200.0]), 4))
+
+
 @pytest.mark.parametrize(
-    ("test", "record"),
+    ("test", "draw"),
     [
-        (CompositeKSDTest(gamma(), **FEW), torch.ceil),
-        (KSDTest(D.Exponential(0.1), **FEW), lambda x: x.floor() + 0.5),
+        (CompositeKSDTest(gamma(), **FEW), lambda: waits(3000).ceil()),
+        (KSDTest(D.Exponential(0.1), **FEW), lambda: waits(3000).floor() + 0.5),
+        # These grids are fine beside the data's standard deviation, but not where the mass is.
+        (KSDTest(D.Gamma(0.3, 1e-4), **FEW), lambda: D.Gamma(0.3, 1e-4).sample((2000,)).ceil()),
+        (KSDTest(MODES, **FEW), lambda: MODES.sample((3000,)).floor()),
     ],
 )
-def test_a_grid_that_matters_draws_a_warning(test, record):
-    for _ in range(3):
-        with pytest.warns(ReliabilityWarning, match="resolution=1.0"):
-            test(record(waits()))
+def test_a_rejection_that_a_grid_may_explain_draws_a_warning(test, draw):
+    with pytest.warns(ReliabilityWarning, match="resolution=1.0"):
+        assert test(draw()).reject
 
 
-def test_half_a_step_of_bias_is_named_where_it_explains_a_rejection():
+def test_a_grid_is_measured_against_the_spread_that_the_context_leaves():
+    context = 50 * normal(300, 1)
+    x = (context + normal(300, 1, seed=1)).floor()
+    with pytest.warns(ReliabilityWarning, match="resolution=1.0"):
+        assert KSDTest(Score(lambda x, c: c - x), **FEW)(x, context=context).reject
+
+
+def test_half_a_step_of_bias_draws_a_warning_whose_advice_works():
     model = D.Normal(50.0, 10.0)
     wide = GaussianKernel(scale=2.0)
     test = KSDTest(model, wide, **FEW)
     x = model.sample((10_000,))
-    with pytest.warns(ReliabilityWarning, match=r"resolution=1.0.*rounding='down'"):
+    with pytest.warns(ReliabilityWarning, match=r"resolution=1.0.*'down'"):
         assert test(x.floor()).reject
     assert not KSDTest(model, wide, resolution=1, rounding="down", **FEW)(x.floor()).reject
-    assert test((x + 2).floor()).reject  # and pytest would raise a warning
 
 
 def test_a_harmless_grid_draws_none():
@@ -81,6 +92,17 @@ def test_a_harmless_grid_draws_none():
         (KSDTest(Gaussian(1), **FEW), recorded(normal(3000), 0.01)),
     ]
     assert [test(x, rng=0).warnings for test, x in cases] == [()] * len(cases)
+
+
+def test_a_rejection_that_the_grid_cannot_explain_draws_none():
+    skewed = D.Gamma(5.0, 1.0).sample((2000,))
+    results = [
+        CompositeKSDTest(Gaussian(2), **FEW)(load_faithful()),
+        criticize(Gaussian(2), load_faithful(), **FEW),
+        CompositeKSDTest(Gaussian(1), **FEW)(recorded(skewed, 0.1)),  # the mean absorbs any bias
+        KSDTest(D.Normal(5.0, 2.2), **FEW)(recorded(skewed, 0.01)),
+    ]
+    assert [(result.reject, result.warnings) for result in results] == [(True, ())] * len(results)
 
 
 FIXED = {

@@ -162,25 +162,6 @@ def target_in_context(data: Observed) -> Advice | None:
     return None
 
 
-def undeclared_steps(sample: Sample) -> Tensor | None:
-    """The step of each column's grid, or 0. None if there is no grid, or the user has stated it."""
-    if not sample.has_ties or sample.grid is not None:
-        return None
-    steps = apparent_steps(flatten_rows(sample.x))
-    return steps if steps.any() else None
-
-
-def undeclared_grid(sample: Sample, steps: Tensor, rounding: str | None = None) -> Advice:
-    """What to say once a grid is known to matter. `rounding` is the one that would explain it."""
-    found = [float(f"{step:.6g}") for step in steps.tolist()]
-    shown = found[0] if len(set(found)) == 1 else found if len(found) <= 12 else "..."
-    how = f"rounding={rounding!r}" if rounding else "rounding='up' or 'down' unless to the nearest"
-    remedy = f"If they were rounded, pass resolution={shown} and {how}."
-    if sample.given_dtype in HALF_PRECISION:
-        remedy = f"{precision_note(sample.given_dtype)} {remedy}"
-    return Advice(GRID, f"The data lie on a grid, which alone can reject a true model. {remedy}")
-
-
 def precision_note(dtype: torch.dtype) -> str:
     return (
         f"x came in {str(dtype).removeprefix('torch.')}, whose precision is too low for it: keep "

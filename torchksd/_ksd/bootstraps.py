@@ -62,7 +62,6 @@ class Scheme(ABC):
     needs_refits = True
     needs_estimator = True  # False if θ̂ may have been found in any way
     resamples_rows = True  # False if it simulates, so that an outlier cannot widen the null
-    has_own_statistic = False  # True if `observed_scores` are not the fit's
 
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         self.fit = fit
@@ -317,7 +316,6 @@ class Projected(FieldScheme):
 
     needs_refits = False
     needs_estimator = False
-    has_own_statistic = True
 
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         # What is left after the projection can be a small difference of large terms.

@@ -31,14 +31,14 @@ _NEGLIGIBLE = 50.0  # a node's log mass below the largest one's
 class GridCells:
     """Each row's cell, as the image of the unit cube. A place in it is a `fraction` (n, D).
 
-    With `crowding`, fractions crowd towards the support's boundary in the cells that meet it.
+    Fractions crowd towards the support's boundary in the cells that meet it.
     """
 
-    def __init__(self, model: Model, lower: Tensor, upper: Tensor, crowding: bool = True) -> None:
+    def __init__(self, model: Model, lower: Tensor, upper: Tensor) -> None:
         self.model = model
         self.lower = lower
         self.upper = upper
-        support = model.support if crowding else None
+        support = model.support
         never = torch.zeros_like(lower, dtype=torch.bool)
         self.at_floor = never if support is None else lower <= support.floor
         self.at_ceiling = never if support is None else (upper >= support.ceiling) & ~self.at_floor

@@ -8,7 +8,7 @@ from ..._model.boundaries import DISAGREEMENT, unsound_rejection
 from ..._model.fit import Fit
 from ..._model.suitability import is_continuous, lack_of_spread
 from ..._runtime.errors import FitError, Skip
-from ...composite import Plan, Run, grid_doubt, scheme_doubt, stein_step
+from ...composite import Plan, Run, scheme_doubt, stein_step
 from ..pool.null import Evidence
 from ..pool.points import Pool
 
@@ -36,8 +36,6 @@ def check_stein(given: SteinInput) -> Evidence:
     pvalue = run.decision.pvalue
     rejected = pvalue <= plan.alpha
     model.workspace.advise(failed_refits(run.replicates, run.decision))
-    share = 1.0 if pool is None else STEIN_SHARE  # of α, about
-    model.workspace.advise(grid_doubt(run, rejected=pvalue <= share * plan.alpha))
     doubt = unsound_rejection(model, fit.theta, fit.scores, seed) if rejected else scheme_doubt(run)
     model.workspace.advise(doubt)
     if rejected and doubt is not None and doubt.code != DISAGREEMENT and pool is not None:
