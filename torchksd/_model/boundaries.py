@@ -23,11 +23,17 @@ INPUT_ERRORS = (ValueError, RuntimeError, AssertionError, IndexError)
 
 @dataclass(frozen=True)
 class OwnDraws:
+    """A model's draws, which must satisfy Stein's identity: E[s(x)·f(x) + ∇f(x)] = 0.
+
+    They break it if the density has an edge, which says nothing against the model; or if the
+    sampler and the score disagree, which does. The methods tell the two apart.
+    """
+
     model: Model  # whose points are the draws that it can score
     theta: Tensor
     scores: Tensor
     centers: Tensor  # given a context, each draw's is the mean of a few others with that context
-    share_lost: float  # of draws that it cannot
+    some_are_lost: bool  # more than 1% lie where it has no score
 
     @classmethod
     def of(cls, model: Model, theta: Tensor, seed: int) -> "OwnDraws | None":
@@ -52,13 +58,7 @@ class OwnDraws:
         if model.support is not None:
             sound &= model.support.touches(x)
         kept = model.with_points(drawn.points[sound], None if context is None else context[sound])
-        return cls(kept, theta, scores[sound], centers[sound], 1 - float(sound.double().mean()))
-
-    def fail(self) -> bool:
-        return self.share_lost > 0.01 or _largest_wave(self.model.points, self.scores) > 5.5
-
-    def fail_only_at_the_ends(self) -> bool:
-        return self.share_lost <= 0.01 and inside_pvalue(self.model.points, self.scores) > 0.001
+        return cls(kept, theta, scores[sound], centers[sound], bool(sound.double().mean() < 0.99))
 
     def fill_an_interval(self) -> bool:
         """In one column with no context, and with no hole, a boundary can only be at the ends."""
@@ -70,8 +70,6 @@ class OwnDraws:
     def meet_a_jump(self) -> bool:
         """Along lines through draws, a smooth log density changes by the integral of its score."""
         model = self.model
-        if self.share_lost > 0.01:
-            return True
         if not model.traits.has_density or model.traits.inherits_density:
             return False
         lines, stops = 16, 256
@@ -134,7 +132,7 @@ def unsound_rejection(model: Model, theta: Tensor, scores: Tensor, seed: int) ->
         return None
     draws = OwnDraws.of(model, theta, derive(seed, "own draws"))
     if draws is not None:
-        return _why_they_fail(draws) if draws.fail() else None
+        return _failure_of(draws)
     column = None if model.domain.declared else _cut_off_column(model, scores)
     if column is None:
         return None
@@ -145,14 +143,13 @@ def unsound_rejection(model: Model, theta: Tensor, scores: Tensor, seed: int) ->
     )
 
 
-def _why_they_fail(draws: OwnDraws) -> Advice:
+def _failure_of(draws: OwnDraws) -> Advice | None:
+    """If the draws break Stein's identity: the model is blamed only once an edge is ruled out."""
+    points, scores = draws.model.points, draws.scores
+    if not (draws.some_are_lost or _largest_wave(points, scores) > 5.5):
+        return None
     opening = "The model's own draws fail the test too"
-    if draws.fail_only_at_the_ends():
-        return Advice(
-            "boundary",
-            f"{opening}, because they stop at a boundary that it does not declare. {_DECLARE}",
-        )
-    if draws.meet_a_jump():
+    if draws.some_are_lost or _inside_pvalue(points, scores) > 0.001 or draws.meet_a_jump():
         return Advice(
             "boundary",
             f"{opening}, because its density jumps, or ends at a boundary that it does not "
@@ -209,7 +206,7 @@ def _cut_off_column(model: Model, scores: Tensor) -> int | None:
         cut_off &= (cliff > 0) & (cliff - chance.log10() > 1.35 * math.log(model.n))
     else:
         most = 0.5 if model.n >= 200 else 0.33  # a small sample's tail thins less, and by chance
-        cut_off &= (_thinning(values) < most) & (inside_pvalue(points, scores) > 0.02)
+        cut_off &= (_thinning(values) < most) & (_inside_pvalue(points, scores) > 0.02)
     return int(cut_off.nonzero()[0]) % model.dim if cut_off.any() else None
 
 
@@ -249,7 +246,7 @@ def _log_odds_of_cliff(values: Tensor) -> Tensor:
     return count * (rates @ gaps / gaps.sum(0)).log() - rates.log().sum()
 
 
-def inside_pvalue(points: Tensor, scores: Tensor) -> float:
+def _inside_pvalue(points: Tensor, scores: Tensor) -> float:
     """Of the identity for functions that vanish at each column's ends, as a boundary allows."""
     low, high = points.aminmax(dim=0)
     largest = 0.0

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._runtime.errors import Advice
 from .._runtime.tensors import median, spaced, thin
+from .boundaries import INPUT_ERRORS
 from .model import Model
 
 _VALLEY = 1.0  # in log density; as deep as between equal normals that are 3.7 sd apart
@@ -22,7 +23,6 @@ _MOST_CELLS = 16
 _ROUNDS = 4
 _STOPS = 8  # on each line
 _MOST_CORRELATED_COLUMNS = 64
-_OUTSIDE = (ValueError, RuntimeError, AssertionError, IndexError)  # what a model may raise there
 MODE_WEIGHTS = "mode weights"
 _FEWEST_ROWS = 3  # fewer are outliers, and no cluster
 _LEAST_MIXING = 0.25  # of the crossings that independent draws would make
@@ -61,7 +61,7 @@ def find_clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Cluster
     nearest = points[distances.argmin(0)]
     try:
         heights = _heights_on_lines(model, theta, members @ points, nearest)
-    except _OUTSIDE:
+    except INPUT_ERRORS:
         return None
     peaks = _peaks(heights, _bridged(z, cells, centres))
     is_used = distances.argmin(1).bincount(minlength=len(centres)) > 0
