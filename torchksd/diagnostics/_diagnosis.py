@@ -40,55 +40,6 @@ Saved = dict[str, Any]
 MIGRATIONS: list[Callable[[Saved], Saved]] = []  # from earlier releases; `_compat` adds them
 
 
-@dataclass(frozen=True)
-class Trace:
-    """What a diagnosis reads of a run."""
-
-    result: TestResult
-    plan: Plan
-    scheme: Scheme
-    draws: Resamples
-    refits: Refits | None
-    kernel: int  # the one that the result reports
-
-    @classmethod
-    def of(cls, run: ReportedRun) -> "Trace":
-        kernel = run.decision.kernel
-        return cls(run.result, run.plan, run.scheme, run.draws, run.replicates.refits, kernel)
-
-
-def save(evidence: Trace) -> Saved:
-    fit = evidence.scheme.fit
-    return {
-        "result": evidence.result,
-        "plan": _values(evidence.plan) | {"family": fit.model.family, "progress": False},
-        # The plan gives the grid again, and the result holds the warnings.
-        "sample": _values(fit.model.sample) | {"grid": None, "advice": ()},
-        "kernel": evidence.kernel,
-        "seed": evidence.draws.seed,
-        "points": fit.model.points,
-        "scores": fit.scores,
-    }
-
-
-def restore(saved: Saved) -> Trace:
-    for migrate in MIGRATIONS:
-        saved = migrate(saved)
-    plan = Plan(**saved["plan"])
-    sample = Sample(**saved["sample"])
-    workspace = plan.workspace(sample)
-    with plain_autograd(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # the result holds them
-        model = model_step(plan, sample, workspace)
-        if plan.estimator is None:  # the model may have been trained further since
-            fit: Fit = UnchangedFit(model.with_points(saved["points"]), saved["scores"])
-        else:
-            fit = fit_step(plan, model, saved["seed"])
-        draws = make_draws(plan, fit.model, saved["seed"])
-        scheme, _ = make_scheme(plan, fit)
-        return Trace(saved["result"], plan, scheme, draws, None, saved["kernel"])
-
-
 def _values(record: Any) -> Saved:
     return {field.name: getattr(record, field.name) for field in fields(record)}
 
@@ -136,28 +87,55 @@ class Diagnosis:
     """
 
     def __init__(self, run: ReportedRun) -> None:
-        self._adopt(Trace.of(run))
+        self._result = run.result
+        self._plan = run.plan
+        self._kernel = run.decision.kernel  # the one that the result reports
+        self._adopt(run.scheme, run.draws, run.replicates.refits)
 
     def __getstate__(self) -> Saved:
-        return save(self._evidence)
+        """What it takes to build the run's scheme anew, which is far less than the scheme."""
+        return {
+            "result": self._result,
+            "plan": _values(self._plan) | {"family": self._model.family, "progress": False},
+            # The plan gives the grid again, and the result holds the warnings.
+            "sample": _values(self._model.sample) | {"grid": None, "advice": ()},
+            "kernel": self._kernel,
+            "seed": self._null_fields.draws.seed,
+            "points": self._model.points,
+            "scores": self._null_fields.scheme.fit.scores,
+        }
 
     def __setstate__(self, saved: Saved) -> None:
-        self._adopt(restore(saved))
+        for migrate in MIGRATIONS:
+            saved = migrate(saved)
+        self._result = saved["result"]
+        self._plan = plan = Plan(**saved["plan"])
+        self._kernel = saved["kernel"]
+        sample = Sample(**saved["sample"])
+        with plain_autograd(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ReliabilityWarning)  # the result holds them
+            model = model_step(plan, sample, plan.workspace(sample))
+            if plan.estimator is None:  # the model may have been trained further since
+                fit: Fit = UnchangedFit(model.with_points(saved["points"]), saved["scores"])
+            else:
+                fit = fit_step(plan, model, saved["seed"])
+            draws = make_draws(plan, fit.model, saved["seed"])
+            scheme, _ = make_scheme(plan, fit)
+        self._adopt(scheme, draws, None)
 
-    def _adopt(self, evidence: Trace) -> None:
-        self._evidence = evidence
-        self._model: Model = evidence.scheme.fit.model
+    def _adopt(self, scheme: Scheme, draws: Resamples, refits: Refits | None) -> None:
+        self._model: Model = scheme.fit.model
         self._dtype = self._model.sample.dtype
-        self._kernel = evidence.kernel
-        self._form = evidence.scheme.forms[self._kernel]
-        self._null_fields = NullFields(evidence.scheme, evidence.draws, evidence.refits)
+        self._form = scheme.forms[self._kernel]
+        self._null_fields = NullFields(scheme, draws, refits)
         with plain_autograd():
-            self._scores = evidence.scheme.observed_scores(self._kernel)
-            self._density_shortfall = _density_shortfall(evidence.scheme.fit)
+            self._scores = scheme.observed_scores(self._kernel)
+            self._density_shortfall = _density_shortfall(scheme.fit)
 
     @property
     def result(self) -> TestResult:
-        return self._evidence.result
+        """The test's own result."""
+        return self._result
 
     @cached_property
     def row_shares(self) -> Tensor:
@@ -185,10 +163,8 @@ class Diagnosis:
         """
         form = self._form
         scores = self._scores
-        flat = (torch.ones_like(scores[None]), torch.zeros_like(scores[None, :, 0]))
-        mass = form.witness(
-            form.locations, lambda rows: Field(flat[0][:, rows], flat[1][:, rows]), 1
-        )[0]
+        ones, zeros = torch.ones_like(scores[None]), torch.zeros_like(scores[None, :, 0])
+        mass = form.witness(form.locations, lambda rows: Field(ones[:, rows], zeros[:, rows]), 1)[0]
         witness = form.witness(form.locations, score_field(scores), 1)[0]
         errors = witness / mass.clamp_min(1 / form.n) * form.locations.points.std(0)
         return errors.norm(dim=1).to(self._dtype)
