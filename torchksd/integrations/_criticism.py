@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from lightning.pytorch import LightningModule
 from .._comparison.compare import monitor_score
 from .._criticism.criticize import monitor
 from .._criticism.report import Criticism
+from .._data.loaders import join
 from .._data.tables import as_rows
 from .._predictors import kind_of
 from .._predictors.base import Batches
@@ -18,6 +19,7 @@ from .._runtime.processes import Processes
 from .._runtime.seeds import Rng, draw_seed
 from ._validation import ValidationCallback
 
+_GIVEN_BY_THE_CALLBACK = {"model", "x", "context", "rng", "processes"}
 _OF_THE_CHECKS = {"features", "checks", "n_resamples", "tolerance"}
 
 
@@ -76,13 +78,7 @@ class CriticismCallback(ValidationCallback):
         rng: Rng = 0,
         **options: Any,
     ) -> None:
-        known = inspect.signature(monitor).parameters.keys() - {
-            "model",
-            "x",
-            "context",
-            "rng",
-            "processes",
-        }
+        known = inspect.signature(monitor).parameters.keys() - _GIVEN_BY_THE_CALLBACK
         if unknown := options.keys() - known:
             raise TypeError(
                 f"CriticismCallback has no option {min(unknown)!r}; it takes {sorted(known)}."
@@ -90,30 +86,24 @@ class CriticismCallback(ValidationCallback):
         super().__init__(model, batch, every_n_epochs, name, {"rng": draw_seed(rng), **options})
         self.result: Criticism | None = None
 
-    def _reset(self) -> None:
-        super()._reset()
-        self._batches: dict[int, Batches] = {}
-
     def _takes_dicts(self, module: LightningModule) -> bool:
         return kind_of(self._model_in(module)).runs_apart
 
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
         batch = _kept(x, "x", module.device), _kept(context, "context", module.device)
-        self._batches.setdefault(dataloader, Batches()).append(batch)
+        self._gathered.setdefault(dataloader, Batches()).append(batch)
 
     def _finish(
         self, module: LightningModule, dataloader: int, processes: Processes
     ) -> tuple[Any, ...]:
         model = self._model_in(module)
-        own = self._batches.get(dataloader, Batches())
-        x, given = own, dict[str, Any](processes=processes)
+        x = own = self._gathered.get(dataloader, Batches())
+        given: dict[str, Any] = {"processes": processes}
         if not kind_of(model).runs_apart:
             shards = processes.gather(lambda: list(own), module.device)
             rows, contexts = zip(*(batch for shard in shards for batch in shard), strict=True)
-            x, given = (
-                _joined(rows),
-                {"context": None if contexts[0] is None else _joined(contexts)},
-            )
+            x = join(rows)
+            given = {"context": None if contexts[0] is None else join(contexts)}
         for_score = {name: self.options[name] for name in self.options.keys() - _OF_THE_CHECKS}
         with processes.failing_together():
             report = monitor(model, x, **given, **self.options)
@@ -141,9 +131,3 @@ def _kept(data: Any, name: str, device: torch.device) -> Any:
 def _is_text(part: Any) -> bool:
     """Such as the raw texts that a batch of tokens carries along."""
     return isinstance(part, list | tuple) and all(isinstance(each, str) for each in part)
-
-
-def _joined(parts: Sequence[Any]) -> Any:
-    if isinstance(parts[0], Mapping):
-        return {key: _joined([part[key] for part in parts]) for key in parts[0]}
-    return torch.cat(list(parts))

@@ -1,7 +1,7 @@
 """`KSDTest` as a Lightning callback."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from lightning.pytorch import LightningModule
 
@@ -46,10 +46,6 @@ class KSDCallback(ValidationCallback):
         super().__init__(model, batch, every_n_epochs, name, {"progress": False, **options})
         self.result: TestResult | None = None
 
-    def _reset(self) -> None:
-        super()._reset()
-        self._metrics: dict[int, KSDMetric] = {}
-
     def _runs_the_model_at_the_end(self) -> bool:
         return self.options.get("resolution") is not None
 
@@ -65,7 +61,7 @@ class KSDCallback(ValidationCallback):
         return values["statistic"], values["pvalue"]
 
     def _metric(self, module: LightningModule, dataloader: int) -> KSDMetric:
-        if dataloader not in self._metrics:
+        if dataloader not in self._gathered:
             metric = KSDMetric(self._model_in(module), **self.options)
-            self._metrics[dataloader] = metric.to(module.device)
-        return self._metrics[dataloader]
+            self._gathered[dataloader] = metric.to(module.device)
+        return cast(KSDMetric, self._gathered[dataloader])

@@ -1,10 +1,15 @@
 """`KSDTest` as a torchmetrics metric."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
+from torch.distributions import Distribution, Transform
 from torchmetrics import Metric
 
 from .._data.sample import Sample
@@ -22,7 +27,6 @@ from ..composite import (
     plan_of,
     require_affordable,
 )
-from ._copies import following
 
 _ROW_STATES = ("points", "scores", "contexts", "omitted", "chain_starts")
 
@@ -163,7 +167,7 @@ class _Held:
     @property
     def test(self) -> KSDTest:
         if self._copies is not None:
-            self._test = following(self._test, dict(self._copies))
+            self._test = _following(self._test, dict(self._copies))
             self._copies = None
         return self._test
 
@@ -180,6 +184,56 @@ class _Held:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._test = state["test"]
         self.result = state.get("result")
+
+
+def _following(value: Any, copies: dict[int, Any]) -> Any:
+    """`value`, with each part that a finished deep copy duplicated replaced by its duplicate.
+
+    `copies` is that deep copy's memo. All else is shared, so with no such part this is `value`.
+    """
+    if id(value) not in copies:
+        copies[id(value)] = value  # ends a cycle
+        parts, rebuild = _taken_apart(value)
+        copies.setdefault(id(copies), []).append(parts)  # a freed object's id could be used again
+        new = [_following(part, copies) for part in parts]
+        if list(map(id, new)) != list(map(id, parts)):
+            copies[id(value)] = rebuild(new)
+    return copies[id(value)]
+
+
+def _taken_apart(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The parts of `value` that may lead to a model, and what builds its like from other parts."""
+    if isinstance(value, dict):
+        return list(value.values()), lambda new: type(value)(zip(value, new, strict=True))
+    if type(value) in (list, tuple):
+        return list(value), type(value)
+    if isinstance(value, MethodType):
+        return [value.__self__], lambda new: MethodType(value.__func__, new[0])
+    if isinstance(value, partial):
+        parts = [value.func, value.args, value.keywords]
+        return parts, lambda new: partial(new[0], *new[1], **new[2])
+    if isinstance(value, CellType):
+        with suppress(ValueError):  # it has no value yet
+            return [value.cell_contents], lambda new: CellType(new[0])
+    if isinstance(value, FunctionType):
+        parts = [value.__defaults__, value.__closure__, value.__kwdefaults__]
+        return parts, lambda new: _function_like(value, *new)
+    is_ours = type(value).__module__.startswith("torchksd.") and hasattr(value, "__dict__")
+    if is_ours or isinstance(value, nn.Module | Distribution | Transform):
+        return [dict(vars(value))], lambda new: _object_like(value, *new)
+    return [], list
+
+
+def _function_like(old: FunctionType, defaults: Any, closure: Any, keywords: Any) -> FunctionType:
+    function = FunctionType(old.__code__, old.__globals__, old.__name__, defaults, closure)
+    function.__kwdefaults__ = keywords
+    return function
+
+
+def _object_like(old: Any, attributes: dict[str, Any]) -> Any:
+    duplicate = object.__new__(type(old))
+    vars(duplicate).update(attributes)
+    return duplicate
 
 
 def _join(state: list[Tensor] | Tensor) -> Tensor | None:

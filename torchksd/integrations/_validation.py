@@ -58,7 +58,7 @@ class ValidationCallback(Callback):
 
     def _reset(self) -> None:
         self._weights: Tensor | None = None
-        self._seen: set[int] = set()
+        self._gathered: dict[int, Any] = {}  # by dataloader, what `_add` has kept of its batches
         self._error: Exception | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -103,7 +103,6 @@ class ValidationCallback(Callback):
         try:
             with seeded(seed, pl_module.device):
                 self._add(pl_module, dataloader_idx, *self._rows(batch, pl_module))
-            self._seen.add(dataloader_idx)
         except Exception as error:
             if trainer.world_size == 1:
                 raise
@@ -148,7 +147,7 @@ class ValidationCallback(Callback):
                 f"when a callback swaps averaged weights back out. Put {type(self).__name__} "
                 "before that callback in the Trainer's list."
             )
-        return self._seen
+        return set(self._gathered)
 
     def _model_in(self, module: LightningModule) -> Any:
         return module if self.model is None else self.model(module)
