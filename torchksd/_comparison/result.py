@@ -1,4 +1,4 @@
-"""The result of `compare`. Pickles name this module, so it must stay importable."""
+"""The result of `compare`."""
 
 import math
 import textwrap

@@ -70,9 +70,8 @@ class Finding:
         return self.text
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(
-            {"where": {}, "remedy": {}} | state
-        )  # releases before 0.4.0 lack these
+        # Releases before 0.4.0 lack these two.
+        self.__dict__.update({"where": {}, "remedy": {}} | state)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -164,14 +163,9 @@ class Criticism:
             "n_samples": self.n_samples,
             "n_omitted": self.n_omitted,
         } | {f"{check}_pvalue": pvalue for check, pvalue in self.pvalues.items()}
-        sizes = zip(("misfit", "misfit_low", "misfit_high"), self.misfit, strict=True)
-        numbers |= {name: size for name, size in sizes if not math.isnan(size)}
-        if math.isnan(self.excess_loss):
-            return numbers
-        return numbers | {
-            "excess_loss": self.excess_loss,
-            "excess_loss_error": self.excess_loss_error,
-        }
+        names = ("misfit", "misfit_low", "misfit_high", "excess_loss", "excess_loss_error")
+        sizes = zip(names, (*self.misfit, self.excess_loss, self.excess_loss_error), strict=True)
+        return numbers | {name: size for name, size in sizes if not math.isnan(size)}
 
     def to_frame(self) -> Any:
         """The faults as a pandas table, with a column for each of their fields."""

@@ -138,7 +138,7 @@ def batches(data: DataLoader | Dataset, *, pairs: bool = False, warn: Warn = war
     Rows come in the data set's order, even from a loader that shuffles. Random transforms give the
     same result each time, and no random stream moves. `pairs` says that items are (x, context).
     """
-    loader = _as_loader(data)
+    loader = data if isinstance(data, DataLoader) else DataLoader(data, batch_size=256)
     own = copy.copy(loader)  # of the user's class, which may do more to each batch
     changes: dict[str, Any] = {"generator": generator(0), "persistent_workers": False}
     is_batched = loader.batch_sampler is not None
@@ -148,16 +148,11 @@ def batches(data: DataLoader | Dataset, *, pairs: bool = False, warn: Warn = war
         changes["collate_fn"] = _as_it_is
     if isinstance(loader.dataset, IterableDataset):
         if loader.drop_last:
-            warn(Advice("dropped rows", _dropped("any rows in a last, short batch")))
+            warn(_dropped("any rows in a last, short batch"))
     else:
         keys, size, n_dropped = _visited(loader)
         if n_dropped:
-            warn(
-                Advice(
-                    "dropped rows",
-                    _dropped(f"the last {n_dropped} of {len(keys) + n_dropped} rows"),
-                )
-            )
+            warn(_dropped(f"the last {n_dropped} of {len(keys) + n_dropped} rows"))
         order = keys if size is None else BatchSampler(keys, size, drop_last=False)
         changes["batch_sampler" if is_batched else "sampler"] = order
         is_batched = size is not None
@@ -220,10 +215,6 @@ def collect_loaders(x: Any, context: Any, warn: Warn) -> tuple[Any, Any]:
             )
         context = parts[0]
     return (collect(x, warn=warn)[0] if is_loader(x) else x), context
-
-
-def _as_loader(data: DataLoader | Dataset) -> DataLoader:
-    return data if isinstance(data, DataLoader) else DataLoader(data, batch_size=256)
 
 
 def _visited(loader: DataLoader) -> tuple[list[Any], int | None, int]:
@@ -295,5 +286,6 @@ def _as_it_is(item: Any) -> Any:
     return item
 
 
-def _dropped(rows: str) -> str:
-    return f"The DataLoader has drop_last=True, so {rows} are left out. Turn it off to check all."
+def _dropped(rows: str) -> Advice:
+    text = f"The DataLoader has drop_last=True, so {rows} are left out. Turn it off to check all."
+    return Advice("dropped rows", text)
