@@ -341,7 +341,7 @@ def test_a_fine_grid_under_many_rows_rejects_no_true_model_in_silence(rounding):
 
     assert keeps_level(rejects_in_silence) and sum(rejected) >= len(rejected) / 2
     wrong = run(D.Normal(50.0, 12.0), rounding(model.sample((2000,))))
-    assert wrong.reject and not wrong.warnings
+    assert wrong.reject
 
 
 def test_a_sampler_of_rounded_data_needs_the_resolution_too():

@@ -93,6 +93,7 @@ def test_a_limit_need_not_lie_on_the_grid():
     found = loss(D.Normal(0.0, 1.0), x, censored=real > limits, resolution=1)
     assert found == pytest.approx(expected, 1e-6)
 
+
 def test_counts_keep_their_density_when_a_limit_is_moved_between_them():
     counts = D.Poisson(4.0).sample((300,))
     options = {"censored": counts > 5, "resolution": 1, "rng": 0, "alpha": 0.01}

@@ -17,7 +17,6 @@ from .._runtime.errors import ReliabilityWarning
 from .._runtime.memory import DEFAULT_MAX_MEMORY
 from .._runtime.modules import plain_autograd
 from .._runtime.options import one_of
-from .._runtime.processes import ONE_PROCESS, Processes
 from .._runtime.seeds import Rng, draw_seed
 from .ranking import Ranking, rank
 from .result import Comparison
@@ -105,33 +104,14 @@ def compare(
 
 
 @plain_autograd()
-def monitor_score(
-    model: Any,
-    x: Any,
-    *,
-    context: Any = None,
-    resolution: Any = None,
-    rounding: str = "nearest",
-    rng: Rng = 0,
-    nan_policy: str = "raise",
-    max_memory: float | str = DEFAULT_MAX_MEMORY,
-    processes: Processes = ONE_PROCESS,
-) -> float | None:
-    """For a training loop: one model's score as it stands, or None if it has none."""
-    request = Request(
-        model=model,
-        x=x,
-        fit=False,
-        context=context,
-        monitoring=True,
-        processes=processes,
-        resolution=resolution,
-        rounding=rounding,
-        nan_policy="keep" if nan_policy == "keep" else "omit",
-        max_memory=max_memory,
-        scoring=True,
-        seed=draw_seed(rng),
-    )
+def monitor_score(model: Any, x: Any, *, rng: Rng = 0, **options: Any) -> float | None:
+    """For a training loop: one model's score as it stands, or None if it has none.
+
+    The `options` are those of `Request`.
+    """
+    options["nan_policy"] = "keep" if options.get("nan_policy") == "keep" else "omit"
+    options |= {"fit": False, "monitoring": True, "scoring": True}
+    request = Request(model=model, x=x, seed=draw_seed(rng), **options)
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         predictor = predictor_for(request)  # it reads the batches, of all the processes
         if isinstance(predictor, SequencePredictor):

@@ -8,7 +8,6 @@ from .._predictors.base import Request
 from .._runtime.memory import DEFAULT_MAX_MEMORY
 from .._runtime.modules import plain_autograd
 from .._runtime.options import one_of
-from .._runtime.processes import ONE_PROCESS, Processes
 from .._runtime.progress import enter_stage, one_bar
 from .._runtime.seeds import Rng, draw_seed
 from .advice import advise
@@ -112,40 +111,15 @@ def criticize(
 
 
 def monitor(
-    model: Any,
-    x: Any,
-    *,
-    context: Any = None,
-    features: Mapping[str, Callable[..., Any]] | None = None,
-    checks: Sequence[str] | None = None,
-    resolution: Any = None,
-    rounding: str = "nearest",
-    tolerance: float | None = None,
-    n_resamples: int = 199,
-    rng: Rng = 0,
-    nan_policy: str = "raise",
-    max_memory: float | str = DEFAULT_MAX_MEMORY,
-    processes: Processes = ONE_PROCESS,
+    model: Any, x: Any, *, features: Any = None, checks: Any = None, rng: Rng = 0, **options: Any
 ) -> Criticism:
-    """`criticize` for a training loop: nothing is fitted, with few companions and no findings."""
-    request = Request(
-        model=model,
-        x=x,
-        fit=False,
-        context=context,
-        tolerance=tolerance,
-        monitoring=True,
-        processes=processes,
-        features=parse_features(features) or None,
-        checks=_parse_checks(checks),
-        resolution=resolution,
-        rounding=rounding,
-        n_resamples=n_resamples,
-        nan_policy=nan_policy,
-        max_memory=max_memory,
-        seed=draw_seed(rng),
-    )
-    return _criticize(request)
+    """`criticize` for a training loop: nothing is fitted, with few companions and no findings.
+
+    The `options` are those of `Request`.
+    """
+    options = {"n_resamples": 199, **options, "fit": False, "monitoring": True}
+    options |= {"features": parse_features(features) or None, "checks": _parse_checks(checks)}
+    return _criticize(Request(model=model, x=x, seed=draw_seed(rng), **options))
 
 
 @plain_autograd()

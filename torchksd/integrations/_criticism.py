@@ -1,6 +1,5 @@
 """`criticize` as a Lightning callback."""
 
-import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,8 +18,8 @@ from .._runtime.processes import Processes
 from .._runtime.seeds import Rng, draw_seed
 from ._validation import ValidationCallback
 
-_GIVEN_BY_THE_CALLBACK = {"model", "x", "context", "rng", "processes"}
 _OF_THE_CHECKS = {"features", "checks", "n_resamples", "tolerance"}
+_OPTIONS = _OF_THE_CHECKS | {"resolution", "rounding", "nan_policy", "max_memory"}
 
 
 class CriticismCallback(ValidationCallback):
@@ -78,10 +77,9 @@ class CriticismCallback(ValidationCallback):
         rng: Rng = 0,
         **options: Any,
     ) -> None:
-        known = inspect.signature(monitor).parameters.keys() - _GIVEN_BY_THE_CALLBACK
-        if unknown := options.keys() - known:
+        if unknown := options.keys() - _OPTIONS:
             raise TypeError(
-                f"CriticismCallback has no option {min(unknown)!r}; it takes {sorted(known)}."
+                f"CriticismCallback has no option {min(unknown)!r}; it takes {sorted(_OPTIONS)}."
             )
         super().__init__(model, batch, every_n_epochs, name, {"rng": draw_seed(rng), **options})
         self.result: Criticism | None = None
