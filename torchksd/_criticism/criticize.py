@@ -131,17 +131,17 @@ def _criticize(request: Request) -> Criticism:
     companions = pool_or_reason(source)
     pool = companions if isinstance(companions, Pool) else None
     checks = [CHECKS[name] for name in request.checks or CHECKS]
-    inquiry = run_checks(checks, source, companions)
+    results = run_checks(checks, source, companions)
     enter_stage(95, 100)
-    verdict = join(inquiry)
+    verdict = join(results)
     advise(source, pool, verdict)
     failed = [name for name, pvalue in verdict.pvalues.items() if pvalue <= request.alpha]
-    misfit = source.misfit(pool, inquiry.features, failed)
+    misfit = source.misfit(pool, results.features, failed)
     if request.tolerance is not None and math.isnan(misfit.value):
         raise ValueError(
             f"tolerance= is about the misfit, which needs the model's draws, and {companions}."
         )
-    written = write_findings(source, pool, inquiry.features, verdict)
+    written = write_findings(source, pool, results.features, verdict)
     value = error = math.nan
     if pool is not None and pool.weights is None:
         value, error = separation(pool)
@@ -155,7 +155,7 @@ def _criticize(request: Request) -> Criticism:
         excess_loss=source.excess_loss,
         excess_loss_error=source.excess_loss_error,
         pvalues=verdict.pvalues,
-        skipped=inquiry.skipped,
+        skipped=results.skipped,
         model=request.model if source.fitted is None else source.fitted,
         parameters=source.parameters,
         n_samples=len(source.sample) - predictor.n_left_out,
