@@ -12,12 +12,12 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from waiting import waits
 
-from torchksd._ksd import expansions
+from torchksd._ksd import bootstraps
 from torchksd.families import ExponentialFamily
 from torchksd.kernels import Kernel
 
 ROOT = Path(__file__).parents[1]
-SCHEMES = list(expansions.SCHEMES)
+SCHEMES = list(bootstraps.SCHEMES)
 
 # For tests of arithmetic on samples that are too small to trust.
 tiny = pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")

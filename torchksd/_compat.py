@@ -37,7 +37,7 @@ _OLD_MODULES = {
 _PRIVATE_CLASSES = {
     "Batches": "_predictors.base",
     "Box": "_support.constraints",
-    "Reversal": "_comparison.reversals",
+    "Reversal": "_comparison.ranking",
     "View": "_criticism.findings.views",
     "_Automatic": "families._automatic",
 }

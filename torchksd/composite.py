@@ -24,22 +24,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._data.checks import Observed, check_data, low_precision, understated_grid
-from ._data.dependence import autocorrelation_time, interleaved_rows
-from ._data.reading import Options, end_to_end, read_chains, read_sample
+from ._data.checks import (
+    Observed,
+    autocorrelation_time,
+    check_data,
+    interleaved_rows,
+    low_precision,
+    understated_grid,
+)
+from ._data.reading import Options, read_chains, read_sample
 from ._data.sample import Sample, join_samples, with_fields, with_scaled_weights
 from ._data.tables import flatten_rows
 from ._ksd.advice import (
     SMALL_SAMPLE,
     dominant_row,
+    grid_doubt,
     hidden_by_u_form,
     narrow_rejection,
     odd_bandwidth,
     short_chain,
 )
-from ._ksd.bootstraps import Scheme, scheme_for_many_rows
-from ._ksd.decision import Decision, judge
-from ._ksd.expansions import SCHEMES
+from ._ksd.bootstraps import SCHEMES, Scheme, scheme_for_many_rows
 from ._ksd.form import SteinForm, gram_and_loadings
 from ._ksd.kernel_choice import (
     DEFAULT_MAX_EXACT_ROWS,
@@ -56,9 +61,8 @@ from ._ksd.kernel_choice import (
     whitens,
 )
 from ._ksd.limit import LimitLaw
-from ._ksd.resampling import Replicates, Resamples, join_replicates, replicate
+from ._ksd.resampling import Decision, Replicates, Resamples, join_replicates, judge, replicate
 from ._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, read_indices, report
-from ._ksd.rounding import grid_doubt
 from ._ksd.terms import Load
 from ._model.boundaries import hidden_boundary, unsound_rejection
 from ._model.clusters import unseen_mode_weights
@@ -74,13 +78,12 @@ from ._model.suitability import (
     require_spread,
     ties,
 )
-from ._runtime.errors import Advice
-from ._runtime.memory import DEFAULT_MAX_MEMORY, Workspace
+from ._runtime.errors import Advice, one_of, positive_int, probability
 from ._runtime.modules import plain_autograd
 from ._runtime.objects import device_of
-from ._runtime.options import one_of, positive_int, probability
 from ._runtime.processes import ONE_PROCESS, Processes
 from ._runtime.seeds import Rng, draw_seed
+from ._runtime.workspace import DEFAULT_MAX_MEMORY, Workspace
 from .estimators import Estimator, MaximumLikelihood, ScoreMatching
 from .estimators._base import can_refit, changes_buffers, fit_model
 from .estimators._public import as_estimator
@@ -113,9 +116,10 @@ class Plan(Options):
 
     def read(self, x: Any, context: Any = None, weights: Any = None) -> Sample:
         """One rank's rows, so their weights are not yet scaled."""
-        read = read_chains if self.chains else read_sample
-        sample = read(x, context, omit=self.nan_policy == "omit", device=device_of(self.family))
-        return with_fields(sample, weights=end_to_end(weights, x) if self.chains else weights)
+        omit, device = self.nan_policy == "omit", device_of(self.family)
+        if self.chains:
+            return read_chains(x, context, weights, omit, device)
+        return with_fields(read_sample(x, context, omit=omit, device=device), weights=weights)
 
     def plain_kernels(self) -> list[Kernel]:
         """The kernels before they adapt to the scores."""
@@ -403,16 +407,9 @@ def conclude(
     model = fit.model
     _advise_on(run)
     name = "KSD test" if plan.estimator is None else "Composite KSD test"
-    result = report(
-        run.replicates,
-        run.decision,
-        plan.alpha,
-        model.sample,
-        model.workspace,
-        describe_fit(name, plan.family, fit),
-        bootstrap=plan.bootstrap,
-        labels=kernel_labels([form.kernel for form in run.scheme.forms]),
-    )
+    tested = describe_fit(name, plan.family, fit)
+    labels = kernel_labels([form.kernel for form in run.scheme.forms])
+    result = report(run.decision, model.sample, model.workspace, tested, plan.bootstrap, labels)
     return ReportedRun(**vars(run), result=result)
 
 

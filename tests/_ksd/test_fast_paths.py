@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from support import SCHEMES, Location, close, normal, same_result, tiny
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, stein_matrix
-from torchksd._ksd import pivots as _pivots
+from torchksd._ksd import low_rank as nystrom
 from torchksd._ksd.form import SteinForm, bytes_per_field, multiplied, quadratic
 from torchksd._ksd.low_rank import LowRankTerm
 from torchksd._ksd.radial import RadialTerm
 from torchksd._ksd.terms import Field, Load, pair_with
-from torchksd._runtime.memory import Workspace
+from torchksd._runtime.workspace import Workspace
 from torchksd.diagnostics import diagnose
 from torchksd.estimators import MinimumKSD
 from torchksd.families import Gaussian, Score
@@ -160,7 +160,7 @@ def test_each_pair_is_within_the_stated_tolerance(name, scale, seed):
     s = s[:, 0] * x.std(correction=0) * scale
     gap = (x[:20] - x.T) / (x.std(correction=0) * scale)
     core = torch.exp(-(gap**2) / 2) * (s[:20, None] * s + (s[:20, None] - s) * gap + 1 - gap**2)
-    bound = _pivots.TOLERANCE * (s[:20, None].abs() + 1) * (s.abs() + 1)
+    bound = nystrom.TOLERANCE * (s[:20, None].abs() + 1) * (s.abs() + 1)
     assert ((found * scale**2 - core).abs() <= bound).all()
 
 
@@ -189,7 +189,7 @@ def test_the_diagnostics_agree():
 )
 def test_low_rank_is_chosen_only_where_it_pays(n, d, kernel, chosen, monkeypatch):
     if not chosen:  # it must give up before it seeks any pivots
-        monkeypatch.delattr(_pivots, "pivoted_cholesky")
+        monkeypatch.delattr(nystrom, "pivoted_cholesky")
     x = normal(n, d)
     assert SteinForm(kernel, x, None, Workspace(x.device), load=Load(999)).is_low_rank == chosen
 

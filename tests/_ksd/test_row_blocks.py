@@ -23,7 +23,7 @@ from torchksd._ksd import resampling as _shared
 from torchksd._ksd.form import SteinForm
 from torchksd._ksd.resampling import Resamples
 from torchksd._runtime.blocks import RowBlocks
-from torchksd._runtime.memory import Workspace
+from torchksd._runtime.workspace import Workspace
 from torchksd.diagnostics import diagnose
 from torchksd.families import Gaussian
 from torchksd.kernels import GaussianKernel, IMQKernel, RandomFeatures

@@ -15,9 +15,8 @@ from torchksd._criticism.sources import source_for
 from torchksd._data.reading import read_sample
 from torchksd._model.model import Model
 from torchksd._predictors.base import Request
-from torchksd._runtime.memory import Workspace
-from torchksd._support.constraints import holds, lattice_of
-from torchksd._support.discovery import support_of
+from torchksd._runtime.workspace import Workspace
+from torchksd._support.constraints import holds, lattice_of, support_of
 from torchksd.families import Energy, LogDensity, Sampler
 
 N = 200

@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
-from torchksd._runtime.backends import eagerly
+from torchksd._runtime.modules import eagerly
 from torchksd._runtime.processes import Processes
 from torchksd._runtime.tensors import median, running_sum
 from torchksd.families import Energy, Gaussian, GaussianMixture, LogDensity, Score

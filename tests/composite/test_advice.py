@@ -13,7 +13,7 @@ from support import assert_level, keeps_level, normal, resamples, same_result, t
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize
-from torchksd._data.dependence import autocorrelations, dependent_rows
+from torchksd._data.checks import autocorrelations, dependent_rows
 from torchksd.estimators import MinimumKSD
 from torchksd.families import Energy, Ensemble, Gaussian, LogDensity, Sampler, Score
 from torchksd.integrations import KSDMetric

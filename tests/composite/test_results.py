@@ -8,7 +8,7 @@ import torch
 from support import ROOT, SCHEMES, Location, close, normal, same_result
 
 from torchksd import CompositeKSDTest, KSDTest, criticize
-from torchksd._runtime import progress as bars
+from torchksd._runtime import workspace as bars
 from torchksd.datasets import load_faithful, load_galaxies
 from torchksd.families import (
     DistributionFamily,

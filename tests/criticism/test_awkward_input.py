@@ -17,11 +17,11 @@ from support import normal, tiny
 from torch.distributions import Bernoulli, Binomial, Categorical, Multinomial, Normal
 
 from torchksd import KSDTest, ReliabilityWarning, criticize
-from torchksd._criticism.pool.sides import match_precision
+from torchksd._criticism.pool.points import match_precision
 from torchksd._criticism.sources.source import SEEN_ROWS
+from torchksd._data.checks import Records, repeated_rows
 from torchksd._data.reading import read_sample
 from torchksd._data.recording import evident_grid
-from torchksd._data.repeats import Records, repeated_rows
 from torchksd._predictors.stored import _fill_short_rows
 from torchksd.families import Autoregressive, Ensemble, Generated, LogDensity, Quantiles, Sampler
 from torchksd.families._base import draws_of

@@ -23,12 +23,12 @@ from torchksd._criticism.sources.model import match_moments
 from torchksd._criticism.verdict import rank_statistics
 from torchksd._data.ranks import normal_scores
 from torchksd._data.reading import read_sample
-from torchksd._ksd.decision import decide
+from torchksd._ksd.resampling import decide
 from torchksd._model.model import Model
 from torchksd._predictors.base import Request
 from torchksd._predictors.chains import run_chains
 from torchksd._predictors.density import Density
-from torchksd._runtime.memory import Workspace
+from torchksd._runtime.workspace import Workspace
 from torchksd.estimators import Prefitted
 from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity
 

@@ -14,7 +14,7 @@ from support import tiny
 
 from torchksd import Criticism, criticize
 from torchksd._criticism.criticize import monitor
-from torchksd._criticism.misfit.measure import _runs
+from torchksd._criticism.misfit import _runs
 from torchksd.families import Ensemble, LogDensity, Quantiles, Score
 from torchksd.testing import assert_fits
 

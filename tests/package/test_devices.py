@@ -21,12 +21,12 @@ from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_hessian, limit_law, stein_matrix
 from torchksd._data.reading import read_sample
-from torchksd._ksd.expansions import SCHEMES as SCHEME_CLASSES
+from torchksd._ksd.bootstraps import SCHEMES as SCHEME_CLASSES
 from torchksd._ksd.form import SteinForm, multiplied, quadratic
 from torchksd._ksd.resampling import Resamples
 from torchksd._ksd.terms import Field
 from torchksd._model.model import Model
-from torchksd._runtime.memory import Workspace
+from torchksd._runtime.workspace import Workspace
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.diagnostics import diagnose
 from torchksd.estimators import MinimumKSD, MinimumMMD, Prefitted

@@ -14,7 +14,7 @@ import torch
 from support import ROOT
 
 from torchksd import CompositeKSDTest, families
-from torchksd._ksd.expansions import SCHEMES
+from torchksd._ksd.bootstraps import SCHEMES
 
 LAYERS = [
     {"_runtime", "datasets"},

@@ -7,20 +7,17 @@ from typing import Any
 
 import torch
 
-from .._data.checks import Observed, check_data, notes_on_rows
-from .._data.repeats import Records
+from .._data.checks import Observed, Records, check_data, notes_on_rows
 from .._predictors import kind_of, predictor_for
 from .._predictors.base import Predictor, Request
 from .._predictors.sequences.predictor import SequencePredictor
 from .._report.numbers import listing
-from .._runtime.errors import ReliabilityWarning
-from .._runtime.memory import DEFAULT_MAX_MEMORY
+from .._runtime.errors import ReliabilityWarning, one_of
 from .._runtime.modules import plain_autograd
-from .._runtime.options import one_of
 from .._runtime.seeds import Rng, draw_seed
-from .ranking import Ranking, rank
+from .._runtime.workspace import DEFAULT_MAX_MEMORY
+from .ranking import Ranking, find_reversals, rank
 from .result import Comparison
-from .reversals import find_reversals
 from .rows import Rows, blaming, rows_of_steps
 from .scores import SCORES, NoScoreError, choose, of_function
 

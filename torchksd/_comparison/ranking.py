@@ -1,22 +1,103 @@
-"""From each model's losses to the best one, and how far behind the others are."""
+"""From the losses to the best model, how far behind the others are, and where they are not."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
-from .._report.numbers import Estimate, number
+from .._data.factors import context_factors
+from .._data.places import Place, best_places, covariates_of, name_limits, where_of
+from .._data.tables import flatten_rows
+from .._report.numbers import Estimate, number, spelt
 from .._runtime.errors import Advice
-from .._runtime.tensors import running_sum
-from .intervals import Design, tail_for_all_pairs
+from .._runtime.seeds import derive, generator
+from .._runtime.tensors import running_sum, spaced
 from .rows import Rows
 from .scores import Losses
 
+_SIMULATIONS = 2**14
 _INFINITE = Estimate(math.inf, math.nan, math.nan)
 _ROUNDING = 2e-6  # of a loss in float32
 _FEWEST_INDEPENDENT = 10
+_MOST_COLUMNS = 1024
+_MOST_SEARCHED = 2**17  # rows; a place is then judged on all of its own
+_MOST_TRIED = 4
+
+
+# --------------------------------------------------------------------------------------------------
+# Intervals for mean losses and their differences, from the totals of independent groups.
+#
+# Giving each group's total a random sign makes the means about normal, with the covariance below.
+# We use that limit, with Student's allowance for few groups, so two models get the paired t-test.
+# --------------------------------------------------------------------------------------------------
+
+
+class Design(NamedTuple):
+    """How n rows make a mean."""
+
+    shares: Tensor  # (n,); they sum to 1
+    groups: Tensor | None  # codes from 0 up, none of them unused
+    inflation: Tensor  # for each group: it gives back what the mean has taken from its residual
+    freedom: float  # Satterthwaite's degrees of it; NaN with one group
+
+    @classmethod
+    def of(cls, weights: Tensor, groups: Tensor | None) -> "Design":
+        shares = weights / weights.abs().max()
+        shares /= shares.sum()
+        groups = None if groups is None else groups.unique(return_inverse=True)[1]
+        own = _totals(shares, groups)
+        inflation = (1 - 2 * own + own @ own).clamp_min(1e-12).rsqrt()
+        squares = _totals(shares.abs(), groups).square()
+        freedom = max(1.0, float(squares.sum() ** 2 / (squares @ squares)) - 1)
+        return cls(shares, groups, inflation, freedom if len(own) > 1 else math.nan)
+
+    def moments(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The means of (K, n) values, and their (K, K) covariance."""
+        means = values @ self.shares
+        totals = _totals((values - means[:, None]).mul_(self.shares), self.groups)
+        totals *= self.inflation
+        return means, totals @ totals.T
+
+    def estimates(self, means: Tensor, variances: Tensor, tail: float) -> list[Estimate]:
+        """Each bound is passed with chance `tail`."""
+        reaches = -float(stdtrit(self.freedom, tail)) * variances.clamp_min(0).sqrt()
+        pairs = zip(means.tolist(), reaches.tolist(), strict=True)
+        return [Estimate(mean, mean - reach, mean + reach) for mean, reach in pairs]
+
+
+def tail_for_all_pairs(covariance: Tensor, alpha: float) -> float:
+    """What each bound may risk, for every pair's interval to hold with chance 1 − α."""
+    count = len(covariance)
+    bonferroni = alpha / max(2, count * (count - 1))
+    if count <= 2 or alpha * _SIMULATIONS < 100 or not covariance.isfinite().all():
+        return bonferroni
+    covariance = covariance.cpu()
+    sizes = covariance.diag().sqrt().clamp_min(1e-150)  # one model may be far worse than the rest
+    values, vectors = torch.linalg.eigh(covariance / sizes / sizes[:, None])
+    root = sizes[:, None] * vectors * values.clamp_min(0).sqrt()
+    noise = torch.randn(count, _SIMULATIONS, generator=generator(0), device="cpu").to(root)
+    largest = torch.zeros_like(noise[0])
+    for index in range(1, count):
+        pairs = torch.nn.functional.normalize(root[:index] - root[index], eps=1e-100)
+        largest = largest.maximum((pairs @ noise).abs().amax(0))
+    return min(alpha / 2, max(bonferroni, float(torch.special.ndtr(-largest.quantile(1 - alpha)))))
+
+
+def _totals(values: Tensor, groups: Tensor | None) -> Tensor:
+    if groups is None:
+        return values
+    totals = values.new_zeros(*values.shape[:-1], int(groups.max()) + 1)
+    return totals.index_add_(-1, groups, values)
+
+
+# --------------------------------------------------------------------------------------------------
+# From each model's losses to the best one, and how far behind the others are.
+# --------------------------------------------------------------------------------------------------
 
 
 class Ranking(NamedTuple):
@@ -176,3 +257,73 @@ def few_independent(design: Design, rows: Rows) -> Advice | None:
         cause = f"There is only one {unit}, so there are no intervals"
     code = "few groups" if design.groups is not None else "few rows"
     return Advice(code, f"{cause}. Use 20 or more {unit}s that count about equally.")
+
+
+# --------------------------------------------------------------------------------------------------
+# Places in the context where a rival is clearly ahead of the best model.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class Reversal:
+    """`model` is `ahead` of the best on the `n_samples` rows of a place, given as in a `Finding`.
+
+    The interval allows for the search.
+    """
+
+    model: Any
+    where: dict[str, Any]
+    ahead: Estimate
+    n_samples: int
+    text: str
+
+
+def find_reversals(
+    ranking: Ranking, losses: Mapping[Any, Losses], rows: Rows
+) -> tuple[Reversal, ...]:
+    """The surest place for each rival. Each risks its prior's share of α."""
+    request, sample, design = rows.request, rows.sample, ranking.design
+    if sample.context is None or not ranking.gaps:
+        return ()
+    if sample.context[0].numel() > _MOST_COLUMNS:
+        rows.notes.append("The context has too many columns to look for places where a rival wins.")
+        return ()
+    context, columns = flatten_rows(sample.context)[ranking.kept].double(), sample.context_columns()
+    shuffle = partial(generator, derive(request.seed, "places"), context.device)
+    covariates = covariates_of(context, columns, context_factors(context, columns, shuffle))
+    searched = spaced(len(context), at_most=_MOST_SEARCHED)
+    best, found = next(iter(ranking.scores)), []
+    weights = design.shares * len(context)
+    for name, gaps in ranking.gaps.items():
+        # A model that is too sure wins on most rows and loses much on a few. In a small place
+        # those may be absent, so its variance is taken to be at least the usual one.
+        usual = weights.square() @ (gaps - design.shares @ gaps).square() / (weights @ weights)
+        leads = (-gaps * weights)[searched]
+        variances = (leads.square() + usual * weights[searched].square()) / 2
+        noise = losses[name].most_noise + losses[best].most_noise
+        places = best_places(covariates, leads, variances, searched, positive=True)
+        for _, place in places[:_MOST_TRIED]:
+            tail = request.alpha * place.prior / len(ranking.gaps)
+            ahead = _lead_in(place, gaps, design, usual, noise, tail)
+            if ahead is not None and ahead.low > 0:
+                count = int(place.inside.sum())
+                text = (
+                    f"Where {name_limits(place.limits)} ({count:,} {rows.unit}s), {name} is ahead "
+                    f"of {best} by {spelt(ahead)}."
+                )
+                found.append(Reversal(name, where_of(place.limits), ahead, count, text))
+                break
+    return tuple(sorted(found, key=lambda each: -each.ahead.low * each.n_samples))
+
+
+def _lead_in(
+    place: Place, gaps: Tensor, whole: Design, usual: Tensor, noise: float, tail: float
+) -> Estimate | None:
+    inside = place.inside.nonzero()[:, 0]
+    shares = whole.shares[inside]
+    if not shares.sum() > 0:
+        return None
+    design = Design.of(shares, None if whole.groups is None else whole.groups[inside])
+    mean, variance = design.moments(-gaps[None, inside])
+    variance = torch.maximum(variance[0], usual * (design.shares @ design.shares))
+    return design.estimates(mean, variance + noise, tail)[0]

@@ -10,7 +10,7 @@ from .._report.plots import DATA_COLOUR, MODEL_COLOUR, pyplot
 from .._report.saving import PathLike, load_fields, save_result
 from .._report.text import html_table, warning_lines, wrapped
 from .._runtime.objects import optional_import
-from .reversals import Reversal
+from .ranking import Reversal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data.columns import column_names
 from .._data.loaders import row_numbers
-from .._data.sample import Sample, take_rows
+from .._data.sample import Sample, column_names, take_rows
 from .._model.suitability import require_rows
 from .._predictors.base import Request
 from .._predictors.sequences.predictor import SequencePredictor

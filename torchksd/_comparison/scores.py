@@ -7,17 +7,19 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._data.sample import Sample
 from .._data.tables import as_rows, flatten_rows
 from .._model.intervals import gauss_legendre
 from .._predictors.base import MOST_SCORED_DRAWS, Predictor, UnavailableError
+from .._predictors.density import Density
+from .._predictors.noising import Noising
 from .._predictors.stored import quantiles_of
-from .._report.numbers import listing
+from .._report.numbers import listing, number
 from .._runtime.errors import Advice
-from .._runtime.modules import eval_mode
-from .._runtime.seeds import derive, seeded
-from .denoising import denoising
-from .distances import RowDistance, crps, energy, with_shared_draws
-from .hyvarinen import hyvarinen, smooth_points
+from .._runtime.modules import eval_mode, gradient, tracked
+from .._runtime.seeds import derive, generator, seeded
+from .._runtime.tensors import running_sum
+from .._runtime.workspace import Progress, split
 from .rows import Rows, blaming
 
 T = TypeVar("T")
@@ -27,6 +29,15 @@ _DRAWS_FOR_QUANTILES = 256
 _LEVELS_FOR_CRPS = 128
 _MOST_DRAWS = 2**17  # for all rows together, unless that leaves too few for each
 _MOST_NUMBERS = 2**22  # likewise
+_PAIRS_PER_PART = 2**21
+_MOST_PAIRS = 2**28  # of rows and shared draws, or of two such draws
+_MOST_PROBES = 32  # with more columns than this, the divergence is estimated
+_SEGMENTS = 16
+_STEPS = 128
+_MOST_UNSEEN = 0.03
+_STRATA = 16  # each row meets one level in each, with ε and with −ε
+_SAME_LEVEL = 0.01  # in log(σ/α)
+_NOISE_PER_PART = 2**18
 
 
 class Losses(NamedTuple):
@@ -136,7 +147,7 @@ def _energy(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
     return _ask(predictors, lambda predictor: _of_draws(predictor, rows, distance))
 
 
-def _row_distance(predictors: Sequence[Predictor], rows: Rows) -> RowDistance:
+def _row_distance(predictors: Sequence[Predictor], rows: Rows) -> "RowDistance":
     _ask(predictors, lambda predictor: predictor.require_draws())
     keeps_missing = rows.request.nan_policy == "keep"
     return RowDistance(rows.sample, _label_columns(predictors, rows), keeps_missing)
@@ -152,7 +163,7 @@ def _label_columns(predictors: Sequence[Predictor], rows: Rows) -> Tensor:
     return found
 
 
-def _of_draws(predictor: Predictor, rows: Rows, distance: RowDistance | None) -> Losses:
+def _of_draws(predictor: Predictor, rows: Rows, distance: "RowDistance | None") -> Losses:
     """The energy score; or with no distance, the CRPS of each cell, averaged."""
     sample, x = rows.sample, flatten_rows(rows.sample.x)
     mask = None if sample.mask is None else flatten_rows(sample.mask)
@@ -291,3 +302,226 @@ SCORES: dict[str, Callable[[Sequence[Predictor], Rows], list[Losses]]] = {
     "denoising": _denoising,
     "hyvarinen": _hyvarinen,
 }
+
+
+# --------------------------------------------------------------------------------------------------
+# The CRPS and the energy score, E‖Z − x‖ − ½E‖Z − Z′‖, in the fair form (Ferro, 2014).
+# --------------------------------------------------------------------------------------------------
+
+
+class RowDistance:
+    """Distances between rows. Two labels are 1 apart, and so are a missing cell and a value.
+
+    Plain numbers keep their units. Beside labels or holes they have no common one, so there each
+    column is measured in the data's standard deviations.
+    """
+
+    def __init__(self, sample: Sample, is_label: Tensor, keeps_missing: bool) -> None:
+        x = flatten_rows(sample.x)
+        self.is_label = is_label
+        self.keeps_missing = keeps_missing
+        self.is_plain = not (sample.has_missing_cells or is_label.any())
+        self.is_scaled = x.shape[1] > 1 and (not self.is_plain or bool(sample.x_codings))
+        self.centre = x.nanmean(0).nan_to_num()
+        self.spread = (x - self.centre).square().nanmean(0).sqrt().nan_to_num()
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        """(..., p, d) and (..., q, d) to (..., p, q)."""
+        distances = torch.cdist(self._numbers(a), self._numbers(b))
+        if not self.is_label.any():
+            return distances
+        ours, theirs = (side[..., self.is_label].nan_to_num(-1.0) for side in (a, b))
+        return distances.square_().add_(torch.cdist(ours, theirs, p=0)).sqrt_()
+
+    def _numbers(self, values: Tensor) -> Tensor:
+        values = values - self.centre  # or `cdist` would lose digits far from 0
+        if self.is_scaled:
+            values = values / self.spread.where(self.spread > 0, 1.0)
+        values = values.masked_fill(self.is_label, 0)
+        holes = [values.isnan().to(values)] * self.keeps_missing
+        return torch.cat([values.nan_to_num(0.0), *holes], -1)
+
+
+def crps(x: Tensor, draws: Tensor) -> Tensor:
+    """Of each of the (k, d) cells, from (k, S, d) draws, of which any that is NaN is left out."""
+    gaps = (draws - x[:, None]).transpose(1, 2).sort().values  # NaN comes last
+    count = (~gaps.isnan()).sum(2)
+    gaps = gaps.nan_to_num_(0.0)
+    ranks = torch.arange(gaps.shape[2], device=x.device).to(x)
+    half_pairs = 2 * gaps @ ranks - (count - 1) * gaps.sum(2)  # Σ over i < j of z₍ⱼ₎ − z₍ᵢ₎
+    values = gaps.abs().sum(2) / count - half_pairs / (count * (count - 1))
+    return values.where(count > 1, torch.nan)
+
+
+def energy(x: Tensor, draws: Tensor, usable: Tensor, distance: RowDistance) -> Tensor:
+    """Of (k, d) rows, from those of their (k, S, d) draws that are `usable`."""
+    values = x.new_empty(len(x))
+    for rows in split(len(x), _PAIRS_PER_PART // draws.shape[1] ** 2):
+        own, used = draws[rows], usable[rows].to(x)
+        count = used.sum(1)
+        to_row = (distance(x[rows, None], own)[:, 0] * used).sum(1) / count
+        apart = torch.zeros_like(count)
+        for some in split(own.shape[1], _PAIRS_PER_PART // own.shape[1]):
+            distances = distance(own[:, some], own)
+            distances.diagonal(some.start, 1, 2).zero_()
+            apart += (used[:, None, some] @ distances @ used[..., None]).flatten()
+        values[rows] = (to_row - apart / (2 * count * (count - 1))).where(count > 1, torch.nan)
+    return values
+
+
+def with_shared_draws(
+    x: Tensor, draws: Tensor, shares: Tensor, distance: RowDistance | None
+) -> tuple[Tensor, float, float]:
+    """Each row's score; the variance that the (N, d) draws add to the mean; and about the most
+    that they can add to the mean of any rows.
+
+    With no distance, it is the CRPS of each column, averaged.
+    """
+    if distance is not None:
+        draws = draws[: max(1024, min(_MOST_PAIRS // len(x), int(_MOST_PAIRS**0.5)))]
+    count = len(draws)
+    evenly = draws.new_full((count,), 1 / count)
+    apart = _mean_distances(draws, draws, evenly, distance) * count / (count - 1)
+    influence = _mean_distances(draws, x, shares, distance) - apart
+    values = _mean_distances(x, draws, evenly, distance) - apart.mean() / 2
+    return values, float(influence.var()) / count, float(apart.square().mean()) / count
+
+
+def _mean_distances(
+    points: Tensor, others: Tensor, shares: Tensor, distance: RowDistance | None
+) -> Tensor:
+    if distance is not None:
+        parts = split(len(points), _PAIRS_PER_PART // len(others))
+        return torch.cat([distance(points[part], others) @ shares for part in parts])
+    centre = others[0]
+    points = (points - centre).T.contiguous()
+    ordered, order = (others - centre).T.contiguous().sort()
+    sums = torch.nn.functional.pad(torch.stack([shares[order], shares[order] * ordered]), (1, 0))
+    sums = running_sum(sums, 2)
+    below = sums.gather(2, torch.searchsorted(ordered, points).expand(2, -1, -1))
+    share, moment = 2 * below - sums[..., -1:]  # what lies below, less what lies above
+    return (points * share - moment).mean(0)
+
+
+# --------------------------------------------------------------------------------------------------
+# Hyvärinen's score, ½‖s‖² + div s, which needs no normalising constant.
+# --------------------------------------------------------------------------------------------------
+
+
+def hyvarinen(density: Density, rows: Tensor, seed: int) -> Tensor:
+    """In the model's own coordinates, where its support has no boundary."""
+    points = density.model.points
+    d = points.shape[1]
+    source = generator(derive(seed, "probes"), points.device)
+    # Columns that share a probe get random signs, the same for every model.
+    probe_of = torch.arange(d, device=points.device) % _MOST_PROBES
+    signs = torch.empty_like(points, dtype=torch.int8).bernoulli_(generator=source) * 2 - 1
+    values = points.new_empty(len(rows))
+    for part in density.passes(len(rows), copies=4):
+        u, score = _score(density, points[rows[part]], rows[part])
+        values[part] = score.detach().square().sum(1) / 2
+        for probe in range(min(d, _MOST_PROBES)):
+            along = (signs[rows[part]] * (probe_of == probe)).to(score)
+            values[part] += (gradient(score, u, along) * along).sum(1)
+    return values
+
+
+def smooth_points(predictor: Predictor) -> Tensor:
+    """The rows in the model's own coordinates, if its score is smooth enough."""
+    density, _ = predictor.smooth_parts()[0]
+    try:
+        jumps = _has_jumps(density)
+    except RuntimeError as error:
+        raise UnavailableError(
+            f"has a gradient that autograd cannot differentiate ({error})"
+        ) from None
+    if jumps:
+        raise UnavailableError("has a gradient that jumps, as ReLU's does (SiLU's is smooth)")
+    return density.model.points
+
+
+def _has_jumps(density: Density) -> bool:
+    """Along the line between two rows, the derivative of a smooth s adds up to its change."""
+    model = density.model
+    if model.traits.exact_derivatives:
+        return False
+    ends = torch.arange(2 * _SEGMENTS, device=model.points.device) * model.n // (2 * _SEGMENTS)
+    firsts, lasts = ends.chunk(2)
+    steps = (model.points[lasts] - model.points[firsts]) / _STEPS
+    along = steps.repeat_interleave(_STEPS + 1, 0)
+    places = torch.arange(_STEPS + 1, device=ends.device).repeat(_SEGMENTS)
+    rows = firsts.repeat_interleave(_STEPS + 1)
+    points = model.points[rows] + places[:, None] * along
+    slopes, curvatures = points.new_empty(2, len(points))
+    for part in density.passes(len(points), copies=4):
+        u, score = _score(density, points[part], rows[part])
+        slopes[part] = (score.detach() * along[part]).sum(1)
+        curvatures[part] = (gradient(score, u, along[part]) * along[part]).sum(1)
+    changes = slopes.view(_SEGMENTS, -1).diff()
+    unseen = changes.sum(1) - torch.trapezoid(curvatures.view(_SEGMENTS, -1))
+    return bool(unseen.abs().nansum() > _MOST_UNSEEN * changes.abs().nansum())
+
+
+def _score(density: Density, points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    u = tracked(points)
+    model = density.model.with_points(u, density.context(rows))
+    return u, model.score(density.theta[None], slice(None), create_graph=True)[0]
+
+
+# --------------------------------------------------------------------------------------------------
+# The denoising score: a diffusion model's bound on the log loss.
+#
+# Up to a constant it is ∫ E‖ε − ε̂‖² d log(σ/α), whatever the schedule (Kingma and others, 2021).
+# --------------------------------------------------------------------------------------------------
+
+
+def denoising(names: Sequence[Any], noisings: Sequence[Noising], rows: Rows) -> list[Tensor]:
+    """Each model's bound for each row, from the same noise."""
+    request = rows.request
+    log_noise, entries = _shared_levels(noisings)
+    low, high = (number(float(end.exp())) for end in (log_noise[0], log_noise[-1]))
+    rows.notes.append(f"The networks were scored where the noise is {low} to {high} times x.")
+    if rows.sample.grid is not None:
+        rows.notes.append("This score takes rounded values as they were recorded.")
+    flat = noisings[0].flat
+    borders = torch.cat([log_noise[:1], (log_noise[1:] + log_noise[:-1]) / 2, log_noise[-1:]])
+    borders, span = borders.to(flat.device), float(borders[-1] - borders[0]) or 1.0
+    strata = torch.arange(_STRATA, device=flat.device)
+    own = torch.arange(len(flat), device=flat.device)[request.processes.share(len(flat))]
+    source = generator(derive(request.seed, "noise", request.processes.rank), flat.device)
+    losses = flat.new_zeros(len(noisings), len(own), dtype=torch.float64)
+    progress = Progress(request.progress, "Comparing")
+    for part in split(len(own), _NOISE_PER_PART // (_STRATA * flat.shape[1])):
+        progress.begin(part, len(own))
+        chunk = own[part]
+        like = flat.new_empty(len(chunk), _STRATA, flat.shape[1], dtype=torch.float32)
+        shares = strata + torch.empty_like(like[..., 0]).uniform_(generator=source)
+        levels = torch.bucketize(borders[0] + span * shares / _STRATA, borders[1:-1]).repeat(1, 2)
+        noise = like.normal_(generator=source)
+        noise = torch.cat([noise, -noise], 1)
+        for loss, name, noising, table in zip(losses, names, noisings, entries, strict=True):
+            at = table.to(flat.device)[levels][..., None]
+            alpha, sigma = noising.at(at, noising.schedule.alpha, noising.schedule.sigma)
+            noised = alpha * noising.flat[chunk, None] + sigma * noise.to(sigma)
+            with blaming(name):
+                output = noising.output(noised, at, chunk)
+            errors = noising.as_noise(output, noised, at, noising.prediction) - noise
+            loss[part] = span * errors.double().square().sum(2).mean(1)
+        progress.reach(1.0)
+    progress.close()
+    return list(torch.cat(request.processes.exchange(losses, flat.device), 1))
+
+
+def _shared_levels(noisings: Sequence[Noising]) -> tuple[Tensor, list[Tensor]]:
+    """Rising values of log(σ/α), and the entry for each in each model's schedule."""
+    tables = [torch.cat([level.entries for level in each.levels]) for each in noisings]
+    levels = [each.schedule.log_noise[table] for each, table in zip(noisings, tables, strict=True)]
+    coarsest = min(levels, key=lambda each: len(each) / float(each[-1] - each[0] + 1))
+    nearest = [(coarsest[:, None] - each).abs().min(1) for each in levels]
+    is_shared = torch.stack([gaps <= _SAME_LEVEL for gaps, _ in nearest]).all(0)
+    if not is_shared.any():
+        raise UnavailableError(
+            "the networks share no noise level (check their schedules and times=)"
+        )
+    places = [found.indices[is_shared] for found in nearest]
+    return coarsest[is_shared], [table[own] for table, own in zip(tables, places, strict=True)]

@@ -5,19 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from .._predictors.base import Request
-from .._runtime.memory import DEFAULT_MAX_MEMORY
+from .._runtime.errors import one_of
 from .._runtime.modules import plain_autograd
-from .._runtime.options import one_of
-from .._runtime.progress import enter_stage, one_bar
 from .._runtime.seeds import Rng, draw_seed
-from .advice import advise
+from .._runtime.workspace import DEFAULT_MAX_MEMORY, enter_stage, one_bar
 from .checks import CHECKS
 from .pool.points import Pool
 from .report import Criticism
 from .separation import separation
 from .sources import source_for
 from .summaries import parse_features
-from .verdict import join, pool_or_reason, run_checks
+from .verdict import advise, join, pool_or_reason, run_checks
 from .writing import write_findings
 
 

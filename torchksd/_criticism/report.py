@@ -13,10 +13,10 @@ from .._report.numbers import Estimate, listing, number, percent
 from .._report.saving import PathLike, load_fields, save_result
 from .._report.text import entry_lines, html_table, parameter_entries, warning_lines, wrapped
 from .._runtime.objects import optional_import
-from .advice import TOO_FEW
 from .checks import CHECKS
 from .findings.views import View, plot_views
-from .misfit.measure import UNKNOWN, rows_to_decide
+from .misfit import UNKNOWN, rows_to_decide
+from .verdict import TOO_FEW
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

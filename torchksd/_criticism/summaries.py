@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._data.columns import Column
-from .._data.sample import Sample
+from .._data.sample import Column, Sample
 from .._data.tables import as_rows
-from .._runtime.memory import split
 from .._runtime.modules import eval_mode, explaining_absent_weights
 from .._runtime.objects import input_device, weight_dtypes
 from .._runtime.seeds import derive, seeded
-from ..families._sampling import accepts
+from .._runtime.workspace import split
+from ..families._wrappers import accepts
 from .pool.points import Pool
 
 Summary = Callable[..., Any]  # of some rows, and perhaps of their context

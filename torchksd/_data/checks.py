@@ -4,18 +4,20 @@
 are about values that no density can produce, and `_model.suitability` runs them before a fit.
 """
 
+import math
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from .._runtime.errors import Advice
-from .._runtime.memory import Workspace
-from .._runtime.tensors import median, spaced
-from .dependence import dependent_rows
+from .._runtime.seeds import derive, generator
+from .._runtime.tensors import median, spaced, thin
+from .._runtime.workspace import Workspace
 from .ranks import normal_scores
 from .recording import apparent_steps
-from .repeats import Records, repeated_rows, row_keys
 from .sample import Sample
 from .tables import column_label, flatten_rows
 
@@ -31,6 +33,39 @@ _PASS_GROUPS = (
 _FEWEST_GROUPS = 20
 _ROWS_COMPARED = 512
 _FEWEST_UNUSUAL = 10  # rows that differ from a column's median; fewer may agree by chance
+REPEATED_ROWS = "repeated rows"
+_MOST_NUMBERS = 2**21  # that are searched
+_MOST_GRIDDED = 64  # columns along which neighbours are looked for
+_HARMFUL = 0.1  # as a share of the rows
+_FEWEST_REPEATED = 6
+_ODD = 0x2545F4914F6CDD1D  # a multiplier that mixes the bits of a number
+_FEWEST_COPIED = 5
+# The share of independent samples in which a search finds something. Groups with a shared effect
+# show less than a chain does, so after a rejection the search of residuals asks for less.
+_FALSE_ALARMS = 1e-6
+_FALSE_ALARMS_IN_RESIDUALS = 1e-4
+_FOR_KSD_TESTS = (
+    "For a chain, thin it, or use KSDTest with flip_probability='auto', or with chains=True for "
+    "several. For groups, use criticize with groups=."
+)
+_MOST_ROWS = 20_000
+
+
+class Records(NamedTuple):
+    """The units that are taken to be independent."""
+
+    x: Tensor  # (n, d)
+    given: Tensor | None = None  # (n,): a key for each row's context, and for its prediction
+    unit: str = "rows"
+    steps: Tensor | None = None  # (d,): of the grid, if the user has stated one
+
+    @classmethod
+    def of(cls, sample: Sample, predictions: Tensor | None = None) -> "Records":
+        """`predictions` are some numbers for each row, which agree where the rows' laws do."""
+        parts = [flatten_rows(p).double() for p in (sample.context, predictions) if p is not None]
+        given = row_keys(torch.cat(parts, 1)) if parts else None
+        steps = None if sample.grid is None else sample.grid.step
+        return cls(flatten_rows(sample.x), given, steps=steps)
 
 
 @dataclass(frozen=True)
@@ -258,3 +293,253 @@ def notes_on_rows(sample: Sample) -> list[str]:
         )
         notes.append(f"Of the {sample.censored.numel():,} values, {sides} what was recorded.")
     return notes
+
+
+# --------------------------------------------------------------------------------------------------
+# Whole rows that repeat, as after resampling or a join, or that a generator has copied.
+# --------------------------------------------------------------------------------------------------
+
+
+def row_keys(values: Tensor) -> Tensor:
+    """A hash of each of (n, ...) rows, in which equal rows agree."""
+    return _cell_keys(_some_columns(flatten_rows(values))).sum(1)
+
+
+def repeated_rows(records: Records, remedy: str, draws: Tensor | None = None) -> Advice | None:
+    """`draws` has one row of the model's for each of x, and tells how many repeat by chance.
+
+    Counts and rounded values repeat by nature. But then about as many rows have a neighbour, one
+    step away in one column, as have a twin.
+    """
+    x = records.x
+    if draws is None and x.shape[1] > 2 and ((x != 0).sum(1) <= 1).all():
+        return None  # one label, spread over the columns
+    x = _some_columns(x)
+    if len(row_keys(x).unique()) >= (1 - _HARMFUL) * len(x):
+        return None
+    steps = apparent_steps(x)
+    if records.steps is not None and len(records.steps) == len(steps):
+        steps = steps.maximum(records.steps)
+    # Each copy may have a context of its own, so the rows are also searched without it.
+    keys: list[Tensor | int] = [0] if records.given is None else [records.given * _ODD, 0]
+    share = next(filter(None, (_share_if_copied(x, given, steps, draws) for given in keys)), None)
+    if share is None:
+        return None
+    return Advice(
+        REPEATED_ROWS,
+        f"Whole {records.unit} repeat: only {share:.0%} of the {records.unit} of x are distinct, "
+        "as after resampling or a join. They are taken to be independent, so copies make the "
+        f"result look surer than it is. {remedy}",
+    )
+
+
+def _share_if_copied(
+    x: Tensor, given: Tensor | int, steps: Tensor, draws: Tensor | None
+) -> float | None:
+    """The share of the rows that are distinct, if chance does not explain the others."""
+    n, d = x.shape
+    distinct, counts = (row_keys(x) + given).unique(return_counts=True)
+    copies, repeated = n - len(distinct), int((counts > 1).sum())
+    if copies < _HARMFUL * n or repeated < _FEWEST_REPEATED:
+        return None
+    if draws is None and (d > 1 or isinstance(given, Tensor)):
+        noise = torch.rand(n, d, generator=generator(0, x.device), device=x.device)
+        draws = x.gather(0, noise.argsort(0))
+    chance = 0 if draws is None else n - len((row_keys(_some_columns(draws)) + given).unique())
+    if copies - chance < max(_HARMFUL * n / 2, 4 * math.sqrt(min(chance, n - chance))):
+        return None
+    if repeated < 2 * _count_neighbours(x, given, steps) + _FEWEST_REPEATED:
+        return None
+    return len(distinct) / n
+
+
+def _count_neighbours(x: Tensor, given: Tensor | int, steps: Tensor) -> int:
+    """How many distinct rows lie one step of a grid from another."""
+    lowest = x.nan_to_num(math.inf).amin(0)
+    x = torch.where(steps > 0, ((x - lowest) / steps).round(), x)
+    cells = _cell_keys(x)
+    keys = cells.sum(1) + given
+    columns = steps.nonzero()[:_MOST_GRIDDED, 0]
+    moved = torch.cat([(_cell_keys(x + side) - cells)[:, columns] for side in (-1, 1)], 1)
+    has_neighbour = (torch.isin(keys[:, None] + moved, keys) & (moved != 0)).any(1)
+    return len(keys[has_neighbour].unique())
+
+
+def _some_columns(x: Tensor) -> Tensor:
+    most = max(_MOST_GRIDDED, _MOST_NUMBERS // max(len(x), 1))
+    return thin(x.detach(), at_most=most, dim=1)
+
+
+def _cell_keys(x: Tensor) -> Tensor:
+    keys = (x.double() + 0.0).nan_to_num_(math.pi * 1e300).view(torch.int64)  # one 0, one NaN
+    keys = keys + torch.arange(1, 1 + x.shape[1], device=x.device) * _ODD
+    for _ in range(2):
+        keys = keys.bitwise_xor_(keys >> 32).mul_(_ODD)
+    return keys.bitwise_xor_(keys >> 32)
+
+
+def copied_rows(real: Tensor, generated: Tensor) -> Advice | None:
+    """For (n, d) and (N, d) rows. Only real rows that occur once can show that they were copied.
+
+    A new row equals one of those about as often as a real row has just one twin (Good, 1953).
+    """
+    ours, theirs = point_keys(real), point_keys(generated)
+    copies = theirs[count_matches(theirs, ours) == 1]
+    if len(copies.unique()) < _FEWEST_COPIED:  # a count that the data have just once
+        return None
+    share = len(copies) / len(theirs)
+    chance = float((count_matches(ours, ours) == 2).double().mean())
+    variance = share / len(theirs) + 3 * chance / len(ours)
+    if share - chance <= max(0.01, chance / 2, 3 * math.sqrt(variance)):
+        return None
+    return Advice(
+        "copied rows",
+        f"{share:.1%} of the generated rows are exact copies of real rows, where chance would "
+        f"give {chance:.1%}. Copies pass every check, so they hide the generator's faults. "
+        "Compare with real rows that it was not trained on, and check it for memorisation.",
+    )
+
+
+def point_keys(points: Tensor) -> Tensor:
+    """A hash of the last axis, in which equal points agree."""
+    return row_keys(points.flatten(0, -2)).view(points.shape[:-1])
+
+
+def count_matches(keys: Tensor, among: Tensor) -> Tensor:
+    """How many of `among` equal each key."""
+    ordered, keys = among.flatten().sort().values, keys.contiguous()
+    return torch.searchsorted(ordered, keys, right=True) - torch.searchsorted(ordered, keys)
+
+
+# --------------------------------------------------------------------------------------------------
+# Rows that depend on their neighbours, as in a chain or in groups with a shared effect.
+# --------------------------------------------------------------------------------------------------
+
+
+def dependent_rows(
+    x: Tensor,
+    seed: int,
+    *,
+    residuals: Tensor | None = None,
+    rejected: bool = False,
+    remedy: str | None = None,
+) -> Advice | None:
+    """For (n, d) rows. With a context, x may follow it, and only its `residuals` must not.
+
+    `remedy` replaces that for the KSD tests.
+    """
+    series = _ranks(x if residuals is None else residuals, seed)
+    n, d = series.shape
+    if residuals is None:  # a chain that swings from side to side is slow only in the sizes
+        series = torch.cat([series, series.abs()], 1)
+    correlations = autocorrelations(series)
+    is_keen = rejected and residuals is not None
+    column = _slowest_series(
+        correlations, n, _FALSE_ALARMS_IN_RESIDUALS if is_keen else _FALSE_ALARMS
+    )
+    if column is None or correlations[0, column] < 0.1:
+        peak = _later_peak(correlations[:, :d], n, remedy)
+        if peak or column is None:
+            return peak
+    first, distant = correlations[[0, n // 20], column].tolist()
+    # A correlation that outlasts a twentieth of the rows more often comes from their order.
+    if (distant > 0.4 * first and not rejected) or _is_in_order(x[:n]):
+        return None
+    return Advice(
+        "dependence",
+        f"Neighbouring rows are correlated ({first:.2f} from one to the next), which can make the "
+        f"result look surer than it is. {remedy or _FOR_KSD_TESTS} If the rows are independent and "
+        "were only put in order, the result stands.",
+    )
+
+
+def interleaved_rows(x: Tensor, seed: int) -> Advice | None:
+    """For rows that are taken to be chains, in which only neighbours may be correlated."""
+    series = _ranks(x, seed)
+    return _later_peak(autocorrelations(series), len(series), None)
+
+
+def inspected(values: Tensor) -> Tensor:
+    """The part of (n, ..., d) values that is searched: 5,000 rows of 64 evenly spaced columns."""
+    return thin(values.detach()[:5000], at_most=64, dim=-1)
+
+
+def autocorrelations(series: Tensor) -> Tensor:
+    """Of each column, at lags 1 to n/2 − 1."""
+    n = len(series)
+    standard = normalize(series - series.mean(0), dim=0, eps=torch.finfo(series.dtype).tiny)
+    spectrum = torch.fft.rfft(standard, 2 * n, dim=0)
+    power = spectrum.real.square() + spectrum.imag.square()
+    correlations: Tensor = torch.fft.irfft(power, dim=0)
+    return correlations[1 : max(2, n // 2)]
+
+
+def _ranks(values: Tensor, seed: int) -> Tensor:
+    """Centred, with ties broken at random.
+
+    Independent rows then give a random permutation, however rare or extreme their values are.
+    """
+    values = inspected(values)
+    n = len(values)
+    source = generator(derive(seed, "ties"), values.device)
+    shuffle = torch.randperm(n, generator=source, device=values.device)
+    order = shuffle[values[shuffle].T.contiguous().argsort(dim=1, stable=True)]
+    places = torch.arange(n, dtype=torch.float64, device=values.device) - (n - 1) / 2
+    return places.new_empty(order.shape).scatter_(1, order, places.expand_as(order)).T
+
+
+def _slowest_series(correlations: Tensor, n: int, false_alarms: float) -> int | None:
+    """The one in which the sums of 2, 8 or 32 successive rows vary most surely more than by chance.
+
+    For w independent rows, the ratio of those variances is about χ²/ν, with ν = 3nw/(2w² − 3w + 1)
+    (Lo and MacKinlay, 1988).
+    """
+    widths = correlations.new_tensor([w for w in (2, 8, 32) if w == 2 or 8 * w <= n])[:, None]
+    nearest = correlations[:31]
+    lags = torch.arange(1, len(nearest) + 1, device=nearest.device)
+    ratios = 1 + 2 * (1 - lags / widths).clamp_min(0) @ nearest
+    freedom = 3 * n * widths / (2 * widths**2 - 3 * widths + 1)
+    pvalues = torch.special.gammaincc(freedom / 2, freedom / 2 * ratios.clamp_min(0))
+    least, column = torch.where(ratios > 1.1, pvalues, 1.0).amin(0).min(0)
+    return int(column) if least < false_alarms / pvalues.numel() else None
+
+
+def _later_peak(correlations: Tensor, n: int, remedy: str | None) -> Advice | None:
+    """K chains or groups that take turns are correlated at lag K, and not just before it."""
+    sizes = correlations.abs()
+    if len(sizes) < 2:
+        return None
+    peaks = torch.where(sizes[1:] > 2 * sizes[:-1], sizes[1:], 0.0).amax(1)
+    largest = peaks.max()
+    if largest < 0.1 or torch.erfc(largest * (n / 2) ** 0.5) > _FALSE_ALARMS / sizes.numel():
+        return None
+    lag = int((peaks > 0.8 * largest).nonzero()[0]) + 2
+    remedy = remedy or (
+        "Use KSDTest with chains=True, on shape (chains, draws, ...), such as "
+        f"x.unflatten(0, (-1, {lag})).transpose(0, 1)."
+    )
+    return Advice(
+        "dependence",
+        f"Rows {lag} apart are correlated ({float(largest):.2f}), as when {lag} chains or groups "
+        f"take turns, which can make the result look surer than it is. {remedy}",
+    )
+
+
+def _is_in_order(x: Tensor) -> bool:
+    """Whether the rows are sorted by a column, or a label's values each fill one run of rows."""
+    steps = x.diff(dim=0)
+    runs = 1 + (steps != 0).sum(0)
+    is_sorted = (steps >= 0).all(0) | (steps <= 0).all(0)
+    distinct = 1 + (x.sort(0).values.diff(dim=0) != 0).sum(0)
+    is_grouped = (x == x.round()).all(0) & (runs == distinct) & (runs < len(x) / 4)
+    return bool(((is_sorted | is_grouped) & (runs > 1)).any())
+
+
+def autocorrelation_time(points: Tensor) -> float:
+    """That of the slowest column, summed up to the first lag whose correlation is not positive.
+
+    A chain that swings from side to side, as HMC can, is slow only in its distance from the mean.
+    """
+    points = points[:_MOST_ROWS]
+    correlations = autocorrelations(torch.cat([points, (points - points.mean(0)).abs()], 1))
+    return 1 + 2 * float((correlations * (correlations > 0).cumprod(0)).sum(0).max())

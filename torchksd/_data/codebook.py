@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .columns import Column, coded_column
-from .sample import Sample
-from .tables import Table, flatten_rows, match_names, read_table, with_local_dates
+from .sample import Column, Sample, coded_column
+from .tables import Table, flatten_rows, long_axes, match_names, read_table, with_local_dates
 from .values import Coding
 
 
@@ -46,8 +45,8 @@ class Codebook:
         ours, theirs = self._sample.x.shape[1:], table.rows.shape[1:]
         # A Series has one column, whatever it is called.
         order = match_names(self._sample.columns, table.names, name) if ours and theirs else None
-        long_axes = [[size for size in shape if size != 1] for shape in (ours, theirs)]
-        fits = long_axes[0] == long_axes[1] or min(map(len, long_axes)) == 1
+        axes = long_axes(ours), long_axes(theirs)
+        fits = axes[0] == axes[1] or min(map(len, axes)) == 1
         if math.prod(ours) != math.prod(theirs) or not fits:
             raise ValueError(
                 f"A row of {name} has shape {tuple(theirs)}, and a row of x has shape "

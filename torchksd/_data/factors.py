@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .columns import Column
 from .ranks import some_points, sorted_columns
+from .sample import Column
 
 _MOST_POINTS = 2**16  # that are counted to find the common values
 _MOST_LABELS = 100

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._report.numbers import listing
 from .._runtime.tensors import ceil_div, running_sum
-from .columns import Column
 from .factors import NO_LEVEL, Factor, show
 from .ranks import normal_scores
+from .sample import Column
 
 _BINS = 32
 _MOST_SEARCHED = 8  # of many ordered covariates, those that go most with the errors

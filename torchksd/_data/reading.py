@@ -8,9 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._runtime.errors import Advice, warn
-from .._runtime.memory import DEFAULT_MAX_MEMORY, Workspace, parse_memory
-from .._runtime.options import one_of, probability, resample_count
+from .._runtime.errors import Advice, one_of, probability, resample_count, warn
+from .._runtime.workspace import DEFAULT_MAX_MEMORY, Workspace, parse_memory
 from .loaders import Warn, collect_loaders, is_loader, row_numbers
 from .recording import (
     FEWEST_ROWS_ON_A_GRID,
@@ -20,7 +19,7 @@ from .recording import (
     parse_resolution,
     stated_grid,
 )
-from .sample import Sample, without_rows
+from .sample import Sample, with_fields, without_rows
 from .tables import (
     Index,
     Names,
@@ -157,9 +156,7 @@ def read_sample(
     return without_rows(sample, ~kept) if omit or mask is not None else sample
 
 
-def read_chains(
-    x: Any, context: Any = None, *, omit: bool = False, device: torch.device | str | None = None
-) -> Sample:
+def read_chains(x: Any, context: Any, weights: Any, omit: bool, device: torch.device) -> Sample:
     """From shape (chains, draws, *event), with the chains put end to end."""
     chains, columns = as_rows(x, chains=True)
     if chains.ndim < 2:
@@ -168,14 +165,7 @@ def read_chains(
             "For one chain, pass x[None]."
         )
     count, draws = chains.shape[:2]
-    if context is not None:
-        context = as_rows(context, "context", chains=True)[0]
-        if context.shape[:2] != (count, draws):
-            raise ValueError(
-                f"With chains=True, context must have shape ({count}, {draws}, ...) as x has; got "
-                f"{tuple(context.shape)}."
-            )
-        context = context.flatten(0, 1)
+    context = _end_to_end(context, "context", count, draws)
     columns = columns if chains.ndim > 2 else None
     rows = chains.flatten(0, 1).to(None if has_device(x) else device)
     if not omit:
@@ -183,7 +173,8 @@ def read_chains(
     sample = read_sample(rows, context, omit=omit)
     chain = sample.positions() // max(draws, 1)
     starts = chain.diff(prepend=chain.new_full((1,), -1)) > 0
-    return replace(sample, columns=columns, chain_starts=starts, x_codings=None)
+    sample = replace(sample, columns=columns, chain_starts=starts, x_codings=None)
+    return with_fields(sample, weights=_end_to_end(weights, "weights", count, draws))
 
 
 def read_mask(
@@ -259,18 +250,17 @@ def _usable_rows(
     return ~bad.any(1)
 
 
-def end_to_end(weights: Any, x: Any) -> torch.Tensor | None:
-    """The weights of chains, in the order that `read_chains` gives their rows."""
-    if weights is None:
+def _end_to_end(values: Any, name: str, count: int, draws: int) -> Tensor | None:
+    """An argument with an entry for each draw of each chain, in the order of the rows."""
+    if values is None:
         return None
-    values = as_rows(weights, "weights", chains=True)[0]
-    shape = tuple(as_rows(x, chains=True)[0].shape[:2])
-    if values.shape != shape:
+    rows = as_rows(values, name, chains=True)[0]
+    if rows.shape[:2] != (count, draws):
         raise ValueError(
-            f"With chains=True, weights must have shape {shape}, as x's chains and draws do; got "
-            f"{tuple(values.shape)}."
+            f"With chains=True, {name} must have shape ({count}, {draws}, ...) as x has; got "
+            f"{tuple(rows.shape)}."
         )
-    return values.flatten()
+    return rows.flatten(0, 1)
 
 
 def with_whole_numbers(sample: Sample) -> Sample:

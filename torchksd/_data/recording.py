@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.errors import Advice
-from .._runtime.options import one_of, positive_float
+from .._runtime.errors import Advice, one_of, positive_float
 from .._runtime.tensors import thin
 from .loaders import Warn
 from .tables import Names, column_label

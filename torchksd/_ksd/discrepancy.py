@@ -11,11 +11,11 @@ from .._data.sample import Sample
 from .._model.derivatives import Jacobian, check_derivatives
 from .._model.model import Model, require_refittable, require_sound_scores
 from .._model.suitability import require_rows
-from .._runtime.memory import DEFAULT_MAX_MEMORY, Workspace
+from .._runtime.errors import one_of
 from .._runtime.modules import plain_autograd
 from .._runtime.objects import device_of
-from .._runtime.options import one_of
 from .._runtime.processes import with_averaged_gradients
+from .._runtime.workspace import DEFAULT_MAX_MEMORY, Workspace
 from ..families._automatic import as_family
 from ..kernels import GaussianKernel, Kernel
 from ..kernels._base import require_kernel

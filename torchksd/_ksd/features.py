@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.blocks import BlockTile
-from .._runtime.memory import Workspace, length
+from .._runtime.workspace import Workspace, length
 from ..kernels._base import Fourier
 from ..kernels._radial import fourier_basis
 from .pairwise import sum_tiles

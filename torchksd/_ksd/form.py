@@ -16,8 +16,8 @@ from torch import Tensor
 from .._data.tables import flatten_rows
 from .._model.derivatives import Jacobian
 from .._model.model import Model
-from .._runtime.memory import Workspace, length, split
 from .._runtime.modules import gradient, tracked
+from .._runtime.workspace import Workspace, length, split
 from ..kernels import Kernel
 from ..kernels._base import Fourier, Radial, Structure, fit_frame, may_be_linear, structure
 from .features import FeatureTerm

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from .._runtime.memory import Workspace
 from .._runtime.modules import Functional, State, cast_state, gradient, tracked_copy
+from .._runtime.workspace import Workspace
 from ..kernels._base import KernelFrame
 from .pairwise import PairwiseTerm
 from .terms import ALL, Accumulator, AnyField, Field, Image, Locations, Sums, pair_with

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._runtime.memory import Workspace
-from .._runtime.options import positive_int
+from .._runtime.errors import positive_int
 from .._runtime.seeds import Rng, derive, draw_seed, generator
+from .._runtime.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,25 +1,324 @@
-"""The form for a radial kernel whose matrix has low rank: a Nyström approximation, to rounding.
+"""The form for a radial kernel whose matrix has low rank."""
 
-Let ψ be the pivots of `pivots.py`, LLᵀ their Gram matrix, and Eψ = Σᵢ Yᵢψ(zᵢ) + vᵢ∇ψ(zᵢ) the
-inner product of Σᵢ ηᵢ with ψ. Over the rows that the pivots span,
-
-    Σᵢⱼ ⟨ηᵢ,ηⱼ⟩ = |L⁻¹E|²,
-
-where each ⟨ηᵢ,ηⱼ⟩ is off by at most TOLERANCE·(|Yᵢ| + √d·|vᵢ|)(|Yⱼ| + √d·|vⱼ|).
-
-A loose row's ηᵢ is a combination of its own k(zᵢ,·) and ∇k(zᵢ,·). These follow the pivots as
-further columns of E, so its pairs come from the same products, with no error.
-"""
+import bisect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._runtime.blocks import BlockTile
-from .._runtime.memory import length
-from .._runtime.tensors import identity
+from .._runtime.tensors import diagonal, identity, pivoted_cholesky
+from .._runtime.workspace import Workspace, length
+from ..kernels._base import Curvature, Radial
+from ..kernels._radial import decay
 from .features import Embedded, Embedding, LinearTerm
-from .pivots import Span
-from .terms import ALL, KernelTerm, LazyField, Locations, Sums, score_field
+from .terms import ALL, KernelTerm, LazyField, Load, Locations, Sums, score_field
+
+_PAIR = 300  # building one entry of the n×n matrices
+_SEARCH = 1e8  # the fixed cost of a search for pivots
+_WORTHWHILE = 0.8  # low rank must cost at most this share of visiting every pair
+_MOST_PIVOTS = 3000
+_FEWEST_PIVOTS = 8  # times d²; with less room than this, a search would not succeed
+_MOST_CONTEXT_COLUMNS = 8
+TOLERANCE = 1e-12  # the squared distance from the span, for k(z,·) and for each ∂k(z,·)
+_SMALLEST_PIVOT = 2e-14  # below this a pivot is rounding error
+_FEW_NEIGHBOURS = 2.0  # Σⱼ kᵢⱼ over the other rows
+_FEWEST_CANDIDATES = 48
+_MOST_CANDIDATES = 1536
+_MOST_ROUNDS = 60
+
+
+# --------------------------------------------------------------------------------------------------
+# A few elements of the kernel's space that span k(z,·) and ∇k(z,·), and what they save.
+#
+# The constants only choose between ways that agree, so an error in them costs time and nothing
+# else.
+#
+# The Stein core needs the kernel's gradient as well as its value, so both may be pivots, and both
+# are checked at every row. Rows that the pivots do not span are left *loose*: their pairs are
+# summed exactly. A row with few neighbours is always loose. That is cheaper than giving it pivots,
+# and its own ⟨ηᵢ,ηᵢ⟩, which a far outlier makes huge, never has to cancel.
+# --------------------------------------------------------------------------------------------------
+
+
+class Costs:
+    """Of low rank, which is always float64, against a term that visits every pair in its dtype."""
+
+    def __init__(self, exact: KernelTerm, load: Load) -> None:
+        self.n = n = exact.n
+        self.dim = dim = exact.dim
+        workspace = exact.workspace
+        self.entry = 100 * (1 + dim)  # building one element and its gradient at one row
+        self.product = 2 * load.fields * (dim if load.multiplied else 2 * dim)
+        pair = _PAIR + 2 * load.fields * (1 if load.multiplied else dim + 3)
+        self.limit = _WORTHWHILE * n * n / 2 * pair * exact.dtype.itemsize / 8
+        # The Gram matrix of twice as many candidates must fit in half of the budget.
+        self.room = min(_MOST_PIVOTS, math.isqrt(workspace.max_memory // 64))
+        self.most_columns = 4 * self.room
+        if n > workspace.max_exact_rows:  # the alternative is a refusal, so any real saving will do
+            self.limit = math.inf
+            self.most_columns = min(self.most_columns, n // 3)
+        ranks = range(1, self.room + 1)
+        self.most_pivots = bisect.bisect(ranks, False, key=lambda rank: not self.pays(rank, 0))
+
+    def pays(self, rank: int, loose: int) -> bool:
+        """Whether this many pivots and loose rows are cheaper than visiting every pair."""
+        columns = rank + loose * (1 + self.dim)
+        total = _SEARCH + 2 * self._round(rank) + self._evaluation(columns)
+        return rank <= self.room and columns <= self.most_columns and total <= self.limit
+
+    def may_pay(self, rank: int, loose: int, accepted: float) -> bool:
+        """The same for a search under way, which has far to go if it accepts most candidates."""
+        growth = 1 if self.limit == math.inf else 1 + 1.5 * accepted
+        return self.pays(round(rank * growth), loose)
+
+    def worth_another_round(self, rank: int, missed: int) -> bool:
+        """Whether to seek pivots for these rows. That would save about half of their cost."""
+        saving = self._evaluation(missed * (1 + self.dim)) / 2
+        return saving > self._round(rank) + _SEARCH / 4
+
+    def _round(self, rank: int) -> float:
+        """Choosing the pivots, and checking every row."""
+        return 6 * rank**3 + self.n * rank * (self.entry + (1 + self.dim) * rank)
+
+    def _evaluation(self, columns: int) -> float:
+        return self.n * columns * (self.entry + self.product)
+
+
+class Elements(NamedTuple):
+    """m elements α·k(z,·) + u·∇k(z,·), each at a row of the sample."""
+
+    rows: Tensor  # (m,)
+    weights: Tensor  # (m, 1 + d): α, then u
+
+    def take(self, index: Tensor | slice) -> "Elements":
+        return Elements(self.rows[index], self.weights[index])
+
+    def join(self, other: "Elements") -> "Elements":
+        rows = torch.cat([self.rows, other.rows])
+        return Elements(rows, torch.cat([self.weights, other.weights]))
+
+
+class Span(NamedTuple):
+    space: "Space"
+    pivots: Elements
+    factor: Tensor  # L, with LLᵀ the pivots' Gram matrix
+    loose: Tensor  # the numbers of the loose rows, in order
+
+
+@dataclass(eq=False)
+class Space:
+    """The kernel's space of functions, seen at the rows of one sample."""
+
+    curvature: Callable[[Tensor], Curvature]
+    z: Tensor  # (n, d), in the kernel's frame
+    context: Tensor | None
+    workspace: Workspace
+
+    def __post_init__(self) -> None:
+        self.n, self.dim = self.z.shape
+        at_zero = self.curvature(self.z.new_zeros(1))
+        self.squared_norms = torch.cat([at_zero.value, at_zero.slope.expand(self.dim)])
+
+    def elements_at(self, rows: Tensor) -> Elements:
+        """k(z,·) and its d derivatives, for each row in turn."""
+        kinds = identity(1 + self.dim, self.z)
+        return Elements(rows[:, None].expand(-1, len(kinds)).flatten(), kinds.repeat(len(rows), 1))
+
+    def evaluate(self, elements: Elements, rows: Tensor | slice) -> Tensor:
+        """Each element ψ and its gradient at some rows, of shape (rows, 1 + d, m).
+
+        With r the row less the element's point, ψ = αk + g·u·r and ∇ψ = gu − (αg + b·u·r)·r.
+        """
+        alpha, *direction = elements.weights.T.contiguous()
+        gaps = self._gaps(self.z, rows, elements.rows)
+        value, slope, bend = self._curvature(gaps, rows, elements.rows)
+        along = _dot(gaps, direction)
+        out = value.new_empty(len(value), 1 + self.dim, len(alpha))
+        function, *gradient = out.unbind(1)
+        torch.mul(value, alpha, out=function).addcmul_(slope, along)
+        # For the Gaussian kernel k, g and b are one tensor.
+        radial = function if bend is value else (slope * alpha).addcmul_(bend, along)
+        for derivative, gap, u in zip(gradient, gaps, direction, strict=True):
+            torch.mul(slope, u, out=derivative).addcmul_(radial, gap, value=-1)
+        return out
+
+    def values(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """A block of k."""
+        return self._curvature(self._gaps(self.z, rows, columns), rows, columns).value
+
+    def gram(self, elements: Elements) -> Tensor:
+        """The lower triangle of the elements' inner products."""
+        size = len(elements.rows)
+        gram = self.z.new_zeros(size, size)
+        for part in self.workspace.slices_in_cache(size, self.bytes_per_row(size)):
+            rows, weights = elements.take(part)
+            evaluated = self.evaluate(elements.take(slice(0, part.stop)), rows)
+            gram[part, : part.stop] = (weights[:, None] @ evaluated)[:, 0]
+        return gram
+
+    def bytes_per_row(self, elements: int) -> int:
+        """What `evaluate` holds."""
+        context_columns = 0 if self.context is None else self.context.shape[1]
+        return 8 * (2 * self.dim + context_columns + 8) * max(elements, 1)
+
+    def _curvature(self, gaps: list[Tensor], rows: Tensor | slice, columns: Tensor) -> Curvature:
+        parts = self.curvature(_dot(gaps, gaps))
+        if self.context is None:
+            return parts
+        context_gaps = self._gaps(self.context, rows, columns)
+        factor = decay(-0.5 * _dot(context_gaps, context_gaps))
+        return Curvature(*(part * factor for part in parts))
+
+    @staticmethod
+    def _gaps(points: Tensor, rows: Tensor | slice, columns: Tensor) -> list[Tensor]:
+        """Differences along each axis. Distances from dot products would lose too many digits."""
+        pairs = zip(points[rows].T, points[columns].T.contiguous(), strict=True)
+        return [left[:, None] - right for left, right in pairs]
+
+
+def _dot(left: list[Tensor], right: list[Tensor]) -> Tensor:
+    total = left[0] * right[0]
+    for one, other in zip(left[1:], right[1:], strict=True):
+        total.addcmul_(one, other)
+    return total
+
+
+def cheaper_span(exact: KernelTerm, part: Radial, locations: Locations, load: Load) -> Span | None:
+    """Pivots that can stand in for `exact`, where they meet the tolerance at less cost."""
+    costs = Costs(exact, load)
+    if part.curvature is None or costs.most_pivots < _FEWEST_PIVOTS * exact.dim**2:
+        return None
+    if locations.context is not None and locations.context.shape[1] > _MOST_CONTEXT_COLUMNS:
+        return None
+    z = exact.frame.points(locations.points)
+    return find_span(Space(part.curvature, z, locations.context, exact.workspace), costs)
+
+
+def find_span(space: Space, costs: Costs) -> Span | None:
+    """Pivots and loose rows that meet `TOLERANCE`, or None if they would not pay.
+
+    It is a pivoted Cholesky factorisation (Harbrecht, Peters and Schneider, 2012) on a growing
+    set of candidates. Each round adds some rows that are not yet spanned, and chooses the pivots
+    afresh. The last round has checked every row against the pivots that it returns.
+    """
+    scattered = _scattered(space.n, space.z.device)
+    trial = costs.most_pivots * 2 // 5
+    if all(_full_rank(space, scattered[:size]) for size in (96, 384, trial) if size <= trial):
+        return None
+    order = _tails_first(space, scattered)
+    span = Span(space, space.elements_at(order[:0]), space.z.new_zeros(0, 0), order[:0])
+    missed = order[: _candidate_rows(space, span)]
+    checked_all = False
+    accepted = 0.0  # the share of the last round's new candidates by which the rank grew
+    for _ in range(_MOST_ROUNDS):
+        lonely = _lonely(space, missed, scattered)
+        span = span._replace(loose=torch.cat([span.loose, missed[lonely]]))
+        missed = missed[~lonely]
+        rank = len(span.factor)
+        if checked_all and not costs.worth_another_round(rank, len(missed)):
+            loose = torch.cat([span.loose, missed]).sort().values
+            return span._replace(loose=loose) if costs.pays(rank, len(loose)) else None
+        if not costs.may_pay(rank, len(span.loose), accepted):
+            return None
+        if len(missed):
+            fresh = space.elements_at(missed)
+            candidates = span.pivots.join(fresh)
+            chosen, factor = pivoted_cholesky(space.gram(candidates), _SMALLEST_PIVOT)
+            span = Span(space, candidates.take(chosen), factor, span.loose)
+            accepted = (len(factor) - rank) / len(fresh.rows)
+        if not costs.pays(len(span.factor), len(span.loose)):
+            return None
+        missed, checked_all = _not_spanned(space, span, order)
+    return None
+
+
+def _scattered(n: int, device: torch.device) -> Tensor:
+    """0, …, n − 1 in an order whose every beginning is spread evenly, even over sorted data."""
+    step = round(0.618 * n)
+    while math.gcd(step, n) != 1:
+        step += 1
+    return torch.arange(n, device=device) * step % n
+
+
+def _tails_first(space: Space, scattered: Tensor) -> Tensor:
+    """The rows, with the k-th farthest from the centre about 1/k as likely to come early.
+
+    The pivots must cover the data's whole range, and not only where most rows are. In this order
+    they do so in fewer rounds, and a round that fails finds out soon.
+    """
+    distances = space.z.square().sum(1)
+    if space.context is not None:
+        distances += space.context.square().sum(1)
+    places = torch.arange(1, space.n + 1, device=scattered.device)
+    return distances.argsort(descending=True)[(places * (scattered + 1)).argsort()]
+
+
+def _full_rank(space: Space, rows: Tensor) -> bool:
+    """Whether almost all of these rows are independent. Then all n need many more pivots."""
+    gram = space.values(rows, rows)
+    diagonal(gram).add_(TOLERANCE)
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    independent = (diagonal(factor).square() > 100 * TOLERANCE).sum()
+    return bool((failed != 0) | ~factor.isfinite().all() | (independent > 0.9 * len(rows)))
+
+
+def _candidate_rows(space: Space, span: Span) -> int:
+    """How many rows a round adds: enough to double the rank."""
+    elements = min(max(len(span.factor), _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+    return max(elements // (1 + space.dim), len(span.loose) // 4, 16)
+
+
+def _lonely(space: Space, rows: Tensor, order: Tensor) -> Tensor:
+    """Which of these rows have few neighbours. A row drops out as soon as it has enough."""
+    mass = space.z.new_full((len(rows),), -1.0)  # a row will meet itself
+    waiting = torch.arange(len(rows), device=rows.device)
+    start = 0
+    while len(waiting) and start < space.n:
+        room = space.workspace.tile_bytes // space.bytes_per_row(len(waiting))
+        stop = start + max(1, min(room, 1024 + 4 * start))
+        mass[waiting] += space.values(rows[waiting], order[start:stop]).sum(1)
+        waiting = waiting[mass[waiting] < _FEW_NEIGHBOURS]
+        start = stop
+    return mass < _FEW_NEIGHBOURS
+
+
+def _not_spanned(space: Space, span: Span, order: Tensor) -> tuple[Tensor, bool]:
+    """Rows that miss the tolerance, up to a round's worth, and whether there are no others."""
+    wanted = _candidate_rows(space, span)
+    order = order[~torch.isin(order, span.loose)]
+    room = space.workspace.tile_bytes // space.bytes_per_row(len(span.factor))
+    missed = order[:0]
+    start = 0
+    while start < len(order):
+        rows = order[start : start + max(1, min(room, 256 + start))]
+        evaluated = space.evaluate(span.pivots, rows).flatten(0, 1)
+        features = torch.linalg.solve_triangular(span.factor, evaluated.T, upper=False).T
+        spanned = torch.linalg.vector_norm(features, dim=1).square().view(len(rows), -1)
+        close = ((space.squared_norms - spanned).abs() <= TOLERANCE).all(1)
+        missed = torch.cat([missed, rows[~close]])
+        start += len(rows)
+        if len(missed) > wanted:
+            return missed[:wanted], False
+    return missed, True
+
+
+# --------------------------------------------------------------------------------------------------
+# The form for a radial kernel whose matrix has low rank: a Nyström approximation, to rounding.
+#
+# Let ψ be the pivots above, LLᵀ their Gram matrix, and Eψ = Σᵢ Yᵢψ(zᵢ) + vᵢ∇ψ(zᵢ) the
+# inner product of Σᵢ ηᵢ with ψ. Over the rows that the pivots span,
+#
+#     Σᵢⱼ ⟨ηᵢ,ηⱼ⟩ = |L⁻¹E|²,
+#
+# where each ⟨ηᵢ,ηⱼ⟩ is off by at most TOLERANCE·(|Yᵢ| + √d·|vᵢ|)(|Yⱼ| + √d·|vⱼ|).
+#
+# A loose row's ηᵢ is a combination of its own k(zᵢ,·) and ∇k(zᵢ,·). These follow the pivots as
+# further columns of E, so its pairs come from the same products, with no error.
+# --------------------------------------------------------------------------------------------------
 
 
 class LowRankTerm(LinearTerm):

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._runtime.memory import Workspace, length, split
 from .._runtime.modules import State, plain_autograd
 from .._runtime.tensors import diagonal
+from .._runtime.workspace import Workspace, length, split
 from .terms import Field, KernelTerm, LazyField, Locations, Sums
 
 TileSlices = tuple[slice, ...]  # the ranges of rows that one tile reads

@@ -17,13 +17,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime.memory import Workspace, length
 from .._runtime.tensors import transform
+from .._runtime.workspace import Workspace, length
 from ..kernels._base import Profile, Radial, squared_distances
 from ..kernels._radial import decay
-from .low_rank import LowRankTerm
+from .low_rank import LowRankTerm, cheaper_span
 from .pairwise import PairwiseTerm, Strips, halve_diagonal
-from .pivots import cheaper_span
 from .terms import (
     ALL,
     Accumulator,

@@ -14,12 +14,11 @@ from .._data.tables import as_rows
 from .._model.convention import named_values
 from .._model.fit import Fit
 from .._report.text import entry_lines, parameter_entries, warning_lines
-from .._runtime.memory import Workspace
 from .._runtime.modules import State
+from .._runtime.workspace import Workspace
 from ..families import Family
 from ..families._automatic import as_given, describe
-from .decision import Decision, failed_refits, few_resamples
-from .resampling import Replicates
+from .resampling import Decision, failed_refits, few_resamples
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,36 +123,32 @@ def describe_fit(test_name: str, family: Family, fit: Fit) -> Described:
 
 
 def report(
-    replicates: Replicates,
     decision: Decision,
-    alpha: float,
     sample: Sample,
     workspace: Workspace,
-    subject: Described,
-    *,
+    tested: Described,
     bootstrap: str,
     labels: Sequence[str] = (),
 ) -> TestResult:
     """The result, after any warnings on the replicates. `labels` name the kernels."""
-    workspace.advise(failed_refits(replicates, decision))
-    workspace.advise(few_resamples(decision, alpha))
-    null = decision.null
+    workspace.advise(failed_refits(decision))
+    workspace.advise(few_resamples(decision))
     return TestResult(
-        statistic=float(replicates.statistics[decision.kernel]),
+        statistic=decision.statistic,
         pvalue=decision.pvalue,
         critical_value=decision.critical_value,
-        reject=decision.pvalue <= alpha,
-        alpha=alpha,
-        null_distribution=null[decision.kernel].to(sample.dtype, copy=True),
+        reject=decision.pvalue <= decision.alpha,
+        alpha=decision.alpha,
+        null_distribution=decision.null[decision.kernel].to(sample.dtype, copy=True),
         bootstrap=bootstrap,
         n_samples=len(sample),
-        n_failed=replicates.values.shape[1] - null.shape[1],
+        n_failed=decision.n_failed,
         n_omitted=sample.n_omitted,
         kernel_pvalues=dict(zip(labels, decision.kernel_pvalues, strict=False)),
         warnings=tuple(workspace.warnings),
-        method=subject.method,
-        model=subject.model,
-        parameters=subject.parameters,
+        method=tested.method,
+        model=tested.model,
+        parameters=tested.parameters,
         _effective_rows=None if sample.weights is None else sample.effective_rows,
     )
 

@@ -14,8 +14,8 @@ from typing import NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from .._runtime.memory import Workspace
 from .._runtime.modules import State
+from .._runtime.workspace import Workspace
 from ..kernels._base import KernelFrame, squared_distances
 from ..kernels._radial import decay
 

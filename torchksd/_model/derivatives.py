@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._runtime.backends import full_precision
 from .._runtime.errors import Advice
-from .._runtime.memory import length
-from .._runtime.modules import gradient, tracked
+from .._runtime.modules import full_precision, gradient, tracked
 from .._runtime.seeds import generator
+from .._runtime.workspace import length
 from .model import Model
 
 _CHECK_ROWS = 512

@@ -26,8 +26,8 @@ from .._support.constraints import (
     lattice_of,
     parse_support,
     simplified,
+    support_of,
 )
-from .._support.discovery import support_of
 from .._support.maps import SupportMap, support_map
 from ..families import Family
 from ..families._base import dimension_error, row_shape

@@ -13,7 +13,6 @@ from torch.distributions import Distribution
 from .._adapters import drop_caches
 from .._data.codebook import Codebook
 from .._data.sample import Sample
-from .._runtime.memory import Workspace, length
 from .._runtime.modules import (
     ParameterLayout,
     State,
@@ -24,6 +23,7 @@ from .._runtime.modules import (
     vectorizes,
 )
 from .._runtime.tensors import invert_positive, median
+from .._runtime.workspace import Workspace, length
 from ..families import Family
 from ..families._base import own_log_prob
 from .convention import FamilyMethod

@@ -8,15 +8,15 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from .._data.checks import Records
 from .._data.codebook import Codebook
 from .._data.reading import Options, read_sample, with_whole_numbers
-from .._data.repeats import Records
 from .._data.sample import Sample, with_fields, with_scaled_weights
 from .._data.tables import flatten_rows
-from .._runtime.memory import Workspace, split
-from .._runtime.options import probability
+from .._runtime.errors import probability
 from .._runtime.processes import ONE_PROCESS, Processes
 from .._runtime.seeds import derive, generator
+from .._runtime.workspace import Workspace, split
 from .density import Density
 from .noising import Noising
 

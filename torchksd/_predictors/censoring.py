@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._data.tables import flatten_rows
 from .._runtime.errors import Advice
-from .._runtime.memory import split
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import running_sum
+from .._runtime.workspace import split
 from .base import MOST_NUMBERS
 from .density import Density, has_independent_cells
 

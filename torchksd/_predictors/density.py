@@ -16,9 +16,9 @@ from torch.distributions import Distribution, Independent
 from .._data.tables import flatten_rows
 from .._model.model import CannotSampleError, Model
 from .._runtime.errors import Skip
-from .._runtime.memory import RowMeter, length, split
 from .._runtime.modules import gradient, tracked
 from .._runtime.seeds import derive, generator
+from .._runtime.workspace import RowMeter, length, split
 from ..families._base import own_log_prob
 
 _BYTES_PER_DRAW_CALL = 2**26

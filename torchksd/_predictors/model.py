@@ -10,10 +10,8 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution, constraints
 
 from .._adapters import as_distribution
-from .._data.checks import GRID
-from .._data.columns import Column
-from .._data.repeats import Records
-from .._data.sample import Sample
+from .._data.checks import GRID, Records
+from .._data.sample import Column, Sample
 from .._data.tables import flatten_rows
 from .._model.convention import traits_of
 from .._model.fit import Fit
@@ -24,8 +22,7 @@ from .._runtime.errors import Advice, FitError, NoContextError
 from .._runtime.modules import cast_copy
 from .._runtime.objects import device_of
 from .._runtime.seeds import derive, seeded
-from .._support.constraints import UnhandledSupportError, is_discrete
-from .._support.discovery import support_of
+from .._support.constraints import UnhandledSupportError, is_discrete, support_of
 from ..composite import Plan, default_bootstrap, fit_step, model_step
 from ..estimators import Estimator
 from ..estimators._base import can_refit

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._runtime.backends import eagerly
-from .._runtime.memory import RowMeter, Workspace, split
-from .._runtime.modules import cast, eval_mode, explaining_absent_weights, unwrapped
+from .._runtime.modules import cast, eagerly, eval_mode, explaining_absent_weights, unwrapped
 from .._runtime.objects import input_device, parameters_of, weight_dtypes
 from .._runtime.seeds import derive, generator, seeded
+from .._runtime.workspace import RowMeter, Workspace, split
 from ..families import Denoiser
 from ..families._denoiser import Schedule
 

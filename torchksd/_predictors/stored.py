@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._adapters import as_distribution
-from .._data.repeats import Records, copied_rows
+from .._data.checks import Records, copied_rows
 from .._data.sample import Sample
 from .._data.tables import as_rows, check_indexes, flatten_rows, long_axes
 from .._model.suitability import require_rows
 from .._runtime.errors import Advice
-from .._runtime.memory import length, split
 from .._runtime.objects import device_of
 from .._runtime.seeds import derive, seeded
+from .._runtime.workspace import length, split
 from ..families import Ensemble
 from ..families._automatic import as_family, describe
 from ..families._base import draws_of

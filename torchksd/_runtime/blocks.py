@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .memory import Workspace, length
 from .seeds import generator
 from .tensors import ceil_div
+from .workspace import Workspace, length
 
 
 class BlockTile(NamedTuple):

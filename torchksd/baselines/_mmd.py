@@ -10,17 +10,16 @@ from torch import Tensor
 
 from .._data.checks import Observed, check_data
 from .._ksd.bootstraps import simulate_and_refit
-from .._ksd.decision import judge
 from .._ksd.kernel_choice import whitens
-from .._ksd.resampling import Replicates, Resamples, join_replicates, replicate
+from .._ksd.resampling import Replicates, Resamples, join_replicates, judge, replicate
 from .._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, report
 from .._model.fit import Fit
 from .._model.model import Model
 from .._model.suitability import require_rows
-from .._runtime.memory import DEFAULT_MAX_MEMORY, Workspace
+from .._runtime.errors import one_of
 from .._runtime.modules import plain_autograd
-from .._runtime.options import one_of
 from .._runtime.seeds import Rng, derive, draw_seed, generator
+from .._runtime.workspace import DEFAULT_MAX_MEMORY, Workspace
 from ..composite import Plan, fit_sample
 from ..estimators._public import as_estimator
 from ..families._automatic import as_family
@@ -101,16 +100,9 @@ class MMDTest(SamplerTest):
             scheme = (_WildMMD if self.bootstrap == "wild" else _ParametricMMD)(self.kernel, fit, y)
             chunks = replicate(scheme, draws, slice(0, draws.total), model.workspace)
             replicates = join_replicates(chunks)
-            return report(
-                replicates,
-                judge(replicates, self.alpha),
-                self.alpha,
-                model.sample,
-                model.workspace,
-                describe_fit("MMD test", self.family, fit),
-                bootstrap=self.bootstrap,
-                labels=[repr(self.kernel)],
-            )
+            decision, labels = judge(replicates, self.alpha), [repr(self.kernel)]
+            tested = describe_fit("MMD test", self.family, fit)
+            return report(decision, model.sample, model.workspace, tested, self.bootstrap, labels)
 
 
 class _WildMMD:

@@ -20,9 +20,8 @@ from .._ksd.result import TestResult
 from .._ksd.terms import Field, LazyField, Locations, pair_with, score_field
 from .._model.fit import Fit, Refits, UnchangedFit
 from .._model.model import Model
-from .._runtime.errors import ReliabilityWarning
+from .._runtime.errors import ReliabilityWarning, positive_int, probability
 from .._runtime.modules import plain_autograd
-from .._runtime.options import positive_int, probability
 from .._runtime.seeds import Rng
 from ..composite import (
     Plan,

@@ -10,12 +10,11 @@ import torch
 
 from .._ksd.kernel_choice import whitens
 from .._ksd.result import TestResult
-from .._runtime.errors import Advice, FitError, ReliabilityWarning, warn
+from .._runtime.errors import Advice, FitError, ReliabilityWarning, positive_int, warn
 from .._runtime.modules import eval_mode, plain_autograd
 from .._runtime.objects import device_of
-from .._runtime.options import positive_int
-from .._runtime.progress import Progress
 from .._runtime.seeds import Rng, derive, draw_seed, seeded
+from .._runtime.workspace import Progress
 from ..composite import CompositeKSDTest, SteinTest, plan_of, run_of
 from ..estimators._base import can_refit
 from ..families import Family

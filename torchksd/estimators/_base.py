@@ -12,7 +12,6 @@ from .._model.convention import as_parameters, named_values
 from .._model.fit import Fit, Refits
 from .._model.model import Model
 from .._runtime.errors import Advice
-from .._runtime.memory import Workspace
 from .._runtime.modules import (
     ParameterLayout,
     State,
@@ -23,6 +22,7 @@ from .._runtime.modules import (
 )
 from .._runtime.objects import device_of
 from .._runtime.seeds import derive, seeded
+from .._runtime.workspace import Workspace
 from ..families._automatic import as_family, as_given
 from ..kernels import GaussianKernel, Kernel
 
@@ -44,7 +44,7 @@ class FunctionFit(Fit):
         super().__init__(model, theta)
 
     def refit(self, weights: Tensor, first: int = 0) -> Refits:
-        resamples = (repeated_rows(row) for row in weights)
+        resamples = (rows_by_count(row) for row in weights)
         jobs = (partial(self._train, self.theta, self.model.points, rows) for rows in resamples)
         return refit_one_by_one(jobs, len(weights), first, self.theta, self.model.workspace)
 
@@ -109,7 +109,7 @@ def fit_in_place(
     return layout.flatten({name: t.detach() for name, t in named_tensors(module).items()})
 
 
-def repeated_rows(weights: Tensor) -> Tensor:
+def rows_by_count(weights: Tensor) -> Tensor:
     """The numbers of a resample's rows, from their counts."""
     if weights.is_floating_point() and not torch.equal(weights, weights.round()):
         raise ValueError("A function estimator takes resamples, so weights must be whole numbers.")

@@ -11,7 +11,7 @@ from typing import Any
 from .._model.convention import traits_of
 from .._model.fit import Fit, UnchangedFit
 from .._model.model import Model, require_matching_density
-from .._runtime.options import positive_float
+from .._runtime.errors import positive_float
 from ..families import Family
 from ..kernels import Kernel
 from ..kernels._base import require_kernel

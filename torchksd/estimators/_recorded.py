@@ -11,8 +11,7 @@ from .._model.fit import Fit
 from .._model.intervals import Dequantizer, Quadrature, has_ranges
 from .._model.model import Model
 from .._runtime.errors import Advice, FitError
-from ._descent import measure
-from ._numerical import NumericalFit
+from ._numerical import NumericalFit, measure
 from ._objectives import LogLoss
 
 _FINEST = 3

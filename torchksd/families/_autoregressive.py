@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._runtime.options import positive_float, positive_int, probability
+from .._runtime.errors import positive_float, positive_int, probability
 
 
 class Autoregressive:

@@ -17,8 +17,7 @@ from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._runtime.objects import device_of
 from .._runtime.seeds import seeded
-from .._support.constraints import Box, UnhandledSupportError
-from .._support.discovery import support_of
+from .._support.constraints import Box, UnhandledSupportError, support_of
 from ._automatic import _Automatic, as_given
 from ._base import Family, draws_of
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.errors import one_of, optional_function
 from .._runtime.modules import gradient, plain_autograd, require_unsharded, tracked
-from .._runtime.options import one_of, optional_function
 
 PREDICTIONS = ("noise", "data", "v", "velocity", "score")
 _DIFFUSERS_PREDICTIONS = {

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 
-from .._runtime.options import positive_float, positive_int
+from .._runtime.errors import positive_float, positive_int
 from .._support.constraints import parse_support
 from ._base import Family, as_matrix, zeros
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._runtime.errors import positive_int
 from .._runtime.modules import State
-from .._runtime.options import positive_int
 from .._runtime.tensors import (
     cholesky,
     diagonal,

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import Tensor
 
-from .._runtime.options import positive_int
+from .._runtime.errors import positive_int
 from .._runtime.processes import Processes
 from .._runtime.seeds import derive, seeded
 

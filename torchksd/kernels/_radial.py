@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._runtime.options import positive_float, positive_int
+from .._runtime.errors import positive_float, positive_int
 from .._runtime.seeds import derive, draw_seed, generator
 from ._base import (
     Curvature,

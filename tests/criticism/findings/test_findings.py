@@ -16,8 +16,8 @@ from scipy import stats
 
 from torchksd import criticize
 from torchksd._criticism.criticize import monitor
-from torchksd._data.columns import Column
 from torchksd._data.factors import factors_of
+from torchksd._data.sample import Column
 from torchksd.families import Ensemble, LogDensity, Sampler, Score
 
 QUICK = [name for name in FAULTS if "flow" not in name]

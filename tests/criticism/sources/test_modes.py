@@ -21,8 +21,8 @@ from torchksd._model.clusters import MODE_WEIGHTS, find_clusters
 from torchksd._model.model import Model
 from torchksd._predictors.chains import Frames
 from torchksd._predictors.density import Density
-from torchksd._runtime.memory import Workspace
 from torchksd._runtime.seeds import generator
+from torchksd._runtime.workspace import Workspace
 from torchksd.families import Energy, Score
 from torchksd.testing import assert_fits
 

@@ -19,8 +19,7 @@ from ..._runtime.errors import DoesNotApply
 from ..._runtime.tensors import ceil_div, cholesky, identity, invert_lower, matvec
 from ..features import waves
 from ..pool.null import Randomization, Statistic, dependent_groups
-from ..pool.points import Pool
-from ..pool.sides import less_companions
+from ..pool.points import Pool, less_companions
 
 # The mean of cos(frequency·t + phase) is large where standardised values t have that shape.
 SHAPES = (

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..._ksd.decision import NonFiniteStatisticError, failed_refits
+from ..._ksd.resampling import NonFiniteStatisticError, failed_refits
 from ..._model.boundaries import DISAGREEMENT, unsound_rejection
 from ..._model.fit import Fit
 from ..._model.suitability import is_continuous, lack_of_spread
@@ -35,7 +35,7 @@ def check_stein(given: SteinInput) -> Evidence:
     run = _run(plan, fit, seed)
     pvalue = run.decision.pvalue
     rejected = pvalue <= plan.alpha
-    model.workspace.advise(failed_refits(run.replicates, run.decision))
+    model.workspace.advise(failed_refits(run.decision))
     doubt = unsound_rejection(model, fit.theta, fit.scores, seed) if rejected else scheme_doubt(run)
     model.workspace.advise(doubt)
     if rejected and doubt is not None and doubt.code != DISAGREEMENT and pool is not None:

@@ -8,13 +8,12 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from ..._data.columns import Column
 from ..._data.factors import NO_LEVEL, Factor
 from ..._data.places import Covariate, without_echoes
 from ..._data.ranks import nan_moments
+from ..._data.sample import Column
 from ..features import trends, waves
-from ..pool.points import Pool, drifts_with_errors
-from ..pool.sides import less_companions
+from ..pool.points import Pool, drifts_with_errors, less_companions
 from .fault import Fault
 from .moments import Variable, counts_by_bin, deviance, range_shapes, smooth_shapes
 from .sizes import SHARE, Figure, share_of

@@ -14,7 +14,7 @@ from ..._predictors.odds import IMPOSSIBLE, TEMPERATURES, LabelProbabilities
 from ..._report.numbers import listing, number
 from ..._runtime.tensors import ceil_div
 from ..checks.labels import Labels
-from ..pool.sides import less_companions
+from ..pool.points import less_companions
 from .fault import Fault
 from .moments import deviance, with_far_rows
 from .sizes import Figure, share_of

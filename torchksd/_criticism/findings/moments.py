@@ -7,10 +7,10 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..._data.columns import Column
 from ..._data.places import best_runs, bins_of, cuts, quantiles, sums_by_bin
 from ..._data.ranks import nan_moments, normal_scores
-from ..pool.sides import sides
+from ..._data.sample import Column
+from ..pool.points import sides
 from .fault import Fault
 from .sizes import RATIO, Figure, deviation, deviation_of, kurtosis, share_of, skewness, terms_of
 from .terms import Scope, Search, Shape, is_strong, squared_z

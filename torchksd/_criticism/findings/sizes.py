@@ -15,8 +15,7 @@ from torch import Tensor
 
 from ..._data.places import sums_by_bin
 from ..._runtime.blocks import deal
-from ..pool.points import Pool
-from ..pool.sides import sides
+from ..pool.points import Pool, sides
 
 BLOCKS = 256
 _FEW = 10  # rows with a value; the jackknife understates the error in a smaller share

@@ -15,8 +15,7 @@ from torch import Tensor
 
 from ..._data.places import Covariate, Place, covariates_of
 from ..pool.null import whitened_tangents
-from ..pool.points import Pool
-from ..pool.sides import less_companions
+from ..pool.points import Pool, less_companions
 from .fault import Fault
 from .sizes import Figure, Size, blocks_of
 from .views import View

@@ -9,8 +9,7 @@ from torch import Tensor
 from ..._data.ranks import nan_moments
 from ..._runtime.tensors import ceil_div
 from ..features import Area, areas_of, membership, pixel_grid
-from ..pool.points import Pool
-from ..pool.sides import less_companions, sides
+from ..pool.points import Pool, less_companions, sides
 from .fault import Fault
 from .sizes import CORRELATION, RATIO, Figure, deviation, mean_of, terms_of
 from .terms import Scope, Shape, Topic, offering

@@ -12,10 +12,9 @@ from torch.nn.functional import embedding_bag, pad
 
 from ..._data.places import sums_by_bin
 from ..._runtime.blocks import deal
-from ..._runtime.memory import split
 from ..._runtime.tensors import running_sum, scaled_eigen, thin
-from .points import Features, Pool
-from .sides import less_companions
+from ..._runtime.workspace import split
+from .points import Features, Pool, less_companions
 
 _FEWEST_TOTALS = 2688  # blocks × slots; with this many, blocks cost no power that can be measured
 _FEWEST_SLOTS = 5  # a pool with fewer gets no more blocks, which would only cost time

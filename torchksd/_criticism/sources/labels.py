@@ -10,9 +10,9 @@ from torch.distributions import Bernoulli, Categorical, OneHotCategorical
 from ..._predictors.density import Density, law_of_cells
 from ..._predictors.odds import LabelProbabilities, joined, label_probabilities
 from ..._runtime.errors import DoesNotApply, Skip
-from ..._runtime.memory import length, split
 from ..._runtime.seeds import derive, seeded
 from ..._runtime.tensors import ceil_div
+from ..._runtime.workspace import length, split
 from ...families._base import MANY_CLASSES, draws_by_inversion
 from ..checks.labels import Labels
 from ..findings.labels import confidence_shape, rank_shapes

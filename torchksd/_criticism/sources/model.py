@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._data.checks import Observed
-from ..._data.columns import Column, Kind
-from ..._data.sample import Sample, without_rows
+from ..._data.sample import Column, Kind, Sample, without_rows
 from ..._data.tables import flatten_rows
 from ..._ksd.result import describe_fit
 from ..._model.clusters import seldom_crossed, unseen_mode_weights
@@ -25,9 +24,10 @@ from ..._predictors.density import Density
 from ..._predictors.model import ModelPredictor, only_draws
 from ..._report.numbers import Estimate
 from ..._runtime.errors import Advice, Skip
-from ..._runtime.memory import split
+from ..._runtime.modules import gradient, tracked
 from ..._runtime.seeds import derive, generator
-from ..._runtime.tensors import cholesky, invert_lower
+from ..._runtime.tensors import ceil_div, cholesky, invert_lower
+from ..._runtime.workspace import split
 from ...composite import check_suitability, completed_fit
 from ...families import Family
 from ..checks.labels import Labels
@@ -38,13 +38,10 @@ from ..findings.fault import Fault
 from ..findings.labels import mode_topic
 from ..findings.search import Case, find_faults
 from ..findings.terms import Scope, Topic
-from ..misfit.measure import UNKNOWN, misfit_of
-from ..pool.points import Pool
-from ..pool.sides import record_alike
+from ..misfit import UNKNOWN, misfit_of
+from ..pool.points import Pool, Tangents, record_alike
 from .labels import Known, label_topics, labels_of, with_many_classes
-from .moments import exact_moments
 from .source import Offers, Source
-from .tangents import is_free_gaussian, tangents_of
 
 _MOST_LOST = 0.1
 _MOST_REDRAWS = 50
@@ -58,6 +55,8 @@ _STUCK_CHAINS = Advice(
     "Most of the chains that stand in for a sampler never moved, so the checks that need them have "
     "little power. Pass sample= to the model's wrapper.",
 )
+_MOST_TANGENTS = 600
+_AGREE = 5.0  # standard errors
 
 
 def with_companions(
@@ -276,3 +275,103 @@ def _columns(model: Model, x: Tensor, named: dict[int, Column]) -> tuple[Column,
         if kind != "real" and column.kind not in ("label", "date"):
             columns[index] = replace(column, kind=cast(Kind, kind))
     return tuple(columns)
+
+
+# --------------------------------------------------------------------------------------------------
+# The directions in which a fit can move the model: the span of ∇θ log p.
+# --------------------------------------------------------------------------------------------------
+
+
+def tangents_of(density: Density, seed: int) -> Tangents | None:
+    """None for a model taken as it stands."""
+    count = len(density.theta)
+    if not count:
+        return None
+    if is_free_gaussian(density):
+        return _gaussian_tangents(density)
+    directions = None
+    if count > _MOST_TANGENTS:
+        message = (
+            f"The checks allow for only {_MOST_TANGENTS} of the {count:,} fitted parameters, so "
+            "the p-value may be off. Fit on some rows, and criticize the rest with fit=False."
+        )
+        density.model.workspace.advise(Advice("parameters", message))
+        source = generator(derive(seed, "tangents"), density.x.device)
+        directions = density.x.new_empty(count, _MOST_TANGENTS).normal_(generator=source)
+    return partial(_by_autograd, density, directions)
+
+
+def is_free_gaussian(density: Density) -> bool:
+    """Whether the family is the Gaussians, fitted by the rows' plain mean and covariance."""
+    if density.was_censored or density.model.sample.weights is not None:
+        return False
+    d = density.model.dim
+    return density.model.traits.is_set_by_moments and len(density.theta) == d + d * d
+
+
+def _gaussian_tangents(density: Density) -> Tangents:
+    """The polynomials of degree 1 and 2. For wide rows, the squares stand for all products.
+
+    That errs on the safe side, since `match_moments` has taken the fit's bias away.
+    """
+    points = density.model.points
+    d = points.shape[1]
+    mean = points.mean(0)
+    if d * (d + 3) // 2 <= _MOST_TANGENTS:
+        first, second = torch.triu_indices(d, d, device=points.device)
+        whitening = invert_lower(cholesky(points.T.cov().view(d, d))).T
+    else:
+        first = second = torch.arange(min(d, _MOST_TANGENTS), device=points.device)
+        whitening = points.std(0).reciprocal().diag()[:, : len(first)]
+
+    def tangents(x: Tensor, rows: Tensor) -> Tensor:
+        z = ((middles(density.model, x) - mean) @ whitening).flatten(0, 1)
+        left, right = (z.gather(1, side.expand(len(z), -1)) for side in (first, second))
+        return torch.cat([z, left * right], 1).unflatten(0, x.shape[:2])
+
+    return tangents
+
+
+def _by_autograd(density: Density, directions: Tensor | None, x: Tensor, rows: Tensor) -> Tensor:
+    """The Jacobian J of log p in θ. Jᵀv is linear in v, so its gradients in v are J's columns."""
+    flat = middles(density.model, x).flatten(0, 1)
+    rows = rows.repeat_interleave(x.shape[1])
+    parts = []
+    for part in density.passes(len(flat), copies=4):
+        theta = tracked(density.theta)
+        log_prob = density.model.log_prob(theta, flat[part], density.context(rows[part]))
+        v = tracked(torch.zeros_like(log_prob))
+        pulled = gradient(log_prob, theta, v, create_graph=True)
+        pulled = pulled if directions is None else pulled @ directions
+        parts.append(torch.stack([gradient(entry, v) for entry in pulled], 1))
+    return torch.cat(parts).nan_to_num_(0, 0, 0).unflatten(0, x.shape[:2])
+
+
+# --------------------------------------------------------------------------------------------------
+# Each law's own mean and standard deviation, which are sharper than those of a few draws.
+# --------------------------------------------------------------------------------------------------
+
+
+def exact_moments(density: Density, pool: Pool) -> Tensor | None:
+    """(n, 2, d), if the model states them and its draws, as they were recorded, agree."""
+    if not density.can_sample or density.model.sample.grid is not None:
+        return None
+    parts = []
+    has_context = density.model.context is not None
+    for rows in density.passes_without_grad(pool.n) if has_context else [slice(0, 1)]:
+        numbers = pool.numbers[rows]
+        try:
+            law = density.distribution(numbers)
+            if law is None:
+                return None
+            stated = law.mean, law.stddev
+            both = [part.detach().to(pool.x).reshape(-1, pool.dim) for part in stated]
+            parts.append(torch.stack([part.expand(len(numbers), -1) for part in both], 1))
+        except (NotImplementedError, AttributeError, RuntimeError):
+            return None
+    moments = torch.cat(parts).expand(pool.n, -1, -1)
+    some = slice(0, None, ceil_div(pool.x.numel(), 2**18))
+    t = (pool.x[some, 1:] - moments[some, :1]) / moments[some, 1:].clamp_min(1e-300)
+    gaps = torch.stack([t, t.square() - (moments[some, 1:] > 0).double()]).nanmean(3).flatten(1)
+    z = gaps.nansum(1) / (gaps - gaps.nanmean(1, True)).square().nansum(1).sqrt().clamp_min(1e-9)
+    return moments if moments.isfinite().all() and (z.abs() < _AGREE).all() else None

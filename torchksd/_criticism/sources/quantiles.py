@@ -8,12 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._data.checks import Observed, few_groups
-from ..._data.columns import Column
+from ..._data.checks import Observed, Records, few_groups
 from ..._data.places import sums_by_bin, without_echoes
 from ..._data.ranks import sorted_columns
 from ..._data.recording import ROUNDING_ERROR, Grid, evident_grid
-from ..._data.repeats import Records
+from ..._data.sample import Column
 from ..._data.tables import flatten_rows
 from ..._predictors.stored import QuantilePredictor
 from ..._report.numbers import Estimate, listing
@@ -24,10 +23,9 @@ from ..findings.search import Case, find_faults
 from ..findings.sizes import SHARE, Figure
 from ..findings.terms import Scope, Shape, Topic, offering
 from ..findings.views import View, curve_view
-from ..misfit.measure import misfit_of_quantiles
+from ..misfit import misfit_of_quantiles
 from ..pool.null import Randomization
-from ..pool.points import Pool, drift_notes, drifts_with_errors
-from ..pool.sides import share_off_grid
+from ..pool.points import Pool, drift_notes, drifts_with_errors, share_off_grid
 from .source import SEEN_ROWS, Offers, Source, grid_notes
 
 PREDICTED = ("the predicted value", "the predicted width")

@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._data.columns import Column, column_names
 from ..._data.factors import NO_LEVEL, Factor
 from ..._data.places import Covariate
-from ..._data.sample import Sample
+from ..._data.sample import Column, Sample, column_names
 from ..._predictors.odds import LabelProbabilities
 from ..._predictors.sequences.advice import shared_errors
 from ..._predictors.sequences.hugging_face import token_names
@@ -32,8 +31,7 @@ from ..findings.search import Case, find_faults
 from ..findings.sizes import correlation_of, share_of
 from ..findings.terms import Scope, Shape, Topic, offering
 from ..findings.views import View, curve_view, make_view
-from ..pool.points import Pool
-from ..pool.sides import less_companions, record_alike, sides
+from ..pool.points import Pool, less_companions, record_alike, sides
 from .decoder import decoder_fault, with_own_temperature
 from .source import Offers, Source
 

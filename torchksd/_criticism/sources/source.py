@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._data.checks import Observed
-from ..._data.dependence import inspected
+from ..._data.checks import Observed, inspected
 from ..._data.recording import Grid
 from ..._data.tables import flatten_rows
 from ..._predictors.base import Predictor
@@ -21,9 +20,8 @@ from ..._runtime.errors import Skip
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
 from ..findings.views import View
-from ..misfit.measure import UNKNOWN, misfit_of
-from ..pool.points import Pool
-from ..pool.sides import match_precision, record_alike, round_to_fine_grid
+from ..misfit import UNKNOWN, misfit_of
+from ..pool.points import Pool, match_precision, record_alike, round_to_fine_grid
 
 Offers = Mapping[type, Any]  # by type: the thing, a function that makes it, or a `Skip`
 _MOST_NAMED = 4

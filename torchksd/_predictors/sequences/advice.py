@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..._data.checks import Records, row_keys
 from ..._data.recording import evident_grid
-from ..._data.repeats import Records, row_keys
 from ..._runtime.errors import Advice
 from ..odds import IMPOSSIBLE
 from .laws import Logits

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._runtime.errors import Advice
-from ..._runtime.memory import Workspace
 from ..._runtime.modules import unwrapped
 from ..._runtime.objects import modules_in, parameters_of
+from ..._runtime.workspace import Workspace
 from ...families import Autoregressive
 from .reading import IGNORED, Batch
 

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution, OneHotCategorical
 
 from ..._data.tables import as_rows
-from ..._runtime.memory import Workspace
 from ..._runtime.modules import cast, cast_copy, eval_mode, explaining_absent_weights, unwrapped
 from ..._runtime.objects import weight_dtypes
+from ..._runtime.workspace import Workspace
 from ...families import Autoregressive
 from ...families._autoregressive import decoder_of
 from . import hugging_face

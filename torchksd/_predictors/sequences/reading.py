@@ -16,7 +16,7 @@ from torch.nn.utils.rnn import pad_sequence
 from ..._data.loaders import batches, is_loader
 from ..._data.reading import read_mask
 from ..._data.tables import Names, as_rows, check_indexes, index_of, read_table
-from ..._runtime.memory import Workspace
+from ..._runtime.workspace import Workspace
 from ..base import Batches, Request
 
 IGNORED = -100  # as a label, it marks a step that does not count

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..._runtime.memory import Workspace
+from ..._runtime.workspace import Workspace
 from ...families import Autoregressive
 from ..base import MOST_COMPANIONS
 from ..odds import IMPOSSIBLE, LabelProbabilities, joined, label_probabilities, probabilities

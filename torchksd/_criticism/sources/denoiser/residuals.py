@@ -17,8 +17,8 @@ from torch import Tensor
 from ...._predictors.noising import DRAWS, NoisedRows, Noising
 from ...._runtime.blocks import deal
 from ...._runtime.processes import ONE_PROCESS, Processes
-from ...._runtime.progress import Progress
 from ...._runtime.seeds import derive, generator
+from ...._runtime.workspace import Progress
 from ...checks.denoising import spread_by_chance
 from .layout import ChannelGrid, Waves, smooth_products, stein_products
 

@@ -3,23 +3,26 @@
 import functools
 import math
 import re
+import sys
+import time
 import weakref
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .errors import Advice, warn
-from .options import positive_float
-from .progress import Progress
+from .errors import Advice, positive_float, warn
 from .tensors import ceil_div
 
 DEFAULT_MAX_MEMORY = "512MiB"
 _UNITS = {"": 1, "B": 1, "KB": 1e3, "MB": 1e6, "GB": 1e9, "KIB": 2**10, "MIB": 2**20, "GIB": 2**30}
 _CPU_TILE_BYTES = 2**24  # larger tiles fall out of the processor's cache
+_DELAY_SECONDS = 3.0
+_WHOLE_CALL: ContextVar["Progress | None"] = ContextVar("whole call", default=None)
 
 
 def parse_memory(value: float | str) -> int:
@@ -171,3 +174,80 @@ class RowMeter(TorchFunctionMode):
             self._alive[place] = size // self._rows
             self.bytes_per_row = max(self.bytes_per_row, sum(self._alive.values()))
             weakref.finalize(tensor, self._alive.pop, place)
+
+
+# --------------------------------------------------------------------------------------------------
+# Progress bars, which show once a call has taken a few seconds, if anyone is watching.
+# --------------------------------------------------------------------------------------------------
+
+
+class Progress:
+    """A bar over some units of work. Inside `one_bar`, it moves that bar instead."""
+
+    def __init__(self, enabled: bool, unit: str = "Resamples") -> None:
+        self._enabled = enabled and _is_watched()
+        self._unit = unit
+        self._started = time.monotonic()
+        self._bar: Any = None
+        self._chunk = slice(0, 0)
+        self._total = 0
+
+    def begin(self, chunk: slice, total: int) -> None:
+        """The work that follows is this chunk of so many units."""
+        self._chunk = chunk
+        self._total = total
+
+    def narrow(self, batch: slice) -> None:
+        """Let `reach` refer to a part of the current chunk."""
+        self._chunk = batch
+
+    def reach(self, fraction: float) -> None:
+        """Report that this fraction of the current chunk is done."""
+        if not (self._enabled and self._total):
+            return
+        done = self._chunk.start + int(fraction * (self._chunk.stop - self._chunk.start))
+        whole = _WHOLE_CALL.get()
+        if whole is not None and whole is not self:
+            whole.reach(done / self._total)
+        elif self._bar is not None:
+            self._bar.update(max(0, done - self._bar.n))
+        elif time.monotonic() - self._started >= _DELAY_SECONDS:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=self._total, initial=done, desc=self._unit, leave=False)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+        self._total = 0
+
+
+@contextmanager
+def one_bar(enabled: bool, title: str) -> Iterator[None]:
+    """For a call of several stages, each of which starts with `enter_stage`."""
+    bar = Progress(enabled, title)
+    token = _WHOLE_CALL.set(bar)
+    try:
+        yield
+    finally:
+        _WHOLE_CALL.reset(token)
+        bar.close()
+
+
+def enter_stage(start: int, stop: int) -> None:
+    """The work that follows takes the whole call's bar from `start` to `stop` percent."""
+    whole = _WHOLE_CALL.get()
+    if whole is not None:
+        whole.begin(slice(start, stop), 100)
+        whole.reach(0.0)
+
+
+def _is_watched() -> bool:
+    """Whether stderr is a terminal or a notebook's. In a log file a bar is only clutter."""
+    if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
+        return True
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # there is no stderr, or it is closed
+        return False

@@ -1,29 +1,26 @@
-"""The misfit of a pool, or of quantiles: max |P(A) − Q(A)| over some regions A.
-
-Over all regions that is the total variation distance. Ours are plain ranges, sets and boxes, and
-those that critics learn.
-"""
+"""The misfit: the share of the rows that the model misplaces."""
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
+from torch.nn.functional import embedding_bag, pad, softplus
 
-from ..._data.places import sums_by_bin
-from ..._data.ranks import nan_moments, normal_scores
-from ..._report.numbers import Estimate
-from ..._runtime.tensors import median, running_sum, spaced
-from ..checks.coverage import QuantileCells
-from ..checks.direction import learn_directions
-from ..features import areas_of, membership
-from ..findings.sizes import blocks_of
-from ..pool.points import Pool, drifts_with_errors
-from .classifiers import learned_gaps
+from .._data.places import sums_by_bin
+from .._data.ranks import nan_moments, normal_scores
+from .._report.numbers import Estimate
+from .._runtime.tensors import identity, median, running_sum, spaced
+from .checks.coverage import QuantileCells
+from .checks.direction import learn_directions
+from .features import areas_of, membership
+from .findings.sizes import blocks_of
+from .pool.points import Pool, drifts_with_errors, less_companions
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 _FINE, _COARSE = 16, 4  # bins of an input alone, and beside another
@@ -35,6 +32,30 @@ _MOST_COLUMNS = 40  # of wider rows: some columns, the leading axes, and the mea
 _MOST_CONTEXTS = 32
 _FEWEST_TO_SPARE = 4  # companions, for half of them to stand for their law's centre and spread
 _MISSING = -6.0  # the score of a missing cell, below those of all the values
+Critic = Callable[[Tensor, Tensor], Tensor]  # points and their contexts, to (rows, slots)
+
+_SLOTS = 5  # that a critic sees of each row
+_MOST_ROWS = 2**14  # from which the linear critic learns
+_MOST_FACTORS = 12  # inputs that enter its products
+_FEWEST_ROWS = 1000  # for a network; with fewer it finds no more than the linear critic
+_WIDTH = 64
+_BINS = 128
+_MOST_BINNED = 12
+_BATCH = 160  # rows, each with its datum and one companion
+_ROWS_PER_STEP, _MOST_STEPS = 30, 1500
+_BETTER = 5e-4  # a loss must fall by this much to count
+_RATE, _DECAY, _AVERAGING = 6e-3, 0.1, 0.03
+_HELD_OUT, _MOST_HELD_OUT = 0.15, 2000  # of a half, to tell when to stop
+_STEPS_PER_LOOK = 20
+_PATIENCE = (3, 7)  # looks that are no better: before it has found anything, and after
+
+
+# --------------------------------------------------------------------------------------------------
+# The misfit of a pool, or of quantiles: max |P(A) − Q(A)| over some regions A.
+#
+# Over all regions that is the total variation distance. Ours are plain ranges, sets and boxes, and
+# those that critics learn.
+# --------------------------------------------------------------------------------------------------
 
 
 class Regions(NamedTuple):
@@ -259,3 +280,157 @@ def _with_predictions(pool: Pool) -> Pool:
 def _scores(values: Tensor) -> Tensor:
     """Normal scores, with `_MISSING` for a missing cell."""
     return normal_scores(values).masked_fill(values.isnan(), _MISSING)
+
+
+# --------------------------------------------------------------------------------------------------
+# Learned regions, by cross-fitting: each half of the rows trains a critic f for the other half.
+#
+# A critic tells data from companions, as in a classifier two-sample test (Lopez-Paz and Oquab,
+# ICLR, 2017). Its region is where f > 0.
+# --------------------------------------------------------------------------------------------------
+
+
+def learned_gaps(pool: Pool, points: Tensor, context: Tensor, folds: Tensor) -> list[Tensor]:
+    """For each kind of critic, (n,): whether a datum is in its region, less its companions' share.
+
+    `points` are (n, slots, k) inputs, `context` is (n, c), and `folds` is each row's half.
+    """
+    points, weights = points[:, :_SLOTS], pool.weighted(points.new_ones(pool.n))
+    order = torch.randperm(pool.n, generator=pool.generator("critic"), device=points.device)
+    halves = [order[folds[order] == half] for half in (0, 1)]
+    if min(map(len, halves)) < 8:
+        return []
+    learning = [rows[:_MOST_ROWS] for rows in halves]
+    kinds = [[_linear(points[rows], context[rows], weights[rows]) for rows in learning]]
+    if min(map(len, halves)) >= _FEWEST_ROWS // 2:
+        source = pool.generator("networks")
+        kinds.append(_networks(points, context, weights.clamp_min(0), halves, source))
+    found = pool.x.new_zeros(len(kinds), pool.n)
+    for gaps, critics in zip(found, kinds, strict=True):
+        for critic, half in zip(critics, reversed(halves), strict=True):
+            for part in pool.workspace.slices_in_cache(len(half), 16 * _SLOTS * _WIDTH):
+                inside = critic(points[half[part]], context[half[part]]) > 0
+                gaps[half[part]] = less_companions(inside.to(gaps))
+    return list(found)
+
+
+def _linear(points: Tensor, context: Tensor, weights: Tensor) -> Critic:
+    """Fisher's discriminant, w = (Σ + ridge)⁻¹ mean(datum − companions).
+
+    Its features are the inputs, their products, and their products with the context.
+    """
+    count = min(points.shape[2], _MOST_FACTORS)
+    first, second = torch.triu_indices(count, count, 1, device=points.device)
+
+    def features(points: Tensor, context: Tensor) -> Tensor:
+        u = points.clamp(-3, 3)
+        own = torch.stack([u, u.square() - 1], -1).flatten(2)
+        in_context = own[..., : 2 * _SLOTS, None] * context[:, None, None, :_MOST_FACTORS]
+        return torch.cat([own, u[..., first] * u[..., second], in_context.flatten(2)], -1)
+
+    values = features(points, context)
+    gaps = (less_companions(values) * weights[:, None]).double()
+    mean, covariance = gaps.mean(0), gaps.T.cov()
+    # Features that differ by no more than chance are held back, so that they add no noise.
+    squares = len(gaps) * mean.square() / covariance.diag().clamp_min(1e-12)
+    ridge = covariance.diag() * (0.02 + 4 / squares.clamp_min(1e-6)) + 1e-9
+    slopes = torch.linalg.solve(covariance + ridge * identity(len(mean), mean), mean).float()
+    scores = values @ slopes
+    middle = scores[:, 1:].median() + (weights * less_companions(scores)).mean() / 2
+    return lambda points, context: features(points, context) @ slopes - middle
+
+
+class _Networks:
+    """For each half, two networks of two layers: one also has an embedding of each input's bin.
+
+    The bins see the heaps in real tables. All four train as one batch, with one flat parameter.
+    """
+
+    def __init__(self, n_inputs: int, like: Tensor, source: torch.Generator) -> None:
+        self.n_binned = min(n_inputs, _MOST_BINNED)
+        self.shapes = [(4, n_inputs, _WIDTH), (4, 1, _WIDTH), (4, _WIDTH, _WIDTH), (4, 1, _WIDTH)]
+        self.shapes += [(4, _WIDTH, 1), (4, 1, 1), (2, self.n_binned * _BINS, _WIDTH)]
+        scales = [n_inputs**-0.5, 0.5, _WIDTH**-0.5, 0.1, 0.0, 0.0, 0.0]
+        parts = [like.new_empty(shape).normal_(generator=source).flatten() for shape in self.shapes]
+        self.start = torch.cat([part * scale for part, scale in zip(parts, scales, strict=True)])
+        self.sizes = [len(part) for part in parts]
+
+    def __call__(self, parameters: Tensor, inputs: Tensor, bins: Tensor) -> Tensor:
+        """From (2, points, ...), one set for each half, to (4, points): the plain ones first."""
+        w1, b1, w2, b2, w3, b3, table = self._parts(parameters)
+        places = torch.cat([bins[0], bins[1] + table.shape[1]])
+        embedded = embedding_bag(places, table.flatten(0, 1), mode="sum")
+        offsets = pad(embedded.view(2, -1, _WIDTH), (0, 0, 0, 0, 2, 0))
+        hidden = torch.baddbmm(offsets + b1, inputs.repeat(2, 1, 1), w1).relu_()
+        return torch.baddbmm(b3, torch.baddbmm(b2, hidden, w2).relu_(), w3)[..., 0]
+
+    def one(self, parameters: Tensor, which: int, points: Tensor, context: Tensor) -> Tensor:
+        """That network alone, as a critic."""
+        *layers, table = self._parts(parameters)
+        w1, b1, w2, b2, w3, b3 = (layer[which] for layer in layers)
+        inputs = _joined(points, context[:, None]).flatten(0, 1)
+        if which >= 2:
+            b1 = b1 + embedding_bag(self.bins(inputs), table[which - 2], mode="sum")
+        hidden = torch.addmm(b2, torch.addmm(b1, inputs, w1).relu_(), w2).relu_()
+        return torch.addmm(b3, hidden, w3).view(points.shape[:2])
+
+    def bins(self, inputs: Tensor) -> Tensor:
+        """The row of the embedding table for each of the first few inputs."""
+        ranks = torch.special.ndtr(inputs[..., : self.n_binned])
+        bins = (ranks * _BINS).long().clamp_max(_BINS - 1)
+        return bins + _BINS * torch.arange(self.n_binned, device=bins.device)
+
+    def _parts(self, parameters: Tensor) -> list[Tensor]:
+        parts = zip(parameters.split(self.sizes), self.shapes, strict=True)
+        return [part.view(shape) for part, shape in parts]
+
+
+def _joined(points: Tensor, context: Tensor) -> Tensor:
+    return torch.cat([points, context.expand(*points.shape[:-1], -1)], -1)
+
+
+@torch.enable_grad()
+def _networks(
+    points: Tensor, context: Tensor, weights: Tensor, halves: list[Tensor], source: torch.Generator
+) -> list[Critic]:
+    """By the logistic loss, with both sides weighted alike: AdamW, averaging and early stopping."""
+    size = min(map(len, halves))
+    n_held = min(int(_HELD_OUT * size), _MOST_HELD_OUT)
+    held, training = torch.stack([half[:size] for half in halves]).tensor_split([n_held], 1)
+    networks = _Networks(points.shape[2] + context.shape[1], points, source)
+
+    def batches(rows: Tensor) -> tuple[Tensor, ...]:
+        """From (..., rows): the inputs and bins of their data, and then of one companion each."""
+        slots = torch.randint(1, points.shape[1], rows.shape, generator=source, device=rows.device)
+        inputs = torch.cat([_joined(points[rows, each], context[rows]) for each in (0, slots)], -2)
+        return inputs, networks.bins(inputs), weights[rows]
+
+    def losses(parameters: Tensor, inputs: Tensor, bins: Tensor, shares: Tensor) -> Tensor:
+        """Less that of a critic that says nothing."""
+        data, model = networks(parameters, inputs, bins).chunk(2, 1)
+        return ((softplus(-data) + softplus(model) - math.log(4)) * shares.repeat(2, 1)).mean(1)
+
+    parameters, average = networks.start.clone().requires_grad_(), networks.start.clone()
+    momentum, squares = torch.zeros_like(average), torch.zeros_like(average)
+    held_batch, step = batches(held), 0
+    best: list[tuple[float, int, Critic | None]] = [(math.inf, 0, None)] * 2  # of each half
+    while step < min(_MOST_STEPS, 2 * size // _ROWS_PER_STEP):
+        shape = (2, _STEPS_PER_LOOK * _BATCH)
+        places = torch.randint(training.shape[1], shape, generator=source, device=points.device)
+        rows = training.gather(1, places).view(2, _STEPS_PER_LOOK, _BATCH).transpose(0, 1)
+        for batch in zip(*batches(rows), strict=True):
+            step += 1
+            (slope,) = torch.autograd.grad(losses(parameters, *batch).sum(), parameters)
+            with torch.no_grad():
+                momentum.lerp_(slope, max(0.1, 1 / step))
+                squares.lerp_(slope.square_(), max(0.01, 1 / step))
+                parameters.mul_(1 - _RATE * _DECAY)
+                parameters.addcdiv_(momentum, (squares + 1e-16).sqrt_(), value=-_RATE)
+                average.lerp_(parameters, max(_AVERAGING, 4 / (step + 3)))
+        for which, loss in enumerate(losses(average, *held_batch).tolist()):
+            if loss < best[which % 2][0] - _BETTER:
+                best[which % 2] = loss, step, partial(networks.one, average.clone(), which)
+        has_found = sum(loss for loss, _, _ in best) / 2 < -8 * _BETTER
+        if step - max(last for _, last, _ in best) >= _PATIENCE[has_found] * _STEPS_PER_LOOK:
+            break
+    return [critic for _, _, critic in best if critic is not None]

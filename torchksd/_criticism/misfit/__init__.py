@@ -1,1 +1,0 @@
-"""The size of a misfit: the largest gap between the data's share of a region and the model's."""
