@@ -64,12 +64,17 @@ from ._ksd.limit import LimitLaw
 from ._ksd.resampling import Decision, Replicates, Resamples, join_replicates, judge, replicate
 from ._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, read_indices, report
 from ._ksd.terms import Load
-from ._model.boundaries import hidden_boundary, unsound_rejection
-from ._model.clusters import unseen_mode_weights
+from ._model.blind_spots import hidden_boundary, unseen_mode_weights, unsound_rejection
 from ._model.derivatives import Jacobian, check_derivatives
-from ._model.fit import Fit, UnchangedFit
 from ._model.intervals import Dequantizer
-from ._model.model import Model, require_finite_scores, require_refittable, require_sound_scores
+from ._model.model import (
+    Fit,
+    Model,
+    UnchangedFit,
+    require_finite_scores,
+    require_refittable,
+    require_sound_scores,
+)
 from ._model.suitability import (
     degrees,
     is_continuous,
@@ -384,9 +389,8 @@ def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:
     replicates = join_replicates([chunk for _, chunks in shares for chunk in chunks])
     for total, chunks in shares[1:]:
         slack = 1e-3 * float(replicates.values.nanmedian().abs())
-        alike = all(
-            torch.allclose(c.statistics, replicates.statistics, 1e-2, slack) for c in chunks
-        )
+        found = [chunk.statistics for chunk in chunks]
+        alike = all(torch.allclose(each, replicates.statistics, 1e-2, slack) for each in found)
         if total != shares[0][0] or not alike:
             raise ValueError("The ranks disagree. Each must pass the same model and options.")
     return replicates

@@ -18,8 +18,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from torchksd import ReliabilityWarning
-from torchksd._data.codebook import Codebook
-from torchksd._data.reading import read_mask, read_sample
+from torchksd._data.reading import Codebook, read_mask, read_sample
 from torchksd._data.sample import join_samples, with_fields
 
 TABLE = pd.DataFrame(

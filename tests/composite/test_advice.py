@@ -13,7 +13,8 @@ from support import assert_level, keeps_level, normal, resamples, same_result, t
 from torch import distributions as D
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize
-from torchksd._data.checks import autocorrelations, dependent_rows
+from torchksd._data.checks import Observed, autocorrelations, dependent_rows
+from torchksd._data.sample import Sample
 from torchksd.estimators import MinimumKSD
 from torchksd.families import Energy, Ensemble, Gaussian, LogDensity, Sampler, Score
 from torchksd.integrations import KSDMetric
@@ -202,10 +203,10 @@ def test_groups_that_are_stated_draw_no_warning_of_correlation():
 def test_rows_grouped_by_a_class_are_no_fault():
     classes = torch.randperm(20).repeat_interleave(15).double()
     x = torch.stack([classes, classes + normal(300)], 1)
-    assert dependent_rows(x, 0) is None
-    assert dependent_rows(x[:, 1:], 0) is not None  # with no label, they look like a shared effect
+    assert dependence_in(x, 0) is None
+    assert dependence_in(x[:, 1:], 0) is not None  # with no label, they look like a shared effect
     species = normal(300, 2) + 4 * torch.tensor([1, 0, 2]).repeat_interleave(100)[:, None]
-    assert dependent_rows(species, 0, rejected=False) is None
+    assert dependence_in(species, 0) is None
 
 
 COLUMNS = {
@@ -219,7 +220,7 @@ COLUMNS = {
 @pytest.mark.simulation
 @pytest.mark.parametrize("name", COLUMNS)
 def test_independent_rows_of_any_kind_are_seldom_called_dependent(name):
-    found = [dependent_rows(COLUMNS[name]().double(), seed) for seed in range(300)]
+    found = [dependence_in(COLUMNS[name]().double(), seed) for seed in range(300)]
     assert seldom(sum(advice is not None for advice in found), 300, 0.004)
 
 
@@ -287,3 +288,7 @@ def test_the_ksd_test_takes_a_distribution_with_one_member_a_row():
     means = 3 * normal(300)
     test, x = KSDTest(D.Normal(means, 1.0), **FEW), means + normal(300, seed=1)
     assert test(x, rng=0).pvalue > 0.01 and test(x + 0.5, rng=0).reject
+
+
+def dependence_in(x, seed):
+    return dependent_rows(Observed(Sample(x), seed, series=x))

@@ -12,7 +12,7 @@ from scipy import stats
 from support import no_noise
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._predictors.censoring import kaplan_meier
+from torchksd._predictors.recorded import kaplan_meier
 from torchksd.families import (
     Autoregressive,
     Denoiser,

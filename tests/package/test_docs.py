@@ -15,7 +15,7 @@ from support import ROOT
 import torchksd
 from torchksd import compare, criticize
 from torchksd._criticism.checks import CHECKS, Check
-from torchksd._criticism.findings.terms import PRIORS
+from torchksd._criticism.findings.selector import PRIORS
 from torchksd._criticism.pool.null import Randomization, Statistic
 from torchksd._criticism.pool.points import Pool
 from torchksd._predictors import PREDICTORS

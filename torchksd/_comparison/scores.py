@@ -276,14 +276,11 @@ def of_function(function: Callable[..., Any], model: Any, rows: Rows) -> Losses:
     with seeded(derive(request.seed, "score"), sample.x.device), mode:
         values = as_rows(function(model, *given), "The score")[0].detach().to(sample.x)
     n, d = sample.n_given, sample.x[0].numel()
-    if values.shape[:1] != (n,) or values.numel() not in (
-        (n * d,) if sample.mask is not None else (n, n * d)
-    ):
-        wanted = (
-            "each cell of x" if sample.mask is not None else f"each of the {n:,} rows, or each cell"
-        )
-        raise ValueError(f"score must return a loss for {wanted}; got shape {tuple(values.shape)}.")
     mask = None if sample.mask is None else flatten_rows(sample.mask)
+    sizes = (n, n * d) if mask is None else (n * d,)
+    if values.shape[:1] != (n,) or values.numel() not in sizes:
+        wanted = f"each of the {n:,} rows, or each cell" if mask is None else "each cell of x"
+        raise ValueError(f"score must return a loss for {wanted}; got shape {tuple(values.shape)}.")
     values = _mean_of_cells(sample.of_kept_rows(flatten_rows(values)), mask)
     return Losses(values, cells=None if mask is None else mask.sum(1))
 

@@ -174,10 +174,8 @@ def _criticize(request: Request) -> Criticism:
 def _parse_checks(checks: Any) -> tuple[str, ...] | None:
     if checks is None:
         return None
-    names = [
-        one_of("Each check", name, CHECKS)
-        for name in ([checks] if isinstance(checks, str) else checks)
-    ]
+    given = [checks] if isinstance(checks, str) else checks
+    names = [one_of("Each check", name, CHECKS) for name in given]
     if not names:
         raise ValueError(f"checks is empty. Name some of {', '.join(CHECKS)}, or leave it out.")
     return tuple(name for name in CHECKS if name in names)

@@ -311,15 +311,13 @@ def could_not_fail(report: Criticism) -> bool:
 
 
 def _saved_fields() -> dict[str, Any]:
-    return {
-        name: kind for name, kind in typing.get_type_hints(Criticism).items() if name != "model"
-    }
+    kinds = typing.get_type_hints(Criticism)
+    return {name: kind for name, kind in kinds.items() if name != "model"}
 
 
 def _worth(fault: Finding) -> str:
-    return (
-        f" Worth {number(fault.gain, fault.gain / 4)} nats a row." if 0 < fault.gain < 1e6 else ""
-    )
+    is_known = 0 < fault.gain < 1e6
+    return f" Worth {number(fault.gain, fault.gain / 4)} nats a row." if is_known else ""
 
 
 def _equals(pvalue: float) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._data.checks import GRID, REPEATED_ROWS, check_data, count_matches, point_keys
 from .._data.recording import Grid, grid_origin
 from .._ksd.advice import coarse_grid, coarseness, undeclared_steps
-from .._model.boundaries import hidden_boundary
+from .._model.blind_spots import hidden_boundary
 from .._predictors.base import MOST_RESAMPLES
 from .._runtime.errors import Advice, DoesNotApply, Skip
 from .._runtime.workspace import enter_stage

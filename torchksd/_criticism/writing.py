@@ -13,7 +13,7 @@ from .features import drifting_contexts, pixel_grid
 from .findings.columns import misspelt_labels, plain_view
 from .findings.fault import Fault, limits_of, render
 from .findings.search import Case
-from .findings.terms import Scope
+from .findings.selector import Scope
 from .findings.views import View, make_view, survival_view
 from .findings.wide import misfit_map
 from .pool.points import Pool, drift_notes

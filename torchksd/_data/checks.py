@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from .._report.numbers import listing
 from .._runtime.errors import Advice
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import median, spaced, thin
@@ -94,7 +95,7 @@ def check_data(data: Observed, workspace: Workspace) -> None:
     for check in (
         dominant_weights,
         lambda data: few_groups(data.sample.groups),
-        lambda data: _copies(data) or _dependence(data),
+        lambda data: _copies(data) or dependent_rows(data),
         target_in_context,
     ):
         if (advice := check(data)) is not None and advice.code not in workspace.advised:
@@ -154,18 +155,6 @@ def _copies(data: Observed) -> Advice | None:
         how = "pass" if data.takes_groups else "give criticize"
         remedy = f"Keep one of each, or {how} groups=, with one label for all the copies of a row."
     return repeated_rows(records, remedy, draws)
-
-
-def _dependence(data: Observed) -> Advice | None:
-    if data.series is None or not data.are_independent:
-        return None
-    return dependent_rows(
-        data.series,
-        data.seed,
-        residuals=data.residuals,
-        rejected=data.rejected,
-        remedy=_PASS_GROUPS if data.takes_groups else None,
-    )
 
 
 def target_in_context(data: Observed) -> Advice | None:
@@ -288,10 +277,10 @@ def notes_on_rows(sample: Sample) -> list[str]:
         )
     if sample.censored is not None:
         counts = {"above": (sample.censored > 0).sum(), "below": (sample.censored < 0).sum()}
-        sides = " and ".join(
-            f"{int(count):,} lie {side}" for side, count in counts.items() if count
+        sides = [f"{int(count):,} lie {side}" for side, count in counts.items() if count]
+        notes.append(
+            f"Of the {sample.censored.numel():,} values, {listing(sides)} what was recorded."
         )
-        notes.append(f"Of the {sample.censored.numel():,} values, {sides} what was recorded.")
     return notes
 
 
@@ -416,27 +405,20 @@ def count_matches(keys: Tensor, among: Tensor) -> Tensor:
 # --------------------------------------------------------------------------------------------------
 
 
-def dependent_rows(
-    x: Tensor,
-    seed: int,
-    *,
-    residuals: Tensor | None = None,
-    rejected: bool = False,
-    remedy: str | None = None,
-) -> Advice | None:
-    """For (n, d) rows. With a context, x may follow it, and only its `residuals` must not.
-
-    `remedy` replaces that for the KSD tests.
-    """
-    series = _ranks(x if residuals is None else residuals, seed)
+def dependent_rows(data: Observed) -> Advice | None:
+    """With a context, the rows may follow it, and only their residuals must not."""
+    x, residuals, rejected = data.series, data.residuals, data.rejected
+    if x is None or not data.are_independent:
+        return None
+    remedy = _PASS_GROUPS if data.takes_groups else None
+    series = _ranks(x if residuals is None else residuals, data.seed)
     n, d = series.shape
     if residuals is None:  # a chain that swings from side to side is slow only in the sizes
         series = torch.cat([series, series.abs()], 1)
     correlations = autocorrelations(series)
     is_keen = rejected and residuals is not None
-    column = _slowest_series(
-        correlations, n, _FALSE_ALARMS_IN_RESIDUALS if is_keen else _FALSE_ALARMS
-    )
+    false_alarms = _FALSE_ALARMS_IN_RESIDUALS if is_keen else _FALSE_ALARMS
+    column = _slowest_series(correlations, n, false_alarms)
     if column is None or correlations[0, column] < 0.1:
         peak = _later_peak(correlations[:, :d], n, remedy)
         if peak or column is None:

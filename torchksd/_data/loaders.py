@@ -183,9 +183,8 @@ def row_numbers(data: Any) -> Tensor | None:
 
 def collect(data: DataLoader | Dataset, *, pairs: bool = False, warn: Warn = warn) -> list[Any]:
     """Each part of the batches, joined over the batches."""
-    found = [
-        batch if has_parts(batch) else [batch] for batch in batches(data, pairs=pairs, warn=warn)
-    ]
+    given = batches(data, pairs=pairs, warn=warn)
+    found = [batch if has_parts(batch) else [batch] for batch in given]
     return [join(parts) for parts in zip(*found, strict=True)]
 
 

@@ -64,9 +64,8 @@ class Grid:
         """(..., D) exact values, as they would have been written down."""
         x = x if self.window is None else self.window.wrap(x)
         steps = (x - self.origin) / self.step
-        whole = (
-            steps.ceil() if self.rounding == "up" else (steps + _REACH_BELOW[self.rounding]).floor()
-        )
+        below = (steps + _REACH_BELOW[self.rounding]).floor()
+        whole = steps.ceil() if self.rounding == "up" else below
         return torch.where(self.step > 0, self.origin + whole * self.step, x)
 
 
@@ -112,15 +111,13 @@ def stated_grid(
         )
     if strays.any():
         row, index = strays.nonzero()[0].tolist()
-        warn(
-            Advice(
-                "off the grid",
-                f"In x, row {int(positions[row])} is {float(x[row, index]):g} in "
-                f"{column_label(index, columns)}, which is off the grid of {float(step[index]):g} "
-                f"that most rows lie on. In all, {int(strays.any(1).sum())} of {len(x)} rows are "
-                "off it. Correct or remove them.",
-            )
+        text = (
+            f"In x, row {int(positions[row])} is {float(x[row, index]):g} in "
+            f"{column_label(index, columns)}, which is off the grid of {float(step[index]):g} "
+            f"that most rows lie on. In all, {int(strays.any(1).sum())} of {len(x)} rows are "
+            "off it. Correct or remove them."
         )
+        warn(Advice("off the grid", text))
     return Grid(step, origin, rounding) if step.any() else None
 
 

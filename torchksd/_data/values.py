@@ -30,9 +30,8 @@ def from_times(times: np.ndarray, zone: datetime.tzinfo | None = None) -> tuple[
     """From NumPy's dates or durations. Dates with a zone come, and stay, in UTC."""
     if times.dtype.kind == "m":
         is_fine = np.datetime_data(times.dtype)[0] in ("ns", "ps", "fs")
-        return (times if is_fine else times.astype("m8[us]")) / np.timedelta64(1, "s"), Coding(
-            "duration"
-        )
+        seconds = (times if is_fine else times.astype("m8[us]")) / np.timedelta64(1, "s")
+        return seconds, Coding("duration")
     days = (times.astype("M8[us]") - np.datetime64(_EPOCH)) / np.timedelta64(_DAY)
     return days, Coding("date", zone=zone)
 

@@ -8,19 +8,20 @@ import torch
 from torch import Tensor
 
 from .._model.derivatives import Jacobian, check_derivatives, directional, has_sound_derivatives
-from .._model.fit import Fit, Refits
-from .._model.model import AffineScores, affine_scores
+from .._model.model import AffineScores, Fit, Refits, affine_scores
 from .._runtime.errors import Advice
 from .._runtime.tensors import pseudo_inverse
 from .._runtime.workspace import length
-from .by_blocks import AffineBlocks, BlockGram, is_linear
 from .form import (
+    AffineBlocks,
+    BlockGram,
     Quadratics,
     SteinForm,
     batches_of_fields,
     bytes_per_field,
     bytes_per_multiplier,
     gram_and_loadings,
+    is_linear,
     multiplied,
     quadratic,
     statistic_gradient,

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._data.codebook import Codebook
+from .._data.reading import Codebook
 from .._data.tables import flatten_rows
 from .._runtime.modules import Functional, State
 from .._runtime.seeds import seeded

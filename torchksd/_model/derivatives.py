@@ -44,9 +44,8 @@ class Jacobian:
         self.size = len(theta)
         row_bytes = 8 * self.size * model.dim
         fits = model.workspace.reserve(row_bytes * model.n)
-        self._height = (
-            model.n if fits else length(model.workspace.slices_per_pass(model.n, row_bytes)[-1])
-        )
+        passes = model.workspace.slices_per_pass(model.n, row_bytes)
+        self._height = model.n if fits else length(passes[-1])
         self._start = 0
         self._window = theta.new_empty(self.size, 0, model.dim)
 
@@ -72,12 +71,8 @@ class Jacobian:
 
     def times(self, directions: Tensor, rows: slice) -> Tensor:
         """J·direction for (b, p) directions: (b, rows, d)."""
-        parts = [
-            directions[:, part] @ self.block(part, rows).flatten(1)
-            for part in self.model.workspace.slices_per_pass(
-                self.size, 8 * length(rows) * self.model.dim
-            )
-        ]
+        passes = self.model.workspace.slices_per_pass(self.size, 8 * length(rows) * self.model.dim)
+        parts = [directions[:, part] @ self.block(part, rows).flatten(1) for part in passes]
         return sum(parts[1:], parts[0]).unflatten(1, (-1, self.model.dim))
 
     def contract(self, fields: Tensor) -> Tensor:
@@ -145,12 +140,10 @@ def warn_of_jumps_in_x(model: Model, thetas: Tensor) -> None:
     """Across a jump the second difference is as large as the first; elsewhere it is far less."""
     rows = _check_rows(model, len(thetas))
     step = 0.02 * model.points.std(0)
-    behind, at, ahead = (
-        model.score(thetas, rows, at=model.points[rows] + side * step) * step for side in (-1, 0, 1)
-    )
-    first, second = (
-        part.flatten(1).norm(dim=1) for part in (ahead - behind, ahead + behind - 2 * at)
-    )
+    places = [model.points[rows] + side * step for side in (-1, 0, 1)]
+    behind, at, ahead = (model.score(thetas, rows, at=place) * step for place in places)
+    first = (ahead - behind).flatten(1).norm(dim=1)
+    second = (ahead + behind - 2 * at).flatten(1).norm(dim=1)
     if (second > 0.5 * first + 1e-6 * at.flatten(1).norm(dim=1)).any():
         model.workspace.advise(Advice("jumps", _JUMP))
 

@@ -96,7 +96,7 @@ class Domain:
     has_density: bool = True  # False if its class is known to have none
     note: str | None = None  # what was assumed of the support
     doubt: str | None = None  # the same, if it may well be wrong
-    has_point_masses: bool = False  # beside its density
+    has_point_masses: bool = False  # beside its density, and on no lattice
 
 
 def declared_support(
@@ -137,14 +137,9 @@ def find_domain(convention: Convention, sample: Sample, declared: Declared) -> D
     if constraint is not None and is_discrete(constraint):
         lattice = lattice_of(constraint, declared.shape, x.device, varies=declared.varies)
         reason = "it is discrete" if lattice.is_whole.all() else "some of its columns are discrete"
-        return Domain(
-            sample,
-            x,
-            discrete=lattice,
-            no_score=reason,
-            limits=declared,
-            has_point_masses=not lattice.is_whole.any(),
-        )
+        if sample.censored is not None:  # a limit may lie between two counts
+            x = torch.where(lattice.is_whole & (flatten_rows(sample.censored) != 0), x.round(), x)
+        return Domain(sample, x, discrete=lattice, no_score=reason, limits=declared)
     try:
         support = support_map(constraint, sample.x)
     except UnhandledSupportError as error:

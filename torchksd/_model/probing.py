@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.codebook import Codebook
+from .._data.reading import Codebook
 from .._data.sample import Sample
 from .._data.tables import flatten_rows, match_names
 from .._runtime.errors import NoContextError
@@ -458,14 +458,8 @@ def _by_the_data(
     whole = whole if may_be_counts else labels
     if not whole.any():
         return None
-    lattice = Lattice(
-        lower.where(whole, -torch.inf),
-        upper.where(whole, torch.inf),
-        whole,
-        labels,
-        binary,
-        is_guessed=True,
-    )
+    ends = lower.where(whole, -torch.inf), upper.where(whole, torch.inf)
+    lattice = Lattice(*ends, whole, labels, binary, is_guessed=True)
     if binary.all():
         note = f"Every value is {lower[0]:g} or 1, so the model was taken to be on those."
     else:

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .._data.checks import Records
-from .._data.codebook import Codebook
-from .._data.reading import Options, read_sample, with_whole_numbers
+from .._data.reading import Codebook, Options, read_sample, with_whole_numbers
 from .._data.sample import Sample, with_fields, with_scaled_weights
 from .._data.tables import flatten_rows
 from .._runtime.errors import probability

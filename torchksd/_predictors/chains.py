@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.clusters import find_clusters
+from .._model.blind_spots import find_clusters
 from .._runtime.tensors import ceil_div, cholesky, diagonal, invert_lower, median, thin
 from .._support.constraints import Lattice
 from .density import Density

@@ -70,9 +70,8 @@ class DenoiserPredictor(Predictor):
         _refuse_rows(sample)
         network = Network(model, sample.x.device, sample.dtype, self.workspace)
         schedule = read_schedule(model.schedule, model.times, network.dtype)
-        return Noising(
-            network, schedule, model.prediction, sample.x, sample.context, self.request.seed
-        )
+        x, context = sample.x, sample.context
+        return Noising(network, schedule, model.prediction, x, context, self.request.seed)
 
 
 def _gathered(request: Request, device: torch.device) -> tuple[Sample, slice]:

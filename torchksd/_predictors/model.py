@@ -14,8 +14,7 @@ from .._data.checks import GRID, Records
 from .._data.sample import Column, Sample
 from .._data.tables import flatten_rows
 from .._model.convention import traits_of
-from .._model.fit import Fit
-from .._model.model import Model
+from .._model.model import Fit, Model
 from .._report.numbers import listing
 from .._runtime.blocks import deal
 from .._runtime.errors import Advice, FitError, NoContextError
@@ -33,7 +32,7 @@ from ..families._base import row_shape
 from ..families._by_row import by_row, law_means
 from .base import Parts, Predictor, Request, UnavailableError
 from .density import Density, has_independent_cells, law_of_cells
-from .likelihood import can_be_censored, log_likelihood
+from .recorded import can_be_censored, log_likelihood
 from .stored import describe_members, member_draws, require_same_rows
 
 _MOST_SHOWN = 4
@@ -194,7 +193,7 @@ class ModelPredictor(Predictor):
             raise UnavailableError("has no normalised density for part of a row")
         if not (density.has_density and density.model.traits.normalized):
             raise UnavailableError("has no normalised density")
-        if density.model.domain.has_point_masses:
+        if density.model.domain.has_point_masses or not (lattice is None or lattice.is_whole.any()):
             raise UnavailableError("has point masses beside its density")
         if sample.censored is not None and not can_be_censored(density, sample):
             raise UnavailableError("cannot give its mass beyond a limit")

@@ -33,7 +33,7 @@ from .base import (
     Request,
     UnavailableError,
 )
-from .censoring import ONE_COLUMN, first_beyond, just_beyond, unmet_limits
+from .recorded import ONE_COLUMN, first_beyond, just_beyond, unmet_limits
 
 # Draws that are not companions tell each law's centre and spread, if there are enough of them.
 _FEWEST_SPARE = 20

@@ -25,11 +25,8 @@ def number(value: float, error: float | None = None) -> str:
         return f"{value:g}"
     if error is None or not 0 < error < math.inf:
         value = float(f"{value:.3g}") + 0.0
-        return (
-            f"{value:,.15g}"
-            if 1e-4 <= abs(value) < 1e9 or not value
-            else f"{value:.3g}".replace("e+", "e")
-        )
+        is_moderate = 1e-4 <= abs(value) < 1e9 or not value
+        return f"{value:,.15g}" if is_moderate else f"{value:.3g}".replace("e+", "e")
     return _written(value, math.floor(math.log10(error / 2.5)))  # two digits of an error below 25
 
 

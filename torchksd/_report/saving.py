@@ -55,9 +55,8 @@ def save_result(result: Any, path: PathLike, name: str, fields: dict[str, Any], 
         document = {"format": f"torchksd.{name}", "version": _VERSION, **_plain(fields)}
         text = json.dumps(document, allow_nan=False) + "\n"
     elif path.suffix.lower() in (".html", ".htm"):
-        text = _PAGE.format(
-            title=html.escape(title), table=result._repr_html_(), picture=_picture(result)
-        )
+        table, picture = result._repr_html_(), _picture(result)
+        text = _PAGE.format(title=html.escape(title), table=table, picture=picture)
     else:
         raise ValueError(f"The file's name must end in .json or .html; got {path.name!r}.")
     _replace_contents(path, text.encode("utf-8", "backslashreplace"))

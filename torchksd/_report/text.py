@@ -41,8 +41,7 @@ def _written(value: Tensor) -> str:
 
 def html_table(caption: str, rows: Sequence[Sequence[str]]) -> str:
     cell = '<td style="text-align: left">{}</td>'
-    body = "\n".join(
-        f"<tr>{''.join(cell.format(html.escape(text)) for text in row)}</tr>" for row in rows
-    )
+    cells = ["".join(cell.format(html.escape(text)) for text in row) for row in rows]
+    body = "\n".join(f"<tr>{each}</tr>" for each in cells)
     head = f'<caption style="text-align: left"><b>{html.escape(caption)}</b></caption>'
     return f"<table>{head}\n{body}</table>"

@@ -146,10 +146,8 @@ def select_scale(
 
         results = _simulate(test, draw, n, n_runs, derive(seed, stream), device)
         pvalues = [list(result.kernel_pvalues.values()) for result in results]
-        return {
-            c: _rate([run[index] <= test.alpha for run in pvalues], n_runs)
-            for index, c in enumerate(scales)
-        }
+        rejections = [[run[index] <= test.alpha for run in pvalues] for index in range(len(scales))]
+        return {c: _rate(each, n_runs) for c, each in zip(scales, rejections, strict=True)}
 
     level = rates(model, "level")
     nearest = min(level, key=lambda c: abs(level[c].rate - test.alpha))

@@ -13,8 +13,7 @@ from torch import Tensor
 from .._ksd.form import SteinForm
 from .._ksd.terms import pair_with
 from .._model.derivatives import Jacobian, warn_of_jumps_in_x
-from .._model.fit import Fit, InfluenceFunction, Refits, linear_influence
-from .._model.model import Model
+from .._model.model import Fit, InfluenceFunction, Model, Refits, linear_influence
 from .._runtime.blocks import RowBlocks
 from .._runtime.modules import State, gradient, tracked
 from .._runtime.tensors import cholesky, identity, invert_positive, matvec, outer, pseudo_inverse

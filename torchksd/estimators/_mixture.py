@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._model.fit import Fit
-from .._model.model import Model
+from .._model.model import Fit, Model
 from .._runtime.errors import FitError
 from .._runtime.seeds import generator
 from .._runtime.tensors import cholesky, diagonal, identity, invert_lower, matvec, outer

@@ -7,8 +7,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._model.fit import Fit, InfluenceFunction, linear_influence
-from .._model.model import Model
+from .._model.model import Fit, InfluenceFunction, Model, linear_influence
 from .._runtime.errors import FitError
 from .._runtime.seeds import generator
 from .._runtime.tensors import diagonal, matvec, median, outer, pseudo_inverse, scaled_eigen

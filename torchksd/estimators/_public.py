@@ -9,8 +9,7 @@ from functools import partial
 from typing import Any
 
 from .._model.convention import traits_of
-from .._model.fit import Fit, UnchangedFit
-from .._model.model import Model, require_matching_density
+from .._model.model import Fit, Model, UnchangedFit, require_matching_density
 from .._runtime.errors import positive_float
 from ..families import Family
 from ..kernels import Kernel

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from .._model.domain import intervals_in_support
-from .._model.fit import Fit
 from .._model.intervals import Dequantizer, Quadrature, has_ranges
-from .._model.model import Model
+from .._model.model import Fit, Model
 from .._runtime.errors import Advice, FitError
 from ._numerical import NumericalFit, measure
 from ._objectives import LogLoss

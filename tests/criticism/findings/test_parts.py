@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from torchksd._criticism.findings.fault import Fault, render
+from torchksd._criticism.findings.selector import Tilt, as_feature
 from torchksd._criticism.findings.sizes import mean_of, share_of
-from torchksd._criticism.findings.terms import Tilt, as_feature
 from torchksd._data.places import Covariate, best_places, best_runs
 from torchksd._data.sample import Column
 from torchksd._report.numbers import number, percent

@@ -15,7 +15,7 @@ from torch import nn
 from torchksd import ReliabilityWarning, criticize
 from torchksd._criticism.criticize import monitor
 from torchksd._criticism.sources import source_for
-from torchksd._criticism.sources.denoiser.layout import ChannelGrid
+from torchksd._criticism.sources.denoiser.residuals import ChannelGrid
 from torchksd._data.reading import read_sample
 from torchksd._predictors.base import Batches, Request
 from torchksd._runtime.processes import Processes

@@ -17,7 +17,7 @@ from torchksd import ReliabilityWarning, criticize
 from torchksd._criticism.criticize import monitor
 from torchksd._criticism.sources.model import with_companions
 from torchksd._data.reading import read_sample
-from torchksd._model.clusters import MODE_WEIGHTS, find_clusters
+from torchksd._model.blind_spots import MODE_WEIGHTS, find_clusters
 from torchksd._model.model import Model
 from torchksd._predictors.chains import Frames
 from torchksd._predictors.density import Density

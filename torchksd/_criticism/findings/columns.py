@@ -16,8 +16,8 @@ from ..features import trends, waves
 from ..pool.points import Pool, drifts_with_errors, less_companions
 from .fault import Fault
 from .moments import Variable, counts_by_bin, deviance, range_shapes, smooth_shapes
+from .selector import Scope, Search, Shape, Topic, is_strong, offering
 from .sizes import SHARE, Figure, share_of
-from .terms import Scope, Search, Shape, Topic, is_strong, offering
 from .views import View, bars_view
 
 _MOST_COLUMNS = 12  # of wider rows, those that are furthest off

@@ -8,14 +8,14 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from ..._data.places import quantiles
-from ..._model.fit import Fit
+from ..._model.model import Fit
 from ..._predictors.density import Density
 from ..._runtime.modules import gradient, tracked
 from ..._runtime.tensors import ceil_div, median
 from ..features import pixel_grid
 from .fault import Fault
 from .moments import Variable, range_shapes
-from .terms import Scope, Shape, Topic
+from .selector import Scope, Shape, Topic
 from .views import make_view
 from .wide import misfit_map
 

@@ -19,8 +19,8 @@ from ..features import joint_indicators
 from ..pool.points import Pool
 from .fault import Fault, figure_name
 from .moments import Variable, range_shapes, smooth_shapes
+from .selector import Scope, Search, Shape, Topic, offering
 from .sizes import Figure, correlation_of, deviation_of, mean_of, share_of
-from .terms import Scope, Search, Shape, Topic, offering
 from .views import View, bars_view, make_view, shown_rows
 
 _MOST_PAIRS = 10

@@ -17,8 +17,8 @@ from ..checks.labels import Labels
 from ..pool.points import less_companions
 from .fault import Fault
 from .moments import deviance, with_far_rows
+from .selector import Scope, Search, Shape, Topic, offering
 from .sizes import Figure, share_of
-from .terms import Scope, Search, Shape, Topic, offering
 from .views import View, bars_view, curve_view, shown_rows
 
 _WILD = 8.0  # nats above the expected loss; a few junk labels must not pass for a temperature

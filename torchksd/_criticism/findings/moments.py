@@ -12,8 +12,8 @@ from ..._data.ranks import nan_moments, normal_scores
 from ..._data.sample import Column
 from ..pool.points import sides
 from .fault import Fault
+from .selector import Scope, Search, Shape, is_strong, squared_z
 from .sizes import RATIO, Figure, deviation, deviation_of, kurtosis, share_of, skewness, terms_of
-from .terms import Scope, Search, Shape, is_strong, squared_z
 from .views import Interval, View, curve_view, make_view, rootogram_view
 
 _CLIPPED = 5  # standard deviations; a few rows must not decide a skewness or a kurtosis

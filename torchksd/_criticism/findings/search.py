@@ -13,8 +13,17 @@ from .columns import column_topic, suspect_columns
 from .density import density_topic, outlier_fault
 from .fault import Fault
 from .joint import mix_topics, pair_topics
-from .selector import FURTHER, Selected, Selector
-from .terms import Scope, Term, Topic, feature_covariance, joint_score, with_adjustments
+from .selector import (
+    FURTHER,
+    Scope,
+    Selected,
+    Selector,
+    Term,
+    Topic,
+    feature_covariance,
+    joint_score,
+    with_adjustments,
+)
 from .wide import area_topics
 
 _MOST_POINTS = 2**17  # on which faults are chosen at first; if none is clear, on more

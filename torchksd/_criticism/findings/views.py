@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._data.places import quantiles
 from ..._data.sample import Sample
 from ..._data.tables import flatten_rows
-from ..._predictors.censoring import kaplan_meier
+from ..._predictors.recorded import kaplan_meier
 from ..._report.plots import DATA_COLOUR, FAULT_COLOUR, MODEL_COLOUR, pyplot
 from ..._runtime.tensors import ceil_div, running_sum, spaced, thin
 from ..pool.points import Pool

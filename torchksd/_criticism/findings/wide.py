@@ -11,8 +11,8 @@ from ..._runtime.tensors import ceil_div
 from ..features import Area, areas_of, membership, pixel_grid
 from ..pool.points import Pool, less_companions, sides
 from .fault import Fault
+from .selector import Scope, Shape, Topic, offering
 from .sizes import CORRELATION, RATIO, Figure, deviation, mean_of, terms_of
-from .terms import Scope, Shape, Topic, offering
 from .views import View, curve_view, image_view, shown_rows
 
 _FEWEST_COLUMNS = 4

@@ -17,7 +17,7 @@ from ...families._base import MANY_CLASSES, draws_by_inversion
 from ..checks.labels import Labels
 from ..findings.labels import confidence_shape, rank_shapes
 from ..findings.search import usual_topics
-from ..findings.terms import Scope, Topic, offering
+from ..findings.selector import Scope, Topic, offering
 from ..pool.points import Pool
 
 Known = dict[Tensor, LabelProbabilities]  # by the identity of a pool's points, as the odds are dear

@@ -13,15 +13,15 @@ from ..._data.checks import Observed
 from ..._data.sample import Column, Kind, Sample, without_rows
 from ..._data.tables import flatten_rows
 from ..._ksd.result import describe_fit
-from ..._model.clusters import seldom_crossed, unseen_mode_weights
+from ..._model.blind_spots import seldom_crossed, unseen_mode_weights
 from ..._model.domain import RefusalError
 from ..._model.intervals import middles
 from ..._model.model import Model
 from ..._predictors.base import MOST_NUMBERS
-from ..._predictors.censoring import completed_rows
 from ..._predictors.chains import run_chains
 from ..._predictors.density import Density
 from ..._predictors.model import ModelPredictor, only_draws
+from ..._predictors.recorded import completed_rows
 from ..._report.numbers import Estimate
 from ..._runtime.errors import Advice, Skip
 from ..._runtime.modules import gradient, tracked
@@ -37,7 +37,7 @@ from ..findings.density import slope_fault
 from ..findings.fault import Fault
 from ..findings.labels import mode_topic
 from ..findings.search import Case, find_faults
-from ..findings.terms import Scope, Topic
+from ..findings.selector import Scope, Topic
 from ..misfit import UNKNOWN, misfit_of
 from ..pool.points import Pool, Tangents, record_alike
 from .labels import Known, label_topics, labels_of, with_many_classes

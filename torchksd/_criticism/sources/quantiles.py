@@ -20,8 +20,8 @@ from ..._runtime.errors import Skip
 from ..checks.coverage import MANY_TIES, Bins, QuantileCells
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
+from ..findings.selector import Scope, Shape, Topic, offering
 from ..findings.sizes import SHARE, Figure
-from ..findings.terms import Scope, Shape, Topic, offering
 from ..findings.views import View, curve_view
 from ..misfit import misfit_of_quantiles
 from ..pool.null import Randomization

@@ -28,8 +28,8 @@ from ..findings.fault import Fault
 from ..findings.joint import pair_topics
 from ..findings.labels import confidence_shape, rank_shapes, ranks_view
 from ..findings.search import Case, find_faults
+from ..findings.selector import Scope, Shape, Topic, offering
 from ..findings.sizes import correlation_of, share_of
-from ..findings.terms import Scope, Shape, Topic, offering
 from ..findings.views import View, curve_view, make_view
 from ..pool.points import Pool, less_companions, record_alike, sides
 from .decoder import decoder_fault, with_own_temperature
