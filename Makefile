@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := torch==2.13.0
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
-SLOW := simulation or libraries
+SLOW := simulation or libraries or slow
 # Tests start many processes, and each would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 

@@ -46,14 +46,15 @@ def power(arguments):
 def cost(arguments):
     """The check is timed inside the call, after the work that it shares with the others."""
     check, spent = CHECKS["direction"], []
+    ((needs, run),) = check.ways.items()
 
-    def timed(pool, picks):
+    def timed(pool, null):
         start = time.perf_counter()
-        found = check.run(pool, picks)
+        found = run(pool, null)
         spent.append(time.perf_counter() - start)
         return found
 
-    CHECKS["direction"] = dataclasses.replace(check, run=timed)
+    CHECKS["direction"] = dataclasses.replace(check, ways={needs: timed})
     rows = []
     for n, d in [(200, 4), (1000, 20), (1000, 50), (10_000, 64), (100_000, 4)]:
         family, x, _ = case("fixed normal", "none", d, arguments.device, n)

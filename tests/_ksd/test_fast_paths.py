@@ -243,6 +243,7 @@ def test_kernels_that_share_their_work_equal_a_double_loop(max_memory):
         close(signed[index, 1], loops.q(v[1, :, None] * y[0], v[1], kind))
 
 
+@pytest.mark.slow
 @given(st.integers(5, 300), st.integers(1, 3), st.booleans(), st.sampled_from(["60KB", "1GB"]))
 def test_kernels_together_equal_each_alone(n, d, has_context, max_memory):
     x = normal(n, d) * torch.arange(1, d + 1)

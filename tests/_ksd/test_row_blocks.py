@@ -142,6 +142,7 @@ def test_the_statistic_is_that_of_every_pair(dtype, shortcuts):
     assert shortcuts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(("kernel", "d"), [(features(), 3), (None, 1)], ids=["features", "exact"])
 def test_the_budget_changes_no_result(scheme, kernel, d):

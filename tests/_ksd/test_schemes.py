@@ -86,6 +86,7 @@ def test_context_multiplies_the_core_by_a_kernel():
     close(result.null_distribution, expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
     "kernel", [None, IMQKernel(), RandomFeatures(n_features=8), Warped()], ids=repr

@@ -211,6 +211,7 @@ def test_a_raw_error_is_told_from_ours():
     assert is_ours(ours.value) and not is_ours(raw.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["bare", "context"])
 def test_each_class_gets_a_report_on_its_own_draws(form):
     for name in LAWS:
@@ -226,6 +227,7 @@ def test_each_class_makes_a_family_and_a_multinomial_is_fitted():
     assert torch.allclose(report.parameters["logits"].softmax(0), x.mean(0) / 6, atol=1e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=EXAMPLES, suppress_health_check=list(HealthCheck))
 @given(
     name=st.sampled_from(sorted(LAWS)),

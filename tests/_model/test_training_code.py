@@ -45,6 +45,7 @@ def loss_gradient(model, net, x):
     return torch.cat([gradient.flatten() for gradient in gradients])
 
 
+@pytest.mark.slow
 def test_a_compiled_model_gives_the_eager_result():
     net, x = Net(), normal(60, 2).float()
     compiled = torch.compile(net, backend="aot_eager")

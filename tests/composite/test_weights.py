@@ -149,7 +149,7 @@ def test_chains_take_a_weight_for_each_draw():
     test = KSDTest(Gaussian(1), chains=True, **FEW)
     sample = run_of(test, x, None, 0, weights=weights).scheme.fit.model.sample
     assert sample.positions()[sample.chain_starts].tolist() == [0, 22, 40]
-    with pytest.raises(ValueError, match=r"shape \(3, 20\)"):
+    with pytest.raises(ValueError, match=r"shape \(3, 20"):
         test(x, weights=weights.T)
 
 

@@ -61,6 +61,7 @@ def test_a_true_model_passes_with_no_warning_and_a_wrong_one_fails(name):
     assert case(name, 1.8).reject
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "code"),
     [

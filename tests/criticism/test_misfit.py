@@ -47,6 +47,7 @@ def test_each_bound_fails_as_seldom_as_it_should():
     assert 0 < sum(each.high < of_shift(0.4) for each in misfits) <= most
 
 
+@pytest.mark.slow
 def test_the_critics_find_what_no_plain_region_does():
     model, x, _, distance = plain_case("32 columns shifted by 0.05", 6000)
     assert 0.6 * distance < run(model, x).misfit.value < 1.2 * distance

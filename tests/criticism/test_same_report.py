@@ -56,6 +56,7 @@ def facts(report):
     return report.pvalues, findings, report.warnings, report.notes
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.integers(0, 2**20), st.integers(40, 70), st.sampled_from([None, 1, 3, 32]))
 def test_every_container_gives_the_same_report(seed, n, batch_size):

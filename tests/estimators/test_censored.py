@@ -138,6 +138,7 @@ def test_a_regression_is_fitted_however_sharp_it_is(noise):
     close(fitted(Line(), x, censored, context=context).theta, expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_two_columns_with_detection_limits_are_fitted_together():
     covariance = torch.tensor([[1.0, 0.7], [0.7, 1.0]]).double()
     y = normal(150, 2) @ torch.linalg.cholesky(covariance).T

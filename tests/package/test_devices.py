@@ -100,6 +100,7 @@ def test_nor_by_the_functions_and_diagnostics():
         close(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     "kernel",

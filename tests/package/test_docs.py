@@ -99,6 +99,7 @@ def test_a_page_runs_and_shows_what_it_prints(page, tmp_path, monkeypatch, capsy
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [example(p, p.read_text("utf-8"), p.name) for p in TUTORIALS])
 def test_a_tutorial_runs(path, capsys):
     runpy.run_path(str(path))

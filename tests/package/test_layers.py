@@ -159,6 +159,7 @@ def test_every_package_has_a_layer():
     assert {package_of(path) for path in MODULES} <= set(RANK)
 
 
+@pytest.mark.slow
 def test_the_extras_are_imported_lazily():
     extras = {"matplotlib", "lightning", "torchmetrics", "pandas"}
     code = f"import sys, torchksd, torchksd.integrations; print(set(sys.modules) & {extras})"

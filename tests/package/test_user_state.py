@@ -40,6 +40,7 @@ assert torch.get_float32_matmul_precision() == "medium"
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="from torch 2.9")
 def test_every_precision_flag_is_as_if_no_test_had_run():
     """In a process of its own, since some of these flags cannot be put back."""

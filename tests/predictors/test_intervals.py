@@ -165,6 +165,15 @@ def test_a_far_mode_of_counts_keeps_its_mass(limit):
     assert loss(law, x, censored=is_open) == pytest.approx(float(expected), 1e-5)
 
 
+@pytest.mark.parametrize(("limit", "side"), [(-500, 1), (500, -1)])
+def test_a_limit_far_outside_the_counts_adds_nothing(limit, side):
+    law = D.Binomial(10, 0.3)
+    x, sides = law.sample((50,)), torch.zeros(50)
+    expected = -law.log_prob(x[1:]).sum() / 50
+    x[0], sides[0] = limit, side
+    assert loss(law, x, censored=sides) == pytest.approx(float(expected), 1e-5)
+
+
 class Doubled(D.Normal):
     """Its density is that of N(0, 2²), and the cdf that it inherits is not."""
 

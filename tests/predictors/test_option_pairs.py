@@ -36,11 +36,12 @@ MODELS = KINDS | {
     ),
 }
 # What each call refuses: an option, or a pair of them. All else must work.
+USUALLY_REFUSED = ["censored"]
 CENSORED_CELLS = ("censored", "mask")  # a mask needs a second column
 REFUSED_BY_CRITICIZE = {
     **{kind: [CENSORED_CELLS] for kind in ("law", "sampler", "ensemble", "scipy", "conditional")},
+    "law for each row": [],
     "energy": ["censored", "mask"],
-    "quantiles": ["censored"],
     "generated": ["censored", "context"],
     "denoiser": ["weights", "censored", "resolution", "mask"],
     "sequences": ["weights", "groups", "censored"],
@@ -48,10 +49,6 @@ REFUSED_BY_CRITICIZE = {
 }
 REFUSED_BY_COMPARE = {
     **{kind: [CENSORED_CELLS] for kind in ("law", "law for each row", "scipy", "conditional")},
-    **{
-        kind: ["censored"]
-        for kind in ("sampler", "ensemble", "quantiles", "generated", "sequences")
-    },
     "energy": ["censored", "resolution", "mask"],
     "denoiser": ["censored", "mask"],
     "fitted": ["mask"],
@@ -92,7 +89,7 @@ def cases(kind, call, refused):
     """Each pair of options that the call takes, with its two models, its data and its arguments."""
     for pair in PAIRS:
         case = recorded(kind, pair, zlib.crc32(repr((kind, pair)).encode()))
-        if {pair, *pair} & {*refused.get(kind, ())}:
+        if {pair, *pair} & {*refused.get(kind, USUALLY_REFUSED)}:
             right, _, x, options = case
             with pytest.raises(ValueError, match=r"=|No score suits"):
                 call(right, x, **options)

@@ -138,8 +138,10 @@ def _by_counting(
 
     Both sides of the limit are summed outwards, until they add up to 1 and no longer grow.
     """
-    is_above = upper.isinf()
+    lattice, is_above = density.model.discrete, upper.isinf()
+    assert lattice is not None
     first = torch.where(is_above, lower.floor() + 1, upper.ceil() - 1)
+    first = first.clamp(lattice.lower - 1, lattice.upper + 1)
     side = 2 * is_above.double() - 1
     starts, directions = torch.cat([first, first - side], 1), torch.cat([side, -side], 1)
     sums = torch.full_like(starts, -math.inf)

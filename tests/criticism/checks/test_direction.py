@@ -19,6 +19,7 @@ def alone(model, x, **options):
     return criticize(model, x, checks=["direction"], **{"n_resamples": 199, "rng": 0, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "axis", "d"),
     [(model, "two bumps", 12) for model in MODELS] + [("fixed normal", "exponential", 50)],

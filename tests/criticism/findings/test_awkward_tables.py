@@ -10,6 +10,7 @@ import pickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -83,6 +84,7 @@ def assert_whole(report, plot):
         plt.close("all")
 
 
+@pytest.mark.slow
 @settings(max_examples=EXAMPLES)
 @given(
     columns(NUMBERS | OTHERS),
@@ -99,6 +101,7 @@ def test_any_generated_table_gets_a_whole_report(spec, n, times, seed):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=EXAMPLES)
 @given(
     columns(NUMBERS),

@@ -71,6 +71,7 @@ def as_table(x, context=None):
     return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUICK)
 @pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
 def test_an_everyday_fault_comes_first_and_each_check_that_rejects_has_a_finding(name):
@@ -192,6 +193,7 @@ def test_a_tiny_shift_in_many_rows_is_a_shift():
     assert fault.kind == "location" and covers(fault, 0.018)
 
 
+@pytest.mark.slow
 def test_skewed_errors_that_were_rounded_are_a_skew():
     mean, spread = 50 + 10 * torch.randn(30_000), 3 + torch.rand(30_000)
     y = (mean + spread * (D.Gamma(8.0, 1.0).sample(mean.shape) - 8) / 8**0.5).round()

@@ -79,6 +79,7 @@ def test_a_server_that_runs_at_another_temperature_is_named(gpt2):
     assert fault.interval[0] <= 0.2 <= fault.interval[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("used", "declared", "remedy"),
     [

@@ -406,6 +406,7 @@ def monitor_on_a_rank(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_each_process_runs_the_network_on_its_own_rows(tmp_path):
     torch.multiprocessing.spawn(monitor_on_a_rank, (tmp_path,), nprocs=2)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))

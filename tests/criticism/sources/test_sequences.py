@@ -115,6 +115,7 @@ def test_a_strong_temperature_comes_before_the_junk_that_it_causes(logits):
     assert finding.kind == "confidence" and finding.remedy["temperature"] > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cut", "value"), [(top_k, 50), (top_p, 0.97), (top_k, 1)])
 def test_a_cut_tail_is_named_with_its_value(logits, cut, value):
     logits = logits * torch.linspace(0.5, 1.5, 75)[:, None]
@@ -157,6 +158,7 @@ def test_junk_names_its_sequences(logits):
     assert set(finding.rows[:2]) == {4, 11}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [-math.inf, -1e9, "probs"])
 def test_an_impossible_token_is_a_finding(logits, form):
     x = draw(logits)
@@ -318,6 +320,7 @@ def test_half_precision_laws_pass(logits):
     assert not check(D.Normal(mean, torch.full_like(mean, 0.2)), x).reject
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [-1, 1])
 def test_shifted_laws_draw_a_warning(logits, shift):
     report = warned(logits.roll(shift, 1), draw(logits))

@@ -116,6 +116,7 @@ FIXED = {
 }
 
 
+@pytest.mark.simulation
 @lone_rows
 @pytest.mark.parametrize("name", FIXED)
 def test_a_stated_grid_restores_the_level(name):
@@ -150,6 +151,7 @@ def test_the_fit_allows_for_the_grid():
     assert 1 / fitted["rate"].item() == pytest.approx(scale, abs=0.6)
 
 
+@pytest.mark.simulation
 def test_a_fitted_family_keeps_its_level_on_a_grid():
     test = CompositeKSDTest(Gaussian(2), resolution=[1.0, 0], **FEW)
 
@@ -160,6 +162,7 @@ def test_a_fitted_family_keeps_its_level_on_a_grid():
     assert test(record(4 * torch.rand(400, 2).double())).reject
 
 
+@pytest.mark.simulation
 def test_the_diagnostics_follow_the_grid():
     test = KSDTest(D.Exponential(0.1), resolution=2, rounding="up", **FEW)
     x = recorded(waits(150), 2, "up")
@@ -217,6 +220,7 @@ def test_censoring_draws_a_warning(spoil):
         KSDTest(D.LogNormal(0.0, 1.0), **FEW)(spoil(normal(300).exp()))
 
 
+@pytest.mark.simulation
 def test_the_advice_on_censoring_works():
     truncated = zuko.distributions.Truncated(D.LogNormal(0.0, 1.0), *torch.tensor([0.35, 1e9]))
     samples = normal(150, 200).exp().clamp_min(0.35)
@@ -236,6 +240,7 @@ def test_interleaved_chains_draw_a_warning_whose_advice_works(options):
     assert torch.equal(x.T.flatten().unflatten(0, (-1, 8)).transpose(0, 1), x)
 
 
+@pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore:.*Run the chain for longer")
 @pytest.mark.parametrize(("count", "length"), [(8, 150), (150, 4)])
 def test_several_chains_keep_the_level(count, length):
