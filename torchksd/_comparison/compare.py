@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from .._data.checks import Observed, Records, check_data, notes_on_rows
+from .._data.checks import Observed, check_data, notes_on_rows
+from .._data.tables import flatten_rows
 from .._predictors import kind_of, predictor_for
 from .._predictors.base import Predictor, Request
 from .._predictors.sequences.predictor import SequencePredictor
@@ -157,15 +158,14 @@ def _compare(models: Mapping[Any, Any], score: Any, request: Request) -> Compari
 
 def _observed(rows: Rows, predictors: list[Predictor], score: str, ranking: Ranking) -> Observed:
     """Rows may follow their context, so it is the losses that must not depend on each other."""
-    records = predictors[0].records() if predictors else Records.of(rows.sample)
-    x, is_discrete = records.x, False
+    x, is_discrete = flatten_rows(rows.sample.x), False
     if predictors and score == "log" and rows.sample.grid is None and rows.steps is None:
         is_discrete = predictors[0].masses() == (True,)
     return Observed(
         rows.given,
         rows.request.seed,
         takes_groups=True,
-        records=records,
+        records=predictors[0].records if predictors else None,
         # One discrete column repeats by nature, as much in one order as in another.
         draws=x.roll(len(x) // 2, 0) if is_discrete else None,
         series=None if rows.steps is not None else torch.zeros_like(ranking.residuals),

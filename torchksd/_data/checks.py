@@ -5,6 +5,7 @@ are about values that no density can produce, and `_model.suitability` runs them
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
@@ -38,6 +39,7 @@ REPEATED_ROWS = "repeated rows"
 _MOST_NUMBERS = 2**21  # that are searched
 _MOST_GRIDDED = 64  # columns along which neighbours are looked for
 _HARMFUL = 0.1  # as a share of the rows
+_ROWS_COUNTED = 4096
 _FEWEST_REPEATED = 6
 _ODD = 0x2545F4914F6CDD1D  # a multiplier that mixes the bits of a number
 _FEWEST_COPIED = 5
@@ -79,7 +81,7 @@ class Observed:
     rejected: bool = False
     takes_groups: bool = False  # whether the user can pass groups= to this call
     are_chains: bool = False  # the call has allowed for dependence between neighbours
-    records: Records | None = None  # to be searched for copies, if not the sample's own rows
+    records: Callable[[], Records] | None = None  # to be searched for copies, if not the rows
     draws: Tensor | None = None  # one of the model's for each of the records
     series: Tensor | None = None  # (n, d), to be searched for dependence; None skips that
     residuals: Tensor | None = None  # of the series, if it may follow a context
@@ -140,21 +142,28 @@ def few_groups(groups: Tensor | None) -> Advice | None:
 
 
 def _copies(data: Observed) -> Advice | None:
-    sample, draws = data.sample, data.draws
-    records = data.records or Records.of(sample)
+    sample = data.sample
     is_blurred = sample.x[0].numel() == 1 and sample.given_dtype in HALF_PRECISION
-    if not data.are_independent or (is_blurred and draws is None):
+    if not data.are_independent or (is_blurred and data.draws is None):
         return None
-    if sample.censored is not None:  # many rows may share a limit
-        exact = ~flatten_rows(sample.censored).any(1)
-        given = None if records.given is None else records.given[exact]
-        records = records._replace(x=records.x[exact], given=given)
-        draws = None if draws is None else draws[exact]
+    # Many rows may share a limit.
+    exact = slice(None) if sample.censored is None else ~flatten_rows(sample.censored).any(1)
+    # The steps of sequences have no `series`, and only their records can show copies.
+    if data.series is not None and _are_nearly_distinct(sample.x[exact]):
+        return None
+    x, given, unit, steps = data.records() if data.records else Records.of(sample)
+    records = Records(x[exact], None if given is None else given[exact], unit, steps)
     remedy = "Keep one of each."
-    if records.unit == "rows":
+    if unit == "rows":
         how = "pass" if data.takes_groups else "give criticize"
         remedy = f"Keep one of each, or {how} groups=, with one label for all the copies of a row."
-    return repeated_rows(records, remedy, draws)
+    return repeated_rows(records, remedy, None if data.draws is None else data.draws[exact])
+
+
+def _are_nearly_distinct(x: Tensor) -> bool:
+    """A quick look. Of many rows it counts only some, picked by their hash so that copies agree."""
+    keys, one_in = row_keys(x), 1 + len(x) // _ROWS_COUNTED
+    return one_in * len(keys[keys % one_in == 0].unique()) >= (1 - _HARMFUL / 2) * len(x)
 
 
 def target_in_context(data: Observed) -> Advice | None:
@@ -304,8 +313,6 @@ def repeated_rows(records: Records, remedy: str, draws: Tensor | None = None) ->
     if draws is None and x.shape[1] > 2 and ((x != 0).sum(1) <= 1).all():
         return None  # one label, spread over the columns
     x = _some_columns(x)
-    if len(row_keys(x).unique()) >= (1 - _HARMFUL) * len(x):
-        return None
     steps = apparent_steps(x)
     if records.steps is not None and len(records.steps) == len(steps):
         steps = steps.maximum(records.steps)

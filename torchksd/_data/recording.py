@@ -202,16 +202,20 @@ def evident_grid(x: Tensor) -> Grid | None:
     offsets = (x - origin).nan_to_num_(0.0)
     span, rough = offsets.amax(0) - offsets.amin(0), apparent_steps(x)
     decimals = [torch.full_like(span, 10.0**-places) for places in range(_MOST_DECIMALS + 1)]
-    step = torch.zeros_like(span)
     # One gap gives the step only roughly, and the whole span gives it finely.
-    for candidate in [*decimals, span / (span / rough).round()]:
-        columns = ((candidate > 1.01 * step) & (candidate <= 1.01 * span)).nonzero()[:, 0]
-        for rows, excused in (
-            (offsets[:FEWEST_ROWS_ON_A_GRID], 2),
-            (offsets, 0),
-        ):  # a few rule most out
-            steps = rows[:, columns] / candidate[columns]
-            strays = ((steps - steps.round()).abs() > _MOST_OFFSET_IF_UNSTATED).sum(0)
-            columns = columns[strays <= excused + _MOST_STRAYS * (steps.abs() > 0.5).sum(0)]
-        step[columns] = candidate[columns]
+    candidates = torch.stack([*decimals, span / (span / rough).round()])
+    first_rows = offsets[:FEWEST_ROWS_ON_A_GRID, None]  # a few rule most out
+    are_likely = (candidates <= 1.01 * span) & _lie_on_grid(first_rows, candidates, excused=2)
+    step = torch.zeros_like(span)
+    for index in are_likely.any(1).nonzero()[:, 0].tolist():
+        columns = (are_likely[index] & (candidates[index] > 1.01 * step)).nonzero()[:, 0]
+        columns = columns[_lie_on_grid(offsets[:, columns], candidates[index, columns])]
+        step[columns] = candidates[index, columns]
     return Grid(step, origin) if step.any() else None
+
+
+def _lie_on_grid(offsets: Tensor, step: Tensor, excused: int = 0) -> Tensor:
+    """Whether nearly all the offsets along the first axis are whole numbers of steps."""
+    steps = offsets / step
+    strays = ((steps - steps.round()).abs() > _MOST_OFFSET_IF_UNSTATED).sum(0)
+    return strays <= excused + _MOST_STRAYS * (steps.abs() > 0.5).sum(0)

@@ -29,11 +29,11 @@ from ..estimators._public import as_estimator
 from ..families import Family, Sampler
 from ..families._automatic import as_family, describe
 from ..families._base import row_shape
-from ..families._by_row import by_row, law_means
+from ..families._by_row import by_row, can_take_by_row, law_means
 from .base import Parts, Predictor, Request, UnavailableError
 from .density import Density, has_independent_cells, law_of_cells
 from .recorded import can_be_censored, log_likelihood
-from .stored import describe_members, member_draws, require_same_rows
+from .stored import member_draws, require_same_rows
 
 _MOST_SHOWN = 4
 _MOST_EXACT_ROWS = 2000  # with more, random features keep the Stein check linear in n
@@ -104,7 +104,7 @@ class ModelPredictor(Predictor):
                     "A density needs whole rows, so mask= needs the model's draws, and it has "
                     "none. Pass sample= to its wrapper, or keep only the rows that are whole."
                 ) from error
-            if not isinstance(error, NoContextError):
+            if not isinstance(error, NoContextError) or sample.context is None:
                 raise
             model = self.tried_on(family, sample.with_context_of(None))
             self.notes.append("The model takes no context, so it was run without it.")
@@ -246,8 +246,15 @@ class RowLawPredictor(ModelPredictor):
     def __init__(self, request: Request, sample: Sample) -> None:
         super().__init__(request, sample)
         self.law = cast(Distribution, as_distribution(request.model))
-        self.method = describe_members(request.model)
+        self.method = f"{describe(self.family)} for each row"
         require_same_rows(request, sample)
+
+    def has_usable_density(self) -> bool:
+        if self.request.scoring and self._cell_support is not None:
+            return True
+        can_be_filled = has_independent_cells(self.law) and not self.sample.has_missing_cells
+        is_whole = can_be_filled or not self.sample.x.isnan().any()
+        return is_whole and can_take_by_row(self.request.model)
 
     @cached_property
     def inputs(self) -> tuple[Family, Sample]:

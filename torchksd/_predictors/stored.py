@@ -231,13 +231,12 @@ class DrawnLawPredictor(EnsemblePredictor):
     """A law with one member for each row, and no usable density: an ensemble of its draws."""
 
     def __init__(self, request: Request, sample: Sample) -> None:
-        require_same_rows(request, sample)
         most = MOST_SCORED_DRAWS if request.scoring else MOST_COMPANIONS
         count = max(FEWEST_COMPANIONS, min(most, MOST_NUMBERS // sample.x.numel()))
         draws = member_draws(request, count)
         draws = draws.reshape(*draws.shape[:2], *sample.x.shape[1:])
         super().__init__(replace(request, model=Ensemble(draws)), sample)
-        self.method = describe_members(request.model)
+        self.method = f"{describe(as_family(request.model))} for each row"
         self.notes = ["The law's density could not be used on these rows, so only its draws were."]
 
 
@@ -372,10 +371,6 @@ def extra_axis_first(array: Any, dim: int, sample: Sample, name: str, call: str)
 def quantiles_of(draws: Tensor, levels: Tensor) -> Tensor:
     """(k, S, d) to (k, Q, d), interpolated as NumPy does. Draws that are NaN are left out."""
     return draws.nanquantile(levels, 1).movedim(0, 1)
-
-
-def describe_members(model: Any) -> str:
-    return f"{describe(as_family(model))} for each row"
 
 
 def member_draws(request: Request, count: int) -> Tensor:

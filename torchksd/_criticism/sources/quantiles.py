@@ -108,9 +108,11 @@ class QuantileSource(Source):
         self.cells = QuantileCells(pool, self.bins, Randomization(pool, self.request.n_resamples))
 
     def observed(self, pool: Pool | None, rejected: bool) -> Observed:
-        records = Records.of(self.sample, self.summaries)
+        records = partial(Records.of, self.sample, self.summaries)
         found = super().observed(pool, rejected)
-        return replace(found, records=records, series=records.x, residuals=self.errors)
+        return replace(
+            found, records=records, series=flatten_rows(self.sample.x), residuals=self.errors
+        )
 
     def pool(self) -> Pool:
         raise Skip("quantiles give no draws")

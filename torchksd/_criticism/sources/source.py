@@ -68,12 +68,11 @@ class Source:
 
     def observed(self, pool: Pool | None, rejected: bool) -> Observed:
         """What the checks on the data need to know."""
-        records = self.predictor.records()
-        sample, seed = self.predictor.sample, self.request.seed
+        sample, seed, records = self.predictor.sample, self.request.seed, self.predictor.records
         found = Observed(sample, seed, rejected=rejected, takes_groups=True, records=records)
         if pool is None or pool.unit != "rows":  # the steps of a sequence have their own checks
             return found
-        draws = pool.x[:, 1] if pool.x[:, 1].shape == records.x.shape else None
+        draws = pool.x[:, 1] if pool.x[:, 1].shape == flatten_rows(sample.x).shape else None
         residuals = _places_among_companions(pool) if pool.conditional else None
         return replace(found, draws=draws, series=pool.x[:, 0], residuals=residuals)
 
