@@ -1,5 +1,6 @@
 """`criticize` and `compare` read a model and its data in the same way."""
 
+import gc
 import re
 
 import pandas as pd
@@ -11,6 +12,8 @@ from torch import distributions as D
 from torch import nn
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, compare, criticize
+from torchksd._predictors import predictor_for
+from torchksd._predictors.base import Request
 from torchksd.baselines import MMDTest
 from torchksd.families import Energy, Gaussian, LogDensity, Sampler
 
@@ -122,3 +125,21 @@ def test_the_effective_rows_are_given_beside_a_mask(call, cells):
     result = call(law, means + normal(400, 2, seed=1), mask=mask, weights=weights)
     worth = f"{float(weights.sum() ** 2 / weights.square().sum()):.0f}"
     assert sum(worth in note for note in result.notes) == 1
+
+
+def test_how_draws_are_cut_does_not_depend_on_when_garbage_is_collected():
+    def draw(n):
+        for _ in range(50):  # a flow's transforms refer to each other in the same way
+            cycle = [torch.zeros(n, 100)]
+            cycle.append(cycle)
+        return torch.randn(n)
+
+    usual, found = gc.get_threshold(), []
+    try:
+        for threshold in (5, 10**6):
+            gc.set_threshold(threshold)
+            predictor = predictor_for(Request(model=Sampler(draw), x=normal(50), seed=0))
+            found.append(predictor.parts[0][0].bytes_per_draw)
+    finally:
+        gc.set_threshold(*usual)
+    assert found[0] == found[1] and gc.isenabled()

@@ -12,7 +12,6 @@ from .._runtime.objects import input_device
 from ..families import Sampler
 from ..families._denoiser import read_schedule
 from .base import Batches, Parts, Predictor, Request, UnavailableError
-from .density import Density
 from .model import ModelPredictor
 from .noising import Network, Noising
 
@@ -59,9 +58,6 @@ class DenoiserPredictor(Predictor):
     def shared_draws(self) -> Tensor | None:
         assert self.sampler is not None
         return self.sampler.shared_draws()
-
-    def smooth_parts(self) -> list[tuple[Density, Tensor]]:
-        raise UnavailableError("has no gradient in x without noise")
 
     def noising(self) -> Noising:
         model, sample = self.request.model, self.sample

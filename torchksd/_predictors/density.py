@@ -74,11 +74,17 @@ class Density:
         model = self.model
         rows = torch.arange(_TRIAL_DRAWS, device=self.x.device) % model.n
         few = model.with_points(model.points[rows], self.context(rows))
+        # The peak sets how the sampler's stream is cut, so it must not depend on when Python
+        # happens to collect garbage.
+        resume = gc.enable if gc.isenabled() else gc.disable
+        gc.disable()
         try:
             with RowMeter(_TRIAL_DRAWS) as meter:
                 few.draw(self.theta, 1, 0)
         except CannotSampleError:
             return None
+        finally:
+            resume()
         return max(meter.bytes_per_row, model.bytes_without_grad)
 
     def draws(self, rows: Tensor, count: int, seed: int, out: Tensor | None = None) -> Tensor:
