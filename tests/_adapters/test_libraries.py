@@ -84,6 +84,9 @@ def normflows_flow(conditional):
 
 def torchflows_flow(conditional):
     flow = Flow(RealNVP((2,), context_shape=(2,) if conditional else None))
+    for name, buffer in flow.named_buffers():
+        if name.endswith(".value"):  # torchflows leaves these unused ones uninitialised
+            buffer.fill_(math.nan)
     trained(flow, lambda x, c: flow.log_prob(x, c if conditional else None))
     return flow, lambda c: flow.sample(N, c)
 
@@ -130,7 +133,7 @@ def test_flows_and_estimators(name):
     assert_told_apart(model, x, x + 0.6, context)
     few = None if context is None else context[:60]
     assert criticism(model, x[:60].double() + 3, few, 299).reject  # with float64 stand-ins
-    torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
+    torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.libraries
