@@ -1,7 +1,10 @@
 """Data, small models and assertions that several test files use."""
 
+import contextlib
 import itertools
 import json
+import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from waiting import waits
 
+from torchksd import ReliabilityWarning
 from torchksd._ksd import bootstraps
 from torchksd.families import ExponentialFamily
 from torchksd.kernels import Kernel
@@ -128,3 +132,14 @@ class Synchronisations(TorchDispatchMode):
 
 def three_normals(module, n):
     return torch.randn(n, 3)
+
+
+@contextlib.contextmanager
+def advised(code, match=""):
+    """The block must warn with this code. `match` is for a name or a number that it must give."""
+    with pytest.warns(ReliabilityWarning) as caught:
+        yield caught
+    own = [each for each in caught if getattr(each.message, "_code", None) == code]
+    assert any(re.search(match, str(each.message)) for each in own), [w.message for w in caught]
+    for other in (each for each in caught if each not in own):
+        warnings.warn(other.message, stacklevel=1)

@@ -224,7 +224,7 @@ def model_step(
 ) -> Model:
     """The family on its data; a copy of it, if it is to be fitted."""
     require_rows(len(sample), 1)
-    workspace.limit_exact_rows(plan.max_exact_rows)
+    workspace.max_exact_rows = plan.max_exact_rows
     model = Model(
         plan.family,
         plan.with_grid(sample, workspace.advise),
@@ -442,7 +442,7 @@ def _advise_on(run: Run) -> None:
         # Whatever its context, a row's score has mean 0, so it serves as a residual.
         residuals=None if model.context is None else fit.scores,
     )
-    check_data(observed, model.workspace)
+    check_data(observed, model.workspace.log)
     if not plan.has_independent_rows:
         if model.context is None:
             advise(interleaved_rows(model.points, run.draws.seed))

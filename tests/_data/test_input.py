@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import normal, same_result
+from support import advised, normal, same_result
 
-from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
+from torchksd import CompositeKSDTest, KSDTest
 from torchksd.families import Gaussian, GaussianMixture
 from torchksd.kernels import GaussianKernel, RandomFeatures
 
@@ -176,26 +176,26 @@ def test_too_few_rows_for_a_mixture():
 
 
 @pytest.mark.parametrize(
-    ("x", "options", "message"),
+    ("x", "options", "code", "figure"),
     [
-        (np.round(VALUES / 100), {}, "distinct values"),
-        (np.tile(VALUES, (2, 1)), {}, "rows of x are distinct"),
-        (VALUES[:15], {}, "5 parameters to 15 rows"),
-        (VALUES, {"kernel": GaussianKernel(0.5)}, "so small"),
-        (VALUES, {"kernel": GaussianKernel(1e4)}, "so large"),
-        (VALUES, {"n_resamples": 18}, "never reject.*n_resamples=19"),
+        (np.round(VALUES / 100), {}, "grid", "column 0"),
+        (np.tile(VALUES, (2, 1)), {}, "repeated rows", "50%"),
+        (VALUES[:15], {}, "parameters", "5 .* 15"),
+        (VALUES, {"kernel": GaussianKernel(0.5)}, "bandwidth", "small"),
+        (VALUES, {"kernel": GaussianKernel(1e4)}, "bandwidth", "large"),
+        (VALUES, {"n_resamples": 18}, "resamples", "n_resamples=19"),
     ],
 )
-def test_warnings(x, options, message):
-    with pytest.warns(ReliabilityWarning, match=message) as caught:
+def test_warnings(x, options, code, figure):
+    with advised(code, match=figure) as caught:
         result = run(x, **options)
     assert caught[0].filename == __file__
-    assert str(caught[0].message) in result.warnings
+    assert str(caught[0].message) in result.warnings and code in result._advised
 
 
 def test_repeats_in_one_column_are_told_from_rounding():
     x = normal(200)
-    with pytest.warns(ReliabilityWarning, match="50% of the rows"):
+    with advised("repeated rows", match="50% of the rows"):
         run(x.repeat(2), 1)
     assert not run(x.round(decimals=1), 1).warnings
 
@@ -203,7 +203,7 @@ def test_repeats_in_one_column_are_told_from_rounding():
 def test_an_outlier_that_masks_itself_is_reported():
     x = normal(200, 2)
     x[7, 1] = 1e3
-    with pytest.warns(ReliabilityWarning, match="Row 7 .*criticize"):
+    with advised("outlier", match="Row 7 .*criticize"):
         assert not KSDTest(Gaussian(2))(x, rng=0).reject
     assert run(x, bootstrap="parametric").reject
 
@@ -221,5 +221,5 @@ def test_a_rejection_that_the_u_form_hides_is_reported():
                 CompositeKSDTest(**options, statistic=s)(skewed_clusters(seed), rng=0) for s in "uv"
             )
         hidden += v.reject and not u.reject
-        assert any("statistic='v'" in text for text in u.warnings) == (v.reject and not u.reject)
+        assert ("U form" in u._advised) == (v.reject and not u.reject)
     assert hidden

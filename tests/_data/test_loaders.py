@@ -7,6 +7,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from support import advised
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
@@ -19,7 +20,6 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from torchksd import ReliabilityWarning
 from torchksd._data import loaders
 from torchksd._data.loaders import batches
 from torchksd._data.reading import read_sample
@@ -164,13 +164,13 @@ def test_the_ranks_shards_keep_the_data_sets_numbers():
 
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_rows_lost_to_drop_last_are_counted(shuffle):
-    with pytest.warns(ReliabilityWarning, match="drop_last.* 2 of 50") as caught:
+    with advised("dropped rows", match="drop_last.* 2 of 50") as caught:
         sample = read_sample(DataLoader(X, 16, shuffle=shuffle, drop_last=True))
     assert torch.equal(sample.x, X[:48]) and sample.advice == (
         ("dropped rows", str(caught[0].message)),
     )
     assert not read_sample(DataLoader(X, 10, shuffle=shuffle, drop_last=True)).advice
-    with pytest.warns(ReliabilityWarning, match="drop_last"):
+    with advised("dropped rows", match="drop_last"):
         read_sample(DataLoader(Stream(lambda: X), 16, drop_last=True))
 
 
@@ -200,4 +200,4 @@ def test_a_loader_of_records_with_labels_dates_and_holes():
     ]
     sample = read_sample(DataLoader(records, 2, shuffle=True), labels=True, keep=True)
     np.testing.assert_array_equal(sample.x, [[1, 2, 1.5], [0, np.nan, 2.5], [np.nan, 0, np.nan]])
-    assert [column.kind for column in sample.x_columns()] == ["label", "date", "real"]
+    assert [column.kind for column in sample.x_columns] == ["label", "date", "real"]

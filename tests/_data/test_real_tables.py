@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy import nan
 from numpy.testing import assert_array_equal
+from support import advised
 
-from torchksd import ReliabilityWarning
 from torchksd._data.reading import Codebook, read_mask, read_sample
 from torchksd._data.sample import join_samples, with_fields
 
@@ -77,8 +77,8 @@ def test_a_real_table_as_x_and_as_context(form):
     if form in WITHOUT_CATEGORIES:
         expected[:, 1], sizes = 1 - expected[:, 1], sizes[::-1]
     for rows, columns in [
-        (sample.x, sample.x_columns()),
-        (sample.context, sample.context_columns()),
+        (sample.x, sample.x_columns),
+        (sample.context, sample.context_columns),
     ]:
         assert_array_equal(rows, expected)
         assert [c.kind for c in columns] == ["label"] * 3 + ["date"] * 2 + ["real", "count", "real"]
@@ -89,7 +89,7 @@ def test_a_real_table_as_x_and_as_context(form):
 def test_the_codebook_reads_each_form_in_the_terms_of_the_data(form):
     book = Codebook(read(TABLE))
     assert_array_equal(book.read(FORMS[form](TABLE)), CELLS)
-    assert book.columns() == read(TABLE).x_columns()
+    assert book.columns() == read(TABLE).x_columns
 
 
 class Suit(enum.IntEnum):
@@ -118,7 +118,7 @@ class Suit(enum.IntEnum):
 def test_one_column_of_labels(x, codes, labels):
     sample = read(x)
     assert_array_equal(sample.x, codes)
-    assert [(c.kind, c.labels) for c in sample.x_columns()] == [("label", labels)]
+    assert [(c.kind, c.labels) for c in sample.x_columns] == [("label", labels)]
 
 
 @given(
@@ -152,7 +152,7 @@ def test_kinds_of_numbers_and_the_dtype_given():
     x = torch.arange(40.0)[:, None].repeat(1, 3) - torch.tensor([0, 5, 0])
     x[-1, 2] = 0.5
     sample = read(x.bfloat16())
-    assert [column.kind for column in sample.x_columns()] == ["count", "rounded", "real"]
+    assert [column.kind for column in sample.x_columns] == ["count", "rounded", "real"]
     assert sample.given_dtype == torch.bfloat16
 
 
@@ -311,7 +311,7 @@ def test_indexes_in_another_order_are_refused(pairing, index):
 @pytest.mark.parametrize("pairing", PAIRINGS)
 def test_indexes_of_other_rows_are_paired_by_position_with_a_warning(pairing):
     y = pd.Series([3.0, 1.0, 2.0, 4.0])
-    with pytest.warns(ReliabilityWarning, match="row 0 is labelled 1 .* and 0 .*by position"):
+    with advised("indexes", match="row 0 is labelled 1 .* and 0 .*by position"):
         PAIRINGS[pairing](y[1:], y[:-1])
 
 
@@ -336,7 +336,7 @@ def test_a_table_as_read_from_a_file(reader):
     text = "city,paid,n,note\nOslo,true,1,\n,false,,\nBern,,3,\n"
     sample = read(reader(io.StringIO(text)))
     assert_array_equal(sample.x, [[1, 1, 1, nan], [nan, 0, nan, nan], [0, nan, 3, nan]])
-    assert [column.kind for column in sample.x_columns()] == ["label", "label", "count", "real"]
+    assert [column.kind for column in sample.x_columns] == ["label", "label", "count", "real"]
 
 
 @pytest.mark.parametrize(
@@ -348,6 +348,6 @@ def test_a_table_as_read_from_a_file(reader):
     ],
 )
 def test_numbers_and_dates_that_were_left_as_text_are_pointed_out(cells, example):
-    with pytest.warns(ReliabilityWarning, match=f"'size'.*{example}"):
+    with advised("unparsed text", match=f"'size'.*{example}"):
         assert [advice.code for advice in read({"size": cells}).advice] == ["unparsed text"]
     assert not read({"size": pd.Categorical(cells), "id": [f"a{c}" for c in cells]}).advice

@@ -57,7 +57,7 @@ def assert_agrees(test, x, tolerance=1e-8, **options):
 def form_of(kernel, x, context=None, *, low_rank, max_memory="512MiB", **options):
     workspace = Workspace(x.device, max_memory)
     if low_rank:
-        workspace.limit_exact_rows(10)
+        workspace.max_exact_rows = 10
         return SteinForm(kernel, x, context, workspace, **options)
     form = SteinForm(kernel, x, context, workspace, **options)
     on_every_pair(lambda: form.terms)

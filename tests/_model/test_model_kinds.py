@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from support import normal
+from support import advised, normal
 from torch import distributions as D
 from torch import nn
 from torch.distributions import constraints
 
-from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize, ksd
+from torchksd import CompositeKSDTest, KSDTest, criticize, ksd
 from torchksd._criticism.sources import source_for
 from torchksd._data.reading import read_sample
 from torchksd._model.model import Model
@@ -100,7 +100,7 @@ def test_a_sampler_whose_bit_has_the_wrong_share():
 
 def test_a_model_that_refuses_a_point_near_the_data_is_told_to_state_its_support():
     gamma = D.Gamma(1.0, 1.0, validate_args=True)
-    with pytest.warns(ReliabilityWarning, match="support="):
+    with advised("boundary", match="support="):
         report = run(Energy(lambda x: -gamma.log_prob(x)), 0.1 + gamma.sample((N,)))
     assert "support=" in report.skipped["column"]
 
@@ -204,7 +204,7 @@ def test_a_stein_test_of_token_ids_points_to_criticize():
 
 def test_counts_under_a_density_with_no_support_get_a_report_and_a_warning():
     model = LogDensity(lambda x: D.Poisson(3.0, validate_args=True).log_prob(x))
-    with pytest.warns(ReliabilityWarning, match="resolution="):
+    with advised("grid", match="resolution="):
         report = run(model, D.Poisson(3.0).sample((N,)))
     assert not report.reject and "grid" in report._advised
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 import zuko
 from models import Regression
-from support import Location, Polynomial, close, normal, same_result, tiny
+from support import Location, Polynomial, advised, close, normal, same_result, tiny
 from torch import distributions as D
 from torch import nn
 
@@ -98,7 +98,7 @@ def test_a_prefitted_conditional_flow_needs_its_own_context():
     test = CompositeKSDTest(flow, Prefitted(), n_resamples=199)
     assert test(x, context=context, rng=0).pvalue > 0.01
     assert test(mean + 0.3 * (x - mean).sign() + 0.1 * (x - mean), context=context, rng=0).reject
-    with pytest.warns(ReliabilityWarning, match="not the converged fit"):
+    with advised("scheme"):
         test(x, context=context.flip(0), rng=0)
 
 
@@ -127,7 +127,7 @@ def test_a_cut_derivative_is_caught():
 
 def test_a_kink_is_reported_by_schemes_that_cannot_see_it():
     family = DistributionFamily(D.Laplace, loc=0.0, scale=1.0)
-    with pytest.warns(ReliabilityWarning, match="kink"):
+    with advised("jumps"):
         CompositeKSDTest(family, bootstrap="influence", **FEW)(normal(300))
 
 
@@ -135,7 +135,7 @@ def test_too_many_parameters_point_to_held_out_rows():
     small = zuko.flows.MAF(2, hidden_features=(16,), activation=nn.Tanh)
     with pytest.warns(ReliabilityWarning) as caught:
         CompositeKSDTest(small, Prefitted(), **FEW)(normal(60, 2))
-    assert any("no power" in str(w.message) and "held-out" in str(w.message) for w in caught)
+    assert any(getattr(w.message, "_code", None) == "projection" for w in caught)
     with pytest.raises(ValueError, match="held-out"), pytest.warns(ReliabilityWarning):
         CompositeKSDTest(zuko.flows.MAF(2), Prefitted())(normal(60, 2))
 
@@ -225,7 +225,7 @@ def test_mixing_rows_or_ignoring_refits_is_refused():
 @pytest.mark.parametrize("energy", [lambda x: x, lambda x: x - x.log()])
 def test_an_undeclared_boundary_is_reported(energy):
     x = -torch.rand(200).log()
-    with pytest.warns(ReliabilityWarning, match="support='positive'"):
+    with advised("boundary", match="support='positive'"):
         KSDTest(Energy(energy), **FEW)(x)
 
 
@@ -234,7 +234,7 @@ def test_a_distribution_that_states_no_support_is_probed_too():
         def log_prob(self, x):
             return -x
 
-    with pytest.warns(ReliabilityWarning, match="support='positive'"):
+    with advised("boundary", match="support='positive'"):
         KSDTest(Bare(validate_args=False), **FEW)(-torch.rand(200).log())
 
 
@@ -316,5 +316,5 @@ def test_score_matching_reports_a_kink_in_x():
 
     wrapped = Energy(Location(), lambda m, x: m.log_scale.exp() * x**2 + (1 + m.loc) * x.abs())
     for family in (Absolute(), wrapped):
-        with pytest.warns(ReliabilityWarning, match="kink"):
+        with advised("jumps"):
             CompositeKSDTest(family, **FEW)(normal(400))

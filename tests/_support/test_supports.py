@@ -12,7 +12,7 @@ from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from models import Quartic, draw_from_energy
 from scipy import stats
-from support import assert_level, close, lone_rows, normal, same_result
+from support import advised, assert_level, close, lone_rows, normal, same_result
 from torch import distributions as D
 from torch import nn
 
@@ -147,7 +147,7 @@ class Cut(D.Distribution):
     "distribution", [Cut(), Cut(jump=True), zuko.distributions.Sort(D.Normal(0.0, 1.0), 2)]
 )
 def test_an_unknown_class_is_caught_by_its_own_draws(distribution):
-    with pytest.warns(ReliabilityWarning, match="own draws fail the test too"):
+    with advised("boundary"):
         assert KSDTest(distribution, **FEW)(distribution.sample((600,))).reject
 
 
@@ -164,7 +164,7 @@ def posterior(support=None):
 
 @pytest.mark.simulation
 def test_data_that_stop_abruptly_are_reported_and_the_advice_works():
-    with pytest.warns(ReliabilityWarning, match="stops abruptly.*interval"):
+    with advised("boundary", match="interval"):
         posterior()
     assert_level([posterior(D.constraints.interval(-1, 1)).pvalue for _ in range(150)])
 
@@ -179,7 +179,7 @@ def test_data_that_stop_abruptly_are_reported_and_the_advice_works():
     ],
 )
 def test_an_undeclared_half_line_is_reported_and_the_advice_works(wrapper, function, draw):
-    with pytest.warns(ReliabilityWarning, match="support='positive'"):
+    with advised("boundary", match="support='positive'"):
         KSDTest(wrapper(function), **FEW)(draw())
     test = KSDTest(wrapper(function, support="positive"), **FEW)
     assert_level([test(draw()).pvalue for _ in range(150)])
@@ -195,7 +195,7 @@ def test_a_fitted_energy_with_an_undeclared_boundary_is_reported():
         def forward(self, x):
             return self.theta[0] * x + self.theta[1] * x * x
 
-    with pytest.warns(ReliabilityWarning, match="stops abruptly"):
+    with advised("boundary"):
         CompositeKSDTest(Energy(Quadratic()), **FEW)(normal(500).abs())
 
 
@@ -258,7 +258,7 @@ def test_angles_are_periodic(test):
     at_cut = [test(torch.cat([x, x.new_tensor([end])]), rng=0) for end in (math.pi, -math.pi)]
     same_result(*at_cut, 1e-5)
     assert at_cut[0].pvalue > 0.01
-    with pytest.warns(ReliabilityWarning, match="degrees"):
+    with advised("degrees"):
         test(x.rad2deg())
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import normal, tiny
+from support import advised, normal, tiny
 from torch import distributions as dist
 
-from torchksd import ReliabilityWarning, compare
+from torchksd import compare
 from torchksd.families import Autoregressive, DistributionFamily, Ensemble, LogDensity
 
 N = 90
@@ -75,7 +75,7 @@ def test_a_limit_outside_the_support_holds_all_of_the_mass_or_none():
     x[0], sides = 0, torch.zeros(30)
     sides[0] = 1
     assert compare(models, x, censored=sides).scores["it"].value == pytest.approx(x.mean().item())
-    with pytest.warns(ReliabilityWarning, match="row 0"):
+    with advised("impossible rows", match="row 0"):
         assert compare(models, x, censored=-sides).scores["it"].value == math.inf
 
 

@@ -23,7 +23,7 @@ FEW = {"n_resamples": 99}
 
 
 def says(result, *words):
-    """For a `TestResult`, which keeps no codes, and for the remedy that a warning names."""
+    """For the remedy that a warning names."""
     return any(all(word in text for word in words) for text in result.warnings)
 
 
@@ -123,7 +123,7 @@ def test_a_narrow_rejection_of_a_small_resampled_sample_is_doubted():
     test = CompositeKSDTest(Gaussian(1), bootstrap="recentered", **FEW)
     results = [test(normal(30, seed=seed), rng=seed) for seed in range(150)]
     narrow = [0.025 < result.pvalue <= 0.05 for result in results]
-    assert any(narrow) and narrow == [says(result, "30 rows", "parametric") for result in results]
+    assert any(narrow) and narrow == ["small sample" in result._advised for result in results]
 
 
 def images_with_a_dead_pixel():
@@ -182,14 +182,14 @@ def test_a_shared_effect_shows_in_the_residuals(name):
 
     def rejects_in_silence(_):
         result = GROUPED_CALLS[name](*grouped())
-        warned.append(says(result, "correlated", "groups="))
+        warned.append("dependence" in result._advised and says(result, "groups="))
         return result.reject and not warned[-1]
 
     assert keeps_level(rejects_in_silence)
     assert sum(warned) >= len(warned) / 2
     x, context = grouped(0.0)
     for order in (context[:, 0].argsort(), x[:, 0].argsort()):
-        assert not says(GROUPED_CALLS[name](x[order], context[order]), "correlated")
+        assert "dependence" not in GROUPED_CALLS[name](x[order], context[order])._advised
 
 
 @tiny
@@ -263,7 +263,7 @@ def test_low_precision_is_named(run, dtype, mean):
     x = torch.randn(600, 1)
     with pytest.warns(ReliabilityWarning):
         result = run(D.Normal(mean, 1.0), (mean + x).to(getattr(torch, dtype)))
-    assert len(result.warnings) == 1 and says(result, f" {dtype}", "precision")
+    assert result._advised == {"grid"} and len(result.warnings) == 1 and says(result, f" {dtype}")
     assert run(D.Normal(0.0, 1.0), x.to(getattr(torch, dtype))).warnings == ()
 
 

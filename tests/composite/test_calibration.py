@@ -7,10 +7,10 @@ import pytest
 import torch
 from models import Moments, NormalMMDCore, autoregression
 from scipy.stats import binom
-from support import assert_level, close, keeps_level, normal
+from support import advised, assert_level, close, keeps_level, normal
 from torch import distributions as D
 
-from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, limit_law
+from torchksd import CompositeKSDTest, KSDTest, limit_law
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.estimators import MinimumMMD
 from torchksd.families import DistributionFamily, Gaussian
@@ -107,7 +107,7 @@ def test_keys_test_with_its_own_estimator():
 def test_a_chain_needs_the_dependent_bootstrap(n, correlation):
     chains = [autoregression(n, correlation) for _ in range(200)]
     assert_level([KSDTest(Gaussian(1), flip_probability="auto", **FEW)(x).pvalue for x in chains])
-    with pytest.warns(ReliabilityWarning, match="flip_probability='auto'"):
+    with advised("dependence", match="flip_probability='auto'"):
         wrong = sum(KSDTest(Gaussian(1), **FEW)(x).reject for x in chains)
     assert wrong > binom.ppf(0.999, 200, 0.05)
 
@@ -116,12 +116,12 @@ def test_a_chain_needs_the_dependent_bootstrap(n, correlation):
 def test_the_tests_of_a_fitted_model_warn_of_a_chain(correlation):
     x, family, core = autoregression(300, correlation), Gaussian(1), NormalMMDCore()
     for test in (CompositeKSDTest(family), BFMTest(family), UStatisticTest(core, Moments(), **FEW)):
-        with pytest.warns(ReliabilityWarning, match="thin it"):
+        with advised("dependence"):
             test(x)
 
 
 def test_a_short_chain_is_flagged():
-    with pytest.warns(ReliabilityWarning, match="Run the chain for longer"):
+    with advised("short chain"):
         KSDTest(Gaussian(1), flip_probability="auto")(autoregression(300, 0.98))
 
 

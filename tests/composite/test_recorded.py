@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from models import autoregression
 from scipy import stats
 from scipy.stats import binom
-from support import assert_level, close, lone_rows, normal, same_result
+from support import advised, assert_level, close, lone_rows, normal, same_result
 from torch import distributions as D
 
-from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize
+from torchksd import CompositeKSDTest, KSDTest, criticize
 from torchksd._data.recording import Grid
 from torchksd.composite import run_of
 from torchksd.datasets import load_faithful
@@ -62,14 +62,14 @@ MODES = D.MixtureSameFamily(D.Categorical(torch.ones(2)), D.Normal(torch.tensor(
     ],
 )
 def test_a_rejection_that_a_grid_may_explain_draws_a_warning(test, draw):
-    with pytest.warns(ReliabilityWarning, match="resolution=1.0"):
+    with advised("grid", match="resolution=1.0"):
         assert test(draw()).reject
 
 
 def test_a_grid_is_measured_against_the_spread_that_the_context_leaves():
     context = 50 * normal(300, 1)
     x = (context + normal(300, 1, seed=1)).floor()
-    with pytest.warns(ReliabilityWarning, match="resolution=1.0"):
+    with advised("grid", match="resolution=1.0"):
         assert KSDTest(Score(lambda x, c: c - x), **FEW)(x, context=context).reject
 
 
@@ -78,7 +78,7 @@ def test_half_a_step_of_bias_draws_a_warning_whose_advice_works():
     wide = GaussianKernel(scale=2.0)
     test = KSDTest(model, wide, **FEW)
     x = model.sample((10_000,))
-    with pytest.warns(ReliabilityWarning, match=r"resolution=1.0.*'down'"):
+    with advised("grid", match=r"resolution=1.0.*'down'"):
         assert test(x.floor()).reject
     assert not KSDTest(model, wide, resolution=1, rounding="down", **FEW)(x.floor()).reject
 
@@ -191,7 +191,7 @@ def test_errors_about_the_grid(options, message):
 
 
 def test_a_resolution_that_is_too_fine_is_reported():
-    with pytest.warns(ReliabilityWarning, match="coarser than the resolution"):
+    with advised("grid"):
         KSDTest(D.Exponential(0.1), resolution=0.1, **FEW)(waits().ceil())
 
 
@@ -216,7 +216,7 @@ def test_laplace_with_ties_has_the_median_and_the_mean_deviation(shape):
     ],
 )
 def test_censoring_draws_a_warning(spoil):
-    with pytest.warns(ReliabilityWarning, match="censoring"):
+    with advised("censoring"):
         KSDTest(D.LogNormal(0.0, 1.0), **FEW)(spoil(normal(300).exp()))
 
 
@@ -235,7 +235,7 @@ def chains(count, length, correlation=0.9):
 @pytest.mark.parametrize("options", [{}, {"flip_probability": "auto"}])
 def test_interleaved_chains_draw_a_warning_whose_advice_works(options):
     x = chains(8, 200)
-    with pytest.warns(ReliabilityWarning, match=r"Rows 8 apart.*chains=True"):
+    with advised("dependence", match=r"Rows 8 apart.*chains=True"):
         KSDTest(Gaussian(1), **FEW, **options)(x.T.flatten())
     assert torch.equal(x.T.flatten().unflatten(0, (-1, 8)).transpose(0, 1), x)
 
@@ -266,7 +266,7 @@ def test_chains_take_dicts_contexts_and_gaps():
 def test_two_outliers_are_not_taken_for_a_correlation():
     x = normal(300, 1)
     x[100:102] = 50.0
-    assert not any("correlated" in text for text in KSDTest(Gaussian(1))(x + 1).warnings)
+    assert "dependence" not in KSDTest(Gaussian(1))(x + 1)._advised
 
 
 def test_a_fixed_arguments_state_loads_as_its_value():
@@ -293,14 +293,14 @@ def test_an_argument_that_torch_does_not_list_is_fitted_or_reported():
         def __init__(self, loc, stretch):
             super().__init__(loc, stretch)
 
-    with pytest.warns(ReliabilityWarning, match="stretch may take, so it is not fitted"):
+    with advised("not fitted"):
         DistributionFamily(Stretched, loc=0.0, stretch=2.0)
 
 
 def test_the_advice_on_an_outlier_fits_the_test():
     x = D.Cauchy(0.0, 1.0).sample((300,)).double()
     x[0] = 1e5
-    with pytest.warns(ReliabilityWarning, match="criticize") as caught:
+    with advised("outlier", match="criticize") as caught:
         KSDTest(D.Cauchy(0.0, 1.0), alpha=0.01)(x, rng=0)
     assert "bootstrap=" not in str(caught[0].message)
 

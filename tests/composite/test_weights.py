@@ -12,6 +12,7 @@ from support import (
     SCHEMES,
     Location,
     Polynomial,
+    advised,
     assert_level,
     close,
     counts,
@@ -22,7 +23,7 @@ from support import (
     tiny,
 )
 
-from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
+from torchksd import CompositeKSDTest, KSDTest
 from torchksd._data.reading import read_sample
 from torchksd._data.sample import join_samples, with_fields, with_scaled_weights
 from torchksd.composite import run_of
@@ -195,9 +196,9 @@ def test_what_cannot_use_weights_names_what_can():
 def test_a_dominant_weight_is_warned_of():
     x, weights = normal(500, 2), torch.ones(500)
     weights[7] = 1e6
-    with pytest.warns(ReliabilityWarning, match="row 7"):
+    with advised("weights", match="row 7"):
         run = run_of(KSDTest(Gaussian(2), **FEW), x, None, 0, weights=weights)
-    assert run.scheme.fit.model.workspace.advised == {"weights"}
+    assert run.scheme.fit.model.workspace.log.codes == {"weights"}
     assert "worth 1 " in str(run.result)
 
 

@@ -13,7 +13,7 @@ import torch
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import normal, tiny
+from support import advised, normal, tiny
 from torch.distributions import Bernoulli, Binomial, Categorical, Multinomial, Normal
 
 from torchksd import KSDTest, ReliabilityWarning, criticize
@@ -83,7 +83,7 @@ def test_a_target_on_another_scale_is_found_and_a_sharp_predictor_is_not():
 
 
 def test_the_ksd_tests_tell_repeated_rows_from_rounding():
-    with pytest.warns(ReliabilityWarning, match="Whole rows repeat"):
+    with advised("repeated rows"):
         KSDTest(Normal(torch.zeros(2), 1.0), n_resamples=99)(
             normal(200, 2)[torch.randint(200, (200,))]
         )
@@ -207,7 +207,7 @@ def test_nanoseconds_are_kept(holder):
 def test_a_polars_category_is_read_through_arrow():
     frame = pl.DataFrame({"job": pl.Series(["b", "a", None, "b"], dtype=pl.Categorical)})
     sample = read_sample(pa.table(frame), labels=True, keep=True)
-    labels = sample.x_columns()[0].labels
+    labels = sample.x_columns[0].labels
     assert [labels[int(code)] for code in sample.x[[0, 1, 3], 0]] == ["b", "a", "b"]
     assert sample.x[2].isnan()
 

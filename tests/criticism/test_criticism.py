@@ -16,7 +16,7 @@ import torch.distributions as D
 import zuko
 from models import Regression
 from scipy import stats
-from support import keeps_level, tiny
+from support import advised, keeps_level, tiny
 from torch import nn
 from true_models import TRUE_MODELS, ising_energy, two_modes
 
@@ -210,7 +210,7 @@ def test_draws_that_are_not_finite_are_reported():
     def broken(share):
         return Sampler(lambda n: torch.randn(n) / (torch.rand(n) > share))
 
-    with pytest.warns(ReliabilityWarning, match="not finite"):
+    with advised("lost draws"):
         assert not run(broken(0.01), torch.randn(100)).reject
     with pytest.raises(ValueError, match="not finite"):
         run(broken(0.5), torch.randn(100))
@@ -323,7 +323,7 @@ def test_companions_are_rounded_as_the_data_were(rounding, dtype):
 
 def test_rounding_that_was_not_declared_is_pointed_out():
     x = (2 * torch.randn(500)).round() / 2
-    with pytest.warns(ReliabilityWarning, match="resolution="):
+    with advised("grid", match="resolution="):
         assert finding(run(NORMAL, x), "ripples").kind == "range"
 
 
@@ -347,7 +347,7 @@ def test_a_fine_grid_under_many_rows_rejects_no_true_model_in_silence(rounding):
 def test_a_sampler_of_rounded_data_needs_the_resolution_too():
     x = (2 * torch.randn(500)).round() / 2
     sampler = Sampler(lambda n: torch.randn(n))
-    with pytest.warns(ReliabilityWarning, match="resolution=0.5"):
+    with advised("grid", match="resolution=0.5"):
         assert run(sampler, x).reject
     assert not run(sampler, x, resolution=0.5).reject
 
@@ -357,11 +357,11 @@ def test_an_undeclared_boundary_does_not_reject_a_model_that_can_be_sampled():
         return x.square().sum(1) / 2
 
     half_normal = Energy(energy, sample=lambda _, n: torch.randn(n, 1).abs())
-    with pytest.warns(ReliabilityWarning, match="support="):
+    with advised("boundary", match="support="):
         report = run(half_normal, torch.randn(300, 1).abs())
     assert not report.reject
     assert "support=" in report.skipped["stein"]
-    with pytest.warns(ReliabilityWarning, match="support="):
+    with advised("boundary", match="support="):
         assert run(half_normal, 1.5 * torch.randn(300, 1).abs()).reject
 
 
@@ -476,9 +476,9 @@ def test_separation_allows_for_a_fit():
 
 def test_correlated_rows_and_too_few_resamples_draw_warnings():
     walk = torch.randn(205).unfold(0, 6, 1).sum(1) / 6**0.5
-    with pytest.warns(ReliabilityWarning, match="correlated"):
+    with advised("dependence"):
         assert run(NORMAL, walk)._advised == {"dependence"}
-    with pytest.warns(ReliabilityWarning, match="n_resamples=66"):
+    with advised("too few resamples", match="n_resamples=66"):
         assert run(NORMAL, torch.randn(50), n_resamples=65)._advised == {"too few resamples"}
 
 

@@ -16,6 +16,8 @@ from torchksd import criticize
 from torchksd._criticism.checks.dependence import choose_pairs
 from torchksd._criticism.checks.outliers import log_e_values
 from torchksd._criticism.findings.density import steepest_error
+from torchksd._criticism.findings.search import Case, _last_resorts, usual_topics
+from torchksd._criticism.findings.selector import Scope
 from torchksd._criticism.pool.null import Randomization, Statistic, wilson_hilferty
 from torchksd._criticism.pool.points import Pool
 from torchksd._criticism.sources import source_for
@@ -194,3 +196,14 @@ def test_no_pool_outlives_its_call():
     before = pools()
     reports = [criticize(D.Normal(0.0, 1.0), torch.randn(50) + shift) for shift in (0, 2)]
     assert reports[1].findings and pools() == before
+
+
+def test_a_yes_or_no_outcome_is_not_explained_by_its_log_density():
+    means = torch.randn(200)
+    laws = torch.distributions.Bernoulli(logits=means), torch.distributions.Normal(means, 1.0)
+    counts = []
+    for law in laws:
+        pool = source_for(Request(model=law, x=law.sample(), seed=0)).pool()
+        scope = Scope(pool, slice(0, None, 1), 0.05)
+        counts.append(len(_last_resorts(Case(pool, {}, 0.05), scope, usual_topics)))
+    assert counts == [0, 1]

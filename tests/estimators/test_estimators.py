@@ -6,6 +6,7 @@ from scipy import optimize, stats
 from support import (
     Location,
     Polynomial,
+    advised,
     close,
     counts,
     fit_location,
@@ -15,7 +16,7 @@ from support import (
 )
 from torch import distributions as D
 
-from torchksd import CompositeKSDTest, FitError, ReliabilityWarning, ksd
+from torchksd import CompositeKSDTest, FitError, ksd
 from torchksd.composite import run_of
 from torchksd.datasets import load_faithful
 from torchksd.estimators import MaximumLikelihood, MinimumKSD, MinimumMMD, Prefitted, ScoreMatching
@@ -186,7 +187,7 @@ def failing(calls, fault):
 )
 def test_an_estimator_that_fails_on_its_seventh_call(fault, message):
     x = normal(50)
-    with pytest.warns(ReliabilityWarning, match=message):
+    with advised("refits", match=message):
         result = CompositeKSDTest(Location(), failing({7}, fault), n_resamples=49)(x, rng=0)
     clean = CompositeKSDTest(Location(), fit_location, n_resamples=49)(x, rng=0).null_distribution
     assert result.n_failed == 1
@@ -199,12 +200,12 @@ def test_an_estimator_that_fails_on_its_seventh_call(fault, message):
 def test_a_singular_resample_is_counted():
     indices = resamples(30, 40)
     indices[3] = torch.arange(40) % 2
-    with pytest.warns(ReliabilityWarning, match="singular"):
+    with advised("refits"):
         assert CompositeKSDTest(Gaussian(2))(normal(40, 2), indices=indices).n_failed == 1
 
 
 def test_a_function_that_does_not_train_in_place():
-    with pytest.warns(ReliabilityWarning, match="unchanged"):
+    with advised("unchanged fit"):
         CompositeKSDTest(Location(), lambda model, x: None, n_resamples=19)(normal(50))
     with pytest.raises(TypeError, match="in place"):
         CompositeKSDTest(Location(), lambda model, x: Location())(normal(50))

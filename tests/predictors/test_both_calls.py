@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from support import normal
+from support import advised, normal
 from torch import distributions as D
 from torch import nn
 
@@ -38,7 +38,7 @@ both_calls = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_every_entry_point_warns_of_the_same_copies(run):
     with pytest.warns(ReliabilityWarning) as caught:
         run(normal(30).repeat(20))
-    assert sum("Whole rows repeat" in str(each.message) for each in caught) == 1
+    assert [each.message._code for each in caught].count("repeated rows") == 1
 
 
 @both_calls
@@ -143,3 +143,16 @@ def test_how_draws_are_cut_does_not_depend_on_when_garbage_is_collected():
     finally:
         gc.set_threshold(*usual)
     assert found[0] == found[1] and gc.isenabled()
+
+
+@both_calls
+def test_sorted_rows_are_no_chain(call):
+    assert not call(D.Normal(0.0, 1.0), normal(400).sort().values).warnings
+    with advised("dependence"):
+        call(D.Normal(0.0, 1.0), normal(409).unfold(0, 10, 1).sum(1) / 10**0.5)
+
+
+@both_calls
+def test_labels_that_are_far_apart_repeat_by_nature(call):
+    law = D.Categorical((torch.arange(1000) % 20 == 0).float())
+    assert not call(law, law.sample((500,))).warnings

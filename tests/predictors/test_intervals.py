@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import normal, tiny
+from support import advised, normal, tiny
 from torch import distributions as D
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -229,5 +229,5 @@ CALLS = {
 def test_a_value_off_the_grid_is_named_by_the_users_row(call):
     x = (4 * normal(200)).round() / 4
     x[:10], x[50] = torch.nan, 0.1
-    with pytest.warns(ReliabilityWarning, match="row 50 "):
+    with advised("off the grid", match="row 50 "):
         CALLS[call](x, resolution=0.25, nan_policy="omit")

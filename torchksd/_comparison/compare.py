@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import torch
-
 from .._data.checks import Observed, check_data, notes_on_rows
 from .._data.tables import flatten_rows
 from .._predictors import kind_of, predictor_for
@@ -150,25 +148,23 @@ def _compare(models: Mapping[Any, Any], score: Any, request: Request) -> Compari
         n_samples=ranking.n_scored,
         n_omitted=rows.sample.n_given - ranking.n_scored,
         unit=rows.unit,
-        warnings=tuple(request.log.warnings),
+        warnings=tuple(request.log.texts),
         notes=(*notes_on_rows(rows.given), *rows.notes, *_notes_on(predictors)),
-        _advised=frozenset(request.log.advised),
+        _advised=frozenset(request.log.codes),
     )
 
 
 def _observed(rows: Rows, predictors: list[Predictor], score: str, ranking: Ranking) -> Observed:
     """Rows may follow their context, so it is the losses that must not depend on each other."""
-    x, is_discrete = flatten_rows(rows.sample.x), False
-    if predictors and score == "log" and rows.sample.grid is None and rows.steps is None:
-        is_discrete = predictors[0].masses() == (True,)
+    are_rows = rows.steps is None
+    has_masses = bool(predictors) and score == "log" and rows.sample.grid is None and are_rows
     return Observed(
         rows.given,
         rows.request.seed,
         takes_groups=True,
         records=predictors[0].records if predictors else None,
-        # One discrete column repeats by nature, as much in one order as in another.
-        draws=x.roll(len(x) // 2, 0) if is_discrete else None,
-        series=None if rows.steps is not None else torch.zeros_like(ranking.residuals),
+        is_discrete=has_masses and all(predictors[0].masses()),
+        series=flatten_rows(rows.sample.x)[ranking.kept] if are_rows else None,
         residuals=ranking.residuals,
     )
 

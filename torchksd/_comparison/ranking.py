@@ -288,7 +288,7 @@ def find_reversals(
     if sample.context[0].numel() > _MOST_COLUMNS:
         rows.notes.append("The context has too many columns to look for places where a rival wins.")
         return ()
-    context, columns = flatten_rows(sample.context)[ranking.kept].double(), sample.context_columns()
+    context, columns = flatten_rows(sample.context)[ranking.kept].double(), sample.context_columns
     shuffle = partial(generator, derive(request.seed, "places"), context.device)
     covariates = covariates_of(context, columns, context_factors(context, columns, shuffle))
     searched = spaced(len(context), at_most=_MOST_SEARCHED)

@@ -14,7 +14,7 @@ from .._data.sample import Sample, column_names, take_rows
 from .._model.suitability import require_rows
 from .._predictors.base import Request
 from .._predictors.sequences.predictor import SequencePredictor
-from .._report.numbers import listing, name_rows
+from .._report.numbers import name_rows, name_steps
 from .._runtime.errors import Advice
 
 _STRETCHES = 20  # into which a lone sequence is cut
@@ -42,8 +42,7 @@ class Rows:
     def name(self, rows: Tensor) -> str:
         """As the user knows them."""
         if self.steps is not None:
-            steps = [f"step {t} of sequence {i}" for i, t in self.steps[rows[:3]].tolist()]
-            return listing(steps + [f"{len(rows) - 3:,} more"] * (len(rows) > 3))
+            return name_steps(self.steps[rows].tolist())
         names = self.sample.positions()[rows].tolist()
         if self.sample.row_index is not None:
             names = list(self.sample.row_index[names])
@@ -95,8 +94,9 @@ def rows_of_steps(predictors: Sequence[SequencePredictor], request: Request) -> 
         )
     if left_out := max(map(len, all_keys)) - len(keys):
         rows.notes.append(f"{left_out:,} steps were left out, as not every model predicts them.")
+    keys = all_keys[0][picked]
     for predictor in predictors:
-        predictor.sample, predictor.picked = rows.sample, predictor.find(first.keys()[picked])
+        predictor.sample, predictor.picked = rows.sample, predictor.find(keys)
     return rows
 
 

@@ -138,7 +138,7 @@ def _energy(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
     if distance.is_scaled:
         rows.notes.append("Numbers were measured in the data's standard deviations.")
     elif len(variances) > 1 and variances.max() > 0.99 * variances.sum():
-        column = rows.sample.x_columns()[int(variances.argmax())].name
+        column = rows.sample.x_columns[int(variances.argmax())].name
         text = (
             f"The energy score sees little but {column}, which varies far more than the other "
             "columns. Put the columns on one scale, in the data and in the models."
@@ -155,7 +155,7 @@ def _row_distance(predictors: Sequence[Predictor], rows: Rows) -> "RowDistance":
 
 def _label_columns(predictors: Sequence[Predictor], rows: Rows) -> Tensor:
     """Those whose values have no order, by the data or by any of the models."""
-    columns = rows.sample.x_columns()
+    columns = rows.sample.x_columns
     are_labels = [each.kind == "label" and each.labels != ("False", "True") for each in columns]
     found = torch.tensor(are_labels, device=rows.sample.x.device)
     for known in _ask(predictors, lambda predictor: predictor.label_columns()):

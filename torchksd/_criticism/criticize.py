@@ -158,7 +158,7 @@ def _criticize(request: Request) -> Criticism:
         parameters=source.parameters,
         n_samples=len(source.sample) - predictor.n_left_out,
         n_omitted=source.sample.n_omitted + predictor.n_left_out,
-        warnings=tuple(source.workspace.warnings),
+        warnings=tuple(source.workspace.log.texts),
         notes=tuple(source.notes),
         method=predictor.method,
         misfit=misfit,
@@ -167,7 +167,7 @@ def _criticize(request: Request) -> Criticism:
         _views=written.views,
         _faults=written.faults,
         _looks_at={name: CHECKS[name].looks_at for name in verdict.pvalues},
-        _advised=frozenset(source.workspace.advised),
+        _advised=frozenset(source.workspace.log.codes),
     )
 
 

@@ -194,11 +194,11 @@ def advise(source: Source, pool: Pool | None, verdict: Verdict) -> None:
     request = source.request
     workspace = source.workspace
     rejected = verdict.pvalue <= request.alpha
-    check_data(source.observed(pool, rejected), workspace)
+    check_data(source.observed(pool, rejected), workspace.log)
     workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
     if isinstance(source, ModelSource):
         workspace.advise(hidden_boundary(source.fit.model, source.fit.theta))
-    if rejected and not workspace.advised & {GRID, REPEATED_ROWS}:
+    if rejected and not workspace.log.codes & {GRID, REPEATED_ROWS}:
         workspace.advise(_grid(source, pool))
     if rejected and pool is not None and source.predictor.holds_outputs and _is_too_near(pool):
         source.notes.append(SEEN_ROWS)
@@ -233,7 +233,7 @@ def _grid(source: Source, pool: Pool | None) -> Advice | None:
     advice = None
     if isinstance(source, ModelSource) and source.fit.model.no_score is None:
         advice = coarse_grid(sample, steps, coarseness(source.fit, steps))
-    if advice or pool is None or pool.names != tuple(each.name for each in sample.x_columns()):
+    if advice or pool is None or pool.names != tuple(each.name for each in sample.x_columns):
         return advice
     # The other checks see the ties themselves, whatever was fitted.
     x = pool.x[:, 0]

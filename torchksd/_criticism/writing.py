@@ -117,7 +117,7 @@ def _overview(source: Source, pool: Pool | None) -> list[View]:
     """What to plot when nothing is wrong: the first few columns."""
     if pool is None:
         x = flatten_rows(source.sample.x)
-        columns = source.sample.x_columns()[:_FIRST_COLUMNS]
+        columns = source.sample.x_columns[:_FIRST_COLUMNS]
         return [make_view((each.name,), x[:, i], None) for i, each in enumerate(columns)]
     grid = pixel_grid(pool)
     if grid is not None:

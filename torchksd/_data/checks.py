@@ -17,7 +17,7 @@ from .._report.numbers import listing
 from .._runtime.errors import Advice
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import median, spaced, thin
-from .._runtime.workspace import Workspace
+from .._runtime.workspace import AdviceLog
 from .ranks import normal_scores
 from .recording import apparent_steps
 from .sample import Sample
@@ -61,6 +61,7 @@ class Records(NamedTuple):
     given: Tensor | None = None  # (n,): a key for each row's context, and for its prediction
     unit: str = "rows"
     steps: Tensor | None = None  # (d,): of the grid, if the user has stated one
+    is_discrete: bool = False  # by the model, so that even one column repeats by nature
 
     @classmethod
     def of(cls, sample: Sample, predictions: Tensor | None = None) -> "Records":
@@ -83,6 +84,7 @@ class Observed:
     are_chains: bool = False  # the call has allowed for dependence between neighbours
     records: Callable[[], Records] | None = None  # to be searched for copies, if not the rows
     draws: Tensor | None = None  # one of the model's for each of the records
+    is_discrete: bool = False  # whether the model gives single values a probability
     series: Tensor | None = None  # (n, d), to be searched for dependence; None skips that
     residuals: Tensor | None = None  # of the series, if it may follow a context
 
@@ -92,20 +94,15 @@ class Observed:
         return self.sample.groups is None and not self.are_chains
 
 
-def check_data(data: Observed, workspace: Workspace) -> None:
+def check_data(data: Observed, log: AdviceLog) -> None:
     """Warn of all that makes a result doubtful, but for what has been warned of already."""
-    for check in (
-        dominant_weights,
-        lambda data: few_groups(data.sample.groups),
-        lambda data: _copies(data) or dependent_rows(data),
-        target_in_context,
-    ):
-        if (advice := check(data)) is not None and advice.code not in workspace.advised:
-            workspace.advise(advice)
+    of_design = dominant_weights(data.sample), few_groups(data.sample.groups)
+    for advice in (*of_design, _copies(data) or dependent_rows(data), target_in_context(data)):
+        if advice is not None and advice.code not in log.codes:
+            log.advise(advice)
 
 
-def dominant_weights(data: Observed) -> Advice | None:
-    sample = data.sample
+def dominant_weights(sample: Sample) -> Advice | None:
     if sample.weights is None:
         return None
     worth = sample.effective_rows
@@ -151,8 +148,9 @@ def _copies(data: Observed) -> Advice | None:
     # The steps of sequences have no `series`, and only their records can show copies.
     if data.series is not None and _are_nearly_distinct(sample.x[exact]):
         return None
-    x, given, unit, steps = data.records() if data.records else Records.of(sample)
-    records = Records(x[exact], None if given is None else given[exact], unit, steps)
+    x, given, unit, steps, _ = data.records() if data.records else Records.of(sample)
+    given = None if given is None else given[exact]
+    records = Records(x[exact], given, unit, steps, data.is_discrete)
     remedy = "Keep one of each."
     if unit == "rows":
         how = "pass" if data.takes_groups else "give criticize"
@@ -185,10 +183,10 @@ def target_in_context(data: Observed) -> Advice | None:
         keys = row_keys(torch.cat([own, other], 1).T)
         own, other = keys[: x.shape[1]], keys[x.shape[1] :]
         for index in (torch.isin(own, other) & usable).nonzero()[:1, 0].tolist():
-            name = sample.context_columns()[int((other == own[index]).nonzero()[0])].name
+            name = sample.context_columns[int((other == own[index]).nonzero()[0])].name
             return Advice(
                 "target in context",
-                f"The context's column {name!r} gives away {sample.x_columns()[index].name!r}, "
+                f"The context's column {name!r} gives away {sample.x_columns[index].name!r}, "
                 "which the model predicts. Beside its own target even a true model looks wrong, "
                 "so take that column out of context=.",
             )
@@ -312,13 +310,10 @@ def repeated_rows(records: Records, remedy: str, draws: Tensor | None = None) ->
     x = records.x
     if draws is None and x.shape[1] > 2 and ((x != 0).sum(1) <= 1).all():
         return None  # one label, spread over the columns
-    x = _some_columns(x)
-    steps = apparent_steps(x)
-    if records.steps is not None and len(records.steps) == len(steps):
-        steps = steps.maximum(records.steps)
+    records = records._replace(x=_some_columns(x))
     # Each copy may have a context of its own, so the rows are also searched without it.
     keys: list[Tensor | int] = [0] if records.given is None else [records.given * _ODD, 0]
-    share = next(filter(None, (_share_if_copied(x, given, steps, draws) for given in keys)), None)
+    share = next(filter(None, (_share_if_copied(records, given, draws) for given in keys)), None)
     if share is None:
         return None
     return Advice(
@@ -329,28 +324,29 @@ def repeated_rows(records: Records, remedy: str, draws: Tensor | None = None) ->
     )
 
 
-def _share_if_copied(
-    x: Tensor, given: Tensor | int, steps: Tensor, draws: Tensor | None
-) -> float | None:
+def _share_if_copied(records: Records, given: Tensor | int, draws: Tensor | None) -> float | None:
     """The share of the rows that are distinct, if chance does not explain the others."""
-    n, d = x.shape
+    x, (n, d) = records.x, records.x.shape
     distinct, counts = (row_keys(x) + given).unique(return_counts=True)
     copies, repeated = n - len(distinct), int((counts > 1).sum())
     if copies < _HARMFUL * n or repeated < _FEWEST_REPEATED:
         return None
-    if draws is None and (d > 1 or isinstance(given, Tensor)):
+    if draws is None and (d > 1 or records.is_discrete or isinstance(given, Tensor)):
         noise = torch.rand(n, d, generator=generator(0, x.device), device=x.device)
         draws = x.gather(0, noise.argsort(0))
     chance = 0 if draws is None else n - len((row_keys(_some_columns(draws)) + given).unique())
     if copies - chance < max(_HARMFUL * n / 2, 4 * math.sqrt(min(chance, n - chance))):
         return None
-    if repeated < 2 * _count_neighbours(x, given, steps) + _FEWEST_REPEATED:
+    if repeated < 2 * _count_neighbours(records, given) + _FEWEST_REPEATED:
         return None
     return len(distinct) / n
 
 
-def _count_neighbours(x: Tensor, given: Tensor | int, steps: Tensor) -> int:
+def _count_neighbours(records: Records, given: Tensor | int) -> int:
     """How many distinct rows lie one step of a grid from another."""
+    x, steps = records.x, apparent_steps(records.x)
+    if records.steps is not None and len(records.steps) == len(steps):
+        steps = steps.maximum(records.steps)
     lowest = x.nan_to_num(math.inf).amin(0)
     x = torch.where(steps > 0, ((x - lowest) / steps).round(), x)
     cells = _cell_keys(x)

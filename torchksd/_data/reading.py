@@ -67,7 +67,7 @@ class Options:
 
     def workspace(self, sample: Sample, *, quiet: bool = False) -> Workspace:
         workspace = Workspace(sample.x.device, self.max_memory, self.progress and not quiet)
-        workspace.keep(sample.advice)
+        workspace.log.keep(sample.advice)
         return workspace
 
     def with_grid(self, sample: Sample, warn: Warn) -> Sample:
@@ -300,7 +300,7 @@ class Codebook:
         """The sample's own, with the labels of every table read so far."""
         return tuple(
             coded_column(column.name, self._codings[index]) if index in self._codings else column
-            for index, column in enumerate(self._sample.x_columns())
+            for index, column in enumerate(self._sample.x_columns)
         )
 
     def read(self, data: Any, name: str = "the draws") -> Tensor:
@@ -343,7 +343,7 @@ class Codebook:
         if contents[0] and not contents[0] & contents[1]:
             held = [" and ".join(sorted(kinds)) for kinds in contents]
             raise TypeError(
-                f"Column {self._sample.x_columns()[index].name!r} holds {held[0]} in x, but "
+                f"Column {self._sample.x_columns[index].name!r} holds {held[0]} in x, but "
                 f"{held[1]} in {name}. Convert one of them, so that both hold the same kind."
             )
         if ours is not None and ours.kind in ("date", "duration"):
@@ -358,7 +358,7 @@ class Codebook:
             labels = [codes[label] for label in labels]
         elif text := [label for label in labels if isinstance(label, str)]:
             raise TypeError(
-                f"Column {self._sample.x_columns()[index].name!r} holds numbers in x, but also "
+                f"Column {self._sample.x_columns[index].name!r} holds numbers in x, but also "
                 f"text ({text[0]!r}) in {name}. Replace it by a number, or by None."
             )
         return values.masked_scatter(present, values.new_tensor(labels)[places])

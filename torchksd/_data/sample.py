@@ -153,21 +153,15 @@ class Sample:
     def has_ties(self) -> bool:
         return not self.gaps.all()
 
+    @cached_property
     def x_columns(self) -> tuple[Column, ...]:
         """One for each number in a row."""
-        return self._x_columns
-
-    def context_columns(self) -> tuple[Column, ...]:
-        return self._context_columns
-
-    @cached_property
-    def _x_columns(self) -> tuple[Column, ...]:
         names = column_names(self.columns, "x", self.x.shape[1:])
         steps = None if self.grid is None else self.grid.step
         return describe_columns(flatten_rows(self.x), names, self.x_codings or {}, steps)
 
     @cached_property
-    def _context_columns(self) -> tuple[Column, ...]:
+    def context_columns(self) -> tuple[Column, ...]:
         if self.context is None:
             return ()
         names = column_names(self.context_names, "context", self.context.shape[1:])
@@ -340,7 +334,7 @@ def _with_censored(sample: Sample, table: Table) -> Sample:
             f"{int(sample.positions()[row])}. It must hold {_MEANING}. For an event flag, pass "
             "where the event was not seen."
         )
-    for column, flags in zip(sample.x_columns(), flatten_rows(sides).T, strict=True):
+    for column, flags in zip(sample.x_columns, flatten_rows(sides).T, strict=True):
         if column.kind == "label" and flags.any():
             raise ValueError(f"In x, {column.name} holds labels, which cannot be censored.")
     return replace(sample, censored=sides.to(torch.int8) if sides.any() else None)

@@ -113,7 +113,7 @@ def short_chain(n: int, autocorrelation_time: float) -> Advice | None:
 def grid_doubt(fit: Fit) -> Advice | None:
     """For a rejection by a KSD test."""
     sample = fit.model.sample
-    if GRID in fit.model.workspace.advised or (steps := undeclared_steps(sample)) is None:
+    if GRID in fit.model.workspace.log.codes or (steps := undeclared_steps(sample)) is None:
         return None
     return coarse_grid(sample, steps, coarseness(fit, steps))
 

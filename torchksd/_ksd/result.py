@@ -65,6 +65,7 @@ class TestResult:
     warnings: tuple[str, ...] = ()
     method: str = "KSD test"
     _effective_rows: float | None = None  # (Σw)²/Σw², if the rows were weighted
+    _advised: frozenset[str] = frozenset()  # the codes of the warnings
 
     def to_dict(self) -> dict[str, float]:
         """The numbers alone, as plain Python values that any logger takes."""
@@ -145,11 +146,12 @@ def report(
         n_failed=decision.n_failed,
         n_omitted=sample.n_omitted,
         kernel_pvalues=dict(zip(labels, decision.kernel_pvalues, strict=False)),
-        warnings=tuple(workspace.warnings),
+        warnings=tuple(workspace.log.texts),
         method=tested.method,
         model=tested.model,
         parameters=tested.parameters,
         _effective_rows=None if sample.weights is None else sample.effective_rows,
+        _advised=frozenset(workspace.log.codes),
     )
 
 

@@ -94,7 +94,7 @@ def _first(model: Model, chosen: Tensor) -> str:
     if model.dim != sample.x[0].numel():  # the points are not the user's columns
         return column_label(index, None)
     if sample.x.ndim > 2:
-        return sample.x_columns()[index].name
+        return sample.x_columns[index].name
     return column_label(index, sample.columns)
 
 

@@ -15,7 +15,7 @@ from .._data.tables import flatten_rows
 from .._runtime.errors import probability
 from .._runtime.processes import ONE_PROCESS, Processes
 from .._runtime.seeds import derive, generator
-from .._runtime.workspace import Workspace, split
+from .._runtime.workspace import AdviceLog, Workspace, split
 from .density import Density
 from .noising import Noising
 
@@ -55,7 +55,7 @@ class Request(Options):
     scoring: bool = False  # the model is to be scored, and not tested
     monitoring: bool = False  # in a training loop: few draws, and no findings
     processes: Processes = ONE_PROCESS  # if there are several, x is this one's `Batches`
-    log: Workspace = field(default_factory=lambda: Workspace(torch.device("cpu")))  # of warnings
+    log: AdviceLog = field(default_factory=AdviceLog)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,10 +87,8 @@ class Request(Options):
         return sample
 
     def workspace_on(self, device: torch.device) -> Workspace:
-        """All the workspaces of a call share its warnings."""
-        workspace = Workspace(device, self.max_memory, self.progress and not self.scoring)
-        workspace.warnings, workspace.advised = self.log.warnings, self.log.advised
-        return workspace
+        """When several models are scored, a bar for each one's draws would only mislead."""
+        return Workspace(device, self.max_memory, self.progress and not self.scoring, self.log)
 
     def count_companions(self, n: int, d: int) -> int:
         """m companions keep the share m / (m + 1) of the information in the rows."""

@@ -104,7 +104,7 @@ def _refuse_rows(sample: Sample) -> None:
             "A Denoiser sees whole rows, so it cannot keep missing cells. Use nan_policy='omit'."
         )
     if sample.x_codings:
-        for column in sample.x_columns():
+        for column in sample.x_columns:
             if column.kind in ("label", "date") and column.labels != ("False", "True"):
                 raise TypeError(
                     f"Noise cannot be added to {column.name}, which holds {column.kind}s. Pass the "

@@ -52,15 +52,12 @@ class ModelPredictor(Predictor):
 
     def __init__(self, request: Request, sample: Sample | None = None) -> None:
         self.family = as_family(request.model)
+        sample = request.read(device_of(self.family)) if sample is None else sample
         super().__init__(request, sample)
         self.sample, self.named_columns, self.notes = with_class_codes(request.model, self.sample)
         _require_numbers(self.sample, self.family)
         self.estimator = _choose_estimator(request.fit, self.family)
         self.method = f"{describe(self.family)}, {_how_fitted(self.estimator)}"
-
-    @staticmethod
-    def device_for(request: Request) -> torch.device:
-        return device_of(as_family(request.model))
 
     def plan(self, family: Family) -> Plan:
         """That of the aggregated KSD test."""
@@ -357,7 +354,7 @@ def with_class_codes(model: Any, sample: Sample) -> tuple[Sample, dict[int, Colu
     if not (named and isinstance(model, Categorical | Bernoulli)):
         return sample, {}, []
     count = 2 if isinstance(model, Bernoulli) else model.param_shape[-1]
-    columns = {index: sample.x_columns()[index] for index in named}
+    columns = {index: sample.x_columns[index] for index in named}
     for column in columns.values():
         if len(column.labels) != count:
             raise ValueError(
@@ -384,7 +381,7 @@ def _require_numbers(sample: Sample, family: Family) -> None:
     coded = [i for i, coding in (sample.x_codings or {}).items() if coding.kind != "boolean"]
     if coded and _takes_x(family):
         raise TypeError(
-            f"In x, column {sample.x_columns()[coded[0]].name!r} holds text, categories or dates, "
+            f"In x, column {sample.x_columns[coded[0]].name!r} holds text, categories or dates, "
             "and the model is called on a tensor of numbers. Convert that column to the numbers "
             "that the model was trained on, or pass a Sampler whose draws are such tables."
         )
@@ -394,7 +391,7 @@ def _with_exact_counts(sample: Sample) -> Sample:
     """Large counts are worked on as integers are. In float32, log n! is far off for a large n."""
     if sample.dtype == torch.float64:
         return sample
-    kinds = (column.kind == "count" for column in sample.x_columns())
+    kinds = (column.kind == "count" for column in sample.x_columns)
     if (sample.x > _LARGE_COUNT).any() and all(kinds):
         return replace(sample, dtype=torch.float64)
     return sample
@@ -409,7 +406,7 @@ def _coding_notes(sample: Sample) -> list[str]:
     """How the model gets the context's labels and dates, which may not be how it was trained."""
     ways = []
     for index, coding in (sample.context_codings or {}).items():
-        column = sample.context_columns()[index]
+        column = sample.context_columns[index]
         if coding.kind in ("date", "duration"):
             ways.append(f"{column.name} in {column.unit or 'days since 1970'}")
         elif coding.kind != "boolean":

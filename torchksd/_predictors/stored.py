@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from .._adapters import as_distribution
 from .._data.checks import Records, copied_rows
+from .._data.ranks import nan_moments
 from .._data.sample import Sample
 from .._data.tables import as_rows, check_indexes, flatten_rows, long_axes
 from .._model.suitability import require_rows
@@ -74,7 +75,7 @@ class StoredPredictor(Predictor):
         bad = bad if mask is None else bad & flatten_rows(mask)
         if policy != "omit" and bad.any():
             keep = ", or nan_policy='keep' to compare the missing cells too"
-            column = self.sample.x_columns()[int(bad.any(0).nonzero()[0])].name
+            column = self.sample.x_columns[int(bad.any(0).nonzero()[0])].name
             raise ValueError(
                 f"{name} are {fault} in {int(bad.any(1).sum()):,} of {len(bad):,} rows, "
                 f"first in the column {column!r}. Check the model, or pass nan_policy='omit' to "
@@ -221,10 +222,8 @@ def _fill_short_rows(x: Tensor, sizes: Tensor, source: torch.Generator) -> None:
 
 def _centre_and_spread(draws: Tensor) -> Tensor:
     """(rows, 2, d), from those of (rows, k, d) draws that are finite."""
-    draws = draws.where(draws.isfinite(), torch.nan)
-    centres = draws.nanmean(1, keepdim=True)
-    spreads = (draws - centres).square().nanmean(1, keepdim=True).sqrt()
-    return torch.cat([centres, spreads], 1).nan_to_num(0.0)
+    centres, variances = nan_moments(draws.where(draws.isfinite(), torch.nan), 1)
+    return torch.cat([centres, variances.sqrt()], 1).nan_to_num(0.0)
 
 
 class DrawnLawPredictor(EnsemblePredictor):

@@ -63,6 +63,12 @@ def name_rows(rows: Sequence[object]) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {listing(rows)}"
 
 
+def name_steps(steps: Sequence[Sequence[int]]) -> str:
+    """The first three, from the (sequence, step) of each."""
+    named = [f"step {step} of sequence {sequence}" for sequence, step in steps[:3]]
+    return listing(named + [f"{len(steps) - 3:,} more"] * (len(steps) > 3))
+
+
 def spelt(estimate: Estimate) -> str:
     """Such as "1.9 (-0.8 to 4.6)"."""
     value, low, high = (number(each, (estimate.high - estimate.low) / 4) for each in estimate)

@@ -50,7 +50,9 @@ def warn(advice: Advice) -> None:
         if package not in ("torchksd", "torch", "contextlib"):
             break
         frame, level = frame.f_back, level + 1
-    warnings.warn(advice.text, ReliabilityWarning, stacklevel=level)
+    warning = ReliabilityWarning(advice.text)
+    vars(warning)["_code"] = advice.code
+    warnings.warn(warning, stacklevel=level)
 
 
 class Skip(Exception):

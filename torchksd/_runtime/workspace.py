@@ -51,6 +51,29 @@ def length(part: slice) -> int:
     return int(part.stop - part.start)
 
 
+class AdviceLog:
+    """The warnings of one call: their `texts`, in order, and their `codes`."""
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+        self.codes: set[str] = set()
+
+    def advise(self, advice: Advice | None) -> None:
+        """Warn, once for each text."""
+        if advice is not None:
+            is_new = advice.text not in self.texts
+            self.keep([advice])
+            if is_new:
+                warn(advice)
+
+    def keep(self, issued: Iterable[Advice]) -> None:
+        """Hold for the result some warnings that have been issued already."""
+        for code, text in issued:
+            self.codes.add(code)
+            if text not in self.texts:
+                self.texts.append(text)
+
+
 class Workspace:
     """Half the budget holds a chunk of resamples, a quarter caches, and an eighth one tile."""
 
@@ -61,6 +84,7 @@ class Workspace:
         device: torch.device,
         max_memory: float | str = DEFAULT_MAX_MEMORY,
         progress: bool = False,
+        log: AdviceLog | None = None,
     ) -> None:
         self.device = device
         self.max_memory = parse_memory(max_memory)
@@ -69,8 +93,8 @@ class Workspace:
             self.tile_bytes = min(self.tile_bytes, _CPU_TILE_BYTES)
             _reuse_freed_memory(self.tile_bytes * 15 // 8)
         self.progress = Progress(progress)
-        self.warnings: list[str] = []
-        self.advised: set[str] = set()  # the codes of the advice given
+        self.log = log or AdviceLog()
+        self.advise = self.log.advise
         self.cache_bytes = self.max_memory // 4
         self._cache_left = self.cache_bytes
 
@@ -100,9 +124,6 @@ class Workspace:
         self._cache_left -= int(size)
         return True
 
-    def limit_exact_rows(self, most: int) -> None:
-        self.max_exact_rows = most
-
     def require_affordable_pairs(self, n: int) -> None:
         """Call this before visiting every pair of n rows."""
         if n > self.max_exact_rows:
@@ -111,21 +132,6 @@ class Workspace:
                 "test would visit every pair of them. Use kernel=RandomFeatures(GaussianKernel()), "
                 f"which is linear in n, or raise max_exact_rows (now {self.max_exact_rows:,})."
             )
-
-    def advise(self, advice: Advice | None) -> None:
-        """Warn, once for each text."""
-        if advice is not None:
-            is_new = advice.text not in self.warnings
-            self.keep([advice])
-            if is_new:
-                warn(advice)
-
-    def keep(self, issued: Iterable[Advice]) -> None:
-        """Hold for the result some warnings that have been issued already."""
-        for code, text in issued:
-            self.advised.add(code)
-            if text not in self.warnings:
-                self.warnings.append(text)
 
 
 @functools.cache

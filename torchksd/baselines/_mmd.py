@@ -40,7 +40,7 @@ class SamplerTest(ResamplingTest):
         plan = Plan(self.family, self.estimator, self.kernel, **options_of(self))
         sample = plan.read(x)
         fit = fit_sample(plan, sample, plan.workspace(sample), seed)
-        check_data(Observed(sample, seed, series=fit.model.points), fit.model.workspace)
+        check_data(Observed(sample, seed, series=fit.model.points), fit.model.workspace.log)
         return fit, model_points(fit.model, fit.theta, derive(seed, "model"))
 
 
@@ -203,7 +203,8 @@ class BFMTest(SamplerTest):
                 n_failed=0,
                 n_omitted=sample.n_omitted,
                 kernel_pvalues={repr(self.kernel): pvalue},
-                warnings=tuple(workspace.warnings),
+                warnings=tuple(workspace.log.texts),
+                _advised=frozenset(workspace.log.codes),
                 **describe_fit("BFM test", self.family, fit)._asdict(),
             )
 

@@ -41,8 +41,7 @@ class KSDMetric(Metric):
 
     KSD statistics of different models cannot be compared, and two checkpoints are different
     models: the statistic scales with the model's own score, so it may grow as the model improves.
-    Where a likelihood exists, choose by the held-out likelihood; elsewhere, by the `separation`
-    of `criticize`.
+    Choose by a proper score, as `compare` gives.
 
     Args:
         model: as for `KSDTest`. It is not registered as a submodule. A deep copy of what holds

@@ -368,7 +368,7 @@ class UStatisticTest(ResamplingTest):
         draws = Resamples(n, self.n_resamples, seed, sample.x.device, given)
         core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
         workspace.advise(many_parameters(len(core.initial), n, core.x[0].numel()))
-        check_data(Observed(sample, seed, series=flatten_rows(sample.x)), workspace)
+        check_data(Observed(sample, seed, series=flatten_rows(sample.x)), workspace.log)
         refitter = Refitter(core, self.estimator, seed)
         scheme = SCHEMES[self.bootstrap](core, refitter)
         replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import Modes
 from scipy import stats
-from support import close, normal
+from support import advised, close, normal
 from torch import distributions as D
 from torch.autograd.functional import jacobian
 
@@ -128,7 +128,7 @@ def test_a_conditional_model_jumps_under_each_row_s_own_context():
 
 @pytest.mark.parametrize("options", [{}, {"criticize": True}])
 def test_a_score_is_warned_of_through_assert_fits(options):
-    with pytest.warns(ReliabilityWarning, match="went unchecked"):
+    with advised("mode weights"):
         assert_fits(SCORE, two_normals(300, 2, 0.1), **options)
     assert assert_fits(SCORE, two_normals(300, 2, 0.0), **options).warnings == ()
 
@@ -150,7 +150,7 @@ def test_jumps_that_are_seldom_accepted_are_warned_of():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
         with_companions(Density(model, model.initial), 4, 0, "raise")
-    assert MODE_WEIGHTS in model.workspace.advised
+    assert MODE_WEIGHTS in model.workspace.log.codes
     assert criticize(ENERGY, two_normals(300, 2, 0.5), n_resamples=199, rng=0).warnings == ()
 
 
@@ -171,4 +171,4 @@ def test_the_warning_reaches_the_callback(device):
     trainer = lightning.Trainer(accelerator="cpu", callbacks=callbacks, **quiet)
     with pytest.warns(ReliabilityWarning) as caught:
         trainer.validate(Module(), torch.utils.data.DataLoader(x, 100), verbose=False)
-    assert any("went unchecked" in str(each.message) for each in caught)
+    assert any(getattr(each.message, "_code", None) == MODE_WEIGHTS for each in caught)

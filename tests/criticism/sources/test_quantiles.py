@@ -7,9 +7,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import assert_level, close, normal, tiny
+from support import advised, assert_level, close, normal, tiny
 
-from torchksd import ReliabilityWarning, criticize
+from torchksd import criticize
 from torchksd._criticism.checks.coverage import Bins
 from torchksd.families import Quantiles
 
@@ -94,7 +94,7 @@ def test_crossing_quantiles_are_sorted_with_a_note_and_levels_may_come_in_any_or
 
 def test_correlated_rows_draw_a_warning_that_names_groups():
     y = (normal(30, 1, seed=1) + normal(30, 10)).flatten() / 2**0.5
-    with pytest.warns(ReliabilityWarning, match="groups="):
+    with advised("dependence", match="groups="):
         quick(Z.expand(300, 9), y)
     assert quick(Z.expand(300, 9), y, groups=torch.arange(300) // 10).warnings == ()
 

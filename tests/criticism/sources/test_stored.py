@@ -9,9 +9,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, assert_level, normal, tiny
+from support import ROOT, advised, assert_level, normal, tiny
 
-from torchksd import KSDTest, ReliabilityWarning, criticize
+from torchksd import KSDTest, criticize
 from torchksd._criticism.sources import source_for
 from torchksd._predictors.base import Request
 from torchksd.families import Ensemble, Generated, Quantiles, Sampler
@@ -83,7 +83,7 @@ def test_omitted_rows_keep_the_others_beside_their_own_draws():
 def test_draws_are_rounded_as_the_data_were():
     ensemble, y = Ensemble(normal(10, 500, seed=1)), normal(500).ceil()
     assert not quick(ensemble, y, resolution=1, rounding="up").reject
-    with pytest.warns(ReliabilityWarning, match="resolution="):
+    with advised("grid", match="resolution="):
         assert quick(ensemble, y).reject
 
 
@@ -166,7 +166,7 @@ def test_too_few_generated_rows_are_noted_and_the_report_can_be_saved():
 def test_copies_draw_a_warning_unless_they_are_as_common_as_chance_makes_them():
     real = table(300, 0)
     leaky = pd.concat([table(900, 1), real[:100]])
-    with pytest.warns(ReliabilityWarning, match="copies"):
+    with advised("copied rows"):
         quick(Generated(leaky), real, nan_policy="keep")
     for width in (2, 5, 9):
         bits = (normal(1300, width) > 0.3).double()
@@ -176,9 +176,9 @@ def test_copies_draw_a_warning_unless_they_are_as_common_as_chance_makes_them():
 def test_a_sampler_that_resamples_draws_a_warning_and_one_of_counts_does_not():
     store, rows = normal(200, 10, seed=1), torch.arange(200.0)
     by_row = Sampler(lambda n, c: store[c.long().flatten(), torch.randint(10, (n,))])
-    with pytest.warns(ReliabilityWarning, match=r"Ensemble\(draws\)"):
+    with advised("repeated draws", match=r"Ensemble\(draws\)"):
         quick(by_row, normal(200), context=rows)
-    with pytest.warns(ReliabilityWarning, match=r"Generated\(rows\)"):
+    with advised("repeated draws", match=r"Generated\(rows\)"):
         quick(Sampler(lambda n: store[torch.randint(200, (n,))]), normal(200, 10))
     for rate in (0.5, 30.0, 3000.0):
         counts = Sampler(lambda n, rate=rate: torch.poisson(torch.full((n, 2), rate)))

@@ -142,7 +142,7 @@ def slope_fault(fit: Fit, alpha: float) -> list[Fault]:
     expected, gap = (own - curvature) / stretch, -error / stretch
     reach = abs(gap) * needed / z
     place = place.detach()[columns]
-    names = tuple(fit.model.sample.x_columns()[column].name for column in columns)
+    names = tuple(fit.model.sample.x_columns[column].name for column in columns)
     fault = Fault(
         "slope",
         names[:1],

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..._data.factors import show
 from ..._data.places import Place, name_limits, name_range, where_of
-from ..._report.numbers import listing, name_rows, number, percent
+from ..._report.numbers import listing, name_rows, name_steps, number, percent
 from .views import View
 
 _AXIS_LABELS = {
@@ -97,7 +97,6 @@ TEMPLATES = {
 }
 _SHARES = {form for form, text in TEMPLATES.items() if _SHARE in text} | {"blurred"}
 _OF_DATES = {"higher": "days later", "lower": "days earlier"}
-_NAMED = 3  # steps
 
 
 @dataclass(frozen=True)
@@ -266,8 +265,6 @@ def _setting(fault: Fault) -> str:
 
 def _rows(fault: Fault, label: Callable[[int], object], most: int | None = None) -> str:
     """The rows at fault, or their steps, by name."""
-    if not fault.steps:
-        return name_rows([label(row) for row in fault.rows[:most]])
-    pairs = list(zip(fault.steps, fault.rows, strict=True))[:most]
-    named = [f"step {step} of sequence {row}" for step, row in pairs[:_NAMED]]
-    return listing(named + [f"{len(pairs) - _NAMED:,} more"] * (len(pairs) > _NAMED))
+    if fault.steps:
+        return name_steps(list(zip(fault.rows, fault.steps, strict=True))[:most])
+    return name_rows([label(row) for row in fault.rows[:most]])

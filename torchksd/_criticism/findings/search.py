@@ -107,7 +107,9 @@ def _likely(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope
 def _last_resorts(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope]]:
     """The density, and the principal axes."""
     pool = scope.pool
-    found = [] if pool.log_density is None else [density_topic(scope)]
+    # One label's density is its probability, of which its own topic speaks more plainly.
+    is_one_label = pool.dim == 1 and pool.is_label(0)
+    found = [] if pool.log_density is None or is_one_label else [density_topic(scope)]
     if pool.dim > 1 and not any(column.kind == "label" for column in pool.columns):
         found += mix_topics(scope, pool.axes)
     # They come after all the other terms have had their chance, so they are dearer.

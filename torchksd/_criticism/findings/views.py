@@ -324,7 +324,7 @@ def _bin_edges(view: View, step: float) -> np.ndarray:
     lower, upper = _limits(view, 0)
     count = int(np.clip(2 * np.sqrt(len(view.data[0])), 15, 60))
     if view.region and np.isfinite(view.region[0]).all():  # a narrow fault needs narrow bins
-        count = int(np.clip((upper - lower) / np.ptp(view.region[0]), count, 120))
+        count = int(np.clip((upper - lower) / max(np.ptp(view.region[0]), 1e-100), count, 120))
     if not step:
         return np.linspace(lower, upper, count + 1)
     width = step * max(1, round((upper - lower) / count / step))

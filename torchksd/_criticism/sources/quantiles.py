@@ -98,7 +98,7 @@ class QuantileSource(Source):
 
     def __init__(self, predictor: QuantilePredictor) -> None:
         super().__init__(predictor)
-        if any(column.kind == "label" for column in self.sample.x_columns()):
+        if any(column.kind == "label" for column in self.sample.x_columns):
             raise TypeError("Labels have no quantiles. Pass their draws, as Ensemble(draws).")
         self.bins, self.places, self.predicted = self._read()
         self.errors = self._errors()
@@ -137,7 +137,7 @@ class QuantileSource(Source):
         return found if self.bins.tied_share <= 0.5 else found._replace(high=torch.nan)
 
     def faults(self, case: Case) -> list[Fault]:
-        names = tuple(column.name for column in self.sample.x_columns())
+        names = tuple(column.name for column in self.sample.x_columns)
         cells_each = len(self.places) / len(self.sample)
         topics = partial(coverage_topics, self.bins, names, cells_each)
         faults = find_faults(replace(case, pool=self.cells.pool), topics)
@@ -165,7 +165,7 @@ class QuantileSource(Source):
                 off_grid |= share_off_grid(quantiles.mT.flatten(0, 1), self._rounding) > 0.02
         if self._rounding is not None and off_grid.any():
             self.assumed_grid = replace(self._rounding, step=self._rounding.step * off_grid)
-            names = [column.name for column in self.sample.x_columns()]
+            names = [column.name for column in self.sample.x_columns]
             outcome = "each value stands for all that rounds to it"
             self.notes += grid_notes(self.assumed_grid, names, outcome)
         if crossed:
@@ -196,7 +196,7 @@ class QuantileSource(Source):
         for name, values in zip(PREDICTED[: len(self.bins.levels)], self.predicted.T, strict=False):
             yield Column(name), values[cells]
         context = () if self.sample.context is None else flatten_rows(self.sample.context).T
-        for column, values in zip(self.sample.context_columns(), context, strict=True):
+        for column, values in zip(self.sample.context_columns, context, strict=True):
             yield column, values[self.places[cells, 0]].double()
 
     @cached_property
@@ -216,7 +216,7 @@ class QuantileSource(Source):
 
         A count stands for all that rounds to it, since a learned quantile is never exactly whole.
         """
-        are_whole = [column.kind in ("count", "rounded") for column in self.sample.x_columns()]
+        are_whole = [column.kind in ("count", "rounded") for column in self.sample.x_columns]
         steps = y.new_tensor(are_whole)
         steps = steps if self._rounding is None else steps.maximum(self._rounding.step)
         eps = max(map(_precision_of, (self.request.model.values.dtype, self.sample.given_dtype)))

@@ -79,7 +79,7 @@ class SequenceSource(Source):
         """A wrong decoder upsets every figure, so the rest are sought in a pass that mends it."""
         family = self.request.model
         decoder = None
-        if self.labels is not None and "cut laws" not in self.workspace.advised:
+        if self.labels is not None and "cut laws" not in self.workspace.log.codes:
             decoder = decoder_fault(self.run.profiles, decoder_of(family), case.alpha)
         if decoder is None or not decoder.remedy:
             faults = [with_own_temperature(each, family) for each in self._search(case)]
@@ -164,7 +164,7 @@ class SequenceSource(Source):
             positions=steps.sequence,
             conditional=True,
             context=context,
-            context_columns=given.context_columns(),
+            context_columns=given.context_columns,
             predicted=steps.predicted,
             **own,
         )

@@ -102,7 +102,7 @@ class Source:
         """
         sample = self.sample
         usual: dict[str, Any] = {
-            "columns": sample.x_columns(),
+            "columns": sample.x_columns,
             "event_shape": tuple(sample.x.shape[1:]) or (1,),
             "positions": sample.positions(),
             "numbers": torch.arange(len(x), device=x.device),
@@ -111,7 +111,7 @@ class Source:
             "mask": None if sample.mask is None else flatten_rows(sample.mask),
             "conditional": sample.context is not None,
             "context": None if sample.context is None else flatten_rows(sample.context).double(),
-            "context_columns": sample.context_columns(),
+            "context_columns": sample.context_columns,
         }
         pool = Pool(x=x, seed=self.request.seed, workspace=self.workspace, **usual | own)
         if pool.mask is not None:

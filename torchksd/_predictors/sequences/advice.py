@@ -98,7 +98,8 @@ def whole_sequences(steps: Steps) -> Records:
     labels, owners = steps.sequence.unique(return_inverse=True)
     each = row_keys(torch.column_stack([values.double(), steps.position.double()]))
     keys = each.new_zeros(len(labels)).index_add_(0, owners, each)
-    grid = None if steps.odds is not None else evident_grid(values)
+    has_twins = len(keys.unique()) < len(keys)
+    grid = evident_grid(values) if has_twins and steps.odds is None else None
     if steps.odds is not None or (grid is not None and grid.step.all()):
         by_step = steps.log_p[:, 0] + (0.0 if grid is None else grid.step.log().sum())
         log_p = by_step.new_zeros(len(labels)).index_add_(0, owners, by_step)

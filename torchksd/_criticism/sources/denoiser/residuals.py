@@ -111,7 +111,7 @@ class ChannelGrid:
         if partition == "patch":
             return f"the {_PATCHES[part]}"
         if self.is_column(partition):
-            return self.sample.x_columns()[part].name
+            return self.sample.x_columns[part].name
         return f"channel {part}"
 
     def is_column(self, partition: str) -> bool:
