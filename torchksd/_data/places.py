@@ -12,7 +12,7 @@ from torch import Tensor
 from .._report.numbers import listing
 from .._runtime.tensors import ceil_div, running_sum
 from .factors import NO_LEVEL, Factor, show
-from .ranks import normal_scores
+from .ranks import normal_scores, sorted_columns
 from .sample import Column
 
 _BINS = 32
@@ -182,7 +182,7 @@ def bins_of(values: Tensor, edges: list[float]) -> Tensor:
 def quantiles(values: Tensor, levels: Sequence[float]) -> Tensor:
     """Of the values that are not missing; NaN if all are."""
     values = values[:: ceil_div(values.numel(), _MOST_VALUES) or 1].flatten()
-    ordered = values[~values.isnan()].sort().values
+    ordered = sorted_columns(values[~values.isnan(), None])[0][0]
     if not len(ordered):
         return values.new_full((len(levels),), math.nan)
     return ordered[[min(int(level * len(ordered)), len(ordered) - 1) for level in levels]]
