@@ -5,7 +5,7 @@ import pytest
 import torch
 import torch.distributions as D
 from scipy import stats
-from support import assert_level
+from support import assert_level, keeps_level
 from torch import nn
 
 from torchksd import criticize
@@ -34,8 +34,7 @@ def even_rows(n):
 @pytest.mark.simulation
 def test_a_feature_finds_what_only_the_product_of_all_signs_shows():
     samples = [even_rows(200) for _ in range(3)]
-    pvalues = [monitor(standard(20), even_rows(60), rng=i).pvalue for i in range(30)]
-    assert sum(pvalue <= 0.05 for pvalue in pvalues) <= stats.binom.ppf(0.999, 30, 0.05)
+    assert keeps_level(lambda seed: monitor(standard(20), even_rows(60), rng=seed).reject)
     for x in samples:
         first = run(standard(20), x, features=PARITY).findings[0]
         assert first.columns == ("parity",)

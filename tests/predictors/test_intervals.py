@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import advised, normal, tiny
+from support import advised, keeps_level, normal, tiny
 from torch import distributions as D
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -66,8 +66,8 @@ def test_rounded_and_censored_lifetimes_pass_under_the_right_model_only(kind):
         options = {"censored": life > 8, "resolution": 1, "rounding": rounding}
         return criticize(model, x, n_resamples=199, **options).pvalue
 
-    pvalues = [pvalue(3.0, rounding) for rounding in ROUNDINGS for _ in range(6)]
-    assert sum(p <= 0.05 for p in pvalues) <= stats.binom.ppf(0.999, len(pvalues), 0.05)
+    for rounding in ROUNDINGS:
+        assert keeps_level(lambda seed, rounding=rounding: pvalue(3.0, rounding) <= 0.05)
     assert max(pvalue(1.2, rounding) for rounding in ROUNDINGS) <= 0.05
 
 

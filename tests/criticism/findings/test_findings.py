@@ -13,6 +13,7 @@ from faults import FAULTS
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import keeps_level
 
 from torchksd import criticize
 from torchksd._criticism.criticize import monitor
@@ -357,8 +358,7 @@ def test_a_channel_is_named_and_mapped():
 @pytest.mark.simulation
 def test_a_true_generator_of_a_table_with_holes_passes_and_one_with_more_holes_fails(policy):
     model, options = Sampler(lambda n: faults.shop(n)), {"nan_policy": policy, "n_resamples": 39}
-    pvalues = [monitor(model, faults.shop(60), rng=i, **options).pvalue for i in range(40)]
-    assert sum(pvalue <= 0.05 for pvalue in pvalues) <= stats.binom.ppf(0.999, 40, 0.05)
+    assert keeps_level(lambda seed: monitor(model, faults.shop(60), rng=seed, **options).reject)
     table = faults.shop(300)
     report = run(model, table.assign(age=table.age.where(table.age < 45)), nan_policy=policy)
     assert report.faults[0].columns == ("age",) and (report.n_omitted > 0) == (policy == "omit")
@@ -375,8 +375,7 @@ def test_labels_that_never_repeat_are_no_fault():
         return pd.DataFrame({"id": [f"c{k}" for k in torch.randint(10**9, (n,)).tolist()]})
 
     model = Sampler(lambda n: customers(n))
-    pvalues = [monitor(model, customers(100), rng=i).pvalue for i in range(30)]
-    assert sum(pvalue <= 0.05 for pvalue in pvalues) <= stats.binom.ppf(0.999, 30, 0.05)
+    assert keeps_level(lambda seed: monitor(model, customers(100), rng=seed).reject)
     assert run(model, customers(100).assign(id=["c1", "c2"] * 50)).reject
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from scipy import stats
+from support import keeps_level
 
 from torchksd import ReliabilityWarning, criticize
 from torchksd.families import Denoiser
@@ -103,8 +103,7 @@ def test_rare_values_do_not_reject_a_perfect_network():
         x = (torch.rand(500, 3) < share).float()
         return criticize(model, x, rng=seed, n_resamples=99)
 
-    rejections = sum(report(0.005, seed).reject for seed in range(30))
-    assert rejections <= stats.binom.ppf(0.995, 30, 0.05)
+    assert keeps_level(lambda seed: report(0.005, seed).reject)
     assert all(report(0.05, seed).reject for seed in range(2))
     with pytest.warns(ReliabilityWarning):
         assert "rare values" in report(0.0, 0)._advised

@@ -10,6 +10,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import keeps_level
 from torch import nn
 
 from torchksd import ReliabilityWarning, criticize
@@ -190,11 +191,11 @@ def test_sharp_modes_do_not_reject_a_perfect_network():
     def of_two_points(noised, t):
         return (noised - (noised / t[:, None] ** 2).tanh()) / t[:, None]
 
-    reports = [
-        quick(of_two_points, normal(100, 1, seed=s).sign(), (0.2, 0.25, 0.3), rng=s)
-        for s in range(20)
-    ]
-    assert sum(report.reject for report in reports) <= 4  # with chance 0.997
+    def rejects(seed):
+        x = normal(100, 1, seed=seed).sign()
+        return quick(of_two_points, x, (0.2, 0.25, 0.3), rng=seed).reject
+
+    assert keeps_level(rejects)
 
 
 def test_excess_loss_is_the_closed_form_for_a_shifted_mean():

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import advised, assert_level, close, normal, tiny
+from support import advised, assert_level, close, keeps_level, normal, tiny
 
 from torchksd import criticize
 from torchksd._criticism.checks.coverage import Bins
@@ -54,8 +54,7 @@ def test_ties_with_small_counts_reject_no_right_model_but_a_wrong_one():
     law = stats.poisson(np.exp(rng.normal(size=300) / 2))
     values = law.ppf(DECILES[:, None]).T
     learned = values + 0.05 * rng.normal(size=values.shape)  # never exactly whole
-    rejections = sum(quick(learned, law.rvs(random_state=rng), seed).reject for seed in range(30))
-    assert rejections <= stats.binom.ppf(0.999, 30, 0.05)
+    assert keeps_level(lambda seed: quick(learned, law.rvs(random_state=rng), seed).reject)
     y = rng.poisson(2 * law.mean())
     finding = quick(values, y, checks=["column"]).findings[0]
     assert finding.observed == pytest.approx(
