@@ -44,7 +44,7 @@ from ._ksd.advice import (
     odd_bandwidth,
     short_chain,
 )
-from ._ksd.bootstraps import SCHEMES, Scheme, scheme_for_many_rows
+from ._ksd.bootstraps import SCHEMES, Scheme, scheme_without_dear_refits
 from ._ksd.form import SteinForm, gram_and_loadings
 from ._ksd.kernel_choice import (
     DEFAULT_MAX_EXACT_ROWS,
@@ -65,16 +65,10 @@ from ._ksd.resampling import Decision, Replicates, Resamples, join_replicates, j
 from ._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, read_indices, report
 from ._ksd.terms import Load
 from ._model.blind_spots import hidden_boundary, unseen_mode_weights, unsound_rejection
-from ._model.derivatives import Jacobian, check_derivatives
+from ._model.derivatives import check_derivatives
+from ._model.fit import Fit, UnchangedFit
 from ._model.intervals import Dequantizer
-from ._model.model import (
-    Fit,
-    Model,
-    UnchangedFit,
-    require_finite_scores,
-    require_refittable,
-    require_sound_scores,
-)
+from ._model.model import Model, require_finite_scores, require_refittable, require_sound_scores
 from ._model.suitability import (
     degrees,
     is_continuous,
@@ -118,6 +112,7 @@ class Plan(Options):
     random_features: int | None = None  # how many stand in for each kernel, if any do
     chains: bool = False
     may_simulate: bool = False  # whether a small sample gets the parametric bootstrap instead
+    may_linearize: bool = False  # whether "recentered" gives way where its refits are dear
 
     def read(self, x: Any, context: Any = None, weights: Any = None) -> Sample:
         """One rank's rows, so their weights are not yet scaled."""
@@ -342,12 +337,30 @@ def stein_step(
 ) -> Run:
     """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
     assert fit.model.sample.censored is None, "a limit is no draw of the model: see `completed_fit`"
+    plan = _with_scheme_chosen(plan, fit) if indices is None else plan
     draws = make_draws(plan, fit.model, seed, indices)  # line 3
     scheme, members = make_scheme(plan, fit)
     share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)  # line 4
     replicates = _join_shares(processes.exchange((draws.total, share), fit.scores.device))
     decision = judge(replicates, plan.alpha, shares_of_alpha(members))
     return Run(plan, scheme, draws, replicates, decision)
+
+
+def _with_scheme_chosen(plan: Plan, fit: Fit) -> Plan:
+    """The default, now that the fit is known. It depends on counts, and never on a clock."""
+    if plan.may_simulate and _is_better_simulated(fit):
+        return replace(plan, bootstrap="parametric")
+    if plan.may_linearize and plan.bootstrap == "recentered":
+        has_many_rows = plan.random_features is not None
+        return replace(plan, bootstrap=scheme_without_dear_refits(fit, has_many_rows=has_many_rows))
+    return plan
+
+
+def _is_better_simulated(fit: Fit) -> bool:
+    """A sampler that comes with an unnormalised density may be slow, or only approximate."""
+    model = fit.model
+    is_small = model.n < SMALL_SAMPLE and model.sample.weights is None
+    return is_small and model.traits.normalized and model.can_sample(fit.theta)
 
 
 def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Resamples:
@@ -376,13 +389,11 @@ def flip_probabilities(stated: float | str | None, model: Model) -> Tensor | flo
 def make_scheme(plan: Plan, fit: Fit) -> tuple[Scheme, list[WeightedKernel]]:
     """What turns a resample into a replicate: the refit θ*, and the quadratic form in h."""
     members = members_for(plan.kernel, plan.statistic, fit)
-    bootstrap = plan.bootstrap
     if plan.random_features is not None:  # the plan is to keep the cost of a large sample low
         members = by_features(members, plan.random_features)
-        bootstrap = scheme_for_many_rows(fit) if bootstrap == "recentered" else bootstrap
     forms = build_forms(members, fit)
     load = Load(plan.n_resamples)
-    return SCHEMES[bootstrap](fit, [form.variant(load=load) for form in forms]), members
+    return SCHEMES[plan.bootstrap](fit, [form.variant(load=load) for form in forms]), members
 
 
 def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:
@@ -405,23 +416,15 @@ def conclude(
     plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
 ) -> ReportedRun:
     """Resample, decide, and report with the reasons to doubt the result."""
-    if plan.may_simulate and indices is None and _is_better_simulated(fit):
-        plan = replace(plan, bootstrap="parametric")
     run = stein_step(plan, fit, seed, indices, processes)
     model = fit.model
     _advise_on(run)
     name = "KSD test" if plan.estimator is None else "Composite KSD test"
     tested = describe_fit(name, plan.family, fit)
     labels = kernel_labels([form.kernel for form in run.scheme.forms])
-    result = report(run.decision, model.sample, model.workspace, tested, plan.bootstrap, labels)
+    bootstrap = run.plan.bootstrap
+    result = report(run.decision, model.sample, model.workspace, tested, bootstrap, labels)
     return ReportedRun(**vars(run), result=result)
-
-
-def _is_better_simulated(fit: Fit) -> bool:
-    """A sampler that comes with an unnormalised density may be slow, or only approximate."""
-    model = fit.model
-    is_small = model.n < SMALL_SAMPLE and model.sample.weights is None
-    return is_small and model.traits.normalized and model.can_sample(fit.theta)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -626,6 +629,7 @@ class CompositeKSDTest(SteinTest):
             "estimator": self.estimator,
             "bootstrap": self.bootstrap,
             "may_simulate": may_choose and refits_cheaply,
+            "may_linearize": may_choose,
         }
 
 
@@ -747,7 +751,7 @@ def limit_law(
         centered = core - core.mean(0) - core.mean(1, keepdim=True) + core.mean()
         values, vectors = torch.linalg.eigh(centered / n)
         basis = vectors.flip(1).T  # an eigenvector a row, the largest eigenvalue's first
-        gram, slopes = gram_and_loadings(form, Jacobian(model, fit.theta), fit.scores)
+        gram, slopes = gram_and_loadings(form, fit.jacobian, fit.scores)
         gradient_loadings = 2 * basis @ (slopes - slopes.mean(0)) / n
         loadings = torch.cat([gradient_loadings, influence(basis)], 1) * n**0.5
         return LimitLaw(*(t.to(sample.dtype) for t in (values.flip(0), gram + gram.T, loadings)))

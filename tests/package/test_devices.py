@@ -30,7 +30,7 @@ from torchksd._runtime.workspace import Workspace
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.diagnostics import diagnose
 from torchksd.estimators import MinimumKSD, MinimumMMD, Prefitted
-from torchksd.estimators._linear import GaussianMoments
+from torchksd.estimators._gaussian_fits import GaussianMoments
 from torchksd.families import (
     DistributionFamily,
     Energy,

@@ -7,7 +7,8 @@ from .._data.checks import GRID, HALF_PRECISION, precision_note
 from .._data.recording import apparent_steps, evident_grid
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
-from .._model.model import Fit, Model
+from .._model.fit import Fit
+from .._model.model import Model
 from .._runtime.errors import Advice
 from ..kernels import Kernel
 from .resampling import Replicates

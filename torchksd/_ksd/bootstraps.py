@@ -7,10 +7,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._model.derivatives import Jacobian, check_derivatives, directional, has_sound_derivatives
-from .._model.model import AffineScores, Fit, Refits, affine_scores
+from .._model.derivatives import check_derivatives, directional, has_sound_derivatives
+from .._model.fit import Fit, Refits
+from .._model.model import AffineScores, Model, affine_scores
 from .._runtime.errors import Advice
-from .._runtime.tensors import pseudo_inverse
+from .._runtime.tensors import inverse_root
 from .._runtime.workspace import length
 from .form import (
     AffineBlocks,
@@ -50,6 +51,8 @@ from .terms import (
 
 MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
+_FEWEST_ROWS_WITHOUT_REFITS = 300
+_VALUES_PER_PARAMETER = 20  # among the n·d in the data
 _UNFITTED = 12.0  # the excess is at worst χ²₁ at the true θ
 
 
@@ -228,7 +231,7 @@ class Recentered(FieldScheme):
                 v = counts.double().sub_(one)
                 return AffineField(counts, affine.coefficients, features, self.fit.scores[rows], v)
             counts = drawn[:, rows].double()
-            refitted_scores = self.fit.model.scores(refits.thetas, rows)
+            refitted_scores = self.fit.scores_at(refits.thetas, rows)
             if self.fit.model.domain.moving:  # a row that was left out may lie beyond the end
                 refitted_scores = torch.where(counts[..., None] > 0, refitted_scores, 0.0)
             # In one pass, and stored by column as the form reads it.
@@ -288,7 +291,7 @@ class Influence(FieldScheme):
         super().__init__(fit, forms)
         check_derivatives(fit.model, fit.theta)
         self.influence = fit.influence()
-        self.jacobian = Jacobian(fit.model, fit.theta)
+        self.jacobian = fit.jacobian
 
     def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
         scores = self.fit.scores
@@ -334,15 +337,18 @@ class Projected(FieldScheme):
                 f"power. {_HELD_OUT}"
             )
         check_derivatives(fit.model, fit.theta)
-        self.jacobian = Jacobian(fit.model, fit.theta)
-        self.coefficients, shares, excesses = zip(*map(self._projection, self.forms), strict=True)
+        self.jacobian = fit.jacobian
+        self.roots, self.loadings, shares, excesses = zip(
+            *map(self._projection, self.forms), strict=True
+        )
         self.excess = torch.stack(excesses)
         left = torch.stack(shares)
         self.alive = left > 1e-6  # below this only rounding is left
         self._warn_if_powerless(float(left.max()))
 
     def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
-        betas = self.fit.model.workspace.product(drawn, self.coefficients[kernel])
+        totals = self.fit.model.workspace.product(drawn, self.loadings[kernel])
+        betas = totals @ self.roots[kernel].T / self.fit.model.n
         return multiplier_field(self.fit.scores, drawn, partial(self.jacobian.times, -betas))
 
     def observed_scores(self, kernel: int) -> Tensor:
@@ -352,25 +358,23 @@ class Projected(FieldScheme):
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         signs = _after_ones(draws.multipliers(part))
-        by_kernel = [
-            quadratic([form], (self.field(signs, None, kernel), len(signs))).values
-            for kernel, form in enumerate(self.forms)
-        ]
-        return self._replicates(torch.cat(by_kernel))
+        product = self.fit.model.workspace.product
+        totals = [product(signs, each) for each in self.loadings]
+        return self._projected(multiplied(self.forms, self.fit.scores, signs), totals)
 
-    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
-        blocks = draws.row_blocks
-        if not self._can_hold(BlockGram.bytes_held(self.forms, blocks.count, self.jacobian.size)):
-            return None
-        betas = [blocks.totals(each) for each in self.coefficients]  # (G, p) for each kernel
-        gram = BlockGram(self.forms, blocks, self.fit.scores, self.jacobian)
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator:
+        gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
+        by_block = [draws.row_blocks.totals(each) for each in self.loadings]
 
         def evaluate(signs: Tensor) -> Replicates:
             signs = _after_ones(signs)
-            coefficients = [torch.cat([signs, -signs @ each], 1) for each in betas]
-            return self._replicates(gram.quadratic(coefficients).values)
+            whole = gram.quadratic([signs] * len(self.forms))
+            return self._projected(whole, [signs @ each for each in by_block])
 
-        return BlockReplicator(draws, evaluate, 32 * self.jacobian.size * len(betas))
+        return BlockReplicator(draws, evaluate, 16 * self.jacobian.size * len(self.forms))
+
+    def bytes_per_replicate(self) -> int:
+        return bytes_per_multiplier(self.forms) + 16 * self.jacobian.size * len(self.forms)
 
     def caution(self) -> str | None:
         if self.fit.is_own or self.excess.max() < _UNFITTED:
@@ -381,22 +385,24 @@ class Projected(FieldScheme):
             "Train for longer; or, to test the model as it stands, use KSDTest on held-out rows."
         )
 
-    def _replicates(self, values: Tensor) -> Replicates:
-        values = torch.where(self.alive[:, None], values, 0.0)
+    def _projected(self, whole: Quadratics, totals: Sequence[Tensor]) -> Replicates:
+        """By Pythagoras, Q is that of (ε·Ŝ, ε) less |Σᵢ εᵢRᵀgᵢ|²/n."""
+        removed = torch.stack([each.square().sum(1) for each in totals]) / self.fit.model.n
+        values = torch.where(self.alive[:, None], whole.values - removed, 0.0)
         return Replicates(values[:, 0], values[:, 1:])
 
-    def _projection(self, form: SteinForm) -> tuple[Tensor, Tensor, Tensor]:
-        """The (n, p) coefficients A⁺gᵢ/n, the share of meanᵢ hᵢᵢ that is left, and the excess.
+    def _projection(self, form: SteinForm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """R with RRᵀ = A⁺; the (n, p) values Rᵀgᵢ; the share of meanᵢ hᵢᵢ left; and the excess.
 
         The excess is what it takes off the statistic, over what it takes off a replicate.
         """
         scores = self.fit.scores
         gram, loadings = gram_and_loadings(form, self.jacobian, scores)
-        coefficients = loadings @ pseudo_inverse(gram, rtol=1e-11) / len(scores)
-        whole = pair_with(scores[None], 1.0, form.apply_own(scores[None], 1.0)).mean()
-        by_chance = (coefficients * loadings).sum()  # meanᵢ gᵢᵀA⁺gᵢ
-        removed = coefficients.sum(0) @ loadings.sum(0)  # n·ḡᵀA⁺ḡ
-        return coefficients, 1 - by_chance / whole, removed / by_chance
+        root = inverse_root(gram, rtol=1e-11)
+        loadings = loadings @ root
+        whole = pair_with(scores[None], 1.0, form.apply_own(scores[None], 1.0)).sum()
+        by_chance = loadings.norm().square()
+        return root, loadings, 1 - by_chance / whole, loadings.sum(0).square().sum() / by_chance
 
     def _warn_if_powerless(self, left: float) -> None:
         model = self.fit.model
@@ -448,17 +454,25 @@ def simulate_and_refit(fit: Fit, draws: Resamples, part: slice) -> tuple[Tensor,
     return points, Refits(refits.thetas, refits.failed | spoiled, refits.reason)
 
 
-def scheme_for_many_rows(fit: Fit) -> str:
-    """`recentered`, unless each of its refits would pass over the rows and another scheme serves.
+def scheme_without_dear_refits(fit: Fit, *, has_many_rows: bool) -> str:
+    """`recentered`, unless its refits are dear and a scheme that has none serves as well.
 
-    The other two are linear in their multipliers. They need a score that is smooth in θ.
+    Those take the fit to be linear in the rows' weights, which needs ample rows, a score that is
+    smooth in θ, and a support that stays put. With many rows, any refit that reads them is dear.
     """
     model = fit.model
-    if refits_from_totals(fit) or model.domain.moving or len(fit.theta) > MOST_PARAMETERS:
-        return "recentered"
-    if not has_sound_derivatives(model, fit.theta):
+    if has_many_rows:
+        is_worthwhile = not refits_from_totals(fit) and len(fit.theta) <= MOST_PARAMETERS
+    else:
+        is_worthwhile = fit.has_dear_refits and _has_ample_rows(model)
+    if not is_worthwhile or model.domain.moving or not has_sound_derivatives(model, fit.theta):
         return "recentered"
     return "influence" if fit.has_influence else "projected"
+
+
+def _has_ample_rows(model: Model) -> bool:
+    needed = _VALUES_PER_PARAMETER * model.traits.n_free / model.dim
+    return model.sample.effective_rows >= max(_FEWEST_ROWS_WITHOUT_REFITS, needed)
 
 
 class NullFields:
@@ -561,7 +575,7 @@ class Taylor(Published):
 
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         super().__init__(fit, forms)
-        self.jacobian = Jacobian(fit.model, fit.theta)
+        self.jacobian = fit.jacobian
         self.cores = [_CenteredCore(form, fit.scores[None]) for form in forms]
         self.hessians = [statistic_hessian(form, self.jacobian) for form in forms]
 

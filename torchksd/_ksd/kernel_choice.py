@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._model.convention import traits_of
-from .._model.model import Fit
+from .._model.fit import Fit
 from .._runtime.tensors import cholesky
 from ..families import Family
 from ..kernels import GaussianKernel, Kernel, RandomFeatures

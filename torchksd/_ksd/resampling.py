@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from .._model.model import Refits
+from .._model.fit import Refits
 from .._runtime.blocks import RowBlocks
 from .._runtime.errors import Advice, FitError
 from .._runtime.seeds import derive, generator

@@ -12,7 +12,7 @@ from .._data.recording import Resolution
 from .._data.sample import Sample
 from .._data.tables import as_rows
 from .._model.convention import named_values
-from .._model.model import Fit
+from .._model.fit import Fit
 from .._report.text import entry_lines, parameter_entries, warning_lines
 from .._runtime.modules import State
 from .._runtime.workspace import Workspace

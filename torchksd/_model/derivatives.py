@@ -1,6 +1,7 @@
-"""J = ∂s/∂θ by autograd, and finite-difference checks on it."""
+"""Each row's derivatives in θ, such as J = ∂s/∂θ, and finite-difference checks on them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,7 +12,10 @@ from .._runtime.seeds import generator
 from .._runtime.workspace import length
 from .model import Model
 
+# From (b, p) values of θ, or (b, rows, p), and a slice of rows, to k values for each: (b, rows, k).
+OfEachRow = Callable[[Tensor, slice], Tensor]
 _CHECK_ROWS = 512
+_ROWS_COMPARED = 7
 _JUMP = (
     "The score seems to jump (a kink, as in Laplace or ReLU). This estimator or bootstrap uses the "
     "score's derivatives, which miss jumps, so the p-value may be wrong. Use the default "
@@ -19,31 +23,102 @@ _JUMP = (
 )
 
 
+def row_jacobians(model: Model, function: OfEachRow, thetas: Tensor, rows: slice, k: int) -> Tensor:
+    """The derivatives in θ of each row's k values: (b, rows, k, p).
+
+    With a copy of θ for each row they take k backward passes, however large p is. A model that
+    cannot run so, or would take longer, gets one pass for each parameter.
+    """
+    if _copies_pay(model, thetas.shape[1], k):
+        found = _by_copies(function, thetas, rows)
+        if found is not None:
+            return found
+    _, pulled, probe = _linearize(function, thetas, rows)
+    return torch.stack([gradient(column, probe) for column in pulled.T], -1)
+
+
+def bytes_per_jacobian(model: Model, size: int, k: int, copies: int) -> int:
+    """For one row and `size` parameters, where autograd holds so many `copies` of a pass."""
+    own = model.bytes_per_copy if _copies_pay(model, size, k) else 0
+    return copies * (model.bytes_per_row + own) + 16 * k * size
+
+
+def _copies_pay(model: Model, size: int, k: int) -> bool:
+    """A pass is taken to cost what it holds. One for a parameter is of a higher order."""
+    return (k + 2) * (model.bytes_per_row + model.bytes_per_copy) < 3 * size * model.bytes_per_row
+
+
+def _by_copies(function: OfEachRow, thetas: Tensor, rows: slice) -> Tensor | None:
+    """None if `vmap` fails, or a row has other derivatives alone than it has in a batch."""
+    copies = tracked(thetas[:, None].expand(-1, length(rows), -1))
+    try:
+        values = function(copies, rows)
+        found = torch.stack([gradient(column, copies) for column in values.unbind(-1)], 2)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception:  # vmap fails in many ways
+        return None
+    few = found[:, :_ROWS_COMPARED]
+    shared = tracked(thetas)
+    together = function(shared, slice(rows.start, rows.start + few.shape[1]))
+    along = torch.arange(few[0, ..., 0].numel(), device=few.device).to(few).cos()
+    along = along.view(few.shape[1:3]).expand_as(together)
+    terms = (along[..., None] * few).flatten(1, 2)
+    errors = (terms.sum(1) - gradient(together, shared, along)).norm(dim=1)
+    sizes = terms.abs().sum(1).norm(dim=1)
+    is_defined = together.isfinite().flatten(1).all(1)
+    return found if ((errors <= 1e-5 * sizes) | ~is_defined).all() else None
+
+
 def directional(
     model: Model, theta: Tensor, directions: Tensor, rows: slice
 ) -> tuple[Tensor, Tensor]:
     """s(θ_b) and J(θ_b)·direction_b, each of shape (b, rows, d)."""
-    scores, pulled, probe = _linearize(model, theta, rows)
+    scores, pulled, probe = _linearize(partial(model.score, create_graph=True), theta, rows)
     return scores.detach(), gradient(pulled, probe, directions)
 
 
-def _linearize(model: Model, theta: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+def _linearize(function: OfEachRow, theta: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
     """Jᵀ·probe is linear in the probe, so a second backward pass gives J·direction."""
     theta = tracked(theta)
-    scores = model.score(theta, rows, create_graph=True)
-    probe = tracked(torch.zeros_like(scores))
-    return scores, gradient(scores, theta, probe, create_graph=True), probe
+    values = function(theta, rows)
+    probe = tracked(torch.zeros_like(values))
+    return values, gradient(values, theta, probe, create_graph=True), probe
+
+
+def score_jacobians(model: Model, thetas: Tensor, rows: slice) -> Tensor:
+    """J at each θ: (b, rows, d, p)."""
+    return row_jacobians(model, partial(model.score, create_graph=True), thetas, rows, model.dim)
+
+
+def is_linear_over(model: Model, theta: Tensor, moves: Tensor) -> bool:
+    """Whether s(θ + move) = s(θ) + J·move at every row, for each of the (b, p) moves."""
+    thetas = theta.expand_as(moves)
+    tolerance = 1e-10 if model.dtype == torch.float64 else 1e-5
+    for rows in model.row_batches(len(moves), order=3):
+        try:
+            scores, changes = directional(model, thetas, moves, rows)
+        except RuntimeError:  # `check_derivatives` says why
+            return False
+        errors = model.scores(thetas + moves, rows) - scores - changes
+        sizes = (scores.abs() + changes.abs()).amax((0, 1))
+        if not (errors.abs() <= tolerance * sizes).all():
+            return False
+    return True
 
 
 class Jacobian:
-    """J at one θ, as p fields of shape (n, d). It keeps a window of as many rows as fit."""
+    """J at one θ, as p fields of shape (n, d). It keeps a window of as many rows as fit.
 
-    def __init__(self, model: Model, theta: Tensor) -> None:
+    One that is `lasting` may claim the workspace's cache for all the rows.
+    """
+
+    def __init__(self, model: Model, theta: Tensor, *, lasting: bool = True) -> None:
         self.model = model
         self.theta = theta
         self.size = len(theta)
         row_bytes = 8 * self.size * model.dim
-        fits = model.workspace.reserve(row_bytes * model.n)
+        fits = lasting and model.workspace.reserve(row_bytes * model.n)
         passes = model.workspace.slices_per_pass(model.n, row_bytes)
         self._height = model.n if fits else length(passes[-1])
         self._start = 0
@@ -62,11 +137,11 @@ class Jacobian:
     def _compute(self, parameters: slice, rows: slice) -> Tensor:
         model = self.model
         block = self.theta.new_empty(length(parameters), length(rows), model.dim)
-        for part in model.workspace.slices_per_pass(length(rows), 8 * model.bytes_per_row):
+        row_bytes = bytes_per_jacobian(model, self.size, model.dim, copies=4)
+        for part in model.workspace.slices_per_pass(length(rows), row_bytes):
             shifted = slice(rows.start + part.start, rows.start + part.stop)
-            _, pulled, probe = _linearize(model, self.theta[None], shifted)
-            for out, index in enumerate(range(parameters.start, parameters.stop)):
-                block[out, part] = gradient(pulled[0, index], probe)[0]
+            found = score_jacobians(model, self.theta[None], shifted)[0]
+            block[:, part] = found[..., parameters].permute(2, 0, 1)
         return block
 
     def times(self, directions: Tensor, rows: slice) -> Tensor:

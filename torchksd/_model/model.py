@@ -1,9 +1,8 @@
 """A family on its data: scores, density and draws, for a whole batch of θ at once."""
 
 import copy
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,8 +13,7 @@ from torch.distributions import Distribution
 from .._adapters import drop_caches
 from .._data.reading import Codebook
 from .._data.sample import Sample
-from .._runtime.blocks import RowBlocks
-from .._runtime.errors import FitError
+from .._data.tables import flatten_rows
 from .._runtime.modules import (
     ParameterLayout,
     State,
@@ -34,8 +32,6 @@ from .domain import mapped_log_density, possible_log_density, score_from_density
 from .probing import Needs, Probe, probe
 
 Method = Callable[[Tensor, Tensor | None, State], Tensor]  # of a `Convention`
-# From (b, n) multipliers ε to the (b, p) changes meanᵢ εᵢφᵢ.
-InfluenceFunction = Callable[[Tensor], Tensor]
 
 
 class Model(Probe):
@@ -46,7 +42,8 @@ class Model(Probe):
     the family's own parameters and the data.
 
     Only the forward pass runs under `vmap`. Plain autograd then differentiates the batch, which
-    works for many models where `vmap(grad)` does not.
+    works for many models where `vmap(grad)` does not. For `row_jacobians`, each row may have a θ
+    of its own, along one more axis: (b, rows, p).
     """
 
     def __init__(
@@ -135,6 +132,8 @@ class Model(Probe):
 
     def log_prob(self, theta: Tensor, x: Tensor, context: Tensor | None) -> Tensor:
         """At one θ, of (m, D) rows in the data's own coordinates, up to a constant: (m,)."""
+        if theta.ndim == 2:
+            return self._each_alone(self.convention.log_density, theta[None], context, x)[0]
         parameters = self.parameters_at(theta)
         if self.domain.no_score is None:
             return self.convention.log_density(x, context, parameters)
@@ -232,6 +231,8 @@ class Model(Probe):
         method: Method = getattr(self.convention, name)
         if not thetas.numel():  # a fixed model, whose errors are the user's to see
             return method(x.flatten(0, -2), context, {})[None]
+        if thetas.ndim == 3:
+            return self._each_alone(method, thetas, context, x)
 
         def at_one(theta: Tensor, x: Tensor) -> Tensor:
             return method(x, context, self.parameters_at(theta))
@@ -242,6 +243,40 @@ class Model(Probe):
             self._vectorizes[name] = known or vectorizes(at_one, self.initial, first)
         shape = x.shape[-2:] if name == "score" else x.shape[-2:-1]
         return map_over(at_one, thetas, x, shape, self._vectorizes.get(name, False))
+
+    def _each_alone(
+        self, method: Method, thetas: Tensor, context: Tensor | None, x: Tensor
+    ) -> Tensor:
+        """`method` of each row as a batch of one, at its own θ. It raises if `vmap` fails."""
+
+        def at_one(theta: Tensor, row: Tensor, own: Tensor | None = None) -> Tensor:
+            return method(row[None], None if own is None else own[None], self.parameters_at(theta))
+
+        shape = thetas.shape[:2]
+        arguments = [thetas, x.expand(*shape, -1)]
+        arguments += [] if context is None else [context.expand(len(thetas), *context.shape)]
+        values: Tensor = torch.vmap(at_one)(*(each.flatten(0, 1) for each in arguments))
+        return values[:, 0].unflatten(0, shape)
+
+    @cached_property
+    def bytes_per_copy(self) -> int:
+        """What a row adds if it has its own θ: that, and all that the model computes from it.
+
+        It is far more than θ where a normalising constant is a sum over a grid, say.
+        """
+        sizes = [len(self.initial)]
+
+        def record(tensor: Tensor) -> Tensor:
+            sizes.append(tensor.numel() * tensor.requires_grad)
+            return tensor.detach()
+
+        rows = slice(0, 2)
+        x = flatten_rows(self.to_rows(self.domain.points[rows]))
+        method = self.convention.score if self.traits.gives_score else self.convention.log_density
+        hooks = torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor)
+        with suppress(ValueError, RuntimeError), hooks:  # a model that uses torch.func bars hooks
+            method(x, self.context_of(rows), self.parameters_at(tracked(self.initial)))
+        return 8 * sum(sizes)
 
     def _free_tensors(self, whole_state: bool) -> State:
         """The tensors that make up θ."""
@@ -360,138 +395,3 @@ def _require_own_parameters(model: Model) -> None:
             "The model's output has no gradient in its parameters. Remove any detach(), and "
             "in fn(module, x) use the argument `module`, not an outer variable."
         )
-
-
-# --------------------------------------------------------------------------------------------------
-# A model with its θ̂, and how θ̂ changes when the rows do.
-# --------------------------------------------------------------------------------------------------
-
-
-class Refits(NamedTuple):
-    """θ* for a batch of resamples. θ̂ stands in for one that failed, so none needs a branch."""
-
-    thetas: Tensor  # (b, p)
-    failed: Tensor  # (b,)
-    reason: str  # for the failures
-
-    @classmethod
-    def from_nan(cls, thetas: Tensor, theta: Tensor, reason: str) -> "Refits":
-        """From fits that mark a failure with NaN."""
-        failed = ~thetas.isfinite().all(1)
-        return cls(torch.where(failed[:, None], theta, thetas), failed, reason)
-
-    def with_nan(self) -> Tensor:
-        return torch.where(self.failed[:, None], torch.nan, self.thetas)
-
-    def select(self, part: slice) -> "Refits":
-        return Refits(self.thetas[part], self.failed[part], self.reason)
-
-
-class Fit(ABC):
-    """An estimator's fit to a model's points. Building one finds θ̂, unless it is given."""
-
-    failure = "they did not converge or were degenerate"
-    is_own = True  # θ̂ was found here, and is not taken on trust
-    can_refit_blocks = False  # True if it has `refit_of_blocks`
-
-    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
-        self.model = model
-        self.theta = _require_finite(self._estimate(), model) if theta is None else theta
-
-    @cached_property
-    def scores(self) -> Tensor:
-        """Ŝ, of shape (n, d)."""
-        return self.model.scores(self.theta[None])[0]
-
-    def refit(self, weights: Tensor, first: int = 0) -> Refits:
-        """For (b, n) weights that sum to n. `first` numbers the first of the resamples.
-
-        They multiply the data's own weights.
-        """
-        if self.model.sample.weights is None:
-            return Refits.from_nan(self._solve(weights), self.theta, self.failure)
-        weights = weights * self.model.sample.weights
-        means = weights.mean(1, keepdim=True)
-        is_sound = means > 0  # negative weights may outweigh the rest of a resample
-        thetas = self._solve(torch.where(is_sound, weights / means, self.model.sample.weights))
-        return Refits.from_nan(thetas.where(is_sound, torch.nan), self.theta, self.failure)
-
-    def refit_of_blocks(self, blocks: RowBlocks) -> Callable[[Tensor], Refits]:
-        """A `refit` that takes one weight for each block, and costs nothing per row.
-
-        A fit that has one also takes weights of any sum in `refit`.
-        """
-        raise NotImplementedError
-
-    def refit_samples(self, points: Tensor, first: int = 0) -> Refits:
-        """For (b, n, d) new samples."""
-        return Refits.from_nan(self._solve_samples(points), self.theta, self.failure)
-
-    def moved_to(self, model: Model) -> "Fit":
-        """This estimator's fit to other points, found from θ̂."""
-        refits = self.refit_samples(model.points[None])
-        return self._at(model, _require_finite(refits.with_nan()[0], model))
-
-    @property
-    def has_influence(self) -> bool:
-        return type(self).influence is not Fit.influence
-
-    def influence(self) -> InfluenceFunction:
-        """The first-order change in θ̂ when the rows are reweighted."""
-        raise ValueError(
-            "This needs the estimator's influence values, which only MaximumLikelihood, "
-            "ScoreMatching and MinimumKSD give. Use bootstrap='recentered' or 'projected'."
-        )
-
-    def bytes_per_refit(self) -> int:
-        return 64 * len(self.model.initial) ** 2
-
-    @abstractmethod
-    def _solve(self, weights: Tensor) -> Tensor:
-        """(b, n) weights to (b, p), with NaN for a fit that failed."""
-
-    def _estimate(self) -> Tensor:
-        """θ̂."""
-        return self._solve(self.model.row_weights())[0]
-
-    def _solve_samples(self, points: Tensor) -> Tensor:
-        """(b, n, d) samples to (b, p), with NaN for a fit that failed."""
-        fits = (self._at(self.model.with_points(sample), self.theta) for sample in points)
-        return torch.cat([fit._solve(self.model.row_weights()) for fit in fits])
-
-    def _at(self, model: Model, theta: Tensor) -> "Fit":
-        """This estimator on other points, with `theta` taken for θ̂."""
-        return type(self)(model, theta)
-
-
-class UnchangedFit(Fit):
-    """The fit that changes nothing: a fixed model's, or one made beforehand."""
-
-    is_own = False
-
-    def __init__(
-        self, model: Model, scores: Tensor | None = None, *, theta: Tensor | None = None
-    ) -> None:
-        super().__init__(model, model.initial if theta is None else theta)
-        if scores is not None:
-            self.scores = scores
-
-    def _solve(self, weights: Tensor) -> Tensor:
-        raise ValueError("Prefitted() cannot refit. Use bootstrap='projected', or an estimator.")
-
-
-def linear_influence(values: Tensor, model: Model) -> InfluenceFunction:
-    """From the (n, p) influence values φ, before the rows are weighted."""
-    weights = model.row_weights().T
-    centered = weights * (values - (weights * values).mean(0)) / len(values)
-    return lambda multipliers: model.workspace.product(multipliers, centered)
-
-
-def _require_finite(theta: Tensor, model: Model) -> Tensor:
-    if not theta.isfinite().all():
-        weighted = "" if model.sample.weights is None else " (if weights cancel, it needs more)"
-        raise FitError(
-            "The fit to the data is not finite or not a valid member of the family. Check "
-            f"that the data have enough distinct rows for it{weighted}, or use another estimator."
-        )
-    return theta

@@ -14,7 +14,8 @@ from .._data.checks import GRID, Records
 from .._data.sample import Column, Sample
 from .._data.tables import flatten_rows
 from .._model.convention import traits_of
-from .._model.model import Fit, Model
+from .._model.fit import Fit
+from .._model.model import Model
 from .._report.numbers import listing
 from .._runtime.blocks import deal
 from .._runtime.errors import Advice, FitError, NoContextError
@@ -66,6 +67,7 @@ class ModelPredictor(Predictor):
             self.estimator,
             "aggregate",
             bootstrap=default_bootstrap(self.estimator),
+            may_linearize=True,
             random_features=None if len(self.sample) <= _MOST_EXACT_ROWS else 64,
             n_resamples=self.request.n_resamples,
             alpha=self.request.alpha,

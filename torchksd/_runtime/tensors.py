@@ -48,6 +48,12 @@ def pseudo_inverse(matrix: Tensor, rtol: float = 1e-12) -> Tensor:
     return (vectors * torch.where(kept, 1 / values, 0.0)[..., None, :]) @ vectors.mT
 
 
+def inverse_root(matrix: Tensor, rtol: float) -> Tensor:
+    """R such that RRᵀ is the `pseudo_inverse` of a positive semi-definite matrix."""
+    values, vectors = scaled_eigen(matrix)
+    return vectors * torch.where(values > rtol * values.amax(), values.rsqrt(), 0.0)
+
+
 def transform(matrix: Tensor, columns: Tensor) -> Tensor:
     """matrix @ columns, but elementwise over an inner size of 1, where BLAS is slow."""
     return matrix * columns if matrix.shape[-1] == 1 else matrix @ columns

@@ -13,7 +13,8 @@ from .._ksd.bootstraps import simulate_and_refit
 from .._ksd.kernel_choice import whitens
 from .._ksd.resampling import Replicates, Resamples, join_replicates, judge, replicate
 from .._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, report
-from .._model.model import Fit, Model
+from .._model.fit import Fit
+from .._model.model import Model
 from .._model.suitability import require_rows
 from .._runtime.errors import one_of
 from .._runtime.modules import plain_autograd

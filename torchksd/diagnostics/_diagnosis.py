@@ -18,7 +18,8 @@ from .._ksd.form import SteinForm
 from .._ksd.resampling import Resamples
 from .._ksd.result import TestResult
 from .._ksd.terms import Field, LazyField, Locations, pair_with, score_field
-from .._model.model import Fit, Model, Refits, UnchangedFit
+from .._model.fit import Fit, Refits, UnchangedFit
+from .._model.model import Model
 from .._runtime.errors import ReliabilityWarning, positive_int, probability
 from .._runtime.modules import plain_autograd
 from .._runtime.seeds import Rng

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from .._data.reading import read_sample
 from .._model.convention import as_parameters, named_values
-from .._model.model import Fit, Model, Refits
+from .._model.fit import Fit, Refits
+from .._model.model import Model
 from .._runtime.errors import Advice
 from .._runtime.modules import (
     ParameterLayout,

@@ -1,6 +1,6 @@
-"""Closed forms: the Gaussian's moments, and a score that is linear in a parameter η, s = Jη + b.
+"""Fits of a score that is linear in θ, as an exponential family's is in its natural parameter.
 
-Score matching and the V-statistic of KSD² are then quadratic in η, so a fit is one linear solve
+Score matching and the V-statistic of KSD² are then quadratic in θ, so a fit is one linear solve
 (Hyvärinen, 2007; Barp et al., NeurIPS 2019).
 """
 
@@ -10,262 +10,147 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._ksd.form import SteinForm
-from .._ksd.terms import pair_with
-from .._model.derivatives import Jacobian, warn_of_jumps_in_x
-from .._model.model import Fit, InfluenceFunction, Model, Refits, linear_influence
-from .._runtime.blocks import RowBlocks
-from .._runtime.modules import State, gradient, tracked
-from .._runtime.tensors import cholesky, identity, invert_positive, matvec, outer, pseudo_inverse
+from .._model.derivatives import Jacobian, is_linear_over, warn_of_jumps_in_x
+from .._model.fit import Fit, InfluenceFunction, linear_influence
+from .._model.model import Model
+from .._runtime.seeds import generator
+from .._runtime.tensors import (
+    identity,
+    inverse_root,
+    matvec,
+    pseudo_inverse,
+)
 from ..kernels import Kernel
-from ._objectives import HyvarinenLoss
+from ._objectives import RANK_TOLERANCE, HyvarinenLoss, SteinLoss
+
+# With more parameters than these, the solves cost several times the rest of a test.
+_CHEAP_SCORE_MATCHING = 100
+_CHEAP_KSD = 10
 
 
-class GaussianMoments(Fit):
-    """The weighted means of xᵢ and of (xᵢ − μ)(xᵢ − μ)ᵀ, for whichever of the two is free.
-
-    They maximise the likelihood, and also solve score matching.
-    """
-
-    failure = "their covariance was singular"
-    can_refit_blocks = True
-
-    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
-        self.fits_mean = "mean" in model.layout.shapes
-        # Moments are taken about a point near the data, so a large offset loses no digits.
-        mean = (model.row_weights().T * model.points).mean(0)
-        self.center = mean if self.fits_mean else model.convention.state["mean"]
-        super().__init__(model, theta)
-
-    def _solve(self, weights: Tensor) -> Tensor:
-        return self._from_sums(*self._moments(weights))
-
-    def refit_of_blocks(self, blocks: RowBlocks) -> Callable[[Tensor], Refits]:
-        gaps = self.model.points - self.center
-        by_block = blocks.sizes, blocks.totals(gaps), blocks.products(gaps, gaps)
-
-        def refit(weights: Tensor) -> Refits:
-            thetas = self._from_sums(*(torch.tensordot(weights, each, 1) for each in by_block))
-            return Refits.from_nan(thetas, self.theta, self.failure)
-
-        return refit
-
-    def _solve_samples(self, points: Tensor) -> Tensor:
-        if self.model.sample.weights is not None:
-            return super()._solve_samples(points)
-        gaps = points - self.center
-        return self._from_sums(gaps.new_ones(1), gaps.mean(1), gaps.mT @ gaps / self.model.n)
-
-    def influence(self) -> InfluenceFunction:
-        covariance = self._moments(self.model.row_weights())[2]
-
-        def change(multipliers: Tensor) -> Tensor:
-            if self.model.sample.weights is not None:
-                multipliers = multipliers * self.model.sample.weights
-            mass, mean, second = self._moments(multipliers)
-            second = second - mass[:, None, None] * covariance
-            return self.model.layout.flatten({"mean": mean, "covariance": second})
-
-        return change
-
-    def bytes_per_refit(self) -> int:
-        return 64 * self.model.dim**2
-
-    def _moments(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """meanᵢ wᵢ times each of 1, x − center, and its outer product."""
-        model = self.model
-        dim = model.dim
-        # The matrix is symmetric, so only its upper triangle is summed.
-        left, right = torch.triu_indices(dim, dim, device=weights.device)
-        totals = model.points.new_zeros(len(weights), 1 + dim + len(left))
-        for rows in model.workspace.slices_in_cache(model.n, 8 * (len(weights) + 2 * dim**2)):
-            gaps = (model.points[rows] - self.center).T.contiguous()
-            products = gaps.index_select(0, left).mul_(gaps.index_select(0, right))
-            powers = torch.cat([torch.ones_like(gaps[:1]), gaps, products])
-            totals.addmm_(weights[:, rows].double(), powers.T)
-        mass, first, upper = (totals / model.n).split([1, dim, len(left)], 1)
-        second = upper.new_empty(len(weights), dim * dim)
-        second.index_copy_(1, left * dim + right, upper)
-        second.index_copy_(1, right * dim + left, upper)
-        return mass[:, 0], first, second.unflatten(1, (dim, dim))
-
-    def _from_sums(self, mass: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        """θ from the weighted sums of 1, x − center, and its outer product."""
-        first, second = first / mass[:, None], second / mass[:, None, None]
-        covariance = second - outer(first) if self.fits_mean else second
-        return gaussian_theta(self.model, {"mean": self.center + first, "covariance": covariance})
-
-
-def gaussian_theta(model: Model, values: State) -> Tensor:
-    """The free ones of a batch of means and covariances; NaN where a covariance is singular."""
-    theta = model.layout.flatten(values)
-    if "covariance" not in model.layout.shapes:
-        return theta
-    return torch.where(cholesky(values["covariance"])[:, :1, 0].isnan(), torch.nan, theta)
-
-
-class _Natural:
-    """An `ExponentialFamily`, where η is θ."""
-
-    def __init__(self, model: Model) -> None:
-        origin = torch.zeros_like(model.initial)
-        self.offset = model.scores(origin[None])[0]
-        self.slopes = Jacobian(model, origin).block(slice(0, len(origin)), slice(0, model.n))
-        if not self.slopes.any():
-            raise ValueError(
-                "No parameter changes the score at these rows: the sufficient statistics are flat "
-                "there. Centre and scale the data to where the statistics vary."
-            )
-
-    def theta(self, natural: Tensor) -> Tensor:
-        return natural
-
-
-class _GaussianNatural:
-    """For standardised data z the score is ν − Λz, and η holds the free parts of ν and Λ."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        x = model.points
-        state = model.convention.state
-        self.fits_mean = "mean" in model.layout.shapes
-        self.center = x.mean(0) if self.fits_mean else state["mean"]
-        self.spread = x.std(0)
-        z = (x - self.center) / self.spread
-        eye = identity(model.dim, x)
-        first, second = torch.triu_indices(model.dim, model.dim, device=x.device)
-        units = eye[first, :, None] * eye[second, None, :]
-        self.basis = (units + units.mT).clamp_max(1.0)
-        self.known = None
-        slopes = [eye[:, None].expand(-1, model.n, -1)] if self.fits_mean else []
-        if "covariance" in model.layout.shapes:
-            slopes.append(-z @ self.basis)
-            self.offset = torch.zeros_like(z)
-        else:
-            self.known = state["covariance"] / outer(self.spread)
-            self.offset = -z @ invert_positive(self.known) / self.spread
-        self.slopes = torch.cat(slopes) / self.spread
-
-    def theta(self, natural: Tensor) -> Tensor:
-        dim = len(self.spread)
-        covariance = self.known
-        if covariance is None:
-            entries = natural[:, dim * self.fits_mean :]
-            covariance = invert_positive(torch.einsum("bq,qij->bij", entries, self.basis))
-        values = {"covariance": covariance * outer(self.spread)}
-        if self.fits_mean:
-            values["mean"] = self.center + self.spread * matvec(covariance, natural[:, :dim])
-        return gaussian_theta(self.model, values)
-
-
-class _LinearFit(Fit):
-    """The loss is ½ηᵀAη + cᵀη, so η = −A⁺c."""
+class LinearFit(Fit):
+    """The loss is quadratic in θ, so one Newton step from anywhere reaches its minimum."""
 
     failure = "their solution was not a valid member of the family"
 
     @cached_property
-    def linear(self) -> _Natural | _GaussianNatural:
-        return (_GaussianNatural if self.model.traits.is_set_by_moments else _Natural)(self.model)
+    def jacobian(self) -> Jacobian:
+        """It is the same at every θ."""
+        return Jacobian(self.model, self.model.initial)
 
-    def _solve(self, weights: Tensor) -> Tensor:
-        return self.linear.theta(self._minimize(weights)[1])
+    def scores_at(self, thetas: Tensor, rows: slice) -> Tensor:
+        return self.jacobian.times(thetas - self.theta, rows).add_(self.scores[rows])
+
+
+def fit_if_linear(model: Model, solve: Callable[[Model], LinearFit]) -> LinearFit | None:
+    """None unless the score is linear far either side of both the start and the solution."""
+    start = model.initial
+    if not _is_linear_around(model, start, start.abs() + 1):
+        return None
+    fit = solve(model)
+    return fit if _is_linear_around(model, fit.theta, fit.theta.abs() + start.abs()) else None
+
+
+def _is_linear_around(model: Model, theta: Tensor, reach: Tensor) -> bool:
+    """The moves take each parameter through 0, where `abs` or `clamp` would bend the score."""
+    noise = torch.randn(len(theta), generator=generator(0), dtype=theta.dtype, device="cpu")
+    move = reach * (2 * noise.sign() + noise).to(theta.device)
+    return is_linear_over(model, theta, torch.stack([move, -move]))
+
+
+class LinearScoreMatching(LinearFit):
+    """θ* = θ̂ − (Σᵢ wᵢJᵢᵀJᵢ)⁺·Σᵢ wᵢ∇ℓᵢ(θ̂), on standardised columns."""
+
+    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
+        self.loss = HyvarinenLoss(model)
+        self.has_dear_refits = len(model.initial) > _CHEAP_SCORE_MATCHING
+        super().__init__(model, theta)
 
     def influence(self) -> InfluenceFunction:
-        inverse, natural = self._minimize(self.model.row_weights())
-        variable = tracked(natural)
-        theta = self.linear.theta(variable)[0]
-        chain = torch.cat([gradient(entry, variable) for entry in theta])
-        values = -self._row_gradients(natural[0]) @ inverse[0] @ chain.T
-        return linear_influence(values, self.model)
+        return linear_influence(self._whitened_gradients @ -self._root.T, self.model)
 
-    def _minimize(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """A⁺, and the η that minimises the loss."""
-        matrix, vector = self._normal_equations(weights)
-        inverse = pseudo_inverse(matrix, rtol=1e-14)
-        return inverse, -matvec(inverse, vector)
-
-    def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """(A, c) for each row of weights."""
-        raise NotImplementedError
-
-    def _row_gradients(self, natural: Tensor) -> Tensor:
-        """n times the derivative of Aη + c in each row's weight: (n, q)."""
-        raise NotImplementedError
-
-
-class LinearScoreMatching(_LinearFit):
-    """A = meanᵢ wᵢJᵢᵀJᵢ and c = meanᵢ wᵢ(Jᵢᵀbᵢ + div Jᵢ), on standardised columns."""
+    def bytes_per_refit(self) -> int:
+        return 32 * len(self.theta) ** 2
 
     def _estimate(self) -> Tensor:
+        model = self.model
         # θ̂ may give a statistic with a kink no weight, so look where all have the same.
-        sizes = self.linear.slopes.flatten(1).norm(dim=1)
-        warn_of_jumps_in_x(self.model, torch.where(sizes > 0, 1 / sizes, 0.0)[None])
-        return super()._estimate()
+        sizes = self._root.new_zeros(len(model.initial))
+        for _, block in self.jacobian.row_blocks():
+            sizes += block.square().sum((1, 2))
+        warn_of_jumps_in_x(model, torch.where(sizes > 0, sizes.rsqrt(), 0.0)[None])
+        slope = self.loss.value_and_gradient(model.initial[None], model.row_weights())[1][0]
+        return model.initial - self._root @ (slope @ self._root)
+
+    def _solve(self, weights: Tensor) -> Tensor:
+        """In the basis where the data's curvature is I, so that a Cholesky factor will do."""
+        model = self.model
+        size = self._root.shape[1]
+        left, right = torch.triu_indices(size, size, device=weights.device)
+        upper = self.theta.new_zeros(len(weights), len(left))
+        for rows in model.workspace.slices_per_pass(model.n, 8 * size * (2 * size + 3 * model.dim)):
+            slopes = self._standardized(rows).permute(1, 2, 0) @ self._root
+            products = (slopes.mT @ slopes).flatten(1)[:, left * size + right]
+            upper.addmm_(weights[:, rows].double(), products, alpha=1 / model.n)
+        # A resample may say nothing of some direction. Then it has no slope there either.
+        matrix = (1e-12 * identity(size, upper)).repeat(len(weights), 1, 1)
+        matrix[:, right, left] += upper
+        factor, info = torch.linalg.cholesky_ex(matrix)
+        slope = model.workspace.product(weights, self._whitened_gradients) / model.n
+        steps = torch.cholesky_solve(slope[..., None], factor)[..., 0]
+        return torch.where(info[:, None] == 0, self.theta - steps @ self._root.T, torch.nan)
+
+    def _solve_samples(self, points: Tensor) -> Tensor:
+        loss = HyvarinenLoss(self.model.with_points(points))
+        thetas, weights = self.theta.expand(len(points), -1), self.model.row_weights(len(points))
+        matrix, _ = loss.curvature(thetas, weights, exact=False)
+        slope = loss.value_and_gradient(thetas, weights)[1]
+        return thetas - matvec(pseudo_inverse(matrix, RANK_TOLERANCE), slope)
+
+    def _standardized(self, rows: slice) -> Tensor:
+        return self.jacobian.block(slice(0, self.jacobian.size), rows) * self.loss.spread
 
     @cached_property
-    def _rows(self) -> tuple[Tensor, Tensor]:
-        """Each row's standardised J, of shape (n, q, d), and its part of c."""
-        loss = HyvarinenLoss(self.model)
-        origin = torch.zeros_like(self.model.initial)
-        slopes = (self.linear.slopes * loss.spread).transpose(0, 1)
-        return slopes, loss.row_gradients(origin)
+    def _root(self) -> Tensor:
+        """R, with RRᵀ the inverse of the data's own curvature."""
+        model = self.model
+        size = self.jacobian.size
+        matrix = model.initial.new_zeros(size, size)
+        for rows in model.workspace.slices_per_pass(model.n, 16 * size * model.dim):
+            slopes = self._standardized(rows)
+            weighted = slopes * model.row_weights()[0, rows, None]
+            matrix.addmm_(weighted.flatten(1), slopes.flatten(1).T, alpha=1 / model.n)
+        if model.traits.fitted_by_default and not matrix.any():
+            raise ValueError(
+                "No parameter changes the score at these rows: the sufficient statistics are flat "
+                "there. Centre and scale the data to where the statistics vary."
+            )
+        return inverse_root(matrix, RANK_TOLERANCE)
 
-    def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        slopes, constants = self._rows
-        n, size, _ = slopes.shape
-        matrix = slopes.new_zeros(len(weights), size * size)
-        vector = slopes.new_zeros(len(weights), size)
-        for rows in self.model.workspace.slices_in_cache(n, 8 * (len(weights) + size * size)):
-            part = weights[:, rows].double() / n
-            matrix += part @ (slopes[rows] @ slopes[rows].mT).flatten(1)
-            vector += part @ constants[rows]
-        return matrix.unflatten(1, (size, size)), vector
-
-    def _row_gradients(self, natural: Tensor) -> Tensor:
-        slopes, constants = self._rows
-        return matvec(slopes, natural @ slopes) + constants
+    @cached_property
+    def _whitened_gradients(self) -> Tensor:
+        """Rᵀ∇ℓᵢ(θ̂), of shape (n, p)."""
+        parts = self.loss.slices_for_jacobians(1, 0)
+        gradients = (self.loss.row_gradients(self.theta[None], rows)[0] for rows in parts)
+        return torch.cat([part @ self._root for part in gradients])
 
 
-class LinearKSD(_LinearFit):
-    """A = meanᵢⱼ wᵢwⱼkᵢⱼJᵢᵀJⱼ + ridge·I and c = meanᵢⱼ wᵢwⱼJᵢᵀ(kᵢⱼbⱼ + ∇₂kᵢⱼ)."""
+class LinearKSD(LinearFit):
+    """Each refit has a curvature of its own, which takes p fields through the kernel."""
 
     def __init__(
         self, model: Model, kernel: Kernel, ridge: float, theta: Tensor | None = None
     ) -> None:
-        self.kernel = kernel
-        self.ridge = ridge
-        self.field_bytes = 48 * model.n * (model.dim + 2)
-        self.form = SteinForm(kernel, model.points, model.context, model.workspace, unbiased=False)
+        self.loss = SteinLoss(model, kernel, ridge)
+        self.has_dear_refits = len(model.initial) > _CHEAP_KSD
+        self._first_scores = model.scores(model.initial[None])[0]
         super().__init__(model, theta)
 
+    def influence(self) -> InfluenceFunction:
+        return linear_influence(self.loss.influences(self.jacobian, self.scores), self.model)
+
+    def _solve(self, weights: Tensor) -> Tensor:
+        return self.loss.minimum(self.jacobian, self._first_scores, weights)
+
     def _at(self, model: Model, theta: Tensor) -> Fit:
-        return LinearKSD(model, self.kernel, self.ridge, theta)
-
-    def _normal_equations(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        slopes = self.linear.slopes
-        offset = self.linear.offset
-        n = self.model.n
-        size = len(slopes)
-        workspace = self.model.workspace
-        matrix = slopes.new_empty(len(weights), size, size)
-        vector = slopes.new_empty(len(weights), size)
-        flat = slopes.flatten(1).T
-        for batch in workspace.slices_per_pass(len(weights), size * self.field_bytes):
-            w = weights[batch].double()[..., None]
-            vector[batch] = (w * self.form.apply(w * offset, w[..., 0])[0]).flatten(1) @ flat
-            for part in workspace.slices_per_pass(size, len(w) * self.field_bytes):
-                fields = w[:, None] * slopes[part]
-                smoothed = self.form.apply(fields.flatten(0, 1), 0.0)[0].reshape(fields.shape)
-                matrix[batch, part] = (w[:, None] * smoothed).flatten(2) @ flat
-        return matrix / n**2 + self.ridge * identity(size, matrix), vector / n**2
-
-    def _row_gradients(self, natural: Tensor) -> Tensor:
-        slopes = self.linear.slopes
-        scores = (self.linear.offset + torch.einsum("q,qnd->nd", natural, slopes))[None]
-        weights = self.model.row_weights()
-        values, _ = self.form.apply(weights.T * scores, weights)
-        parts = [
-            pair_with(scores, 1.0, self.form.apply(weights.T * slopes[part], 0.0))
-            for part in self.model.workspace.slices_per_pass(len(slopes), self.field_bytes)
-        ]
-        return (torch.cat(parts) + (slopes * values).sum(-1)).T / self.model.n
+        return LinearKSD(model, self.loss.form.kernel, self.loss.ridge, theta)

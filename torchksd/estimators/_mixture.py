@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._model.model import Fit, Model
+from .._model.fit import Fit
+from .._model.model import Model
 from .._runtime.errors import FitError
 from .._runtime.seeds import generator
 from .._runtime.tensors import cholesky, diagonal, identity, invert_lower, matvec, outer
@@ -23,6 +24,7 @@ class ExpectationMaximization(NumericalFit):
     """
 
     failure = "a component collapsed onto too few rows, or they did not converge"
+    has_dear_refits = False
 
     def __init__(self, model: Model, theta: Tensor | None = None) -> None:
         self.count = model.layout.shapes["logits"][0]

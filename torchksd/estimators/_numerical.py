@@ -7,7 +7,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._model.model import Fit, InfluenceFunction, Model, linear_influence
+from .._model.fit import Fit, InfluenceFunction, linear_influence
+from .._model.model import Model
 from .._runtime.errors import FitError
 from .._runtime.seeds import generator
 from .._runtime.tensors import diagonal, matvec, median, outer, pseudo_inverse, scaled_eigen
@@ -18,6 +19,7 @@ _REFIT_ROUNDS = (60, 100, 200)
 _MOST_PARAMETERS = 2000
 _LARGEST_SEARCHED = 64  # parameters; a larger model is a network, and keeps its own start
 _JITTERS = 4
+_ROUGH = 1e-6  # the tolerance of the search among starts
 _ARMIJO = 1e-4
 _WOLFE = 0.9
 _MOST_TRIES = 25
@@ -27,10 +29,12 @@ _EASIEST = 1e-4
 
 
 class NumericalFit(Fit):
-    """An M-estimator by BFGS, with influence values φᵢ = −H⁺·∇_θℓᵢ for the loss's Hessian H.
+    """An M-estimator by BFGS, with influence values φᵢ = −H⁺·∇_θℓᵢ for the loss's curvature H.
 
     `start` replaces the search for starting points.
     """
+
+    has_dear_refits = True
 
     def __init__(
         self,
@@ -50,46 +54,29 @@ class NumericalFit(Fit):
         self.objective = loss(model)
         # Squared distances to the minimum, in standard errors.
         self.tolerance = 1e-10 if model.dtype == torch.float64 else 1e-4
-        self.near = 0.05 + 100 / model.n  # at a kink, one row's gradient remains
         super().__init__(model, theta)
 
     def influence(self) -> InfluenceFunction:
-        hessian, _ = self.objective.curvature(self.theta[None], self.model.row_weights())
-        values = -self.objective.row_gradients(self.theta) @ pseudo_inverse(hessian[0], 1e-10)
-        return linear_influence(values, self.model)
+        matrix, gradients = self.objective.linearized(self.theta)
+        return linear_influence(gradients @ -pseudo_inverse(matrix, 1e-10), self.model)
 
     def bytes_per_refit(self) -> int:
         whole_sample = 0 if self.objective.takes_samples else 8 * self.model.bytes_per_row
         return super().bytes_per_refit() + self.model.n * whole_sample
 
     def _estimate(self) -> Tensor:
-        """Descend from several starts. One has converged when a fresh Hessian gains nothing."""
-        objective = self.objective
-        thetas = starting_points(objective) if self.start is None else self.start[None]
-        previous = torch.full_like(thetas[:, 0], torch.inf)
-        best = None
-        lowest = torch.inf
-        for number, evaluations in enumerate(_FIRST_ROUNDS):
-            weights = self.model.row_weights(len(thetas))
-            curvature = measure(objective, thetas, weights)
-            curvature = holding_kinks(objective, thetas, weights, curvature, 1e-5)
-            tolerance = self.tolerance**1.4
-            reached, _ = descend(objective, thetas, weights, curvature, tolerance, evaluations)
-            stopped = previous - reached.value <= 1e4 * self.tolerance * curvature.noise
-            converged = stopped & (curvature.distance(reached.slope) < self.near)
-            for index in converged.nonzero()[:, 0].tolist():
-                noise = curvature.noise[index]
-                lower = reached.value[index] < lowest - 1e-4 * noise  # of equal fits, the first
-                if lower and self._trustworthy(reached.theta[index], noise):
-                    best = reached.theta[index]
-                    lowest = float(reached.value[index])
-            going = ~stopped & reached.value.isfinite()
-            if number >= 2:
-                going &= reached.value < lowest
-            thetas = reached.theta[going]
-            previous = reached.value[going]
-            if not len(thetas):
-                break
+        """Search on a rough loss, and finish by Gauss–Newton; failing that, use exact Hessians."""
+        objective, tolerance = self.objective, self.tolerance
+        rough = objective.rough()
+        starts = starting_points(rough or objective) if self.start is None else self.start[None]
+        found = None
+        if rough is not None and len(starts) > 1:
+            found = lowest_minimum(rough, starts, max(tolerance, _ROUGH), exact=False)
+        best = lowest_minimum(
+            objective, starts if found is None else found[None], tolerance, exact=False
+        )
+        if best is None:
+            best = lowest_minimum(objective, starts, tolerance, exact=True)
         objective.check(self.model.initial if best is None else best)
         if best is None:
             raise FitError(
@@ -140,7 +127,7 @@ class NumericalFit(Fit):
             reached, settled = descend(
                 part, thetas, weights[active], curvature, self.tolerance, evaluations
             )
-            converged = settled & (curvature.distance(reached.slope) < self.near)
+            converged = settled & _is_near(objective, curvature, reached)
             result[active[converged]] = reached.theta[converged]
             going = ~converged & reached.value.isfinite()
             active = active[going]
@@ -150,12 +137,48 @@ class NumericalFit(Fit):
         sound = objective.sound(torch.where(result.isnan(), self.model.initial, result))
         return torch.where(sound[:, None], result, torch.nan)
 
-    def _trustworthy(self, theta: Tensor, noise: Tensor) -> bool:
-        """Far out, cancellation can make a loss look low. Then it jumps under tiny moves."""
-        jitter = torch.randn(8, len(theta), generator=generator(0), dtype=theta.dtype, device="cpu")
-        thetas = theta * (1 + 1e-12 * jitter.to(theta.device))
-        values = self.objective.value(thetas, self.model.row_weights(len(thetas)))
-        return bool(values.max() - values.min() < noise) and bool(self.objective.sound(theta[None]))
+
+def lowest_minimum(
+    objective: Objective, thetas: Tensor, tolerance: float, *, exact: bool
+) -> Tensor | None:
+    """Descend from each start. One has converged when a fresh curvature gains nothing."""
+    previous = torch.full_like(thetas[:, 0], torch.inf)
+    best = None
+    lowest = torch.inf
+    for number, evaluations in enumerate(_FIRST_ROUNDS):
+        weights = objective.model.row_weights(len(thetas))
+        curvature = measure(objective, thetas, weights, exact=exact)
+        curvature = holding_kinks(objective, thetas, weights, curvature, 1e-5)
+        reached, _ = descend(objective, thetas, weights, curvature, tolerance**1.4, evaluations)
+        stopped = previous - reached.value <= 1e4 * tolerance * curvature.noise
+        converged = stopped & _is_near(objective, curvature, reached)
+        for index in converged.nonzero()[:, 0].tolist():
+            noise = curvature.noise[index]
+            lower = reached.value[index] < lowest - 1e-4 * noise  # of equal fits, the first
+            if lower and _is_trustworthy(objective, reached.theta[index], noise):
+                best = reached.theta[index]
+                lowest = float(reached.value[index])
+        going = ~stopped & reached.value.isfinite()
+        if number >= 2:
+            going &= reached.value < lowest
+        thetas = reached.theta[going]
+        previous = reached.value[going]
+        if not len(thetas):
+            break
+    return best
+
+
+def _is_near(objective: Objective, curvature: "InverseHessian", reached: "Position") -> Tensor:
+    """At a kink, one row's gradient remains."""
+    return curvature.distance(reached.slope) < 0.05 + 100 / objective.model.n
+
+
+def _is_trustworthy(objective: Objective, theta: Tensor, noise: Tensor) -> bool:
+    """Far out, cancellation can make a loss look low. Then it jumps under tiny moves."""
+    jitter = torch.randn(8, len(theta), generator=generator(0), dtype=theta.dtype, device="cpu")
+    thetas = theta * (1 + 1e-12 * jitter.to(theta.device))
+    values = objective.value(thetas, objective.model.row_weights(len(thetas)))
+    return bool(values.max() - values.min() < noise) and bool(objective.sound(theta[None]))
 
 
 def starting_points(objective: Objective) -> Tensor:
@@ -268,9 +291,11 @@ class _LineSearch(NamedTuple):
 Batched = TypeVar("Batched", InverseHessian, Position, _LineSearch)
 
 
-def measure(objective: Objective, theta: Tensor, weights: Tensor) -> InverseHessian:
+def measure(
+    objective: Objective, theta: Tensor, weights: Tensor, *, exact: bool = True
+) -> InverseHessian:
     """The inverse Hessian at each θ, and the scale of its sampling noise, tr(H⁻¹·Cov ∇ℓ)/(p·n)."""
-    hessian, moment = objective.curvature(theta, weights)
+    hessian, moment = objective.curvature(theta, weights, exact=exact)
     # At a kink autograd sees no curvature, and the Fisher information stands in for it.
     flat = diagonal(hessian) == 0
     hessian = torch.where(flat[:, :, None] | flat[:, None, :], 0.0, hessian)

@@ -2,20 +2,39 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._ksd.form import SteinForm
-from .._model.derivatives import check_derivatives, warn_of_jumps_in_x
+from .._ksd.terms import pair_with
+from .._model.derivatives import (
+    Jacobian,
+    bytes_per_jacobian,
+    check_derivatives,
+    row_jacobians,
+    score_jacobians,
+    warn_of_jumps_in_x,
+)
 from .._model.model import Model
 from .._runtime.modules import gradient, tracked
-from .._runtime.seeds import derive
-from .._runtime.tensors import ceil_div, median
+from .._runtime.seeds import derive, generator
+from .._runtime.tensors import ceil_div, identity, matvec, median, pseudo_inverse
 from ..kernels import Kernel
 from ..kernels._base import freeze_kernel
 
+RANK_TOLERANCE = 1e-14  # a linear fit ignores directions with less of the largest curvature
+_FEW_PARAMETERS = 8  # up to here, a Hessian costs little more than the rows' gradients
 _SPIKE = 20.0  # log density above the median row's, per dimension
+
+
+class Bend(NamedTuple):
+    """What some rows add to a loss's curvature, at each of b values of θ."""
+
+    rows: slice
+    matrix: Tensor  # (b, p, p)
+    row_gradients: Tensor  # (b, rows, p): n times the gradient's derivative in each row's weight
 
 
 class Objective(ABC):
@@ -44,6 +63,10 @@ class Objective(ABC):
         """The loss for some of the batch, where each has a sample of its own."""
         return self
 
+    def rough(self) -> "Objective | None":
+        """A cheaper stand-in with nearly the same minima, to search among several starts."""
+        return None
+
     def slices(self, size: int, order: int) -> list[slice]:
         """The rows of each piece, for `size` values of θ and derivatives of this order."""
         return [slice(0, self.model.n)]
@@ -70,23 +93,30 @@ class Objective(ABC):
             slope += gradient(loss, theta)
         return value, slope
 
-    def curvature(self, theta: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The (b, p, p) Hessians, and the second moments of the rows' gradients."""
-        hessian = theta.new_zeros(*theta.shape, theta.shape[1])
-        moment = torch.zeros_like(hessian)
-        for rows, block, by_row in self._second_order(theta, weights):
-            hessian += block
-            moment += (by_row * weights[:, None, rows].abs()) @ by_row.mT / self.model.n
-        return hessian, moment
+    def curvature(self, theta: Tensor, weights: Tensor, *, exact: bool) -> tuple[Tensor, Tensor]:
+        """The (b, p, p) curvature, and the second moments of the rows' gradients."""
+        matrix = theta.new_zeros(*theta.shape, theta.shape[1])
+        moment = torch.zeros_like(matrix)
+        for rows, part, by_row in (self._hessian if exact else self._gauss_newton)(theta, weights):
+            matrix += part
+            moment += (by_row * weights[:, rows, None].abs()).mT @ by_row / self.model.n
+        return matrix, moment
 
-    def row_gradients(self, theta: Tensor) -> Tensor:
-        """n times the derivative of the gradient in each row's weight, at one θ: (n, p)."""
-        parts = self._second_order(theta[None], self.model.row_weights())
-        return torch.cat([by_row[0].T for _, _, by_row in parts])
+    def linearized(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """At one θ and the data's own weights: the curvature, and the (n, p) rows' gradients."""
+        matrix = theta.new_zeros(len(theta), len(theta))
+        gradients = theta.new_empty(self.model.n, len(theta))
+        for rows, part, by_row in self._gauss_newton(theta[None], self.model.row_weights()):
+            matrix += part[0]
+            gradients[rows] = by_row[0]
+        return matrix, gradients
 
-    def _second_order(
-        self, theta: Tensor, weights: Tensor
-    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def _gauss_newton(self, theta: Tensor, weights: Tensor) -> Iterator[Bend]:
+        """The Hessian, less any terms that vanish if the model is right and take long to find."""
+        return self._hessian(theta, weights)
+
+    def _hessian(self, theta: Tensor, weights: Tensor) -> Iterator[Bend]:
+        """By a second backward pass for each parameter."""
         theta = tracked(theta)
         for rows, part, loss in self.pieces(theta, weights, self.order + 1):
             block = theta.new_zeros(*theta.shape, theta.shape[1])
@@ -96,13 +126,37 @@ class Objective(ABC):
                 block[:, index], by_row[:, index] = torch.autograd.grad(
                     slope[:, index].sum(), (theta, part), retain_graph=True, materialize_grads=True
                 )
-            yield rows, block, by_row * self.model.n
+            yield Bend(rows, block, by_row.mT * self.model.n)
 
 
 class _RowLoss(Objective):
     """A weighted mean over the rows."""
 
     takes_samples = True
+    copies = 1  # how many times a row's loss goes through the model
+
+    @abstractmethod
+    def row_losses(self, theta: Tensor, rows: slice) -> Tensor:
+        """(b, rows), with θ shared or one for each row."""
+
+    def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
+        return (weights * self.row_losses(theta, rows)).sum(1) / self.model.n
+
+    def row_gradients(self, theta: Tensor, rows: slice) -> Tensor:
+        """(b, rows, p)."""
+
+        def losses(theta: Tensor, rows: slice) -> Tensor:
+            return self.row_losses(theta, rows)[..., None]
+
+        return row_jacobians(self.model, losses, theta, rows, 1)[:, :, 0]
+
+    def slices_for_jacobians(self, size: int, k: int) -> list[slice]:
+        """For `size` values of θ, with k derivatives of each row beside its gradient."""
+        model = self.model
+        copies = self.copies * 2**self.order
+        row_bytes = bytes_per_jacobian(model, len(model.initial), 1, copies)
+        row_bytes += 24 * k * len(model.initial)
+        return model.workspace.slices_per_pass(model.n, size * row_bytes)
 
     def select(self, members: Tensor) -> Objective:
         if self.model.points.ndim == 2:
@@ -111,12 +165,19 @@ class _RowLoss(Objective):
 
     def slices(self, size: int, order: int) -> list[slice]:
         by_row = 8 * len(self.model.initial) if order > self.order else 0
-        row_bytes = self.model.bytes_per_row * 2**order + by_row
+        row_bytes = self.copies * self.model.bytes_per_row * 2**order + by_row
         return self.model.workspace.slices_per_pass(self.model.n, size * row_bytes)
 
 
 class LogLoss(_RowLoss):
     """−meanᵢ wᵢ·log p_θ(xᵢ)."""
+
+    def row_losses(self, theta: Tensor, rows: slice) -> Tensor:
+        return -self.model.log_density(theta, rows)
+
+    def rough(self) -> Objective | None:
+        is_dear = len(self.model.initial) > _FEW_PARAMETERS and not self.model.domain.moving
+        return _FisherLogLoss(self.model) if is_dear else None
 
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
         log_density = self.model.log_density(theta, rows, at=self.model.inside_for(weights, rows))
@@ -133,48 +194,129 @@ class LogLoss(_RowLoss):
         return peak - typical < _SPIKE * self.model.dim
 
 
+class _FisherLogLoss(LogLoss):
+    """Its curvature is the mean outer product of the rows' gradients (Berndt et al., 1974)."""
+
+    def _gauss_newton(self, theta: Tensor, weights: Tensor) -> Iterator[Bend]:
+        for rows in self.slices_for_jacobians(len(theta), 1):
+            by_row = self.row_gradients(theta, rows)
+            yield Bend(rows, (by_row * weights[:, rows, None]).mT @ by_row / self.model.n, by_row)
+
+
 class HyvarinenLoss(_RowLoss):
-    """meanᵢ wᵢ·Σ_c σ_c²(½s_c² + ∂_c s_c), with σ each column's sd (Hyvärinen, JMLR 2005)."""
+    """meanᵢ wᵢ·Σ_c σ_c²(½s_c² + ∂_c s_c), with σ each column's sd (Hyvärinen, JMLR 2005).
+
+    Its Gauss–Newton curvature is meanᵢ wᵢ·JᵢᵀJᵢ, on standardised columns.
+    """
 
     order = 3
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.spread = model.points.std(-2, keepdim=True)
+        self.copies = ceil_div(model.dim, 2)
 
-    def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
+    def row_losses(self, theta: Tensor, rows: slice) -> Tensor:
         points = self.model.points[..., rows, :]
         points = tracked(points.expand(len(theta), *points.shape[-2:]))
         scores = self.model.score(theta, rows, create_graph=True, at=points)
-        bends = [
-            gradient(scores[..., axis], points, create_graph=True)[..., axis]
-            for axis in range(self.model.dim)
-        ]
-        losses = ((scores.square() / 2 + torch.stack(bends, -1)) * self.spread.square()).sum(-1)
-        return (weights * losses).sum(1) / self.model.n
+        losses = (scores * self.spread).square().sum(-1) / 2
+        for direction in self._directions(rows):  # Σ vᵀ(∇s)v
+            along = (direction * self.spread).expand_as(scores)
+            losses = losses + (gradient(scores, points, along, create_graph=True) * along).sum(-1)
+        return losses
 
-    def slices(self, size: int, order: int) -> list[slice]:
-        return super().slices(size * ceil_div(self.model.dim, 2), order)
+    def rough(self) -> Objective | None:
+        return _SlicedLoss(self.model) if self.model.dim > 2 else None
 
     def check(self, theta: Tensor) -> None:
         super().check(theta)
         warn_of_jumps_in_x(self.model, torch.stack([self.model.initial, theta]))
 
+    def _directions(self, rows: slice) -> Tensor:
+        return identity(self.model.dim, self.spread)
+
+    def _gauss_newton(self, theta: Tensor, weights: Tensor) -> Iterator[Bend]:
+        for rows in self.slices_for_jacobians(len(theta), self.model.dim):
+            slopes = score_jacobians(self.model, theta, rows).mul_(self.spread[..., None])
+            weighted = slopes * (weights[:, rows, None, None] / self.model.n)
+            matrix = weighted.flatten(1, 2).mT @ slopes.flatten(1, 2)
+            yield Bend(rows, matrix, self.row_gradients(theta, rows))
+
+
+class _SlicedLoss(HyvarinenLoss):
+    """One direction of random signs for each row stands in for the d axes (Song et al., 2019)."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.copies = 1
+        bits = torch.randint(2, (1, model.n, model.dim), generator=generator(0), device="cpu")
+        self.signs = (2 * bits - 1).to(model.points)
+
+    def _directions(self, rows: slice) -> Tensor:
+        return self.signs[:, rows]
+
 
 class SteinLoss(Objective):
-    """meanᵢⱼ wᵢwⱼ·h_θ(xᵢ, xⱼ) + ridge·|θ|²: the V-statistic of the paper's equation (2)."""
+    """meanᵢⱼ wᵢwⱼ·h_θ(xᵢ, xⱼ) + ridge·|θ|²: the V-statistic of the paper's equation (2).
+
+    Its Gauss–Newton curvature is 2·meanᵢⱼ wᵢwⱼ·kᵢⱼJᵢᵀJⱼ + 2·ridge·I.
+    """
 
     order = 2
 
     def __init__(self, model: Model, kernel: Kernel, ridge: float) -> None:
         super().__init__(model)
         self.ridge = ridge
+        self.field_bytes = 48 * model.n * (model.dim + 2)
         self.form = SteinForm(kernel, model.points, model.context, model.workspace, unbiased=False)
 
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
         y = weights[..., None] * self.model.score(theta, rows, create_graph=True)
         value = self.form.evaluate(y, weights) / self.model.n
         return value + self.ridge * theta.square().sum(1)
+
+    def minimum(self, jacobian: Jacobian, scores: Tensor, weights: Tensor) -> Tensor:
+        """θ for each of the (b, n) weights, if the score is `scores` + J·(θ − jacobian.theta)."""
+        found = []
+        bytes_each = jacobian.size * self.field_bytes
+        for batch in self.model.workspace.slices_per_pass(len(weights), bytes_each):
+            _, matrix, by_row = self._bend(jacobian, scores, weights[batch])
+            # Each pair of rows counts in the gradients of both.
+            slope = matvec(by_row.mT, weights[batch].double()) / (2 * self.model.n)
+            slope += 2 * self.ridge * jacobian.theta
+            found.append(jacobian.theta - matvec(pseudo_inverse(matrix, RANK_TOLERANCE), slope))
+        return torch.cat(found)
+
+    def influences(self, jacobian: Jacobian, scores: Tensor) -> Tensor:
+        """The (n, p) influence values of that `minimum`, where the score is `scores`."""
+        _, matrix, by_row = self._bend(jacobian, scores, self.model.row_weights())
+        return by_row[0] @ -pseudo_inverse(matrix[0], RANK_TOLERANCE)
+
+    def _bend(self, jacobian: Jacobian, scores: Tensor, weights: Tensor) -> Bend:
+        """For one J and its (n, d) scores, under each of the (b, n) weights."""
+        n, size = self.model.n, jacobian.size
+        w = weights.double()[..., None]
+        smoothed = self.form.apply(w * scores, w[..., 0]).values
+        matrix = scores.new_empty(len(w), size, size)
+        by_row = scores.new_empty(len(w), size, n)
+        for part in self.model.workspace.slices_per_pass(size, len(w) * self.field_bytes):
+            slopes = jacobian.block(part, slice(0, n))
+            image = self.form.apply((w[:, None] * slopes).flatten(0, 1), 0.0)
+            weighted = w[:, None] * image.values.unflatten(0, (len(w), -1))
+            matrix[:, part] = jacobian.contract(weighted.flatten(0, 1)).view(len(w), -1, size)
+            by_row[:, part] = pair_with(scores, 1.0, image).view(len(w), -1, n)
+            by_row[:, part] += torch.einsum("qnd,bnd->bqn", slopes, smoothed)
+        matrix = 2 * matrix / n**2 + 2 * self.ridge * identity(size, matrix)
+        return Bend(slice(0, n), matrix, 2 * by_row.mT / n)
+
+    def _gauss_newton(self, theta: Tensor, weights: Tensor) -> Iterator[Bend]:
+        bends = [
+            self._bend(Jacobian(self.model, one, lasting=False), scores, w[None])
+            for one, scores, w in zip(theta, self.model.scores(theta), weights, strict=True)
+        ]
+        rows, matrices, gradients = zip(*bends, strict=True)
+        yield Bend(rows[0], torch.cat(matrices), torch.cat(gradients))
 
 
 class MMDLoss(Objective):

@@ -9,13 +9,15 @@ from functools import partial
 from typing import Any
 
 from .._model.convention import traits_of
-from .._model.model import Fit, Model, UnchangedFit, require_matching_density
+from .._model.fit import Fit, UnchangedFit
+from .._model.model import Model, require_matching_density
 from .._runtime.errors import positive_float
 from ..families import Family
 from ..kernels import Kernel
 from ..kernels._base import require_kernel
 from ._base import Estimator, FunctionFit
-from ._linear import GaussianMoments, LinearKSD, LinearScoreMatching
+from ._gaussian_fits import GaussianKSD, GaussianMoments
+from ._linear import LinearKSD, LinearScoreMatching, fit_if_linear
 from ._mixture import ExpectationMaximization
 from ._numerical import NumericalFit
 from ._objectives import HyvarinenLoss, LogLoss, MMDLoss, SteinLoss
@@ -59,9 +61,7 @@ class ScoreMatching(Estimator):
         _require_score(model, self)
         if model.traits.is_set_by_moments:
             return GaussianMoments(model)  # the two estimators coincide
-        if model.traits.closed_form == "exponential":
-            return LinearScoreMatching(model)
-        return NumericalFit(model, HyvarinenLoss)
+        return fit_if_linear(model, LinearScoreMatching) or NumericalFit(model, HyvarinenLoss)
 
 
 class MinimumKSD(Estimator):
@@ -86,10 +86,11 @@ class MinimumKSD(Estimator):
 
     def _fit(self, model: Model, kernel: Kernel, seed: int) -> Fit:
         _require_score(model, self)
-        kernel = self.kernel or kernel
-        if model.traits.is_set_by_moments or model.traits.closed_form == "exponential":
-            return LinearKSD(model, kernel, self.ridge)
-        return NumericalFit(model, partial(SteinLoss, kernel=kernel, ridge=self.ridge))
+        options: dict[str, Any] = {"kernel": self.kernel or kernel, "ridge": self.ridge}
+        if model.traits.is_set_by_moments:
+            return GaussianKSD(model, **options)
+        linear = fit_if_linear(model, partial(LinearKSD, **options))
+        return linear or NumericalFit(model, partial(SteinLoss, **options))
 
 
 class MinimumMMD(Estimator):

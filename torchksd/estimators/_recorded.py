@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._model.domain import intervals_in_support
+from .._model.fit import Fit
 from .._model.intervals import Dequantizer, Quadrature, has_ranges
-from .._model.model import Fit, Model
+from .._model.model import Model
 from .._runtime.errors import Advice, FitError
 from ._numerical import NumericalFit, measure
 from ._objectives import LogLoss
@@ -36,6 +37,9 @@ class IntervalLogLoss(LogLoss):
             masses, _ = self.quadrature.log_masses(theta, wide + (rows.start or 0))
             values = values.index_copy(1, wide, masses)
         return -(weights * values).sum(1) / self.model.n
+
+    def rough(self) -> None:
+        """It has one start, and a row's gradient is not that of its density."""
 
     def slices(self, size: int, order: int) -> list[slice]:
         return super().slices(size * self.quadrature.points_per_row, order)

@@ -28,7 +28,6 @@ class ExponentialFamily(Family):
     dim: int
     _exact_derivatives = True
     _fitted_by_default = True
-    _closed_form = ("exponential", {"theta"})
 
     def __init__(
         self, dim: int, n_statistics: int, *, support: Constraint | str | None = None

@@ -12,7 +12,7 @@ from .._data.reading import Options, read_sample
 from .._data.tables import flatten_rows
 from .._ksd.resampling import Replicates, Resamples, join_replicates, judge, replicate
 from .._ksd.result import Described, ResamplingTest, TestResult, options_of, read_indices, report
-from .._model.model import Refits
+from .._model.fit import Refits
 from .._model.suitability import many_parameters, require_rows
 from .._runtime.errors import FitError, one_of
 from .._runtime.modules import (

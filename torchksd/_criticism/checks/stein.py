@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._ksd.resampling import NonFiniteStatisticError, failed_refits
 from ..._model.blind_spots import DISAGREEMENT, unsound_rejection
-from ..._model.model import Fit
+from ..._model.fit import Fit
 from ..._model.suitability import is_continuous, lack_of_spread
 from ..._runtime.errors import FitError, Skip
 from ...composite import Plan, Run, scheme_doubt, stein_step

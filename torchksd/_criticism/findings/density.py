@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from ..._data.places import quantiles
-from ..._model.model import Fit
+from ..._model.fit import Fit
 from ..._predictors.density import Density
 from ..._runtime.modules import gradient, tracked
 from ..._runtime.tensors import ceil_div, median

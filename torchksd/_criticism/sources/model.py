@@ -14,6 +14,7 @@ from ..._data.sample import Column, Kind, Sample, without_rows
 from ..._data.tables import flatten_rows
 from ..._ksd.result import describe_fit
 from ..._model.blind_spots import seldom_crossed, unseen_mode_weights
+from ..._model.derivatives import bytes_per_jacobian, row_jacobians
 from ..._model.domain import RefusalError
 from ..._model.intervals import middles
 from ..._model.model import Model
@@ -24,7 +25,6 @@ from ..._predictors.model import ModelPredictor, only_draws
 from ..._predictors.recorded import completed_rows
 from ..._report.numbers import Estimate
 from ..._runtime.errors import Advice, Skip
-from ..._runtime.modules import gradient, tracked
 from ..._runtime.seeds import derive, generator
 from ..._runtime.tensors import ceil_div, cholesky, invert_lower
 from ..._runtime.workspace import split
@@ -333,18 +333,19 @@ def _gaussian_tangents(density: Density) -> Tangents:
 
 
 def _by_autograd(density: Density, directions: Tensor | None, x: Tensor, rows: Tensor) -> Tensor:
-    """The Jacobian J of log p in θ. Jᵀv is linear in v, so its gradients in v are J's columns."""
-    flat = middles(density.model, x).flatten(0, 1)
+    """The gradient of log p at each point, in θ or along its `directions`."""
+    model = density.model
+    flat = middles(model, x).flatten(0, 1)
     rows = rows.repeat_interleave(x.shape[1])
-    parts = []
-    for part in density.passes(len(flat), copies=4):
-        theta = tracked(density.theta)
-        log_prob = density.model.log_prob(theta, flat[part], density.context(rows[part]))
-        v = tracked(torch.zeros_like(log_prob))
-        pulled = gradient(log_prob, theta, v, create_graph=True)
-        pulled = pulled if directions is None else pulled @ directions
-        parts.append(torch.stack([gradient(entry, v) for entry in pulled], 1))
-    return torch.cat(parts).nan_to_num_(0, 0, 0).unflatten(0, x.shape[:2])
+
+    def log_prob(moves: Tensor, part: slice) -> Tensor:
+        theta = density.theta + (moves if directions is None else moves @ directions.T)
+        return model.log_prob(theta[0], flat[part], density.context(rows[part]))[None, :, None]
+
+    size = len(density.theta) if directions is None else directions.shape[1]
+    passes = model.workspace.slices_per_pass(len(flat), bytes_per_jacobian(model, size, 1, 4))
+    parts = [row_jacobians(model, log_prob, x.new_zeros(1, size), part, 1) for part in passes]
+    return torch.cat(parts, 1)[0, :, 0].nan_to_num_(0, 0, 0).unflatten(0, x.shape[:2])
 
 
 # --------------------------------------------------------------------------------------------------
