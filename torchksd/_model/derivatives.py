@@ -1,7 +1,6 @@
 """Each row's derivatives in θ, such as J = ∂s/∂θ, and finite-difference checks on them."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,8 +11,8 @@ from .._runtime.seeds import generator
 from .._runtime.workspace import length
 from .model import Model
 
-# From (b, p) values of θ, or (b, rows, p), and a slice of rows, to k values for each: (b, rows, k).
-OfEachRow = Callable[[Tensor, slice], Tensor]
+# From (b, p) values of θ, or (b, rows, p), and a slice of rows, to k values of shape (b, rows).
+OfEachRow = Callable[[Tensor, slice], Sequence[Tensor]]
 _CHECK_ROWS = 512
 _ROWS_COMPARED = 7
 _JUMP = (
@@ -33,7 +32,8 @@ def row_jacobians(model: Model, function: OfEachRow, thetas: Tensor, rows: slice
         found = _by_copies(function, thetas, rows)
         if found is not None:
             return found
-    _, pulled, probe = _linearize(function, thetas, rows)
+    thetas = tracked(thetas)
+    pulled, probe = _pulled_back(torch.stack([*function(thetas, rows)], -1), thetas)
     return torch.stack([gradient(column, probe) for column in pulled.T], -1)
 
 
@@ -52,15 +52,14 @@ def _by_copies(function: OfEachRow, thetas: Tensor, rows: slice) -> Tensor | Non
     """None if `vmap` fails, or a row has other derivatives alone than it has in a batch."""
     copies = tracked(thetas[:, None].expand(-1, length(rows), -1))
     try:
-        values = function(copies, rows)
-        found = torch.stack([gradient(column, copies) for column in values.unbind(-1)], 2)
+        found = torch.stack([gradient(values, copies) for values in function(copies, rows)], 2)
     except torch.OutOfMemoryError:
         raise
     except Exception:  # vmap fails in many ways
         return None
     few = found[:, :_ROWS_COMPARED]
     shared = tracked(thetas)
-    together = function(shared, slice(rows.start, rows.start + few.shape[1]))
+    together = torch.stack([*function(shared, slice(rows.start, rows.start + few.shape[1]))], -1)
     along = torch.arange(few[0, ..., 0].numel(), device=few.device).to(few).cos()
     along = along.view(few.shape[1:3]).expand_as(together)
     terms = (along[..., None] * few).flatten(1, 2)
@@ -74,21 +73,15 @@ def directional(
     model: Model, theta: Tensor, directions: Tensor, rows: slice
 ) -> tuple[Tensor, Tensor]:
     """s(θ_b) and J(θ_b)·direction_b, each of shape (b, rows, d)."""
-    scores, pulled, probe = _linearize(partial(model.score, create_graph=True), theta, rows)
-    return scores.detach(), gradient(pulled, probe, directions)
-
-
-def _linearize(function: OfEachRow, theta: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
-    """Jᵀ·probe is linear in the probe, so a second backward pass gives J·direction."""
     theta = tracked(theta)
-    values = function(theta, rows)
+    scores = model.score(theta, rows, create_graph=True)
+    return scores.detach(), gradient(*_pulled_back(scores, theta), directions)
+
+
+def _pulled_back(values: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Jᵀ·probe, and the probe. It is linear in that, so a second backward pass multiplies by J."""
     probe = tracked(torch.zeros_like(values))
-    return values, gradient(values, theta, probe, create_graph=True), probe
-
-
-def score_jacobians(model: Model, thetas: Tensor, rows: slice) -> Tensor:
-    """J at each θ: (b, rows, d, p)."""
-    return row_jacobians(model, partial(model.score, create_graph=True), thetas, rows, model.dim)
+    return gradient(values, theta, probe, create_graph=True), probe
 
 
 def is_linear_over(model: Model, theta: Tensor, moves: Tensor) -> bool:
@@ -137,10 +130,14 @@ class Jacobian:
     def _compute(self, parameters: slice, rows: slice) -> Tensor:
         model = self.model
         block = self.theta.new_empty(length(parameters), length(rows), model.dim)
+
+        def scores(thetas: Tensor, rows: slice) -> Sequence[Tensor]:
+            return model.score(thetas, rows, create_graph=True).unbind(-1)
+
         row_bytes = bytes_per_jacobian(model, self.size, model.dim, copies=4)
         for part in model.workspace.slices_per_pass(length(rows), row_bytes):
             shifted = slice(rows.start + part.start, rows.start + part.stop)
-            found = score_jacobians(model, self.theta[None], shifted)[0]
+            found = row_jacobians(model, scores, self.theta[None], shifted, model.dim)[0]
             block[:, part] = found[..., parameters].permute(2, 0, 1)
         return block
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._model.fit import Fit, InfluenceFunction, linear_influence
 from .._model.model import Model
-from .._runtime.errors import FitError
+from .._runtime.errors import Advice, FitError
 from .._runtime.seeds import generator
 from .._runtime.tensors import diagonal, matvec, median, outer, pseudo_inverse, scaled_eigen
 from ._objectives import Objective
@@ -19,13 +19,19 @@ _REFIT_ROUNDS = (60, 100, 200)
 _MOST_PARAMETERS = 2000
 _LARGEST_SEARCHED = 64  # parameters; a larger model is a network, and keeps its own start
 _JITTERS = 4
-_ROUGH = 1e-6  # the tolerance of the search among starts
+_SEARCH_ROUNDS = (8, 8, 12, 12, 25, 25, 25, 25, 50, 50)
+_FIRST_DAMPING = 0.1
 _ARMIJO = 1e-4
 _WOLFE = 0.9
 _MOST_TRIES = 25
 # At a kink convergence is slow, so after this many evaluations the tolerance eases to 0.01 SE.
 _PATIENCE = 15
 _EASIEST = 1e-4
+_NO_MINIMUM = (
+    "The fit's loss levelled off but never stopped falling, as a network's often does. So a "
+    "rejection may only mean that a better member was not found. To be sure, train the model "
+    "yourself and use Prefitted(), or KSDTest on held-out rows."
+)
 
 
 class NumericalFit(Fit):
@@ -35,6 +41,7 @@ class NumericalFit(Fit):
     """
 
     has_dear_refits = True
+    has_minimum = True  # False if the loss levels off but never stops falling, as a network's may
 
     def __init__(
         self,
@@ -56,6 +63,10 @@ class NumericalFit(Fit):
         self.tolerance = 1e-10 if model.dtype == torch.float64 else 1e-4
         super().__init__(model, theta)
 
+    @property
+    def has_influence(self) -> bool:
+        return self.has_minimum
+
     def influence(self) -> InfluenceFunction:
         matrix, gradients = self.objective.linearized(self.theta)
         return linear_influence(gradients @ -pseudo_inverse(matrix, 1e-10), self.model)
@@ -66,17 +77,17 @@ class NumericalFit(Fit):
 
     def _estimate(self) -> Tensor:
         """Search on a rough loss, and finish by Gauss–Newton; failing that, use exact Hessians."""
-        objective, tolerance = self.objective, self.tolerance
+        objective = self.objective
         rough = objective.rough()
         starts = starting_points(rough or objective) if self.start is None else self.start[None]
-        found = None
-        if rough is not None and len(starts) > 1:
-            found = lowest_minimum(rough, starts, max(tolerance, _ROUGH), exact=False)
-        best = lowest_minimum(
-            objective, starts if found is None else found[None], tolerance, exact=False
-        )
-        if best is None:
-            best = lowest_minimum(objective, starts, tolerance, exact=True)
+        found = None if rough is None else search(rough, starts)
+        if found is None:
+            best = lowest_minimum(objective, starts, self.tolerance, exact=True)
+        else:
+            best = lowest_minimum(objective, found[None], self.tolerance, exact=False)
+            if best is None:
+                best, self.has_minimum = found, False
+                self.model.workspace.advise(Advice("no minimum", _NO_MINIMUM))
         objective.check(self.model.initial if best is None else best)
         if best is None:
             raise FitError(
@@ -136,6 +147,42 @@ class NumericalFit(Fit):
                 break
         sound = objective.sound(torch.where(result.isnan(), self.model.initial, result))
         return torch.where(sound[:, None], result, torch.nan)
+
+
+def search(objective: Objective, thetas: Tensor) -> Tensor | None:
+    """A θ within sampling noise of the best minimum, by damped Gauss–Newton from each start.
+
+    Starts are ranked by Takeuchi's criterion, the loss that fresh rows would have. A dive towards
+    a spike at one row lowers the loss, and raises that.
+    """
+    n = objective.model.n
+    previous = torch.full_like(thetas[:, 0], torch.inf)
+    best = None
+    lowest = torch.inf
+    for number, evaluations in enumerate(_SEARCH_ROUNDS):
+        weights = objective.model.row_weights(len(thetas))
+        damping = max(_FIRST_DAMPING / 2**number, 1 / n)
+        curvature = measure(objective, thetas, weights, exact=False, damping=damping)
+        reached, settled = descend(objective, thetas, weights, curvature, 1e-3, evaluations)
+        converged = settled & _is_near(objective, curvature, reached)
+        overfit = thetas.shape[1] * curvature.noise
+        if number == len(_SEARCH_ROUNDS) - 1:  # a loss that has levelled off will do
+            converged |= previous - reached.value < overfit / 4
+        criterion = reached.value + overfit
+        for index in converged.nonzero()[:, 0].tolist():
+            noise = curvature.noise[index]
+            lower = criterion[index] < lowest - noise
+            if lower and _is_trustworthy(objective, reached.theta[index], noise):
+                best = reached.theta[index]
+                lowest = float(criterion[index])
+        going = ~converged & criterion.isfinite()
+        if number >= 1:
+            going &= criterion < lowest - curvature.noise
+        thetas = reached.theta[going]
+        previous = reached.value[going]
+        if not len(thetas):
+            break
+    return best
 
 
 def lowest_minimum(
@@ -292,10 +339,17 @@ Batched = TypeVar("Batched", InverseHessian, Position, _LineSearch)
 
 
 def measure(
-    objective: Objective, theta: Tensor, weights: Tensor, *, exact: bool = True
+    objective: Objective,
+    theta: Tensor,
+    weights: Tensor,
+    *,
+    exact: bool = True,
+    damping: float = 0.0,
 ) -> InverseHessian:
     """The inverse Hessian at each θ, and the scale of its sampling noise, tr(H⁻¹·Cov ∇ℓ)/(p·n)."""
     hessian, moment = objective.curvature(theta, weights, exact=exact)
+    if damping:  # Marquardt's; and no parameter may move by many times its size
+        hessian += torch.diag_embed(damping * (diagonal(hessian) + theta.abs().clamp_min(1) ** -2))
     # At a kink autograd sees no curvature, and the Fisher information stands in for it.
     flat = diagonal(hessian) == 0
     hessian = torch.where(flat[:, :, None] | flat[:, None, :], 0.0, hessian)
@@ -342,7 +396,7 @@ def descend(
     active = torch.arange(size, device=theta.device)  # the problems that `here` holds
     for used in range(evaluations + 1):
         if used > _PATIENCE:
-            tolerance = min(4 * tolerance, _EASIEST)
+            tolerance = max(tolerance, min(4 * tolerance, _EASIEST))
         distance = curvature.distance(here.slope)
         finite = here.value.isfinite() & distance.isfinite()
         done = finite & ((distance <= tolerance) | (search.tries >= _MOST_TRIES))

@@ -14,7 +14,6 @@ from .._model.derivatives import (
     bytes_per_jacobian,
     check_derivatives,
     row_jacobians,
-    score_jacobians,
     warn_of_jumps_in_x,
 )
 from .._model.model import Model
@@ -144,11 +143,8 @@ class _RowLoss(Objective):
 
     def row_gradients(self, theta: Tensor, rows: slice) -> Tensor:
         """(b, rows, p)."""
-
-        def losses(theta: Tensor, rows: slice) -> Tensor:
-            return self.row_losses(theta, rows)[..., None]
-
-        return row_jacobians(self.model, losses, theta, rows, 1)[:, :, 0]
+        found = row_jacobians(self.model, lambda *at: [self.row_losses(*at)], theta, rows, 1)
+        return found[:, :, 0]
 
     def slices_for_jacobians(self, size: int, k: int) -> list[slice]:
         """For `size` values of θ, with k derivatives of each row beside its gradient."""
@@ -217,17 +213,10 @@ class HyvarinenLoss(_RowLoss):
         self.copies = ceil_div(model.dim, 2)
 
     def row_losses(self, theta: Tensor, rows: slice) -> Tensor:
-        points = self.model.points[..., rows, :]
-        points = tracked(points.expand(len(theta), *points.shape[-2:]))
-        scores = self.model.score(theta, rows, create_graph=True, at=points)
-        losses = (scores * self.spread).square().sum(-1) / 2
-        for direction in self._directions(rows):  # Σ vᵀ(∇s)v
-            along = (direction * self.spread).expand_as(scores)
-            losses = losses + (gradient(scores, points, along, create_graph=True) * along).sum(-1)
-        return losses
+        return self._losses_and_slices(theta, rows)[0]
 
     def rough(self) -> Objective | None:
-        return _SlicedLoss(self.model) if self.model.dim > 2 else None
+        return _SlicedLoss(self.model)
 
     def check(self, theta: Tensor) -> None:
         super().check(theta)
@@ -236,12 +225,27 @@ class HyvarinenLoss(_RowLoss):
     def _directions(self, rows: slice) -> Tensor:
         return identity(self.model.dim, self.spread)
 
+    def _losses_and_slices(self, theta: Tensor, rows: slice) -> list[Tensor]:
+        """Each row's ½|s|² + Σ vᵀ(∇s)v over the directions v, and then each v·s."""
+        points = self.model.points[..., rows, :]
+        points = tracked(points.expand(len(theta), *points.shape[-2:]))
+        scores = self.model.score(theta, rows, create_graph=True, at=points)
+        standardized = scores * self.spread
+        losses = standardized.square().sum(-1) / 2
+        slices = []
+        for direction in self._directions(rows):
+            slices.append((standardized * direction).sum(-1))
+            along = (direction * self.spread).expand_as(scores)
+            losses = losses + (gradient(scores, points, along, create_graph=True) * along).sum(-1)
+        return [losses, *slices]
+
     def _gauss_newton(self, theta: Tensor, weights: Tensor) -> Iterator[Bend]:
-        for rows in self.slices_for_jacobians(len(theta), self.model.dim):
-            slopes = score_jacobians(self.model, theta, rows).mul_(self.spread[..., None])
-            weighted = slopes * (weights[:, rows, None, None] / self.model.n)
-            matrix = weighted.flatten(1, 2).mT @ slopes.flatten(1, 2)
-            yield Bend(rows, matrix, self.row_gradients(theta, rows))
+        k = len(self._directions(slice(0, 0)))
+        for rows in self.slices_for_jacobians(len(theta), k):
+            found = row_jacobians(self.model, self._losses_and_slices, theta, rows, 1 + k)
+            slopes = found[:, :, 1:].flatten(1, 2)
+            shares = weights[:, rows].repeat_interleave(k, 1) / self.model.n
+            yield Bend(rows, (slopes * shares[..., None]).mT @ slopes, found[:, :, 0])
 
 
 class _SlicedLoss(HyvarinenLoss):

@@ -338,9 +338,9 @@ def _by_autograd(density: Density, directions: Tensor | None, x: Tensor, rows: T
     flat = middles(model, x).flatten(0, 1)
     rows = rows.repeat_interleave(x.shape[1])
 
-    def log_prob(moves: Tensor, part: slice) -> Tensor:
+    def log_prob(moves: Tensor, part: slice) -> list[Tensor]:
         theta = density.theta + (moves if directions is None else moves @ directions.T)
-        return model.log_prob(theta[0], flat[part], density.context(rows[part]))[None, :, None]
+        return [model.log_prob(theta[0], flat[part], density.context(rows[part]))[None]]
 
     size = len(density.theta) if directions is None else directions.shape[1]
     passes = model.workspace.slices_per_pass(len(flat), bytes_per_jacobian(model, size, 1, 4))
