@@ -152,12 +152,15 @@ class GaussianKSD(Fit):
 
     def influence(self) -> InfluenceFunction:
         natural = self.natural
-        eta = tracked(self.loss.minimum(natural, natural.offset, self.model.row_weights()))
+        eta = tracked(self._minimum(self.model.row_weights()))
         chain = torch.cat([gradient(entry, eta) for entry in natural.to_theta(eta)[0]])
         return linear_influence(self.loss.influences(natural, self.scores) @ chain.T, self.model)
 
     def _solve(self, weights: Tensor) -> Tensor:
-        return self.natural.to_theta(self.loss.minimum(self.natural, self.natural.offset, weights))
+        return self.natural.to_theta(self._minimum(weights))
+
+    def _minimum(self, weights: Tensor) -> Tensor:
+        return self.loss.minimum(self.natural, self.natural.theta, self.natural.offset, weights)
 
     def _at(self, model: Model, theta: Tensor) -> Fit:
         return GaussianKSD(model, self.loss.form.kernel, self.loss.ridge, theta)

@@ -4,6 +4,7 @@ Score matching and the V-statistic of KSD² are then quadratic in θ, so a fit i
 (Hyvärinen, 2007; Barp et al., NeurIPS 2019).
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
@@ -14,15 +15,11 @@ from .._model.derivatives import Jacobian, is_linear_over, warn_of_jumps_in_x
 from .._model.fit import Fit, InfluenceFunction, linear_influence
 from .._model.model import Model
 from .._runtime.seeds import generator
-from .._runtime.tensors import (
-    identity,
-    inverse_root,
-    matvec,
-    pseudo_inverse,
-)
+from .._runtime.tensors import identity, invert_positive, matvec, pseudo_inverse, scaled_eigen
 from ..kernels import Kernel
 from ._objectives import RANK_TOLERANCE, HyvarinenLoss, SteinLoss
 
+_MOST_STEPS = 5
 # With more parameters than these, the solves cost several times the rest of a test.
 _CHEAP_SCORE_MATCHING = 100
 _CHEAP_KSD = 10
@@ -41,6 +38,53 @@ class LinearFit(Fit):
     def scores_at(self, thetas: Tensor, rows: slice) -> Tensor:
         return self.jacobian.times(thetas - self.theta, rows).add_(self.scores[rows])
 
+    def loses_directions(self) -> bool:
+        """Whether rounding hid from the solve some direction in which θ does change the score."""
+        return False
+
+    @abstractmethod
+    def _step(self, theta: Tensor) -> Tensor:
+        """The minimum under the data's own weights, by a Newton step from θ."""
+
+    def _estimate(self) -> Tensor:
+        """A step from far away loses digits, which further steps restore."""
+        theta = self.model.initial
+        if self.model.traits.fitted_by_default and not self._basis.numel():
+            raise ValueError(
+                "No parameter changes the score at these rows: the sufficient statistics are flat "
+                "there. Centre and scale the data to where the statistics vary."
+            )
+        for _ in range(_MOST_STEPS):
+            thetas = torch.stack([theta, self._step(theta)])
+            before, after = self.model.scores(thetas)
+            theta = thetas[1]
+            if not (after - before).norm() > 1e-6 * after.norm():
+                break
+        return theta
+
+    def _standardized(self, rows: slice) -> Tensor:
+        """J on columns of unit variance, as (rows, d, p)."""
+        block = self.jacobian.block(slice(0, self.jacobian.size), rows)
+        return (block * self.model.points.std(0)).permute(1, 2, 0)
+
+    @cached_property
+    def _basis(self) -> Tensor:
+        """R, of shape (p, rank), such that meanᵢ (JᵢR)ᵀ(JᵢR) = I.
+
+        It comes from a QR factor, since JᵀJ would lose twice the digits. The powers of a column
+        that is far from 0 would then look redundant.
+        """
+        model, size = self.model, self.jacobian.size
+        factor = model.initial.new_zeros(0, size)
+        for rows in model.workspace.slices_per_pass(model.n, 24 * size * model.dim):
+            stacked = torch.cat([factor, self._standardized(rows).flatten(0, 1)])
+            factor = torch.linalg.qr(stacked, mode="r").R
+        norms = factor.norm(dim=0)
+        scale = torch.where(norms > 0, 1 / norms, 0.0)  # which frees it of each parameter's units
+        _, values, vectors = torch.linalg.svd(factor * scale, full_matrices=False)
+        kept = values > (1e-12 if model.dtype == torch.float64 else 1e-5) * values[0]
+        return scale[:, None] * vectors[kept].T / values[kept] * model.n**0.5
+
 
 def fit_if_linear(model: Model, solve: Callable[[Model], LinearFit]) -> LinearFit | None:
     """None unless the score is linear far either side of both the start and the solution."""
@@ -48,7 +92,8 @@ def fit_if_linear(model: Model, solve: Callable[[Model], LinearFit]) -> LinearFi
     if not _is_linear_around(model, start, start.abs() + 1):
         return None
     fit = solve(model)
-    return fit if _is_linear_around(model, fit.theta, fit.theta.abs() + start.abs()) else None
+    is_linear = _is_linear_around(model, fit.theta, fit.theta.abs() + start.abs())
+    return fit if is_linear and not fit.loses_directions() else None
 
 
 def _is_linear_around(model: Model, theta: Tensor, reach: Tensor) -> bool:
@@ -59,7 +104,7 @@ def _is_linear_around(model: Model, theta: Tensor, reach: Tensor) -> bool:
 
 
 class LinearScoreMatching(LinearFit):
-    """θ* = θ̂ − (Σᵢ wᵢJᵢᵀJᵢ)⁺·Σᵢ wᵢ∇ℓᵢ(θ̂), on standardised columns."""
+    """θ* = θ̂ − (Σᵢ wᵢJᵢᵀJᵢ)⁺·Σᵢ wᵢ∇ℓᵢ(θ̂). The sums are taken in the orthonormal `_basis`."""
 
     def __init__(self, model: Model, theta: Tensor | None = None) -> None:
         self.loss = HyvarinenLoss(model)
@@ -67,38 +112,40 @@ class LinearScoreMatching(LinearFit):
         super().__init__(model, theta)
 
     def influence(self) -> InfluenceFunction:
-        return linear_influence(self._whitened_gradients @ -self._root.T, self.model)
+        values = self._row_gradients @ (-self._inverse_curvature @ self._basis.T)
+        return linear_influence(values, self.model)
 
     def bytes_per_refit(self) -> int:
         return 32 * len(self.theta) ** 2
 
     def _estimate(self) -> Tensor:
-        model = self.model
         # θ̂ may give a statistic with a kink no weight, so look where all have the same.
-        sizes = self._root.new_zeros(len(model.initial))
-        for _, block in self.jacobian.row_blocks():
-            sizes += block.square().sum((1, 2))
-        warn_of_jumps_in_x(model, torch.where(sizes > 0, sizes.rsqrt(), 0.0)[None])
-        slope = self.loss.value_and_gradient(model.initial[None], model.row_weights())[1][0]
-        return model.initial - self._root @ (slope @ self._root)
+        blocks = (block.square().sum((1, 2)) for _, block in self.jacobian.row_blocks())
+        sizes = sum(blocks, torch.zeros_like(self.model.initial))
+        warn_of_jumps_in_x(self.model, torch.where(sizes > 0, sizes.rsqrt(), 0.0)[None])
+        return super()._estimate()
+
+    def _step(self, theta: Tensor) -> Tensor:
+        slope = self.loss.value_and_gradient(theta[None], self.model.row_weights())[1][0]
+        return theta - self._basis @ (self._inverse_curvature @ (slope @ self._basis))
 
     def _solve(self, weights: Tensor) -> Tensor:
-        """In the basis where the data's curvature is I, so that a Cholesky factor will do."""
-        model = self.model
-        size = self._root.shape[1]
-        left, right = torch.triu_indices(size, size, device=weights.device)
+        """Each row's JᵢᵀJᵢ is formed once, and one product sums them for all the resamples."""
+        model, rank = self.model, self._basis.shape[1]
+        left, right = torch.triu_indices(rank, rank, device=weights.device)
         upper = self.theta.new_zeros(len(weights), len(left))
-        for rows in model.workspace.slices_per_pass(model.n, 8 * size * (2 * size + 3 * model.dim)):
-            slopes = self._standardized(rows).permute(1, 2, 0) @ self._root
-            products = (slopes.mT @ slopes).flatten(1)[:, left * size + right]
+        row_bytes = 16 * (rank**2 + len(self.theta) * model.dim) + 8 * len(weights)
+        for rows in model.workspace.slices_per_pass(model.n, row_bytes):
+            slopes = self._standardized(rows) @ self._basis
+            products = (slopes.mT @ slopes).flatten(1).index_select(1, left * rank + right)
             upper.addmm_(weights[:, rows].double(), products, alpha=1 / model.n)
         # A resample may say nothing of some direction. Then it has no slope there either.
-        matrix = (1e-12 * identity(size, upper)).repeat(len(weights), 1, 1)
+        matrix = (1e-12 * identity(rank, upper)).repeat(len(weights), 1, 1)
         matrix[:, right, left] += upper
-        factor, info = torch.linalg.cholesky_ex(matrix)
-        slope = model.workspace.product(weights, self._whitened_gradients) / model.n
+        factor, info = torch.linalg.cholesky_ex(matrix)  # it reads only the lower triangle
+        slope = model.workspace.product(weights, self._row_gradients) / model.n
         steps = torch.cholesky_solve(slope[..., None], factor)[..., 0]
-        return torch.where(info[:, None] == 0, self.theta - steps @ self._root.T, torch.nan)
+        return torch.where(info[:, None] == 0, self.theta - steps @ self._basis.T, torch.nan)
 
     def _solve_samples(self, points: Tensor) -> Tensor:
         loss = HyvarinenLoss(self.model.with_points(points))
@@ -107,32 +154,25 @@ class LinearScoreMatching(LinearFit):
         slope = loss.value_and_gradient(thetas, weights)[1]
         return thetas - matvec(pseudo_inverse(matrix, RANK_TOLERANCE), slope)
 
-    def _standardized(self, rows: slice) -> Tensor:
-        return self.jacobian.block(slice(0, self.jacobian.size), rows) * self.loss.spread
+    @cached_property
+    def _inverse_curvature(self) -> Tensor:
+        """Under the data's own weights, and in the basis; so it is I if there are none."""
+        model, rank = self.model, self._basis.shape[1]
+        matrix = identity(rank, self._basis)
+        if model.sample.weights is None:
+            return matrix
+        for rows in model.workspace.slices_per_pass(model.n, 24 * self.jacobian.size * model.dim):
+            slopes = self._standardized(rows) @ self._basis
+            excess = slopes * (model.sample.weights[rows, None, None] - 1) / model.n
+            matrix += excess.flatten(0, 1).T @ slopes.flatten(0, 1)
+        return invert_positive(matrix)
 
     @cached_property
-    def _root(self) -> Tensor:
-        """R, with RRᵀ the inverse of the data's own curvature."""
-        model = self.model
-        size = self.jacobian.size
-        matrix = model.initial.new_zeros(size, size)
-        for rows in model.workspace.slices_per_pass(model.n, 16 * size * model.dim):
-            slopes = self._standardized(rows)
-            weighted = slopes * model.row_weights()[0, rows, None]
-            matrix.addmm_(weighted.flatten(1), slopes.flatten(1).T, alpha=1 / model.n)
-        if model.traits.fitted_by_default and not matrix.any():
-            raise ValueError(
-                "No parameter changes the score at these rows: the sufficient statistics are flat "
-                "there. Centre and scale the data to where the statistics vary."
-            )
-        return inverse_root(matrix, RANK_TOLERANCE)
-
-    @cached_property
-    def _whitened_gradients(self) -> Tensor:
-        """Rᵀ∇ℓᵢ(θ̂), of shape (n, p)."""
+    def _row_gradients(self) -> Tensor:
+        """Rᵀ∇ℓᵢ(θ̂), of shape (n, rank)."""
         parts = self.loss.slices_for_jacobians(1, 0)
         gradients = (self.loss.row_gradients(self.theta[None], rows)[0] for rows in parts)
-        return torch.cat([part @ self._root for part in gradients])
+        return torch.cat([part @ self._basis for part in gradients])
 
 
 class LinearKSD(LinearFit):
@@ -143,14 +183,25 @@ class LinearKSD(LinearFit):
     ) -> None:
         self.loss = SteinLoss(model, kernel, ridge)
         self.has_dear_refits = len(model.initial) > _CHEAP_KSD
-        self._first_scores = model.scores(model.initial[None])[0]
         super().__init__(model, theta)
 
     def influence(self) -> InfluenceFunction:
         return linear_influence(self.loss.influences(self.jacobian, self.scores), self.model)
 
+    def loses_directions(self) -> bool:
+        """A built-in family's basis may be finer than the kernel sees, and that does no harm."""
+        if self.model.traits.fitted_by_default:
+            return False
+        matrix, _ = self.loss.linearized(self.theta)
+        values, _ = scaled_eigen(matrix)
+        return int((values > RANK_TOLERANCE * values.amax()).sum()) < self._basis.shape[1]
+
+    def _step(self, theta: Tensor) -> Tensor:
+        scores = self.model.scores(theta[None])[0]
+        return self.loss.minimum(self.jacobian, theta, scores, self.model.row_weights())[0]
+
     def _solve(self, weights: Tensor) -> Tensor:
-        return self.loss.minimum(self.jacobian, self._first_scores, weights)
+        return self.loss.minimum(self.jacobian, self.theta, self.scores, weights)
 
     def _at(self, model: Model, theta: Tensor) -> Fit:
         return LinearKSD(model, self.loss.form.kernel, self.loss.ridge, theta)

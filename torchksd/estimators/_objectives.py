@@ -280,16 +280,16 @@ class SteinLoss(Objective):
         value = self.form.evaluate(y, weights) / self.model.n
         return value + self.ridge * theta.square().sum(1)
 
-    def minimum(self, jacobian: Jacobian, scores: Tensor, weights: Tensor) -> Tensor:
-        """θ for each of the (b, n) weights, if the score is `scores` + J·(θ − jacobian.theta)."""
+    def minimum(self, jacobian: Jacobian, theta: Tensor, scores: Tensor, weights: Tensor) -> Tensor:
+        """For each of the (b, n) weights, if the score is linear, and is `scores` at θ."""
         found = []
         bytes_each = jacobian.size * self.field_bytes
         for batch in self.model.workspace.slices_per_pass(len(weights), bytes_each):
             _, matrix, by_row = self._bend(jacobian, scores, weights[batch])
             # Each pair of rows counts in the gradients of both.
             slope = matvec(by_row.mT, weights[batch].double()) / (2 * self.model.n)
-            slope += 2 * self.ridge * jacobian.theta
-            found.append(jacobian.theta - matvec(pseudo_inverse(matrix, RANK_TOLERANCE), slope))
+            slope += 2 * self.ridge * theta
+            found.append(theta - matvec(pseudo_inverse(matrix, RANK_TOLERANCE), slope))
         return torch.cat(found)
 
     def influences(self, jacobian: Jacobian, scores: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ from .._model.fit import Fit
 from .._model.intervals import Dequantizer, Quadrature, has_ranges
 from .._model.model import Model
 from .._runtime.errors import Advice, FitError
-from ._numerical import NumericalFit, measure
+from ._bfgs import measure
+from ._numerical import NumericalFit
 from ._objectives import LogLoss
 
 _FINEST = 3

@@ -1,0 +1,181 @@
+"""The lowest minimum of a loss that may have several: where to start, and which descent wins."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._runtime.seeds import generator
+from .._runtime.tensors import median
+from ._bfgs import descend, holding_kinks, is_near, measure
+from ._objectives import Objective
+
+# Evaluations of the loss between one measurement of its curvature and the next.
+_ROUGH_ROUNDS = (8, 8, 12, 12, 25, 25, 25, 25, 50, 50)
+_GAUSS_NEWTON_ROUNDS = (12, 12, 25, 25)
+_EXACT_ROUNDS = (12, 12, 25, 25, 50, 50, 100, 100, 200, 400)
+_FIRST_DAMPING = 0.1
+_LARGEST_SEARCHED = 64  # parameters; a larger model is a network, and keeps its own start
+_JITTERS = 4
+_CHEAP_HESSIAN = 2000  # rows times parameters, up to which a rough search would save nothing
+
+
+class Found(NamedTuple):
+    theta: Tensor
+    is_minimum: bool  # False if the loss only levelled off there
+
+
+def minimize(objective: Objective, start: Tensor | None, tolerance: float) -> Found | None:
+    """Search on a rough loss, and finish by Gauss–Newton; failing that, use exact Hessians.
+
+    Gauss–Newton cannot finish where the minimum is at infinity, as for a log scale of 0.
+    """
+    model = objective.model
+    rough = objective.rough() if model.n * len(model.initial) > _CHEAP_HESSIAN else None
+    starts = starting_points(rough or objective) if start is None else start[None]
+    found = None if rough is None else _rough_minimum(rough, starts)
+    attempts: list[tuple[Tensor, Sequence[int], bool]] = []
+    if found is not None:
+        attempts.append((found.theta[None], _GAUSS_NEWTON_ROUNDS, False))
+        attempts += [(found.theta[None], _EXACT_ROUNDS, True)] * found.is_minimum
+    if found is None or found.is_minimum:
+        attempts.append((starts, _EXACT_ROUNDS, True))
+    for thetas, rounds, exact in attempts:
+        theta = _lowest_minimum(objective, thetas, rounds, tolerance, exact=exact)
+        if theta is not None:
+            return Found(theta, True)
+    return None if found is None else Found(found.theta, False)
+
+
+def _rough_minimum(objective: Objective, thetas: Tensor) -> Found | None:
+    """Damped Gauss–Newton from each start, to well within sampling noise.
+
+    Starts are ranked by Takeuchi's criterion, the loss that fresh rows would have. A dive towards
+    a spike at one row lowers the loss, and raises that.
+    """
+    previous = torch.full_like(thetas[:, 0], torch.inf)
+    best = None
+    lowest = torch.inf
+    for number, evaluations in enumerate(_ROUGH_ROUNDS):
+        weights = objective.model.row_weights(len(thetas))
+        damping = max(_FIRST_DAMPING / 2**number, 1 / objective.model.n)
+        curvature = measure(objective, thetas, weights, exact=False, damping=damping)
+        reached, settled = descend(objective, thetas, weights, curvature, 1e-3, evaluations)
+        converged = settled & is_near(objective, curvature, reached)
+        overfit = thetas.shape[1] * curvature.noise
+        criterion = reached.value + overfit
+        is_last = number == len(_ROUGH_ROUNDS) - 1
+        levelled = (previous - reached.value < overfit / 4) & is_last
+        for index in (converged | levelled).nonzero()[:, 0].tolist():
+            theta, noise = reached.theta[index], curvature.noise[index]
+            if criterion[index] < lowest - noise and _is_trustworthy(objective, theta, noise):
+                best = Found(theta, bool(converged[index]))
+                lowest = float(criterion[index])
+        going = ~converged & criterion.isfinite()
+        if number >= 2:
+            going &= criterion < lowest - curvature.noise
+        thetas = reached.theta[going]
+        previous = reached.value[going]
+        if not len(thetas):
+            break
+    return best
+
+
+def _lowest_minimum(
+    objective: Objective, thetas: Tensor, rounds: Sequence[int], tolerance: float, *, exact: bool
+) -> Tensor | None:
+    """Descend from each start. One has converged when a fresh curvature gains nothing."""
+    previous = torch.full_like(thetas[:, 0], torch.inf)
+    best = None
+    lowest = torch.inf
+    for number, evaluations in enumerate(rounds):
+        weights = objective.model.row_weights(len(thetas))
+        curvature = measure(objective, thetas, weights, exact=exact)
+        curvature = holding_kinks(objective, thetas, weights, curvature, 1e-5)
+        reached, _ = descend(objective, thetas, weights, curvature, tolerance**1.4, evaluations)
+        stopped = previous - reached.value <= 1e4 * tolerance * curvature.noise
+        converged = stopped & is_near(objective, curvature, reached)
+        for index in converged.nonzero()[:, 0].tolist():
+            noise = curvature.noise[index]
+            lower = reached.value[index] < lowest - 1e-4 * noise  # of equal fits, the first
+            if lower and _is_trustworthy(objective, reached.theta[index], noise):
+                best = reached.theta[index]
+                lowest = float(reached.value[index])
+        going = ~stopped & reached.value.isfinite()
+        if number >= 2:
+            going &= reached.value < lowest
+        thetas = reached.theta[going]
+        previous = reached.value[going]
+        if not len(thetas):
+            break
+    return best
+
+
+def _is_trustworthy(objective: Objective, theta: Tensor, noise: Tensor) -> bool:
+    """Far out, cancellation can make a loss look low. Then it jumps under tiny moves."""
+    jitter = torch.randn(8, len(theta), generator=generator(0), dtype=theta.dtype, device="cpu")
+    thetas = theta * (1 + 1e-12 * jitter.to(theta.device))
+    values = objective.value(thetas, objective.model.row_weights(len(thetas)))
+    return bool(values.max() - values.min() < noise) and bool(objective.sound(theta[None]))
+
+
+def starting_points(objective: Objective) -> Tensor:
+    """The user's start; then that with one tensor after another set to a summary of the data
+    (a location, a scale, a log scale…), while the loss falls; then random moves from the last.
+    """
+    model = objective.model
+    starts = [model.initial]
+    if len(model.initial) > _LARGEST_SEARCHED:
+        return torch.stack(starts)
+    x = model.points[model.sample.typical_rows][:: max(1, model.n // 5000)]
+    center = median(x, 0)
+    spread = median((x - center).abs(), 0) * 1.5
+    spread = torch.where(spread > 0, spread, x.std(0))
+    shapes = model.layout.shapes
+    guesses = {name: _guesses(x, center, spread, shape) for name, shape in shapes.items()}
+    for _ in range(min(3, len(guesses))):
+        current = model.layout.unflatten(starts[-1])
+        trials = [starts[-1][None]]
+        for name, values in guesses.items():
+            others = {key: current[key].expand(len(values), *shapes[key]) for key in shapes}
+            trials.append(model.layout.flatten(others | {name: values}))
+        thetas = torch.cat(trials)
+        losses = _losses(objective, thetas)
+        if losses.argmin() == 0:
+            break
+        starts.append(thetas[losses.argmin()])
+    last = starts[-1]
+    noise = torch.randn(_JITTERS, len(last), generator=generator(0), dtype=x.dtype, device="cpu")
+    reach = torch.minimum(last.abs().clamp_min(1.0), spread.mean().clamp_min(1.0))
+    return torch.cat([torch.stack(starts), last + noise.to(x.device) * reach / 2])
+
+
+def _losses(objective: Objective, thetas: Tensor) -> Tensor:
+    """The loss at each θ; infinite where it is not finite."""
+    model = objective.model
+    row_bytes = model.bytes_per_row * 2**objective.order
+    parts = model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)
+    batches = (thetas[part] for part in parts)
+    losses = torch.cat([objective.value(batch, model.row_weights(len(batch))) for batch in batches])
+    return torch.where(losses.isfinite(), losses, torch.inf)
+
+
+def _guesses(x: Tensor, center: Tensor, spread: Tensor, shape: torch.Size) -> Tensor:
+    """Values for one tensor of this shape, from summaries of the data."""
+    log_spread = spread.log()
+    summaries = torch.stack(
+        [center, -center, spread, spread**2, spread**-2, log_spread, -log_spread, 2 * log_spread]
+    )
+    dim = len(center)
+    if shape[-1:] != (dim,):
+        summaries = summaries.mean(1, keepdim=True)
+    if len(shape) == 2 and shape[0] == shape[1] == dim:
+        return torch.diag_embed(summaries)
+    by_column = summaries.shape[1] > 1
+    guesses = [(summary if by_column else summary[0]).expand(shape) for summary in summaries]
+    count = shape.numel() // dim
+    if count > 1 and count * dim == shape.numel():  # perhaps the centres of a mixture
+        levels = (torch.arange(count, device=x.device, dtype=x.dtype) + 0.5) / count
+        guesses.append(x.quantile(levels, dim=0).reshape(shape))
+    return torch.stack(guesses)
