@@ -91,9 +91,9 @@ def is_linear_over(model: Model, theta: Tensor, moves: Tensor) -> bool:
     for rows in model.row_batches(len(moves), order=3):
         try:
             scores, changes = directional(model, thetas, moves, rows)
-        except RuntimeError:  # `check_derivatives` says why
+            errors = model.scores(thetas + moves, rows) - scores - changes
+        except (RuntimeError, AssertionError):  # it has no J, or refuses such a θ
             return False
-        errors = model.scores(thetas + moves, rows) - scores - changes
         sizes = (scores.abs() + changes.abs()).amax((0, 1))
         if not (errors.abs() <= tolerance * sizes).all():
             return False

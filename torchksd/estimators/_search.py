@@ -132,6 +132,8 @@ def starting_points(objective: Objective) -> Tensor:
     center = median(x, 0)
     spread = median((x - center).abs(), 0) * 1.5
     spread = torch.where(spread > 0, spread, x.std(0))
+    # A narrow guess that is centred on a row would win by the spike there.
+    weights = model.row_weights().index_fill(1, (model.points - center).abs().argmin(0), 0.0)
     shapes = model.layout.shapes
     guesses = {name: _guesses(x, center, spread, shape) for name, shape in shapes.items()}
     for _ in range(min(3, len(guesses))):
@@ -141,7 +143,7 @@ def starting_points(objective: Objective) -> Tensor:
             others = {key: current[key].expand(len(values), *shapes[key]) for key in shapes}
             trials.append(model.layout.flatten(others | {name: values}))
         thetas = torch.cat(trials)
-        losses = _losses(objective, thetas)
+        losses = _losses(objective, thetas, weights)
         if losses.argmin() == 0:
             break
         starts.append(thetas[losses.argmin()])
@@ -151,13 +153,15 @@ def starting_points(objective: Objective) -> Tensor:
     return torch.cat([torch.stack(starts), last + noise.to(x.device) * reach / 2])
 
 
-def _losses(objective: Objective, thetas: Tensor) -> Tensor:
+def _losses(objective: Objective, thetas: Tensor, weights: Tensor) -> Tensor:
     """The loss at each θ; infinite where it is not finite."""
     model = objective.model
     row_bytes = model.bytes_per_row * 2**objective.order
     parts = model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)
     batches = (thetas[part] for part in parts)
-    losses = torch.cat([objective.value(batch, model.row_weights(len(batch))) for batch in batches])
+    losses = torch.cat(
+        [objective.value(batch, weights.expand(len(batch), -1)) for batch in batches]
+    )
     return torch.where(losses.isfinite(), losses, torch.inf)
 
 
