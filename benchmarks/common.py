@@ -58,6 +58,13 @@ def seconds(functions, repeats, device="cpu"):
     return [sorted(record[1:])[repeats // 2] for record in times]
 
 
+def peak_megabytes(device):
+    """Of this process so far: its resident size (Linux), or its tensors on a GPU."""
+    if torch.device(device).type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 1e6
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
+
+
 def source_key(run):
     """A hash of the package, the benchmark and its examples, so that no stale run is reported."""
     script = Path(inspect.getsourcefile(run))

@@ -6,19 +6,17 @@ Each memory figure comes from a fresh process, as its peak resident size (Linux)
 import collections
 import functools
 import os
-import re
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 from unittest import mock
 
 import torch
 import torch.distributed as dist
 import torch.distributions as distributions
-from common import options, print_table, rate, seconds, simulate
+from common import options, peak_megabytes, print_table, rate, seconds, simulate
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -31,15 +29,9 @@ from waiting import waits
 D, QUIET = 4, {"n_resamples": 199, "progress": False}
 
 
-def _peak_megabytes(device):
-    if torch.device(device).type == "cuda":
-        return torch.cuda.max_memory_allocated(device) / 1e6
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
-
-
 def _measure(name, n, d, features, repeats, device):
     """The median time, the peak memory above the imports, and the whole process's peak."""
-    before = _peak_megabytes(device)
+    before = peak_megabytes(device)
     x = normal(n, d, device)
     kernel = RandomFeatures(GaussianKernel(whiten=name != "KSDTest")) if features else None
     times = []
@@ -52,7 +44,7 @@ def _measure(name, n, d, features, repeats, device):
         else:
             CompositeKSDTest(Gaussian(d), None, kernel, bootstrap=name, **QUIET)(x)
         times.append(time.perf_counter() - start)
-    return sorted(times)[repeats // 2], _peak_megabytes(device) - before, _peak_megabytes(device)
+    return sorted(times)[repeats // 2], peak_megabytes(device) - before, peak_megabytes(device)
 
 
 def _in_new_process(*arguments):
@@ -180,7 +172,7 @@ def _time_criticism(n, d, repeats, device):
     law = distributions.Independent(distributions.Normal(torch.zeros_like(x[0]), 1.0), 1)
     models = [Sampler(lambda count: law.sample((count,))), law, Gaussian(d)]
     calls = [functools.partial(criticize, model, x, progress=False) for model in models]
-    return seconds(calls, repeats, device), _peak_megabytes(device)
+    return seconds(calls, repeats, device), peak_megabytes(device)
 
 
 def criticism(arguments):

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -266,6 +267,17 @@ def gradient(
     return torch.autograd.grad(
         output, source, along, retain_graph=True, create_graph=create_graph, materialize_grads=True
     )[0]
+
+
+def gradients_of_columns(output: Tensor, columns: slice, sources: Sequence[Tensor]) -> list[Tensor]:
+    """For each source, the gradients of some columns' sums, along a new first axis."""
+    grad = partial(torch.autograd.grad, output, sources, retain_graph=True, materialize_grads=True)
+    numbers = torch.arange(output.shape[1], device=output.device)
+    units = (numbers[columns, None, None] == numbers).to(output.dtype).expand(-1, *output.shape)
+    if len(units) > 1:
+        with suppress(RuntimeError):  # as where a backward pass is the model's own
+            return list(grad(units, is_grads_batched=True))
+    return [torch.stack(parts) for parts in zip(*map(grad, units), strict=True)]
 
 
 def tracked(tensor: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from .._model.derivatives import (
     warn_of_jumps_in_x,
 )
 from .._model.model import Model
-from .._runtime.modules import gradient, tracked
+from .._runtime.modules import gradient, gradients_of_columns, tracked
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import ceil_div, identity, matvec, median, pseudo_inverse
 from ..kernels import Kernel
@@ -40,6 +40,7 @@ class Objective(ABC):
     """A loss is a sum of pieces, each over a slice of rows and differentiated by itself."""
 
     order = 1  # how many derivatives of the model the loss's gradient takes
+    copies = 1  # how many passes through the model the loss holds for a row
     takes_samples = False  # whether the model's points may hold a sample for each θ
 
     def __init__(self, model: Model) -> None:
@@ -115,24 +116,23 @@ class Objective(ABC):
         return self._hessian(theta, weights)
 
     def _hessian(self, theta: Tensor, weights: Tensor) -> Iterator[Bend]:
-        """By a second backward pass for each parameter."""
+        """By a second backward pass, for as many parameters at once as the budget allows."""
+        model, size = self.model, theta.shape[1]
         theta = tracked(theta)
         for rows, part, loss in self.pieces(theta, weights, self.order + 1):
-            block = theta.new_zeros(*theta.shape, theta.shape[1])
-            by_row = theta.new_zeros(*theta.shape, part.shape[1])
+            block = theta.new_zeros(size, *theta.shape)
+            by_row = theta.new_zeros(size, *part.shape)
             slope = gradient(loss, theta, create_graph=True)
-            for index in range(theta.shape[1] if slope.requires_grad else 0):
-                block[:, index], by_row[:, index] = torch.autograd.grad(
-                    slope[:, index].sum(), (theta, part), retain_graph=True, materialize_grads=True
-                )
-            yield Bend(rows, block, by_row.mT * self.model.n)
+            bytes_each = part.numel() * self.copies * model.bytes_per_row * 2**self.order
+            for some in model.workspace.slices_in_cache(size * slope.requires_grad, bytes_each):
+                block[some], by_row[some] = gradients_of_columns(slope, some, (theta, part))
+            yield Bend(rows, block.transpose(0, 1), by_row.permute(1, 2, 0) * model.n)
 
 
 class _RowLoss(Objective):
     """A weighted mean over the rows."""
 
     takes_samples = True
-    copies = 1  # how many times a row's loss goes through the model
 
     @abstractmethod
     def row_losses(self, theta: Tensor, rows: slice) -> Tensor:
@@ -328,6 +328,7 @@ class MMDLoss(Objective):
 
     def __init__(self, model: Model, kernel: Kernel, seed: int) -> None:
         super().__init__(model)
+        self.copies = ceil_div(64 * model.n, model.bytes_per_row)  # a row meets every draw
         self.seed = derive(seed, "noise")
         self.x = model.points
         self.kernel = freeze_kernel(kernel, self.x)
