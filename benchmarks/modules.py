@@ -28,27 +28,27 @@ TIMED = {
 }
 # The size at which each is simulated, and a fault that the test finds about half of the time.
 SIMULATED = {
-    "gaussian_graph": (4, 0.62),
-    "torus_graph": (3, 0.35),
-    "small_rbm": (6, 0.66),
-    "student_columns": (3, 0.62),
-    "cholesky_normal": (4, 0.62),
-    "mixture_density_network": (2, 0.7),
+    "gaussian_graph": (4, 0.66),
+    "torus_graph": (3, 0.5),
+    "small_rbm": (6, 0.82),
+    "student_columns": (3, 0.85),
+    "cholesky_normal": (4, 0.66),
+    "mixture_density_network": (2, 0.8),
 }
 # The fewest rows at which the default gives up refits.
 FIRST_WITHOUT_REFITS = {
-    ("gaussian_graph", 13): 300,
-    ("small_rbm", 6): 300,
-    ("student_columns", 3): 300,
-    ("cholesky_normal", 4): 300,
+    ("gaussian_graph", 13): 400,
+    ("small_rbm", 6): 400,
+    ("student_columns", 3): 400,
+    ("cholesky_normal", 4): 400,
     ("mixture_density_network", 2): 440,
 }
 # A first case, then ten times its rows, then ten times its parameters.
 SCALED = {
     "gaussian_graph": ((1000, 8), (10_000, 8), (1000, 28)),
     "student_columns": ((1000, 4), (10_000, 4), (1000, 40)),
-    "cholesky_normal": ((1000, 8), (10_000, 8), (1000, 28)),
-    "network": ((2000, 17), (20_000, 17), (2000, 60)),
+    "cholesky_normal": ((1000, 4), (10_000, 4), (1000, 15)),
+    "network": ((1000, 17), (10_000, 17), (1000, 60)),
 }
 
 

@@ -563,9 +563,11 @@ class CompositeKSDTest(SteinTest):
             None, for one of middling width. The last two balance the scores, so that no direction
             drowns the others; for a `Gaussian` whose covariance is fitted, they whiten.
         bootstrap: "recentered", "projected", "influence", "parametric", "taylor", "published",
-            "naive" or "wild". None is "recentered"; or "projected" with `Prefitted()`; or
-            "parametric" for fewer than 100 rows of a normalised family that can be sampled, and
-            is fitted by `MaximumLikelihood` or `ScoreMatching`.
+            "naive" or "wild". None is "recentered", with these exceptions, and the result names
+            the one that ran. It is "influence" where refits are dear, the rows are ample and the
+            score is smooth in θ; "projected" with `Prefitted()`; and "parametric" for fewer than
+            100 rows of a normalised family that can be sampled, and is fitted by
+            `MaximumLikelihood` or `ScoreMatching`.
         statistic: "u" or "v". "projected" always uses "v".
         n_resamples: B, the number of replicates.
         alpha: the level of `reject`.

@@ -51,7 +51,7 @@ from .terms import (
 
 MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
-_FEWEST_ROWS_WITHOUT_REFITS = 300
+_FEWEST_ROWS_WITHOUT_REFITS = 400
 _VALUES_PER_PARAMETER = 20  # among the n·d in the data
 _UNFITTED = 12.0  # the excess is at worst χ²₁ at the true θ
 

@@ -20,6 +20,7 @@ from ..kernels import Kernel
 from ._objectives import RANK_TOLERANCE, HyvarinenLoss, SteinLoss
 
 _MOST_STEPS = 5
+_MOST_PARAMETERS = 4096
 # With more parameters than these, the solves cost several times the rest of a test.
 _CHEAP_SCORE_MATCHING = 100
 _CHEAP_KSD = 10
@@ -89,7 +90,7 @@ class LinearFit(Fit):
 def fit_if_linear(model: Model, solve: Callable[[Model], LinearFit]) -> LinearFit | None:
     """None unless the score is linear far either side of both the start and the solution."""
     start = model.initial
-    if not _is_linear_around(model, start, start.abs() + 1):
+    if len(start) > _MOST_PARAMETERS or not _is_linear_around(model, start, start.abs() + 1):
         return None
     fit = solve(model)
     is_linear = _is_linear_around(model, fit.theta, fit.theta.abs() + start.abs())

@@ -280,6 +280,10 @@ class SteinLoss(Objective):
         value = self.form.evaluate(y, weights) / self.model.n
         return value + self.ridge * theta.square().sum(1)
 
+    def rough(self) -> Objective:
+        """Itself, since a value costs little beside a curvature."""
+        return self
+
     def minimum(self, jacobian: Jacobian, theta: Tensor, scores: Tensor, weights: Tensor) -> Tensor:
         """For each of the (b, n) weights, if the score is linear, and is `scores` at θ."""
         found = []

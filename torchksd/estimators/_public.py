@@ -1,4 +1,4 @@
-"""The estimators that users name. Each picks a closed form where the family has one.
+"""The estimators that users name. Each picks a closed form or a linear solve if it can.
 
 They give θ̂ in line 1 of the paper's Algorithm 1, and θ* in line 4. Its Theorems 1 and 3 need
 only that √n·(θ̂ − θ₀) converge jointly with the statistic, and that θ* imitate it.
@@ -50,7 +50,8 @@ class MaximumLikelihood(Estimator):
 class ScoreMatching(Estimator):
     """Minimises Σᵢ wᵢ·(½|s(xᵢ)|² + div s(xᵢ)) on standardised columns (Hyvärinen, JMLR 2005).
 
-    It needs no normalising constant, but the score must be smooth.
+    It needs no normalising constant, but the score must be smooth. A score that is linear in θ is
+    fitted by a linear solve, and any other by Gauss–Newton steps.
 
     >>> from torchksd.families import Gaussian
     >>> ScoreMatching()(Gaussian(1), [1.0, 3.0, 5.0, 7.0])["covariance"].tolist()
