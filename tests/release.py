@@ -18,6 +18,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 import torch
+import user_modules
 from faults import pictures, shop
 from models import Moments, NormalMMDCore, Quartic, Regression
 from scipy import stats
@@ -88,6 +89,26 @@ def scheme_values():
                 results[f"{name}, {scheme}, {form}"] = test(x, rng=0, indices=given)
     results["fixed"] = KSDTest(Gaussian(2), GaussianKernel())(normal(N, 2), indices=resamples(4, N))
     return {name: [r.statistic, *r.null_distribution.tolist()] for name, r in results.items()}
+
+
+MODULE_SIZES = {
+    "gaussian_graph": 4,
+    "torus_graph": 3,
+    "small_rbm": 8,
+    "student_columns": 3,
+    "cholesky_normal": 4,
+    "mixture_density_network": 2,
+}
+
+
+def module_values(name):
+    """The statistic of a user's module, and then its replicates with real refits."""
+    with torch.device("cpu"):
+        torch.manual_seed(0)
+        family, x, context = getattr(user_modules, name)(600, MODULE_SIZES[name])
+        test = CompositeKSDTest(family, bootstrap="recentered", alpha=0.2)
+        result = test(x, context=context, indices=resamples(4, 600))
+    return [result.statistic, *result.null_distribution.tolist()]
 
 
 def signatures():
@@ -330,7 +351,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", torchksd.ReliabilityWarning)
     folder = SAVED / torchksd.__version__
     folder.mkdir(exist_ok=True)
-    for name, values in (("schemes", scheme_values()), ("signatures", signatures())):
+    modules = {name: module_values(name) for name in MODULE_SIZES}
+    tables = {"schemes": scheme_values(), "signatures": signatures(), "modules": modules}
+    for name, values in tables.items():
         lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in values.items()]
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "objects.pkl").write_bytes(pickle.dumps(objects()))

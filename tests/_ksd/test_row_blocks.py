@@ -170,7 +170,7 @@ def test_indices_chains_and_other_refits_keep_a_multiplier_for_each_row(shortcut
     v = torch.stack([each.bincount(minlength=N) for each in indices]).double() - 1
     close(found.null_distribution, (v @ form.matrix(-x) * v).sum(1) / N)
     KSDTest(Gaussian(1), features(), flip_probability=0.1, **FEW)(x, rng=0)
-    CompositeKSDTest(Location(), None, features(), **FEW)(x, rng=0)
+    CompositeKSDTest(Location(), None, features(), bootstrap="recentered", **FEW)(x, rng=0)
     KSDTest(Gaussian(1), features(), **FEW)(x[:2000], rng=0)
     assert not shortcuts
 

@@ -104,12 +104,11 @@ def test_score_matching_by_hand():
 
 @pytest.mark.parametrize("estimator", [ScoreMatching(), MinimumKSD(IMQKernel(), ridge=1e-3)])
 @pytest.mark.parametrize("scheme", ["recentered", "influence"])
-def test_closed_form_and_newton_agree(estimator, scheme):
-    wrapped = Energy(Polynomial(), lambda m, x: -m.sufficient_statistics(x) @ m.theta)
-    closed, numerical = (
-        CompositeKSDTest(family, estimator, bootstrap=scheme, n_resamples=19)(normal(80), rng=0)
-        for family in (Polynomial(), wrapped)
-    )
+def test_linear_solves_and_descent_agree(estimator, scheme, monkeypatch):
+    test = CompositeKSDTest(Polynomial(), estimator, bootstrap=scheme, n_resamples=19)
+    closed = test(normal(80), rng=0)
+    monkeypatch.setattr("torchksd.estimators._public.fit_if_linear", lambda model, solve: None)
+    numerical = test(normal(80), rng=0)
     same_result(numerical, closed, 1e-4)
 
 
@@ -126,7 +125,13 @@ def test_minimum_ksd_of_a_gaussian_is_stationary(known):
 
 @pytest.mark.parametrize(
     ("family", "estimator"),
-    [(Gaussian(1), None), (Gaussian(1), MinimumKSD()), (Location(), None), (Polynomial(), None)],
+    [
+        (Gaussian(1), None),
+        (Gaussian(1), MinimumKSD()),
+        (Location(), None),
+        (Polynomial(), None),
+        (Polynomial(), MinimumKSD(ridge=0.01)),
+    ],
 )
 def test_influence_is_the_derivative_of_the_fit(family, estimator):
     test, x = CompositeKSDTest(family, estimator, n_resamples=19), normal(80, 1)

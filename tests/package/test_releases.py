@@ -37,6 +37,12 @@ def test_every_scheme_gives_the_saved_values(version):
         close(found[name], values, 1e-8)
 
 
+@pytest.mark.parametrize("name", release.MODULE_SIZES)
+@pytest.mark.filterwarnings("ignore:The rows fall into")
+def test_real_refits_of_a_users_module_give_the_saved_values(name):
+    close(release.module_values(name), saved_json("0.4.0", "modules")[name], 1e-3)
+
+
 @pytest.mark.parametrize("version", RELEASES)
 def test_every_call_that_was_valid_still_is(version):
     found = release.signatures()
