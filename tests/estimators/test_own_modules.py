@@ -88,7 +88,7 @@ LINKS = {
     "none": (None, True),
     "a matrix": (lambda w: w.cumsum(0) * 3, True),
     "odd": (lambda w: w + w**3, False),
-    "abs": (torch.abs, False),
+    "abs": (lambda w: torch.cat([w[:1], w[1:2].abs(), w[2:]]), False),
     "a clamp that the start is far from": (lambda w: w.clamp(max=100.0), False),
     "a product": (lambda w: w + w[0] * w[2], False),
 }
