@@ -91,7 +91,7 @@ def _measure(name, n, size, device):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ReliabilityWarning)
     torch.manual_seed(1)
-    build(name, 300, 2, device, n_resamples=19)[1]()
+    build(name, 500, 2, device, n_resamples=19)[1]()
     before = peak_megabytes(device)
     test, call = build(name, n, size, device)
     start = time.perf_counter()

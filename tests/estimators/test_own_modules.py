@@ -12,7 +12,7 @@ from support import advised, close, counts, keeps_level, normal, resamples, same
 from torch import distributions as D
 from torch import nn
 
-from torchksd import CompositeKSDTest, ksd
+from torchksd import CompositeKSDTest, FitError, ksd
 from torchksd.composite import run_of
 from torchksd.estimators import MinimumKSD, ScoreMatching
 from torchksd.estimators._linear import LinearFit
@@ -146,6 +146,17 @@ def test_gauss_newton_finds_scipys_minimum_in_raw_units(scale, offset):
     for column, own in zip(x.T, torch.stack(found).T, strict=True):
         best = optimize.minimize(student_loss, [0, 1, 1], (column,), "Nelder-Mead", tol=1e-10)
         close(own, best.x, 1e-4)
+
+
+def test_a_spike_at_one_row_is_no_fit():
+    """In these rows' first column, the loss falls all the way from the truth to such a spike."""
+    with torch.device("cpu"):
+        torch.manual_seed(2)
+        family, x, _ = user_modules.student_columns(300, 2)
+        dive = optimize.minimize(student_loss, [-1, 0.8, 1.1], (x[:, 0].numpy(),), "Nelder-Mead")
+        assert dive.x[1] < -5
+        with pytest.raises(FitError):
+            ScoreMatching()(family, x)
 
 
 def test_minimum_ksd_by_gauss_newton_is_stationary():

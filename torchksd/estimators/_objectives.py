@@ -26,6 +26,7 @@ from ..kernels._base import freeze_kernel
 RANK_TOLERANCE = 1e-14  # a linear fit ignores directions with less of the largest curvature
 _FEW_PARAMETERS = 8  # up to here, a Hessian costs little more than the rows' gradients
 _SPIKE = 20.0  # log density above the median row's, per dimension
+_PIT = 1e3  # how many times lower one row's Hyvärinen loss may be than that of the next few
 
 
 class Bend(NamedTuple):
@@ -221,6 +222,13 @@ class HyvarinenLoss(_RowLoss):
     def check(self, theta: Tensor) -> None:
         super().check(theta)
         warn_of_jumps_in_x(self.model, torch.stack([self.model.initial, theta]))
+
+    def sound(self, theta: Tensor) -> Tensor:
+        """The loss can fall without bound where a column's density has a spike at one row."""
+        parts = [self.row_losses(theta, rows).detach() for rows in self.slices(len(theta), 2)]
+        count = min(self.model.n, 2 * self.model.dim + 2)
+        lowest = torch.cat(parts, 1).topk(count, largest=False).values
+        return lowest[:, 0] > _PIT * lowest[:, -1].clamp_max(-1)
 
     def _directions(self, rows: slice) -> Tensor:
         return identity(self.model.dim, self.spread)

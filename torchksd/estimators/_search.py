@@ -27,12 +27,20 @@ class Found(NamedTuple):
 
 
 def minimize(objective: Objective, start: Tensor | None, tolerance: float) -> Found | None:
-    """Search on a rough loss, and finish by Gauss–Newton; failing that, use exact Hessians.
+    """The lowest minimum that it finds. A small problem first tries exact Hessians alone."""
+    rough = objective.rough()
+    is_small = objective.model.n * len(objective.model.initial) <= _CHEAP_HESSIAN
+    found = _search(objective, None, start, tolerance) if is_small and rough else None
+    return found or _search(objective, rough, start, tolerance)
 
-    Gauss–Newton cannot finish where the minimum is at infinity, as for a log scale of 0.
+
+def _search(
+    objective: Objective, rough: Objective | None, start: Tensor | None, tolerance: float
+) -> Found | None:
+    """Search on the rough loss, and finish by Gauss–Newton; failing that, use exact Hessians.
+
+    Gauss–Newton cannot finish where the minimum is at infinity, as for the log of a zero weight.
     """
-    model = objective.model
-    rough = objective.rough() if model.n * len(model.initial) > _CHEAP_HESSIAN else None
     starts = starting_points(rough or objective) if start is None else start[None]
     found = None if rough is None else _rough_minimum(rough, starts)
     attempts: list[tuple[Tensor, Sequence[int], bool]] = []
