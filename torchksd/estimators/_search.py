@@ -1,6 +1,5 @@
 """The lowest minimum of a loss that may have several: where to start, and which descent wins."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -43,14 +42,14 @@ def _search(
     """
     starts = starting_points(rough or objective) if start is None else start[None]
     found = None if rough is None else _rough_minimum(rough, starts)
-    attempts: list[tuple[Tensor, Sequence[int], bool]] = []
-    if found is not None:
-        attempts.append((found.theta[None], _GAUSS_NEWTON_ROUNDS, False))
-        attempts += [(found.theta[None], _EXACT_ROUNDS, True)] * found.is_minimum
-    if found is None or found.is_minimum:
-        attempts.append((starts, _EXACT_ROUNDS, True))
-    for thetas, rounds, exact in attempts:
-        theta = _lowest_minimum(objective, thetas, rounds, tolerance, exact=exact)
+    if found is None:
+        attempts = [(starts, True)]
+    elif found.is_minimum:
+        attempts = [(found.theta[None], False), (found.theta[None], True), (starts, True)]
+    else:  # the long descents would not end either
+        attempts = [(found.theta[None], False)]
+    for thetas, exact in attempts:
+        theta = _lowest_minimum(objective, thetas, tolerance, exact=exact)
         if theta is not None:
             return Found(theta, True)
     return None if found is None else Found(found.theta, False)
@@ -91,13 +90,13 @@ def _rough_minimum(objective: Objective, thetas: Tensor) -> Found | None:
 
 
 def _lowest_minimum(
-    objective: Objective, thetas: Tensor, rounds: Sequence[int], tolerance: float, *, exact: bool
+    objective: Objective, thetas: Tensor, tolerance: float, *, exact: bool
 ) -> Tensor | None:
     """Descend from each start. One has converged when a fresh curvature gains nothing."""
     previous = torch.full_like(thetas[:, 0], torch.inf)
     best = None
     lowest = torch.inf
-    for number, evaluations in enumerate(rounds):
+    for number, evaluations in enumerate(_EXACT_ROUNDS if exact else _GAUSS_NEWTON_ROUNDS):
         weights = objective.model.row_weights(len(thetas))
         curvature = measure(objective, thetas, weights, exact=exact)
         curvature = holding_kinks(objective, thetas, weights, curvature, 1e-5)
