@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._model.derivatives import check_derivatives, directional, has_sound_derivatives
-from .._model.fit import Fit, Refits
+from .._model.fit import MOST_PARAMETERS, Fit, Refits
 from .._model.model import AffineScores, Model, affine_scores
 from .._runtime.errors import Advice
 from .._runtime.tensors import inverse_root
@@ -49,7 +49,6 @@ from .terms import (
     score_field,
 )
 
-MOST_PARAMETERS = 4096
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
 _FEWEST_ROWS_WITHOUT_REFITS = 400
 _VALUES_PER_PARAMETER = 20  # among the n·d in the data

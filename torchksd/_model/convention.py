@@ -40,7 +40,7 @@ class Traits:
     sampler_ignores_fit: bool  # the user's sample(n) cannot see a fitted copy's parameters
     has_own_sampler: bool  # the user's, in place of that of the family's `Distribution`
     prefers_likelihood: bool  # as the default estimator
-    closed_form: str | None  # "gaussian" or "mixture", if θ is just that form's
+    closed_form: str | None  # "gaussian", "mixture" or "linear", if θ is just that form's
     fitted_by_default: bool  # one of the library's own families
     fits_full_covariance: bool
     n_free: int  # degrees of freedom

@@ -13,6 +13,7 @@ from .._runtime.errors import FitError
 from .derivatives import Jacobian
 from .model import Model
 
+MOST_PARAMETERS = 4096  # for anything that decomposes a p×p matrix of its own accord
 # From (b, n) multipliers ε to the (b, p) changes meanᵢ εᵢφᵢ.
 InfluenceFunction = Callable[[Tensor], Tensor]
 

@@ -154,7 +154,8 @@ class GaussianKSD(Fit):
         natural = self.natural
         eta = tracked(self._minimum(self.model.row_weights()))
         chain = torch.cat([gradient(entry, eta) for entry in natural.to_theta(eta)[0]])
-        return linear_influence(self.loss.influences(natural, self.scores) @ chain.T, self.model)
+        bend = self.loss.bend(natural, self.scores, self.model.row_weights())
+        return linear_influence(bend.influences() @ chain.T, self.model)
 
     def _solve(self, weights: Tensor) -> Tensor:
         return self.natural.to_theta(self._minimum(weights))

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 
 from .._model.derivatives import Jacobian, is_linear_over, warn_of_jumps_in_x
-from .._model.fit import Fit, InfluenceFunction, linear_influence
+from .._model.fit import MOST_PARAMETERS, Fit, InfluenceFunction, linear_influence
 from .._model.model import Model
 from .._runtime.seeds import generator
 from .._runtime.tensors import identity, invert_positive, matvec, pseudo_inverse, scaled_eigen
 from ..kernels import Kernel
-from ._objectives import RANK_TOLERANCE, HyvarinenLoss, SteinLoss
+from ._objectives import RANK_TOLERANCE, Bend, HyvarinenLoss, SteinLoss
 
 _MOST_STEPS = 5
-_MOST_PARAMETERS = 4096
 # With more parameters than these, the solves cost several times the rest of a test.
 _CHEAP_SCORE_MATCHING = 100
 _CHEAP_KSD = 10
@@ -39,6 +38,11 @@ class LinearFit(Fit):
     def scores_at(self, thetas: Tensor, rows: slice) -> Tensor:
         return self.jacobian.times(thetas - self.theta, rows).add_(self.scores[rows])
 
+    @property
+    def rank(self) -> int:
+        """In how many directions θ changes the score."""
+        return self._basis.shape[1]
+
     def loses_directions(self) -> bool:
         """Whether rounding hid from the solve some direction in which θ does change the score."""
         return False
@@ -50,11 +54,6 @@ class LinearFit(Fit):
     def _estimate(self) -> Tensor:
         """A step from far away loses digits, which further steps restore."""
         theta = self.model.initial
-        if self.model.traits.fitted_by_default and not self._basis.numel():
-            raise ValueError(
-                "No parameter changes the score at these rows: the sufficient statistics are flat "
-                "there. Centre and scale the data to where the statistics vary."
-            )
         for _ in range(_MOST_STEPS):
             thetas = torch.stack([theta, self._step(theta)])
             before, after = self.model.scores(thetas)
@@ -89,12 +88,23 @@ class LinearFit(Fit):
 
 def fit_if_linear(model: Model, solve: Callable[[Model], LinearFit]) -> LinearFit | None:
     """None unless the score is linear far either side of both the start and the solution."""
+    if model.traits.closed_form == "linear":  # the family says so itself
+        return _unless_flat(solve(model))
     start = model.initial
-    if len(start) > _MOST_PARAMETERS or not _is_linear_around(model, start, start.abs() + 1):
+    if len(start) > MOST_PARAMETERS or not _is_linear_around(model, start, start.abs() + 1):
         return None
     fit = solve(model)
     is_linear = _is_linear_around(model, fit.theta, fit.theta.abs() + start.abs())
     return fit if is_linear and not fit.loses_directions() else None
+
+
+def _unless_flat(fit: LinearFit) -> LinearFit:
+    if not fit.rank:
+        raise ValueError(
+            "No parameter changes the score at these rows: the sufficient statistics are flat "
+            "there. Centre and scale the data to where the statistics vary."
+        )
+    return fit
 
 
 def _is_linear_around(model: Model, theta: Tensor, reach: Tensor) -> bool:
@@ -132,7 +142,7 @@ class LinearScoreMatching(LinearFit):
 
     def _solve(self, weights: Tensor) -> Tensor:
         """Each row's JᵢᵀJᵢ is formed once, and one product sums them for all the resamples."""
-        model, rank = self.model, self._basis.shape[1]
+        model, rank = self.model, self.rank
         left, right = torch.triu_indices(rank, rank, device=weights.device)
         upper = self.theta.new_zeros(len(weights), len(left))
         row_bytes = 16 * (rank**2 + len(self.theta) * model.dim) + 8 * len(weights)
@@ -158,7 +168,7 @@ class LinearScoreMatching(LinearFit):
     @cached_property
     def _inverse_curvature(self) -> Tensor:
         """Under the data's own weights, and in the basis; so it is I if there are none."""
-        model, rank = self.model, self._basis.shape[1]
+        model, rank = self.model, self.rank
         matrix = identity(rank, self._basis)
         if model.sample.weights is None:
             return matrix
@@ -187,15 +197,15 @@ class LinearKSD(LinearFit):
         super().__init__(model, theta)
 
     def influence(self) -> InfluenceFunction:
-        return linear_influence(self.loss.influences(self.jacobian, self.scores), self.model)
+        return linear_influence(self._bend.influences(), self.model)
 
     def loses_directions(self) -> bool:
-        """A built-in family's basis may be finer than the kernel sees, and that does no harm."""
-        if self.model.traits.fitted_by_default:
-            return False
-        matrix, _ = self.loss.linearized(self.theta)
-        values, _ = scaled_eigen(matrix)
-        return int((values > RANK_TOLERANCE * values.amax()).sum()) < self._basis.shape[1]
+        values, _ = scaled_eigen(self._bend.matrix[0])
+        return int((values > RANK_TOLERANCE * values.amax()).sum()) < self.rank
+
+    @cached_property
+    def _bend(self) -> Bend:
+        return self.loss.bend(self.jacobian, self.scores, self.model.row_weights())
 
     def _step(self, theta: Tensor) -> Tensor:
         scores = self.model.scores(theta[None])[0]

@@ -36,6 +36,10 @@ class Bend(NamedTuple):
     matrix: Tensor  # (b, p, p)
     row_gradients: Tensor  # (b, rows, p): n times the gradient's derivative in each row's weight
 
+    def influences(self) -> Tensor:
+        """The (n, p) influence values of a linear fit, from all the rows' bend at one θ."""
+        return self.row_gradients[0] @ -pseudo_inverse(self.matrix[0], RANK_TOLERANCE)
+
 
 class Objective(ABC):
     """A loss is a sum of pieces, each over a slice of rows and differentiated by itself."""
@@ -297,19 +301,14 @@ class SteinLoss(Objective):
         found = []
         bytes_each = jacobian.size * self.field_bytes
         for batch in self.model.workspace.slices_per_pass(len(weights), bytes_each):
-            _, matrix, by_row = self._bend(jacobian, scores, weights[batch])
+            _, matrix, by_row = self.bend(jacobian, scores, weights[batch])
             # Each pair of rows counts in the gradients of both.
             slope = matvec(by_row.mT, weights[batch].double()) / (2 * self.model.n)
             slope += 2 * self.ridge * theta
             found.append(theta - matvec(pseudo_inverse(matrix, RANK_TOLERANCE), slope))
         return torch.cat(found)
 
-    def influences(self, jacobian: Jacobian, scores: Tensor) -> Tensor:
-        """The (n, p) influence values of that `minimum`, where the score is `scores`."""
-        _, matrix, by_row = self._bend(jacobian, scores, self.model.row_weights())
-        return by_row[0] @ -pseudo_inverse(matrix[0], RANK_TOLERANCE)
-
-    def _bend(self, jacobian: Jacobian, scores: Tensor, weights: Tensor) -> Bend:
+    def bend(self, jacobian: Jacobian, scores: Tensor, weights: Tensor) -> Bend:
         """For one J and its (n, d) scores, under each of the (b, n) weights."""
         n, size = self.model.n, jacobian.size
         w = weights.double()[..., None]
@@ -328,7 +327,7 @@ class SteinLoss(Objective):
 
     def _gauss_newton(self, theta: Tensor, weights: Tensor) -> Iterator[Bend]:
         bends = [
-            self._bend(Jacobian(self.model, one, lasting=False), scores, w[None])
+            self.bend(Jacobian(self.model, one, lasting=False), scores, w[None])
             for one, scores, w in zip(theta, self.model.scores(theta), weights, strict=True)
         ]
         rows, matrices, gradients = zip(*bends, strict=True)

@@ -1,5 +1,6 @@
 """The lowest minimum of a loss that may have several: where to start, and which descent wins."""
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -26,33 +27,26 @@ class Found(NamedTuple):
 
 
 def minimize(objective: Objective, start: Tensor | None, tolerance: float) -> Found | None:
-    """The lowest minimum that it finds. A small problem first tries exact Hessians alone."""
-    rough = objective.rough()
-    is_small = objective.model.n * len(objective.model.initial) <= _CHEAP_HESSIAN
-    found = _search(objective, None, start, tolerance) if is_small and rough else None
-    return found or _search(objective, rough, start, tolerance)
-
-
-def _search(
-    objective: Objective, rough: Objective | None, start: Tensor | None, tolerance: float
-) -> Found | None:
     """Search on the rough loss, and finish by Gauss–Newton; failing that, use exact Hessians.
 
     Gauss–Newton cannot finish where the minimum is at infinity, as for the log of a zero weight.
+    A small problem tries exact Hessians first.
     """
-    starts = starting_points(rough or objective) if start is None else start[None]
-    found = None if rough is None else _rough_minimum(rough, starts)
-    if found is None:
-        attempts = [(starts, True)]
-    elif found.is_minimum:
-        attempts = [(found.theta[None], False), (found.theta[None], True), (starts, True)]
-    else:  # the long descents would not end either
-        attempts = [(found.theta[None], False)]
-    for thetas, exact in attempts:
-        theta = _lowest_minimum(objective, thetas, tolerance, exact=exact)
-        if theta is not None:
-            return Found(theta, True)
-    return None if found is None else Found(found.theta, False)
+    rough = objective.rough()
+    is_small = objective.model.n * len(objective.model.initial) <= _CHEAP_HESSIAN
+    guide = objective if is_small or rough is None else rough
+    starts = starting_points(guide) if start is None else start[None]
+    descent = partial(_lowest_minimum, objective, tolerance=tolerance)
+    from_every_start = cache(partial(descent, starts, exact=True))
+    if rough is None or (is_small and from_every_start()):
+        return from_every_start()
+    near = _rough_minimum(rough, starts)
+    if near is None:
+        return from_every_start()
+    found = descent(near.theta[None], exact=False)
+    if near.is_minimum:  # otherwise the long descents would not end either
+        found = found or descent(near.theta[None], exact=True) or from_every_start()
+    return found or Found(near.theta, is_minimum=False)
 
 
 def _rough_minimum(objective: Objective, thetas: Tensor) -> Found | None:
@@ -91,7 +85,7 @@ def _rough_minimum(objective: Objective, thetas: Tensor) -> Found | None:
 
 def _lowest_minimum(
     objective: Objective, thetas: Tensor, tolerance: float, *, exact: bool
-) -> Tensor | None:
+) -> Found | None:
     """Descend from each start. One has converged when a fresh curvature gains nothing."""
     previous = torch.full_like(thetas[:, 0], torch.inf)
     best = None
@@ -107,7 +101,7 @@ def _lowest_minimum(
             noise = curvature.noise[index]
             lower = reached.value[index] < lowest - 1e-4 * noise  # of equal fits, the first
             if lower and _is_trustworthy(objective, reached.theta[index], noise):
-                best = reached.theta[index]
+                best = Found(reached.theta[index], is_minimum=True)
                 lowest = float(reached.value[index])
         going = ~stopped & reached.value.isfinite()
         if number >= 2:

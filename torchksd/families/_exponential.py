@@ -28,6 +28,7 @@ class ExponentialFamily(Family):
     dim: int
     _exact_derivatives = True
     _fitted_by_default = True
+    _closed_form = ("linear", {"theta"})
 
     def __init__(
         self, dim: int, n_statistics: int, *, support: Constraint | str | None = None
