@@ -16,7 +16,13 @@ from torchksd import CompositeKSDTest, FitError, ksd
 from torchksd.composite import run_of
 from torchksd.estimators import MinimumKSD, ScoreMatching
 from torchksd.estimators._linear import LinearFit
-from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity
+from torchksd.families import (
+    DistributionFamily,
+    Energy,
+    Gaussian,
+    KernelExponentialFamily,
+    LogDensity,
+)
 from torchksd.kernels import GaussianKernel, IMQKernel
 
 FEW = {"n_resamples": 19}
@@ -146,6 +152,48 @@ def test_gauss_newton_finds_scipys_minimum_in_raw_units(scale, offset):
     for column, own in zip(x.T, torch.stack(found).T, strict=True):
         best = optimize.minimize(student_loss, [0, 1, 1], (column,), "Nelder-Mead", tol=1e-10)
         close(own, best.x, 1e-4)
+
+
+class JointStudent(nn.Module):
+    def __init__(self, d):
+        super().__init__()
+        self.loc = nn.Parameter(torch.zeros(d))
+        self.root = nn.Parameter(torch.eye(d))
+        self.log_shape = nn.Parameter(torch.ones(()))
+
+    def forward(self, x):
+        return self.log_shape.exp() * ((x - self.loc) @ self.root).square().sum(1).log1p()
+
+
+@pytest.mark.filterwarnings("ignore:The score seems to jump")
+@pytest.mark.parametrize("module", [user_modules.StudentColumns, JointStudent])
+@pytest.mark.parametrize(
+    ("scale", "offset"),
+    [((1, 50, 2000), (0, 170, -5000)), ((0.01, 5, 300), (0.3, 7, 200)), ((30,), (200,))],
+)
+def test_columns_in_any_mix_of_units_get_the_same_fit(module, scale, offset):
+    x = stats.multivariate_t(np.zeros(3), df=5).rvs(1000, random_state=0)
+    plain, raw = (ScoreMatching()(Energy(module(3)), each) for each in (x, x * scale + offset))
+    close(raw["log_shape"], plain["log_shape"], 1e-3)
+    close(raw["loc"], plain["loc"].cpu().numpy() * scale + offset, 1e-3)
+
+
+@pytest.mark.parametrize("estimator", [ScoreMatching(), MinimumKSD()])
+def test_a_fit_that_is_flat_along_a_column_is_doubted(estimator):
+    def energy(module, x):
+        return (module.weight.exp() * x[:, :1].square() + x[:, 1:].square() / 2)[:, 0]
+
+    family, x = Energy(nn.Linear(1, 1, bias=False), energy, support="real"), normal(100, 2)
+    CompositeKSDTest(family, estimator, **FEW)(x, rng=0)
+    with advised("flat fit"):
+        CompositeKSDTest(family, estimator, **FEW)(x * torch.tensor([1, 0.01]), rng=0)
+
+
+def test_only_an_exponential_family_may_have_any_number_of_parameters(monkeypatch):
+    monkeypatch.setattr("torchksd.estimators._linear.MOST_PARAMETERS", 3)
+    for family, is_linear in [(KernelExponentialFamily(4), True), (Energy(Powers()), False)]:
+        test = CompositeKSDTest(family, bootstrap="wild", **FEW)
+        assert isinstance(run_of(test, normal(200, 1), None, 0).scheme.fit, LinearFit) == is_linear
 
 
 def test_a_spike_at_one_row_is_no_fit():

@@ -13,7 +13,7 @@ from .._runtime.errors import FitError
 from .derivatives import Jacobian
 from .model import Model
 
-MOST_PARAMETERS = 4096  # for anything that decomposes a p×p matrix of its own accord
+MOST_PARAMETERS = 4096  # beyond these, decomposing a p×p matrix takes too long
 # From (b, n) multipliers ε to the (b, p) changes meanᵢ εᵢφᵢ.
 InfluenceFunction = Callable[[Tensor], Tensor]
 

@@ -21,6 +21,11 @@ _NO_MINIMUM = (
     "rejection may only mean that a better member was not found. To be sure, train the model "
     "yourself and use Prefitted(), or KSDTest on held-out rows."
 )
+_FLAT = (
+    "The fitted density is nearly flat along a column. The search may have gone astray, so a "
+    "rejection may only mean that a better member was not found. Standardise the columns, or give "
+    "starting values in the data's units."
+)
 
 
 class NumericalFit(Fit):
@@ -74,7 +79,10 @@ class NumericalFit(Fit):
                 "better starting values, or train the model yourself and use Prefitted()."
             )
         self.has_minimum = found.is_minimum
-        self.model.workspace.advise(None if found.is_minimum else Advice("no minimum", _NO_MINIMUM))
+        if self.objective.flat(found.theta[None]):
+            self.model.workspace.advise(Advice("flat fit", _FLAT))
+        elif not found.is_minimum:
+            self.model.workspace.advise(Advice("no minimum", _NO_MINIMUM))
         return found.theta
 
     def _solve(self, weights: Tensor) -> Tensor:

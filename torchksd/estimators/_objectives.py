@@ -26,6 +26,7 @@ from ..kernels._base import freeze_kernel
 RANK_TOLERANCE = 1e-14  # a linear fit ignores directions with less of the largest curvature
 _FEW_PARAMETERS = 8  # up to here, a Hessian costs little more than the rows' gradients
 _SPIKE = 20.0  # log density above the median row's, per dimension
+_FLAT = 0.01  # of the least Fisher information that a true model can have
 _PIT = 1e3  # how many times lower one row's Hyvärinen loss may be than that of the next few
 
 
@@ -64,6 +65,17 @@ class Objective(ABC):
         """Which fits are not degenerate."""
         return theta.isfinite().all(1)
 
+    def flat(self, theta: Tensor) -> Tensor:
+        """Which densities are flat along a column, where a loss of the score has a plateau.
+
+        A true model has var(x)·E s² ≥ 1 in each column (Cramér–Rao), unless that is an angle.
+        """
+        model = self.model
+        if self.order == 1 or (model.support is not None and model.support.window is not None):
+            return torch.zeros_like(theta[:, 0], dtype=torch.bool)
+        information = model.scores(theta).square().mean(1) * model.points.var(0)
+        return information.amin(1) < _FLAT
+
     def select(self, members: Tensor) -> "Objective":
         """The loss for some of the batch, where each has a sample of its own."""
         return self
@@ -88,6 +100,10 @@ class Objective(ABC):
     def value(self, theta: Tensor, weights: Tensor) -> Tensor:
         pieces = [loss.detach() for _, _, loss in self.pieces(theta, weights, self.order)]
         return torch.stack(pieces).sum(0)
+
+    def cautious_value(self, theta: Tensor) -> Tensor:
+        """The loss on the data, raised if it may be low by chance. Starts are chosen by it."""
+        return self.value(theta, self.model.row_weights(len(theta)))
 
     def value_and_gradient(self, theta: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         theta = tracked(theta)
@@ -229,10 +245,18 @@ class HyvarinenLoss(_RowLoss):
 
     def sound(self, theta: Tensor) -> Tensor:
         """The loss can fall without bound where a column's density has a spike at one row."""
-        parts = [self.row_losses(theta, rows).detach() for rows in self.slices(len(theta), 2)]
         count = min(self.model.n, 2 * self.model.dim + 2)
-        lowest = torch.cat(parts, 1).topk(count, largest=False).values
+        lowest = self._at_every_row(theta).topk(count, largest=False).values
         return lowest[:, 0] > _PIT * lowest[:, -1].clamp_max(-1)
+
+    def cautious_value(self, theta: Tensor) -> Tensor:
+        """Three standard errors up, since a narrow density's loss is the luck of a few rows."""
+        losses = self._at_every_row(theta) * self.model.row_weights()
+        return losses.mean(1) + 3 * losses.std(1) / self.model.n**0.5
+
+    def _at_every_row(self, theta: Tensor) -> Tensor:
+        slices = self.slices(len(theta), 2)
+        return torch.cat([self.row_losses(theta, rows).detach() for rows in slices], 1)
 
     def _directions(self, rows: slice) -> Tensor:
         return identity(self.model.dim, self.spread)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model.model import Model
 from .._runtime.seeds import generator
 from .._runtime.tensors import median
 from ._bfgs import descend, holding_kinks, is_near, measure
@@ -133,45 +134,53 @@ def starting_points(objective: Objective) -> Tensor:
     center = median(x, 0)
     spread = median((x - center).abs(), 0) * 1.5
     spread = torch.where(spread > 0, spread, x.std(0))
-    # A narrow guess that is centred on a row would win by the spike there.
-    weights = model.row_weights().index_fill(1, (model.points - center).abs().argmin(0), 0.0)
     shapes = model.layout.shapes
-    guesses = {name: _guesses(x, center, spread, shape) for name, shape in shapes.items()}
+    # A loss of the score would rather have no peak at all than one that is a little too narrow.
+    width = 2 * spread if objective.order > 1 else spread
+    guesses = {name: _guesses(x, center, width, shape) for name, shape in shapes.items()}
+    bases = model.initial[None]
+    if (center.abs() > 2 * spread).any():  # then no scale helps until the location is right too
+        centered = [
+            _with_values(model, model.initial, name, center.view(1, *shape))
+            for name, shape in shapes.items()
+            if shape.numel() == len(center)
+        ]
+        bases = torch.cat([bases, *centered])
     for _ in range(min(3, len(guesses))):
-        current = model.layout.unflatten(starts[-1])
-        trials = [starts[-1][None]]
-        for name, values in guesses.items():
-            others = {key: current[key].expand(len(values), *shapes[key]) for key in shapes}
-            trials.append(model.layout.flatten(others | {name: values}))
-        thetas = torch.cat(trials)
-        losses = _losses(objective, thetas, weights)
+        trials = [_with_values(model, base, *guess) for base in bases for guess in guesses.items()]
+        thetas = torch.cat([starts[-1][None], *trials])
+        losses = _losses(objective, thetas)
         if losses.argmin() == 0:
             break
         starts.append(thetas[losses.argmin()])
+        bases = starts[-1][None]
     last = starts[-1]
     noise = torch.randn(_JITTERS, len(last), generator=generator(0), dtype=x.dtype, device="cpu")
     reach = torch.minimum(last.abs().clamp_min(1.0), spread.mean().clamp_min(1.0))
     return torch.cat([torch.stack(starts), last + noise.to(x.device) * reach / 2])
 
 
-def _losses(objective: Objective, thetas: Tensor, weights: Tensor) -> Tensor:
-    """The loss at each θ; infinite where it is not finite."""
+def _with_values(model: Model, theta: Tensor, name: str, values: Tensor) -> Tensor:
+    """A copy of θ for each of these values of one tensor."""
+    shapes, current = model.layout.shapes, model.layout.unflatten(theta)
+    others = {key: current[key].expand(len(values), *shape) for key, shape in shapes.items()}
+    return model.layout.flatten(others | {name: values})
+
+
+def _losses(objective: Objective, thetas: Tensor) -> Tensor:
+    """The cautious loss at each θ; infinite where no descent could start."""
     model = objective.model
     row_bytes = model.bytes_per_row * 2**objective.order
     parts = model.workspace.slices_to_hold(len(thetas), model.n * row_bytes)
-    batches = (thetas[part] for part in parts)
-    losses = torch.cat(
-        [objective.value(batch, weights.expand(len(batch), -1)) for batch in batches]
-    )
-    return torch.where(losses.isfinite(), losses, torch.inf)
+    losses = torch.cat([objective.cautious_value(thetas[part]) for part in parts])
+    is_flat = torch.cat([objective.flat(thetas[part]) for part in parts])
+    return torch.where(losses.isfinite() & ~is_flat, losses, torch.inf)
 
 
 def _guesses(x: Tensor, center: Tensor, spread: Tensor, shape: torch.Size) -> Tensor:
     """Values for one tensor of this shape, from summaries of the data."""
-    log_spread = spread.log()
-    summaries = torch.stack(
-        [center, -center, spread, spread**2, spread**-2, log_spread, -log_spread, 2 * log_spread]
-    )
+    powers = [spread**power for power in (1, 2, -2, -1)]
+    summaries = torch.stack([center, -center, *powers, *(power.log() for power in powers)])
     dim = len(center)
     if shape[-1:] != (dim,):
         summaries = summaries.mean(1, keepdim=True)
