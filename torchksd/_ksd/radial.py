@@ -77,7 +77,8 @@ class RadialTerm(PairwiseTerm):
     def apply_others(self, y: Tensor, v: Tensor) -> Image:
         columns = self.accumulator(len(v))
         columns.add(slice(0, self.n), Field(y, v))
-        return self._outward(*columns.image())
+        # Columns of J have v = 0. On an accelerator, looking would cost a synchronisation.
+        return self._outward(*columns.image(skips_v=v.is_cpu and not v.any()))
 
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
         left = self.z[..., rows, :]
@@ -202,6 +203,9 @@ class _Stack(NamedTuple):
         rest = None if self.for_rest is None else torch.empty_like(slope[:, :-2])
         return _Stack(slope, slope.new_empty(height, slope.shape[-1]), rest)
 
+    def without_v(self) -> "_Stack":
+        return _Stack(self.for_slope[:, :-1], self.for_trace[:, :0], self.for_rest)
+
     def add_products(self, blocks: MatrixPieces, factors: "_Stack", *, overwrite: bool) -> None:
         for product, block, factor in zip(self, blocks, factors, strict=True):
             if product is not None and block is not None and factor is not None:
@@ -253,19 +257,22 @@ class PackedFields(Accumulator):
             sums.append(term.weighted(off, on))
         return sums
 
-    def image(self) -> tuple[Tensor, Tensor]:
+    def image(self, *, skips_v: bool) -> tuple[Tensor, Tensor]:
         """F of shape (b, d, n) and f of shape (b, n), over j ≠ i and in the first term's frame.
 
         F = gZ + z·gv + (k − g)Y, and f = ga + (t − g·zzᵀ)v − z·gZ.
         """
         products = self.fields.blank(self.first.n)
+        fields, sums = self.fields, products
+        if skips_v:
+            products.v.zero_()
+            products.for_trace.zero_()
+            fields, sums = fields.without_v(), products.without_v()
         for _, pieces in self.first.strips:
             for rows, columns in pieces:
-                own = self.fields.at(rows)
                 blocks = self.first.blocks(rows, columns)
-                factors = self.fields.at(columns)
-                products.at(rows).add_products(blocks, factors, overwrite=columns.start == 0)
-                products.at(columns).add_products(blocks.mirrored(), own, overwrite=False)
+                sums.at(rows).add_products(blocks, fields.at(columns), overwrite=columns.start == 0)
+                sums.at(columns).add_products(blocks.mirrored(), fields.at(rows), overwrite=False)
         z = self.first.z[..., None]
         divergence = products.a + products.for_trace - (z.mT @ products.shifted)[:, 0]
         values = products.shifted.addcmul_(z, products.v[:, None])
