@@ -13,6 +13,7 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
+from ._ksd.kernel_choice import JOINT_ONLY
 from .diagnostics._diagnosis import MIGRATIONS
 from .estimators import MaximumLikelihood, MinimumKSD, Prefitted, ScoreMatching
 from .estimators._public import FunctionEstimator
@@ -60,7 +61,7 @@ def install(top_level_names: list[str]) -> None:
         has_gone = [package] if package not in _PUBLIC_PACKAGES else []
         for old in (*has_gone, *(f"{package}.{file}" for file in files.split())):
             vars(_module(old))["__getattr__"] = partial(_find, public | _PRIVATE_CLASSES)
-    MIGRATIONS.extend([_diagnosis_of_0_1, _diagnosis_of_0_3])
+    MIGRATIONS.extend([_diagnosis_of_0_1, _diagnosis_of_0_3, _diagnosis_of_0_4])
 
 
 def _find(homes: dict[str, str], name: str) -> Any:
@@ -132,3 +133,13 @@ def _diagnosis_of_0_3(state: dict[str, Any]) -> dict[str, Any]:
     """Its sample repeats the warnings that its result holds."""
     sample = {name: value for name, value in state["sample"].items() if name != "warnings"}
     return state | {"sample": sample}
+
+
+def _diagnosis_of_0_4(state: dict[str, Any]) -> dict[str, Any]:
+    """Its aggregate had no column kernels."""
+    if "column" in state:
+        return state
+    plan = state["plan"] | (
+        {"kernel": JOINT_ONLY} if state["plan"]["kernel"] == "aggregate" else {}
+    )
+    return state | {"plan": plan, "column": None}

@@ -19,6 +19,7 @@ bootstrap has two corrections to the one printed, which docs/method.md explains.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -48,6 +49,7 @@ from ._ksd.bootstraps import SCHEMES, Scheme, scheme_without_dear_refits
 from ._ksd.form import SteinForm, gram_and_loadings
 from ._ksd.kernel_choice import (
     DEFAULT_MAX_EXACT_ROWS,
+    JOINT_ONLY,
     KernelChoice,
     WeightedKernel,
     build_forms,
@@ -62,8 +64,17 @@ from ._ksd.kernel_choice import (
 )
 from ._ksd.limit import LimitLaw
 from ._ksd.resampling import Decision, Replicates, Resamples, join_replicates, judge, replicate
-from ._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, read_indices, report
+from ._ksd.result import (
+    ResamplingTest,
+    TestResult,
+    coordinate_names,
+    describe_fit,
+    options_of,
+    read_indices,
+    report,
+)
 from ._ksd.terms import Load
+from ._ksd.worst_column import decide_with_columns
 from ._model.blind_spots import hidden_boundary, unseen_mode_weights, unsound_rejection
 from ._model.derivatives import check_derivatives
 from ._model.fit import Fit, UnchangedFit
@@ -90,11 +101,12 @@ from .estimators._recorded import fit_on_grid
 from .families import Family
 from .families._automatic import as_family
 from .families._by_row import by_row
-from .kernels import Kernel, SumKernel
+from .kernels import ColumnKernel, Kernel, SumKernel
 from .kernels._base import require_kernel
 
 _DOUBTED = 0.1  # checking a rejection takes many draws, too many to spend at any alpha
 _MOST_ROWS = 10_000
+_MANY_COLUMNS = 5  # one joint kernel then misses most faults that lie in one of them
 
 
 @dataclass
@@ -342,7 +354,8 @@ def stein_step(
     scheme, members = make_scheme(plan, fit)
     share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)  # line 4
     replicates = _join_shares(processes.exchange((draws.total, share), fit.scores.device))
-    decision = judge(replicates, plan.alpha, shares_of_alpha(members))
+    rule = partial(decide_with_columns, forms=scheme.forms, weights=shares_of_alpha(members))
+    decision = judge(replicates, plan.alpha, rule)
     return Run(plan, scheme, draws, replicates, decision)
 
 
@@ -422,9 +435,23 @@ def conclude(
     name = "KSD test" if plan.estimator is None else "Composite KSD test"
     tested = describe_fit(name, plan.family, fit)
     labels = kernel_labels([form.kernel for form in run.scheme.forms])
+    labels.append("ColumnKernel, worst column")  # the aggregate alone has a p-value for it
     bootstrap = run.plan.bootstrap
     result = report(run.decision, model.sample, model.workspace, tested, bootstrap, labels)
-    return ReportedRun(**vars(run), result=result)
+    return ReportedRun(**vars(run), result=_with_columns(result, run))
+
+
+def _with_columns(result: TestResult, run: Run) -> TestResult:
+    """With each column's p-value, or with a note that the kernel is weak for so many columns."""
+    model = run.scheme.fit.model
+    pvalues = run.decision.column_pvalues
+    if run.plan.kernel == "aggregate" and model.dim == 1:  # every kernel is on that column alone
+        pvalues = [result.pvalue]
+    return replace(
+        result,
+        column_pvalues=dict(zip(coordinate_names(model), pvalues, strict=False)),
+        _may_miss_a_column=run.plan.kernel is None and model.dim >= _MANY_COLUMNS,
+    )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -464,11 +491,12 @@ def _advise_on(run: Run) -> None:
         if plan.bootstrap in ("recentered", "influence"):
             advise(narrow_rejection(model.sample, pvalue, plan.alpha))
     elif pvalue > plan.alpha and run.scheme.resamples_rows:
-        has_v_form = plan.kernel == "aggregate"
+        has_v_form = isinstance(plan.kernel, str)
+        kernels = len(run.scheme.forms)
         advise(
             scheme_doubt(run)
             or dominant_row(model)
-            or (None if has_v_form else hidden_by_u_form(run.replicates, plan.alpha))
+            or (None if has_v_form else hidden_by_u_form(run.replicates, kernels, plan.alpha))
         )
 
 
@@ -539,9 +567,10 @@ class SteinTest(ResamplingTest):
 
     def _kernel_choice(self) -> KernelChoice:
         """The argument as given, unless the user has changed the kernels since."""
-        if self._adaptive is not None and self._adaptive[1] == kernel_labels(self._kernels()):
-            return self._adaptive[0]
-        return self._kernels()
+        if self._adaptive is None or self._adaptive[1] != kernel_labels(self._kernels()):
+            return self._kernels()
+        is_old = self._adaptive[0] == "aggregate" and not isinstance(self.kernels[-1], ColumnKernel)
+        return JOINT_ONLY if is_old else self._adaptive[0]
 
     def _own_options(self) -> dict[str, Any]:
         """The arguments of `Plan` that only this kind of test has."""
@@ -559,9 +588,10 @@ class CompositeKSDTest(SteinTest):
             θ is its parameters that require grad. A copy is fitted.
         estimator: an `Estimator`, or a function `fit(model, x)` that trains in place. None is
             maximum likelihood for a normalised family, and score matching for any other.
-        kernel: a `Kernel`; a list of them; "aggregate", for Gaussian kernels from fine to wide; or
-            None, for one of middling width. The last two balance the scores, so that no direction
-            drowns the others; for a `Gaussian` whose covariance is fitted, they whiten.
+        kernel: a `Kernel`; a list of them; "aggregate", for Gaussian kernels from fine to wide, on
+            whole rows and on each column; or None, for one of middling width on whole rows. The
+            last two balance the scores, so that no direction drowns the others; for a `Gaussian`
+            whose covariance is fitted, they whiten.
         bootstrap: "recentered", "projected", "influence", "parametric", "taylor", "published",
             "naive" or "wild". None is "recentered", with these exceptions, and the result names
             the one that ran. It is "influence" where refits are dear, the rows are ample and the
@@ -575,7 +605,8 @@ class CompositeKSDTest(SteinTest):
         progress: whether a run of more than three seconds shows a bar.
         max_memory: the budget for working memory, in bytes or as a text such as "2GB".
         max_exact_rows: above this n, a test that would visit every pair of rows is refused.
-            `RandomFeatures`, and kernels of low rank (most in one or two columns), are not.
+            `RandomFeatures`, `ColumnKernel` and kernels of low rank (most in one or two columns)
+            are not.
         process_group: a `torch.distributed` group. Each rank passes its own rows, and all get
             the result for the rows of all.
         resolution: the step of the grid on which x was recorded: a number, or one for each

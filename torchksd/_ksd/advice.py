@@ -36,7 +36,7 @@ def dominant_row(model: Model) -> Advice | None:
     )
 
 
-def hidden_by_u_form(replicates: Replicates, alpha: float) -> Advice | None:
+def hidden_by_u_form(replicates: Replicates, kernels: int, alpha: float) -> Advice | None:
     """For a test that does not reject, where noise in the U form hides a rejection.
 
     Where the fit explains nearly all that the kernel sees, the diagonal that the U form takes
@@ -45,10 +45,10 @@ def hidden_by_u_form(replicates: Replicates, alpha: float) -> Advice | None:
     if replicates.v_values is None or replicates.v_statistics is None:
         return None
     finite = replicates.values.isfinite().all(0)
-    u_null = replicates.values[:, finite]
-    v_null = replicates.v_values[:, finite]
-    kernels, count = v_null.shape
-    pvalues = (1 + (v_null >= replicates.v_statistics[:, None]).sum(1)) / (1 + count)
+    u_null = replicates.values[:kernels, finite]
+    v_null = replicates.v_values[:kernels, finite]
+    count = v_null.shape[1]
+    pvalues = (1 + (v_null >= replicates.v_statistics[:kernels, None]).sum(1)) / (1 + count)
     if not ((kernels * pvalues <= alpha) & (u_null.var(1) > 1.5 * v_null.var(1))).any():
         return None
     return Advice(

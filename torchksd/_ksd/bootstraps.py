@@ -13,18 +13,18 @@ from .._model.model import AffineScores, Model, affine_scores
 from .._runtime.errors import Advice
 from .._runtime.tensors import inverse_root
 from .._runtime.workspace import length
+from .block_forms import AffineBlocks, BlockGram, is_linear
 from .form import (
-    AffineBlocks,
-    BlockGram,
     Quadratics,
     SteinForm,
     batches_of_fields,
     bytes_per_field,
     bytes_per_multiplier,
+    from_sums,
     gram_and_loadings,
-    is_linear,
     multiplied,
     quadratic,
+    single_columns,
     statistic_gradient,
     statistic_hessian,
 )
@@ -194,14 +194,16 @@ class Wild(FieldScheme):
         values = multiplied(self.forms, self.fit.scores, signs).values
         return Replicates(values[:, 0], values[:, 1:])
 
-    def shortcut(self, draws: BlockResamples) -> BlockReplicator:
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
+        if not self._can_hold(BlockGram.bytes_held(self.forms, draws.row_blocks.count, 0)):
+            return None
         gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
 
         def evaluate(signs: Tensor) -> Replicates:
             values = gram.quadratic([_after_ones(signs)] * len(self.forms)).values
             return Replicates(values[:, 0], values[:, 1:])
 
-        return BlockReplicator(draws, evaluate, 0)
+        return BlockReplicator(draws, evaluate, gram.bytes_per_field())
 
     def bytes_per_replicate(self) -> int:
         return bytes_per_multiplier(self.forms)
@@ -247,7 +249,8 @@ class Recentered(FieldScheme):
         """With ε = w − 1 and s(θ) = A(θ)·φ, Y is ε·Ŝ + w·(A(θ*) − A(θ̂))·φ."""
         fit = self.fit
         blocks = draws.row_blocks
-        if not self._can_hold(AffineBlocks.bytes_held(self.forms, blocks.count, 1 + fit.model.dim)):
+        block_bytes = AffineBlocks.bytes_per_block(self.forms, 1 + fit.model.dim)
+        if not self._can_hold(blocks.count * block_bytes):
             return None
         refit = fit.refit_of_blocks(blocks)
         features = _affine(fit, fit.theta[None]).features(fit.model.points)
@@ -260,7 +263,7 @@ class Recentered(FieldScheme):
             found = form.quadratic(_after_ones(signs), _after_zeros(1 + signs), slopes - slopes[0])
             return _statistic_first(found, refits)
 
-        bytes_each = bytes_per_field(self.forms) + 2 * fit.bytes_per_refit()
+        bytes_each = block_bytes + bytes_per_field(self.forms) + 2 * fit.bytes_per_refit()
         return BlockReplicator(draws, evaluate, bytes_each)
 
 
@@ -313,7 +316,7 @@ class Influence(FieldScheme):
             coefficients = torch.cat([_after_ones(centered), _after_zeros(signs @ changes)], 1)
             return _statistic_first(gram.quadratic([coefficients] * len(self.forms)))
 
-        return BlockReplicator(draws, evaluate, 32 * self.jacobian.size)
+        return BlockReplicator(draws, evaluate, gram.bytes_per_field())
 
 
 class Projected(FieldScheme):
@@ -329,7 +332,10 @@ class Projected(FieldScheme):
 
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         # What is left after the projection can be a small difference of large terms.
-        super().__init__(fit, [form.variant(dtype=torch.float64, unbiased=False) for form in forms])
+        exact = [form.variant(dtype=torch.float64, unbiased=False, rough=False) for form in forms]
+        super().__init__(fit, exact)
+        # Pythagoras gives only the whole, so the columns' parts need the projected fields.
+        self.by_column = [kernel for kernel, form in enumerate(forms) if form.column_terms]
         if len(fit.theta) > MOST_PARAMETERS:
             raise ValueError(
                 f"With {len(fit.theta):,} parameters, the projection would leave the test without "
@@ -346,8 +352,7 @@ class Projected(FieldScheme):
         self._warn_if_powerless(float(left.max()))
 
     def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
-        totals = self.fit.model.workspace.product(drawn, self.loadings[kernel])
-        betas = totals @ self.roots[kernel].T / self.fit.model.n
+        betas = self._betas(self.fit.model.workspace.product(drawn, self.loadings[kernel]), kernel)
         return multiplier_field(self.fit.scores, drawn, partial(self.jacobian.times, -betas))
 
     def observed_scores(self, kernel: int) -> Tensor:
@@ -359,18 +364,35 @@ class Projected(FieldScheme):
         signs = _after_ones(draws.multipliers(part))
         product = self.fit.model.workspace.product
         totals = [product(signs, each) for each in self.loadings]
-        return self._projected(multiplied(self.forms, self.fit.scores, signs), totals)
+        projected = [
+            quadratic([self.forms[kernel]], (self.field(signs, None, kernel), len(signs)))
+            for kernel in self.by_column
+        ]
+        return self._projected(multiplied(self.forms, self.fit.scores, signs), totals, projected)
 
-    def shortcut(self, draws: BlockResamples) -> BlockReplicator:
-        gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
-        by_block = [draws.row_blocks.totals(each) for each in self.loadings]
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
+        blocks, scores = draws.row_blocks, self.fit.scores
+        split = [self.forms[kernel] for kernel in self.by_column]
+        held = BlockGram.bytes_held(split, blocks.count, self.jacobian.size)
+        if not self._can_hold(held + BlockGram.bytes_held(self.forms, blocks.count, 0)):
+            return None
+        gram = BlockGram(self.forms, blocks, scores)
+        with_slopes = [BlockGram([form], blocks, scores, self.jacobian) for form in split]
+        by_block = [blocks.totals(each) for each in self.loadings]
 
         def evaluate(signs: Tensor) -> Replicates:
             signs = _after_ones(signs)
-            whole = gram.quadratic([signs] * len(self.forms))
-            return self._projected(whole, [signs @ each for each in by_block])
+            totals = [signs @ each for each in by_block]
+            projected = [
+                each.quadratic([torch.cat([signs, -self._betas(totals[kernel], kernel)], 1)])
+                for kernel, each in zip(self.by_column, with_slopes, strict=True)
+            ]
+            return self._projected(gram.quadratic([signs] * len(self.forms)), totals, projected)
 
-        return BlockReplicator(draws, evaluate, 16 * self.jacobian.size * len(self.forms))
+        bytes_each = sum(each.bytes_per_field() for each in (gram, *with_slopes))
+        return BlockReplicator(
+            draws, evaluate, bytes_each + 16 * self.jacobian.size * len(self.forms)
+        )
 
     def bytes_per_replicate(self) -> int:
         return bytes_per_multiplier(self.forms) + 16 * self.jacobian.size * len(self.forms)
@@ -384,10 +406,19 @@ class Projected(FieldScheme):
             "Train for longer; or, to test the model as it stands, use KSDTest on held-out rows."
         )
 
-    def _projected(self, whole: Quadratics, totals: Sequence[Tensor]) -> Replicates:
+    def _betas(self, totals: Tensor, kernel: int) -> Tensor:
+        """β, from Σᵢ εᵢRᵀgᵢ."""
+        return totals @ self.roots[kernel].T / self.fit.model.n
+
+    def _projected(
+        self, whole: Quadratics, totals: Sequence[Tensor], projected: Sequence[Quadratics]
+    ) -> Replicates:
         """By Pythagoras, Q is that of (ε·Ŝ, ε) less |Σᵢ εᵢRᵀgᵢ|²/n."""
         removed = torch.stack([each.square().sum(1) for each in totals]) / self.fit.model.n
-        values = torch.where(self.alive[:, None], whole.values - removed, 0.0)
+        rows = [torch.where(self.alive[:, None], whole.values[: len(totals)] - removed, 0.0)]
+        for kernel, found in zip(self.by_column, projected, strict=True):
+            rows.append(torch.where(self.alive[kernel], found.values[1:], 0.0))
+        values = torch.cat(rows)
         return Replicates(values[:, 0], values[:, 1:])
 
     def _projection(self, form: SteinForm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -434,7 +465,7 @@ class Parametric(Scheme):
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         points, refits = simulate_and_refit(self.fit, draws, part)
         scores = self.fit.model.with_points(points).scores(refits.thetas)
-        values = torch.stack([form.statistics_on(points, scores) for form in self.forms])
+        values = from_sums(self.forms, [form.sums_on(points, scores) for form in self.forms]).values
         return Replicates.of_refits(self.statistics, values, refits)
 
 
@@ -527,6 +558,7 @@ class Naive(Scheme):
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         super().__init__(fit, forms)
         self.statistics = self._statistics()
+        self.rows = [*forms, *single_columns(forms)]  # a form for each of the statistics
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         counts = draws.counts(part)
@@ -537,7 +569,7 @@ class Naive(Scheme):
     def _values(self, counts: Tensor, thetas: Tensor) -> list[Tensor]:
         """The replicates under each form."""
         scores = self.fit.model.scores(thetas)
-        return [_CenteredCore(form, scores).resampled(counts, copies=True) for form in self.forms]
+        return [_CenteredCore(form, scores).resampled(counts, copies=True) for form in self.rows]
 
 
 class Published(Naive):
@@ -550,7 +582,7 @@ class Published(Naive):
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         super().__init__(fit, forms)
         check_derivatives(fit.model, fit.theta)
-        self.gradients = [statistic_gradient(form, fit.model, fit.theta) for form in forms]
+        self.gradients = [statistic_gradient(form, fit.model, fit.theta) for form in self.rows]
 
     def _values(self, counts: Tensor, thetas: Tensor) -> list[Tensor]:
         model = self.fit.model
@@ -560,7 +592,7 @@ class Published(Naive):
         scores = torch.cat([part for part, _ in parts], 1)
         score_changes = torch.cat([part for _, part in parts], 1)
         values = []
-        for form, gradient in zip(self.forms, self.gradients, strict=True):
+        for form, gradient in zip(self.rows, self.gradients, strict=True):
             resampled = _CenteredCore(form, scores).resampled(counts, score_changes, copies=True)
             values.append(resampled - changes @ gradient)
         return values
@@ -575,8 +607,8 @@ class Taylor(Published):
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         super().__init__(fit, forms)
         self.jacobian = fit.jacobian
-        self.cores = [_CenteredCore(form, fit.scores[None]) for form in forms]
-        self.hessians = [statistic_hessian(form, self.jacobian) for form in forms]
+        self.cores = [_CenteredCore(form, fit.scores[None]) for form in self.rows]
+        self.hessians = [statistic_hessian(form, self.jacobian) for form in self.rows]
 
     def _values(self, counts: Tensor, thetas: Tensor) -> list[Tensor]:
         changes = thetas - self.fit.theta

@@ -38,8 +38,9 @@ def ksd(
     The first is equation (1) of Baier, Brück and Reimoser (arXiv 2510.22792), and both estimate
     E h(X, X′) of equation (2) (Liu, Lee and Jordan, ICML 2016).
 
-    It is differentiable in the model's parameters and in x, so it serves as a loss. Use the V
-    form, or fresh batches: on a fixed batch, a flexible model can drive the U form towards −∞.
+    It is differentiable in x, and in the parameters of the model and the kernel, so it serves as a
+    loss. Use the V form, or fresh batches: on a fixed batch, a flexible model can drive the U form
+    towards −∞.
     Under `DistributedDataParallel`, `backward()` averages the gradients over the ranks.
 
     The values of different models cannot be compared, since each scales with its model's score.
@@ -55,25 +56,31 @@ def ksd(
         sample = read_sample(x, context, device=device_of(model), differentiable=differentiable)
         dim = sample.x.shape[1:].numel()
         require_tractable([_kernel(kernel)], len(sample), dim, max_exact_rows)
-        evaluate = partial(_evaluate, model, sample, kernel, statistic, max_memory, differentiable)
-        form, scores = with_averaged_gradients(model, evaluate) if differentiable else evaluate()
+        evaluate = partial(_scored, model, sample, max_memory, differentiable)
+        bound, scores = with_averaged_gradients(model, evaluate) if differentiable else evaluate()
+        form = _form(bound, kernel, statistic, dtype=sample.dtype, differentiable=differentiable)
         return _finite(form.statistic(scores) / form.n).to(sample.dtype)
 
 
 def stein_matrix(
     model: Any, x: Any, kernel: Kernel | None = None, *, context: Any = None
 ) -> Tensor:
-    """The (n, n) matrix h(xᵢ, xⱼ) = k sᵢ·sⱼ + sᵢ·∇₂k + sⱼ·∇₁k + tr ∇₁∇₂k, with no gradient.
+    """The (n, n) matrix h(xᵢ, xⱼ) = k sᵢ·sⱼ + sᵢ·∇₂k + sⱼ·∇₁k + tr ∇₁∇₂k.
 
-    This is the Stein core of the paper's equation (3).
+    This is the Stein core of the paper's equation (3). Only the kernel's own parameters get
+    gradients through it.
 
     >>> from torchksd.families import Gaussian
     >>> stein_matrix(Gaussian(1), [0.0, 2.0], GaussianKernel(1.0)).diagonal().tolist()
     [1.0, 5.0]
     """
+    is_learned = torch.is_grad_enabled() and any(
+        p.requires_grad for p in _kernel(kernel).parameters()
+    )
     with plain_autograd():
         sample = read_sample(x, context, device=device_of(model))
-        form, scores = _evaluate(model, sample, kernel, "v", DEFAULT_MAX_MEMORY, False)
+        bound, scores = _scored(model, sample, DEFAULT_MAX_MEMORY, differentiable=False)
+        form = _form(bound, kernel, "v", dtype=sample.dtype, differentiable=is_learned)
         return _finite(form.matrix(scores)).to(sample.dtype)
 
 
@@ -121,22 +128,16 @@ def _form(model: Model, kernel: Kernel | None, statistic: str, **options: Any) -
     )
 
 
-def _evaluate(
-    given: Any,
-    sample: Sample,
-    kernel: Kernel | None,
-    statistic: str,
-    max_memory: float | str,
-    differentiable: bool,
-) -> tuple[SteinForm, Tensor]:
-    """The form, and the scores of the model as it stands."""
+def _scored(
+    given: Any, sample: Sample, max_memory: float | str, differentiable: bool
+) -> tuple[Model, Tensor]:
+    """The model as it stands, and its scores."""
     require_rows(len(sample), 1)
     workspace = Workspace(sample.x.device, max_memory)
     model = Model(as_family(given), sample, workspace, differentiable=differentiable)
     scores = model.scores(model.initial[None], create_graph=differentiable)[0]
     require_sound_scores(model, scores)
-    form = _form(model, kernel, statistic, dtype=sample.dtype, differentiable=differentiable)
-    return form, scores
+    return model, scores
 
 
 def _in_theta(

@@ -46,6 +46,7 @@ class LinearTerm(KernelTerm):
     """A term with a basis of `width` functions. A *loose* row is one that they do not span."""
 
     width: int
+    n_bases = 1  # or d, if each coordinate has a basis of its own and reports its own sums
     loose: Tensor  # the numbers of the loose rows, in order
     _loose_list: Sequence[int] = ()  # the same, on the host
 
@@ -59,11 +60,12 @@ class LinearTerm(KernelTerm):
 
     @abstractmethod
     def basis_sums(
-        self, tile: BlockTile, u: Tensor, v: Tensor, coordinates: slice = ALL
+        self, tile: BlockTile, y: Tensor, v: Tensor, features: Tensor, coordinates: slice = ALL
     ) -> tuple[Tensor, Tensor]:
-        """Σᵢ uᵢψ(zᵢ) and Σᵢ vᵢ∇ψ(zᵢ), over the m rows of each of a tile's g blocks.
+        """Σᵢ Yᵢψ(zᵢ) + vᵢ∇ψ(zᵢ), and Σᵢ φᵢψ(zᵢ), over the rows of each of a tile's g blocks.
 
-        v is (g, m) and u is (g, k, m). The sums are (g, k, width) and (g, c, width).
+        Y is (g, c, rows), v is (g, rows) and the `features` φ are (g, m, rows). The sums are
+        (g, c, width) and (g, n_bases, m, width).
         """
 
     @abstractmethod
@@ -118,15 +120,21 @@ class LinearTerm(KernelTerm):
         own = self.apply_own(y, v).times(self.spanned)
         return Image(whole.values - own.values, whole.divergence - own.divergence)
 
-    def own_sums(self, y: Tensor, squared_v: Tensor | int) -> Tensor:
+    def by_part(self, by_coordinate: Tensor) -> Tensor:
+        """From (..., d) parts of a sum, what this term reports."""
+        return by_coordinate.sum(-1)
+
+    def own_sums(self, y: Tensor, squared_v: Tensor) -> Tensor:
         """Σ ⟨ηᵢ,ηᵢ⟩ in the frame, from Y of shape (..., d, rows) and Σ vᵢ²."""
-        return y.square().sum((-2, -1)).double() + self.own_trace * squared_v
+        of_v = self.own_trace / self.dim * squared_v[..., None]
+        return self.by_part(y.square().sum(-1).double() + of_v)
 
     def pair_sums(self, fields: Embedded, spanned_own: Tensor) -> Sums:
         """Σ ⟨ηᵢ,ηⱼ⟩, given Σ ⟨ηᵢ,ηᵢ⟩ over the rows that are not loose."""
         left, right = self.factors(fields)
         loose_own = self.own_sums(fields.loose_y, fields.loose_v.square().sum(1))
-        return self.weighted((left * right).sum((1, 2)) - spanned_own, spanned_own + loose_own)
+        whole = self.by_part((left * right).sum(2))
+        return self.weighted(whole - spanned_own, spanned_own + loose_own)
 
     def tiles(self, numbers_per_row: int, rows: slice | None = None) -> list[slice]:
         """Slices of `rows` whose basis, and so many more numbers a row, stay in the cache."""
@@ -143,7 +151,7 @@ class Embedding(Accumulator):
         loose = len(term.loose)
         shapes = (size, term.dim, term.width), (size, term.dim, loose), (size, loose)
         self.fields = Embedded(*(term.z.new_zeros(shape, dtype=torch.float64) for shape in shapes))
-        self.spanned_own = term.z.new_zeros(size, dtype=torch.float64)
+        self.spanned_own = term.by_part(term.z.new_zeros(size, term.dim, dtype=torch.float64))
         self._tile: tuple[slice, Tensor] | None = None
 
     def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
@@ -201,7 +209,7 @@ class FeatureTerm(LinearTerm):
     def core_sums(self, scores: Tensor) -> Sums:
         """The sums of h off and on the diagonal; differentiable, and batched over samples."""
         total = self._whole(scores)
-        on = self.own_sums(self.local(scores), self.n)
+        on = self.own_sums(self.local(scores), scores.new_full((), self.n))
         return self.weighted(total.square().sum((-2, -1)) - on, on)
 
     def multiplier_sums(self, scores: Tensor, multipliers: Tensor) -> list[Sums]:
@@ -232,16 +240,17 @@ class FeatureTerm(LinearTerm):
         return product[..., :-1, :] + self._differentiate(product[..., -1:, :])
 
     def basis_sums(
-        self, tile: BlockTile, u: Tensor, v: Tensor, coordinates: slice = ALL
+        self, tile: BlockTile, y: Tensor, v: Tensor, features: Tensor, coordinates: slice = ALL
     ) -> tuple[Tensor, Tensor]:
         phases = tile.take(self.z) @ self.frequencies
         if self.context is not None:
             phases += tile.take(self.context) @ self.context_frequencies
         # This is `fourier_basis`, but joined and scaled after the sum, which spares two passes.
-        weights = torch.cat([u, v[:, None]], 1)
+        weights = torch.cat([y, v[:, None], features], 1)
         sums = torch.cat([weights @ phases.cos(), weights @ phases.sin_()], -1)
         sums *= phases.shape[-1] ** -0.5
-        return sums[:, :-1], self._differentiate(sums[:, -1:], coordinates)
+        of_y, of_v, of_features = sums.split([y.shape[1], 1, features.shape[1]], 1)
+        return of_y + self._differentiate(of_v, coordinates), of_features[:, None]
 
     def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
         return fields.products, fields.products

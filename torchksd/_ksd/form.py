@@ -7,7 +7,7 @@ resample, so Q of many fields costs a few matrix products.
 import copy
 import itertools
 from collections.abc import Iterable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -16,12 +16,12 @@ from torch import Tensor
 from .._data.tables import flatten_rows
 from .._model.derivatives import Jacobian
 from .._model.model import Model
-from .._runtime.blocks import RowBlocks
 from .._runtime.modules import gradient, tracked
 from .._runtime.workspace import Workspace, length, split
 from ..kernels import Kernel
-from ..kernels._base import Fourier, Radial, Structure, fit_frame, may_be_linear, structure
-from .features import Embedded, FeatureTerm, LinearTerm
+from ..kernels._base import Columns, Fourier, Radial, Structure, fit_frame, may_be_linear, structure
+from .columns import FINE_STEP, ROUGH_STEP, ColumnTerm
+from .features import FeatureTerm
 from .general import GeneralTerm
 from .pairwise import PairwiseTerm
 from .radial import RadialTerm, share_work
@@ -60,7 +60,8 @@ class SteinForm:
     (Jitkrittum, Kanagawa and Schölkopf, UAI 2020). With `weights`, of mean 1, it is also weighted
     by wᵢwⱼ, so no scheme needs to know of them; the `typical` rows then set the bandwidth.
     The n×n work runs in `dtype`; what goes in and comes out is float64. `load` is the
-    work to expect, which decides whether to look for low rank.
+    work to expect, which decides whether to look for low rank. If `rough`, a column kernel may be
+    off by 1.5%.
     """
 
     _terms: list[KernelTerm] | None
@@ -78,6 +79,7 @@ class SteinForm:
         load: Load | None = None,
         weights: Tensor | None = None,
         typical: Tensor | slice = ALL,
+        rough: bool = False,
     ) -> None:
         self.kernel = kernel
         self.workspace = workspace
@@ -92,6 +94,7 @@ class SteinForm:
             self._context_frame = fit_frame(flat, None, _CONTEXT_SCALE, whiten=False)
         self.locations = self.locate(points, context)._replace(typical=typical)
         self.dtype = dtype
+        self.rough = rough
         self._build_terms()
 
     def variant(
@@ -101,18 +104,30 @@ class SteinForm:
         dtype: torch.dtype | None = None,
         unbiased: bool | None = None,
         load: Load | None = None,
+        rough: bool | None = None,
     ) -> "SteinForm":
         """The same kernel on other points (which set its bandwidth anew), or summed otherwise."""
         form = copy.copy(self)
         form.unbiased = self.unbiased if unbiased is None else unbiased
         form.dtype = dtype or self.dtype
+        form.rough = self.rough if rough is None else rough
         if load is not None:
             form.load = load
             form._terms = None
         if points is not None:
             form.locations = self.locations._replace(points=points)
-        if points is not None or form.dtype != self.dtype:
+        if points is not None or (form.dtype, form.rough) != (self.dtype, self.rough):
             form._build_terms()
+        return form
+
+    @property
+    def column_terms(self) -> list[ColumnTerm]:
+        return [term for term in self._exact_terms if isinstance(term, ColumnTerm)]
+
+    def of_column(self, term: ColumnTerm, column: int) -> "SteinForm":
+        """One column's part of one of the `column_terms`, as a form of its own."""
+        form = copy.copy(self)
+        form._exact_terms, form._terms = [term.only(column)], None
         return form
 
     def locate(self, points: Tensor, context: Tensor | None) -> Locations:
@@ -150,25 +165,30 @@ class SteinForm:
     def bytes_per_image(self) -> int:
         return sum(term.bytes_per_image() for term in self.terms)
 
-    def statistics_on(self, samples: Tensor, scores: Tensor) -> Tensor:
-        """The statistic of each of (b, n, d) other samples."""
+    def sums_on(self, samples: Tensor, scores: Tensor) -> list[Sums]:
+        """Each term's sums of h, for each of (b, n, d) other samples."""
         single = self.variant(load=Load(fields=1))
         if single.is_low_rank or self.weights is not None:  # these have no batched path
             forms = (single.variant(points=points) for points in samples)
             pairs = zip(forms, scores, strict=True)
-            return torch.cat([quadratic([f], (score_field(s), 1)).values[0] for f, s in pairs])
-        parts = self.workspace.slices_in_cache(len(samples), 64 * min(self.n, 128) ** 2)
-        return torch.cat([self.variant(points=samples[p]).statistic(scores[p]) for p in parts])
+            found = [_field_sums([form], [(score_field(s), 1)])[0] for form, s in pairs]
+        else:
+            parts = self.workspace.slices_in_cache(len(samples), 64 * min(self.n, 128) ** 2)
+            found = [self.variant(points=samples[p])._core_sums(scores[p]) for p in parts]
+        return [
+            Sums(*map(torch.cat, zip(*of_term, strict=True)))
+            for of_term in zip(*found, strict=True)
+        ]
 
     def statistic(self, scores: Tensor) -> Tensor:
         """Q(scores, 1), never by low rank. Differentiable; batched if the points are."""
         assert self.weights is None, "only `quadratic` takes weights"
-        return self._combine(term.core_sums(scores) for term in self._exact_terms)
+        return self._combine(self._total(self._core_sums(scores)))
 
     def by_coordinate(self, scores: Tensor) -> Tensor:
         """Q(scores, 1), split into d parts."""
         assert self.weights is None, "only `quadratic` takes weights"
-        return self._combine(term.coordinate_sums(scores) for term in self.terms)
+        return self._combine(add_up(term.coordinate_sums(scores) for term in self.terms))
 
     def apply(self, y: Tensor, v: Tensor | float, *, own: bool | None = None) -> Image:
         """(F, f) with Σⱼ ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ. `own` includes j = i, as the V form does."""
@@ -215,25 +235,41 @@ class SteinForm:
     def _weighted_field(self, field: LazyField) -> LazyField:
         return lambda rows: self.weighted(field(rows), rows)
 
-    def _combine(self, sums: Iterable[Sums]) -> Tensor:
-        """Q, from the terms' sums."""
-        off, on = add_up(sums)
-        return (off if self.unbiased else off + on) / self.divisor
+    def _core_sums(self, scores: Tensor) -> list[Sums]:
+        return [term.core_sums(scores) for term in self._exact_terms]
+
+    def _total(self, by_term: Iterable[Sums]) -> Sums:
+        """Over the terms, and over the columns of a column term."""
+        return add_up(
+            Sums(*(each.sum(-1) for each in sums)) if isinstance(term, ColumnTerm) else sums
+            for term, sums in zip(self._exact_terms, by_term, strict=True)
+        )
+
+    def _combine(self, sums: Sums) -> Tensor:
+        """Q, from the sums over pairs of rows."""
+        return (sums.off if self.unbiased else sums.off + sums.on) / self.divisor
 
     def _build_terms(self) -> None:
-        self._exact_terms = [self._exact_term(part) for part in structure(self.kernel)]
+        with torch.set_grad_enabled(self._differentiable):  # a bandwidth may be a parameter
+            self._exact_terms = [self._exact_term(part) for part in structure(self.kernel)]
         self._terms = None
 
-    def _exact_term(self, part: Structure) -> PairwiseTerm | FeatureTerm:
+    def _exact_term(self, part: Structure) -> PairwiseTerm | FeatureTerm | ColumnTerm:
         if isinstance(part, Radial):
             return RadialTerm(part, self.locations, self.dtype, self.workspace)
         if isinstance(part, Fourier):
             return FeatureTerm(part, self.locations, self.dtype, self.workspace)
+        if isinstance(part, Columns):
+            step = ROUGH_STEP if self.rough else FINE_STEP
+            return ColumnTerm(part, self.locations, self.dtype, self.workspace, step)
         return GeneralTerm(part, self.locations, self.workspace, self._differentiable)
 
 
 class Quadratics(NamedTuple):
-    """Q of each field under each form: both of shape (forms, fields)."""
+    """Q of each field: both of shape (rows, fields).
+
+    There is a row for each form. Then come d rows for each column term, with its columns' parts.
+    """
 
     values: Tensor  # in each form's own way, U or V
     v_form: Tensor
@@ -246,6 +282,12 @@ def quadratic(
 
     Each field is built once, a tile of rows at a time. The forms share their weights.
     """
+    return from_sums(forms, _field_sums(forms, fields, last_pass))
+
+
+def _field_sums(
+    forms: Sequence[SteinForm], fields: Sequence[tuple[LazyField, int]], last_pass: bool = False
+) -> list[list[Sums]]:
     first = forms[0]
     ends = list(itertools.accumulate(size for _, size in fields))
     evaluators = _evaluators(forms)
@@ -268,7 +310,7 @@ def multiplied(forms: Sequence[SteinForm], scores: Tensor, multipliers: Tensor) 
         multipliers = multipliers * forms[0].weights
     evaluators = _evaluators(forms)
     sums = [each.multiplier_sums(scores, multipliers) for each in evaluators]
-    return _collect(forms, evaluators, sums)
+    return from_sums(forms, _collect(forms, evaluators, sums))
 
 
 def bytes_per_field(forms: Sequence[SteinForm]) -> int:
@@ -305,18 +347,32 @@ def _evaluators(forms: Sequence[SteinForm]) -> list[Evaluator]:
 
 def _collect(
     forms: Sequence[SteinForm], evaluators: list[Evaluator], sums: list[list[Sums]]
-) -> Quadratics:
-    """Add up each form's terms, from the sums that each evaluator gave."""
+) -> list[list[Sums]]:
+    """The sums of each form's terms, from those that each evaluator gave."""
     terms = (term for each in evaluators for term in each.served())
     by_term = dict(zip(terms, itertools.chain(*sums), strict=True))
-    return from_sums(forms, [add_up(by_term[term] for term in form.terms) for form in forms])
+    return [[by_term[term] for term in form.terms] for form in forms]
 
 
-def from_sums(forms: Sequence[SteinForm], totals: Sequence[Sums]) -> Quadratics:
-    """Q, from each form's sums over pairs of rows."""
-    values = [form._combine([total]) for form, total in zip(forms, totals, strict=True)]
-    v_form = [(total.off + total.on) / forms[0].n for total in totals]
-    return Quadratics(torch.stack(values), torch.stack(v_form))
+def from_sums(forms: Sequence[SteinForm], sums: Sequence[Sequence[Sums]]) -> Quadratics:
+    """Q, from the sums over pairs of rows of each form's terms."""
+    by_form = list(zip(forms, sums, strict=True))
+    rows = [(form, form._total(by_term)) for form, by_term in by_form]
+    rows += [
+        (form, Sums(each.off.T, each.on.T))
+        for form, by_term in by_form
+        for term, each in zip(form._exact_terms, by_term, strict=True)
+        if isinstance(term, ColumnTerm)
+    ]
+    values = [form._combine(each) for form, each in rows]
+    v_form = [(each.off + each.on) / form.n for form, each in rows]
+    return Quadratics(torch.vstack(values), torch.vstack(v_form))
+
+
+def single_columns(forms: Sequence[SteinForm]) -> list[SteinForm]:
+    """A form for each row of `Quadratics` that follows the forms' own."""
+    terms = [(form, term) for form in forms for term in form.column_terms]
+    return [form.of_column(term, column) for form, term in terms for column in range(form.dim)]
 
 
 def _per_row(v: Tensor | float, y: Tensor) -> Tensor:
@@ -384,221 +440,3 @@ def _through_scores(form: SteinForm, model: Model, theta: Tensor, second: bool) 
         slope = gradient(scores, variable, outer[:, rows], create_graph=second)
         total += torch.cat([gradient(entry, variable) for entry in slope[0]]) if second else slope
     return total if second else total[0]
-
-
-# --------------------------------------------------------------------------------------------------
-# Q of fields whose multipliers are the same for all the rows of a block.
-#
-# One pass over the rows sums each block's features. After that a field costs nothing per row. Every
-# term of the forms must be a `LinearTerm`.
-# --------------------------------------------------------------------------------------------------
-
-
-def is_linear(forms: Sequence[SteinForm]) -> bool:
-    """Whether features or low rank serve every term."""
-    return all(isinstance(term, LinearTerm) for form in forms for term in form.terms)
-
-
-class BlockGram:
-    """Q of Yᵢ = εᵢ·Ŝᵢ + JᵢΔ and vᵢ = εᵢ, as a quadratic form in the G multipliers ε and the p of Δ.
-
-    Each such field combines G + p fixed ones: (Ŝ, 1) on one block's rows alone, and (a column of
-    J, 0). This holds the sums of ⟨ηᵢ,η'ⱼ⟩ for each two of those. With no Jacobian, p is 0.
-    """
-
-    def __init__(
-        self,
-        forms: Sequence[SteinForm],
-        blocks: RowBlocks,
-        scores: Tensor,
-        jacobian: Jacobian | None = None,
-    ) -> None:
-        self.forms = forms
-        by_form = [[_TermGram(term, blocks, scores, jacobian) for term in _terms(f)] for f in forms]
-        grams = [gram for of_form in by_form for gram in of_form]
-        # J is dear, and may be too large to keep, so one pass over it serves every term.
-        for rows, columns in () if jacobian is None else jacobian.row_blocks():
-            for gram in grams:
-                gram.add_slopes(rows, columns)
-        self.matrices = [add_up(gram.sums() for gram in of_form) for of_form in by_form]
-
-    @staticmethod
-    def bytes_held(forms: Sequence[SteinForm], count: int, n_parameters: int) -> int:
-        """What cannot be cut into pieces: the matrices, and the sums of J's features."""
-        terms = [term for form in forms for term in _terms(form)]
-        matrices = 32 * (count + n_parameters) ** 2
-        return sum(matrices + 8 * n_parameters * term.dim * term.width for term in terms)
-
-    def quadratic(self, coefficients: Sequence[Tensor]) -> Quadratics:
-        """For each form, ε and Δ side by side, of shape (b, G + p)."""
-        sums = [
-            Sums(*((each @ matrix * each).sum(1) for matrix in matrices))
-            for each, matrices in zip(coefficients, self.matrices, strict=True)
-        ]
-        return from_sums(self.forms, sums)
-
-
-class _TermGram:
-    """One term's part of a `BlockGram`."""
-
-    def __init__(
-        self, term: LinearTerm, blocks: RowBlocks, scores: Tensor, jacobian: Jacobian | None
-    ) -> None:
-        self.term = term
-        self.blocks = blocks
-        self.scores = scores
-        size = 0 if jacobian is None else jacobian.size
-        self.slopes = term.accumulator(size)
-        # Σ ⟨ηᵢ,η'ᵢ⟩ over the spanned rows: of a block with J's columns, and of those together.
-        self.crossed = scores.new_zeros(blocks.count, size)
-        self.squared = scores.new_zeros(size, size)
-
-    def add_slopes(self, rows: slice, columns: Tensor) -> None:
-        """Take in J on some rows, of shape (p, rows, d)."""
-        term = self.term
-        for tile in term.tiles(len(columns) * (term.dim + 1), rows):
-            part = columns[:, tile.start - rows.start : tile.stop - rows.start]
-            field = Field(part, torch.zeros_like(part[..., 0]))
-            self.slopes.add(tile, field)
-            slopes = field.in_frame(term.frame) * term.spanned[tile]
-            crossed = (slopes * term.frame.push(self.scores[tile].T)).sum(1)
-            self.crossed.index_add_(0, self.blocks.of_row[tile], crossed.T)
-            self.squared.addmm_(slopes.flatten(1), slopes.flatten(1).T)
-
-    def sums(self) -> Sums:
-        """Two matrices of shape (G + p, G + p)."""
-        term = self.term
-        local = term.frame.push(self.scores.T).T
-        upper = torch.cat([_spanned_own(term, self.blocks, local).diag(), self.crossed], 1)
-        spanned = torch.cat([upper, torch.cat([self.crossed.T, self.squared], 1)])
-        pairs = torch.zeros_like(spanned)
-        own = spanned.clone()
-        for coordinates in term.workspace.slices_to_hold(term.dim, 32 * len(pairs) * term.width):
-            fields = self._embed(local[:, coordinates], coordinates)
-            left, right = term.factors(fields, coordinates)
-            pairs += left.flatten(1) @ right.flatten(1).T
-            own += fields.loose_y.flatten(1) @ fields.loose_y.flatten(1).T
-        own += term.own_trace * fields.loose_v @ fields.loose_v.T
-        return term.weighted(pairs - spanned, own)
-
-    def _embed(self, local: Tensor, coordinates: slice) -> Embedded:
-        """All G + p fields in some coordinates, from those of the scores in the frame."""
-        values, gradients = _basis_sums(self.term, self.blocks, local, coordinates)
-        loose_v = self.blocks.indicators(slice(0, self.blocks.count), self.term.loose).double()
-        loose_y = loose_v[:, None] * local[self.term.loose].T
-        slopes = self.slopes.fields
-        products = torch.cat([values.add_(gradients), slopes.products[:, coordinates].to(values)])
-        loose_y = torch.cat([loose_y, slopes.loose_y[:, coordinates]])
-        return Embedded(products, loose_y, torch.cat([loose_v, slopes.loose_v]))
-
-
-class AffineBlocks:
-    """Q of Yᵢ = εᵢ·Ŝᵢ + wᵢ·Aφᵢ and vᵢ = εᵢ, where a block's rows share ε and w.
-
-    φ holds m `features` of each row, and each field has its own (d, m) matrix A.
-    """
-
-    def __init__(
-        self, forms: Sequence[SteinForm], blocks: RowBlocks, scores: Tensor, features: Tensor
-    ) -> None:
-        self.forms = forms
-        self.blocks = blocks
-        self.scores = scores
-        self.features = features
-        self.moments = [[self._moments(term) for term in _terms(form)] for form in forms]
-
-    @staticmethod
-    def bytes_held(forms: Sequence[SteinForm], count: int, n_features: int) -> int:
-        """The size of the blocks' moments."""
-        terms = [term for form in forms for term in _terms(form)]
-        per_block = sum((term.dim + n_features) * (term.width + n_features) for term in terms)
-        return 8 * count * per_block
-
-    def quadratic(self, signs: Tensor, weights: Tensor, slopes: Tensor) -> Quadratics:
-        """For ε and w of shape (b, G), and A of shape (b, d, m)."""
-        sums = [
-            add_up(self._sums(each, signs, weights, slopes) for each in of_form)
-            for of_form in self.moments
-        ]
-        return from_sums(self.forms, sums)
-
-    def _moments(self, term: LinearTerm) -> "_BlockMoments":
-        local = term.frame.push(self.scores.T).T
-        values, gradients = _basis_sums(term, self.blocks, torch.cat([local, self.features], 1))
-        crossed, squared = self._products(term.spanned) if len(term.loose) else self._all_products
-        return _BlockMoments(
-            term,
-            scores=values[:, : term.dim] + gradients,
-            features=values[:, term.dim :].contiguous(),
-            own=_spanned_own(term, self.blocks, local),
-            crossed=term.frame.push(crossed),
-            squared=squared,
-        )
-
-    @cached_property
-    def _all_products(self) -> tuple[Tensor, Tensor]:
-        return self._products(torch.ones_like(self.scores[:, 0]))
-
-    def _products(self, included: Tensor) -> tuple[Tensor, Tensor]:
-        """Each block's Σ Ŝφᵀ and Σ φφᵀ, over the rows that are included."""
-        kept = self.features * included[:, None]
-        return self.blocks.products(self.scores, kept), self.blocks.products(self.features, kept)
-
-    def _sums(
-        self, moments: "_BlockMoments", signs: Tensor, weights: Tensor, slopes: Tensor
-    ) -> Sums:
-        term = moments.term
-        slopes = term.frame.push(slopes)
-        products = _combine(signs, moments.scores)
-        products.baddbmm_(slopes.to(term.dtype), _combine(weights, moments.features))
-        # The loose rows are few, so the fields are built there in full.
-        owners = self.blocks.of_row[term.loose]
-        loose_v = signs[:, owners]
-        loose_y = loose_v[:, None] * term.frame.push(self.scores[term.loose].T)
-        loose_y += weights[:, None, owners] * (slopes @ self.features[term.loose].T)
-        # Σᵢ |εŜ + wAφ|² + own_trace·ε², multiplied out.
-        partners = 2 * _combine(signs * weights, moments.crossed)
-        partners.baddbmm_(slopes, _combine(weights.square(), moments.squared))
-        spanned = signs.square() @ moments.own + (slopes * partners).sum((1, 2))
-        return term.pair_sums(Embedded(products.double(), loose_y, loose_v), spanned)
-
-
-class _BlockMoments(NamedTuple):
-    """Each block's sums, in one term's frame. The last three leave out the loose rows."""
-
-    term: LinearTerm
-    scores: Tensor  # Σ Ŝψ + ∇ψ, (G, d, width)
-    features: Tensor  # Σ φψ, (G, m, width)
-    own: Tensor  # Σ h(xᵢ, xᵢ), (G,)
-    crossed: Tensor  # Σ Ŝφᵀ, (G, d, m)
-    squared: Tensor  # Σ φφᵀ, (G, m, m)
-
-
-def _terms(form: SteinForm) -> list[LinearTerm]:
-    return cast(list[LinearTerm], form.terms)
-
-
-def _combine(multipliers: Tensor, by_block: Tensor) -> Tensor:
-    """(b, G) and (G, …) to (b, …)."""
-    return torch.tensordot(multipliers.to(by_block.dtype), by_block, 1)
-
-
-def _spanned_own(term: LinearTerm, blocks: RowBlocks, local: Tensor) -> Tensor:
-    """Each block's Σ h(xᵢ, xᵢ) over its spanned rows, from the (n, d) scores in the frame."""
-    own = (torch.linalg.vector_norm(local, dim=1).square() + term.own_trace) * term.spanned
-    return blocks.totals(own[:, None])[:, 0]
-
-
-def _basis_sums(
-    term: LinearTerm, blocks: RowBlocks, u: Tensor, coordinates: slice = ALL
-) -> tuple[Tensor, Tensor]:
-    """Each block's Σ uᵢψ(zᵢ), for u of shape (n, k), and its Σ ∇ψ(zᵢ)."""
-    u = u.to(term.dtype).contiguous()
-    values = u.new_zeros(blocks.count, u.shape[1], term.width)
-    gradients = u.new_zeros(blocks.count, len(range(term.dim)[coordinates]), term.width)
-    for tile in blocks.tiles(3 * u.element_size() * (term.features_per_row + u.shape[1])):
-        v = tile.present.to(term.dtype)
-        sums = term.basis_sums(tile, tile.take(u).mT * v[:, None], v, coordinates)
-        values[tile.blocks].add_(sums[0])
-        gradients[tile.blocks].add_(sums[1])
-    return values, gradients

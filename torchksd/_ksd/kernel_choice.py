@@ -11,14 +11,19 @@ from .._model.convention import traits_of
 from .._model.fit import Fit
 from .._runtime.tensors import cholesky
 from ..families import Family
-from ..kernels import GaussianKernel, Kernel, RandomFeatures
-from ..kernels._base import Radial, may_be_linear, require_kernel, structure, summands
+from ..kernels import ColumnKernel, GaussianKernel, Kernel, RandomFeatures
+from ..kernels._base import Radial, may_be_linear, plain_number, require_kernel, structure, summands
 from ..kernels._radial import BalancedKernel, RadialKernel, has_closed_form
 from .form import SteinForm
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None
-# Each scale c of "aggregate", with its share of α: from fine ripples to wide shifts.
-_GRID = {0.12: 0.08, 0.25: 0.14, 0.5: 0.26, 0.7: 0.2, 2.0: 0.32}
+# The scales of "aggregate", each with its share of α: from fine ripples to wide shifts.
+_JOINT_SHARES = {0.25: 0.15, 0.5: 0.2, 2.0: 0.2}
+_COLUMN_SHARES = {0.25: 0.05, 1.0: 0.15}
+_WORST_COLUMN_SHARE = 0.25
+# Joint kernels alone serve data of one column, and tests that were saved before 0.5.0.
+JOINT_ONLY = "aggregate of joint kernels"
+_JOINT_ONLY_SHARES = {0.12: 0.08, 0.25: 0.14, 0.5: 0.26, 0.7: 0.2, 2.0: 0.32}
 _DEFAULT_SCALE = 0.5
 _MOST_COLUMNS_FOR_RIPPLES = 8  # in more, no two rows are neighbours at a scale below 0.25
 _AMPLE_ROWS_PER_PARAMETER = 12
@@ -49,12 +54,15 @@ def choose_kernels(kernel: KernelChoice, whiten: bool) -> list[Kernel]:
     if kernel is None:
         return [GaussianKernel(scale=_DEFAULT_SCALE, whiten=whiten)]
     if isinstance(kernel, str):
+        if kernel == JOINT_ONLY:
+            return [GaussianKernel(scale=scale, whiten=whiten) for scale in _JOINT_ONLY_SHARES]
         if kernel != "aggregate":
             raise ValueError(
                 "kernel must be a Kernel such as GaussianKernel(), a list of them, 'aggregate' or "
                 f"None; got {kernel!r}."
             )
-        return [GaussianKernel(scale=scale, whiten=whiten) for scale in _GRID]
+        joint = [GaussianKernel(scale=scale, whiten=whiten) for scale in _JOINT_SHARES]
+        return [*joint, *(ColumnKernel(scale=scale) for scale in _COLUMN_SHARES)]
     if isinstance(kernel, Sequence | nn.ModuleList):
         if not len(kernel):
             raise ValueError("kernel is an empty list; give at least one kernel.")
@@ -83,13 +91,20 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Weighted
         is_clustered = model.traits.closed_form == "mixture" or spread < _CLUSTERED
         spread = min(spread, 1.0) if is_clustered else 1.0
         return [WeightedKernel(at(_DEFAULT_SCALE, spread), statistic, _DEFAULT_SCALE * spread)]
-    weights = dict(_GRID)
+
+    def member(kernel: Kernel, scale: float, weight: float) -> WeightedKernel:
+        # A fit explains nearly all that a wide kernel sees, and the U form is then mostly noise.
+        return WeightedKernel(kernel, "v" if fitted and scale >= 1 else statistic, scale, weight)
+
+    if kernel != JOINT_ONLY and model.dim > 1:
+        joint = [member(at(c), c, weight) for c, weight in _JOINT_SHARES.items()]
+        return joint + [member(ColumnKernel(scale=c), c, w) for c, w in _COLUMN_SHARES.items()]
+    weights = dict(_JOINT_ONLY_SHARES)
     if whiten:  # with few rows for each parameter, the other widths turn conservative
         rows_each = model.sample.effective_rows / (model.dim * (model.dim + 3) / 2)
         weights[_DEFAULT_SCALE] *= max(1.0, _AMPLE_ROWS_PER_PARAMETER / rows_each)
     return [
-        # A fit explains nearly all that a wide kernel sees, and the U form is then mostly noise.
-        WeightedKernel(at(scale), "v" if fitted and scale >= 1 else statistic, scale, weight)
+        member(at(scale), scale, weight)
         for scale, weight in weights.items()
         if scale >= 0.25 or model.dim <= _MOST_COLUMNS_FOR_RIPPLES
     ]
@@ -128,14 +143,18 @@ def local_spread(points: Tensor, scores: Tensor, mixing: Tensor | None) -> float
 
 
 def shares_of_alpha(members: Sequence[WeightedKernel]) -> list[float] | None:
-    """The weights of the "aggregate" grid; None for any other kernels."""
-    return [member.weight for member in members if member.weight is not None] or None
+    """The weights of the "aggregate" grid, and then its worst column's; None for other kernels."""
+    shares = [member.weight for member in members if member.weight is not None]
+    has_columns = any(isinstance(member.kernel, ColumnKernel) for member in members)
+    return shares + [_WORST_COLUMN_SHARE] * has_columns if shares else None
 
 
 def by_features(members: Sequence[WeightedKernel], count: int) -> list[WeightedKernel]:
-    """Each kernel replaced by `count` random features of its own."""
+    """Each joint kernel replaced by `count` random features of its own."""
     return [
-        member._replace(kernel=RandomFeatures(member.kernel, count, seed=index))
+        member
+        if isinstance(member.kernel, ColumnKernel)
+        else member._replace(kernel=RandomFeatures(member.kernel, count, seed=index))
         for index, member in enumerate(members)
     ]
 
@@ -157,6 +176,7 @@ def build_forms(members: Sequence[WeightedKernel], fit: Fit) -> list[SteinForm]:
             unbiased=member.statistic == "u",
             weights=model.sample.weights,
             typical=model.sample.typical_rows,
+            rough=member.weight is not None,  # nobody asked for these very kernels
         )
         for member in members
     ]
@@ -168,6 +188,7 @@ def kernel_labels(kernels: Sequence[Kernel]) -> list[str]:
     return [f"{a} #{i}" if labels.count(a) > 1 else a for i, a in enumerate(labels)]
 
 
+@torch.no_grad()
 def scaled_variances(kernels: Iterable[Kernel], points: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
     """Each radial part, with the variances of the columns in its squared bandwidths."""
     d = points.shape[1]
@@ -176,7 +197,7 @@ def scaled_variances(kernels: Iterable[Kernel], points: Tensor) -> Iterator[tupl
             yield from scaled_variances([part.kernel], points)
         elif isinstance(part, RadialKernel) and has_closed_form(part):
             if part.bandwidth is None:
-                yield part, torch.full((d,), 1 / (d * part.scale**2), device="cpu")
+                yield part, torch.full((d,), 1 / (d * plain_number(part.scale) ** 2), device="cpu")
                 continue
             (radial,) = structure(part)
             assert isinstance(radial, Radial)

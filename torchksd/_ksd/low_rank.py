@@ -404,14 +404,15 @@ class LowRankTerm(LinearTerm):
         products.flatten(1).addmm_(v, basis[:, 1:].flatten(1))
 
     def basis_sums(
-        self, tile: BlockTile, u: Tensor, v: Tensor, coordinates: slice = ALL
+        self, tile: BlockTile, y: Tensor, v: Tensor, features: Tensor, coordinates: slice = ALL
     ) -> tuple[Tensor, Tensor]:
         basis = self.space.evaluate(self.elements, tile.rows.flatten())
         if len(self.loose):
             basis *= self._meetings(tile.rows.flatten())
         basis = basis.unflatten(0, tile.rows.shape)
-        gradients = v[:, None] @ basis[:, :, 1:].flatten(2)
-        return u @ basis[:, :, 0], gradients.view(len(v), self.dim, -1)[:, coordinates]
+        values = basis[:, :, 0]
+        gradients = (v[:, None] @ basis[:, :, 1:].flatten(2)).view(len(v), self.dim, -1)
+        return y @ values + gradients[:, coordinates], (features @ values)[:, None]
 
     def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
         whitened = self.whiten(fields.products)

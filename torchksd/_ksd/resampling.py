@@ -106,7 +106,7 @@ def _count(indices: Tensor, dtype: torch.dtype) -> Tensor:
 
 @dataclass(frozen=True)
 class Replicates:
-    """On the scale n·KSD², for K kernels and b resamples."""
+    """On the scale n·KSD², for K statistics (the rows of `Quadratics`) and b resamples."""
 
     statistics: Tensor  # (K,)
     values: Tensor  # (K, b); not finite where a refit failed
@@ -256,10 +256,15 @@ class Decision(NamedTuple):
     needed_resamples: int | None  # to reject at α, if there are too few
     n_failed: int = 0
     failures: str = ""  # a sentence on the refits that failed
+    column_pvalues: Sequence[float] = ()
+    worst_column: tuple[int, int] | None = None  # its kernel, and its number
 
 
-def judge(replicates: Replicates, alpha: float, weights: list[float] | None = None) -> Decision:
-    """`decide`, on the replicates whose refit did not fail."""
+Rule = Callable[[Tensor, Tensor, float], Decision]  # of the statistics, their replicates and α
+
+
+def judge(replicates: Replicates, alpha: float, rule: Rule | None = None) -> Decision:
+    """`decide`, or another rule, on the replicates whose refit did not fail."""
     if not replicates.statistics.isfinite().all():
         raise NonFiniteStatisticError(
             "The statistic is not finite. Check the kernel, and whether the model's scores "
@@ -274,7 +279,7 @@ def judge(replicates: Replicates, alpha: float, weights: list[float] | None = No
             f"{failures} With more than a tenth lost, no p-value can be trusted. Use more rows or "
             "a simpler model, or bootstrap='projected', which needs no refit."
         )
-    decision = decide(replicates.statistics, null, alpha, weights)
+    decision = (rule or decide)(replicates.statistics, null, alpha)
     return decision._replace(n_failed=n_failed, failures=failures)
 
 
@@ -347,6 +352,15 @@ def _value_at(descending: Tensor, rank: int) -> float:
     return math.inf if rank < 1 else float(descending[min(rank, len(descending)) - 1])
 
 
+def upper_tail(descending: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each row's top fifth starts, and over what distance it thins by a factor of e."""
+    size = descending.shape[1]
+    near = min(size // 50 + 1, size - 1)
+    far = min(max(size // 5, near + 1), size - 1)
+    decay = (descending[:, near] - descending[:, far]) / math.log((far + 1.01) / (near + 1))
+    return descending[:, far], decay.clamp_min(torch.finfo(descending.dtype).tiny)
+
+
 class WeightedMinimum:
     """Gives the data and each replicate the least of its ranks, each over its kernel's weight.
 
@@ -359,12 +373,7 @@ class WeightedMinimum:
         """`values` and their `ranks` have shape (K, 1 + B), with the data in column 0."""
         self.weights = values.new_tensor(weights)
         descending = values.sort(1, descending=True).values
-        size = values.shape[1]
-        near = min(size // 50 + 1, size - 1)
-        far = min(max(size // 5, near + 1), size - 1)
-        # Over this distance the tail thins by a factor of e.
-        decay = (descending[:, near] - descending[:, far]) / math.log((far + 1.01) / (near + 1))
-        self.decay = decay.clamp_min(torch.finfo(values.dtype).tiny)
+        _, self.decay = upper_tail(descending)
         lead = (descending[:, 0] - descending[:, 1]) / self.decay
         # As logarithms, since a long lead would underflow.
         log_ranks = torch.where(ranks == 1, math.log(2) - lead[:, None], ranks.double().log())

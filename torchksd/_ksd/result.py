@@ -13,12 +13,16 @@ from .._data.sample import Sample
 from .._data.tables import as_rows
 from .._model.convention import named_values
 from .._model.fit import Fit
+from .._model.model import Model
 from .._report.text import entry_lines, parameter_entries, warning_lines
 from .._runtime.modules import State
 from .._runtime.workspace import Workspace
 from ..families import Family
 from ..families._automatic import as_given, describe
 from .resampling import Decision, failed_refits, few_resamples
+
+_COLUMNS_SHOWN = 5
+_MAY_MISS = 'This kernel can miss a fault in one column of many; kernel="aggregate" sees it.'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +42,9 @@ class TestResult:
         bootstrap: the name of the scheme.
         n_samples: the rows used, without the `n_omitted` that were not finite or had weight 0.
         kernel_pvalues: each kernel's own p-value, in the order given.
+        column_pvalues: each column's p-value by name, adjusted for the number of columns; empty
+            without column kernels. A small one says that the model's score is wrong along that
+            column, given the others. The column's marginal distribution may still be right.
         warnings: the text of every `ReliabilityWarning` of the run.
         method: the name of the test.
 
@@ -66,6 +73,11 @@ class TestResult:
     method: str = "KSD test"
     _effective_rows: float | None = None  # (Σw)²/Σw², if the rows were weighted
     _advised: frozenset[str] = frozenset()  # the codes of the warnings
+    column_pvalues: dict[str, float] = field(default_factory=dict)
+    _may_miss_a_column: bool = False
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update({"column_pvalues": {}} | saved)  # a release before 0.5.0 saved none
 
     def to_dict(self) -> dict[str, float]:
         """The numbers alone, as plain Python values that any logger takes."""
@@ -98,12 +110,47 @@ class TestResult:
             ("rows", rows),
             ("bootstrap", calibration),
         ]
+        if self._may_miss_a_column and not self.reject:
+            entries.append(("note", _MAY_MISS))
+        if rejecting_columns(self):
+            entries.append(("columns", _about_columns(self)))
         several = len(self.kernel_pvalues) > 1
         for label, pvalue in self.kernel_pvalues.items():
             entries.append(("kernel", f"{label}: p = {pvalue:.4g}" if several else label))
         entries += parameter_entries(self.parameters, at_most=24)
         headline = f"{self.method}: {verdict} at alpha = {self.alpha:g}"
         return "\n".join([headline, *entry_lines(entries), *warning_lines(self.warnings)])
+
+
+def rejecting_columns(result: TestResult) -> list[str]:
+    """Those that stand out among several, the worst first."""
+    pvalues = result.column_pvalues if len(result.column_pvalues) > 1 else {}
+    ordered = sorted(pvalues, key=pvalues.__getitem__)
+    return [name for name in ordered if pvalues[name] <= result.alpha]
+
+
+def listed_columns(result: TestResult) -> str:
+    """The first few `rejecting_columns`, with their p-values."""
+    names = rejecting_columns(result)
+    shown = [f"{name} (p = {result.column_pvalues[name]:.3g})" for name in names[:_COLUMNS_SHOWN]]
+    return ", ".join(shown) + (f" and {len(names) - len(shown)} more" * (len(names) > len(shown)))
+
+
+def _about_columns(result: TestResult) -> str:
+    if not result.reject:
+        return f"{listed_columns(result)}: suspect, though the test as a whole does not reject."
+    return (
+        f"{listed_columns(result)}. The model's score is wrong there, given the other columns. If "
+        "the columns depend on each other, the cause may lie in another."
+    )
+
+
+def coordinate_names(model: Model) -> list[str]:
+    """The data's own names for its columns, or else x0, x1 and so on."""
+    columns = model.sample.columns
+    if columns is None or len(set(columns)) < model.dim:
+        return [f"x{index}" for index in range(model.dim)]
+    return list(columns[: model.dim])
 
 
 class Described(NamedTuple):

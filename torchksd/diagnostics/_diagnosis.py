@@ -16,7 +16,7 @@ from .._data.tables import flatten_rows
 from .._ksd.bootstraps import NullFields, Scheme
 from .._ksd.form import SteinForm
 from .._ksd.resampling import Resamples
-from .._ksd.result import TestResult
+from .._ksd.result import TestResult, coordinate_names
 from .._ksd.terms import Field, LazyField, Locations, pair_with, score_field
 from .._model.fit import Fit, Refits, UnchangedFit
 from .._model.model import Model
@@ -33,7 +33,7 @@ from ..composite import (
     model_step,
     run_of,
 )
-from ..kernels import GaussianKernel
+from ..kernels import ColumnKernel, GaussianKernel
 
 Saved = dict[str, Any]
 MIGRATIONS: list[Callable[[Saved], Saved]] = []  # from earlier releases; `_compat` adds them
@@ -88,7 +88,11 @@ class Diagnosis:
     def __init__(self, run: ReportedRun) -> None:
         self._result = run.result
         self._plan = run.plan
-        self._kernel = run.decision.kernel  # the one that the result reports
+        # The kernel that the result reports; and the column, if it reports one alone.
+        self._kernel, self._column = run.decision.kernel, None
+        if self._kernel == len(run.scheme.forms):
+            assert run.decision.worst_column is not None
+            self._kernel, self._column = run.decision.worst_column
         self._adopt(run.scheme, run.draws, run.replicates.refits)
 
     def __getstate__(self) -> Saved:
@@ -99,6 +103,7 @@ class Diagnosis:
             # The plan gives the grid again, and the result holds the warnings.
             "sample": _values(self._model.sample) | {"grid": None, "advice": ()},
             "kernel": self._kernel,
+            "column": self._column,
             "seed": self._null_fields.draws.seed,
             "points": self._model.points,
             "scores": self._null_fields.scheme.fit.scores,
@@ -109,7 +114,7 @@ class Diagnosis:
             saved = migrate(saved)
         self._result = saved["result"]
         self._plan = plan = Plan(**saved["plan"])
-        self._kernel = saved["kernel"]
+        self._kernel, self._column = saved["kernel"], saved["column"]
         sample = Sample(**saved["sample"])
         with plain_autograd(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)  # the result holds them
@@ -126,6 +131,8 @@ class Diagnosis:
         self._model: Model = scheme.fit.model
         self._dtype = self._model.sample.dtype
         self._form = scheme.forms[self._kernel]
+        if self._column is not None:
+            self._form = self._form.of_column(self._form.column_terms[0], self._column)
         self._null_fields = NullFields(scheme, draws, refits)
         with plain_autograd():
             self._scores = scheme.observed_scores(self._kernel)
@@ -190,8 +197,11 @@ class Diagnosis:
         model = self._model
         rows = model.to_rows(model.points[:1]).reshape(1, -1).repeat(len(values), 1)
         rows[:, columns] = values
+        # A fault that a column kernel found shows best at that kernel's width.
+        own = self._form.kernel
+        kernel = own if isinstance(own, ColumnKernel) and len(columns) == 1 else GaussianKernel()
         with plain_autograd():
-            form = SteinForm(GaussianKernel(), model.points[:, columns], None, model.workspace)
+            form = SteinForm(kernel, model.points[:, columns], None, model.workspace)
             at = form.locate(model.to_points(rows)[:, columns], None)
             return self._banded(form, at, columns, 0.95)
 
@@ -219,11 +229,7 @@ class Diagnosis:
         )
 
     def _names(self) -> list[str]:
-        dim = self._form.dim
-        columns = self._model.sample.columns
-        if columns is None or len(set(columns)) < dim:
-            return [f"x{index}" for index in range(dim)]
-        return list(columns[:dim])
+        return coordinate_names(self._model)
 
     def _locate(self, points: Any, context: Any) -> Locations:
         data = self._model.sample

@@ -1,6 +1,7 @@
 """Plots. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 import math
+import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,16 +10,18 @@ import torch
 from torch import Tensor
 
 from .._data.tables import flatten_rows
-from .._ksd.result import TestResult
+from .._ksd.result import TestResult, listed_columns, rejecting_columns
 from .._report.plots import DATA_COLOUR, FAULT_COLOUR, MODEL_COLOUR, pyplot
 from ._diagnosis import Diagnosis, Witness
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_TITLE_WIDTH = 56
+
 
 def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes":
-    """The replicates, the critical value and the statistic.
+    """The replicates, the critical value and the statistic, with any columns that reject.
 
     >>> from torchksd import CompositeKSDTest, datasets, diagnostics, families
     >>> test = CompositeKSDTest(families.Gaussian(2), n_resamples=99)
@@ -41,7 +44,11 @@ def plot_null(result: TestResult | Diagnosis, ax: "Axes | None" = None) -> "Axes
         ax.plot(0.985, 0.06, ">", color=FAULT_COLOUR, transform=ax.transAxes, label=label)
     else:
         ax.axvline(result.statistic, color=FAULT_COLOUR, linewidth=2, label=label)
-    ax.set(xlabel="statistic", ylabel="replicates", title=f"p = {result.pvalue:.3g}")
+    ax.set(xlabel="statistic", ylabel="replicates")
+    title = [f"p = {result.pvalue:.3g}"]
+    if rejecting_columns(result):
+        title += textwrap.wrap(f"columns: {listed_columns(result)}", _TITLE_WIDTH)
+    ax.set_title("\n".join(title), parse_math=False)
     ax.margins(x=0.05, y=0.3)
     ax.autoscale_view()
     ax.legend(loc="upper right", fontsize="small", framealpha=1)
@@ -57,7 +64,8 @@ def plot_witness(
     """The witness over data in one or two dimensions. Orange marks where it leaves its band.
 
     With more columns, or a context, `columns` picks one or two by name or number. The plot is then
-    of the witness for their marginal distribution.
+    of the witness for their marginal distribution. It defaults to the worst column, if the result
+    names any.
 
     >>> from torchksd import CompositeKSDTest, datasets, diagnostics, families
     >>> test = CompositeKSDTest(families.Gaussian(2), n_resamples=99)
@@ -72,6 +80,8 @@ def plot_witness(
         raise ValueError("plot_witness cannot draw data on a simplex. Use criticize(...).plot().")
     witness_at: Callable[[Tensor], Witness] = diagnosis.witness
     chosen = list(range(len(names)))
+    if columns is None and (len(names) > 2 or sample.context is not None):
+        columns = rejecting_columns(diagnosis.result)[:1] or None
     if columns is not None:
         chosen = _column_numbers(columns, names)
         witness_at = partial(diagnosis._marginal_witness, chosen)

@@ -1,7 +1,7 @@
 """The kernel base class, sums of kernels, and what the quadratic form must know of a kernel.
 
-That is the structure of each summand (radial, Fourier or general), and the frame that its
-bandwidth sets.
+That is the structure of each summand (radial, Fourier, by column or general), and the frame that
+its bandwidth sets.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._runtime.errors import positive_float
 from .._runtime.modules import cast_copy
 from .._runtime.tensors import cholesky, invert_lower, median, thin, transform
 
 _MEDIAN_ROWS = 1000
 Gram = Callable[[Tensor, Tensor], Tensor]
+Length = float | Tensor  # a bandwidth or a scale; a tensor if it is being learned
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,19 @@ def _same(first: Tensor | None, second: Tensor | None) -> bool:
     return torch.equal(first, second)
 
 
-def fit_frame(x: Tensor, bandwidth: float | str | None, scale: float, whiten: bool) -> KernelFrame:
+def learnable_length(name: str, value: Length) -> Length:
+    """A parameter is kept, so that it gets gradients."""
+    number = positive_float(name, value.detach() if isinstance(value, Tensor) else value)
+    return value if isinstance(value, nn.Parameter) else number
+
+
+def plain_number(length: Length) -> float:
+    return float(length.detach() if isinstance(length, Tensor) else length)
+
+
+def fit_frame(
+    x: Tensor, bandwidth: Length | str | None, scale: Length, whiten: bool
+) -> KernelFrame:
     """The frame of a sample x of shape (..., n, d), from its moments with divisor n."""
     n, d = x.shape[-2:]
     center = x.mean(-2, keepdim=True)
@@ -85,7 +99,8 @@ def fit_frame(x: Tensor, bandwidth: float | str | None, scale: float, whiten: bo
     if isinstance(bandwidth, str):
         length = _median_length(KernelFrame(center, spread, mixing, one).points(x))
     else:
-        length = one * (scale * d**0.5 if bandwidth is None else bandwidth)
+        stated = scale * d**0.5 if bandwidth is None else bandwidth
+        length = one * (stated.to(x).reshape(()) if isinstance(stated, Tensor) else stated)
     return KernelFrame(center, spread * length[..., None, None], mixing, length**-2)
 
 
@@ -142,7 +157,21 @@ class Fourier:
     frequencies: Callable[[int, int], tuple[Tensor, Tensor]]
 
 
-Structure = Radial | Fourier | nn.Module  # of a plain module, only the value is known
+@dataclass(frozen=True)
+class Columns:
+    """kⱼ = exp(−(zⱼ − z'ⱼ)²/2) for each column j of the points in a frame."""
+
+    frame: Callable[[Tensor], KernelFrame]
+
+
+def column_gram(z: Tensor, other: Tensor) -> Tensor:
+    """Σⱼ kⱼ, from (..., n, d) and (..., m, d) to (..., n, m)."""
+    pairs = zip(z.unbind(-1), other.unbind(-1), strict=True)
+    blocks = ((-0.5 * (a[..., :, None] - b[..., None, :]).square()).exp() for a, b in pairs)
+    return sum(blocks, next(blocks))
+
+
+Structure = Radial | Fourier | Columns | nn.Module  # of a plain module, only the value is known
 
 
 class Kernel(nn.Module):
@@ -220,9 +249,9 @@ def structure(kernel: Kernel) -> list[Structure]:
 
 
 def may_be_linear(kernel: Kernel, *, low_rank: bool) -> bool:
-    """Whether its cost may be linear in n: by random features, or by `low_rank` if analytic."""
+    """Whether its cost may be linear in n: by its own features, or by `low_rank` if analytic."""
     return all(
-        isinstance(part, Fourier)
+        isinstance(part, Fourier | Columns)
         or (low_rank and isinstance(part, Radial) and part.curvature is not None)
         for part in structure(kernel)
     )
@@ -239,8 +268,11 @@ def _freeze(part: Structure, x: Tensor) -> Gram:
         raise ValueError(
             "RandomFeatures serves the Stein tests only; give the MMD its base kernel."
         )
-    if isinstance(part, Radial):
-        frame = part.frame(x)
+    if isinstance(part, Radial | Columns):
+        with torch.no_grad():
+            frame = part.frame(x)
+        if isinstance(part, Columns):
+            return lambda a, b: column_gram(frame.points(a), frame.points(b))
         return lambda a, b: part.value(squared_distances(frame.points(a), frame.points(b)))
     own = cast_copy(part, x.device, x.dtype).requires_grad_(False)
     return lambda a, b: own(a, b) if a.ndim == 2 else torch.vmap(own)(a, b)

@@ -7,17 +7,20 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._runtime.errors import positive_float, positive_int
+from .._runtime.errors import positive_int
 from .._runtime.seeds import derive, draw_seed, generator
 from ._base import (
     Curvature,
     Fourier,
     Kernel,
     KernelFrame,
+    Length,
     Profile,
     Radial,
     Structure,
     fit_frame,
+    learnable_length,
+    plain_number,
     require_kernel,
     squared_distances,
     summands,
@@ -31,20 +34,20 @@ class RadialKernel(Kernel):
     _curvature: Callable[[Tensor], Curvature] | None = None  # see `Radial`
 
     def __init__(
-        self, bandwidth: float | str | None = None, *, scale: float = 0.5, whiten: bool = False
+        self, bandwidth: Length | str | None = None, *, scale: Length = 0.5, whiten: bool = False
     ) -> None:
         super().__init__()
         if isinstance(bandwidth, str) and bandwidth != "median":
             raise ValueError(f"bandwidth must be a number, 'median' or None; got {bandwidth!r}.")
         if bandwidth is not None and not isinstance(bandwidth, str):
-            bandwidth = positive_float("bandwidth", bandwidth)
+            bandwidth = learnable_length("bandwidth", bandwidth)
             if whiten:
                 raise ValueError(
                     "A numeric bandwidth is in the data's own units, so it cannot go with "
                     "whiten=True. Set scale= in its place."
                 )
         self.bandwidth = bandwidth
-        self.scale = positive_float("scale", scale)
+        self.scale = learnable_length("scale", scale)
         self.whiten = bool(whiten)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
@@ -75,8 +78,11 @@ class RadialKernel(Kernel):
     def extra_repr(self) -> str:
         whiten = ", whiten=True" if self.whiten else ""
         if self.bandwidth is None:
-            return f"scale={self.scale:g}{whiten}"
-        return f"bandwidth={self.bandwidth!r}{whiten}"
+            return f"scale={plain_number(self.scale):g}{whiten}"
+        is_learned = isinstance(self.bandwidth, Tensor)
+        return (
+            f"bandwidth={plain_number(self.bandwidth) if is_learned else self.bandwidth!r}{whiten}"
+        )
 
 
 def has_closed_form(kernel: Kernel) -> bool:
@@ -99,7 +105,7 @@ class GaussianKernel(RadialKernel):
     Args:
         bandwidth: ℓ in the data's own units; or "median", for 2ℓ² = the median of r²; or None,
             for ℓ = scale·√d on standardised data, so that units never matter.
-        scale: sets ℓ when `bandwidth` is None.
+        scale: sets ℓ when `bandwidth` is None. Either may be an `nn.Parameter`, to be learned.
         whiten: standardise with the full covariance, not column by column. Use it only where
             the family fits a full covariance: with a fixed model it makes the test conservative.
 
@@ -171,10 +177,10 @@ class MaternKernel(RadialKernel):
 
     def __init__(
         self,
-        bandwidth: float | str | None = None,
+        bandwidth: Length | str | None = None,
         *,
         nu: float = 2.5,
-        scale: float = 0.5,
+        scale: Length = 0.5,
         whiten: bool = False,
     ) -> None:
         super().__init__(bandwidth, scale=scale, whiten=whiten)
