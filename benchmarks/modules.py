@@ -112,14 +112,18 @@ def scale(arguments):
     print_table(["module", "n", "d", "p", "time", "ratio", "peak memory"], rows)
 
 
-def default(name, size, n, device):
-    result = build(name, n, size, device, n_resamples=199)[1]()
+def default(name, size, n, device, kernel=None):
+    result = build(name, n, size, device, kernel=kernel, n_resamples=199)[1]()
     return {"pvalue": result.pvalue, result.bootstrap: 1}
 
 
-def _levels(cells, arguments):
+def aggregated(name, size, n, device):
+    return default(name, size, n, device, "aggregate")
+
+
+def _levels(cells, arguments, run=default):
     rows = []
-    for cell, found in simulate(default, dict.fromkeys(cells, 1000), arguments).items():
+    for cell, found in simulate(run, dict.fromkeys(cells, 1000), arguments).items():
         pvalues = found.pop("pvalue")
         ran = ", ".join(f"{name}: {len(runs)}" for name, runs in found.items())
         rows.append([*cell, rate(pvalues), ran])
@@ -128,6 +132,10 @@ def _levels(cells, arguments):
 
 def level(arguments):
     _levels([(name, size, 500) for name, (size, _) in SIMULATED.items()], arguments)
+
+
+def aggregate(arguments):
+    _levels([(name, size, 500) for name, (size, _) in SIMULATED.items()], arguments, aggregated)
 
 
 def switch(arguments):
@@ -154,7 +162,7 @@ def power(arguments):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (speed, scale, level, switch, power)}
+    sections = {each.__name__: each for each in (speed, scale, level, aggregate, switch, power)}
     arguments = options(__doc__, simulation=True, sections=list(sections))
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ReliabilityWarning)

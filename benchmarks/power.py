@@ -95,7 +95,14 @@ def main():
         for cell, row in rates.items()
     ]
     powers = [row for (name, _), row in rates.items() if name != "normal"]
-    for label, chosen in (("all", powers), ("> 1", [row for row in powers if tests[-1] in row])):
+    groups = {
+        "all": powers,
+        "> 1": [row for row in powers if tests[-1] in row],
+        "all, without the outlier": [
+            row for (name, _), row in rates.items() if name not in ("normal", "outlier")
+        ],
+    }
+    for label, chosen in groups.items():
         means = [
             f"{sum(row[t] for row in chosen) / len(chosen):.2f}" if t in chosen[0] else "–"
             for t in tests
@@ -103,7 +110,7 @@ def main():
         rows.append(["**mean power**", label, *means])
     print_table(["data", "d", *tests], rows)
     loss = max(row["best in grid"] - row["aggregate"] for row in powers)
-    print(f"\nThe aggregate's largest loss to the best bandwidth in its grid: {loss:.3f}")
+    print(f"\nThe aggregate's largest loss to the best kernel in its grid: {loss:.3f}")
 
 
 if __name__ == "__main__":

@@ -194,8 +194,8 @@ def _neighbours(cells: Tensor, reach: int) -> Tensor:
     """The integers within `reach` of any in a row of `cells`. A short list counts on upwards."""
     cells = cells.contiguous().double().nan_to_num(0.0).sort(1).values
     # Where each cell would lie if every long gap were closed up.
-    places = cells.diff(dim=1, prepend=cells[:, :1]).clamp_max_(2 * reach + 1).cumsum(1)
-    slots = torch.arange(-reach, int(places.max()) + reach + 1, device=cells.device).double()
+    places = cells.diff(dim=1, prepend=cells[:, :1]).clamp_max_(2 * reach + 1).long().cumsum(1)
+    slots = torch.arange(-reach, int(places.max()) + reach + 1, device=cells.device)
     nearest = torch.searchsorted(places, (slots - reach).repeat(len(cells), 1))
     return (cells - places).gather(1, nearest.clamp_max(cells.shape[1] - 1)) + slots
 

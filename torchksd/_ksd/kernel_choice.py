@@ -18,9 +18,9 @@ from .form import SteinForm
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None
 # The scales of "aggregate", each with its share of α: from fine ripples to wide shifts.
-_JOINT_SHARES = {0.25: 0.15, 0.5: 0.2, 2.0: 0.2}
-_COLUMN_SHARES = {0.25: 0.05, 1.0: 0.15}
-_WORST_COLUMN_SHARE = 0.25
+_JOINT_SHARES = {0.25: 0.15, 0.5: 0.2, 2.0: 0.25}
+_COLUMN_SHARES = {0.2: 0.05, 1.0: 0.15}
+_WORST_COLUMN_SHARE = 0.2
 # Joint kernels alone serve data of one column, and tests that were saved before 0.5.0.
 JOINT_ONLY = "aggregate of joint kernels"
 _JOINT_ONLY_SHARES = {0.12: 0.08, 0.25: 0.14, 0.5: 0.26, 0.7: 0.2, 2.0: 0.32}

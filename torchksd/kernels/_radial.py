@@ -79,10 +79,8 @@ class RadialKernel(Kernel):
         whiten = ", whiten=True" if self.whiten else ""
         if self.bandwidth is None:
             return f"scale={plain_number(self.scale):g}{whiten}"
-        is_learned = isinstance(self.bandwidth, Tensor)
-        return (
-            f"bandwidth={plain_number(self.bandwidth) if is_learned else self.bandwidth!r}{whiten}"
-        )
+        shown = self.bandwidth if isinstance(self.bandwidth, str) else plain_number(self.bandwidth)
+        return f"bandwidth={shown!r}{whiten}"
 
 
 def has_closed_form(kernel: Kernel) -> bool:

@@ -119,18 +119,25 @@ def _extreme_column(scope: Scope, row: int) -> Variable | None:
     return best
 
 
-def slope_fault(fit: Fit, alpha: float) -> list[Fault]:
+def slope_fault(fit: Fit, alpha: float, suspect: int | None = None) -> list[Fault]:
     """For a model that gives only a score: where its density slopes otherwise than the data's.
 
-    The figures are ∂ log p / ∂x near one row. There is no fault unless they beat chance.
+    The figures are ∂ log p / ∂x near one row. There is no fault unless they beat chance. Nearness
+    is in all the columns; or, if that shows nothing, in the `suspect` column alone.
     """
     density = Density(fit.model, fit.theta)
     stride = ceil_div(fit.model.n, _ROWS_EXPLAINED)
     points = fit.model.points[::stride]
-    z, row, columns, error, own = steepest_error(points, fit.scores[::stride])
-    needed = -float(ndtri(alpha / 2 / (_SEPARATE_PLACES * points.shape[1])))
-    if not z > needed:
+    searches = [list(range(fit.model.dim))] + ([] if suspect is None else [[suspect]])
+    for searched in searches:
+        scores = fit.scores[::stride, searched]
+        z, row, found, error, own = steepest_error(points[:, searched], scores)
+        needed = -float(ndtri(alpha / 2 / (_SEPARATE_PLACES * len(searched))))
+        if z > needed:
+            break
+    else:
         return []
+    columns = [searched[index] for index in found]
     point = tracked(points[row])
     place = density.to_x(point[None])[0]
     # From the model's own space to the data's units.

@@ -38,6 +38,7 @@ class Evidence:
 
     pvalue: float
     by_row: Tensor | None = None  # (n,): the log of each row's e-value, if it has those
+    column: int | None = None  # one that it finds at fault
 
 
 class Randomization:

@@ -239,8 +239,9 @@ class ModelSource(Source):
         return found if self.density.can_sample else found._replace(high=math.nan)
 
     def faults(self, case: Case) -> list[Fault]:
+        suspect = case.failed["stein"].column if "stein" in case.failed else None
         if case.pool is None:
-            return slope_fault(self.fit, case.alpha)
+            return slope_fault(self.fit, case.alpha, suspect)
         if self.impossible is not None:
             rows = tuple(case.pool.positions[self.impossible].tolist())
             details = {"value": "all that lies beyond the limit"}
@@ -254,7 +255,7 @@ class ModelSource(Source):
         # Chains hardly leave their rows, so a score may see what they cannot.
         is_unclear = all(fault.kind == "unclear" for fault in faults)
         if is_unclear and "stein" in case.failed and not self.density.can_sample:
-            return slope_fault(self.fit, case.alpha) or faults
+            return slope_fault(self.fit, case.alpha, suspect) or faults
         return faults
 
     def _topics(self, scope: Scope) -> list[Topic]:
