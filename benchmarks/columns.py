@@ -18,7 +18,7 @@ import models
 from models import normal
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning
 from torchksd._ksd.kernel_choice import JOINT_ONLY
-from torchksd.families import DistributionFamily, Energy, Gaussian
+from torchksd.families import DistributionFamily, Energy, Gaussian, LogDensity
 from torchksd.kernels import ColumnKernel
 
 QUICK = {"kernel": "aggregate", "n_resamples": 199, "progress": False}
@@ -82,6 +82,10 @@ def _fitted(family, x, **extra):
     return CompositeKSDTest(family, **QUICK), x, extra
 
 
+def _projected(family, x):
+    return CompositeKSDTest(family, bootstrap="projected", **QUICK), x, {}
+
+
 def _student(df, d):
     return D.Independent(D.StudentT(torch.full((d,), df)), 1)
 
@@ -91,7 +95,9 @@ def _normal_columns(d):
 
 
 def _student_columns():
-    family = DistributionFamily(partial(D.StudentT, 3.0), loc=torch.zeros(10), scale=torch.ones(10))
+    family = DistributionFamily(
+        D.StudentT, ["df"], df=3.0, loc=torch.zeros(10), scale=torch.ones(10)
+    )
     return _fitted(family, _student(3.0, 10).sample((500,)))
 
 
@@ -102,8 +108,12 @@ def _flow():
 
 def _conditional():
     context = torch.randn(300, 2)
-    model = lambda c: D.Independent(D.Normal(c.repeat(1, 5), 1.0), 1)  # noqa: E731
-    return KSDTest(model, **QUICK), model(context).sample(), {"context": context}
+    model = LogDensity(lambda c: D.Independent(D.Normal(c.repeat(1, 5), 1.0), 1))
+    return (
+        KSDTest(model, **QUICK),
+        context.repeat(1, 5) + torch.randn(300, 10),
+        {"context": context},
+    )
 
 
 def _weighted():
@@ -125,6 +135,7 @@ TRUE = {
     "fitted means and scales, d = 100": lambda: _fitted(
         _normal_columns(100), torch.randn(500, 100)
     ),
+    "fitted Gaussian, projected, d = 10": lambda: _projected(Gaussian(10), torch.randn(200, 10)),
     "fixed t₃ columns, d = 10": lambda: _fixed(_student(3.0, 10), 500),
     "fixed Cauchy columns, d = 10": lambda: _fixed(_student(1.0, 10), 500),
     "fitted t₃ columns, d = 10": _student_columns,

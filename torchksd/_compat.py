@@ -137,9 +137,6 @@ def _diagnosis_of_0_3(state: dict[str, Any]) -> dict[str, Any]:
 
 def _diagnosis_of_0_4(state: dict[str, Any]) -> dict[str, Any]:
     """Its aggregate had no column kernels."""
-    if "column" in state:
+    if "version" in state or state["plan"]["kernel"] != "aggregate":
         return state
-    plan = state["plan"] | (
-        {"kernel": JOINT_ONLY} if state["plan"]["kernel"] == "aggregate" else {}
-    )
-    return state | {"plan": plan, "column": None}
+    return state | {"plan": state["plan"] | {"kernel": JOINT_ONLY}}

@@ -20,13 +20,14 @@ from .form import (
     batches_of_fields,
     bytes_per_field,
     bytes_per_multiplier,
+    column_projections,
     from_sums,
     gram_and_loadings,
     multiplied,
     quadratic,
-    single_columns,
     statistic_gradient,
     statistic_hessian,
+    with_single_columns,
 )
 from .resampling import (
     BlockReplicator,
@@ -334,8 +335,6 @@ class Projected(FieldScheme):
         # What is left after the projection can be a small difference of large terms.
         exact = [form.variant(dtype=torch.float64, unbiased=False, rough=False) for form in forms]
         super().__init__(fit, exact)
-        # Pythagoras gives only the whole, so the columns' parts need the projected fields.
-        self.by_column = [kernel for kernel, form in enumerate(forms) if form.column_terms]
         if len(fit.theta) > MOST_PARAMETERS:
             raise ValueError(
                 f"With {len(fit.theta):,} parameters, the projection would leave the test without "
@@ -343,16 +342,19 @@ class Projected(FieldScheme):
             )
         check_derivatives(fit.model, fit.theta)
         self.jacobian = fit.jacobian
-        self.roots, self.loadings, shares, excesses = zip(
-            *map(self._projection, self.forms), strict=True
-        )
+        roots, loadings, shares, excesses = zip(*map(self._projection, self.forms), strict=True)
+        column_roots, column_loadings = column_projections(self.forms, self.jacobian, fit.scores)
+        self.roots = [*roots, *column_roots]  # one for each statistic
+        self.loadings = [*loadings, *column_loadings]
         self.excess = torch.stack(excesses)
         left = torch.stack(shares)
-        self.alive = left > 1e-6  # below this only rounding is left
+        # Below this only rounding is left. A single column always keeps its finest directions.
+        self.alive = torch.cat([left, left.new_ones(len(column_roots))]) > 1e-6
         self._warn_if_powerless(float(left.max()))
 
     def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
-        betas = self._betas(self.fit.model.workspace.product(drawn, self.loadings[kernel]), kernel)
+        totals = self.fit.model.workspace.product(drawn, self.loadings[kernel])
+        betas = totals @ self.roots[kernel].T / self.fit.model.n
         return multiplier_field(self.fit.scores, drawn, partial(self.jacobian.times, -betas))
 
     def observed_scores(self, kernel: int) -> Tensor:
@@ -364,38 +366,23 @@ class Projected(FieldScheme):
         signs = _after_ones(draws.multipliers(part))
         product = self.fit.model.workspace.product
         totals = [product(signs, each) for each in self.loadings]
-        projected = [
-            quadratic([self.forms[kernel]], (self.field(signs, None, kernel), len(signs)))
-            for kernel in self.by_column
-        ]
-        return self._projected(multiplied(self.forms, self.fit.scores, signs), totals, projected)
+        return self._projected(multiplied(self.forms, self.fit.scores, signs), totals)
 
     def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
-        blocks, scores = draws.row_blocks, self.fit.scores
-        split = [self.forms[kernel] for kernel in self.by_column]
-        held = BlockGram.bytes_held(split, blocks.count, self.jacobian.size)
-        if not self._can_hold(held + BlockGram.bytes_held(self.forms, blocks.count, 0)):
+        if not self._can_hold(BlockGram.bytes_held(self.forms, draws.row_blocks.count, 0)):
             return None
-        gram = BlockGram(self.forms, blocks, scores)
-        with_slopes = [BlockGram([form], blocks, scores, self.jacobian) for form in split]
-        by_block = [blocks.totals(each) for each in self.loadings]
+        gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
+        by_block = [draws.row_blocks.totals(each) for each in self.loadings]
 
         def evaluate(signs: Tensor) -> Replicates:
             signs = _after_ones(signs)
-            totals = [signs @ each for each in by_block]
-            projected = [
-                each.quadratic([torch.cat([signs, -self._betas(totals[kernel], kernel)], 1)])
-                for kernel, each in zip(self.by_column, with_slopes, strict=True)
-            ]
-            return self._projected(gram.quadratic([signs] * len(self.forms)), totals, projected)
+            whole = gram.quadratic([signs] * len(self.forms))
+            return self._projected(whole, [signs @ each for each in by_block])
 
-        bytes_each = sum(each.bytes_per_field() for each in (gram, *with_slopes))
-        return BlockReplicator(
-            draws, evaluate, bytes_each + 16 * self.jacobian.size * len(self.forms)
-        )
+        return BlockReplicator(draws, evaluate, gram.bytes_per_field() + self._totals_bytes())
 
     def bytes_per_replicate(self) -> int:
-        return bytes_per_multiplier(self.forms) + 16 * self.jacobian.size * len(self.forms)
+        return bytes_per_multiplier(self.forms) + self._totals_bytes()
 
     def caution(self) -> str | None:
         if self.fit.is_own or self.excess.max() < _UNFITTED:
@@ -406,19 +393,13 @@ class Projected(FieldScheme):
             "Train for longer; or, to test the model as it stands, use KSDTest on held-out rows."
         )
 
-    def _betas(self, totals: Tensor, kernel: int) -> Tensor:
-        """β, from Σᵢ εᵢRᵀgᵢ."""
-        return totals @ self.roots[kernel].T / self.fit.model.n
+    def _totals_bytes(self) -> int:
+        return 16 * sum(each.shape[1] for each in self.loadings)
 
-    def _projected(
-        self, whole: Quadratics, totals: Sequence[Tensor], projected: Sequence[Quadratics]
-    ) -> Replicates:
+    def _projected(self, whole: Quadratics, totals: Sequence[Tensor]) -> Replicates:
         """By Pythagoras, Q is that of (ε·Ŝ, ε) less |Σᵢ εᵢRᵀgᵢ|²/n."""
         removed = torch.stack([each.square().sum(1) for each in totals]) / self.fit.model.n
-        rows = [torch.where(self.alive[:, None], whole.values[: len(totals)] - removed, 0.0)]
-        for kernel, found in zip(self.by_column, projected, strict=True):
-            rows.append(torch.where(self.alive[kernel], found.values[1:], 0.0))
-        values = torch.cat(rows)
+        values = torch.where(self.alive[:, None], whole.values - removed, 0.0)
         return Replicates(values[:, 0], values[:, 1:])
 
     def _projection(self, form: SteinForm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -558,7 +539,7 @@ class Naive(Scheme):
     def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
         super().__init__(fit, forms)
         self.statistics = self._statistics()
-        self.rows = [*forms, *single_columns(forms)]  # a form for each of the statistics
+        self.rows = with_single_columns(forms)
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         counts = draws.counts(part)

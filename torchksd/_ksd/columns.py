@@ -117,6 +117,11 @@ class ColumnTerm(LinearTerm):
     def coordinate_sums(self, scores: Tensor) -> Sums:
         return self.core_sums(scores)
 
+    def components(self, scores: Tensor, directions: Tensor) -> Tensor:
+        """Each row's element along each column's (d, r, width) directions, as (d, n, r)."""
+        by_column = (self._elements(scores, rows).transpose(0, 1) for rows in self.tiles(0))
+        return torch.cat([elements @ directions.mT for elements in by_column], 1)
+
     def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
         points, context = self._place(at)
         total = self._counted(self.embed(field, size).fields)

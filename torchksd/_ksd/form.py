@@ -17,6 +17,7 @@ from .._data.tables import flatten_rows
 from .._model.derivatives import Jacobian
 from .._model.model import Model
 from .._runtime.modules import gradient, tracked
+from .._runtime.tensors import inverse_root
 from .._runtime.workspace import Workspace, length, split
 from ..kernels import Kernel
 from ..kernels._base import Columns, Fourier, Radial, Structure, fit_frame, may_be_linear, structure
@@ -45,6 +46,7 @@ from .terms import (
 _CONTEXT_SCALE = 0.5
 _LOW_RANK_COLUMNS = 2  # in more, with the context's, a kernel's matrix seldom has low rank
 _FEWEST_COLUMNS = 2500  # a narrower matrix product is slower
+_BEYOND_CHANCE = 10.0  # a direction's A over its part from i = j, which is about 1 by chance
 RowIndexed = TypeVar("RowIndexed", bound=AnyField | Image)
 
 
@@ -369,10 +371,10 @@ def from_sums(forms: Sequence[SteinForm], sums: Sequence[Sequence[Sums]]) -> Qua
     return Quadratics(torch.vstack(values), torch.vstack(v_form))
 
 
-def single_columns(forms: Sequence[SteinForm]) -> list[SteinForm]:
-    """A form for each row of `Quadratics` that follows the forms' own."""
+def with_single_columns(forms: Sequence[SteinForm]) -> list[SteinForm]:
+    """A form for each row of `Quadratics`."""
     terms = [(form, term) for form in forms for term in form.column_terms]
-    return [form.of_column(term, column) for form, term in terms for column in range(form.dim)]
+    return [*forms, *(form.of_column(term, j) for form, term in terms for j in range(form.dim))]
 
 
 def _per_row(v: Tensor | float, y: Tensor) -> Tensor:
@@ -422,6 +424,40 @@ def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tu
             gram[part] += applied.values.flatten(1) @ block.flatten(1).T / form.n**2
             loadings[rows, part] = pair_with(scores[rows], 1.0, applied).T / form.n
     return gram, loadings
+
+
+def column_projections(
+    forms: Sequence[SteinForm], jacobian: Jacobian, scores: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    """For each column of each column term, R with RRᵀ = A⁺, and the values Rᵀgᵢ.
+
+    A and g are as in `gram_and_loadings`, for that column alone: one projection for all would
+    spread a column's fault over the others. A column has few directions, so it keeps those that a
+    change of θ reaches only by chance. The fit's error moves the statistic along them by O(1/n).
+    """
+    roots: list[Tensor] = []
+    loadings: list[Tensor] = []
+    terms = [term for form in forms for term in form.column_terms]
+    if not terms:
+        return roots, loadings
+    form, frame = forms[0], terms[0].frame
+    slopes = form._weighted_field(partial(_columns, jacobian, slice(0, jacobian.size)))
+    own = scores.new_zeros(jacobian.size, jacobian.size)
+    for rows in form.workspace.slices_per_pass(form.n, 24 * jacobian.size * form.dim):
+        local = slopes(rows).in_frame(frame).flatten(1)
+        own += frame.weight * local @ local.T
+    whitening = inverse_root(own, rtol=1e-11)
+    for term in terms:
+        unit = term.frame.weight.sqrt()
+        products = term.embed(slopes, jacobian.size).fields.products.transpose(0, 1)
+        left, sizes, right = torch.linalg.svd(unit * whitening.T @ products, full_matrices=False)
+        kept = sizes.square() > _BEYOND_CHANCE
+        rank = max(1, int(kept.sum(1).max()))
+        inverse_sizes = torch.where(kept, form.n / sizes, 0.0)[:, None, :rank]
+        roots += whitening @ left[..., :rank] * inverse_sizes
+        along = unit * term.components(scores, (right * kept[..., None])[:, :rank])
+        loadings += along if form.weights is None else along * form.weights[:, None]
+    return roots, loadings
 
 
 def _columns(jacobian: Jacobian, parameters: slice, rows: slice) -> Field:

@@ -257,7 +257,7 @@ class Decision(NamedTuple):
     n_failed: int = 0
     failures: str = ""  # a sentence on the refits that failed
     column_pvalues: Sequence[float] = ()
-    worst_column: tuple[int, int] | None = None  # its kernel, and its number
+    worst_column: int | None = None  # its row among the statistics
 
 
 Rule = Callable[[Tensor, Tensor, float], Decision]  # of the statistics, their replicates and α

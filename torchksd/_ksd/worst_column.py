@@ -19,8 +19,7 @@ _TINY = torch.finfo(torch.float64).tiny
 class WorstColumn(NamedTuple):
     """The one that counts most against the model, under any of the column kernels."""
 
-    kernel: int  # among the column kernels
-    column: int
+    number: int  # counting through the columns, one kernel after another
     values: (
         Tensor  # (1 + B,): its part of the statistic; then each replicate's worst, on that scale
     )
@@ -36,14 +35,13 @@ def decide_with_columns(
 ) -> Decision:
     """`decide`, for the rows of `Quadratics`. With `weights`, the worst column has the last one."""
     count = len(forms)
-    owners = [kernel for kernel, form in enumerate(forms) for _ in form.column_terms]
-    if not owners:
+    if len(statistics) == count:
         return decide(statistics, replicates, alpha, weights)
     values = torch.cat([statistics[:, None], replicates], 1)
-    worst = worst_column(values[count:].unflatten(0, (len(owners), -1)))
+    worst = worst_column(values[count:].unflatten(0, (-1, forms[0].dim)))
     values = values[:count] if weights is None else torch.vstack([values[:count], worst.values])
     return decide(values[:, 0], values[:, 1:], alpha, weights)._replace(
-        column_pvalues=worst.pvalues, worst_column=(owners[worst.kernel], worst.column)
+        column_pvalues=worst.pvalues, worst_column=count + worst.number
     )
 
 
@@ -57,10 +55,11 @@ def worst_column(parts: Tensor) -> WorstColumn:
     worst = ((largest - start[:, None]) / decay[:, None]).amax(0)
     by_column = observed.amax(0)
     pvalues = (1 + (worst[1:] >= by_column[:, None]).sum(1)).double() / len(worst)
-    kernel, column = divmod(int(observed.argmax()), parts.shape[1])
+    number = int(observed.argmax())
+    kernel, column = divmod(number, parts.shape[1])
     own = parts[kernel, column]
     values = own[0] + (worst - worst[0]) * decay[kernel] * own[1:].std(correction=0)
-    return WorstColumn(kernel, column, values, pvalues.tolist())
+    return WorstColumn(number, values, pvalues.tolist())
 
 
 def _studentized(values: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .._data.reading import read_sample
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._ksd.bootstraps import NullFields, Scheme
-from .._ksd.form import SteinForm
+from .._ksd.form import SteinForm, with_single_columns
 from .._ksd.resampling import Resamples
 from .._ksd.result import TestResult, coordinate_names
 from .._ksd.terms import Field, LazyField, Locations, pair_with, score_field
@@ -88,11 +88,9 @@ class Diagnosis:
     def __init__(self, run: ReportedRun) -> None:
         self._result = run.result
         self._plan = run.plan
-        # The kernel that the result reports; and the column, if it reports one alone.
-        self._kernel, self._column = run.decision.kernel, None
-        if self._kernel == len(run.scheme.forms):
-            assert run.decision.worst_column is not None
-            self._kernel, self._column = run.decision.worst_column
+        self._kernel = run.decision.kernel  # the one that the result reports
+        if run.decision.worst_column is not None and self._kernel == len(run.scheme.forms):
+            self._kernel = run.decision.worst_column
         self._adopt(run.scheme, run.draws, run.replicates.refits)
 
     def __getstate__(self) -> Saved:
@@ -103,7 +101,7 @@ class Diagnosis:
             # The plan gives the grid again, and the result holds the warnings.
             "sample": _values(self._model.sample) | {"grid": None, "advice": ()},
             "kernel": self._kernel,
-            "column": self._column,
+            "version": 2,
             "seed": self._null_fields.draws.seed,
             "points": self._model.points,
             "scores": self._null_fields.scheme.fit.scores,
@@ -114,7 +112,7 @@ class Diagnosis:
             saved = migrate(saved)
         self._result = saved["result"]
         self._plan = plan = Plan(**saved["plan"])
-        self._kernel, self._column = saved["kernel"], saved["column"]
+        self._kernel = saved["kernel"]
         sample = Sample(**saved["sample"])
         with plain_autograd(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)  # the result holds them
@@ -130,9 +128,7 @@ class Diagnosis:
     def _adopt(self, scheme: Scheme, draws: Resamples, refits: Refits | None) -> None:
         self._model: Model = scheme.fit.model
         self._dtype = self._model.sample.dtype
-        self._form = scheme.forms[self._kernel]
-        if self._column is not None:
-            self._form = self._form.of_column(self._form.column_terms[0], self._column)
+        self._form = with_single_columns(scheme.forms)[self._kernel]
         self._null_fields = NullFields(scheme, draws, refits)
         with plain_autograd():
             self._scores = scheme.observed_scores(self._kernel)

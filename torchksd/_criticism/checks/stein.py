@@ -43,9 +43,9 @@ def check_stein(given: SteinInput) -> Evidence:
             f"its p-value of {pvalue:.2g} cannot be trusted for this model, which may need a "
             "support= (see the warning)"
         )
-    worst = run.decision.worst_column
-    is_named = worst is not None and min(run.decision.column_pvalues) <= plan.alpha
-    return Evidence(pvalue, column=worst[1] if worst and is_named else None)
+    by_column = run.decision.column_pvalues
+    least = min(by_column, default=1.0)
+    return Evidence(pvalue, column=by_column.index(least) if least <= plan.alpha else None)
 
 
 def _run(plan: Plan, fit: Fit, seed: int) -> Run:
