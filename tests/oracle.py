@@ -109,6 +109,8 @@ def gaussian_replicate(scheme, loops, rows, form):
     scores, ones = gaussian_scores(theta, x), torch.ones(n, dtype=x.dtype)
     v = ones if rows is None else rows.bincount(minlength=n) - ones
     slopes = jacobian(lambda at: gaussian_scores(at, x), theta)
+    if scheme == "projected" and isinstance(loops, ColumnLoops):
+        return loops.projected(v[:, None] * scores, v, slopes)
     if scheme == "projected":
         gram = sum(loops.parts[i, j][0] * slopes[i].T @ slopes[j] for i, j in loops.parts) / n**2
         pull = sum(
@@ -137,3 +139,32 @@ def gaussian_replicate(scheme, loops, rows, form):
 
 def standard_length(d):
     return 0.5 * math.sqrt(d)
+
+
+class ColumnLoops:
+    """The sum of a Gaussian kernel on each of some standardised columns, in the data's units."""
+
+    def __init__(self, x, scale, columns=None, weight=lambda i, j: 1.0):
+        self.x, (self.n, self.d) = x, x.shape
+        self.spread = x.std(0, correction=0)
+        self.loops = {
+            j: Loops(gaussian(scale * self.spread[j]), x[:, [j]], weight)
+            for j in (range(self.d) if columns is None else columns)
+        }
+
+    def core(self, scores):
+        return sum(self.spread[j] ** 2 * one.core(scores[:, [j]]) for j, one in self.loops.items())
+
+    def q(self, y, v, form):
+        parts = (self.spread[j] ** 2 * one.q(y[:, [j]], v, form) for j, one in self.loops.items())
+        return sum(parts)
+
+    def projected(self, y, v, slopes):
+        """The least V form of (y − slopes·β, v) over β, for (n, d, p) slopes."""
+
+        def value(beta):
+            return self.q(y - slopes @ beta, v, "v")
+
+        zero = y.new_zeros(slopes.shape[-1])
+        bend, slope = hessian(value, zero), jacobian(value, zero)
+        return value(-torch.linalg.pinv(bend, rtol=1e-12) @ slope)

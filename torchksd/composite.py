@@ -125,6 +125,7 @@ class Plan(Options):
     chains: bool = False
     may_simulate: bool = False  # whether a small sample gets the parametric bootstrap instead
     may_linearize: bool = False  # whether "recentered" gives way where its refits are dear
+    may_aggregate: bool = False  # whether the default kernel gives way on many columns
 
     def read(self, x: Any, context: Any = None, weights: Any = None) -> Sample:
         """One rank's rows, so their weights are not yet scaled."""
@@ -350,6 +351,8 @@ def stein_step(
     """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
     assert fit.model.sample.censored is None, "a limit is no draw of the model: see `completed_fit`"
     plan = _with_scheme_chosen(plan, fit) if indices is None else plan
+    if plan.may_aggregate and fit.model.dim >= _MANY_COLUMNS:
+        plan = replace(plan, kernel="aggregate")
     draws = make_draws(plan, fit.model, seed, indices)  # line 3
     scheme, members = make_scheme(plan, fit)
     share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)  # line 4
@@ -742,11 +745,19 @@ def plan_of(test: SteinTest) -> Plan:
 
 
 def run_of(
-    test: SteinTest, x: Any, context: Any, rng: Rng, indices: Any = None, weights: Any = None
+    test: SteinTest,
+    x: Any,
+    context: Any,
+    rng: Rng,
+    indices: Any = None,
+    weights: Any = None,
+    *,
+    may_aggregate: bool = False,
 ) -> ReportedRun:
     with plain_autograd():
+        plan = replace(plan_of(test), may_aggregate=may_aggregate)
         processes = Processes(test.process_group)
-        return run_test(plan_of(test), x, context, rng, indices, processes, weights)
+        return run_test(plan, x, context, rng, indices, processes, weights)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -6,7 +6,7 @@ from ._criticism.criticize import criticize as run_criticize
 from ._criticism.report import Criticism, could_not_fail
 from ._ksd.result import TestResult
 from ._runtime.seeds import Rng
-from .composite import CompositeKSDTest, KSDTest
+from .composite import CompositeKSDTest, KSDTest, run_of
 
 __all__ = ["assert_fits"]
 
@@ -25,7 +25,8 @@ def assert_fits(
 ) -> TestResult | Criticism:
     """Raise `AssertionError`, with the report as its message, if the test rejects.
 
-    A correct model fails with probability `alpha`, so seed whatever draws x.
+    A correct model fails with probability `alpha`, so seed whatever draws x. From five columns
+    on, the kernel is "aggregate" unless you pass one, so that a fault in one column cannot hide.
 
     Args:
         composite: False tests the model as it stands (`KSDTest`); True tests its whole family
@@ -53,7 +54,8 @@ def assert_fits(
         powerless = could_not_fail(result)
     else:
         test = (CompositeKSDTest if composite else KSDTest)(model, alpha=alpha, **options)
-        result = tested = test(x, rng=rng, context=context, weights=weights)
+        run = run_of(test, x, context, rng, weights=weights, may_aggregate="kernel" not in options)
+        result = tested = run.result
         powerless = tested.critical_value == float("inf")
     if powerless:
         raise ValueError(f"The assertion could never fail at alpha={alpha:g}: raise n_resamples.")

@@ -26,7 +26,7 @@ from torchksd._runtime.blocks import RowBlocks
 from torchksd._runtime.workspace import Workspace
 from torchksd.diagnostics import diagnose
 from torchksd.families import Gaussian
-from torchksd.kernels import GaussianKernel, IMQKernel, RandomFeatures
+from torchksd.kernels import ColumnKernel, GaussianKernel, IMQKernel, RandomFeatures
 
 SCHEMES = ["wild", "influence", "projected", "recentered"]
 N = 2101  # the blocks are of two sizes
@@ -102,6 +102,8 @@ CASES = {
         normal(N, 3),
     ),
     "a sum": lambda: (Gaussian(1), features() + GaussianKernel(), normal(N, 1)),
+    "columns": lambda: (Gaussian(3), ColumnKernel(), with_outliers(normal(N, 3))),
+    "columns in a sum": lambda: (Gaussian(2), features() + ColumnKernel(scale=1), normal(N, 2)),
     "loose rows": lambda: (Gaussian(1), None, with_outliers(normal(N, 1))),
     "two columns": lambda: (Gaussian(2), GaussianKernel(scale=2), with_outliers(normal(N, 2))),
     "a known mean": lambda: (Gaussian(2, mean=1e6), features(), 1e6 + normal(N, 2)),
@@ -118,15 +120,18 @@ def test_the_totals_give_what_the_rows_do(scheme, case, monkeypatch, shortcuts):
     test = CompositeKSDTest(family, None, kernel, **options)
     found = test(x, rng=0)
     monkeypatch.setattr(_scheme, "is_linear", lambda forms: False)
-    same_result(found, test(x, rng=0), 1e-7)
+    by_rows = test(x, rng=0)
+    same_result(found, by_rows, 1e-7)
+    assert found.column_pvalues == by_rows.column_pvalues
     assert len(shortcuts) == 1
 
 
+@pytest.mark.parametrize("kernel", [features(), ColumnKernel()], ids=repr)
 @pytest.mark.parametrize("scheme", SCHEMES[:3])
-def test_so_they_do_for_a_conditional_module(scheme, monkeypatch, shortcuts):
+def test_so_they_do_for_a_conditional_module(scheme, kernel, monkeypatch, shortcuts):
     context = normal(N, 1, seed=1)
     x = context + normal(N, 1)
-    test = CompositeKSDTest(Regression(1), None, features(), bootstrap=scheme, **FEW)
+    test = CompositeKSDTest(Regression(1), None, kernel, bootstrap=scheme, **FEW)
     found = test(x, context=context, rng=0)
     monkeypatch.setattr(_scheme, "is_linear", lambda forms: False)
     same_result(found, test(x, context=context, rng=0), 1e-7)

@@ -117,7 +117,7 @@ def test_the_form_on_fake_cuda_tensors(kernel, dtype):
             *form.apply(y, v, own=True),
             *multiplied([form], x, v),
             form.statistic(x),
-            form.statistics_on(y, y),
+            *form.sums_on(y, y)[0],
             form.matrix(x),
         ]
     assert {output.device.type for output in outputs} == {"cuda"}

@@ -97,7 +97,11 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Weighted
         return WeightedKernel(kernel, "v" if fitted and scale >= 1 else statistic, scale, weight)
 
     if kernel != JOINT_ONLY and model.dim > 1:
-        joint = [member(at(c), c, weight) for c, weight in _JOINT_SHARES.items()]
+        weights = dict(_JOINT_SHARES)
+        if fitted and model.sample.effective_rows < _AMPLE_ROWS_PER_PARAMETER * model.traits.n_free:
+            # Under the widest kernel, the bootstraps are then far from their level, either way.
+            weights[_DEFAULT_SCALE] += weights.pop(max(weights))
+        joint = [member(at(c), c, weight) for c, weight in weights.items()]
         return joint + [member(ColumnKernel(scale=c), c, w) for c, w in _COLUMN_SHARES.items()]
     weights = dict(_JOINT_ONLY_SHARES)
     if whiten:  # with few rows for each parameter, the other widths turn conservative

@@ -51,8 +51,11 @@ def worst_column(parts: Tensor) -> WorstColumn:
     largest = scores.amax(1)
     # A wide kernel's scores have the heavier tail, which would drown those of a narrow one.
     start, decay = upper_tail(largest.sort(1, descending=True).values)
-    observed = (scores[..., 0] - start[:, None]) / decay[:, None]
-    worst = ((largest - start[:, None]) / decay[:, None]).amax(0)
+
+    def in_tail(values: Tensor) -> Tensor:
+        return ((values - start[:, None]) / decay[:, None]).round(decimals=9)  # keeps ties
+
+    observed, worst = in_tail(scores[..., 0]), in_tail(largest).amax(0)
     by_column = observed.amax(0)
     pvalues = (1 + (worst[1:] >= by_column[:, None]).sum(1)).double() / len(worst)
     number = int(observed.argmax())
