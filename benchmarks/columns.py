@@ -196,7 +196,7 @@ def naming(arguments):
 
 def speed(arguments):
     rows = []
-    for n, d in ((200, 2), (200, 10), (500, 4), (2000, 4), (2000, 20), (500, 100), (20_000, 1)):
+    for n, d in ((200, 2), (200, 10), (500, 4), (2000, 4), (1000, 20), (500, 100), (20_000, 1)):
         x, row = normal(n, d, arguments.device), [f"{n:,}", d]
         for kind in (KSDTest, CompositeKSDTest):
             family = Gaussian(d, covariance=1.0) if d * d > n else Gaussian(d)

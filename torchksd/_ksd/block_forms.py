@@ -72,11 +72,11 @@ class _TermGram:
     def __init__(self, term: LinearTerm, blocks: RowBlocks, scores: Tensor, size: int) -> None:
         self.term = term
         self.blocks = blocks
-        self.local = term.frame.push(scores.T).T
+        self.scores = scores
         self.slopes = term.accumulator(size)
         # Σ ⟨ηᵢ,η'ᵢ⟩ over the spanned rows: of a block with itself, of a block with J's columns, and
         # of those together. The last two have an axis for the term's bases.
-        self.own = _spanned_own(term, blocks, self.local)
+        self.own = _spanned_own(term, blocks, scores)
         self.crossed = scores.new_zeros(blocks.count, term.n_bases, size)
         self.squared = scores.new_zeros(term.n_bases, size, size)
 
@@ -96,7 +96,8 @@ class _TermGram:
             field = Field(part, torch.zeros_like(part[..., 0]))
             self.slopes.add(tile, field)
             slopes = field.in_frame(term.frame) * term.spanned[tile]
-            crossed = (slopes * self.local[tile].T).unflatten(1, (term.n_bases, -1)).sum(2)
+            crossed = slopes * term.frame.push(self.scores[tile].T)
+            crossed = crossed.unflatten(1, (term.n_bases, -1)).sum(2)
             self.crossed.index_add_(0, self.blocks.of_row[tile], crossed.permute(2, 1, 0))
             by_basis = slopes.reshape(len(slopes), term.n_bases, -1).transpose(0, 1)
             self.squared.baddbmm_(by_basis, by_basis.mT)
@@ -123,10 +124,10 @@ class _TermGram:
 
     def _embed(self, coordinates: slice) -> Embedded:
         """All G + p fields in some coordinates."""
-        local = self.local[:, coordinates]
-        of_blocks, _ = _basis_sums(self.term, self.blocks, local, local[:, :0], coordinates)
+        scores = self.scores
+        of_blocks, _ = _basis_sums(self.term, self.blocks, scores, scores[:, :0], coordinates)
         loose_v = self.blocks.indicators(slice(0, self.blocks.count), self.term.loose).double()
-        loose_y = loose_v[:, None] * local[self.term.loose].T
+        loose_y = loose_v[:, None] * self.term.frame.push(scores[self.term.loose].T)[coordinates]
         slopes = self.slopes.fields
         products = torch.cat([of_blocks, slopes.products[:, coordinates].to(of_blocks)])
         loose_y = torch.cat([loose_y, slopes.loose_y[:, coordinates]])
@@ -175,14 +176,11 @@ class AffineBlocks:
         self.moments = [[self._moments(term) for term in _terms(form)] for form in forms]
 
     @staticmethod
-    def bytes_per_block(forms: Sequence[SteinForm], n_features: int) -> int:
-        """The size of one block's moments, and so of their combination for one field."""
+    def bytes_held(forms: Sequence[SteinForm], count: int, n_features: int) -> int:
+        """The size of the blocks' moments."""
         terms = [term for form in forms for term in _terms(form)]
-        return 8 * sum(
-            (term.dim + term.n_bases * n_features) * term.width
-            + (term.dim + n_features) * n_features
-            for term in terms
-        )
+        widths = [0 if isinstance(term, ColumnTerm) else term.width for term in terms]
+        return 8 * count * (forms[0].dim + n_features) * sum(each + n_features for each in widths)
 
     def quadratic(self, signs: Tensor, weights: Tensor, slopes: Tensor) -> Quadratics:
         """For ε and w of shape (b, G), and A of shape (b, d, m)."""
@@ -193,17 +191,34 @@ class AffineBlocks:
         return from_sums(self.forms, sums)
 
     def _moments(self, term: LinearTerm) -> "_BlockMoments":
-        local = term.frame.push(self.scores.T).T
-        of_scores, of_features = _basis_sums(term, self.blocks, local, self.features)
         crossed, squared = self._products(term.spanned) if len(term.loose) else self._all_products
         return _BlockMoments(
             term,
-            scores=of_scores,
-            features=of_features,
-            own=_spanned_own(term, self.blocks, local),
+            against_basis=None if isinstance(term, ColumnTerm) else self._against_basis(term, ALL),
+            own=_spanned_own(term, self.blocks, self.scores),
             crossed=term.frame.push(crossed),
             squared=squared,
         )
+
+    def _against_basis(self, term: LinearTerm, coordinates: slice) -> tuple[Tensor, Tensor]:
+        return _basis_sums(term, self.blocks, self.scores, self.features, coordinates)
+
+    def _embed(
+        self, moments: "_BlockMoments", signs: Tensor, weights: Tensor, slopes: Tensor
+    ) -> Tensor:
+        """The fields' sums against the basis, of shape (b, d, width)."""
+        term = moments.term
+        parts = [ALL]
+        if moments.against_basis is None:
+            bytes_each = 8 * (self.blocks.count + len(signs)) * slopes.shape[2] * term.width
+            parts = term.workspace.slices_per_pass(term.dim, bytes_each)
+        products = []
+        for part in parts:
+            of_scores, of_features = moments.against_basis or self._against_basis(term, part)
+            by_basis = slopes[:, part].to(term.dtype).unflatten(1, (of_features.shape[1], -1))
+            changes = (by_basis @ _combine(weights, of_features)).flatten(1, 2)
+            products.append(changes.add_(_combine(signs, of_scores)))
+        return torch.cat(products, 1)
 
     @cached_property
     def _all_products(self) -> tuple[Tensor, Tensor]:
@@ -219,9 +234,7 @@ class AffineBlocks:
     ) -> Sums:
         term = moments.term
         slopes = term.frame.push(slopes)
-        products = _combine(signs, moments.scores)
-        by_basis = slopes.to(term.dtype).unflatten(1, (term.n_bases, -1))
-        products += (by_basis @ _combine(weights, moments.features)).flatten(1, 2)
+        products = self._embed(moments, signs, weights, slopes)
         # The loose rows are few, so the fields are built there in full.
         owners = self.blocks.of_row[term.loose]
         loose_v = signs[:, owners]
@@ -238,8 +251,9 @@ class _BlockMoments(NamedTuple):
     """Each block's sums, in one term's frame. The last three leave out the loose rows."""
 
     term: LinearTerm
-    scores: Tensor  # Σ Ŝψ + ∇ψ, (G, d, width)
-    features: Tensor  # Σ φψ, (G, bases, m, width)
+    # Σ Ŝψ + ∇ψ and Σ φψ. With a basis for each column they are too large to keep, and are summed
+    # anew, a few columns at a time.
+    against_basis: tuple[Tensor, Tensor] | None
     own: Tensor  # Σ h(xᵢ, xᵢ), (G,) or by column
     crossed: Tensor  # Σ Ŝφᵀ, (G, d, m)
     squared: Tensor  # Σ φφᵀ, (G, m, m)
@@ -254,23 +268,28 @@ def _combine(multipliers: Tensor, by_block: Tensor) -> Tensor:
     return torch.tensordot(multipliers.to(by_block.dtype), by_block, 1)
 
 
-def _spanned_own(term: LinearTerm, blocks: RowBlocks, local: Tensor) -> Tensor:
-    """Each block's Σ h(xᵢ, xᵢ) over its spanned rows, from the (n, d) scores in the frame."""
-    own = local.square().add_(term.own_trace / term.dim).mul_(term.spanned[:, None])
-    return term.by_part(blocks.totals(own))
+def _spanned_own(term: LinearTerm, blocks: RowBlocks, scores: Tensor) -> Tensor:
+    """Each block's Σ h(xᵢ, xᵢ) over its spanned rows, in the term's frame."""
+    total = scores.new_zeros(blocks.count, term.dim)
+    scores = scores.contiguous()
+    for tile in blocks.tiles(32 * term.dim):
+        own = term.frame.push(tile.take(scores).mT).square() + term.own_trace / term.dim
+        total[tile.blocks] += (own * (tile.present * term.spanned[tile.rows])[:, None]).sum(2)
+    return term.by_part(total)
 
 
 def _basis_sums(
-    term: LinearTerm, blocks: RowBlocks, local: Tensor, features: Tensor, coordinates: slice = ALL
+    term: LinearTerm, blocks: RowBlocks, scores: Tensor, features: Tensor, coordinates: slice
 ) -> tuple[Tensor, Tensor]:
-    """`LinearTerm.basis_sums` of each block, for (n, c) scores in the frame and (n, m) features."""
-    sizes = [local.shape[1], features.shape[1]]
-    joined = torch.cat([local.to(term.dtype), features.to(term.dtype)], 1)
-    of_scores = joined.new_zeros(blocks.count, sizes[0], term.width)
-    of_features = joined.new_zeros(blocks.count, term.n_bases, sizes[1], term.width)
-    for tile in blocks.tiles(3 * joined.element_size() * (term.features_per_row + sum(sizes))):
+    """`LinearTerm.basis_sums` of each block, for (n, d) scores and (n, m) features."""
+    count, m = len(range(term.dim)[coordinates]), features.shape[1]
+    of_scores = term.z.new_zeros(blocks.count, count, term.width)
+    of_features = term.z.new_zeros(blocks.count, min(term.n_bases, count), m, term.width)
+    scores, features = scores.contiguous(), features.contiguous()
+    for tile in blocks.tiles(3 * term.z.element_size() * (term.features_per_row + term.dim + m)):
         v = tile.present.to(term.dtype)
-        y, taken = (tile.take(joined).mT * v[:, None]).split(sizes, 1)
+        y = term.local(tile.take(scores))[:, coordinates] * v[:, None]
+        taken = tile.take(features).mT.to(term.dtype) * v[:, None]
         sums = term.basis_sums(tile, y, v, taken, coordinates)
         of_scores[tile.blocks].add_(sums[0])
         of_features[tile.blocks].add_(sums[1])

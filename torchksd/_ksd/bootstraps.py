@@ -250,8 +250,7 @@ class Recentered(FieldScheme):
         """With ε = w − 1 and s(θ) = A(θ)·φ, Y is ε·Ŝ + w·(A(θ*) − A(θ̂))·φ."""
         fit = self.fit
         blocks = draws.row_blocks
-        block_bytes = AffineBlocks.bytes_per_block(self.forms, 1 + fit.model.dim)
-        if not self._can_hold(blocks.count * block_bytes):
+        if not self._can_hold(AffineBlocks.bytes_held(self.forms, blocks.count, 1 + fit.model.dim)):
             return None
         refit = fit.refit_of_blocks(blocks)
         features = _affine(fit, fit.theta[None]).features(fit.model.points)
@@ -264,7 +263,7 @@ class Recentered(FieldScheme):
             found = form.quadratic(_after_ones(signs), _after_zeros(1 + signs), slopes - slopes[0])
             return _statistic_first(found, refits)
 
-        bytes_each = block_bytes + bytes_per_field(self.forms) + 2 * fit.bytes_per_refit()
+        bytes_each = bytes_per_field(self.forms) + 2 * fit.bytes_per_refit()
         return BlockReplicator(draws, evaluate, bytes_each)
 
 

@@ -56,6 +56,7 @@ class ColumnTerm(LinearTerm):
             self.axes = _leading_axes(self.context.detach()[locations.typical])
             self.width *= 1 + 2 * self.axes.shape[1]
         self.features_per_row = self.dim * self.width
+        self.fewest_rows = min(self.width, 64)  # with fewer, adding up costs more than the product
         self.loose = self.z.new_empty(0, dtype=torch.long)
         self.own_trace = self.z.new_full((), self.dim)  # 1 for each column
         self.counted = self.z.new_ones(self.dim, dtype=torch.float64)  # 0 for a column left out
@@ -143,10 +144,11 @@ class ColumnTerm(LinearTerm):
         self, tile: BlockTile, y: Tensor, v: Tensor, features: Tensor, coordinates: slice = ALL
     ) -> tuple[Tensor, Tensor]:
         context = None if self.context is None else tile.take(self.context)
-        bumps, slopes = self._basis(tile.take(self.z), context)
-        by_feature = (features @ bumps.flatten(2)).unflatten(2, (self.dim, -1))
-        elements = slopes.mul_(v[..., None, None]).addcmul_(bumps, y.mT[..., None])
-        return elements.sum(1), by_feature.transpose(1, 2)
+        bumps, rates = self._bumps(tile.take(self.z), coordinates)
+        elements = rates.mul_(v[..., None, None]).add_(y.mT[..., None]).mul_(bumps)
+        by_feature = features @ self._in_context(bumps, context).flatten(2)
+        by_feature = by_feature.unflatten(2, (y.shape[1], self.width)).transpose(1, 2)
+        return self._in_context(elements, context).sum(1), by_feature
 
     def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
         return fields.products, fields.products
@@ -165,9 +167,9 @@ class ColumnTerm(LinearTerm):
         bumps, rates = self._bumps(z)
         return self._in_context(torch.stack([bumps, rates.mul_(bumps)]), context)
 
-    def _bumps(self, z: Tensor) -> tuple[Tensor, Tensor]:
+    def _bumps(self, z: Tensor, columns: slice = ALL) -> tuple[Tensor, Tensor]:
         """ψ and ψ′/ψ, of shape (..., rows, d, knots)."""
-        rates = 2 * self.knots - 2 * z[..., None]
+        rates = 2 * self.knots[..., columns, :] - 2 * z[..., columns, None]
         log_height = z.new_full((), math.log(self.step * (2 / math.pi) ** 0.5) / 2)
         return decay(torch.addcmul(log_height, rates, rates, value=-0.25)), rates
 

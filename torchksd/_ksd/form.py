@@ -296,7 +296,8 @@ def _field_sums(
     accumulators = [each.accumulator(ends[-1]) for each in evaluators]
     features = [each.features_per_row for each in evaluators]
     row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(features))
-    for rows in first.workspace.slices_in_cache(first.n, row_bytes):
+    height = max(first.workspace.tile_bytes // row_bytes, *(e.fewest_rows for e in evaluators))
+    for rows in split(first.n, height):
         for (field, size), end in zip(fields, ends, strict=True):
             tile = first.weighted(field(rows), rows)
             for accumulator in accumulators:

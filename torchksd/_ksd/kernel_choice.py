@@ -100,7 +100,7 @@ def members_for(kernel: KernelChoice, statistic: str, fit: Fit) -> list[Weighted
         weights = dict(_JOINT_SHARES)
         if fitted and model.sample.effective_rows < _AMPLE_ROWS_PER_PARAMETER * model.traits.n_free:
             # Under the widest kernel, the bootstraps are then far from their level, either way.
-            weights[_DEFAULT_SCALE] += weights.pop(max(weights))
+            del weights[max(weights)]
         joint = [member(at(c), c, weight) for c, weight in weights.items()]
         return joint + [member(ColumnKernel(scale=c), c, w) for c, w in _COLUMN_SHARES.items()]
     weights = dict(_JOINT_ONLY_SHARES)

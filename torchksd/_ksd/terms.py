@@ -152,6 +152,7 @@ class Evaluator(ABC):
     """Gives Q of many fields at once, for one term or for several that share their work."""
 
     features_per_row = 0  # not zero if all the work is done in one pass over the rows
+    fewest_rows = 1  # in a tile of fields; `bytes_per_field` allows for so many
 
     @abstractmethod
     def served(self) -> Sequence["KernelTerm"]:

@@ -217,7 +217,7 @@ class Diagnosis:
         return Witness(*(part.to(self._dtype) for part in (values, center - reach, center + reach)))
 
     def __repr__(self) -> str:
-        shares = list(self.coordinate_shares.items())[:5]
+        shares = [each for each in self.coordinate_shares.items() if each[1]][:5]
         return (
             f"{self.result}\n"
             f"Largest shares: {', '.join(f'{name} {share:.3g}' for name, share in shares)}\n"
