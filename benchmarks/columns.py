@@ -186,7 +186,7 @@ def one_fault(name, device):
 
 
 def naming(arguments):
-    found = simulate(one_fault, {(name,): 500 for name in FAULTS}, arguments)
+    found = simulate(one_fault, {(name,): 300 for name in FAULTS}, arguments)
     rows = [
         [*cell, *(rate(each.get(key, [1.0])) for key in ("test", "right", "another"))]
         for cell, each in found.items()

@@ -1,5 +1,7 @@
 """On a large sample, blocks of rows share their multipliers."""
 
+from functools import partial
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -124,6 +126,14 @@ def test_the_totals_give_what_the_rows_do(scheme, case, monkeypatch, shortcuts):
     same_result(found, by_rows, 1e-7)
     assert found.column_pvalues == by_rows.column_pvalues
     assert len(shortcuts) == 1
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_small_budget_takes_a_few_columns_at_a_time(scheme, shortcuts):
+    test = partial(CompositeKSDTest, Gaussian(6), None, ColumnKernel(), bootstrap=scheme, **FEW)
+    small, large = (test(max_memory=memory)(normal(N, 6), rng=0) for memory in ("2MB", "1GB"))
+    same_result(small, large)
+    assert small.column_pvalues == large.column_pvalues and len(shortcuts) >= 2
 
 
 @pytest.mark.parametrize("kernel", [features(), ColumnKernel()], ids=repr)

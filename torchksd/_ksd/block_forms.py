@@ -135,25 +135,24 @@ class _TermGram:
 
 
 class _ColumnGram(_TermGram):
-    """Matrices for every column would be larger than the fields' own sums, so it keeps those."""
+    """Matrices for every column would be too large, so it combines the fields' sums instead."""
 
     @staticmethod
     def bytes_held(term: LinearTerm, count: int, size: int) -> int:
-        return 8 * term.dim * (count + size) * (term.width + size)
+        return 8 * term.dim * size * (count + size + term.width)
 
     def bytes_per_field(self) -> int:
-        return 24 * self.term.dim * (self.term.width + self.crossed.shape[-1])
+        return 24 * self.term.dim * (2 + self.crossed.shape[-1])
 
     def sums(self, coefficients: Tensor) -> Sums:
         signs, changes = coefficients[:, : self.blocks.count], coefficients[:, self.blocks.count :]
         partners = 2 * _combine(signs, self.crossed) + (changes @ self.squared).transpose(0, 1)
         own = signs.square() @ self.own + (partners * changes[:, None]).sum(2)
-        whole = _combine(coefficients, self._products).square_().sum(2)
-        return self.term.weighted(whole - own, own)
-
-    @cached_property
-    def _products(self) -> Tensor:
-        return self._embed(ALL).products
+        term = self.term
+        parts = term.workspace.slices_to_hold(term.dim, 24 * sum(coefficients.shape) * term.width)
+        products = (_combine(coefficients, self._embed(part).products) for part in parts)
+        whole = torch.cat([each.square_().sum(2) for each in products], 1)
+        return term.weighted(whole - own, own)
 
 
 def _gram_kind(term: LinearTerm) -> type[_TermGram]:
@@ -284,9 +283,11 @@ def _basis_sums(
     """`LinearTerm.basis_sums` of each block, for (n, d) scores and (n, m) features."""
     count, m = len(range(term.dim)[coordinates]), features.shape[1]
     of_scores = term.z.new_zeros(blocks.count, count, term.width)
-    of_features = term.z.new_zeros(blocks.count, min(term.n_bases, count), m, term.width)
+    bases = min(term.n_bases, count)
+    of_features = term.z.new_zeros(blocks.count, bases, m, term.width)
+    numbers_per_row = term.features_per_row * bases // term.n_bases + term.dim + m
     scores, features = scores.contiguous(), features.contiguous()
-    for tile in blocks.tiles(3 * term.z.element_size() * (term.features_per_row + term.dim + m)):
+    for tile in blocks.tiles(3 * term.z.element_size() * numbers_per_row):
         v = tile.present.to(term.dtype)
         y = term.local(tile.take(scores))[:, coordinates] * v[:, None]
         taken = tile.take(features).mT.to(term.dtype) * v[:, None]

@@ -195,9 +195,7 @@ class Wild(FieldScheme):
         values = multiplied(self.forms, self.fit.scores, signs).values
         return Replicates(values[:, 0], values[:, 1:])
 
-    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
-        if not self._can_hold(BlockGram.bytes_held(self.forms, draws.row_blocks.count, 0)):
-            return None
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator:
         gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
 
         def evaluate(signs: Tensor) -> Replicates:
@@ -367,9 +365,7 @@ class Projected(FieldScheme):
         totals = [product(signs, each) for each in self.loadings]
         return self._projected(multiplied(self.forms, self.fit.scores, signs), totals)
 
-    def shortcut(self, draws: BlockResamples) -> BlockReplicator | None:
-        if not self._can_hold(BlockGram.bytes_held(self.forms, draws.row_blocks.count, 0)):
-            return None
+    def shortcut(self, draws: BlockResamples) -> BlockReplicator:
         gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
         by_block = [draws.row_blocks.totals(each) for each in self.loadings]
 

@@ -67,6 +67,9 @@ class ColumnTerm(LinearTerm):
         term.counted = (torch.arange(self.dim, device=self.z.device) == column).double()
         return term
 
+    def bytes_per_multiplier(self) -> int:
+        return 2 * self.n + self.z.element_size() * self.features_per_row + 48 * self.dim
+
     def by_part(self, by_coordinate: Tensor) -> Tensor:
         return by_coordinate
 

@@ -22,7 +22,7 @@ from ..families._automatic import as_given, describe
 from .resampling import Decision, failed_refits, few_resamples
 
 _COLUMNS_SHOWN = 5
-_MAY_MISS = 'This kernel can miss a fault in one column of many; kernel="aggregate" sees it.'
+_MAY_MISS = 'it can miss a fault in one column of many; try kernel="aggregate"'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,13 +110,13 @@ class TestResult:
             ("rows", rows),
             ("bootstrap", calibration),
         ]
-        if self._may_miss_a_column and not self.reject:
-            entries.append(("note", _MAY_MISS))
         if rejecting_columns(self):
             entries.append(("columns", _about_columns(self)))
         several = len(self.kernel_pvalues) > 1
         for label, pvalue in self.kernel_pvalues.items():
             entries.append(("kernel", f"{label}: p = {pvalue:.4g}" if several else label))
+        if self._may_miss_a_column and not self.reject:
+            entries.append(("note", _MAY_MISS))
         entries += parameter_entries(self.parameters, at_most=24)
         headline = f"{self.method}: {verdict} at alpha = {self.alpha:g}"
         return "\n".join([headline, *entry_lines(entries), *warning_lines(self.warnings)])

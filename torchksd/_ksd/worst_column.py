@@ -20,9 +20,7 @@ class WorstColumn(NamedTuple):
     """The one that counts most against the model, under any of the column kernels."""
 
     number: int  # counting through the columns, one kernel after another
-    values: (
-        Tensor  # (1 + B,): its part of the statistic; then each replicate's worst, on that scale
-    )
+    values: Tensor  # (1 + B,): its part of the statistic, then each replicate's worst on its scale
     pvalues: list[float]  # of every column, adjusted for the number of columns and kernels
 
 
