@@ -25,8 +25,8 @@ from regressions import REGRESSIONS
 from scipy import stats
 
 from models import normal
+from quick_reports import monitor
 from torchksd import CompositeKSDTest, ReliabilityWarning, criticize
-from torchksd._criticism.criticize import monitor
 from torchksd.datasets import load_faithful
 from torchksd.families import Energy, Gaussian, GaussianMixture
 from true_models import TRUE_MODELS, two_modes

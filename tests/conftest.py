@@ -17,6 +17,17 @@ settings.load_profile("seeded")
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--accelerator", choices=["simulated", "real"], help="runs tests/devices on it"
+    )
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The simulated device stays registered with torch, so its tests get a process of their own."""
+    return (collection_path.name == "devices" and not config.getoption("accelerator")) or None
+
+
 @pytest.fixture(autouse=True, scope="module", params=DEVICES)
 def device(request):
     """Every test runs on each device present: the tensors that it makes land there."""

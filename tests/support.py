@@ -48,7 +48,10 @@ def counts(indices):
 def close(found, expected, tolerance=1e-9):
     """Equal to within `tolerance` of the largest expected value."""
     found, expected = (
-        torch.as_tensor(v, dtype=torch.float64).detach().cpu() for v in (found, expected)
+        v.detach().cpu().double()
+        if torch.is_tensor(v)
+        else torch.as_tensor(v, dtype=torch.float64).cpu()
+        for v in (found, expected)
     )
     size = float(expected.abs().max())
     torch.testing.assert_close(found, expected, rtol=0, atol=tolerance * size)

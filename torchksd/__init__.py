@@ -26,6 +26,8 @@ from ._criticism.report import Criticism, Finding
 from ._ksd.discrepancy import ksd, ksd_gradient, ksd_hessian, stein_matrix
 from ._ksd.limit import LimitDraws, LimitLaw
 from ._ksd.result import TestResult
+from ._monitoring.look import Look
+from ._monitoring.monitor import Monitor
 from ._report.numbers import Estimate
 from ._runtime.errors import FitError, ReliabilityWarning
 from .composite import CompositeKSDTest, KSDTest, limit_law
@@ -42,6 +44,8 @@ __all__ = [
     "KSDTest",
     "LimitDraws",
     "LimitLaw",
+    "Look",
+    "Monitor",
     "ReliabilityWarning",
     "TestResult",
     "baselines",

@@ -91,7 +91,7 @@ from ._model.suitability import (
 from ._runtime.errors import Advice, one_of, positive_int, probability
 from ._runtime.modules import plain_autograd
 from ._runtime.objects import device_of
-from ._runtime.processes import ONE_PROCESS, Processes
+from ._runtime.processes import ONE_PROCESS, Processes, require_group
 from ._runtime.seeds import Rng, draw_seed
 from ._runtime.workspace import DEFAULT_MAX_MEMORY, Workspace
 from .estimators import Estimator, MaximumLikelihood, ScoreMatching
@@ -126,6 +126,7 @@ class Plan(Options):
     may_simulate: bool = False  # whether a small sample gets the parametric bootstrap instead
     may_linearize: bool = False  # whether "recentered" gives way where its refits are dear
     may_aggregate: bool = False  # whether the default kernel gives way on many columns
+    checks_scores_later: bool = False  # as in `Needs`
 
     def read(self, x: Any, context: Any = None, weights: Any = None) -> Sample:
         """One rank's rows, so their weights are not yet scaled."""
@@ -194,7 +195,8 @@ def read_step(
     """Every rank's rows, in rank order, and the first rank's seed."""
     own = plan.read(x, context, weights)
     shards = processes.exchange((own, draw_seed(rng)), own.x.device)
-    return with_scaled_weights(join_samples([sample for sample, _ in shards])), shards[0][1]
+    joined = replace(join_samples([sample for sample, _ in shards]), given_device=own.given_device)
+    return with_scaled_weights(joined), shards[0][1]
 
 
 def require_affordable(plan: Plan, sample: Sample) -> None:
@@ -240,6 +242,7 @@ def model_step(
         fitted=plan.estimator is not None,
         whole_state=plan.estimator is not None and changes_buffers(plan.estimator),
         needs_score=needs_score,
+        checks_later=plan.checks_scores_later,
     )
     if plan.estimator is not None:
         require_refittable(model)
@@ -556,14 +559,7 @@ class SteinTest(ResamplingTest):
             self._adaptive = (kernel, kernel_labels(self._kernels()))
         self.statistic = one_of("statistic", statistic, ("u", "v"))
         self.max_exact_rows = positive_int("max_exact_rows", max_exact_rows)
-        if process_group is not None and not isinstance(
-            process_group, torch.distributed.ProcessGroup
-        ):
-            raise TypeError(
-                "process_group must be a group that this rank belongs to, such as "
-                f"torch.distributed.group.WORLD; got {process_group!r}."
-            )
-        self.process_group = process_group
+        self.process_group = require_group(process_group)
 
     def _kernels(self) -> list[Kernel]:
         return [require_kernel(kernel) for kernel in self.kernels]
@@ -756,7 +752,7 @@ def run_of(
 ) -> ReportedRun:
     with plain_autograd():
         plan = replace(plan_of(test), may_aggregate=may_aggregate)
-        processes = Processes(test.process_group)
+        processes = Processes(test.process_group, test.family, x)
         return run_test(plan, x, context, rng, indices, processes, weights)
 
 

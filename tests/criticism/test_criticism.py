@@ -15,13 +15,13 @@ import torch
 import torch.distributions as D
 import zuko
 from models import Regression
+from quick_reports import monitor
 from scipy import stats
 from support import advised, keeps_level, tiny
 from torch import nn
 from true_models import TRUE_MODELS, ising_energy, two_modes
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._criticism.criticize import monitor
 from torchksd.datasets import load_faithful
 from torchksd.estimators import Prefitted
 from torchksd.families import (

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 import torch.distributions as D
+from quick_reports import monitor
 from scipy import stats
 from support import assert_level, keeps_level
 from torch import nn
 
 from torchksd import criticize
-from torchksd._criticism.criticize import monitor
 from torchksd.families import Gaussian, Sampler, Score
 from torchksd.testing import assert_fits
 

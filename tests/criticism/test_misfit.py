@@ -9,11 +9,11 @@ import torch.distributions as D
 from hypothesis import given
 from hypothesis import strategies as st
 from known_distances import QUICK, SOURCES, of_shift, plain_case, source_case, standard
+from quick_reports import monitor
 from scipy import stats
 from support import tiny
 
 from torchksd import Criticism, criticize
-from torchksd._criticism.criticize import monitor
 from torchksd._criticism.misfit import _runs
 from torchksd.families import Ensemble, LogDensity, Quantiles, Score
 from torchksd.testing import assert_fits

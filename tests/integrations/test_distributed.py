@@ -10,10 +10,10 @@ import pytest
 import torch
 import torch.distributed as dist
 from models import Regression
+from quick_reports import monitor
 from support import ROOT, SCHEMES, Location, close, fit_location, normal, same_result
 
 from torchksd import CompositeKSDTest, KSDTest, ksd
-from torchksd._criticism.criticize import monitor
 from torchksd.families import Energy, Gaussian
 from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 from torchksd.kernels import RandomFeatures

@@ -8,12 +8,12 @@ import torch
 import zuko
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from models import Regression
+from quick_reports import monitor
 from support import Location, keeps_level, normal, same_result, tiny
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
 from torchksd import KSDTest, compare
-from torchksd._criticism.criticize import monitor
 from torchksd.families import Denoiser, Energy, LogDensity, Sampler, Score
 from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 

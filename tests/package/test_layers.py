@@ -30,6 +30,7 @@ LAYERS = [
     {"composite"},
     {"_predictors"},
     {"_criticism", "_comparison"},
+    {"_monitoring"},
     {"baselines", "diagnostics", "integrations", "testing", "ustat"},
     {"_compat"},
 ]

@@ -12,8 +12,6 @@ from torch import distributions as D
 from torch import nn
 
 from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, compare, criticize
-from torchksd._predictors import predictor_for
-from torchksd._predictors.base import Request
 from torchksd.baselines import MMDTest
 from torchksd.families import Energy, Gaussian, LogDensity, Sampler
 
@@ -127,22 +125,28 @@ def test_the_effective_rows_are_given_beside_a_mask(call, cells):
     assert sum(worth in note for note in result.notes) == 1
 
 
-def test_how_draws_are_cut_does_not_depend_on_when_garbage_is_collected():
+@both_calls
+def test_draws_depend_on_the_seed_alone(call):
+    sizes = []
+
     def draw(n):
-        for _ in range(50):  # a flow's transforms refer to each other in the same way
-            cycle = [torch.zeros(n, 100)]
+        sizes[-1].append(n)
+        for _ in range(5):  # a flow's transforms refer to each other in the same way
+            cycle = [torch.zeros(n, 200)]
             cycle.append(cycle)
-        return torch.randn(n)
+        return torch.randn(n, 2)
 
     usual, found = gc.get_threshold(), []
     try:
-        for threshold in (5, 10**6):
+        for threshold, max_memory in [(5, "512MiB"), (10**6, "512MiB"), (700, "1MiB")]:
             gc.set_threshold(threshold)
-            predictor = predictor_for(Request(model=Sampler(draw), x=normal(50), seed=0))
-            found.append(predictor.parts[0][0].bytes_per_draw)
+            sizes.append([])
+            result = call(Sampler(draw), normal(2000, 2), max_memory=max_memory)
+            found.append(result.to_dict())
     finally:
         gc.set_threshold(*usual)
-    assert found[0] == found[1] and gc.isenabled()
+    assert sizes[0] == sizes[1] == sizes[2] and max(sizes[0]) > 1000
+    assert str(found[0]) == str(found[1])
 
 
 @both_calls

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
+from .._runtime.devices import working_device
 from .._runtime.errors import NoContextError
 from .._support.constraints import simplified
 
@@ -80,10 +81,10 @@ class NumPyAdapter(Adapter):
 
 
 def in_numpy(function: Callable[[np.ndarray], Any], x: Tensor) -> Tensor:
-    """A NumPy function of x, in float64 on x's device."""
+    """A NumPy function of x, in float64, on x's device if that has it."""
     with np.errstate(all="ignore"):
         values = function(x.detach().cpu().double().numpy())
-    return torch.from_numpy(np.array(values, np.float64)).to(x.device)
+    return torch.from_numpy(np.array(values, np.float64)).to(working_device(x.device))
 
 
 def numpy_seed() -> int:

@@ -1,6 +1,5 @@
 """`compare`, from top to bottom: the rows, the predictors, a score, and a ranking."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,14 +10,14 @@ from .._predictors import kind_of, predictor_for
 from .._predictors.base import Predictor, Request
 from .._predictors.sequences.predictor import SequencePredictor
 from .._report.numbers import listing
-from .._runtime.errors import ReliabilityWarning, one_of
+from .._runtime.errors import one_of
 from .._runtime.modules import plain_autograd
 from .._runtime.seeds import Rng, draw_seed
 from .._runtime.workspace import DEFAULT_MAX_MEMORY
 from .ranking import Ranking, find_reversals, rank
 from .result import Comparison
 from .rows import Rows, blaming, rows_of_steps
-from .scores import SCORES, NoScoreError, choose, of_function
+from .scores import SCORES, choose, of_function
 
 
 def compare(
@@ -97,28 +96,6 @@ def compare(
         seed=draw_seed(rng),
     )
     return _compare(models, score, request)
-
-
-@plain_autograd()
-def monitor_score(model: Any, x: Any, *, rng: Rng = 0, **options: Any) -> float | None:
-    """For a training loop: one model's score as it stands, or None if it has none.
-
-    The `options` are those of `Request`.
-    """
-    options["nan_policy"] = "keep" if options.get("nan_policy") == "keep" else "omit"
-    options |= {"fit": False, "monitoring": True, "scoring": True}
-    request = Request(model=model, x=x, seed=draw_seed(rng), **options)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        predictor = predictor_for(request)  # it reads the batches, of all the processes
-        if isinstance(predictor, SequencePredictor):
-            rows = rows_of_steps([predictor], request)
-        else:
-            rows = Rows.of(request, predictor.sample)
-        try:
-            values = choose(None, [predictor], rows)[1][0].values
-        except NoScoreError:
-            return None
-    return float(values.nanmean())
 
 
 @plain_autograd()

@@ -9,16 +9,18 @@ from torch import Tensor, nn
 
 from .._data.sample import Sample
 from .._data.tables import as_rows, flatten_rows
+from .._model.blind_spots import unseen_mode_weights
 from .._model.intervals import gauss_legendre
 from .._predictors.base import MOST_SCORED_DRAWS, Predictor, UnavailableError
 from .._predictors.density import Density
 from .._predictors.noising import Noising
 from .._predictors.stored import quantiles_of
 from .._report.numbers import listing, number
-from .._runtime.errors import Advice
+from .._runtime.devices import like
+from .._runtime.errors import Advice, NotFiniteError, raise_if_out_of_memory
 from .._runtime.modules import eval_mode, gradient, tracked
 from .._runtime.seeds import derive, generator, seeded
-from .._runtime.tensors import running_sum
+from .._runtime.tensors import nan_last, running_sum
 from .._runtime.workspace import Progress, split
 from .rows import Rows, blaming
 
@@ -35,6 +37,10 @@ _MOST_PROBES = 32  # with more columns than this, the divergence is estimated
 _SEGMENTS = 16
 _STEPS = 128
 _MOST_UNSEEN = 0.03
+_SCORE_THAT_SEES_MODES = (
+    "Do not choose by the Hyvärinen score alone: give the wrapper sample=, for a score of the "
+    "model's draws, or check your choice with criticize"
+)
 _STRATA = 16  # each row meets one level in each, with ε and with −ε
 _SAME_LEVEL = 0.01  # in log(σ/α)
 _NOISE_PER_PART = 2**18
@@ -173,7 +179,7 @@ def _of_draws(predictor: Predictor, rows: Rows, distance: "RowDistance | None") 
         lost = draws.isinf() if keeps_missing else ~draws.isfinite()
         lost = (lost if counted is None else lost & counted).any(-1)
         if predictor.request.nan_policy != "omit" and lost.any():
-            raise ValueError(
+            raise NotFiniteError(
                 "Some of its draws are NaN or infinite. Check the model; or pass nan_policy='omit' "
                 "to leave those out, or nan_policy='keep' if the data have missing cells too."
             )
@@ -186,7 +192,7 @@ def _of_draws(predictor: Predictor, rows: Rows, distance: "RowDistance | None") 
     if (shared := predictor.shared_draws()) is not None:
         shared = sample.record(shared[usable(shared, None)])
         if len(shared) < 3:
-            raise ValueError("Fewer than three of its draws are finite. Check the model.")
+            raise NotFiniteError("Fewer than three of its draws are finite. Check the model.")
         weights = sample.row_weights
         return Losses(*with_shared_draws(x, shared, weights / weights.sum(), distance))
     values = x.new_empty(len(x))
@@ -258,6 +264,9 @@ def _hyvarinen(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
         values = first.new_empty(len(first))
         for density, part in predictor.smooth_parts():
             values[part] = hyvarinen(density, part, rows.request.seed)
+        model, theta = density.model, density.theta
+        scores = model.scores(theta[None])[0]
+        rows.advise(unseen_mode_weights(model, theta, scores, _SCORE_THAT_SEES_MODES))
         return Losses(values)
 
     return _ask(predictors, losses)
@@ -274,7 +283,8 @@ def of_function(function: Callable[..., Any], model: Any, rows: Rows) -> Losses:
     given = [request.x] if request.context is None else [request.x, request.context]
     mode = eval_mode(model) if isinstance(model, nn.Module) else nullcontext()
     with seeded(derive(request.seed, "score"), sample.x.device), mode:
-        values = as_rows(function(model, *given), "The score")[0].detach().to(sample.x)
+        values = as_rows(function(model, *given), "The score")[0].detach()
+    values = like(values, sample.x)
     n, d = sample.n_given, sample.x[0].numel()
     mask = None if sample.mask is None else flatten_rows(sample.mask)
     sizes = (n, n * d) if mask is None else (n * d,)
@@ -341,7 +351,7 @@ class RowDistance:
 
 def crps(x: Tensor, draws: Tensor) -> Tensor:
     """Of each of the (k, d) cells, from (k, S, d) draws, of which any that is NaN is left out."""
-    gaps = (draws - x[:, None]).transpose(1, 2).sort().values  # NaN comes last
+    gaps = nan_last(draws - x[:, None]).transpose(1, 2).sort().values
     count = (~gaps.isnan()).sum(2)
     gaps = gaps.nan_to_num_(0.0)
     ranks = torch.arange(gaps.shape[2], device=x.device).to(x)
@@ -429,6 +439,7 @@ def smooth_points(predictor: Predictor) -> Tensor:
     try:
         jumps = _has_jumps(density)
     except RuntimeError as error:
+        raise_if_out_of_memory(error)
         raise UnavailableError(
             f"has a gradient that autograd cannot differentiate ({error})"
         ) from None

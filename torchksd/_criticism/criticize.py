@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from .._data.sample import Sample
 from .._predictors.base import Request
 from .._runtime.errors import one_of
 from .._runtime.modules import plain_autograd
@@ -105,25 +106,25 @@ def criticize(
         seed=draw_seed(rng),
     )
     with one_bar(request.progress, "Criticizing"):
-        return _criticize(request)
+        return criticism_of(request)
 
 
-def monitor(
+def monitoring_request(
     model: Any, x: Any, *, features: Any = None, checks: Any = None, rng: Rng = 0, **options: Any
-) -> Criticism:
-    """`criticize` for a training loop: nothing is fitted, with few companions and no findings.
+) -> Request:
+    """For `criticize` in a training loop: nothing is fitted, with few companions and no findings.
 
     The `options` are those of `Request`.
     """
     options = {"n_resamples": 199, **options, "fit": False, "monitoring": True}
     options |= {"features": parse_features(features) or None, "checks": _parse_checks(checks)}
-    return _criticize(Request(model=model, x=x, seed=draw_seed(rng), **options))
+    return Request(model=model, x=x, seed=draw_seed(rng), **options)
 
 
 @plain_autograd()
-def _criticize(request: Request) -> Criticism:
+def criticism_of(request: Request, sample: Sample | None = None) -> Criticism:
     enter_stage(0, 25)
-    source = source_for(request)  # reads the data, and fits a copy if there is anything to fit
+    source = source_for(request, sample)  # reads the data, and fits a copy if there is need
     predictor = source.predictor
     enter_stage(25, 55)
     companions = pool_or_reason(source)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._data.sample import Column, Sample
 from .._data.tables import as_rows
+from .._runtime.devices import dtype_on, moved, widened
 from .._runtime.modules import eval_mode, explaining_absent_weights
 from .._runtime.objects import input_device, weight_dtypes
 from .._runtime.seeds import derive, seeded
@@ -59,8 +60,8 @@ def _evaluate(name: str, function: Summary, pool: Pool, sample: Sample) -> Tenso
     """(n, slots, f). A row and its companions go through the function in one call."""
     owner = getattr(function, "__self__", function)
     weights = [owner] if isinstance(owner, nn.Module) else []  # a function casts for itself
-    device = input_device(*weights) or pool.x.device
-    dtype = next(iter(weight_dtypes(*weights)), sample.dtype)
+    device = input_device(*weights) or sample.home
+    dtype = dtype_on(device, next(iter(weight_dtypes(*weights)), sample.dtype))
     shape = sample.x.shape[1:] if sample.x.shape[1:].numel() == pool.dim else pool.event_shape
     needs_context = accepts(function, 2) and not accepts(function, 1)
     if needs_context and sample.context is None:
@@ -75,7 +76,7 @@ def _evaluate(name: str, function: Summary, pool: Pool, sample: Sample) -> Tenso
             inputs = [pool.x[rows].reshape(-1, *shape)]
             if needs_context and sample.context is not None:
                 inputs.append(sample.context[pool.numbers[rows]].repeat_interleave(pool.slots, 0))
-            inputs = [each.to(device, dtype, copy=True) for each in inputs]
+            inputs = [moved(each, device, dtype, copy=True) for each in inputs]
             parts.append(_call(name, function, sample, *inputs).to(pool.x))
     values = torch.cat(parts).unflatten(0, (pool.n, pool.slots))
     if values.isnan().all():
@@ -101,5 +102,5 @@ def _call(name: str, function: Summary, sample: Sample, points: Tensor, *more: T
             f"The feature {name!r} must map k rows to shape (k,) or (k, f). For rows of shape "
             f"{tuple(points.shape)} it returned {got}."
         )
-    values = as_rows(output, f"The feature {name!r}")[0].reshape(len(points), -1).double()
+    values = widened(as_rows(output, f"The feature {name!r}")[0].reshape(len(points), -1))
     return torch.where(values.isfinite(), values, torch.nan)  # compared as missing cells are

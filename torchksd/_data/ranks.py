@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.tensors import ceil_div, identity
+from .._runtime.tensors import ceil_div, identity, nan_last
 
 _THINNEST_AXIS = 1e-4  # a smaller variance is within the noise of the ranks
 
@@ -13,7 +13,7 @@ def sorted_columns(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each column of a matrix in order, NaN last, as a row; and the places that they came from."""
     columns = values.detach().T.contiguous()
     if not columns.is_cpu:
-        return tuple(columns.sort(1))  # type: ignore[return-value]
+        return tuple(nan_last(columns).sort(1))  # type: ignore[return-value]
     order = torch.from_numpy(np.argsort(columns.numpy()))  # several times as fast as torch's
     return columns.gather(1, order), order
 

@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._runtime.devices import moved, working_device
 from .._runtime.errors import Advice, one_of, probability, resample_count, warn
+from .._runtime.tensors import nan_last
 from .._runtime.workspace import DEFAULT_MAX_MEMORY, Workspace, parse_memory
 from .loaders import Warn, collect_loaders, is_loader, row_numbers
 from .recording import (
@@ -93,7 +95,7 @@ def read_sample(
     keep: bool = False,
     labels: bool = False,
     mask: Any = None,
-    device: torch.device | str | None = None,
+    device: torch.device | None = None,
     differentiable: bool = False,
 ) -> Sample:
     """Rows with a missing cell are an error, unless we `omit` them or `keep` the cell as NaN.
@@ -116,9 +118,11 @@ def read_sample(
         require_numbers(table, "x")
     warn_of_unparsed_text(table, "x", warnings.append)
     rows = with_local_dates(table.rows, table.codings)
+    home = rows.device
     if device is not None and rows.is_cpu and (from_loader or not has_device(x)):
-        rows = rows.to(device)
-    rows = (rows if differentiable else rows.detach()).double()
+        home = device
+    rows = moved(rows if differentiable else rows.detach(), working_device(home), torch.float64)
+    rows = nan_last(rows) if keep else rows
 
     policy = "keep" if keep else "omit" if omit else "raise"
     counted = rows
@@ -136,6 +140,7 @@ def read_sample(
         x_codings=table.codings or None,
         mask=mask,
         given_dtype=table.rows.dtype,
+        given_device=None if home.type == rows.device.type else home,
         row_index=table.row_index,
         row_numbers=None if numbers is None else numbers.to(rows.device),
     )
@@ -147,7 +152,7 @@ def read_sample(
         require_one_for_each_row(given, "context", len(rows), table.row_index, warnings.append)
         context = with_local_dates(given.rows, given.codings)
         context = (context if differentiable else context.detach()).to(rows.device)
-        context = context.double() if context.is_floating_point() else context
+        context = nan_last(context.double()) if context.is_floating_point() else context
         counted = flatten_rows(context).masked_fill(~kept[:, None], 0)
         kept &= _usable_rows(counted, "context", given.names, policy, labels, numbers)
         sample = replace(sample, context=context, context_names=given.names)
@@ -167,10 +172,10 @@ def read_chains(x: Any, context: Any, weights: Any, omit: bool, device: torch.de
     count, draws = chains.shape[:2]
     context = _end_to_end(context, "context", count, draws)
     columns = columns if chains.ndim > 2 else None
-    rows = chains.flatten(0, 1).to(None if has_device(x) else device)
+    rows = chains.flatten(0, 1)
     if not omit:
         _usable_rows(rows, "x", columns, "raise", False)  # here the columns have their names
-    sample = read_sample(rows, context, omit=omit)
+    sample = read_sample(rows if has_device(x) else rows.numpy(), context, omit=omit, device=device)
     chain = sample.positions() // max(draws, 1)
     starts = chain.diff(prepend=chain.new_full((1,), -1)) > 0
     sample = replace(sample, columns=columns, chain_starts=starts, x_codings=None)
@@ -308,7 +313,7 @@ class Codebook:
         x = self._sample.x
         table = read_table(data, name)
         order = self._order(table, name)
-        flat = flatten_rows(table.rows).to(x.device, torch.float64)
+        flat = nan_last(moved(flatten_rows(table.rows), x.device, torch.float64))
         flat = flat if order is None else flat[:, order]
         places = enumerate(order or range(flat.shape[1])) if table.codings else ()
         theirs = {index: table.codings[place] for index, place in places if place in table.codings}

@@ -7,13 +7,14 @@ that the user passes by name also has a reader in `READERS`.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from .._runtime.devices import dtype_on, moved
 from .._runtime.errors import Advice, warn
 from .._runtime.tensors import running_sum
 from .recording import Grid, value_gaps
@@ -73,6 +74,14 @@ def take_rows(record: T, rows: Tensor | slice) -> T:
     return replace(cast(Any, record), **taken)
 
 
+def on_device(record: T, device: torch.device) -> T:
+    """A copy of a dataclass, and of each tensor in it or in its own dataclasses."""
+    values = {each.name: getattr(record, each.name) for each in fields(cast(Any, record))}
+    tensors = {name: v.to(device, copy=True) for name, v in values.items() if isinstance(v, Tensor)}
+    records = {name: on_device(v, device) for name, v in values.items() if is_dataclass(v)}
+    return replace(cast(Any, record), **tensors, **records)
+
+
 @dataclass(frozen=True)
 class Sample:
     """Rows in float64, in the shape the user gave. `dtype` is that of the n×n work and results."""
@@ -93,6 +102,7 @@ class Sample:
     x_codings: Codings | None = None  # for the columns that were not plain numbers
     context_codings: Codings | None = None
     given_dtype: torch.dtype | None = None  # of x, before it was widened
+    given_device: torch.device | None = None  # of x, if that has no float64 and x was moved
     advice: tuple[Advice, ...] = ()  # issued while reading, for the result to keep
 
     # These three have an entry for each row that the user gave, omitted or not.
@@ -110,6 +120,15 @@ class Sample:
     @property
     def n_omitted(self) -> int:
         return self.n_given - len(self)
+
+    @property
+    def home(self) -> torch.device:
+        """Where the user has the rows, and expects a result."""
+        return self.given_device or self.x.device
+
+    def returned(self, values: Tensor) -> Tensor:
+        """A result for the user, on the rows' own device and in their dtype."""
+        return moved(values, self.home, dtype_on(self.home, self.dtype))
 
     @property
     def row_weights(self) -> Tensor:
@@ -383,9 +402,11 @@ def describe_columns(
     suspects = _are_whole(flat[:16]).nonzero()[:, 0]
     values = flat.detach()[:, suspects]
     whole = _are_whole(values) & ~values.isnan().all(0)
-    signed = (values < 0).any(0)
-    for index, has_sign in zip(suspects[whole].tolist(), signed[whole].tolist(), strict=True):
-        kinds[index] = "rounded" if has_sign else "count"
+    for index, is_whole, has_sign in torch.stack(
+        [suspects, whole, (values < 0).any(0)], 1
+    ).tolist():
+        if is_whole:
+            kinds[index] = "rounded" if has_sign else "count"
     for index in [] if steps is None else steps.nonzero()[:, 0].tolist():
         kinds[index] = "rounded"
     return tuple(

@@ -59,7 +59,7 @@ def ksd(
         evaluate = partial(_scored, model, sample, max_memory, differentiable)
         bound, scores = with_averaged_gradients(model, evaluate) if differentiable else evaluate()
         form = _form(bound, kernel, statistic, dtype=sample.dtype, differentiable=differentiable)
-        return _finite(form.statistic(scores) / form.n).to(sample.dtype)
+        return sample.returned(_finite(form.statistic(scores) / form.n))
 
 
 def stein_matrix(
@@ -81,7 +81,7 @@ def stein_matrix(
         sample = read_sample(x, context, device=device_of(model))
         bound, scores = _scored(model, sample, DEFAULT_MAX_MEMORY, differentiable=False)
         form = _form(bound, kernel, "v", dtype=sample.dtype, differentiable=is_learned)
-        return _finite(form.matrix(scores)).to(sample.dtype)
+        return sample.returned(_finite(form.matrix(scores)))
 
 
 def ksd_gradient(
@@ -98,7 +98,7 @@ def ksd_gradient(
     """
     with plain_autograd():
         form, free = _in_theta(model, x, kernel, statistic, context)
-        return _finite(statistic_gradient(form, free, free.initial) / form.n).to(free.sample.dtype)
+        return free.sample.returned(_finite(statistic_gradient(form, free, free.initial) / form.n))
 
 
 def ksd_hessian(
@@ -113,7 +113,7 @@ def ksd_hessian(
     with plain_autograd():
         form, free = _in_theta(model, x, kernel, statistic, context)
         jacobian = Jacobian(free, free.initial)
-        return _finite(statistic_hessian(form, jacobian) / form.n).to(free.sample.dtype)
+        return free.sample.returned(_finite(statistic_hessian(form, jacobian) / form.n))
 
 
 def _kernel(kernel: Kernel | None) -> Kernel:

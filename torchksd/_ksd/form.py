@@ -97,6 +97,7 @@ class SteinForm:
         self.locations = self.locate(points, context)._replace(typical=typical)
         self.dtype = dtype
         self.rough = rough
+        self.shared_work: tuple[list[KernelTerm], list[Evaluator]] = [], []
         self._build_terms()
 
     def variant(
@@ -345,7 +346,10 @@ def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:
 
 def _evaluators(forms: Sequence[SteinForm]) -> list[Evaluator]:
     """What serves all the forms' terms, with shared work done once."""
-    return share_work([term for form in forms for term in form.terms])
+    terms = [term for form in forms for term in form.terms]
+    if forms[0].shared_work[0] != terms:  # finding what they share makes the host wait
+        forms[0].shared_work = terms, share_work(terms)
+    return forms[0].shared_work[1]
 
 
 def _collect(

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from .._runtime.errors import raise_if_out_of_memory
 from .._runtime.modules import Functional, State, cast_state, gradient, tracked_copy
 from .._runtime.workspace import Workspace
 from ..kernels._base import KernelFrame
@@ -39,6 +40,7 @@ def paired_derivatives(
         second = gradient(value, y, create_graph=differentiable)
         mixed = [gradient(first[:, c], y, create_graph=differentiable)[:, c] for c in range(dim)]
     except RuntimeError as error:
+        raise_if_out_of_memory(error)
         raise ValueError(
             f"The kernel could not be differentiated twice under torch.vmap: {error}. Write "
             "forward(x, y) with plain tensor operations; in place of torch.cdist, use "

@@ -130,7 +130,7 @@ def balancing(points: Tensor, scores: Tensor) -> Tensor | None:
     ratios = (values / values[(d - 1) // 2]).clamp(*_RATIOS)
     edge = math.sqrt(d / n)  # of the Marchenko–Pastur law
     noise = (ratios > 0.7 * (1 - edge) ** 2) & (ratios < 1.5 * (1 + edge) ** 2)
-    if noise.all() or not values[(d - 1) // 2] > 0:
+    if noise.all() | ~(values[(d - 1) // 2] > 0):
         return None
     stretch = torch.where(noise, 1.0, ratios)  # squared
     variances = ((points - points.mean(0)) / spread @ vectors).square().mean(0)

@@ -19,6 +19,8 @@ from .terms import ALL, KernelTerm, LazyField, Load, Locations, Sums, score_fiel
 
 _PAIR = 300  # building one entry of the n×n matrices
 _SEARCH = 1e8  # the fixed cost of a search for pivots
+_FLOAT64_ON_A_GPU = 32  # times as slow as float32, on most of them; on a CPU it is 2
+_SEARCH_ON_A_GPU = 30  # times the CPU's, as it takes many small steps and waits for each
 _WORTHWHILE = 0.8  # low rank must cost at most this share of visiting every pair
 _MOST_PIVOTS = 3000
 _FEWEST_PIVOTS = 8  # times d²; with less room than this, a search would not succeed
@@ -53,8 +55,12 @@ class Costs:
         workspace = exact.workspace
         self.entry = 100 * (1 + dim)  # building one element and its gradient at one row
         self.product = 2 * load.fields * (dim if load.multiplied else 2 * dim)
-        pair = _PAIR + 2 * load.fields * (1 if load.multiplied else dim + 3)
-        self.limit = _WORTHWHILE * n * n / 2 * pair * exact.dtype.itemsize / 8
+        pair: float = _PAIR + 2 * load.fields * (1 if load.multiplied else dim + 3)
+        on_cpu = workspace.device.type == "cpu"
+        if exact.dtype != torch.float64:
+            pair /= 2 if on_cpu else _FLOAT64_ON_A_GPU
+        self.search = _SEARCH * (1 if on_cpu else _SEARCH_ON_A_GPU)
+        self.limit = _WORTHWHILE * n * n / 2 * pair
         # The Gram matrix of twice as many candidates must fit in half of the budget.
         self.room = min(_MOST_PIVOTS, math.isqrt(workspace.max_memory // 64))
         self.most_columns = 4 * self.room
@@ -67,7 +73,7 @@ class Costs:
     def pays(self, rank: int, loose: int) -> bool:
         """Whether this many pivots and loose rows are cheaper than visiting every pair."""
         columns = rank + loose * (1 + self.dim)
-        total = _SEARCH + 2 * self._round(rank) + self._evaluation(columns)
+        total = self.search + 2 * self._round(rank) + self._evaluation(columns)
         return rank <= self.room and columns <= self.most_columns and total <= self.limit
 
     def may_pay(self, rank: int, loose: int, accepted: float) -> bool:
@@ -78,7 +84,7 @@ class Costs:
     def worth_another_round(self, rank: int, missed: int) -> bool:
         """Whether to seek pivots for these rows. That would save about half of their cost."""
         saving = self._evaluation(missed * (1 + self.dim)) / 2
-        return saving > self._round(rank) + _SEARCH / 4
+        return saving > self._round(rank) + self.search / 4
 
     def _round(self, rank: int) -> float:
         """Choosing the pivots, and checking every row."""

@@ -389,7 +389,8 @@ def share_work(terms: Sequence[KernelTerm]) -> list[Evaluator]:
     gaussians = [term for term in terms if isinstance(term, RadialTerm) and term.part.gaussian]
     if len(gaussians) > 1:
         # Widest first: going the other way, a small shift would be a difference of large ones.
-        gaussians.sort(key=lambda term: -float(term.frame.scale.max()))
+        widths = torch.stack([term.frame.scale.max() for term in gaussians])
+        gaussians = [gaussians[i] for i in widths.argsort(descending=True, stable=True).tolist()]
     groups: list[Scales] = []
     for term in gaussians:
         if not any(scales.admit(term) for scales in groups):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._model.fit import Refits
 from .._runtime.blocks import RowBlocks
-from .._runtime.errors import Advice, FitError
+from .._runtime.errors import Advice, FitError, NotFiniteError
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import ceil_div
 from .._runtime.workspace import Workspace, length
@@ -239,7 +239,7 @@ class BlockReplicator:
 # --------------------------------------------------------------------------------------------------
 
 
-class NonFiniteStatisticError(ValueError):
+class NonFiniteStatisticError(NotFiniteError):
     """The scores or the kernel overflowed."""
 
 

@@ -187,7 +187,7 @@ def report(
         critical_value=decision.critical_value,
         reject=decision.pvalue <= decision.alpha,
         alpha=decision.alpha,
-        null_distribution=decision.null[decision.kernel].to(sample.dtype, copy=True),
+        null_distribution=sample.returned(decision.null[decision.kernel].clone()),
         bootstrap=bootstrap,
         n_samples=len(sample),
         n_failed=decision.n_failed,

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._data.tables import column_label
-from .._runtime.errors import Advice
+from .._runtime.errors import INPUT_ERRORS, Advice, raise_if_out_of_memory
 from .._runtime.seeds import derive
 from .._runtime.tensors import ceil_div, median, pseudo_inverse, spaced, thin
 from .model import Model
@@ -18,8 +18,6 @@ _DECLARE = (
     "If its support is bounded, the Stein test is wrong until you declare it, as in "
     "LogDensity(model, support='positive'), or support=constraints.interval(low, high)."
 )
-# What a model may raise at a point outside its support.
-INPUT_ERRORS = (ValueError, RuntimeError, AssertionError, IndexError)
 _VALLEY = 1.0  # in log density; as deep as between equal normals that are 3.7 sd apart
 _FEWEST_ROWS_IN_A_BRIDGE = 5
 _MOST_ROWS = 2000
@@ -68,7 +66,8 @@ class OwnDraws:
             if context is not None:
                 others = few.draw(theta, 8, derive(seed, "centers"))
                 centers = model.to_points(others).nanmean(0).repeat(count, 1)
-        except (TypeError, *INPUT_ERRORS):
+        except (TypeError, *INPUT_ERRORS) as error:
+            raise_if_out_of_memory(error)
             return None  # the test itself needs no sampler, so a missing or broken one is no fault
         sound = scores.isfinite().all(1) & drawn.points.isfinite().all(1)
         if model.support is not None:
@@ -85,8 +84,8 @@ class OwnDraws:
 
     def meet_a_jump(self) -> bool:
         """Along lines through draws, a smooth log density changes by the integral of its score."""
-        model = self.model
-        if not model.traits.has_density or model.traits.inherits_density:
+        model = self.model.on_cpu()
+        if model is None or not model.traits.has_density or model.traits.inherits_density:
             return False
         lines, stops = 16, 256
         along = torch.linspace(-0.5, 1.5, stops, dtype=self.scores.dtype, device=self.scores.device)
@@ -98,8 +97,9 @@ class OwnDraws:
         try:
             parts = [on_path.log_density(self.theta[None], r)[0] for r in on_path.row_batches(1)]
             scores = on_path.scores(self.theta[None]).view(path.shape)
-        except INPUT_ERRORS:
-            return True
+        except INPUT_ERRORS as error:
+            raise_if_out_of_memory(error)
+            return model.runs_at_its_rows(self.theta)
         rises = torch.cat(parts).detach().view(lines, stops).diff()
         before = (scores[:, :-1] * path.diff(dim=1)).sum(-1)
         after = (scores[:, 1:] * path.diff(dim=1)).sum(-1)
@@ -127,10 +127,13 @@ def hidden_boundary(model: Model, theta: Tensor) -> Advice | None:
     domain = model.domain
     if model.no_score or domain.declared or domain.certain or model.support is not None:
         return None
+    if (on_cpu := model.on_cpu()) is None:
+        return None
     try:
-        suspect = _ends_or_rises(model, theta)
-    except INPUT_ERRORS:
-        suspect = True
+        suspect = _ends_or_rises(on_cpu, theta)
+    except INPUT_ERRORS as error:
+        raise_if_out_of_memory(error)
+        suspect = on_cpu.runs_at_its_rows(theta)
     text = "The model's density is not finite just beyond the data, or keeps rising there."
     advice = Advice("boundary", f"{text} {_DECLARE} If not, pass support='real'.")
     return advice if suspect else None
@@ -315,6 +318,21 @@ def find_clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Cluster
     """
     if model.discrete is not None:
         return None
+    if model.support is None or model.support.window is None:
+        return _clusters(model, theta, scores)
+    # The cut in a circle would part the one cluster that lies across it.
+    old, recut = model.support, model.with_points(model.points)
+    new = recut.support = old.cut_between(old.constrain(model.points)[0])
+
+    def from_old(points: Tensor) -> Tensor:
+        return new.unconstrain(old.constrain(points)[0])
+
+    recut.points = from_old(model.points)
+    found = _clusters(recut, theta, None if scores is None else recut.scores(theta[None])[0])
+    return found and replace(found, in_local_units=lambda u: found.in_local_units(from_old(u)))
+
+
+def _clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Clusters | None:
     rows = spaced(model.n, at_most=_MOST_ROWS)
     points = model.points[rows]
     in_local_units = _local_units(points, None if scores is None else scores[rows])
@@ -328,7 +346,8 @@ def find_clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Cluster
     nearest = points[distances.argmin(0)]
     try:
         heights = _heights_on_lines(model, theta, members @ points, nearest)
-    except INPUT_ERRORS:
+    except INPUT_ERRORS as error:
+        raise_if_out_of_memory(error)
         return None
     peaks = _peaks(heights, _bridged(z, cells, centres))
     is_used = distances.argmin(1).bincount(minlength=len(centres)) > 0
@@ -434,17 +453,19 @@ def _peaks(heights: Tensor, bridged: Tensor) -> Tensor:
     return torch.where(is_peak, drops, torch.inf).argmin(1)
 
 
-def unseen_mode_weights(model: Model, theta: Tensor, scores: Tensor) -> Advice | None:
-    """For a test that has only the model's scores."""
+def unseen_mode_weights(
+    model: Model, theta: Tensor, scores: Tensor, remedy: str | None = None
+) -> Advice | None:
+    """For a test or a loss that has only the model's scores."""
     clusters = find_clusters(model, theta, scores)
     if clusters is None:
         return None
     labels = clusters.of(model.points)
     if (labels.bincount() >= _FEWEST_ROWS).sum() < 2:
         return None
-    remedy = "Use criticize(model, x), which looks at the density's values too"
-    if not model.traits.has_density:
-        remedy = "Use criticize with the model's Energy, or with sample= in its wrapper"
+    if remedy is None and model.traits.has_density:
+        remedy = "Use criticize(model, x), which looks at the density's values too"
+    remedy = remedy or "Use criticize with the model's Energy, or with sample= in its wrapper"
     return _unchecked(labels, "A score is the same whatever their weights", remedy)
 
 

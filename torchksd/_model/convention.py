@@ -15,8 +15,10 @@ from torch.distributions import Distribution
 
 from .._data.reading import Codebook
 from .._data.tables import flatten_rows
+from .._runtime.devices import CPU, moved
+from .._runtime.guard import checked_arguments
 from .._runtime.modules import Functional, State
-from .._runtime.seeds import seeded
+from .._runtime.seeds import exact_draws, seeded
 from ..families import Family
 from ..families._base import depth, own_log_prob, score_of_log_prob
 
@@ -131,6 +133,7 @@ class Convention:
     takes_integers: bool = False
     places: list[int] | None = None  # of the data's columns among the model's, if they differ
     seeds: Iterator[int] | None = None  # one for each call, if the density draws random numbers
+    is_guarded: bool = False  # it may get input that it does not take
 
     def log_density(self, x: Tensor, context: Tensor | None, parameters: State) -> Tensor:
         """(n, d) rows to (n,), with `parameters` in place of some of the family's tensors."""
@@ -149,10 +152,12 @@ class Convention:
             x = x[:, sorted(range(len(self.places)), key=self.places.__getitem__)]
         # Copies, since a model may write to its input.
         dtype = torch.int64 if self.takes_integers else self.dtype
-        rows = x.to(self.device or x.device, dtype, copy=True).reshape(len(x), *self.event_shape)
+        rows = moved(x, self.device or x.device, dtype, copy=True).reshape(
+            len(x), *self.event_shape
+        )
         given = self.given(context)
         values = self.run(lambda family: method(family, rows, given), parameters)
-        return values.to(x.device, torch.float64)
+        return moved(values, x.device, torch.float64)
 
     def draw(
         self,
@@ -171,8 +176,8 @@ class Convention:
                 return family._draw_as_given(n, given)
             return family.sample(n) if given is None else family.sample(n, context=given)
 
-        with seeded(seed, self.device or device):
-            draws = self._functional.run(self.state | parameters, sample)
+        with seeded(seed, self.device or device), exact_draws():
+            draws = self._run(sample, parameters)
         if self.places is not None:
             draws = draws[:, self.places]
         rows = flatten_rows(codebook.read(draws, "the model's draws"))
@@ -196,8 +201,12 @@ class Convention:
     def run(self, function: Callable[[Family], T], parameters: State) -> T:
         """`function(family)` in eval mode, with `parameters` in place of some of its tensors."""
         if self.seeds is None:
-            return self._functional.run(self.state | parameters, function)
-        with seeded(next(self.seeds), self.device or torch.device("cpu")):
+            return self._run(function, parameters)
+        with seeded(next(self.seeds), self.device or CPU):
+            return self._run(function, parameters)
+
+    def _run(self, function: Callable[[Family], T], parameters: State) -> T:
+        with checked_arguments(self.is_guarded):
             return self._functional.run(self.state | parameters, function)
 
     @cached_property

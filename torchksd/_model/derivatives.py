@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._runtime.errors import Advice
+from .._runtime.errors import Advice, raise_if_out_of_memory
 from .._runtime.modules import full_precision, gradient, tracked
 from .._runtime.seeds import generator
 from .._runtime.workspace import length
@@ -53,9 +53,8 @@ def _by_copies(function: OfEachRow, thetas: Tensor, rows: slice) -> Tensor | Non
     copies = tracked(thetas[:, None].expand(-1, length(rows), -1))
     try:
         found = torch.stack([gradient(values, copies) for values in function(copies, rows)], 2)
-    except torch.OutOfMemoryError:
-        raise
-    except Exception:  # vmap fails in many ways
+    except Exception as error:  # vmap fails in many ways
+        raise_if_out_of_memory(error)
         return None
     few = found[:, :_ROWS_COMPARED]
     shared = tracked(thetas)
@@ -92,7 +91,8 @@ def is_linear_over(model: Model, theta: Tensor, moves: Tensor) -> bool:
         try:
             scores, changes = directional(model, thetas, moves, rows)
             errors = model.scores(thetas + moves, rows) - scores - changes
-        except (RuntimeError, AssertionError):  # it has no J, or refuses such a θ
+        except (RuntimeError, AssertionError) as error:  # it has no J, or refuses such a θ
+            raise_if_out_of_memory(error)
             return False
         sizes = (scores.abs() + changes.abs()).amax((0, 1))
         if not (errors.abs() <= tolerance * sizes).all():
@@ -194,6 +194,7 @@ def _jumps_in_theta(model: Model, theta: Tensor) -> bool:
         direction = _random_direction(model, theta, rows, spread)
         scores, slope = directional(model, theta[None], direction[None], rows)
     except RuntimeError as error:
+        raise_if_out_of_memory(error)
         raise _no_derivative(f"autograd raised: {error}") from error
     wide = model.dtype == torch.float64
     steps = theta.new_tensor([1e-5 if wide else 3e-3, 0.05])
@@ -212,7 +213,9 @@ def warn_of_jumps_in_x(model: Model, thetas: Tensor) -> None:
     """Across a jump the second difference is as large as the first; elsewhere it is far less."""
     rows = _check_rows(model, len(thetas))
     step = 0.02 * model.points.std(0)
-    places = [model.points[rows] + side * step for side in (-1, 0, 1)]
+    low, high = model.points.aminmax(dim=0)  # beyond them the model may not be defined
+    middles = model.points[rows].clamp(low + 1.01 * step, high - 1.01 * step)
+    places = [middles + side * step for side in (-1, 0, 1)]
     behind, at, ahead = (model.score(thetas, rows, at=place) * step for place in places)
     first = (ahead - behind).flatten(1).norm(dim=1)
     second = (ahead + behind - 2 * at).flatten(1).norm(dim=1)

@@ -14,6 +14,7 @@ from torch.distributions.constraints import Constraint
 
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
+from .._runtime.devices import moved
 from .._runtime.modules import State, gradient, tracked_copy
 from .._runtime.tensors import thin
 from .._support.constraints import (
@@ -71,6 +72,10 @@ class RefusalError(ValueError):
     """The model cannot be tested on these data, however it is called."""
 
 
+class OutsideSupportError(RefusalError):
+    """Some rows do not lie inside the model's support."""
+
+
 @dataclass(frozen=True)
 class Declared:
     """What the user, or the model's `Distribution`, says of its support."""
@@ -119,8 +124,8 @@ def declared_support(
     box = found.constraint
     if isinstance(box, Box) and (box.lower_bound.requires_grad or box.upper_bound.requires_grad):
         # A bound may be computed from θ and yet stay put, as 0 times a scale does.
-        moved = at(state | {name: _nudged(state[name]) for name in free}, few).constraint
-        if not (isinstance(moved, Box) and moved.has_ends_of(box)):
+        nudged = at(state | {name: _nudged(state[name]) for name in free}, few).constraint
+        if not (isinstance(nudged, Box) and nudged.has_ends_of(box)):
             raise RefusalError(
                 "The model's support moves with a fitted parameter, which is outside the test's "
                 "theory. Keep that parameter at a known value (fixed= in DistributionFamily)."
@@ -174,7 +179,7 @@ def possible_rows(
     if limits.constraint is None:
         return possible
     # The model's own dtype may round a value that is just outside onto the boundary, or back.
-    rows = x.detach().to(convention.device or x.device, convention.dtype)
+    rows = moved(x.detach(), convention.device or x.device, convention.dtype)
     inside = holds(limits.constraint, rows.reshape(len(x), *limits.shape))
     return possible & inside.to(x.device)
 
@@ -203,7 +208,7 @@ def require_possible_rows(convention: Convention, domain: Domain, context: Tenso
         remedy = _IMPOSSIBLE
         if domain.discrete is not None and domain.discrete.is_whole.all():
             remedy += " If such a value marks cells to ignore, pass criticize mask=x != that value."
-        raise RefusalError(f"{_outside(~possible, description, domain.sample)} {remedy}")
+        raise OutsideSupportError(f"{_outside(~possible, description, domain.sample)} {remedy}")
 
 
 def intervals_in_support(sample: Sample, support: SupportMap | None) -> tuple[Tensor, Tensor]:
@@ -285,8 +290,8 @@ def _interior_rows(sample: Sample, support: SupportMap) -> Tensor:
             rounded = f"Check that rounding={sample.grid.rounding!r} is how they were recorded."
         rows = outside if outside.any() else bad
         remedy = support.rescaling(flatten_rows(sample.x)) or f"{_IMPOSSIBLE} {rounded}"
-        raise RefusalError(f"{_outside(rows, support.description, sample)} {remedy}")
-    raise RefusalError(
+        raise OutsideSupportError(f"{_outside(rows, support.description, sample)} {remedy}")
+    raise OutsideSupportError(
         f"{_first(bad, sample)}, on the boundary of the model's support ({support.description}); "
         f"{int(bad.sum())} of {len(x)} rows are. If the data were rounded, give the test the step "
         "of their grid as resolution=. If not, they have mass on the boundary that no density "

@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,10 +15,14 @@ from .._adapters import drop_caches
 from .._data.reading import Codebook
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
+from .._runtime.devices import CPU, downloaded, dtype_on, moved
+from .._runtime.errors import INPUT_ERRORS, NotFiniteError, trial
 from .._runtime.modules import (
     ParameterLayout,
     State,
     cast_copy,
+    full_precision,
+    gradient,
     map_over,
     named_tensors,
     tracked,
@@ -32,6 +37,7 @@ from .domain import mapped_log_density, possible_log_density, score_from_density
 from .probing import Needs, Probe, probe
 
 Method = Callable[[Tensor, Tensor | None, State], Tensor]  # of a `Convention`
+_MOST_COPIED = 2**24  # weights; a copy of more would cost more than a test does
 
 
 class Model(Probe):
@@ -56,11 +62,12 @@ class Model(Probe):
         whole_state: bool = False,
         differentiable: bool = False,
         needs_score: bool = True,
+        checks_later: bool = False,
     ) -> None:
         if fitted:
             family = cast_copy(family, sample.x.device, torch.float64)
             drop_caches(family)
-        found = probe(family, sample, Needs(fitted, differentiable, needs_score))
+        found = probe(family, sample, Needs(fitted, differentiable, needs_score, checks_later))
         super().__init__(**vars(found))
         self.workspace = workspace
         self.family = self.convention.family
@@ -99,6 +106,31 @@ class Model(Probe):
         model.context = self.context if context is None else context
         return model
 
+    def guarded(self) -> "Model":
+        """The same model, which raises on an accelerator where it would raise on the CPU."""
+        model = copy.copy(self)
+        model.convention = replace(self.convention, is_guarded=True)
+        return model
+
+    def on_cpu(self) -> "Model | None":
+        """The model with its weights on the CPU, to be tried far from the rows; None if it can't be.
+
+        On an accelerator, a call that it refuses could end the process's use of the device.
+        """
+        model, state = self.guarded(), self.convention.state
+        if (self.convention.device or self.points.device) == CPU:
+            return model
+        if sum(tensor.numel() for tensor in state.values()) > _MOST_COPIED:
+            return None
+        model.convention = replace(model.convention, state=downloaded(state), device=CPU)
+        return model
+
+    def runs_at_its_rows(self, theta: Tensor) -> bool:
+        """It does not if it is `on_cpu`, and holds tensors that it has not registered."""
+        with trial(*INPUT_ERRORS):
+            return bool(self.scores(theta[None], slice(0, 2)).isfinite().all())
+        return False
+
     def log_density(self, thetas: Tensor, rows: slice, *, at: Tensor | None = None) -> Tensor:
         """Of the points, up to a constant: (b, rows). `at` replaces those rows' points."""
         u = self.points[..., rows, :] if at is None else at
@@ -129,6 +161,21 @@ class Model(Probe):
         if not parts:
             return self.points.new_empty(len(thetas), 0, self.dim)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def log_prob_and_scores(self) -> tuple[Tensor | None, Tensor]:
+        """Of a fixed model at its rows, in one pass. One that gives its score has no log p here."""
+        thetas = self.initial[None]
+        if self.traits.gives_score:
+            return None, self.scores(thetas)[0]
+        log_p, scores = self.points.new_empty(self.n), torch.empty_like(self.points)
+        row_bytes = self.bytes_per_row * self.dtype.itemsize / 8
+        for rows in self.workspace.slices_to_hold(self.n, row_bytes):  # nothing else is held yet
+            u = tracked(self.points[rows])
+            values = self.log_density(thetas, rows, at=u)[0]
+            log_p[rows], scores[rows] = values.detach(), gradient(values, u)
+        if self.support is not None:
+            log_p -= self.support.constrain(self.points)[1]
+        return log_p, scores
 
     def log_prob(self, theta: Tensor, x: Tensor, context: Tensor | None) -> Tensor:
         """At one θ, of (m, D) rows in the data's own coordinates, up to a constant: (m,)."""
@@ -212,12 +259,15 @@ class Model(Probe):
         return torch.where(weights.detach()[..., None] != 0, points, middle)
 
     def family_at(self, theta: Tensor, dtype: torch.dtype) -> Family:
-        """A copy of the family at θ, in `dtype` if it runs in both."""
-        dtype = dtype if self.dtype == torch.float64 else self.dtype
-        return self.layout.copy_at(self.family, theta, dtype)
+        """A copy of the family at θ for the user's own device, in `dtype` if it runs in both."""
+        dtype, home = dtype if self.dtype == torch.float64 else self.dtype, self.sample.home
+        return self.layout.copy_at(self.family, theta, dtype_on(home, dtype), home)
 
     def parameters_at(self, theta: Tensor) -> State:
-        return self.layout.unflatten(theta.to(self.dtype)) if theta.numel() else {}
+        if not theta.numel():
+            return {}
+        device = self.convention.device or theta.device
+        return self.layout.unflatten(moved(theta, device, self.dtype))
 
     def context_of(self, rows: slice) -> Tensor | None:
         return None if self.context is None else self.context[rows]
@@ -259,6 +309,12 @@ class Model(Probe):
         return values[:, 0].unflatten(0, shape)
 
     @cached_property
+    def numbers_per_draw(self) -> int:
+        """A guess at what a sampler holds for each draw. It rests on shapes, and measures nothing."""
+        context = 0 if self.context is None else self.context[0].numel()
+        return self.family._numbers_per_row(self.sample.x[0].numel() + context)
+
+    @cached_property
     def bytes_per_copy(self) -> int:
         """What a row adds if it has its own θ: that, and all that the model computes from it.
 
@@ -274,7 +330,7 @@ class Model(Probe):
         x = flatten_rows(self.to_rows(self.domain.points[rows]))
         method = self.convention.score if self.traits.gives_score else self.convention.log_density
         hooks = torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor)
-        with suppress(ValueError, RuntimeError), hooks:  # a model that uses torch.func bars hooks
+        with trial(ValueError, RuntimeError), hooks:  # a model that uses torch.func bars hooks
             method(x, self.context_of(rows), self.parameters_at(tracked(self.initial)))
         return 8 * sum(sizes)
 
@@ -332,7 +388,7 @@ def require_sound_scores(model: Model, scores: Tensor) -> None:
 def require_finite_scores(scores: Tensor, positions: Tensor) -> None:
     bad = ~scores.isfinite().all(1)
     if bad.any():
-        raise ValueError(
+        raise NotFiniteError(
             f"The model's density or score is not finite at row {int(positions[bad][0])} "
             f"({int(bad.sum())} rows in all). Check the parameters, and that the row is inside "
             "the model's support; a wrapper takes a bounded one as support=."
@@ -359,18 +415,24 @@ def require_matching_density(model: Model, theta: Tensor) -> None:
 
 def _require_separate_rows(model: Model, scores: Tensor | None = None) -> None:
     """`scores` are those of the probe's rows, and more, evaluated in one batch."""
-    if scores is None:
-        probed = model.with_points(model.domain.points)
-        scores = probed.scores(model.initial[None], slice(0, min(model.n, 32)))[0]
-    alone = model.first_scores
-    assert alone is not None
-    together = scores[: len(alone)].detach()
-    if (alone - together).norm(dim=1).median() > 1e-2 * together.norm(dim=1).median():
+    if scores is not None and not _differ_from_first(model, scores):
+        return
+    rows = slice(0, min(model.n, 32)) if scores is None else model.row_batches(1)[0]
+    with full_precision():  # as in the probe. TF32 alone can move a score by several percent
+        scores = model.with_points(model.domain.points).scores(model.initial[None], rows)[0]
+    if _differ_from_first(model, scores):
         raise ValueError(
             "A row's score changes with the other rows in its batch, or from call to call. "
             "Look for a mean over rows, batch statistics, random noise, or (n,) and (n, 1) "
             "tensors that broadcast to (n, n)."
         )
+
+
+def _differ_from_first(model: Model, scores: Tensor) -> bool:
+    assert model.first_scores is not None
+    count = min(len(scores), len(model.first_scores))
+    alone, together = model.first_scores[:count], scores[:count].detach()
+    return bool((alone - together).norm(dim=1).median() > 1e-2 * together.norm(dim=1).median())
 
 
 def _require_own_parameters(model: Model) -> None:

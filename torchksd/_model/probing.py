@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,9 +16,10 @@ from torch import Tensor
 from .._data.reading import Codebook
 from .._data.sample import Sample
 from .._data.tables import flatten_rows, match_names
-from .._runtime.errors import NoContextError
+from .._runtime.devices import dtype_on
+from .._runtime.errors import INPUT_ERRORS, NoContextError, raise_if_out_of_memory
 from .._runtime.modules import cast, cast_copy, cast_state, full_precision, gradient, tracked
-from .._runtime.objects import device_of, dtype_of
+from .._runtime.objects import device_of, dtype_of, input_device
 from .._runtime.seeds import seeded, stream_state
 from .._runtime.tensors import median, thin
 from .._support.constraints import Box, Lattice, NoDensityError, is_discrete
@@ -38,7 +39,6 @@ from .domain import (
 )
 
 _PROBE_ROWS = 7
-_CALL_ERRORS = (RuntimeError, ValueError, IndexError, AssertionError)
 # torch raises a plain RuntimeError for both. Its wording only chooses which error to show.
 _DTYPE_TROUBLE = re.compile(r"dtype|scalar type|type \(|[Ii]nference tensor|device|Float|Double")
 _SHAPE_TROUBLE = re.compile(r"shape|size|dimension", re.IGNORECASE)
@@ -52,6 +52,7 @@ class Needs(NamedTuple):
     fitted: bool
     differentiable: bool
     score: bool
+    checks_later: bool = False  # it will check its own pass's scores, which spares a backward pass
 
 
 @dataclass(eq=False, repr=False)
@@ -65,6 +66,7 @@ class Probe:
     bytes_per_row: int  # what one pass through the model keeps for backward
     bytes_without_grad: int  # what is alive at once, for each row, if nothing is kept
     no_score: str | None  # why there is no gradient in x
+    check_scores: Callable[[Tensor], None] | None = None  # against finite differences
 
 
 def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
@@ -80,21 +82,28 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
         raise NoContextError(
             f"{type(family).__name__} takes no context. Wrap a conditional model in LogDensity."
         )
-    own = device_of(family)
-    device = None if own.type == "cpu" or own == sample.x.device else own
+    # Such a model is run on its own numbers, or asked between the rows.
+    is_guarded = _only_draws(family) or sample.grid is not None or sample.censored is not None
     errors: list[Exception] = []
-    for variant, dtype, takes_integers in _variants(family, sample, device, needs, errors):
-        on = device or sample.x.device
+    variants = (
+        (on, *variant)
+        for on in _devices(family, sample)
+        for variant in _variants(family, sample, on, needs, errors)
+    )
+    for on, variant, dtype, takes_integers in variants:
+        device = None if on == sample.x.device else on
         state = cast_state(variant, on, dtype, differentiable=needs.differentiable)
         for shape, context in _layouts(family, sample, dtype):
             convention = Convention(
                 variant, traits, state, dtype, shape, device, takes_integers, places
             )
+            convention = replace(convention, is_guarded=is_guarded)
             try:
                 return _try_seeded(convention, context, sample, needs)
-            except (RefusalError, NoContextError, torch.OutOfMemoryError):
+            except (RefusalError, NoContextError):
                 raise
-            except _CALL_ERRORS as error:
+            except INPUT_ERRORS as error:
+                raise_if_out_of_memory(error)
                 _explain_known_causes(error)
                 errors.append(error)
     raise _most_telling(errors, sample)
@@ -137,21 +146,25 @@ def _explain_known_causes(error: Exception) -> None:
         ) from error
 
 
+def _devices(family: Family, sample: Sample) -> list[torch.device]:
+    """Where the model may run. If the rows were moved, a function may hold tensors at their home."""
+    own = device_of(family)
+    if own.type != "cpu":
+        return [own]
+    places = list(dict.fromkeys([sample.x.device, sample.home]))
+    return places if len(places) == 1 or input_device(family) else places[::-1]
+
+
 def _variants(
-    family: Family,
-    sample: Sample,
-    device: torch.device | None,
-    needs: Needs,
-    errors: list[Exception],
+    family: Family, sample: Sample, on: torch.device, needs: Needs, errors: list[Exception]
 ) -> Iterator[tuple[Family, torch.dtype, bool]]:
     """The family or a copy, its dtype, and whether x is given as int64. `errors` keeps growing."""
-    on = device or sample.x.device
-    dtype = _first_dtype(family, sample, needs)
+    dtype = dtype_on(on, _first_dtype(family, sample, needs))
     yield family, dtype, False
     x = sample.x
     if not needs.score and not family._exact_derivatives and (x == x.round()).all():
         yield family, dtype, True
-    other = torch.float32 if dtype == torch.float64 else torch.float64
+    other = dtype_on(on, torch.float32 if dtype == torch.float64 else torch.float64)
     if needs.fitted:
         yield cast_copy(family, on, other), other, False
         return
@@ -160,7 +173,8 @@ def _variants(
     if may_help and not (needs.differentiable or _only_draws(family)):
         with suppress(TypeError):  # it cannot be copied
             yield cast_copy(family, on, dtype), dtype, False
-    yield family, other, False
+    if other != dtype:
+        yield family, other, False
 
 
 def _first_dtype(family: Family, sample: Sample, needs: Needs) -> torch.dtype:
@@ -230,7 +244,7 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
     rows = domain.points[:count].detach()
     no_score = family._no_score or domain.no_score
     numbers = family._numbers_per_row(math.prod(convention.event_shape))
-    scores, widest = None, None
+    scores, widest, check = None, None, None
     if no_score is not None:
         if needs.score and domain.discrete:
             raise _no_gradient(no_score)
@@ -243,17 +257,22 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
     elif convention.traits.gives_score:
         if not (needs.fitted and convention.traits.runs_no_user_code):
             score = partial(convention.score, context=few, parameters={})
-            scores = score_from_score(score, domain.support, rows, create_graph=False)
+            with full_precision():
+                scores = score_from_score(score, domain.support, rows, create_graph=False)
     else:
         with full_precision():  # TF32 would drown the differences
-            scores, numbers, widest = _checked_scores(convention, domain, rows, few, numbers)
+            u, values, numbers, widest = _trial_pass(convention, domain, rows, few, numbers)
+            check = partial(_require_agreement, u.detach(), values.detach())
+            if not needs.checks_later:
+                scores = gradient(values, u)[:count]
+                check(scores)
     if _only_draws(family) or (not needs.score and getattr(family, "_sample_fn", None)):
         with torch.no_grad():  # a sampler may need another layout, or give other columns than x's
             convention.draw(count, few, {}, 0, Codebook(sample), sample.x.device)
     own = 2 * math.prod(convention.event_shape)
     kept = 8 * (numbers + own)
     alive = kept if widest is None else min(kept, convention.dtype.itemsize * (2 * widest + own))
-    return Probe(convention, domain, context, scores, kept, alive, no_score)
+    return Probe(convention, domain, context, scores, kept, alive, no_score, check)
 
 
 def _domain(
@@ -328,14 +347,14 @@ def _no_gradient(reason: str) -> ValueError:
     )
 
 
-def _checked_scores(
+def _trial_pass(
     convention: Convention, domain: Domain, rows: Tensor, context: Tensor | None, guess: int
-) -> tuple[Tensor, int, int | None]:
-    """The rows' scores, checked by differences; the numbers that a row keeps; its widest layer.
+) -> tuple[Tensor, Tensor, int, int | None]:
+    """Some points, and their log density; the numbers that a row keeps; and its widest layer.
 
-    One pass through the model takes the rows, the rows a step ahead, and a step behind.
+    The points are the rows, the rows a step ahead, and a step behind.
     """
-    step = _small_step(rows)
+    step = _small_step(rows, domain.points.detach())
     u = tracked(torch.cat([rows, rows + step, rows - step]))
     tripled = None if context is None else torch.cat([context] * 3)
     log_density = partial(convention.log_density, context=tripled, parameters={})
@@ -351,23 +370,29 @@ def _checked_scores(
         # Activations grow with the rows and weights do not, so count sizes that the rows divide.
         widths = [size // len(u) for size in saved_sizes if size % len(u) == 0]
         numbers, widest = sum(widths), max(widths, default=None)
-    except RuntimeError:  # torch.func bars hooks; any other error comes again
+    except RuntimeError as error:  # torch.func bars hooks; any other error comes again
+        raise_if_out_of_memory(error)
         values = mapped_log_density(log_density, domain.support, u)
         numbers, widest = guess, None
-    scores = gradient(values, u)[: len(rows)]
-    _require_agreement(scores, rows, step, values.detach())
-    return scores, numbers, widest
+    return u, values, numbers, widest
 
 
-def _small_step(rows: Tensor) -> Tensor:
-    """A thousandth of each column's spread, with a sign and size that differ by entry."""
+def _small_step(rows: Tensor, points: Tensor) -> Tensor:
+    """A thousandth of each column's spread, with a sign and size that differ by entry.
+
+    It stays within the range of all the `points`, beyond which the model may not be defined.
+    """
     wiggle = (torch.arange(rows.numel(), device=rows.device).to(rows) + 1).square().cos()
     spread = median((rows - median(rows, 0)).abs(), 0)
-    return 1e-3 * wiggle.reshape(rows.shape) * spread
+    low, high = points.aminmax(dim=0)
+    room = torch.minimum(rows - low, high - rows)
+    return wiggle.reshape(rows.shape) * torch.minimum(1e-3 * spread, room)
 
 
-def _require_agreement(scores: Tensor, rows: Tensor, step: Tensor, values: Tensor) -> None:
-    """s·step must equal (log p(ahead) − log p(behind)) / 2 in most rows."""
+def _require_agreement(points: Tensor, values: Tensor, scores: Tensor) -> None:
+    """s·step must equal (log p(ahead) − log p(behind)) / 2 in most of a `_trial_pass`'s rows."""
+    rows, moved_on, _ = points.chunk(3)
+    scores, step = scores[: len(rows)], moved_on - rows
     at, ahead, behind = values.chunk(3)
     expected = (ahead - behind) / 2
     found = (scores * step).sum(1)

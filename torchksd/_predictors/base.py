@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._data.checks import Records
 from .._data.reading import Codebook, Options, read_sample, with_whole_numbers
-from .._data.sample import Sample, with_fields, with_scaled_weights
+from .._data.sample import Sample, join_samples, with_fields, with_scaled_weights
 from .._data.tables import flatten_rows
 from .._runtime.errors import probability
 from .._runtime.processes import ONE_PROCESS, Processes
@@ -54,6 +54,7 @@ class Request(Options):
     tolerance: float | None = None
     scoring: bool = False  # the model is to be scored, and not tested
     monitoring: bool = False  # in a training loop: few draws, and no findings
+    needs_scores: bool = False  # a KSD test follows, and shares the pass through the model
     processes: Processes = ONE_PROCESS  # if there are several, x is this one's `Batches`
     log: AdviceLog = field(default_factory=AdviceLog)
 
@@ -67,8 +68,17 @@ class Request(Options):
         value = {**vars(self), **self.by_row}.get(option)
         return value is not None and value is not False
 
-    def read(self, device: torch.device | None = None) -> Sample:
-        """The rows. Input that has no device of its own goes to `device`."""
+    def read(
+        self, device: torch.device | None = None, processes: Processes = ONE_PROCESS
+    ) -> Sample:
+        """The rows of all these processes. Input that has no device of its own goes to `device`."""
+        with processes.failing_together():
+            own = self._own_rows(device)
+            sample = with_scaled_weights(join_samples(processes.exchange(own, own.x.device)))
+        self.log.keep(sample.advice)
+        return self.with_grid(replace(sample, given_device=own.given_device), self.log.advise)
+
+    def _own_rows(self, device: torch.device | None) -> Sample:
         sample = read_sample(
             self.x,
             self.context,
@@ -79,7 +89,7 @@ class Request(Options):
             device=device,
         )
         sample = replace(sample, x=sample.x.contiguous())  # the layout would order a chain's noise
-        return self.with_grid(self.with_fields(with_whole_numbers(sample)), self.log.advise)
+        return with_fields(with_whole_numbers(sample), **self.by_row)
 
     def with_fields(self, sample: Sample) -> Sample:
         sample = with_scaled_weights(with_fields(sample, **self.by_row))

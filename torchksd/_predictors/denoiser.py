@@ -64,7 +64,7 @@ class DenoiserPredictor(Predictor):
         if sample.mask is not None:
             raise UnavailableError("sees whole rows, and mask= leaves out some cells of a row")
         _refuse_rows(sample)
-        network = Network(model, sample.x.device, sample.dtype, self.workspace)
+        network = Network(model, sample.home, sample.dtype, self.workspace)
         schedule = read_schedule(model.schedule, model.times, network.dtype)
         x, context = sample.x, sample.context
         return Noising(network, schedule, model.prediction, x, context, self.request.seed)

@@ -14,18 +14,16 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from .._data.tables import flatten_rows
-from .._model.model import CannotSampleError, Model
-from .._runtime.errors import Skip
+from .._model.model import Model
+from .._runtime.errors import Skip, raise_if_out_of_memory
 from .._runtime.modules import gradient, tracked
 from .._runtime.seeds import derive, generator
-from .._runtime.workspace import RowMeter, length, split
+from .._runtime.workspace import length, split
 from ..families._base import own_log_prob
 
-_BYTES_PER_DRAW_CALL = 2**26
-_LEAST_BYTES_PER_DRAW_CALL = 2**24
-_FEWEST_DRAWS_PER_CALL = 4096
+_NUMBERS_PER_CALL = 2**22  # that a sampler is taken to hold
+_FEWEST_NUMBERS = 128  # for each draw, since a function may hide a network
 _MOST_LABELS = 2**20  # more whole numbers are a count
-_TRIAL_DRAWS = 13  # a count that divides the sizes of few weights
 
 
 @contextmanager
@@ -33,7 +31,8 @@ def _away_from_the_data() -> Iterator[None]:
     """A model that checks its input may refuse a point that we chose, outside its true support."""
     try:
         yield
-    except (ValueError, IndexError) as error:
+    except (ValueError, IndexError, RuntimeError) as error:
+        raise_if_out_of_memory(error)
         raise Skip(
             f"the model raised {type(error).__name__} at a point near the data; say where it "
             "lives with its wrapper's support="
@@ -66,26 +65,7 @@ class Density:
 
     @cached_property
     def can_sample(self) -> bool:
-        return self.bytes_per_draw is not None
-
-    @cached_property
-    def bytes_per_draw(self) -> int | None:
-        """None with no sampler. A draw may take far more than its density, as a flow's does."""
-        model = self.model
-        rows = torch.arange(_TRIAL_DRAWS, device=self.x.device) % model.n
-        few = model.with_points(model.points[rows], self.context(rows))
-        # The peak sets how the sampler's stream is cut, so it must not depend on when Python
-        # happens to collect garbage.
-        resume = gc.enable if gc.isenabled() else gc.disable
-        gc.disable()
-        try:
-            with RowMeter(_TRIAL_DRAWS) as meter:
-                few.draw(self.theta, 1, 0)
-        except CannotSampleError:
-            return None
-        finally:
-            resume()
-        return max(meter.bytes_per_row, model.bytes_without_grad)
+        return self.model.can_sample(self.theta)
 
     def draws(self, rows: Tensor, count: int, seed: int, out: Tensor | None = None) -> Tensor:
         """(rows, count, D) real values, which are not yet rounded."""
@@ -109,11 +89,8 @@ class Density:
         return out
 
     def _draws_per_call(self) -> int:
-        """A sampler's stream depends on how it is cut, so the budget has a say only if it must."""
-        size = self.bytes_per_draw or 1
-        allowed = max(self.model.workspace.max_memory // 2, _LEAST_BYTES_PER_DRAW_CALL)
-        wanted = max(_FEWEST_DRAWS_PER_CALL, _BYTES_PER_DRAW_CALL // size)
-        return min(wanted, max(1, allowed // size))
+        """A sampler's stream depends on how it is cut, so only the model's sizes have a say."""
+        return max(1, _NUMBERS_PER_CALL // max(self.model.numbers_per_draw, _FEWEST_NUMBERS))
 
     def context(self, rows: Tensor) -> Tensor | None:
         return None if self.model.context is None else self.model.context[rows]

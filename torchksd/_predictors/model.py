@@ -18,7 +18,8 @@ from .._model.fit import Fit
 from .._model.model import Model
 from .._report.numbers import listing
 from .._runtime.blocks import deal
-from .._runtime.errors import Advice, FitError, NoContextError
+from .._runtime.devices import like, taken_to, working_device
+from .._runtime.errors import Advice, FitError, NoContextError, raise_if_out_of_memory
 from .._runtime.modules import cast_copy
 from .._runtime.objects import device_of
 from .._runtime.seeds import derive, seeded
@@ -72,6 +73,7 @@ class ModelPredictor(Predictor):
             n_resamples=self.request.n_resamples,
             alpha=self.request.alpha,
             max_memory=self.request.max_memory,
+            checks_scores_later=self.request.needs_scores and self.sample.grid is None,
         )
 
     @cached_property
@@ -107,6 +109,8 @@ class ModelPredictor(Predictor):
                 raise
             model = self.tried_on(family, sample.with_context_of(None))
             self.notes.append("The model takes no context, so it was run without it.")
+        if not self.request.needs_scores:  # a look stays at the rows, and a guard makes waits
+            model = model.guarded()
         found = [*_coding_notes(model.sample), model.domain.note]
         self.notes += [note for note in found if note and note not in self.notes]
         self.workspace.advise(Advice(GRID, model.domain.doubt) if model.domain.doubt else None)
@@ -151,7 +155,8 @@ class ModelPredictor(Predictor):
                 sampler = self.tried_on(only_draws(family), sample)
                 own = sampler.draw(sampler.initial, 1, self.request.seed).view_as(sample.x)
                 model = self.tried_on(family, replace(sample, x=own, grid=None, censored=None))
-            except (ValueError, TypeError, RuntimeError):
+            except (ValueError, TypeError, RuntimeError) as error:
+                raise_if_out_of_memory(error)
                 raise refusal from None
         self.has_stand_ins = True
         return model
@@ -196,6 +201,8 @@ class ModelPredictor(Predictor):
             raise UnavailableError("has point masses beside its density")
         if sample.censored is not None and not can_be_censored(density, sample):
             raise UnavailableError("cannot give its mass beyond a limit")
+        if lattice is None and sample.grid is None:
+            return (False,) * density.x.shape[1]
         are_masses = torch.zeros_like(density.x[0]).bool() if lattice is None else lattice.is_whole
         if sample.grid is not None:
             if (are_masses & (sample.grid.step > 1)).any():
@@ -203,7 +210,27 @@ class ModelPredictor(Predictor):
             are_masses = are_masses | (sample.grid.step > 0)
         return tuple(are_masses.tolist())
 
+    @property
+    def fixed_model(self) -> Model:
+        """For a model that is taken as it stands."""
+        return self._density.model
+
+    @property
+    def has_whole_scores(self) -> bool:
+        """Whether the model has a gradient in x at every row, as a KSD test needs."""
+        sample, model = self.sample, self.fixed_model
+        is_whole = sample.mask is None and sample.censored is None
+        return is_whole and model.no_score is None and not self.has_stand_ins
+
+    @cached_property
+    def at_rows(self) -> tuple[Tensor | None, Tensor]:
+        """A fixed model's log density, if that comes with its scores; and those."""
+        return self.fixed_model.log_prob_and_scores()
+
     def log_likelihood(self) -> Tensor:
+        shares_a_pass = self.request.needs_scores and self.sample.grid is None
+        if shares_a_pass and self.has_whole_scores and self.at_rows[0] is not None:
+            return self.at_rows[0]
         sample = self.sample if self.has_stand_ins else self._density.model.sample
         values, law = sample.x.new_empty(len(sample)), as_distribution(self.request.model)
         for density, rows in self.parts:
@@ -214,7 +241,8 @@ class ModelPredictor(Predictor):
         density, rows = self.parts[0]
         try:
             _quantiles(density, rows[:2], density.x.new_full((1,), 0.5))
-        except (NotImplementedError, RuntimeError):
+        except (NotImplementedError, RuntimeError) as error:
+            raise_if_out_of_memory(error)
             return False
         return True
 
@@ -234,6 +262,9 @@ class ModelPredictor(Predictor):
             raise UnavailableError("gives no chance to some rows")
         if self.sample.grid is not None:
             raise UnavailableError("has no gradient for rounded values")
+        model = self._density.model
+        if self.request.needs_scores and model.check_scores is not None:
+            model.check_scores(self.at_rows[1])
         return self.parts
 
 
@@ -261,7 +292,7 @@ class RowLawPredictor(ModelPredictor):
         holes = sample.x.isnan()
         if holes.any():
             # A density needs whole rows. The law's draws fill them, and are evidence of nothing.
-            draw = flatten_rows(member_draws(self.request, 1)[0].to(sample.x))
+            draw = flatten_rows(like(member_draws(self.request, 1)[0], sample.x))
             filling = sample.record(sample.of_kept_rows(draw)).view_as(sample.x)
             sample = replace(sample, x=torch.where(holes, filling, sample.x))
         return by_row(self.family, sample)
@@ -287,7 +318,8 @@ class RowLawPredictor(ModelPredictor):
     def log_likelihood(self) -> Tensor:
         if (support := self._cell_support) is None:
             return super().log_likelihood()
-        sample, law, device = self.sample, law_of_cells(self.law), device_of(self.law)
+        sample, law = self.sample, law_of_cells(self.law)
+        device = working_device(device_of(law))
         x = sample.x
         if sample.kept is not None:
             x = x.new_full((sample.n_given, *x.shape[1:]), torch.nan)
@@ -295,6 +327,8 @@ class RowLawPredictor(ModelPredictor):
         x = x.to(device).reshape(law.batch_shape)
         if not isinstance(law, Categorical):  # float32 loses whole nats on large counts
             law = cast_copy(law, device, torch.float64)
+        elif device != device_of(law):
+            law = cast_copy(law, device, torch.float32)
         possible = support.check(x) & (law.support or support).check(x)
         if possible.all():
             values = _exact_log_prob(law, x)
@@ -336,8 +370,8 @@ def _quantiles(density: Density, rows: Tensor, levels: Tensor) -> Tensor:
     if law is None or not has_independent_cells(law):
         raise NotImplementedError
     shape = row_shape(law, len(rows), density.model.context is not None)
-    shares = levels.to(device_of(law)).view(-1, 1, *[1] * len(shape))
-    values = law_of_cells(law).icdf(shares).detach().to(levels)
+    shares = taken_to(levels, device_of(law)).view(-1, 1, *[1] * len(shape))
+    values = like(law_of_cells(law).icdf(shares).detach(), levels)
     return values.reshape(*values.shape[:2], -1).transpose(0, 1)
 
 
@@ -394,7 +428,7 @@ def _with_exact_counts(sample: Sample) -> Sample:
     if sample.dtype == torch.float64:
         return sample
     kinds = (column.kind == "count" for column in sample.x_columns)
-    if (sample.x > _LARGE_COUNT).any() and all(kinds):
+    if all(kinds) and (sample.x > _LARGE_COUNT).any():
         return replace(sample, dtype=torch.float64)
     return sample
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._runtime.devices import dtype_on, like
+from .._runtime.errors import NotFiniteError, trial
 from .._runtime.modules import cast, eagerly, eval_mode, explaining_absent_weights, unwrapped
 from .._runtime.objects import input_device, parameters_of, weight_dtypes
 from .._runtime.seeds import derive, generator, seeded
@@ -36,7 +37,7 @@ class Network:
         owner = getattr(model.module, "__self__", model.module)  # a method's module
         weights = [owner] if isinstance(owner, nn.Module) else []
         self._device = input_device(*weights) or device
-        self._input_dtypes = weight_dtypes(*weights) or [dtype]
+        self._input_dtypes = weight_dtypes(*weights) or [dtype_on(self._device, dtype)]
         self.dtype = self._input_dtypes[0]
         if self.dtype == torch.float64:  # a function may hold a float32 network
             self._input_dtypes.append(torch.float32)
@@ -51,7 +52,7 @@ class Network:
 
         def run(rows: slice) -> None:
             given = None if context is None else context[rows]
-            output[rows] = self._forward(noised[rows], times[rows], given)
+            output[rows] = like(self._forward(noised[rows], times[rows], given), output)
 
         owners, done = (self._model.module, self._model.fn), 0
         with seeded(seed, self._device), eval_mode(*owners), explaining_absent_weights(*owners):
@@ -64,7 +65,7 @@ class Network:
                 run(rows)
         if not output.sum().isfinite() and (lost := ~output.isfinite()).any():
             rows_lost = lost.reshape(len(lost), -1).any(1)
-            raise ValueError(
+            raise NotFiniteError(
                 f"The network's output is not finite (NaN or infinite) at t = "
                 f"{times[rows_lost][0]:.4g}. Training may have diverged, or half precision "
                 "overflowed. If it was never trained at that time, pass times=."
@@ -74,7 +75,7 @@ class Network:
     def _find_input_dtype(self, run: Callable[[], None]) -> None:
         """Drop dtypes until one runs. The first layer may have another than most of the weights."""
         while len(self._input_dtypes) > 1:
-            with suppress(RuntimeError):
+            with trial(RuntimeError):
                 return run()
             del self._input_dtypes[0]
         run()

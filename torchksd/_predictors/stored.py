@@ -15,9 +15,11 @@ from .._data.ranks import nan_moments
 from .._data.sample import Sample
 from .._data.tables import as_rows, check_indexes, flatten_rows, long_axes
 from .._model.suitability import require_rows
+from .._runtime.devices import like
 from .._runtime.errors import Advice
 from .._runtime.objects import device_of
 from .._runtime.seeds import derive, seeded
+from .._runtime.tensors import nan_last
 from .._runtime.workspace import length, split
 from ..families import Ensemble
 from ..families._automatic import as_family, describe
@@ -260,7 +262,10 @@ class QuantilePredictor(StoredPredictor):
         places = self.sample.places()
         for rows in self.parts_of(len(order)):
             values = as_rows(_of_rows(self.stored, places[rows]), "The quantiles")[0][order]
-            yield rows, values.to(self.sample.x).reshape(len(order), len(rows), -1).transpose(0, 1)
+            yield (
+                rows,
+                like(values, self.sample.x).reshape(len(order), len(rows), -1).transpose(0, 1),
+            )
 
     def quantiles(self, levels: Tensor) -> Parts:
         wanted = [sorted(self.levels()).index(level) for level in levels.tolist()]
@@ -369,7 +374,7 @@ def extra_axis_first(array: Any, dim: int, sample: Sample, name: str, call: str)
 
 def quantiles_of(draws: Tensor, levels: Tensor) -> Tensor:
     """(k, S, d) to (k, Q, d), interpolated as NumPy does. Draws that are NaN are left out."""
-    return draws.nanquantile(levels, 1).movedim(0, 1)
+    return nan_last(draws).nanquantile(levels, 1).movedim(0, 1)
 
 
 def member_draws(request: Request, count: int) -> Tensor:

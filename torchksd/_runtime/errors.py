@@ -4,9 +4,21 @@ import difflib
 import inspect
 import math
 import numbers
+import re
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
+
+import torch
+
+# What a model may raise at a point outside its support.
+INPUT_ERRORS = (ValueError, RuntimeError, AssertionError, IndexError)
+_NO_MEMORY = re.compile(r"out of memory|DefaultCPUAllocator")  # plain errors, from MPS and the CPU
+_LESS_MEMORY = (
+    "torchksd ran out of memory. Pass a smaller max_memory=, such as '64MiB', or free the "
+    "device's memory."
+)
 
 # --------------------------------------------------------------------------------------------------
 # The package's warning and error types.
@@ -35,6 +47,10 @@ class NoContextError(ValueError, TypeError):
     """A model that is not conditional was given a context."""
 
 
+class NotFiniteError(ValueError):
+    """A model's output is NaN or infinite, as when its training has diverged."""
+
+
 class Advice(NamedTuple):
     """A reason to doubt a result. Code asks for its `code`, and only people read its `text`."""
 
@@ -61,6 +77,41 @@ class Skip(Exception):
 
 class DoesNotApply(Skip):
     """A check is for another kind of model or data, so the report need not mention it."""
+
+
+# --------------------------------------------------------------------------------------------------
+# Running out of memory is a `RuntimeError` too, but says nothing about a model.
+# --------------------------------------------------------------------------------------------------
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    is_plain = isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
+    return is_plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+def raise_if_out_of_memory(error: BaseException) -> None:
+    """Every handler that takes a `RuntimeError` for an answer calls this first."""
+    if is_out_of_memory(error):
+        raise error
+
+
+@contextmanager
+def trial(*errors: type[Exception]) -> Iterator[None]:
+    """`contextlib.suppress`, except for running out of memory."""
+    try:
+        yield
+    except errors as error:
+        raise_if_out_of_memory(error)
+
+
+@contextmanager
+def explaining_memory() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if is_out_of_memory(error) and _LESS_MEMORY not in str(error):
+            error.args = (f"{_LESS_MEMORY} {error}",)
+        raise
 
 
 # --------------------------------------------------------------------------------------------------

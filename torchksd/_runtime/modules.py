@@ -5,7 +5,7 @@ import itertools
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,6 +17,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.optim.swa_utils import AveragedModel
 from torch.overrides import TorchFunctionMode
 
+from .devices import accelerators, moved, widened
+from .errors import explaining_memory, raise_if_out_of_memory, trial
 from .objects import CALLABLES, modules_in
 from .tensors import ceil_div
 
@@ -42,11 +44,11 @@ _SET_STANCE_IS_SOUND = torch.__version__ >= "2.13"
 
 @contextmanager
 def plain_autograd() -> Iterator[None]:
-    """Undo the caller's `no_grad`, `inference_mode` and `autocast`."""
-    with ExitStack() as stack:
+    """Undo the caller's `no_grad`, `inference_mode` and `autocast`. Every public call does."""
+    with explaining_memory(), ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
-        for device_type in ("cpu", "cuda"):
+        for device_type in {"cpu", "cuda", *accelerators()}:
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
@@ -91,6 +93,12 @@ def eval_mode(*given: Any, has_stand_ins: bool = False) -> Iterator[None]:
                     cache[key] = before[key]
                 else:
                     del cache[key]
+
+
+def modules_run_by(*given: Any) -> list[nn.Module]:
+    """Those that are given, and those that their methods and functions refer to."""
+    own = modules_in(*given)
+    return list(dict.fromkeys(own + modules_in(*_held_by(_with_submodules(own)))))
 
 
 def _held_by(parts: Iterable[nn.Module]) -> list[Any]:
@@ -177,7 +185,7 @@ def named_tensors(module: nn.Module) -> State:
 
 def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Move a tensor; only floats change dtype."""
-    return tensor.to(device, dtype if tensor.is_floating_point() else None)
+    return moved(tensor, device, dtype if tensor.is_floating_point() else tensor.dtype)
 
 
 def cast_state(
@@ -247,6 +255,7 @@ def cast_copy(original: T, device: torch.device, dtype: torch.dtype) -> T:
         with SHARED_STATE, _CastOnCopy(device, dtype):
             duplicate = copy.deepcopy(original)
     except (TypeError, RuntimeError) as error:
+        raise_if_out_of_memory(error)
         raise TypeError(
             f"The model is fitted on a copy, and copy.deepcopy failed on it: {error}. Pass only "
             "the submodule that defines the density, or use KSDTest, which copies nothing."
@@ -275,7 +284,7 @@ def gradients_of_columns(output: Tensor, columns: slice, sources: Sequence[Tenso
     numbers = torch.arange(output.shape[1], device=output.device)
     units = (numbers[columns, None, None] == numbers).to(output.dtype).expand(-1, *output.shape)
     if len(units) > 1:
-        with suppress(RuntimeError):  # as where a backward pass is the model's own
+        with trial(RuntimeError):  # as where a backward pass is the model's own
             return list(grad(units, is_grads_batched=True))
     return [torch.stack(parts) for parts in zip(*map(grad, units), strict=True)]
 
@@ -298,25 +307,27 @@ class ParameterLayout:
         self.sizes = [shape.numel() for shape in self.shapes.values()]
 
     def flatten(self, tensors: State) -> Tensor:
-        """(..., p), from tensors that share any leading batch axes."""
+        """(..., p) in float64, from tensors that share any leading batch axes."""
         parts = []
         for name, shape in self.shapes.items():
             batch = tensors[name].shape[: tensors[name].ndim - len(shape)]
             parts.append(tensors[name].reshape(*batch, shape.numel()))
-        return torch.cat(parts, -1).double()
+        return widened(torch.cat(parts, -1))
 
     def unflatten(self, theta: Tensor) -> State:
         """The inverse of `flatten`."""
         parts = zip(self.shapes, theta.split(self.sizes, -1), strict=True)
         return {name: part.reshape(theta.shape[:-1] + self.shapes[name]) for name, part in parts}
 
-    def copy_at(self, module: M, theta: Tensor, dtype: torch.dtype) -> M:
-        """A copy of `module` that holds θ, on θ's device."""
-        duplicate = cast_copy(module, theta.device, dtype)
+    def copy_at(
+        self, module: M, theta: Tensor, dtype: torch.dtype, device: torch.device | None = None
+    ) -> M:
+        """A copy of `module` that holds θ, by default on θ's device."""
+        duplicate = cast_copy(module, device or theta.device, dtype)
         tensors = named_tensors(duplicate)
         with torch.no_grad():
             for name, value in self.unflatten(theta).items():
-                tensors[name].copy_(value)
+                tensors[name].copy_(value.to(tensors[name].dtype))
         return duplicate
 
 
@@ -325,7 +336,8 @@ def vectorizes(function: Callable[..., Tensor], *arguments: Tensor) -> bool:
     expected = function(*arguments)
     try:
         found = torch.vmap(function)(*(torch.stack([a, a]) for a in arguments))
-    except Exception:  # vmap fails in many ways
+    except Exception as error:  # vmap fails in many ways
+        raise_if_out_of_memory(error)
         return False
     tolerance = 1e-4 * float(expected.detach().nan_to_num(0, 0, 0).abs().max())
     return torch.allclose(found, expected, 1e-4, tolerance, equal_nan=True)
@@ -350,7 +362,7 @@ def map_over(
         except (ValueError, torch.linalg.LinAlgError):
             return thetas.new_full((1, *shape), torch.nan)
     if vectorized:
-        with suppress(ValueError, RuntimeError):
+        with trial(ValueError, RuntimeError):
             return torch.vmap(function, (0, *(0 if own else None for _ in rest)))(thetas, *rest)
     size = ceil_div(len(thetas), 2) if vectorized else 1
     parts = thetas.split(size)

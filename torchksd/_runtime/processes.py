@@ -14,19 +14,21 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .errors import FitError
+from .errors import FitError, NotFiniteError
 from .modules import SHARED_STATE, Functional, State
+from .objects import device_of
 
 T = TypeVar("T")
-_ERRORS: dict[str, Any] = {**vars(builtins), "FitError": FitError}
+_ERRORS: dict[str, Any] = {**vars(builtins), "FitError": FitError, "NotFiniteError": NotFiniteError}
 
 
 class Processes:
     """A process group; with None, the one process, for which every method is plain."""
 
-    def __init__(self, group: Any = None) -> None:
+    def __init__(self, group: Any = None, *held: Any) -> None:
+        """`held` are this rank's model and rows, or its device. They tell which GPU is its own."""
         self.group = group
-        self._gpu: torch.device | None = None
+        self._gpu = None if group is None else _own_gpu(*held)
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
         if self.rank < 0:
@@ -53,6 +55,7 @@ class Processes:
         except Exception as error:
             if not hasattr(error, "from_rank"):  # else every rank has it already
                 self._all_gather(_as_text(error))
+                vars(error)["from_rank"] = self.rank
             raise
         self.exchange(None, torch.device("cpu"))
 
@@ -62,8 +65,7 @@ class Processes:
             return [value]
         buffer = io.BytesIO()
         torch.save(value, buffer)
-        if device.type == "cuda":
-            self._gpu = device
+        self._gpu = self._gpu or _own_gpu(device)
         messages = self._all_gather(buffer.getvalue())
         for rank, message in enumerate(messages):
             if not isinstance(message, bytes):
@@ -81,12 +83,29 @@ class Processes:
     def _all_gather(self, message: Any) -> list[Any]:
         messages: list[Any] = [None] * self.size
         # NCCL sends objects through the current GPU, which is GPU 0 unless the user has set it.
-        with nullcontext() if self._gpu is None else torch.cuda.device(self._gpu):
+        gpu = self._gpu
+        with nullcontext() if gpu is None else torch.get_device_module(gpu).device(gpu):
             dist.all_gather_object(messages, message, group=self.group)
         return messages
 
 
 ONE_PROCESS = Processes()
+
+
+def require_group(group: Any) -> Any:
+    if group is None or isinstance(group, dist.ProcessGroup):
+        return group
+    raise TypeError(
+        "process_group must be a group that this rank belongs to, such as "
+        f"torch.distributed.group.WORLD; got {group!r}."
+    )
+
+
+def _own_gpu(*held: Any) -> torch.device | None:
+    """The first device among theirs that is one of several, of which one is the current one."""
+    devices = [each if isinstance(each, torch.device) else device_of(each) for each in held]
+    can_be_set = (each for each in devices if hasattr(getattr(torch, each.type, None), "device"))
+    return next(can_be_set, None)
 
 
 def _as_text(error: Exception) -> tuple[str, str]:

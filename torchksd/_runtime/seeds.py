@@ -2,12 +2,16 @@
 
 import numbers
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from .devices import accelerators
 from .modules import SHARED_STATE
 
 Rng = int | torch.Generator | None
@@ -37,28 +41,45 @@ def generator(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the global streams of torch, NumPy and Python for code that takes no generator.
 
-    They are restored afterwards. The code may draw on another device than `device`, so once CUDA
-    is in use, every GPU's stream is seeded.
+    They are restored afterwards. The code may draw on another device than `device`, so the
+    stream of every accelerator that is in use is seeded.
     """
-    on_cuda = device.type == "cuda" or torch.cuda.is_initialized()
-    gpus = list(range(torch.cuda.device_count())) if on_cuda else []
-    with SHARED_STATE, torch.random.fork_rng(devices=gpus):
-        numpy_state = np.random.get_state(legacy=False)
-        python_state = random.getstate()
-        try:
-            # All three are Mersenne twisters, so equal seeds could give them the same numbers.
-            torch.default_generator.manual_seed(seed)
-            np.random.seed(derive(seed, "numpy") % 2**32)
-            random.seed(derive(seed, "python"))
-            if on_cuda:
-                torch.cuda.manual_seed_all(seed)
-            yield
-        finally:
-            np.random.set_state(numpy_state)
-            random.setstate(python_state)
+    with SHARED_STATE, ExitStack() as restore:
+        restore.callback(torch.set_rng_state, torch.get_rng_state())
+        restore.callback(np.random.set_state, np.random.get_state(legacy=False))
+        restore.callback(random.setstate, random.getstate())
+        # All three are Mersenne twisters, so equal seeds could give them the same numbers.
+        torch.default_generator.manual_seed(seed)
+        np.random.seed(derive(seed, "numpy") % 2**32)
+        random.seed(derive(seed, "python"))
+        for module in accelerators(device).values():
+            for index in range(module.device_count()):
+                restore.callback(module.set_rng_state, module.get_rng_state(index), index)
+            getattr(module, "manual_seed_all", module.manual_seed)(seed)
+        yield
 
 
 def stream_state(device: torch.device) -> bytes:
-    """Of torch's global stream on this device. It changes with every draw."""
-    state = torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
-    return state.numpy().tobytes()
+    """Of torch's global streams on this device and on the CPU. It changes with every draw."""
+    states = [torch.get_rng_state()]
+    if device.type in (modules := accelerators(device)):
+        states.append(modules[device.type].get_rng_state(device))
+    return b"".join(state.numpy().tobytes() for state in states)
+
+
+def exact_draws() -> AbstractContextManager[Any]:
+    """Poisson counts come from the CPU's sampler. CUDA's is off, and MPS has none."""
+    return _PoissonOnCpu() if accelerators() else nullcontext()
+
+
+class _PoissonOnCpu(TorchFunctionMode):
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        return (_poisson if func is torch.poisson else func)(*args, **(kwargs or {}))
+
+
+def _poisson(input: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    if generator is not None and not input.is_cpu:
+        generator = torch.Generator("cpu").manual_seed(draw_seed(generator))
+    return torch.poisson(input.cpu(), generator).to(input.device)

@@ -93,6 +93,11 @@ def median(values: Tensor, dim: int) -> Tensor:
     return torch.where(values.isnan().any(dim), torch.nan, middle)
 
 
+def nan_last(values: Tensor) -> Tensor:
+    """The same values, fit to be sorted. CUDA sorts a NaN first if its sign is set, as in 0/0."""
+    return values.masked_fill(values.isnan(), torch.nan)
+
+
 def running_sum(values: Tensor, dim: int = 0) -> Tensor:
     """`values.cumsum(dim)`, which for floats on CUDA raises in deterministic mode."""
     if not torch.are_deterministic_algorithms_enabled():

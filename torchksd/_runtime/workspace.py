@@ -5,9 +5,8 @@ import math
 import re
 import sys
 import time
-import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -57,6 +56,11 @@ class AdviceLog:
     def __init__(self) -> None:
         self.texts: list[str] = []
         self.codes: set[str] = set()
+
+    def include(self, other: "AdviceLog") -> None:
+        """Hold another log's warnings too, without issuing them again."""
+        self.texts += [text for text in other.texts if text not in self.texts]
+        self.codes |= other.codes
 
     def advise(self, advice: Advice | None) -> None:
         """Warn, once for each text."""
@@ -145,20 +149,14 @@ def _reuse_freed_memory(size: int) -> None:
 
 
 class RowMeter(TorchFunctionMode):
-    """The memory that each row takes in a trial call on so many `rows`.
+    """Finds `widest_row`: the bytes for each row of the largest tensor in a call on so many `rows`.
 
-    It follows the tensors whose sizes `rows` divides, since weights do not grow with the rows.
-
-    Attributes:
-        bytes_per_row: of all those that were alive at once, at the peak.
-        widest_row: the bytes for each row of the largest one.
+    It looks at the tensors whose sizes `rows` divides, since weights do not grow with the rows.
     """
 
     def __init__(self, rows: int) -> None:
         super().__init__()
         self._rows = rows
-        self._alive: dict[int, int] = {}
-        self.bytes_per_row = 0
         self.widest_row = 0
 
     def __torch_function__(
@@ -166,20 +164,9 @@ class RowMeter(TorchFunctionMode):
     ) -> Any:
         result = func(*args, **(kwargs or {}))
         for part in result if isinstance(result, tuple | list) else (result,):
-            if isinstance(part, Tensor):
-                with suppress(RuntimeError):  # it has no storage, as under vmap
-                    self._follow(part)
+            if isinstance(part, Tensor) and part.numel() % self._rows == 0:
+                self.widest_row = max(self.widest_row, part.numel() * part.itemsize // self._rows)
         return result
-
-    def _follow(self, tensor: Tensor) -> None:
-        if tensor.numel() % self._rows == 0:
-            self.widest_row = max(self.widest_row, tensor.numel() * tensor.itemsize // self._rows)
-        storage = tensor.untyped_storage()
-        place, size = storage.data_ptr(), storage.nbytes()
-        if size % self._rows == 0 and place not in self._alive:  # a view shares its place
-            self._alive[place] = size // self._rows
-            self.bytes_per_row = max(self.bytes_per_row, sum(self._alive.values()))
-            weakref.finalize(tensor, self._alive.pop, place)
 
 
 # --------------------------------------------------------------------------------------------------

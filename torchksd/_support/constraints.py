@@ -11,7 +11,8 @@ from torch.distributions import Categorical, Distribution, TransformedDistributi
 from torch.distributions.constraints import Constraint
 
 from .._data.sample import Kind
-from .._runtime.errors import one_of
+from .._runtime.devices import dtype_on, moved, working_device
+from .._runtime.errors import one_of, raise_if_out_of_memory
 from .._runtime.objects import ask_libraries, device_of
 from .._runtime.seeds import seeded
 
@@ -36,8 +37,8 @@ class Box(Constraint):
         moving: bool = False,
     ) -> None:
         given = (lower, upper, periodic)
-        device = device_of(given)
-        parts = [torch.as_tensor(part, dtype=torch.float64, device=device) for part in given]
+        device = working_device(device_of(given))
+        parts = [_in_float64(part, device) for part in given]
         self.lower_bound, self.upper_bound, flags = torch.broadcast_tensors(*parts)
         self.periodic = flags.bool()
         self.moving = moving
@@ -55,7 +56,8 @@ class Box(Constraint):
         return Box(lower, upper, periodic, self.moving)
 
     def to(self, device: torch.device) -> "Box":
-        return Box(self.lower_bound.to(device), self.upper_bound, self.periodic, self.moving)
+        lower = self.lower_bound.to(working_device(device))
+        return Box(lower, self.upper_bound, self.periodic, self.moving)
 
     def is_real(self) -> bool:
         return bool((self.lower_bound.isinf() & self.upper_bound.isinf()).all())
@@ -63,6 +65,12 @@ class Box(Constraint):
     def has_ends_of(self, other: "Box") -> bool:
         ends = (self.lower_bound, other.lower_bound), (self.upper_bound, other.upper_bound)
         return all(torch.allclose(mine, theirs.to(mine), 1e-5, 1e-7) for mine, theirs in ends)
+
+
+def _in_float64(value: Any, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor):
+        return moved(value, device, torch.float64)
+    return torch.as_tensor(value, dtype=torch.float64, device=device)
 
 
 class OneOf(Constraint):
@@ -74,7 +82,9 @@ class OneOf(Constraint):
         self.values = values
 
     def check(self, value: Tensor) -> Tensor:
-        return torch.isin(value.double(), self.values.to(value.device, torch.float64))
+        device = working_device(value.device)
+        found = torch.isin(_in_float64(value, device), _in_float64(self.values, device))
+        return found.to(value.device)
 
     def __repr__(self) -> str:
         texts = [f"{value:g}" for value in self.values.tolist()]
@@ -247,10 +257,11 @@ def _columns(
         box = Box(lower, upper).to(device)
         binary = (box.upper_bound - box.lower_bound == 1) & whole
         row = [box.lower_bound, box.upper_bound, whole, binary, binary]
-    tensors = [torch.as_tensor(entry, dtype=torch.float64, device=device) for entry in row]
+    tensors = [_in_float64(entry, device) for entry in row]
     try:
         return torch.stack([tensor.detach().expand(shape) for tensor in tensors])
     except RuntimeError as error:
+        raise_if_out_of_memory(error)
         raise ValueError(
             f"The support's bounds have shape {tuple(tensors[0].shape)}, and a row of x has shape "
             f"{shape}. For bounds that differ between rows, pass them as context= to a model "
@@ -442,8 +453,8 @@ def _image(support: Constraint, transform: Any, device: torch.device) -> Constra
     if not (isinstance(codomain, Box) and (affine or transform.domain.event_dim == 0)):
         return None
     # A monotone map takes ends to ends. One that gives NaN at infinity tends to its codomain's.
-    lower = support.lower_bound.to(device)
-    upper = support.upper_bound.to(device)
+    dtype = dtype_on(device, torch.float64)
+    lower, upper = (moved(end, device, dtype) for end in support.parts[:2])
     inner = torch.where(lower.isfinite(), lower, torch.where(upper.isfinite(), upper - 2, -1.0))
     reach = (upper - inner).clamp_max(2.0)
     rising = _apply(transform, inner + 0.6 * reach) > _apply(transform, inner + 0.4 * reach)
@@ -457,10 +468,11 @@ def _image(support: Constraint, transform: Any, device: torch.device) -> Constra
 
 def _apply(transform: Any, ends: Tensor) -> Tensor:
     try:
-        moved: Tensor = transform(ends)
-    except RuntimeError:  # its own tensors are float32
-        moved = transform(ends.float())
-    return moved.double()
+        images: Tensor = transform(ends)
+    except RuntimeError as error:  # its own tensors are float32
+        raise_if_out_of_memory(error)
+        images = transform(ends.float())
+    return images.to(ends.dtype)
 
 
 def _guess_from_draws(support: Constraint, whole: Distribution) -> Constraint:

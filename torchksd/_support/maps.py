@@ -49,6 +49,10 @@ class SupportMap:
             return "If they are percentages, divide by 100."
         return None
 
+    def cut_between(self, x: Tensor) -> "SupportMap":
+        """The map that cuts each circle open in the widest gap between these rows' angles."""
+        return self
+
     def tidied(self, sample: Sample) -> Sample:
         """The sample, written as the model's own draws are."""
         raise NotImplementedError
@@ -80,6 +84,15 @@ class _BoxMap(SupportMap):
         self.only_half_lines = bool(self.one.all())
         ends = (", ".join(f"{v:g}" for v in bound.unique().tolist()) for bound in (lower, upper))
         self.description = "strictly between {} and {}".format(*ends)
+
+    def cut_between(self, x: Tensor) -> SupportMap:
+        if self.window is None:
+            return self
+        angles = self.window.wrap(x).sort(0).values
+        gaps, places = angles.diff(dim=0, append=angles[:1] + self.window.period).max(0)
+        cuts = angles.gather(0, places[None])[0] + gaps / 2
+        shift = torch.where(self.window.periodic, cuts - self.lower, 0.0)
+        return _BoxMap(self.lower + shift, self.upper + shift, self.window.periodic)
 
     def tidied(self, sample: Sample) -> Sample:
         if self.window is None:

@@ -90,7 +90,7 @@ def simulate_level(
     def draw(n: int) -> torch.Tensor:
         with plain_autograd():
             draws = fit.model.draw(fit.theta, 1, draw_seed(None))[0]
-        return sample.record(draws).reshape(sample.x.shape).to(sample.dtype)
+        return sample.returned(sample.record(draws).reshape(sample.x.shape))
 
     extra = {} if sample.context is None else {"context": sample.context}
     if sample.chain_starts is not None:
@@ -98,7 +98,7 @@ def simulate_level(
             "simulate_level draws independent rows, so it cannot imitate chains. Run the test on "
             "chains from a sampler that you trust."
         )
-    results = _simulate(chosen, draw, len(sample), n_runs, seed, sample.x.device, **extra)
+    results = _simulate(chosen, draw, len(sample), n_runs, seed, sample.home, **extra)
     return _rate([result.reject for result in results], n_runs)
 
 

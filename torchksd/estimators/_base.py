@@ -11,7 +11,8 @@ from .._data.reading import read_sample
 from .._model.convention import as_parameters, named_values
 from .._model.fit import Fit, Refits
 from .._model.model import Model
-from .._runtime.errors import Advice
+from .._runtime.devices import like, moved
+from .._runtime.errors import Advice, raise_if_out_of_memory
 from .._runtime.modules import (
     ParameterLayout,
     State,
@@ -68,8 +69,8 @@ class FunctionFit(Fit):
         dtype = next(t.dtype for t in named_tensors(family).values() if t.is_floating_point())
         data = [model.to_rows(points[rows])]
         data += [] if model.context is None else [model.context[rows]]
-        data = [cast(part, points.device, dtype).clone() for part in data]
-        with seeded(derive(self.seed, "fit", number + 1), points.device):
+        data = [cast(part, model.sample.home, dtype).clone() for part in data]
+        with seeded(derive(self.seed, "fit", number + 1), model.sample.home):
             return fit_in_place(self.function, family, as_given(family), data, model.layout)
 
 
@@ -87,6 +88,7 @@ def refit_one_by_one(
         try:
             thetas[index] = job(first + index)
         except Exception as error:  # the test counts it and warns
+            raise_if_out_of_memory(error)
             reason = f"the estimator raised {error!r}"
         workspace.progress.reach((index + 1) / count)
     warn_if_unmoved(thetas, theta, workspace)
@@ -134,7 +136,7 @@ class ForwardFit(Fit):
         self, model: Model, estimator: nn.Module, seed: int, theta: Tensor | None = None
     ) -> None:
         has_tensors = bool(estimator.state_dict())
-        device = model.points.device
+        device = model.convention.device or model.points.device
         self.estimator = cast_copy(estimator, device, model.dtype) if has_tensors else estimator
         self.seed = seed
         super().__init__(model, theta)
@@ -161,9 +163,11 @@ class ForwardFit(Fit):
 
     def _call(self, start: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         model = self.model
-        family = model.family_at(start, model.dtype)
-        x = model.to_rows(points).to(model.dtype, copy=True)
-        extra = {} if model.context is None else {"context": model.context.clone()}
+        device = model.convention.device or points.device
+        family = model.layout.copy_at(model.family, start, model.dtype, device)
+        x = moved(model.to_rows(points), device, model.dtype, copy=True)
+        context = model.convention.given(model.context)
+        extra = {} if context is None else {"context": context}
         with seeded(derive(self.seed, "fit"), x.device):
             values = self.estimator(as_given(family), x, weights.to(x, copy=True), **extra)
         return self._flatten(values, len(weights))
@@ -230,7 +234,7 @@ class Estimator(nn.Module):
                 return named_values(model.family_at(fit.theta, sample.dtype))
             if weights.ndim != 2 or weights.shape[1] != model.n or (weights < 0).any():
                 raise ValueError(f"weights must be non-negative, with shape (B, {model.n}).")
-            weights = weights.detach().to(sample.x)
+            weights = like(weights.detach(), sample.x)
             thetas = fit.refit(weights / weights.mean(1, keepdim=True)).with_nan()
             fits = [named_values(model.family_at(theta, sample.dtype)) for theta in thetas]
             return {name: torch.stack([values[name] for values in fits]) for name in fits[0]}

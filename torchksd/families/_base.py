@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Multinomial
 
-from .._runtime.modules import State, gradient, plain_autograd, tracked
+from .._runtime.devices import CPU, has_float64, taken_to, widened, working_device
+from .._runtime.modules import State, cast_copy, gradient, modules_run_by, plain_autograd, tracked
 from .._runtime.objects import device_of
-from .._runtime.seeds import Rng, draw_seed, seeded
+from .._runtime.seeds import Rng, draw_seed, exact_draws, seeded
 
 MANY_CLASSES = 256
 _MANY_TRIALS = 256
@@ -27,16 +28,24 @@ def draws_of(law: Distribution, shape: tuple[int, ...] = ()) -> Tensor:
     if type(inner) is Multinomial and inner.total_count > _MANY_TRIALS:  # torch's holds each trial
         probs = inner.probs.detach().expand(*shape, *inner.probs.shape)
         is_exact = inner.total_count <= 1 / torch.finfo(probs.dtype).eps
-        return _split(inner.total_count, probs).to(probs.dtype if is_exact else torch.float64)
+        counts = _split(inner.total_count, widened(probs))
+        return taken_to(counts.to(probs.dtype) if is_exact else counts, probs.device)
     if type(inner) is Categorical and inner.param_shape[-1] > MANY_CLASSES:
         return draws_by_inversion(inner.logits.detach(), shape)
-    return law.sample(torch.Size(shape))
+    with exact_draws():
+        try:
+            return law.sample(torch.Size(shape))
+        except TypeError:
+            if has_float64(device := device_of(law)):
+                raise
+    # Some samplers work in float64, as that of a von Mises does.
+    return cast_copy(law, CPU, torch.float32).sample(torch.Size(shape)).to(device)
 
 
 def _split(total: int, probs: Tensor) -> Tensor:
     """Each count is divided between two halves of its classes, until each half has one."""
     size = probs.shape[-1]
-    masses = [torch.nn.functional.pad(probs.double(), (0, 2 ** (size - 1).bit_length() - size))]
+    masses = [torch.nn.functional.pad(probs, (0, 2 ** (size - 1).bit_length() - size))]
     while masses[-1].shape[-1] > 1:
         masses.append(masses[-1].unflatten(-1, (-1, 2)).sum(-1))
     counts = torch.full_like(masses[-1], total)
@@ -49,10 +58,10 @@ def _split(total: int, probs: Tensor) -> Tensor:
 def draws_by_inversion(log_p: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Labels of shape (*shape, ...), from (..., K) log probabilities."""
     rows = log_p.reshape(-1, log_p.shape[-1]).to(torch.promote_types(log_p.dtype, torch.float32))
-    ends = rows.exp().cumsum(1, dtype=torch.float64)
+    ends = rows.exp().to(working_device(rows.device)).cumsum(1, dtype=torch.float64)
     shares = 1 - ends.new_empty(len(ends), torch.Size(shape).numel()).uniform_()
     labels = torch.searchsorted(ends, shares * ends[:, -1:]).clamp_max_(ends.shape[1] - 1)
-    return labels.T.reshape((*shape, *log_p.shape[:-1]))
+    return labels.T.reshape((*shape, *log_p.shape[:-1])).to(log_p.device)
 
 
 def dimension_error(expected: int, n: int, d: int) -> ValueError:
@@ -198,7 +207,10 @@ class Family(nn.Module):
     ) -> Tensor:
         """n draws, of shape (n, d); with a context, one for each of its n rows."""
         shape = tuple(n) if isinstance(n, Sequence) else (n,)
-        with nullcontext() if rng is None else seeded(draw_seed(rng), device_of(self)):
+        with (
+            nullcontext() if rng is None else seeded(draw_seed(rng), device_of(self)),
+            exact_draws(),
+        ):
             draws = self._draw(torch.Size(shape).numel(), context)
         return draws.reshape(shape + draws.shape[1:]).detach()
 
@@ -239,7 +251,8 @@ class Family(nn.Module):
 
     def _numbers_per_row(self, dim: int) -> int:
         """A guess at the working memory of `score`, where it cannot be measured."""
-        return 8 * (dim + math.isqrt(sum(p.numel() for p in self.parameters())))
+        weights = {p for module in modules_run_by(self) for p in module.parameters()}
+        return 8 * (dim + math.isqrt(sum(p.numel() for p in weights)))
 
     def _count_free(self) -> int:
         return sum(p.numel() for p in self.parameters() if p.requires_grad)
@@ -276,7 +289,7 @@ def _gradient_in_x(log_density: Callable[[Tensor], Tensor], x: Tensor) -> Tensor
 def as_parameter_value(value: Any, name: str) -> Tensor:
     """A float64 copy of a number, list, array or tensor."""
     if isinstance(value, Tensor):
-        tensor = value.detach().double().clone()
+        tensor = widened(value.detach()).clone()
     else:
         value = value.tolist() if hasattr(value, "tolist") else value
         tensor = torch.tensor(value, dtype=torch.float64, device="cpu")

@@ -15,6 +15,9 @@ from torch.distributions.constraints import Constraint, is_dependent
 from .._adapters import as_distribution
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
+from .._runtime.devices import widened
+from .._runtime.errors import INPUT_ERRORS, raise_if_out_of_memory
+from .._runtime.guard import checked_arguments
 from .._runtime.objects import device_of
 from .._runtime.seeds import seeded
 from .._support.constraints import Box, UnhandledSupportError, support_of
@@ -45,14 +48,15 @@ def can_pick_members(law: Any) -> bool:
         return True
     device = device_of(law)
     try:
-        with seeded(0, device), torch.no_grad():
+        with seeded(0, device), torch.no_grad(), checked_arguments():
             everyone = torch.arange(law.batch_shape[0], device=device)
             whole = members(law, everyone)  # so that the user's transforms keep their caches
             draw = draws_of(whole).clone()
             rows = everyone.roll(1)[:-1][:256]
             expected = whole.log_prob(draw)[rows]
             found = members(law, rows).log_prob(draw[rows])
-    except (RuntimeError, ValueError, IndexError):  # a parameter was missed, or a method is lacking
+    except INPUT_ERRORS as error:  # a parameter was missed, or a method is lacking
+        raise_if_out_of_memory(error)
         return False
     return found.shape == expected.shape and torch.allclose(found, expected, 1e-3, 1e-3, True)
 
@@ -198,7 +202,7 @@ def law_means(law: Distribution) -> Tensor:
         means = law.mean
     except NotImplementedError:
         return torch.zeros(law.batch_shape[0], device="cpu")
-    return flatten_rows(means.detach()).double().mean(1).nan_to_num()
+    return flatten_rows(widened(means.detach())).mean(1).nan_to_num()
 
 
 def _uneven_support(law: Any) -> Box | None:

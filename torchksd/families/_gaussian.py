@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._runtime.devices import taken_to
 from .._runtime.errors import positive_int
 from .._runtime.modules import State
 from .._runtime.tensors import (
@@ -48,12 +49,12 @@ class Gaussian(Family):
         self.covariance = nn.Parameter(matrix, requires_grad=covariance is None)
 
     def score(self, x: Tensor, context: Tensor | None = None) -> Tensor:
-        gap = self.mean.to(x.device)[:, None] - as_matrix(x, self.dim).mT.contiguous()
+        gap = taken_to(self.mean, x.device)[:, None] - as_matrix(x, self.dim).mT.contiguous()
         score = transform(invert_positive(self.covariance.to(gap)), gap).mT
         return score.to(x.dtype).reshape(x.shape)
 
     def _log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
-        gap = as_matrix(x, self.dim) - self.mean.to(x.device)
+        gap = as_matrix(x, self.dim) - taken_to(self.mean, x.device)
         return normal_log_density(gap, self.covariance.to(gap)).to(x.dtype)
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
@@ -136,7 +137,7 @@ class GaussianMixture(Family):
 
     def _components(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """x − meansₖ, of shape (K, n, d), and log p(x, k), of shape (K, n)."""
-        gaps = as_matrix(x, self.dim) - self.means.to(x.device)[:, None]
+        gaps = as_matrix(x, self.dim) - taken_to(self.means, x.device)[:, None]
         log_weights = self.logits.to(gaps).log_softmax(0)[:, None]
         return gaps, log_weights + normal_log_density(gaps, self.covariances.to(gaps))
 

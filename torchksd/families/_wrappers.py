@@ -13,7 +13,7 @@ from torch.distributions.constraints import Constraint
 from .._adapters import adapter_for, as_distribution
 from .._adapters.adapter import Adapter
 from .._data.tables import as_rows
-from .._runtime.errors import NoContextError, optional_function
+from .._runtime.errors import NoContextError, optional_function, raise_if_out_of_memory
 from .._runtime.modules import Functional, State, cast, named_tensors, require_unsharded, unwrapped
 from .._support.constraints import parse_support
 from ._base import Family, distribution_draws, distribution_log_prob, one_per_row, pick_out
@@ -102,6 +102,7 @@ class _Wrapper(Family):
         try:
             return self._draw_once(n, context)
         except RuntimeError as error:
+            raise_if_out_of_memory(error)
             tensors = [*named_tensors(self).values(), *([] if context is None else [context])]
             is_wide = any(tensor.dtype == torch.float64 for tensor in tensors)
             if isinstance(error, NotImplementedError) or not is_wide:

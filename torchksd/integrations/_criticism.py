@@ -2,24 +2,29 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 
-from .._comparison.compare import monitor_score
-from .._criticism.criticize import monitor
+from .._comparison.scores import NoScoreError
+from .._criticism.criticize import criticism_of, monitoring_request
 from .._criticism.report import Criticism
 from .._data.loaders import join
 from .._data.tables import as_rows
-from .._predictors import kind_of
-from .._predictors.base import Batches
+from .._monitoring.divergence import require_numbers_as_weights, surviving_divergence
+from .._monitoring.scoring import score
+from .._predictors import kind_of, predictor_for
+from .._predictors.base import Batches, Request
+from .._runtime.modules import plain_autograd
 from .._runtime.processes import Processes
 from .._runtime.seeds import Rng, draw_seed
+from ..families import Denoiser
 from ._validation import ValidationCallback
 
-_OF_THE_CHECKS = {"features", "checks", "n_resamples", "tolerance"}
-_OPTIONS = _OF_THE_CHECKS | {"resolution", "rounding", "nan_policy", "max_memory"}
+_OPTIONS = {"features", "checks", "n_resamples", "tolerance"}
+_OPTIONS |= {"resolution", "rounding", "nan_policy", "max_memory"}
 
 
 class CriticismCallback(ValidationCallback):
@@ -28,16 +33,18 @@ class CriticismCallback(ValidationCallback):
     `val/score` is the model's proper score, as `compare` chooses it, such as the log loss. It ranks
     checkpoints, so `ModelCheckpoint` and `EarlyStopping` can monitor it, with `mode="min"`.
     `val/misfit` is the share of rows that the model misplaces, with the bounds `val/misfit_low` and
-    `val/misfit_high`. To stop once the model is good enough, give `EarlyStopping` the latter and a
-    `stopping_threshold`. Bounds that are looked at every epoch will fail at some point, so confirm
-    on fresh rows. With `tolerance=`, `val/within_tolerance` is 1 if that is shown, and else 0.
+    `val/misfit_high`. To stop once the model is good enough, give `EarlyStopping` the latter, a
+    `stopping_threshold`, and a `patience` as long as the run. Bounds that are looked at every epoch
+    will fail at some point, so confirm on fresh rows. With `tolerance=`, `val/within_tolerance` is
+    1 if that is shown, and else 0.
     `val/criticism_pvalue` says whether any fault can still be seen; looked at every epoch, it is
     a monitor, not one test. A `Denoiser` also logs `val/excess_loss`. An `Autoregressive`
     takes a tokenizer's batches as they are, and each process runs it on its own batches alone.
 
     In `test` the keys are `test/…`; a second dataloader's end in `/1`. The latest `Criticism` is
     in `result`. It uses fewer draws than `criticize` and has no findings: call `criticize` on the
-    chosen checkpoint for those. Training's random stream is left alone.
+    chosen checkpoint for those. Training's random stream is left alone. A model that has
+    diverged logs an infinite score, with a warning, and leaves None in `result`.
 
     Args:
         model: maps the `LightningModule` to any model that `criticize` takes; None is the module
@@ -56,6 +63,7 @@ class CriticismCallback(ValidationCallback):
     ... ]
     """
 
+    _score_name: str | None = None
     _quantities = (
         "separation",
         "excess_loss",
@@ -102,20 +110,40 @@ class CriticismCallback(ValidationCallback):
             rows, contexts = zip(*(batch for shard in shards for batch in shard), strict=True)
             x = join(rows)
             given = {"context": None if contexts[0] is None else join(contexts)}
-        for_score = {name: self.options[name] for name in self.options.keys() - _OF_THE_CHECKS}
-        with processes.failing_together():
-            report = monitor(model, x, **given, **self.options)
-            score = monitor_score(model, x, **given, **for_score)
+        request = monitoring_request(model, x, **given, **self.options)
+        mean, self.result = self._look(request, processes)
+        report = self.result
+        has_tolerance = request.tolerance is not None
+        if report is None:  # every key is logged, since whatever monitors one would miss it
+            excess_loss = math.inf if isinstance(model, Denoiser) else None
+            within = 0.0 if has_tolerance else None
+            return math.nan, excess_loss, math.nan, mean, math.nan, 0.0, 1.0, within
         values = [None if math.isnan(v) else v for v in (report.separation, report.excess_loss)]
-        if values == [None, None] and score is None:
+        if values == [None, None] and mean is None:
             raise ValueError(
                 "There is nothing to log for a model that gives only a score with jumps. Give it "
                 "a sampler: Score(net, sample=lambda net, n: ...)."
             )
-        self.result = report
         misfit = [None if math.isnan(each) else each for each in report.misfit]
-        within = None if report.tolerance is None else float(bool(report.within_tolerance))
-        return *values, report.pvalue, score, *misfit, within
+        within = float(bool(report.within_tolerance)) if has_tolerance else None
+        return *values, report.pvalue, mean, *misfit, within
+
+    @plain_autograd()
+    def _look(
+        self, request: Request, processes: Processes
+    ) -> tuple[float | None, Criticism | None]:
+        """The score, or None if none suits the model; and the report, unless it has diverged."""
+        mean: float | None = math.inf
+        for_score = replace(request, name=type(request.model).__name__, scoring=True)
+        with surviving_divergence(request.model, request.log), processes.failing_together():
+            require_numbers_as_weights(request.model)
+            try:
+                scored = score(predictor_for(for_score), None, self._score_name)
+                mean, self._score_name = scored.mean(request.alpha).value, scored.name
+            except NoScoreError:
+                mean = None
+            return mean, criticism_of(request)
+        return mean, None
 
 
 def _kept(data: Any, name: str, device: torch.device) -> Any:

@@ -1,12 +1,15 @@
 """`KSDTest` as a Lightning callback."""
 
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
 from lightning.pytorch import LightningModule
 
 from .._ksd.result import TestResult
+from .._monitoring.divergence import DIVERGED, require_numbers_as_weights, surviving_divergence
 from .._runtime.processes import Processes
+from .._runtime.workspace import AdviceLog
 from ._metric import KSDMetric
 from ._validation import ValidationCallback
 
@@ -16,7 +19,8 @@ class KSDCallback(ValidationCallback):
 
     The keys are `val/ksd_statistic` and `val/ksd_pvalue`, or `test/…`; a second dataloader's end
     in `/1`. The latest `TestResult` is in `result`. Training's random stream is left alone.
-    A p-value that you look at every epoch is a monitor, not one test.
+    A p-value that you look at every epoch is a monitor, not one test. A model that has diverged
+    logs an infinite statistic, with a warning.
 
     KSD statistics of different models cannot be compared, and two checkpoints are different
     models: the statistic scales with the model's own score, so it may grow as the model improves.
@@ -50,18 +54,26 @@ class KSDCallback(ValidationCallback):
         return self.options.get("resolution") is not None
 
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
-        self._metric(module, dataloader).update(x, context)
+        metric, log = self._metric(module, dataloader)
+        if DIVERGED not in log.codes:
+            with surviving_divergence(self._model_in(module), log):
+                require_numbers_as_weights(self._model_in(module))
+                metric.update(x, context)
 
     def _finish(
         self, module: LightningModule, dataloader: int, processes: Processes
     ) -> tuple[Any, ...]:
-        metric = self._metric(module, dataloader)
-        values = metric.compute()
-        self.result = metric.result
-        return values["statistic"], values["pvalue"]
+        metric, log = self._metric(module, dataloader)
+        self.result = None
+        if not any(processes.exchange(DIVERGED in log.codes, module.device)):
+            with surviving_divergence(self._model_in(module), log):
+                values = metric.compute()
+                self.result = metric.result
+                return values["statistic"], values["pvalue"]
+        return math.inf, math.nan
 
-    def _metric(self, module: LightningModule, dataloader: int) -> KSDMetric:
+    def _metric(self, module: LightningModule, dataloader: int) -> tuple[KSDMetric, AdviceLog]:
         if dataloader not in self._gathered:
             metric = KSDMetric(self._model_in(module), **self.options)
-            self._gathered[dataloader] = metric.to(module.device)
-        return cast(KSDMetric, self._gathered[dataloader])
+            self._gathered[dataloader] = metric.to(module.device), AdviceLog()
+        return cast(tuple[KSDMetric, AdviceLog], self._gathered[dataloader])

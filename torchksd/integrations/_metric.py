@@ -1,5 +1,6 @@
 """`KSDTest` as a torchmetrics metric."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -15,7 +16,9 @@ from torchmetrics import Metric
 from .._data.sample import Sample
 from .._ksd.result import TestResult
 from .._model.suitability import FEWEST_ROWS
-from .._runtime.modules import plain_autograd
+from .._runtime.devices import dtype_on, moved, working_device
+from .._runtime.modules import cast, plain_autograd
+from .._runtime.objects import device_of
 from .._runtime.processes import Processes
 from .._runtime.seeds import draw_seed
 from ..composite import (
@@ -29,6 +32,14 @@ from ..composite import (
 )
 
 _ROW_STATES = ("points", "scores", "contexts", "omitted", "chain_starts")
+_OF_A_METRIC = {
+    "compute_on_cpu",
+    "compute_with_cache",
+    "dist_sync_fn",
+    "dist_sync_on_step",
+    "distributed_available_fn",
+    "sync_on_compute",
+}
 
 
 class KSDMetric(Metric):
@@ -48,7 +59,8 @@ class KSDMetric(Metric):
             both the model and the metric tests the copied model.
         rng: the seed of every `compute`, so that torch's global stream is left alone.
         process_group: the ranks to gather from; None is all of them.
-        **options: passed to `KSDTest`. With `resolution`, the rows are spread over their cells
+        **options: those of any `Metric`, such as `sync_on_compute`; the rest are passed to
+            `KSDTest`. With `resolution`, the rows are spread over their cells
             and scored in `compute`, by the model as it is then. With `chains`, each `update`
             brings whole chains.
 
@@ -72,7 +84,8 @@ class KSDMetric(Metric):
     def __init__(
         self, model: Any, *, rng: int = 0, process_group: Any = None, **options: Any
     ) -> None:
-        super().__init__(process_group=process_group, dist_sync_fn=_gather)
+        own = {name: options.pop(name) for name in _OF_A_METRIC & options.keys()}
+        super().__init__(**{"process_group": process_group, "dist_sync_fn": _gather} | own)
         self._held = _Held(KSDTest(model, **options))
         self.rng = draw_seed(rng)
         for name in (*_ROW_STATES, "owners"):
@@ -87,11 +100,12 @@ class KSDMetric(Metric):
         plan = plan_of(self._held.test)
         with plain_autograd():
             sample = plan.read(x, context)
+            home = sample.home  # where torchmetrics keeps a state, and may move it to
             if not self.owners:
                 # A MetricCollection shares the state of metrics that agree after one batch, as a
                 # model and its moving average do. This state is never equal.
-                self.owners.append(sample.x.new_tensor(list(id(self).to_bytes(8))))
-            self.omitted.append(torch.full((1,), sample.n_omitted, device=sample.x.device))
+                self.owners.append(torch.tensor(list(id(self).to_bytes(8)), device=home).float())
+            self.omitted.append(torch.full((1,), sample.n_omitted, device=home))
             if not len(sample):
                 return
             scores = sample.x.new_zeros(1)  # on a grid, they wait for all the rows
@@ -100,29 +114,38 @@ class KSDMetric(Metric):
         # In the dtype that they came in, so that a warning can name one of low precision.
         given = sample.given_dtype
         is_float = given is not None and given.is_floating_point
-        self.points.append(sample.x.to(given if is_float else torch.float64, copy=True))
+        dtype = given if given is not None and is_float else torch.float64
+        self.points.append(moved(sample.x, home, dtype_on(home, dtype), copy=True))
         # The scores' dtype records the data's, which sets that of the test.
-        self.scores.append(scores.to(sample.dtype))
+        self.scores.append(sample.returned(scores))
         if sample.chain_starts is not None:
-            self.chain_starts.append(sample.chain_starts)
+            self.chain_starts.append(sample.chain_starts.to(home))
         if sample.context is not None:
-            self.contexts.append(sample.context.clone())
+            self.contexts.append(cast(sample.context, home, dtype_on(home, torch.float64)).clone())
 
     def forward(self, x: Any, context: Any = None) -> dict[str, Tensor]:
         # torchmetrics' own sets the earlier rows aside, and loses them if this batch's test fails.
         starts = {name: len(getattr(self, name)) for name in _ROW_STATES}
         self.update(x, context)
         batch = {name: getattr(self, name)[start:] for name, start in starts.items()}
+        if self.dist_sync_on_step and self.distributed_available_fn():
+            processes = Processes(self.process_group or dist.group.WORLD, self.device)
+            shards = processes.exchange(batch, self.omitted[-1].device)
+            batch = {name: [part for shard in shards for part in shard[name]] for name in batch}
         if sum(map(len, batch["points"])) >= FEWEST_ROWS:
             values = self._test(*batch.values())
         else:
-            nan = torch.full((), torch.nan, dtype=torch.float64, device=self.omitted[-1].device)
+            nan = _as_output(math.nan, self.omitted[-1].device)
             values = {"statistic": nan, "pvalue": nan.clone()}
         self._forward_cache = values
         return values
 
     def compute(self) -> dict[str, Tensor]:
         return self._test(*(getattr(self, name) for name in _ROW_STATES))
+
+    def reset(self) -> None:
+        super().reset()
+        self._held.result = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -134,24 +157,29 @@ class KSDMetric(Metric):
     def _test(self, *states: list[Tensor] | Tensor) -> dict[str, Tensor]:
         plan = plan_of(self._held.test)
         with plain_autograd():
-            x, scores, contexts, omitted, chain_starts = map(_join, states)
+            joined = list(map(_join, states))
+            home = device_of(joined)
+            x, scores, contexts, omitted, chain_starts = (
+                None if part is None else part.to(working_device(home)) for part in joined
+            )
             if x is None or scores is None or omitted is None:
                 raise ValueError("KSDMetric has no rows: call update(x) before compute().")
             kept = torch.arange(len(x) + int(omitted.sum()), device=x.device) < len(x)
             sample = Sample(
                 x.double(),
-                contexts,
+                None if contexts is None else cast(contexts, x.device, torch.float64),
                 scores.dtype,
                 kept=kept,
                 chain_starts=chain_starts,
                 given_dtype=x.dtype,
+                given_device=None if x.device == home else home,
             )
             require_affordable(plan, sample)
             known = scores.double() if plan.resolution is None else None
             fit = fit_sample(plan, sample, plan.workspace(sample), self.rng, scores=known)
             self._held.result = conclude(plan, fit, self.rng).result
         names = ("statistic", "pvalue")
-        return {name: sample.x.new_tensor(getattr(self.result, name)) for name in names}
+        return {name: _as_output(getattr(self.result, name), home) for name in names}
 
 
 class _Held:
@@ -235,6 +263,10 @@ def _object_like(old: Any, attributes: dict[str, Any]) -> Any:
     return duplicate
 
 
+def _as_output(value: float, device: torch.device) -> Tensor:
+    return torch.tensor(value, dtype=dtype_on(device, torch.float64), device=device)
+
+
 def _join(state: list[Tensor] | Tensor) -> Tensor | None:
     parts = [part for part in ([state] if isinstance(state, Tensor) else state) if part.numel()]
     return torch.cat(parts) if parts else None
@@ -242,5 +274,5 @@ def _join(state: list[Tensor] | Tensor) -> Tensor | None:
 
 def _gather(tensor: Tensor, group: Any = None) -> list[Tensor]:
     """The default gather needs the same number of axes on every rank, and an empty one has one."""
-    parts = Processes(group or dist.group.WORLD).gather(lambda: tensor, tensor.device)
+    parts = Processes(group or dist.group.WORLD, tensor).gather(lambda: tensor, tensor.device)
     return [part for part in parts if part.numel()] or [tensor]

@@ -111,7 +111,9 @@ class ValidationCallback(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_due(trainer):
             return
-        processes = Processes(dist.group.WORLD if trainer.world_size > 1 else None)
+        processes = Processes(
+            dist.group.WORLD if trainer.world_size > 1 else None, pl_module.device
+        )
         stage = "test" if trainer.testing else "val"
         seen = processes.gather(lambda: self._dataloaders(pl_module), pl_module.device)
         for dataloader in sorted(set().union(*seen)):

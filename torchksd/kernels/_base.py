@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._runtime.devices import like
 from .._runtime.errors import positive_float
 from .._runtime.modules import cast_copy
 from .._runtime.tensors import cholesky, invert_lower, median, thin, transform
@@ -59,16 +60,13 @@ class KernelFrame:
 
     def ratio_to(self, other: "KernelFrame") -> float | None:
         """ρ if this frame is `other` with ρ times its bandwidth, and otherwise None."""
-        if not (_same(self.center, other.center) and _same(self.mixing, other.mixing)):
+        if (self.mixing is None) != (other.mixing is None):
             return None
-        low, high = (float(end) for end in (self.scale / other.scale).aminmax())
-        return high if high - low <= 1e-15 * high else None
-
-
-def _same(first: Tensor | None, second: Tensor | None) -> bool:
-    if first is None or second is None:
-        return first is second
-    return torch.equal(first, second)
+        low, high = (self.scale / other.scale).aminmax()
+        is_alike = (self.center == other.center).all() & (high - low <= 1e-15 * high)
+        if self.mixing is not None:
+            is_alike &= (self.mixing == other.mixing).all()
+        return float(high.where(is_alike, 0.0)) or None
 
 
 def learnable_length(name: str, value: Length) -> Length:
@@ -100,7 +98,7 @@ def fit_frame(
         length = _median_length(KernelFrame(center, spread, mixing, one).points(x))
     else:
         stated = scale * d**0.5 if bandwidth is None else bandwidth
-        length = one * (stated.to(x).reshape(()) if isinstance(stated, Tensor) else stated)
+        length = one * (like(stated, x).reshape(()) if isinstance(stated, Tensor) else stated)
     return KernelFrame(center, spread * length[..., None, None], mixing, length**-2)
 
 

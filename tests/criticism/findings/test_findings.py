@@ -12,11 +12,11 @@ import torch.distributions as D
 from faults import FAULTS
 from hypothesis import given
 from hypothesis import strategies as st
+from quick_reports import monitor
 from scipy import stats
 from support import keeps_level
 
 from torchksd import criticize
-from torchksd._criticism.criticize import monitor
 from torchksd._data.factors import factors_of
 from torchksd._data.sample import Column
 from torchksd.families import Ensemble, LogDensity, Sampler, Score

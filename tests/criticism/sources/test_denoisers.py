@@ -10,11 +10,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from quick_reports import monitor
 from support import keeps_level
 from torch import nn
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._criticism.criticize import monitor
 from torchksd._criticism.sources import source_for
 from torchksd._criticism.sources.denoiser.residuals import ChannelGrid
 from torchksd._data.reading import read_sample

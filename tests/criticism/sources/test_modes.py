@@ -8,13 +8,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from models import Modes
+from quick_reports import monitor
 from scipy import stats
 from support import advised, close, normal
 from torch import distributions as D
 from torch.autograd.functional import jacobian
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._criticism.criticize import monitor
 from torchksd._criticism.sources.model import with_companions
 from torchksd._data.reading import read_sample
 from torchksd._model.blind_spots import MODE_WEIGHTS, find_clusters

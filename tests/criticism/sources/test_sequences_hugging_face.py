@@ -7,10 +7,10 @@ import lightning
 import pytest
 import torch
 import torch.distributed as dist
+from quick_reports import monitor
 from torch.utils.data import DataLoader
 
 from torchksd import ReliabilityWarning, criticize
-from torchksd._criticism.criticize import monitor
 from torchksd._predictors.base import Batches
 from torchksd._runtime.processes import Processes
 from torchksd.families import Autoregressive

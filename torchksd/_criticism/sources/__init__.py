@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..._data.sample import Sample
 from ..._predictors import predictor_for
 from ..._predictors.base import Predictor, Request
 from ..._predictors.denoiser import DenoiserPredictor
@@ -22,8 +23,8 @@ _SOURCES: dict[type[Predictor], Any] = {
 }
 
 
-def source_for(request: Request) -> Source:
-    predictor = predictor_for(request)
+def source_for(request: Request, sample: Sample | None = None) -> Source:
+    predictor = predictor_for(request, sample)
     kind = next((own for cls, own in _SOURCES.items() if isinstance(predictor, cls)), Source)
     source: Source = kind(predictor)
     return source

@@ -9,6 +9,7 @@ from torch.distributions import Bernoulli, Categorical, OneHotCategorical
 
 from ..._predictors.density import Density, law_of_cells
 from ..._predictors.odds import LabelProbabilities, joined, label_probabilities
+from ..._runtime.devices import like, moved
 from ..._runtime.errors import DoesNotApply, Skip
 from ..._runtime.seeds import derive, seeded
 from ..._runtime.tensors import ceil_div
@@ -85,8 +86,8 @@ def with_many_classes(density: Density, count: int, seed: int) -> tuple[Tensor, 
             draws = draws_by_inversion(logits, (count,)).T
         labels.append(torch.cat([density.x[rows].to(draws), draws], 1))
         log_p.append(logits.gather(1, labels[-1]))
-    x = torch.cat(labels).to(density.x)
-    return x[..., None], torch.cat(log_p).to(x).clamp_min(-1e100)
+    x = like(torch.cat(labels), density.x)
+    return x[..., None], like(torch.cat(log_p), x).clamp_min(-1e100)
 
 
 def odds_of_cells(density: Density, pool: Pool) -> tuple[LabelProbabilities, Tensor] | None:
@@ -95,7 +96,7 @@ def odds_of_cells(density: Density, pool: Pool) -> tuple[LabelProbabilities, Ten
     law = law_of_cells(density.distribution(pool.numbers[rows]))
     if not isinstance(law, Categorical | Bernoulli):
         return None
-    logits = law.logits.detach().to(pool.x)
+    logits = like(law.logits.detach(), pool.x)
     if isinstance(law, Bernoulli):
         logits = torch.stack([torch.zeros_like(logits), logits], -1)
     logits = logits.reshape(-1, pool.dim, logits.shape[-1]).expand(len(rows), -1, -1)
@@ -126,7 +127,7 @@ def _log_probabilities(density: Density, values: Tensor, rows: Tensor) -> Tensor
     if isinstance(law, Categorical | OneHotCategorical):  # one pass gives them all
         is_wide = len(values) > MANY_CLASSES  # float32 then halves the time
         log_p = law.logits.detach().reshape(-1, law.logits.shape[-1])
-        log_p = log_p.to(values.device, torch.float32 if is_wide else values.dtype)
+        log_p = moved(log_p, values.device, torch.float32 if is_wide else values.dtype)
         if log_p.shape[1] == len(values):
             return log_p.log_softmax(1).expand(len(rows), -1)
     if len(values) * len(density.x) > _MOST_PASSES and density.model.context is not None:

@@ -24,7 +24,8 @@ from ..._predictors.density import Density
 from ..._predictors.model import ModelPredictor, only_draws
 from ..._predictors.recorded import completed_rows
 from ..._report.numbers import Estimate
-from ..._runtime.errors import Advice, Skip
+from ..._runtime.devices import like
+from ..._runtime.errors import Advice, Skip, raise_if_out_of_memory
 from ..._runtime.seeds import derive, generator
 from ..._runtime.tensors import ceil_div, cholesky, invert_lower
 from ..._runtime.workspace import split
@@ -367,9 +368,10 @@ def exact_moments(density: Density, pool: Pool) -> Tensor | None:
             if law is None:
                 return None
             stated = law.mean, law.stddev
-            both = [part.detach().to(pool.x).reshape(-1, pool.dim) for part in stated]
+            both = [like(part.detach(), pool.x).reshape(-1, pool.dim) for part in stated]
             parts.append(torch.stack([part.expand(len(numbers), -1) for part in both], 1))
-        except (NotImplementedError, AttributeError, RuntimeError):
+        except (NotImplementedError, AttributeError, RuntimeError) as error:
+            raise_if_out_of_memory(error)
             return None
     moments = torch.cat(parts).expand(pool.n, -1, -1)
     some = slice(0, None, ceil_div(pool.x.numel(), 2**18))

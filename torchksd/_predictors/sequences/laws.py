@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution, OneHotCategorical
 
 from ..._data.tables import as_rows
+from ..._runtime.devices import dtype_on, has_float64
 from ..._runtime.modules import cast, cast_copy, eval_mode, explaining_absent_weights, unwrapped
 from ..._runtime.objects import weight_dtypes
 from ..._runtime.workspace import Workspace
@@ -42,14 +44,14 @@ class Logits(NamedTuple):
 Laws = tuple[Batch, Logits | Distribution]  # with logits, the batch's x holds token ids
 
 
-def call(family: Autoregressive, batch: Batch, workspace: Workspace) -> Laws:
-    """One forward pass. The batch comes back with the steps that have no law left out."""
+def call(family: Autoregressive, batch: Batch, device: torch.device, workspace: Workspace) -> Laws:
+    """One forward pass on `device`. The batch comes back without the steps that have no law."""
     if family.is_stored:
         return _as_laws(family.model, batch)
     model, given = hugging_face.called(family), (family.model, family.fn)
     try:
         with eval_mode(*given), explaining_absent_weights(*given):
-            batch, laws = _as_laws(_output(family, model, batch, workspace), batch)
+            batch, laws = _as_laws(_output(family, model, batch, device, workspace), batch)
     except IndexError:
         _explain_index_error(model, batch)
         raise
@@ -73,26 +75,29 @@ def require_ids(batch: Batch, steps: Tensor, size: int) -> None:
         )
 
 
-def _output(family: Autoregressive, model: Any, batch: Batch, workspace: Workspace) -> Any:
+def _output(
+    family: Autoregressive, model: Any, batch: Batch, device: torch.device, workspace: Workspace
+) -> Any:
     """What the model returns for a copy of the batch."""
     dtype = next(iter(weight_dtypes(model)), None) if isinstance(model, nn.Module) else None
-    context = [] if batch.context is None else [_copy(batch.context, dtype)]
+    copy = partial(_copy, device=device)
+    context = [] if batch.context is None else [copy(batch.context, dtype)]
     if family.fn is not None:
-        x = _copy(batch.x, dtype) if batch.fields is None else _copy(batch.fields, None)
+        x = copy(batch.x, dtype) if batch.fields is None else copy(batch.fields, None)
         return family.fn(family.model, x, *context)
     inputs, unused = hugging_face.inputs_for(model, batch)
     workspace.advise(unused)
     if hugging_face.is_language_model(family):
-        return model(**_copy(inputs | hugging_face.arguments_for(model, batch), dtype))
-    return model(_copy(batch.x, dtype), *context, **_copy(inputs, dtype))
+        return model(**copy(inputs | hugging_face.arguments_for(model, batch), dtype))
+    return model(copy(batch.x, dtype), *context, **copy(inputs, dtype))
 
 
-def _copy(data: Any, dtype: torch.dtype | None) -> Any:
+def _copy(data: Any, dtype: torch.dtype | None, device: torch.device) -> Any:
     """A model may work in place. Floats take `dtype`."""
     if isinstance(data, dict):
-        return {name: _copy(field, dtype) for name, field in data.items()}
+        return {name: _copy(field, dtype, device) for name, field in data.items()}
     if isinstance(data, Tensor):
-        return cast(data, data.device, dtype or data.dtype).clone()
+        return cast(data, device, dtype_on(device, dtype or data.dtype)).clone()
     return data
 
 
@@ -179,7 +184,8 @@ def _from_distribution(law: Distribution, batch: Batch) -> Laws:
             "Each step holds several tokens. Criticize one stream of them at a time, or put them "
             "in the order in which the model draws them."
         )
-    if law.sample().dtype in _HALF:  # its draws would lie on a coarse grid
+    draw = law.sample()
+    if draw.dtype in _HALF or not has_float64(draw.device):  # half precision draws on a coarse grid
         law = cast_copy(law, batch.x.device, torch.float32)
     return batch, law
 

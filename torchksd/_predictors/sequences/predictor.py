@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from inspect import ismethod
 from typing import Any, ClassVar
@@ -14,7 +14,9 @@ from ..._data.checks import Records
 from ..._data.loaders import row_numbers
 from ..._data.sample import Sample
 from ..._data.tables import Names, flatten_rows
-from ..._runtime.errors import Advice
+from ..._runtime.devices import working_device
+from ..._runtime.errors import INPUT_ERRORS, Advice, trial
+from ..._runtime.guard import checked_arguments
 from ..._runtime.modules import unwrapped
 from ..._runtime.objects import device_of, input_device
 from ..._runtime.seeds import derive, generator, seeded
@@ -38,7 +40,7 @@ _HARMLESS = 0.01  # a change in the laws, by total variation, that few samples c
 _SERIES_STEPS = 16  # of a series, so many are kept and as many changed
 _ROUNDING = 1e-3
 # A trial may fail where the real call does not: a model may need one width, or whole images.
-_FAILED_TRIAL = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
+_FAILED_TRIAL = (TypeError, *INPUT_ERRORS)
 _NOT_CAUSAL = (
     "The model's laws change when later tokens are cut off, so one pass does not give the "
     "law of each token after those before it. Its attention may not be causal, as BERT's "
@@ -155,9 +157,10 @@ def _run_own(request: Request, batches: list[Batch], workspace: Workspace) -> Se
     source = generator(derive(seed, "tokens"), workspace.device)
     stride = 1 + sum(int(batch.counted.sum()) for batch in batches) // _MOST_PROFILES
     # A sharded model needs as many calls in each process, which trying it out would upset.
-    passes = CausalPasses(family, workspace, tries=request.processes.size == 1)
+    device = device_for(request)
+    passes = CausalPasses(family, device, workspace, tries=request.processes.size == 1)
     progress = Progress(request.progress, "Sequences")
-    with seeded(seed, workspace.device), closing(progress):
+    with seeded(seed, device), closing(progress):
         for batch in batches:
             for part, laws in passes.over(batch.to(workspace.device)):
                 if not part.counted.any():
@@ -188,12 +191,16 @@ class CausalPasses:
     must get the same laws alone as in its batch, or each text is run alone.
     """
 
-    def __init__(self, family: Autoregressive, workspace: Workspace, tries: bool) -> None:
+    def __init__(
+        self, family: Autoregressive, device: torch.device, workspace: Workspace, tries: bool
+    ) -> None:
+        self._device = device
         self._family = family
         self._workspace = workspace
         self._within = hugging_face.model_within(family)
         self._widest_tried = 0 if tries else math.inf  # wider parts are tried again
         self._one_at_a_time = False
+        self._taken = [-math.inf] * 3  # the most steps, and the extreme values, that it has run on
 
     def over(self, batch: Batch) -> Iterator[Laws]:
         """Parts of the batch, each with its laws."""
@@ -268,7 +275,7 @@ class CausalPasses:
 
     def _try_other_later_steps(self, series: Batch, first: int) -> None:
         """A series' later steps are changed, not cut off, as a law may rightly use its length."""
-        with suppress(*_FAILED_TRIAL):
+        with trial(*_FAILED_TRIAL):
             series = series.part(slice(None), first + 2 * _SERIES_STEPS)
             kept = (first + series.x.shape[1] + 1) // 2
             x = torch.cat([series.x[:, :kept], series.x.flip(1)[:, kept:]], 1)
@@ -282,13 +289,19 @@ class CausalPasses:
 
     def _change(self, text: Batch, known: Laws) -> float:
         """How far the text's laws move from the known ones if it is run alone; 0 if by rounding."""
-        with suppress(*_FAILED_TRIAL):
+        with trial(*_FAILED_TRIAL):
             distance = _distance(self._call(text), known)
             return distance if distance > _tolerance(known) else 0.0
         return 0.0
 
     def _call(self, batch: Batch) -> Laws:
-        return call(self._family, batch, self._workspace)
+        """Input beyond all that the model has taken so far may be beyond its tables."""
+        sizes = [batch.x.shape[1], *(batch.x.max().item(), -batch.x.float().min().item())]
+        taken = list(map(max, sizes, self._taken))
+        with checked_arguments(taken != self._taken):
+            laws = call(self._family, batch, self._device, self._workspace)
+        self._taken = taken
+        return laws
 
 
 def _row_of(laws: Laws, row: int) -> Laws:
@@ -352,7 +365,7 @@ class SequencePredictor(Predictor):
         self, request: Request, sample: Sample | None = None, batches: list[Batch] | None = None
     ) -> None:
         """Beside other kinds of model it gets their `sample`, in which a row is a sequence."""
-        workspace = request.workspace_on(device_for(request))
+        workspace = request.workspace_on(working_device(device_for(request)))
         self.batches = read_sequences(request, workspace) if batches is None else batches
         self.run = run_model(request, self.batches, workspace)
         self.steps = self.run.parts[0]

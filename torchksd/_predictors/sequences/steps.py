@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..._runtime.devices import moved
+from ..._runtime.errors import NotFiniteError
 from ..._runtime.workspace import Workspace
 from ...families import Autoregressive
+from ...families._base import draws_of
 from ..base import MOST_COMPANIONS
 from ..odds import IMPOSSIBLE, LabelProbabilities, joined, label_probabilities, probabilities
 from .laws import Logits, decoded
@@ -61,7 +64,7 @@ def token_steps(
     parts = []
     log_p_nearby = []
     for rows in workspace.slices_in_cache(len(step), 16 * size + 2**8 * min(size, 256)):
-        chunk = logits.at(sequence[rows], step[rows]).to(ids.device, dtype)
+        chunk = moved(logits.at(sequence[rows], step[rows]), ids.device, dtype)
         own = ids[sequence[rows], step[rows], None]
         chunk = decoded(chunk, family, own, logits.slack)
         # Not −∞, as a decoder may have kept no other token.
@@ -96,7 +99,7 @@ def number_steps(batch: Batch, law: Distribution) -> Steps:
     The e-value of x is p(Tx)·|det ∇T| / p(x), which has mean at most 1 for any bijection T. Here
     T shrinks towards the law's centre, so it is large for a step far out in a tail.
     """
-    draws = law.sample(torch.Size([MOST_COMPANIONS]))
+    draws = draws_of(law, (MOST_COMPANIONS,))
     dtype = draws.dtype if draws.is_floating_point() else batch.x.dtype
     x = batch.x.to(draws.device).reshape(draws.shape[1:])
     counted = batch.counted.to(draws.device)
@@ -153,7 +156,7 @@ def _moments(law: Distribution) -> tuple[Tensor, Tensor]:
             return mean, spread
     except NotImplementedError:
         pass
-    draws = law.sample(torch.Size([_DRAWS_FOR_MOMENTS])).double().sort(0).values
+    draws = draws_of(law, (_DRAWS_FOR_MOMENTS,)).double().sort(0).values
     sixth = _DRAWS_FOR_MOMENTS // 6  # a normal has that share beyond one standard deviation
     return draws[sixth:-sixth].mean(0), (draws[-sixth - 1] - draws[sixth]) / 2
 
@@ -191,7 +194,7 @@ def _require_finite(
     bad = (~values.isfinite()).nonzero()[:, 0].tolist()
     if bad:
         row, column = int(sequence[bad[0]]), int(step[bad[0]])
-        raise ValueError(
+        raise NotFiniteError(
             f"The model's {fault} at step {int(batch.steps[row, column])} of sequence "
             f"{int(batch.numbers[row])}. Training may have diverged, or half "
             "precision overflowed. If that step is padding, leave it out with mask=."

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +13,8 @@ from ...._data.sample import Sample
 from ...._predictors.denoiser import DenoiserPredictor
 from ...._predictors.noising import DRAWS, Noising
 from ...._report.numbers import listing, number
-from ...._runtime.errors import Advice, DoesNotApply
+from ...._runtime.errors import INPUT_ERRORS, Advice, DoesNotApply, trial
+from ...._runtime.guard import checked_arguments
 from ...._runtime.seeds import derive, generator
 from ...._runtime.tensors import ceil_div, thin
 from ....families._denoiser import PREDICTIONS
@@ -252,7 +252,7 @@ def _wrong_call(noising: Noising, excess: Excess) -> Fault | None:
     slips = [(Fault("setup", form="prediction", details=details, expected=losses[best]), best)]
     if schedule.times.max() > 1:
         rescaled = replace(noising, schedule=replace(schedule, times=schedule.times / _TIMESTEPS))
-        with suppress(RuntimeError, IndexError, ValueError, AssertionError):  # t may index a table
+        with trial(*INPUT_ERRORS), checked_arguments():  # t may index a table
             loss = _losses(rescaled, rows, [noising.prediction])[0][noising.prediction]
             remedy = {"time_scale": 1 / _TIMESTEPS}
             fault = Fault("setup", form="times", expected=loss, remedy=remedy)

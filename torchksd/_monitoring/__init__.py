@@ -1,0 +1,1 @@
+"""Looks at a model in training, for `Monitor` and the Lightning callbacks."""

@@ -1,0 +1,327 @@
+"""`Monitor`: a look at the model in each epoch of a plain training loop."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._comparison.scores import SCORES
+from .._criticism.criticize import criticism_of
+from .._data.checks import Observed, check_data
+from .._data.loaders import is_loader
+from .._data.sample import Sample, on_device
+from .._data.tables import flatten_rows
+from .._predictors import kind_of, predictor_for
+from .._predictors.base import Predictor, Request
+from .._predictors.model import ModelPredictor
+from .._predictors.sequences.predictor import SequencePredictor
+from .._predictors.sequences.reading import Batch
+from .._report.numbers import Estimate
+from .._runtime.devices import CPU, working_device
+from .._runtime.errors import Advice, one_of, positive_int
+from .._runtime.modules import State, modules_run_by, plain_autograd
+from .._runtime.objects import device_of
+from .._runtime.processes import ONE_PROCESS, Processes, require_group
+from .._runtime.seeds import Rng, draw_seed
+from .._runtime.workspace import DEFAULT_MAX_MEMORY, AdviceLog
+from .divergence import require_numbers_as_weights, surviving_divergence
+from .look import Look, plot_looks
+from .scoring import INFINITE, Scored, score
+from .stein import doubt_about_rows, stein_test
+from .weights import copy_weights, load_weights
+
+_STATE_VERSION = 1
+
+
+class Monitor(nn.Module):
+    """Holds the validation rows, and looks at a model on them each time that it is called.
+
+    A look gives the model's proper score, how far that is behind the best look, and the aggregated
+    KSD test. It takes any model that `compare` takes, as it stands. A model that has diverged gets
+    an infinite score and a warning. The `state_dict` holds the looks and the best weights.
+
+    Args:
+        x: the rows, as for `compare`. The model must not be trained on them.
+        patience: how many looks in a row may gain nothing beyond noise before it is `stalled`.
+        misfit: whether a look also estimates the misfit. That needs draws, and is much slower.
+        rng: the seed of every look, so that all meet the same random numbers.
+        score: one of `compare`'s by name; None takes the first that the model allows.
+        n_resamples: of the KSD test.
+        process_group: a `torch.distributed` group. Each rank passes its own rows, every rank makes
+            each call, and all get the same looks.
+
+    The other arguments are those of `compare`. With `mask`, `groups` or `censored` there is no KSD
+    test.
+
+    >>> from torch.distributions import Normal
+    >>> monitor = Monitor(torch.randn(300, generator=torch.Generator().manual_seed(0)), patience=2)
+    >>> [monitor(Normal(mean, 1.0)).is_best for mean in (2.0, 0.0, 0.5, 1.0)]
+    [True, True, False, False]
+    >>> monitor.stalled
+    True
+    """
+
+    _place: torch.Tensor
+
+    def __init__(
+        self,
+        x: Any,
+        *,
+        context: Any = None,
+        weights: Any = None,
+        patience: int = 5,
+        misfit: bool = False,
+        rng: Rng = 0,
+        score: str | None = None,
+        mask: Any = None,
+        groups: Any = None,
+        censored: Any = None,
+        resolution: Any = None,
+        rounding: str = "nearest",
+        alpha: float = 0.05,
+        n_resamples: int = 199,
+        nan_policy: str = "raise",
+        max_memory: float | str = DEFAULT_MAX_MEMORY,
+        process_group: Any = None,
+    ) -> None:
+        super().__init__()
+        self.patience = positive_int("patience", patience)
+        self.misfit = bool(misfit)
+        self.process_group = require_group(process_group)
+        if groups is not None and process_group is not None:
+            raise ValueError(
+                "groups= cannot be matched between ranks. Give every rank all the rows, and leave "
+                "process_group= out."
+            )
+        self._request = Request(
+            model=None,
+            x=x,
+            context=context,
+            mask=mask,
+            by_row={"groups": groups, "weights": weights, "censored": censored},
+            resolution=resolution,
+            rounding=rounding,
+            alpha=alpha,
+            n_resamples=n_resamples,
+            nan_policy=nan_policy,
+            max_memory=max_memory,
+            seed=draw_seed(rng),
+            fit=False,
+            scoring=True,
+            monitoring=True,
+            needs_scores=True,
+        )
+        self._score_name = None if score is None else one_of("score", score, SCORES)
+        self.register_buffer("_place", torch.empty(0, device=CPU), persistent=False)  # for `to`
+        # What is found out about the rows, once.
+        self._sample: Sample | None = None
+        self._on_cpu: Sample | None = None
+        self._batches: list[Batch] | None = None  # of sequences
+        self._checksum = 0.0
+        self._is_checked = self._is_tested = False
+        # What the `state_dict` holds.
+        self._looks: list[Look] = []
+        self._best: Scored | None = None
+        self._last_gain: Scored | None = None  # the latest look that gained more than noise
+        self._looks_since_gain = 0
+        self._weights: list[State] = []
+        self._saved_checksum: float | None = None
+        may_be_sequences = is_loader(x) or isinstance(x, Mapping | list | tuple)
+        if process_group is None and not may_be_sequences:
+            self._read(ONE_PROCESS)
+
+    @property
+    def history(self) -> list[Look]:
+        """The looks so far."""
+        return list(self._looks)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether `patience` looks in a row have gained nothing beyond noise.
+
+        Small gains add up: each look is set against the best, and against the last that did gain.
+        """
+        return self._looks_since_gain >= self.patience
+
+    def forward(self, model: Any) -> Look:
+        """Look at the model, and keep a copy of its weights if it is the best so far."""
+        with plain_autograd():
+            processes = Processes(self.process_group, model, self._request.x)
+            found = self._examine(model, processes)
+            scored, fields = processes.exchange(found, CPU)[0]  # so that all ranks stall together
+            look = self._ranked(scored, fields)
+            if look.is_best:
+                self._weights = []  # first, or three copies would be held at once
+                self._weights = copy_weights(model)
+        self._looks.append(look)
+        return look
+
+    def restore(self, model: Any) -> None:
+        """Load the best look's weights into the model."""
+        if self._best is None:
+            raise ValueError("No look has had a finite score yet, so there is nothing to restore.")
+        load_weights(model, self._weights)
+
+    def plot(self) -> Any:
+        """The history, as a matplotlib figure."""
+        if not self._looks:
+            raise ValueError("There is nothing to plot yet. Call the monitor with a model first.")
+        return plot_looks(self._looks)
+
+    def _examine(self, model: Any, processes: Processes) -> tuple[Scored | None, dict[str, Any]]:
+        """The losses, unless the model has diverged; and the look's other fields."""
+        kind = kind_of(model)
+        sample = None if kind is SequencePredictor else self._rows_for(model, processes)
+        log = AdviceLog()
+        log.include(self._request.log)
+        request = replace(self._request, model=model, name=type(model).__name__, log=log)
+        request.processes = processes if kind.runs_apart else ONE_PROCESS
+        scored, fields = None, dict[str, Any]()
+        with surviving_divergence(model, log), request.processes.failing_together():
+            require_numbers_as_weights(model)
+            predictor = self._predictor(request, sample)
+            scored = score(predictor, self._score_name, self._best and self._best.name)
+        if scored is not None and not scored.losses.isinf().any():
+            self._check_rows(predictor, scored)
+            fields = self._test(predictor)
+            if self.misfit:
+                sharing = processes if sample is None else ONE_PROCESS
+                request = replace(request, scoring=False, needs_scores=False, processes=sharing)
+                with surviving_divergence(model, log), request.processes.failing_together():
+                    fields["misfit"] = criticism_of(request, sample).misfit
+        log.include(self._request.log)
+        return scored, fields | {"warnings": tuple(log.texts)}
+
+    def _read(self, processes: Processes) -> Sample:
+        """A copy of the rows, so that the looks stay paired whatever becomes of the user's."""
+        given = self._request.read(processes=processes)
+        self._sample, self._on_cpu = on_device(given, given.x.device), on_device(given, CPU)
+        values = self._on_cpu.x.flatten().nan_to_num()
+        self._checksum = float(values @ torch.arange(len(values), device=CPU).double().cos())
+        return self._sample
+
+    def _rows_for(self, model: Any, processes: Processes) -> Sample:
+        """On the model's accelerator; or on the monitor's, for a function that shows none."""
+        sample = self._read(processes) if self._sample is None else self._sample
+        device = device_of([*modules_run_by(model), model, self._place])
+        if device.type not in ("cpu", "meta") and device != sample.home:
+            own = working_device(device)
+            sample = replace(on_device(sample, own), given_device=None if own == device else device)
+            self._sample = sample
+        return sample
+
+    def _predictor(self, request: Request, sample: Sample | None) -> Predictor:
+        if sample is not None:
+            return predictor_for(request, sample)
+        predictor = SequencePredictor(request, None, self._batches)
+        self._batches = predictor.batches  # a loader may give another order each time
+        return predictor
+
+    def _check_rows(self, predictor: Predictor, scored: Scored) -> None:
+        """Once, on the CPU. Its warnings hold for every later look too."""
+        sample = self._on_cpu
+        if self._is_checked or sample is None or isinstance(predictor, SequencePredictor):
+            return
+        is_discrete = scored.name == "log" and sample.grid is None and all(predictor.masses())
+        observed = Observed(
+            sample,
+            self._request.seed,
+            takes_groups=True,
+            records=predictor.records if predictor.holds_outputs else None,
+            is_discrete=is_discrete,
+            series=flatten_rows(sample.x),
+            residuals=scored.losses.nan_to_num()[:, None],
+        )
+        check_data(observed, self._request.log)
+        self._is_checked = True
+
+    def _test(self, predictor: Predictor) -> dict[str, Any]:
+        """A test that cannot run must not cost the look its score."""
+        has_scores = isinstance(predictor, ModelPredictor) and predictor.has_whole_scores
+        if not has_scores or predictor.sample.groups is not None:
+            return {}
+        assert isinstance(predictor, ModelPredictor) and self._on_cpu is not None
+        try:
+            if not self._is_tested:
+                self._request.log.advise(doubt_about_rows(predictor.fixed_model, self._on_cpu))
+                self._is_tested = True
+            pvalue, by_column = stein_test(predictor)
+        except (ValueError, torch.linalg.LinAlgError) as reason:
+            predictor.request.log.advise(
+                Advice("untested", f"The KSD test could not run. {reason}")
+            )
+            return {}
+        return {"pvalue": pvalue, "column_pvalues": by_column}
+
+    def _ranked(self, scored: Scored | None, fields: dict[str, Any]) -> Look:
+        """Set the look against the earlier ones, and note whether it is the best or a gain."""
+        alpha, best = self._request.alpha, self._best
+        mean = behind = INFINITE if scored is None else scored.mean(alpha)
+        is_best = has_gained = False
+        if scored is not None:
+            self._score_name = scored.name
+        if scored is not None and math.isfinite(mean.value):
+            if best is not None and self._last_gain is not None:
+                self._require_same_rows(scored, best)
+                behind = scored.behind(best, alpha)
+                has_gained = any(scored.clearly_beats(e, alpha) for e in (best, self._last_gain))
+            is_best = best is None or behind.value < 0
+            if is_best:
+                self._best, behind = scored, Estimate(0.0, 0.0, 0.0)
+            if has_gained := has_gained or best is None:
+                self._last_gain = scored
+        self._looks_since_gain = 0 if has_gained else self._looks_since_gain + 1
+        number = len(self._looks) + 1
+        return Look(number, mean, behind, is_best, self._score_name, alpha=alpha, **fields)
+
+    def _require_same_rows(self, scored: Scored, best: Scored) -> None:
+        saved = self._checksum if self._saved_checksum is None else self._saved_checksum
+        if len(scored.losses) != len(best.losses) or not math.isclose(
+            saved, self._checksum, rel_tol=1e-6
+        ):
+            raise ValueError(
+                "The earlier looks were on other rows, so this one cannot be set against them. "
+                "Resume with the same validation rows in the same order, or start a new Monitor."
+            )
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """Only tensors and plain values, so that `torch.load` takes it with `weights_only`."""
+        return {
+            "version": _STATE_VERSION,
+            "looks": [
+                {k: list(v) if isinstance(v, Estimate) else v for k, v in vars(look).items()}
+                for look in self._looks
+            ],
+            "best": self._best and self._best._asdict(),
+            "last_gain": self._last_gain and self._last_gain._asdict(),
+            "looks_since_gain": self._looks_since_gain,
+            "weights": self._weights,
+            "checksum": self._checksum if self._saved_checksum is None else self._saved_checksum,
+            "seed": self._request.seed,
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """The inverse of `get_extra_state`."""
+        if state["version"] > _STATE_VERSION:
+            raise ValueError("This Monitor was saved by a later release. Upgrade torchksd.")
+        self._looks = [
+            Look(**{k: Estimate(*v) if isinstance(v, list) else v for k, v in look.items()})
+            for look in state["looks"]
+        ]
+        self._best, self._last_gain = (
+            state[key] and Scored(**{k: _on_cpu(v) for k, v in state[key].items()})
+            for key in ("best", "last_gain")
+        )
+        self._looks_since_gain = state["looks_since_gain"]
+        self._weights = state["weights"]
+        self._request.seed = state["seed"]
+        if self._best is not None:
+            self._score_name, self._saved_checksum = self._best.name, state["checksum"]
+
+
+def _on_cpu(value: Any) -> Any:
+    """`torch.load` may have put the losses on the model's device."""
+    return value.to(CPU) if isinstance(value, torch.Tensor) else value
