@@ -1,4 +1,4 @@
-# Each target does its own set-up, in .venv.
+# Each target but gpu does its own set-up, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
 TORCH := torch==2.13.0
@@ -7,7 +7,7 @@ SLOW := simulation or libraries or slow
 # Tests start many processes, and each would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: quickstart test test-slow test-all lint
+.PHONY: quickstart test test-slow test-devices test-all gpu lint
 
 quickstart: .venv/base.done
 	$(BIN)/python tutorials/quickstart.py
@@ -18,8 +18,16 @@ test: .venv/dev.done
 test-slow: .venv/dev.done
 	$(PYTEST) -m "$(SLOW)"
 
-test-all: .venv/dev.done
+test-devices: .venv/dev.done
+	$(PYTEST) -rs --accelerator simulated tests/devices
+
+test-all: test-devices
 	$(PYTEST)
+
+# It sets nothing up, since .venv has the CPU's torch. It uses that of $(PYTHON).
+gpu:
+	PYTHONPATH=. $(PYTHON) -m pytest -q -rs --accelerator real tests/devices
+	PYTHONPATH=. $(PYTHON) benchmarks/gpu.py
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .

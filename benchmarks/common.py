@@ -52,8 +52,7 @@ def seconds(functions, repeats, device="cpu"):
         for function, record in zip(functions, times, strict=True):
             start = time.perf_counter()
             function()
-            if torch.device(device).type == "cuda":
-                torch.cuda.synchronize()
+            torch.get_device_module(torch.device(device)).synchronize()
             record.append(time.perf_counter() - start)
     return [sorted(record[1:])[repeats // 2] for record in times]
 

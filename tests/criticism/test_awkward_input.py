@@ -331,7 +331,7 @@ def test_a_report_on_a_law_with_a_graph_can_be_copied():
     assert mean.grad_fn is not None
 
 
-def test_draws_come_in_batches_that_respect_the_budget():
+def test_a_sampler_is_asked_for_few_draws_at_a_time_whatever_the_budget():
     def run(max_memory):
         sizes = []
 
@@ -345,4 +345,4 @@ def test_draws_come_in_batches_that_respect_the_budget():
         return max(sizes) * 2**13, report.pvalues
 
     assert 2**23 < run("32MiB")[0] <= 2**24
-    assert run("128MiB") == run("8GiB")
+    assert run("32MiB") == run("8GiB")

@@ -4,6 +4,7 @@ import copy
 import datetime
 import os
 import re
+import warnings
 from operator import attrgetter, itemgetter
 
 import pytest
@@ -13,8 +14,8 @@ from models import Regression
 from quick_reports import monitor
 from support import ROOT, SCHEMES, Location, close, fit_location, normal, same_result
 
-from torchksd import CompositeKSDTest, KSDTest, ksd
-from torchksd.families import Energy, Gaussian
+from torchksd import CompositeKSDTest, KSDTest, Monitor, ksd
+from torchksd.families import Autoregressive, Denoiser, Energy, Gaussian
 from torchksd.integrations import CriticismCallback, KSDCallback, KSDMetric
 from torchksd.kernels import RandomFeatures
 
@@ -99,6 +100,31 @@ def the_manuals_example(shard):
     return names["result"]
 
 
+WATCHED = {
+    "density": lambda net: net,
+    "denoiser": lambda net: Denoiser(
+        net, lambda net, x, t: (x - net.loc) * (t / (1 + t**2))[:, None], schedule="sigma"
+    ),
+    "sequences": lambda net: Autoregressive(
+        net, lambda net, x: torch.distributions.Normal(net.loc.expand_as(x), 1.0)
+    ),
+}
+
+
+def looks_at(kind, x, wrap=lambda net: net, **options):
+    """Through a best look and a divergence to a stall."""
+    net = Location(2).cpu()
+    weights = 1 + x[:, 0].abs() if kind == "density" else None
+    watch = Monitor(x, weights=weights, patience=3, **options)
+    model = WATCHED[kind](wrap(net) if kind == "density" else net)
+    with warnings.catch_warnings(action="ignore"):
+        for loc in (2.0, 0.0, torch.nan, 1e30 if kind == "denoiser" else 3.0, 1.0):
+            net.loc.data.fill_(loc)
+            watch(model)
+    watch.restore(model)
+    return watch.history, watch.stalled, net.loc.tolist()
+
+
 def worker(rank, folder, callbacks):
     from lightning.pytorch.plugins.environments import LightningEnvironment
     from test_integrations import FlowModule, loader, trainer
@@ -131,6 +157,17 @@ def worker(rank, folder, callbacks):
     }
     report["faults"] = {name: message_of(run) for name, run in faults.items()}
 
+    for kind in WATCHED:
+        ddp = torch.nn.parallel.DistributedDataParallel
+        report["monitor", kind] = looks_at(kind, shard, ddp, process_group=dist.group.WORLD)
+    report["faults"]["monitor"] = message_of(
+        lambda: Monitor(shard * (torch.nan if rank else 1), process_group=dist.group.WORLD)(
+            Gaussian(2)
+        )
+    )
+    for name, given in ("own", {"sync_on_compute": False}), ("step", {"dist_sync_on_step": True}):
+        metric = KSDMetric(Gaussian(2), **given)
+        report["metric", name] = metric(shard)["pvalue"].item(), metric.compute()["pvalue"].item()
     report["ddp"] = losses_under_ddp(shard)
     report["fsdp"] = under_fsdp() if FSDP_RUNS_ON_THE_CPU else None
     report["manual"] = the_manuals_example(shard)
@@ -185,10 +222,31 @@ def test_context_is_gathered_too(reports):
         ("model", "ValueError.*dimension 3"),
         ("different", "ValueError.*ranks disagree"),
         ("lightning", "ValueError.*NaN"),
+        ("monitor", "ValueError.*NaN in row 0"),
     ],
 )
 def test_a_fault_on_one_rank_raises_on_all(reports, fault, start):
     assert all(re.match(start, str(report["faults"][fault])) for report in reports)
+
+
+@pytest.mark.parametrize("kind", WATCHED)
+def test_every_rank_gets_the_looks_of_one_process(reports, kind):
+    expected, _, _ = looks_at(kind, data())
+    assert str(reports[0]["monitor", kind]) == str(reports[1]["monitor", kind])
+    looks, stalled, restored = reports[1]["monitor", kind]
+    assert stalled and restored == [0, 0] and looks[2].score.value == torch.inf
+    tolerance = 0.1 if kind == "denoiser" else 1e-9  # each rank draws its own noise
+    for index in (0, 1, 4):
+        found, alone = looks[index], expected[index]
+        assert found.score.value == pytest.approx(alone.score.value, rel=tolerance)
+        assert found.pvalue == pytest.approx(alone.pvalue, nan_ok=True)
+
+
+def test_the_metric_follows_the_options_on_syncing(reports):
+    whole = KSDTest(Gaussian(2))(data(), rng=0).pvalue
+    for report, shard in zip(reports, data().split([23, N - 23]), strict=True):
+        own = KSDTest(Gaussian(2))(shard, rng=0).pvalue
+        assert report["metric", "own"] == (own, own) != (whole, whole) == report["metric", "step"]
 
 
 def test_the_metric_and_the_callback_under_ddp(reports):

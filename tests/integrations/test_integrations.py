@@ -9,7 +9,7 @@ import zuko
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from models import Regression
 from quick_reports import monitor
-from support import Location, keeps_level, normal, same_result, tiny
+from support import Location, advised, keeps_level, normal, same_result, tiny
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MetricCollection
 
@@ -32,6 +32,7 @@ def test_the_metric_is_one_test_on_all_rows():
     assert metric.result.n_omitted == 1
     assert not list(metric.parameters()) and metric.clone()._held.test.family.module is model
     metric.reset()
+    assert metric.result is None
     with pytest.raises(ValueError, match="no rows"), pytest.warns(UserWarning):
         metric.compute()
 
@@ -195,6 +196,46 @@ def test_each_batch_gets_its_own_noise(on_the_cpu):
 
     assert keeps_level(lambda seed: pvalue(0.8, seed) <= 0.05)
     assert max(pvalue(0.1, seed) for seed in range(16)) < 0.05
+
+
+def law_that_breaks(fault):
+    """For each epoch in turn."""
+    laws = torch.distributions
+    if fault == "support":
+        return lambda module: laws.Uniform(
+            -torch.full((2,), 9.0 if module.current_epoch != 1 else 1.0), 9.0
+        )
+    scale = {"nan": torch.nan, "zero": 0.0}[fault]
+    return lambda module: LogDensity(
+        lambda x: laws.Normal(0.0, 1.0 if module.current_epoch != 1 else scale).log_prob(x)
+    )
+
+
+@pytest.mark.libraries
+@pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")
+@pytest.mark.parametrize("fault", ["nan", "zero", "support"])
+@pytest.mark.parametrize(
+    ("kind", "key"), [(CriticismCallback, "val/score"), (KSDCallback, "val/ksd_statistic")]
+)
+def test_a_model_that_breaks_does_not_end_the_fit(on_the_cpu, kind, key, fault):
+    logged = []
+    record = LambdaCallback(on_validation_end=lambda t, _: logged.append(dict(t.callback_metrics)))
+    runner = trainer(kind(law_that_breaks(fault)), record, max_epochs=3, num_sanity_val_steps=0)
+    with advised("diverged"):
+        runner.fit(FlowModule(), loader(normal(32, 2)), loader(normal(100, 2, seed=1)))
+    assert [bool(each[key] == torch.inf) for each in logged] == [False, True, False]
+    assert logged[1].get("val/misfit_high", 1) == 1
+
+
+def test_the_callback_warns_of_a_score_that_is_blind_to_clusters(on_the_cpu):
+    def energy(x):
+        return -torch.logaddexp(-((x - 6) ** 2) / 2, -((x + 6) ** 2) / 2).sum(1)
+
+    x = normal(200, 1) + 6 * normal(200, 1, seed=1).sign()
+    with advised("mode weights", "Hyvärinen"):
+        trainer(CriticismCallback(lambda _: Energy(energy))).validate(
+            FlowModule(), loader(x), verbose=False
+        )
 
 
 def test_two_callbacks_need_names_and_keep_their_own_values(on_the_cpu):

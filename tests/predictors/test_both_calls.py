@@ -142,11 +142,11 @@ def test_draws_depend_on_the_seed_alone(call):
             gc.set_threshold(threshold)
             sizes.append([])
             result = call(Sampler(draw), normal(2000, 2), max_memory=max_memory)
-            found.append(result.to_dict())
+            found.append(str(result))
     finally:
         gc.set_threshold(*usual)
     assert sizes[0] == sizes[1] == sizes[2] and max(sizes[0]) > 1000
-    assert str(found[0]) == str(found[1])
+    assert found[0] == found[1] == found[2]
 
 
 @both_calls

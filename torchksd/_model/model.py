@@ -37,6 +37,7 @@ from .domain import mapped_log_density, possible_log_density, score_from_density
 from .probing import Needs, Probe, probe
 
 Method = Callable[[Tensor, Tensor | None, State], Tensor]  # of a `Convention`
+_NUMBERS_PER_DRAW = 2048  # at least, for a sampler that may hide a network
 _MOST_COPIED = 2**24  # weights; a copy of more would cost more than a test does
 
 
@@ -113,7 +114,7 @@ class Model(Probe):
         return model
 
     def on_cpu(self) -> "Model | None":
-        """The model with its weights on the CPU, to be tried far from the rows; None if it can't be.
+        """The model with its weights on the CPU, to be tried far from the rows; None if large.
 
         On an accelerator, a call that it refuses could end the process's use of the device.
         """
@@ -310,9 +311,11 @@ class Model(Probe):
 
     @cached_property
     def numbers_per_draw(self) -> int:
-        """A guess at what a sampler holds for each draw. It rests on shapes, and measures nothing."""
+        """A guess at what a sampler holds for each draw, from shapes alone."""
         context = 0 if self.context is None else self.context[0].numel()
-        return self.family._numbers_per_row(self.sample.x[0].numel() + context)
+        numbers = self.family._numbers_per_row(self.sample.x[0].numel() + context)
+        is_known = self.family._has_plain_sampler() and not self.traits.has_own_sampler
+        return numbers if is_known else max(numbers, _NUMBERS_PER_DRAW)
 
     @cached_property
     def bytes_per_copy(self) -> int:

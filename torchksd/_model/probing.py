@@ -147,7 +147,7 @@ def _explain_known_causes(error: Exception) -> None:
 
 
 def _devices(family: Family, sample: Sample) -> list[torch.device]:
-    """Where the model may run. If the rows were moved, a function may hold tensors at their home."""
+    """Where the model may run. A function may hold tensors where the user has the rows."""
     own = device_of(family)
     if own.type != "cpu":
         return [own]

@@ -9,6 +9,7 @@ from .._report.numbers import Estimate, listing, number, percent
 from .._report.plots import DATA_COLOUR, FAULT_COLOUR, MODEL_COLOUR, pyplot
 
 UNKNOWN = Estimate(math.nan, math.nan, math.nan)
+ESTIMATES = ("score", "behind", "misfit")  # among the fields of a look
 _TITLES = {
     "log": "log loss",
     "crps": "CRPS",
@@ -58,7 +59,7 @@ class Look:
     def to_dict(self) -> dict[str, float]:
         """The numbers alone, as plain Python values that any logger takes."""
         numbers = {"look": self.number, "is_best": self.is_best, "pvalue": self.pvalue}
-        for name in ("score", "behind", "misfit"):
+        for name in ESTIMATES:
             keys = name, f"{name}_low", f"{name}_high"
             numbers |= zip(keys, getattr(self, name), strict=True)
         return numbers

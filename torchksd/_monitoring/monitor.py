@@ -28,7 +28,7 @@ from .._runtime.processes import ONE_PROCESS, Processes, require_group
 from .._runtime.seeds import Rng, draw_seed
 from .._runtime.workspace import DEFAULT_MAX_MEMORY, AdviceLog
 from .divergence import require_numbers_as_weights, surviving_divergence
-from .look import Look, plot_looks
+from .look import ESTIMATES, Look, plot_looks
 from .scoring import INFINITE, Scored, score
 from .stein import doubt_about_rows, stein_test
 from .weights import copy_weights, load_weights
@@ -292,7 +292,7 @@ class Monitor(nn.Module):
         return {
             "version": _STATE_VERSION,
             "looks": [
-                {k: list(v) if isinstance(v, Estimate) else v for k, v in vars(look).items()}
+                vars(look) | {key: list(getattr(look, key)) for key in ESTIMATES}
                 for look in self._looks
             ],
             "best": self._best and self._best._asdict(),
@@ -308,7 +308,7 @@ class Monitor(nn.Module):
         if state["version"] > _STATE_VERSION:
             raise ValueError("This Monitor was saved by a later release. Upgrade torchksd.")
         self._looks = [
-            Look(**{k: Estimate(*v) if isinstance(v, list) else v for k, v in look.items()})
+            Look(**look | {key: Estimate(*look[key]) for key in ESTIMATES})
             for look in state["looks"]
         ]
         self._best, self._last_gain = (

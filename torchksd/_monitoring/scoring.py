@@ -1,4 +1,4 @@
-"""One model's proper score at one point in its training, and how it compares with an earlier one."""
+"""A model's proper score at one point in its training, beside that at an earlier point."""
 
 import math
 from typing import NamedTuple

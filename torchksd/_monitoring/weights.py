@@ -7,7 +7,7 @@ from torch.distributions import Distribution
 
 from .._runtime.modules import State, unwrapped
 from .._runtime.objects import modules_in
-from ..families._wrappers import _Wrapper
+from ..families._automatic import wrapped_by
 
 
 def copy_weights(model: Any) -> list[State]:
@@ -35,11 +35,11 @@ def load_weights(model: Any, saved: list[State]) -> None:
 def _networks(model: Any) -> list[nn.Module]:
     """The outermost modules that have weights, without our wrappers or torch's."""
     model = unwrapped(model)
-    if isinstance(model, nn.Module) and not isinstance(model, _Wrapper):
+    if isinstance(model, nn.Module) and wrapped_by(model) is None:
         return [model] if _tensors_of(model) else []
     if isinstance(model, Distribution):
         return []
-    held = (model.module, model.fn) if isinstance(model, _Wrapper) else (model,)
+    held = wrapped_by(model) or (model,)
     found = dict.fromkeys(each for module in modules_in(*held) for each in _networks(module))
     inner = {part for each in found for part in each.modules() if part is not each}
     return [each for each in found if each not in inner]

@@ -22,7 +22,6 @@ from .._runtime.workspace import length, split
 from ..families._base import own_log_prob
 
 _NUMBERS_PER_CALL = 2**22  # that a sampler is taken to hold
-_FEWEST_NUMBERS = 128  # for each draw, since a function may hide a network
 _MOST_LABELS = 2**20  # more whole numbers are a count
 
 
@@ -90,7 +89,7 @@ class Density:
 
     def _draws_per_call(self) -> int:
         """A sampler's stream depends on how it is cut, so only the model's sizes have a say."""
-        return max(1, _NUMBERS_PER_CALL // max(self.model.numbers_per_draw, _FEWEST_NUMBERS))
+        return max(1, _NUMBERS_PER_CALL // self.model.numbers_per_draw)
 
     def context(self, rows: Tensor) -> Tensor | None:
         return None if self.model.context is None else self.model.context[rows]

@@ -60,7 +60,7 @@ def downloaded(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     alike = defaultdict(list)
     for name, tensor in tensors.items():
         alike[tensor.device, tensor.dtype].append(name)
-    copies = {}
+    copies: dict[str, Tensor] = {}
     for names in alike.values():
         flat = torch.cat([tensors[name].detach().flatten() for name in names]).cpu()
         parts = flat.split([tensors[name].numel() for name in names])

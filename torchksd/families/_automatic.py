@@ -89,6 +89,11 @@ def as_given(family: Family) -> Any:
     return family.module if isinstance(family, _Wrapper) and family._automatic else family
 
 
+def wrapped_by(model: Any) -> tuple[Any, ...] | None:
+    """The user's model and function, if this is a wrapper."""
+    return (model.module, model.fn) if isinstance(model, _Wrapper) else None
+
+
 def describe(family: Family) -> str:
     """A short name, for reports."""
     if not isinstance(family, _Wrapper):

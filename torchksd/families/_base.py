@@ -232,6 +232,10 @@ class Family(nn.Module):
         """Whether a copy with other parameters would still give the original's draws."""
         return False
 
+    def _has_plain_sampler(self) -> bool:
+        """Whether a draw is known to take little more memory than its own numbers."""
+        return self._fitted_by_default
+
     def _column_names(self) -> tuple[str, ...] | None:
         """What the model itself calls its columns."""
         return None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, TransformedDistribution
 from torch.distributions.constraints import Constraint
 
 from .._adapters import adapter_for, as_distribution
@@ -139,6 +139,10 @@ class _Wrapper(Family):
         if function is None or takes_module_first(function):
             return False
         return not any(getattr(function, "__self__", None) is part for part in self.modules())
+
+    def _has_plain_sampler(self) -> bool:
+        is_torch = type(self.module).__module__.startswith("torch.distributions")
+        return is_torch and not isinstance(self.module, TransformedDistribution)
 
     def _column_names(self) -> tuple[str, ...] | None:
         if self.fn is None and isinstance(self.module, Family):

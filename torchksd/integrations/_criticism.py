@@ -17,10 +17,10 @@ from .._monitoring.divergence import require_numbers_as_weights, surviving_diver
 from .._monitoring.scoring import score
 from .._predictors import kind_of, predictor_for
 from .._predictors.base import Batches, Request
+from .._predictors.denoiser import DenoiserPredictor
 from .._runtime.modules import plain_autograd
 from .._runtime.processes import Processes
 from .._runtime.seeds import Rng, draw_seed
-from ..families import Denoiser
 from ._validation import ValidationCallback
 
 _OPTIONS = {"features", "checks", "n_resamples", "tolerance"}
@@ -115,7 +115,7 @@ class CriticismCallback(ValidationCallback):
         report = self.result
         has_tolerance = request.tolerance is not None
         if report is None:  # every key is logged, since whatever monitors one would miss it
-            excess_loss = math.inf if isinstance(model, Denoiser) else None
+            excess_loss = math.inf if kind_of(model) is DenoiserPredictor else None
             within = 0.0 if has_tolerance else None
             return math.nan, excess_loss, math.nan, mean, math.nan, 0.0, 1.0, within
         values = [None if math.isnan(v) else v for v in (report.separation, report.excess_loss)]

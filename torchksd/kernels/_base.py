@@ -64,7 +64,7 @@ class KernelFrame:
             return None
         low, high = (self.scale / other.scale).aminmax()
         is_alike = (self.center == other.center).all() & (high - low <= 1e-15 * high)
-        if self.mixing is not None:
+        if self.mixing is not None and other.mixing is not None:
             is_alike &= (self.mixing == other.mixing).all()
         return float(high.where(is_alike, 0.0)) or None
 

@@ -14,7 +14,7 @@ from support import advised, close, normal
 from torch import distributions as D
 from torch.autograd.functional import jacobian
 
-from torchksd import ReliabilityWarning, criticize
+from torchksd import KSDTest, ReliabilityWarning, criticize
 from torchksd._criticism.sources.model import with_companions
 from torchksd._data.reading import read_sample
 from torchksd._model.blind_spots import MODE_WEIGHTS, find_clusters
@@ -172,3 +172,22 @@ def test_the_warning_reaches_the_callback(device):
     with pytest.warns(ReliabilityWarning) as caught:
         trainer.validate(Module(), torch.utils.data.DataLoader(x, 100), verbose=False)
     assert any(getattr(each.message, "_code", None) == MODE_WEIGHTS for each in caught)
+
+
+@pytest.mark.parametrize("centre", [math.pi, 2.5, 0.0])
+def test_the_cut_in_a_circle_makes_no_clusters(centre):
+    def von_mises(turns):
+        return Energy(lambda x: -6 * (turns * (x[:, 0] - centre)).cos(), support="circle")
+
+    for seed in range(5):
+        torch.manual_seed(seed)
+        x = torch.distributions.VonMises(torch.tensor(centre), 6.0).sample((300,))
+        assert not KSDTest(von_mises(1))(x, rng=seed).warnings
+    assert not criticize(von_mises(1), x, rng=0).warnings
+    opposite = (
+        centre
+        + (x - centre + math.pi) % (2 * math.pi) / 2
+        + math.pi * (torch.arange(300) % 2 - 0.5)
+    )
+    with advised("mode weights", "2 clusters"):
+        KSDTest(von_mises(2), alpha=0.002)(opposite, rng=0)

@@ -1,0 +1,113 @@
+"""`Monitor`: what a look costs, and whether it stops and restores rightly on trained flows."""
+
+import copy
+import functools
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+from common import options, print_table, seconds
+from flows import SPLITS, checkpoints, spline_flow, training_step
+
+from torchksd import CompositeKSDTest, Monitor
+from torchksd.families import Energy
+
+TABLES = ("diamonds", "moons")
+RUNS = 10
+
+
+def one_pass(flow, x):
+    flow.zero_grad()
+    flow().log_prob(x).mean().backward()
+
+
+def cost(device):
+    rows = []
+    for name in TABLES:
+        flows, held_out = checkpoints(name)
+        flow = flows[max(flows)].to(device)
+        for n in (2000, 10_000):
+            x = held_out[:n].to(device)
+            calls = functools.partial(Monitor(x), flow), functools.partial(one_pass, flow, x)
+            look, passing = seconds(calls, 9, device)
+            rows.append([name, x.shape[1], n, round(1000 * look), f"{look / passing:.1f}"])
+    print_table(["flow", "d", "rows", "a look, ms", "in forward and backward passes"], rows)
+
+
+def watched(seed, n_training, steps_apart, looks, rate, device):
+    """A run that goes on after any stall. It keeps its own copy of the flow at each look."""
+    torch.manual_seed(seed)
+    training, held_out = (rows.to(device) for rows in SPLITS[TABLES[seed % 2]]())
+    training, validation, fresh = training[:n_training], held_out[:2000], held_out[2000:7000]
+    flow = spline_flow(training.shape[1]).to(device)
+    optimizer = torch.optim.Adam(flow.parameters(), lr=rate)
+    monitor, copies, stalls = Monitor(validation), [], []
+    for _ in range(looks):
+        for _ in range(steps_apart):
+            training_step(flow, optimizer, training[torch.randint(n_training, (128,))])
+        monitor(flow)
+        copies.append(copy.deepcopy(flow))
+        stalls.append(monitor.stalled)
+    monitor.restore(flow)
+    with torch.no_grad():
+        losses = [
+            torch.stack([-each().log_prob(rows).mean() for each in (*copies, flow)])
+            for rows in (validation, fresh)
+        ]
+    return *losses, stalls
+
+
+def overfitting(device):
+    rows = []
+    for seed in range(RUNS):
+        validation, fresh, stalls = watched(seed, 200, 10, 30, 3e-3, device)
+        best = int(validation[:-1].argmin())
+        stalled_at = 1 + stalls.index(True) if any(stalls) else "never"
+        is_restored = bool(validation[-1] == validation[best])
+        worse = float(validation[-2] - validation[best]), float(fresh[-1] - fresh.min())
+        rows.append([TABLES[seed % 2], 1 + best, stalled_at, is_restored, *worse])
+    header = ["flow", "best look", "stalled at", "restored it", "the last is behind by"]
+    print_table([*header, "the restored is behind on fresh rows by"], rows)
+
+
+def improving(device):
+    rows = []
+    for seed in range(RUNS):
+        validation, _, stalls = watched(seed, 10_000, 4, 30, 2e-4, device)
+        gains = -validation[:-1].diff()
+        rows.append([TABLES[seed % 2], float(gains.min()), float(gains.median()), any(stalls)])
+    print_table(["flow", "least gain of a look", "median gain", "stalled"], rows)
+
+
+def counts(_):
+    """On the simulated device, which stays registered with torch. So this comes last."""
+    tests = Path(__file__).parents[1] / "tests"
+    sys.path += [f"{tests}/simulated_device", f"{tests}/devices"]
+    import simdevice
+    from on_device import Quadratic
+
+    flows, held_out = checkpoints("diamonds")
+    flow, x = flows[max(flows)].to(simdevice.DEVICE), held_out[:2000].to(simdevice.DEVICE)
+    monitor, composite = Monitor(x), CompositeKSDTest(Energy(Quadratic(7).to(x.device)))
+    calls = {
+        "a forward and backward pass of the flow": lambda: one_pass(flow, x),
+        "the first look": lambda: monitor(flow),
+        "a later look": lambda: monitor(flow),
+        "the composite test of a quadratic energy": lambda: composite(x, rng=0),
+    }
+    rows = []
+    for name, call in calls.items():
+        with simdevice.ledger() as used:
+            call()
+        rows.append([name, used.launches, used.waits])
+    print_table(["call", "launches", "waits"], rows)
+
+
+if __name__ == "__main__":
+    sections = {each.__name__: each for each in (cost, overfitting, improving, counts)}
+    arguments = options(__doc__, sections=list(sections))
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    for name in arguments.only:
+        sections[name](arguments.device)
