@@ -4,6 +4,8 @@ import copy
 import functools
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import torch
@@ -65,10 +67,13 @@ def overfitting(device):
         best = int(validation[:-1].argmin())
         stalled_at = 1 + stalls.index(True) if any(stalls) else "never"
         is_restored = bool(validation[-1] == validation[best])
-        worse = float(validation[-2] - validation[best]), float(fresh[-1] - fresh.min())
+        until_stall = validation[: stalled_at if any(stalls) else -1].min()
+        worse = [float(each - validation[best]) for each in (until_stall, validation[-2])]
+        worse.append(float(fresh[-1] - fresh.min()))
         rows.append([TABLES[seed % 2], 1 + best, stalled_at, is_restored, *worse])
-    header = ["flow", "best look", "stalled at", "restored it", "the last is behind by"]
-    print_table([*header, "the restored is behind on fresh rows by"], rows)
+    header = ["flow", "best look", "stalled at", "restored it", "stopping there loses"]
+    header.append("the last look loses")
+    print_table([*header, "on fresh rows, the restored loses"], rows)
 
 
 def improving(device):
@@ -81,7 +86,13 @@ def improving(device):
 
 
 def counts(_):
-    """On the simulated device, which stays registered with torch. So this comes last."""
+    """In a new process, as the simulated device must be registered before any backward pass."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        print_table(["call", "launches", "waits"], pool.submit(_counts).result())
+
+
+def _counts():
+    warnings.simplefilter("ignore")
     tests = Path(__file__).parents[1] / "tests"
     sys.path += [f"{tests}/simulated_device", f"{tests}/devices"]
     import simdevice
@@ -101,7 +112,7 @@ def counts(_):
         with simdevice.ledger() as used:
             call()
         rows.append([name, used.launches, used.waits])
-    print_table(["call", "launches", "waits"], rows)
+    return rows
 
 
 if __name__ == "__main__":

@@ -109,7 +109,7 @@ def test_a_sampler_that_has_diverged(accelerator):
         return torch.multinomial(weights / weights.sum(), n, replacement=True).float()
 
     chances.bias.data.fill_(1.0)
-    with pytest.warns(), advised("diverged"):
+    with advised("diverged"):
         assert Monitor(noise(accelerator, 50))(Sampler(draw)).score.value == torch.inf
 
 

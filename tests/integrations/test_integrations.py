@@ -229,7 +229,7 @@ def test_a_model_that_breaks_does_not_end_the_fit(on_the_cpu, kind, key, fault):
 
 def test_the_callback_warns_of_a_score_that_is_blind_to_clusters(on_the_cpu):
     def energy(x):
-        return -torch.logaddexp(-((x - 6) ** 2) / 2, -((x + 6) ** 2) / 2).sum(1)
+        return -torch.cat([-((x - 6) ** 2) / 2, -((x + 6) ** 2) / 2], 1).logsumexp(1)
 
     x = normal(200, 1) + 6 * normal(200, 1, seed=1).sign()
     with advised("mode weights", "Hyvärinen"):

@@ -81,11 +81,14 @@ def score(predictor: Predictor, wanted: str | None, earlier: str | None) -> Scor
     losses, weights, groups = found.values.to(CPU), rows.sample.weights, rows.sample.groups
     if found.cells is not None:
         weights = found.cells * rows.sample.row_weights
-    is_lost = losses.isnan()
-    if losses.isneginf().any() or (
-        is_lost.all() if request.nan_policy == "omit" else is_lost.any()
-    ):
-        raise NotFiniteError("Its loss is NaN, or minus infinity, at some rows.")
+    if losses.isneginf().any():
+        raise NotFiniteError("Its loss is minus infinity at some rows.")
+    lost = int(losses.isnan().sum())
+    if lost > (len(losses) - 2 if request.nan_policy == "omit" else 0):
+        raise NotFiniteError(
+            f"Its loss is NaN at {lost:,} of {len(losses):,} {rows.unit}s. If the model is sound, "
+            "pass nan_policy='omit' to leave those out."
+        )
     if losses.isinf().any():
         which = losses.isinf().nonzero()[:, 0].to(rows.sample.x.device)
         rows.advise(impossible_rows("The model", which, rows, name))
