@@ -122,9 +122,8 @@ class ExactDenoiser(nn.Module):
     def forward(self, noised, t):
         return noised * self.sigmas.index_select(0, t.long() - 1)[:, None]
 
-    @staticmethod
-    def path(t):
-        sigma = torch.linspace(0.1, 0.95, 20, device="cpu")[t - 1]
+    def path(self, t):
+        sigma = self.sigmas[t - 1]
         return (1 - sigma**2).sqrt(), sigma
 
 
@@ -259,6 +258,14 @@ EVERY_KIND = WITH_SCORES | {
     "generated": lambda d: Case(Generated(noise(d, 6 * N, 2, seed=1)), noise(d, N, 2)),
     "holes": with_holes,
     "denoiser": denoiser,
+    "denoiser with its times on the device": lambda d: Case(
+        Denoiser(
+            lambda x, t: x * (t / (1 + t**2))[:, None],
+            schedule="sigma",
+            times=torch.tensor([0.1, 0.5, 1.0], device=d),
+        ),
+        noise(d, N, 2),
+    ),
     "language model": lambda d: Case(Autoregressive(Uniform().to(d)), tokens(d)),
     "logits": lambda d: Case(Autoregressive(full(d, 0, 20, 12, 5)), tokens(d)),
     "forecaster": lambda d: Case(Autoregressive(lambda x: D.Normal(0 * x, 1.0)), noise(d, 20, 12)),

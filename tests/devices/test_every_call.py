@@ -188,6 +188,14 @@ def test_features_and_a_tolerance(accelerator):
     assert report.within_tolerance is False and report.reject
 
 
+def test_a_dict_of_columns_from_two_devices(accelerator):
+    x = noise(CPU, N, 2)
+    columns = {"a": x[:, 0].to(accelerator), "b": x[:, 1].double().numpy()}
+    assert torchksd.ksd(Gaussian(2), columns).item() == pytest.approx(
+        torchksd.ksd(Gaussian(2), x).item(), rel=1e-3
+    )
+
+
 def test_the_ksd_as_a_loss(accelerator):
     def slopes(device):
         model, x = Diagonal().to(device), noise(device, N, 2).requires_grad_()

@@ -132,7 +132,7 @@ OPERATORS = {
 @pytest.mark.parametrize("name", OPERATORS)
 def test_the_guard_refuses_only_what_the_cpu_refuses(accelerator, name):
     table, last = uniform(accelerator, 3, 3), torch.tensor([2], device=accelerator)
-    with checked_arguments():
+    with checked_arguments(accelerator):
         found = OPERATORS[name](table, last)
         with pytest.raises((IndexError, ValueError)):
             OPERATORS[name](table, last + 1)

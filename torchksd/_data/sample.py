@@ -402,9 +402,8 @@ def describe_columns(
     suspects = _are_whole(flat[:16]).nonzero()[:, 0]
     values = flat.detach()[:, suspects]
     whole = _are_whole(values) & ~values.isnan().all(0)
-    for index, is_whole, has_sign in torch.stack(
-        [suspects, whole, (values < 0).any(0)], 1
-    ).tolist():
+    signed = (values < 0).any(0)
+    for index, is_whole, has_sign in torch.stack([suspects, whole, signed], 1).tolist():
         if is_whole:
             kinds[index] = "rounded" if has_sign else "count"
     for index in [] if steps is None else steps.nonzero()[:, 0].tolist():

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._report.numbers import listing
+from .._runtime.devices import CPU, taken_to
 from .._runtime.errors import Advice, warn
 from .loaders import Warn, collect, is_loader
 from .values import BOOLEAN, Codings, from_array, on_local_clock
@@ -272,8 +273,8 @@ def _side_by_side(named: Named, name: str, axes: int, data: Any, warn: Warn) -> 
     )
     if len(parts) == 1 and parts[0].ndim > axes:
         return Table(parts[0], columns, codings, row_index)
-    device = next((part.device for part in parts if part.device.type != "cpu"), "cpu")
-    flat = [part.to(device).reshape(*leading, part.shape[axes:].numel()) for part in parts]
+    device = next((part.device for part in parts if not part.is_cpu), CPU)
+    flat = [taken_to(part, device).reshape(*leading, part.shape[axes:].numel()) for part in parts]
     if not has_device(data) and len({part.is_floating_point() for part in flat}) > 1:
         flat = [part.double() for part in flat]  # float32 would round a table's large integers
     return Table(torch.cat(flat, dim=-1), columns, codings, row_index)

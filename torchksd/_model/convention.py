@@ -133,7 +133,7 @@ class Convention:
     takes_integers: bool = False
     places: list[int] | None = None  # of the data's columns among the model's, if they differ
     seeds: Iterator[int] | None = None  # one for each call, if the density draws random numbers
-    is_guarded: bool = False  # it may get input that it does not take
+    guarded_on: torch.device | None = None  # its device, if it may get input that it does not take
 
     def log_density(self, x: Tensor, context: Tensor | None, parameters: State) -> Tensor:
         """(n, d) rows to (n,), with `parameters` in place of some of the family's tensors."""
@@ -152,9 +152,8 @@ class Convention:
             x = x[:, sorted(range(len(self.places)), key=self.places.__getitem__)]
         # Copies, since a model may write to its input.
         dtype = torch.int64 if self.takes_integers else self.dtype
-        rows = moved(x, self.device or x.device, dtype, copy=True).reshape(
-            len(x), *self.event_shape
-        )
+        rows = moved(x, self.device or x.device, dtype, copy=True)
+        rows = rows.reshape(len(x), *self.event_shape)
         given = self.given(context)
         values = self.run(lambda family: method(family, rows, given), parameters)
         return moved(values, x.device, torch.float64)
@@ -206,7 +205,7 @@ class Convention:
             return self._run(function, parameters)
 
     def _run(self, function: Callable[[Family], T], parameters: State) -> T:
-        with checked_arguments(self.is_guarded):
+        with checked_arguments(self.guarded_on):
             return self._functional.run(self.state | parameters, function)
 
     @cached_property

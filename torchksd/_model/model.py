@@ -92,6 +92,11 @@ class Model(Probe):
     def dim(self) -> int:
         return self.points.shape[-1]
 
+    @property
+    def runs_on(self) -> torch.device:
+        """The family's device, which need not be that of the points."""
+        return self.convention.device or self.points.device
+
     def row_weights(self, size: int = 1) -> Tensor:
         """The data's own weights, or ones, as (size, n)."""
         weights = self.sample.weights
@@ -110,7 +115,7 @@ class Model(Probe):
     def guarded(self) -> "Model":
         """The same model, which raises on an accelerator where it would raise on the CPU."""
         model = copy.copy(self)
-        model.convention = replace(self.convention, is_guarded=True)
+        model.convention = replace(self.convention, guarded_on=self.runs_on)
         return model
 
     def on_cpu(self) -> "Model | None":
@@ -119,7 +124,7 @@ class Model(Probe):
         On an accelerator, a call that it refuses could end the process's use of the device.
         """
         model, state = self.guarded(), self.convention.state
-        if (self.convention.device or self.points.device) == CPU:
+        if self.runs_on == CPU:
             return model
         if sum(tensor.numel() for tensor in state.values()) > _MOST_COPIED:
             return None
@@ -267,8 +272,7 @@ class Model(Probe):
     def parameters_at(self, theta: Tensor) -> State:
         if not theta.numel():
             return {}
-        device = self.convention.device or theta.device
-        return self.layout.unflatten(moved(theta, device, self.dtype))
+        return self.layout.unflatten(moved(theta, self.runs_on, self.dtype))
 
     def context_of(self, rows: slice) -> Tensor | None:
         return None if self.context is None else self.context[rows]

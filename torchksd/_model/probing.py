@@ -97,7 +97,7 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
             convention = Convention(
                 variant, traits, state, dtype, shape, device, takes_integers, places
             )
-            convention = replace(convention, is_guarded=is_guarded)
+            convention = replace(convention, guarded_on=on if is_guarded else None)
             try:
                 return _try_seeded(convention, context, sample, needs)
             except (RefusalError, NoContextError):

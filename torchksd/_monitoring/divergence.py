@@ -17,7 +17,7 @@ DIVERGED = "diverged"
 # torch raises plain errors for a parameter or a value that is not valid, such as a scale of 0.
 _INVALID_NUMBERS = re.compile(
     r"to satisfy the constraint|within the support|positive-definite|singular|`inf`, `nan`"
-    r"|should be between 0 and 1|std >= 0|scores overflow|invalid multinomial|out of range\.$"
+    r"|should be between 0 and 1|std >= 0|scores overflow|invalid multinomial|multinomial takes"
 )
 
 

@@ -36,8 +36,8 @@ class Network:
         self._workspace = workspace
         owner = getattr(model.module, "__self__", model.module)  # a method's module
         weights = [owner] if isinstance(owner, nn.Module) else []
-        self._device = input_device(*weights) or device
-        self._input_dtypes = weight_dtypes(*weights) or [dtype_on(self._device, dtype)]
+        self.device = input_device(*weights) or device
+        self._input_dtypes = weight_dtypes(*weights) or [dtype_on(self.device, dtype)]
         self.dtype = self._input_dtypes[0]
         if self.dtype == torch.float64:  # a function may hold a float32 network
             self._input_dtypes.append(torch.float32)
@@ -55,7 +55,7 @@ class Network:
             output[rows] = like(self._forward(noised[rows], times[rows], given), output)
 
         owners, done = (self._model.module, self._model.fn), 0
-        with seeded(seed, self._device), eval_mode(*owners), explaining_absent_weights(*owners):
+        with seeded(seed, self.device), eval_mode(*owners), explaining_absent_weights(*owners):
             if self._row_bytes is None:
                 done = min(_TRIAL_ROWS, len(noised))
                 with RowMeter(done) as meter:  # which a compiler cannot trace
@@ -83,8 +83,8 @@ class Network:
     def _forward(self, noised: Tensor, times: Tensor, context: Tensor | None) -> Tensor:
         dtype = self._input_dtypes[0]
         # Copies, since a network may work in place.
-        x, *c = (cast(a, self._device, dtype).clone() for a in (noised, context) if a is not None)
-        t = cast(times, self._device, dtype if times.dtype == self.dtype else times.dtype)
+        x, *c = (cast(a, self.device, dtype).clone() for a in (noised, context) if a is not None)
+        t = cast(times, self.device, dtype if times.dtype == self.dtype else times.dtype)
         output = self._call(x, t.clone(), *c)
         if not isinstance(output, Tensor):
             output = getattr(output, "sample", output)  # diffusers' networks

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,6 +54,13 @@ def taken_to(tensor: Tensor, device: torch.device) -> Tensor:
 def widened(tensor: Tensor) -> Tensor:
     """`tensor.double()`, on the CPU if it must be."""
     return moved(tensor, working_device(tensor.device), torch.float64)
+
+
+def in_float64(value: Any, device: torch.device) -> Tensor:
+    """`torch.as_tensor`, of a number or of a tensor from any device."""
+    if isinstance(value, Tensor):
+        return moved(value, device, torch.float64)
+    return torch.as_tensor(value, dtype=torch.float64, device=device)
 
 
 def downloaded(tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -13,14 +13,17 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .devices import accelerators
-
 _ALONG_AN_AXIS = ("gather", "index_select", "index_add", "index_copy", "scatter", "scatter_add")
 
 
-def checked_arguments(wanted: bool = True) -> AbstractContextManager[Any]:
-    """For a model on input that it may not take. The host waits for each check."""
-    return _Guard() if wanted and accelerators() else nullcontext()
+def checked_arguments(device: torch.device | None) -> AbstractContextManager[Any]:
+    """For a model on `device`, with input that it may not take; None checks nothing.
+
+    The host waits for each check. A function of rows on the CPU may move them to CUDA itself.
+    """
+    if device is None or (device.type == "cpu" and not torch.cuda.is_initialized()):
+        return nullcontext()
+    return _Guard()
 
 
 class _Guard(TorchDispatchMode):

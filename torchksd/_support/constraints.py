@@ -11,7 +11,7 @@ from torch.distributions import Categorical, Distribution, TransformedDistributi
 from torch.distributions.constraints import Constraint
 
 from .._data.sample import Kind
-from .._runtime.devices import dtype_on, moved, working_device
+from .._runtime.devices import dtype_on, in_float64, moved, working_device
 from .._runtime.errors import one_of, raise_if_out_of_memory
 from .._runtime.objects import ask_libraries, device_of
 from .._runtime.seeds import seeded
@@ -38,7 +38,7 @@ class Box(Constraint):
     ) -> None:
         given = (lower, upper, periodic)
         device = working_device(device_of(given))
-        parts = [_in_float64(part, device) for part in given]
+        parts = [in_float64(part, device) for part in given]
         self.lower_bound, self.upper_bound, flags = torch.broadcast_tensors(*parts)
         self.periodic = flags.bool()
         self.moving = moving
@@ -67,12 +67,6 @@ class Box(Constraint):
         return all(torch.allclose(mine, theirs.to(mine), 1e-5, 1e-7) for mine, theirs in ends)
 
 
-def _in_float64(value: Any, device: torch.device) -> Tensor:
-    if isinstance(value, Tensor):
-        return moved(value, device, torch.float64)
-    return torch.as_tensor(value, dtype=torch.float64, device=device)
-
-
 class OneOf(Constraint):
     """A list of values that have no order, such as a classifier's labels."""
 
@@ -83,7 +77,7 @@ class OneOf(Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         device = working_device(value.device)
-        found = torch.isin(_in_float64(value, device), _in_float64(self.values, device))
+        found = torch.isin(in_float64(value, device), in_float64(self.values, device))
         return found.to(value.device)
 
     def __repr__(self) -> str:
@@ -257,7 +251,7 @@ def _columns(
         box = Box(lower, upper).to(device)
         binary = (box.upper_bound - box.lower_bound == 1) & whole
         row = [box.lower_bound, box.upper_bound, whole, binary, binary]
-    tensors = [_in_float64(entry, device) for entry in row]
+    tensors = [in_float64(entry, device) for entry in row]
     try:
         return torch.stack([tensor.detach().expand(shape) for tensor in tensors])
     except RuntimeError as error:

@@ -136,7 +136,7 @@ class ForwardFit(Fit):
         self, model: Model, estimator: nn.Module, seed: int, theta: Tensor | None = None
     ) -> None:
         has_tensors = bool(estimator.state_dict())
-        device = model.convention.device or model.points.device
+        device = model.runs_on
         self.estimator = cast_copy(estimator, device, model.dtype) if has_tensors else estimator
         self.seed = seed
         super().__init__(model, theta)
@@ -163,7 +163,7 @@ class ForwardFit(Fit):
 
     def _call(self, start: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         model = self.model
-        device = model.convention.device or points.device
+        device = model.runs_on
         family = model.layout.copy_at(model.family, start, model.dtype, device)
         x = moved(model.to_rows(points), device, model.dtype, copy=True)
         context = model.convention.given(model.context)

@@ -48,7 +48,7 @@ def can_pick_members(law: Any) -> bool:
         return True
     device = device_of(law)
     try:
-        with seeded(0, device), torch.no_grad(), checked_arguments():
+        with seeded(0, device), torch.no_grad(), checked_arguments(device):
             everyone = torch.arange(law.batch_shape[0], device=device)
             whole = members(law, everyone)  # so that the user's transforms keep their caches
             draw = draws_of(whole).clone()

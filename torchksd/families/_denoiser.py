@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.devices import CPU, in_float64, moved, working_device
 from .._runtime.errors import one_of, optional_function
 from .._runtime.modules import gradient, plain_autograd, require_unsharded, tracked
 
@@ -116,7 +117,7 @@ def _from_diffusers(scheduler: Any, times: Any) -> Schedule:
             "fn=lambda net, x_t, t: ... to scale the network's input and output."
         )
     # Euler's scheduler and its kin add noise as x + σ·ε, but scale the sum back to this.
-    kept = scheduler.alphas_cumprod.detach().to("cpu", torch.float64, copy=True)
+    kept = moved(scheduler.alphas_cumprod.detach(), CPU, torch.float64, copy=True)
     if config.get("rescale_betas_zero_snr"):
         kept[-1] = 0.0  # some put 2⁻²⁴ here, which may be more than the step before keeps
     grid = _read_times(range(len(kept)) if times is None else times, torch.float64, True).cpu()
@@ -150,7 +151,7 @@ def _read_times(times: Any, dtype: torch.dtype, may_be_whole: bool = False) -> T
     if grid.ndim != 1 or not len(grid) or not grid.isfinite().all():
         raise ValueError("times must be a list of finite times, or the two ends of their range.")
     whole = may_be_whole and not grid.is_floating_point()
-    return grid.to(torch.int64 if whole else dtype).unique()
+    return moved(grid, working_device(grid.device), torch.int64 if whole else dtype).unique()
 
 
 def _tabulate(
@@ -167,7 +168,7 @@ def _tabulate(
     pair = path(t)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError("The schedule must return (alpha, sigma) for a tensor of times.")
-    tensors = (torch.as_tensor(part, dtype=torch.float64, device=t.device) for part in pair)
+    tensors = (in_float64(part, t.device) for part in pair)
     alpha, sigma = (tensor.flatten().expand(len(t)) for tensor in tensors)
     columns = [alpha, sigma]
     if t.requires_grad and (alpha.requires_grad or sigma.requires_grad):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 
+from .._runtime.devices import dtype_on
 from .._runtime.errors import positive_float, positive_int
 from .._support.constraints import parse_support
 from ._base import Family, as_matrix, zeros
@@ -86,7 +87,8 @@ class KernelExponentialFamily(ExponentialFamily):
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
         """From the density on a grid that is fine on the scales of both the basis and the base."""
-        unit = torch.linspace(-1, 1, _GRID_POINTS, dtype=torch.float64, device=self.theta.device)
+        dtype = dtype_on(self.theta.device, torch.float64)
+        unit = torch.linspace(-1, 1, _GRID_POINTS, dtype=dtype, device=self.theta.device)
         reach = self.lengthscale * (math.sqrt(len(self.theta)) + 6)
         edges = torch.cat([unit * reach, unit * 9 * self.base_std]).sort().values
         widths = edges.diff()

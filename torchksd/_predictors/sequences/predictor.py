@@ -298,7 +298,7 @@ class CausalPasses:
         """Input beyond all that the model has taken so far may be beyond its tables."""
         sizes = [batch.x.shape[1], *(batch.x.max().item(), -batch.x.float().min().item())]
         taken = list(map(max, sizes, self._taken))
-        with checked_arguments(taken != self._taken):
+        with checked_arguments(None if taken == self._taken else self._device):
             laws = call(self._family, batch, self._device, self._workspace)
         self._taken = taken
         return laws

@@ -252,7 +252,7 @@ def _wrong_call(noising: Noising, excess: Excess) -> Fault | None:
     slips = [(Fault("setup", form="prediction", details=details, expected=losses[best]), best)]
     if schedule.times.max() > 1:
         rescaled = replace(noising, schedule=replace(schedule, times=schedule.times / _TIMESTEPS))
-        with trial(*INPUT_ERRORS), checked_arguments():  # t may index a table
+        with trial(*INPUT_ERRORS), checked_arguments(noising.network.device):  # t may index a table
             loss = _losses(rescaled, rows, [noising.prediction])[0][noising.prediction]
             remedy = {"time_scale": 1 / _TIMESTEPS}
             fault = Fault("setup", form="times", expected=loss, remedy=remedy)
