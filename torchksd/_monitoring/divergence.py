@@ -31,7 +31,7 @@ def surviving_divergence(model: Any, log: AdviceLog) -> Iterator[None]:
         if not (_blames_the_numbers(error) or _size_of_weights(model).isinf()):
             raise
         cause = str(error).partition("\n")[0]
-        text = f"The model may have diverged, so it counts as infinitely bad. {cause}"
+        text = f"The model may have diverged, so it could not be judged. {cause}"
         log.advise(Advice(DIVERGED, text))
 
 

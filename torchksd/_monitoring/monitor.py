@@ -2,35 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
 
 from .._comparison.scores import SCORES
-from .._criticism.criticize import criticism_of
-from .._data.checks import Observed, check_data
 from .._data.loaders import is_loader
-from .._data.sample import Sample, on_device
-from .._data.tables import flatten_rows
-from .._predictors import kind_of, predictor_for
-from .._predictors.base import Predictor, Request
-from .._predictors.model import ModelPredictor
-from .._predictors.sequences.predictor import SequencePredictor
-from .._predictors.sequences.reading import Batch
+from .._predictors.base import Request
 from .._report.numbers import Estimate
-from .._runtime.devices import CPU, working_device
-from .._runtime.errors import Advice, one_of, positive_int
-from .._runtime.modules import State, modules_run_by, plain_autograd
-from .._runtime.objects import device_of
+from .._runtime.devices import CPU
+from .._runtime.errors import one_of, positive_int
+from .._runtime.modules import State, plain_autograd
 from .._runtime.processes import ONE_PROCESS, Processes, require_group
 from .._runtime.seeds import Rng, draw_seed
-from .._runtime.workspace import DEFAULT_MAX_MEMORY, AdviceLog
-from .divergence import require_numbers_as_weights, surviving_divergence
+from .._runtime.workspace import DEFAULT_MAX_MEMORY
 from .look import ESTIMATES, Look, plot_looks
-from .scoring import INFINITE, Scored, score
-from .stein import doubt_about_rows, stein_test
+from .rows import Asked, ValidationRows
+from .scoring import INFINITE, Scored
 from .weights import copy_weights, load_weights
 
 _STATE_VERSION = 1
@@ -96,7 +85,7 @@ class Monitor(nn.Module):
                 "groups= cannot be matched between ranks. Give every rank all the rows, and leave "
                 "process_group= out."
             )
-        self._request = Request(
+        request = Request(
             model=None,
             x=x,
             context=context,
@@ -114,24 +103,18 @@ class Monitor(nn.Module):
             monitoring=True,
             needs_scores=True,
         )
+        self._rows = ValidationRows(request)
         self._score_name = None if score is None else one_of("score", score, SCORES)
         self.register_buffer("_place", torch.empty(0, device=CPU), persistent=False)  # for `to`
-        # What is found out about the rows, once.
-        self._sample: Sample | None = None
-        self._on_cpu: Sample | None = None
-        self._batches: list[Batch] | None = None  # of sequences
-        self._checksum = 0.0
-        self._is_checked = self._is_tested = False
-        # What the `state_dict` holds.
         self._looks: list[Look] = []
         self._best: Scored | None = None
         self._last_gain: Scored | None = None  # the latest look that gained more than noise
         self._looks_since_gain = 0
         self._weights: list[State] = []
-        self._saved_checksum: float | None = None
+        self._checksum = 0.0  # of the rows that the best look was on
         may_be_sequences = is_loader(x) or isinstance(x, Mapping | list | tuple)
         if process_group is None and not may_be_sequences:
-            self._read(ONE_PROCESS)
+            self._rows.read(ONE_PROCESS)
 
     @property
     def history(self) -> list[Look]:
@@ -149,8 +132,9 @@ class Monitor(nn.Module):
     def forward(self, model: Any) -> Look:
         """Look at the model, and keep a copy of its weights if it is the best so far."""
         with plain_autograd():
-            processes = Processes(self.process_group, model, self._request.x)
-            found = self._examine(model, processes)
+            processes = Processes(self.process_group, model, self._rows.request.x)
+            asked = Asked(self._score_name, self._best and self._best.name, self.misfit)
+            found = self._rows.examine(model, processes, self._place.device, asked)
             scored, fields = processes.exchange(found, CPU)[0]  # so that all ranks stall together
             look = self._ranked(scored, fields)
             if look.is_best:
@@ -171,94 +155,9 @@ class Monitor(nn.Module):
             raise ValueError("There is nothing to plot yet. Call the monitor with a model first.")
         return plot_looks(self._looks)
 
-    def _examine(self, model: Any, processes: Processes) -> tuple[Scored | None, dict[str, Any]]:
-        """The losses, unless the model has diverged; and the look's other fields."""
-        kind = kind_of(model)
-        sample = None if kind is SequencePredictor else self._rows_for(model, processes)
-        log = AdviceLog()
-        log.include(self._request.log)
-        request = replace(self._request, model=model, name=type(model).__name__, log=log)
-        request.processes = processes if kind.runs_apart else ONE_PROCESS
-        scored, fields = None, dict[str, Any]()
-        with surviving_divergence(model, log), request.processes.failing_together():
-            require_numbers_as_weights(model)
-            predictor = self._predictor(request, sample)
-            scored = score(predictor, self._score_name, self._best and self._best.name)
-        if scored is not None and not scored.losses.isinf().any():
-            self._check_rows(predictor, scored)
-            fields = self._test(predictor)
-            if self.misfit:
-                sharing = processes if sample is None else ONE_PROCESS
-                request = replace(request, scoring=False, needs_scores=False, processes=sharing)
-                with surviving_divergence(model, log), request.processes.failing_together():
-                    fields["misfit"] = criticism_of(request, sample).misfit
-        log.include(self._request.log)
-        return scored, fields | {"warnings": tuple(log.texts)}
-
-    def _read(self, processes: Processes) -> Sample:
-        """A copy of the rows, so that the looks stay paired whatever becomes of the user's."""
-        given = self._request.read(processes=processes)
-        self._sample, self._on_cpu = on_device(given, given.x.device), on_device(given, CPU)
-        values = self._on_cpu.x.flatten().nan_to_num()
-        self._checksum = float(values @ torch.arange(len(values), device=CPU).double().cos())
-        return self._sample
-
-    def _rows_for(self, model: Any, processes: Processes) -> Sample:
-        """On the model's accelerator; or on the monitor's, for a function that shows none."""
-        sample = self._read(processes) if self._sample is None else self._sample
-        device = device_of([*modules_run_by(model), model, self._place])
-        if device.type not in ("cpu", "meta") and device != sample.home:
-            own = working_device(device)
-            sample = replace(on_device(sample, own), given_device=None if own == device else device)
-            self._sample = sample
-        return sample
-
-    def _predictor(self, request: Request, sample: Sample | None) -> Predictor:
-        if sample is not None:
-            return predictor_for(request, sample)
-        predictor = SequencePredictor(request, None, self._batches)
-        self._batches = predictor.batches  # a loader may give another order each time
-        return predictor
-
-    def _check_rows(self, predictor: Predictor, scored: Scored) -> None:
-        """Once, on the CPU. Its warnings hold for every later look too."""
-        sample = self._on_cpu
-        if self._is_checked or sample is None or isinstance(predictor, SequencePredictor):
-            return
-        is_discrete = scored.name == "log" and sample.grid is None and all(predictor.masses())
-        observed = Observed(
-            sample,
-            self._request.seed,
-            takes_groups=True,
-            records=predictor.records if predictor.holds_outputs else None,
-            is_discrete=is_discrete,
-            series=flatten_rows(sample.x),
-            residuals=scored.losses.nan_to_num()[:, None],
-        )
-        check_data(observed, self._request.log)
-        self._is_checked = True
-
-    def _test(self, predictor: Predictor) -> dict[str, Any]:
-        """A test that cannot run must not cost the look its score."""
-        has_scores = isinstance(predictor, ModelPredictor) and predictor.has_whole_scores
-        if not has_scores or predictor.sample.groups is not None:
-            return {}
-        assert isinstance(predictor, ModelPredictor) and self._on_cpu is not None
-        try:
-            if not self._is_tested:
-                self._request.log.advise(doubt_about_rows(predictor.fixed_model, self._on_cpu))
-                self._is_tested = True
-            pvalue, by_column = stein_test(predictor)
-        except (ValueError, torch.linalg.LinAlgError) as reason:
-            predictor.request.log.advise(
-                Advice("untested", f"The KSD test could not run. {reason}")
-            )
-            return {}
-        return {"pvalue": pvalue, "column_pvalues": by_column}
-
     def _ranked(self, scored: Scored | None, fields: dict[str, Any]) -> Look:
         """Set the look against the earlier ones, and note whether it is the best or a gain."""
-        alpha, best = self._request.alpha, self._best
+        alpha, best = self._rows.request.alpha, self._best
         mean = behind = INFINITE if scored is None else scored.mean(alpha)
         is_best = has_gained = False
         if scored is not None:
@@ -270,7 +169,8 @@ class Monitor(nn.Module):
                 has_gained = any(scored.clearly_beats(e, alpha) for e in (best, self._last_gain))
             is_best = best is None or behind.value < 0
             if is_best:
-                self._best, behind = scored, Estimate(0.0, 0.0, 0.0)
+                self._best, self._checksum = scored, self._rows.checksum
+                behind = Estimate(0.0, 0.0, 0.0)
             if has_gained := has_gained or best is None:
                 self._last_gain = scored
         self._looks_since_gain = 0 if has_gained else self._looks_since_gain + 1
@@ -278,10 +178,8 @@ class Monitor(nn.Module):
         return Look(number, mean, behind, is_best, self._score_name, alpha=alpha, **fields)
 
     def _require_same_rows(self, scored: Scored, best: Scored) -> None:
-        saved = self._checksum if self._saved_checksum is None else self._saved_checksum
-        if len(scored.losses) != len(best.losses) or not math.isclose(
-            saved, self._checksum, rel_tol=1e-6
-        ):
+        is_same = math.isclose(self._checksum, self._rows.checksum, rel_tol=1e-6)
+        if not is_same or len(scored.losses) != len(best.losses):
             raise ValueError(
                 "The earlier looks were on other rows, so this one cannot be set against them. "
                 "Resume with the same validation rows in the same order, or start a new Monitor."
@@ -299,8 +197,8 @@ class Monitor(nn.Module):
             "last_gain": self._last_gain and self._last_gain._asdict(),
             "looks_since_gain": self._looks_since_gain,
             "weights": self._weights,
-            "checksum": self._checksum if self._saved_checksum is None else self._saved_checksum,
-            "seed": self._request.seed,
+            "checksum": self._checksum,
+            "seed": self._rows.request.seed,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -317,9 +215,9 @@ class Monitor(nn.Module):
         )
         self._looks_since_gain = state["looks_since_gain"]
         self._weights = state["weights"]
-        self._request.seed = state["seed"]
+        self._rows.request.seed = state["seed"]
         if self._best is not None:
-            self._score_name, self._saved_checksum = self._best.name, state["checksum"]
+            self._score_name, self._checksum = self._best.name, state["checksum"]
 
 
 def _on_cpu(value: Any) -> Any:
