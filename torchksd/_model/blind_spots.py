@@ -318,9 +318,10 @@ def find_clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Cluster
     """
     if model.discrete is not None:
         return None
-    if model.support is None or model.support.window is None:
-        return _clusters(model, theta, scores)
-    # The cut in a circle would part the one cluster that lies across it.
+    as_cut = _clusters(model, theta, scores)
+    if as_cut is None or model.support is None or model.support.window is None:
+        return as_cut
+    # The cut in a circle parts a cluster that lies across it, and another cut may not.
     old, recut = model.support, model.with_points(model.points)
     new = recut.support = old.cut_between(old.constrain(model.points)[0])
 
@@ -329,6 +330,8 @@ def find_clusters(model: Model, theta: Tensor, scores: Tensor | None) -> Cluster
 
     recut.points = from_old(model.points)
     found = _clusters(recut, theta, None if scores is None else recut.scores(theta[None])[0])
+    if found is not None and found.labels.max() >= as_cut.labels.max():
+        return as_cut
     return found and replace(found, in_local_units=lambda u: found.in_local_units(from_old(u)))
 
 

@@ -50,7 +50,7 @@ class SupportMap:
         return None
 
     def cut_between(self, x: Tensor) -> "SupportMap":
-        """The map that cuts each circle open in the widest gap between these rows' angles."""
+        """The map that cuts each circle open where these rows' angles are sparsest."""
         return self
 
     def tidied(self, sample: Sample) -> Sample:
@@ -89,8 +89,11 @@ class _BoxMap(SupportMap):
         if self.window is None:
             return self
         angles = self.window.wrap(x).sort(0).values
-        gaps, places = angles.diff(dim=0, append=angles[:1] + self.window.period).max(0)
-        cuts = angles.gather(0, places[None])[0] + gaps / 2
+        count = 1 + len(x) // 20  # the rows that an arc holds
+        arcs, places = (
+            torch.cat([angles[count:], angles[:count] + self.window.period]) - angles
+        ).max(0)
+        cuts = angles.gather(0, places[None])[0] + arcs / 2
         shift = torch.where(self.window.periodic, cuts - self.lower, 0.0)
         return _BoxMap(self.lower + shift, self.upper + shift, self.window.periodic)
 

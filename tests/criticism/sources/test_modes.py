@@ -13,8 +13,9 @@ from scipy import stats
 from support import advised, close, normal
 from torch import distributions as D
 from torch.autograd.functional import jacobian
+from user_modules import torus_graph
 
-from torchksd import KSDTest, ReliabilityWarning, criticize
+from torchksd import CompositeKSDTest, KSDTest, ReliabilityWarning, criticize
 from torchksd._criticism.sources.model import with_companions
 from torchksd._data.reading import read_sample
 from torchksd._model.blind_spots import MODE_WEIGHTS, find_clusters
@@ -191,3 +192,11 @@ def test_the_cut_in_a_circle_makes_no_clusters(centre):
     )
     with advised("mode weights", "2 clusters"):
         KSDTest(von_mises(2), alpha=0.002)(opposite, rng=0)
+
+
+def test_another_cut_makes_no_clusters_of_angles_that_follow_each_other():
+    for seed in range(3):
+        torch.manual_seed(seed)
+        case = torus_graph(500, 8)
+        result = CompositeKSDTest(case.family, n_resamples=19)(case.x, rng=0)
+        assert MODE_WEIGHTS not in result._advised
