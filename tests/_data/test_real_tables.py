@@ -156,28 +156,6 @@ def test_kinds_of_numbers_and_the_dtype_given():
     assert sample.given_dtype == torch.bfloat16
 
 
-def test_only_input_without_a_device_goes_to_the_one_asked_for(monkeypatch):
-    moves, move = [], torch.Tensor.to
-    monkeypatch.setattr(
-        torch.Tensor,
-        "to",
-        lambda t, *a, **k: moves.append(a) or t if a == ("gpu",) else move(t, *a, **k),
-    )
-    x = torch.zeros(3, 2, device="cpu")
-    loader = torch.utils.data.DataLoader(x)
-    for data, moved in [
-        (x, 0),
-        ({"a": x}, 0),
-        (list(x), 0),
-        (x.numpy(), 1),
-        (TABLE, 1),
-        (loader, 1),
-    ]:
-        moves.clear()
-        read(data, device="gpu")
-        assert len(moves) == moved
-
-
 def test_the_codebook_matches_columns_by_name_and_labels_by_value():
     book = Codebook(read({"bit": [True, False], "n": [3, 4], "k": pd.Categorical([20, 10])}))
     draws = {"k": [10.0, 30.0], "n": pd.Categorical([9, 8]), "bit": np.array([1.0, 0.0])}

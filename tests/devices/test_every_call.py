@@ -188,6 +188,14 @@ def test_features_and_a_tolerance(accelerator):
     assert report.within_tolerance is False and report.reject
 
 
+def test_only_rows_without_a_device_go_to_the_model_s(accelerator):
+    model, x = Diagonal().to(accelerator), noise(CPU, 20, 2)
+    for rows in (x, {"a": x}, list(x)):
+        assert torchksd.ksd(model, rows).device == CPU
+    for rows in (x.numpy(), x.tolist(), torch.utils.data.DataLoader(x, batch_size=8)):
+        assert torchksd.ksd(model, rows).device == accelerator
+
+
 def test_a_dict_of_columns_from_two_devices(accelerator):
     x = noise(CPU, N, 2)
     columns = {"a": x[:, 0].to(accelerator), "b": x[:, 1].double().numpy()}

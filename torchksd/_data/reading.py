@@ -95,7 +95,7 @@ def read_sample(
     keep: bool = False,
     labels: bool = False,
     mask: Any = None,
-    device: torch.device | str | None = None,
+    device: torch.device | None = None,
     differentiable: bool = False,
 ) -> Sample:
     """Rows with a missing cell are an error, unless we `omit` them or `keep` the cell as NaN.
@@ -120,7 +120,7 @@ def read_sample(
     rows = with_local_dates(table.rows, table.codings)
     home = rows.device
     if device is not None and rows.is_cpu and (from_loader or not has_device(x)):
-        home = torch.device(device)
+        home = device
     rows = moved(rows if differentiable else rows.detach(), working_device(home), torch.float64)
     rows = nan_last(rows) if keep else rows
 
