@@ -13,15 +13,18 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .devices import accelerators
+
 _ALONG_AN_AXIS = ("gather", "index_select", "index_add", "index_copy", "scatter", "scatter_add")
 
 
 def checked_arguments(device: torch.device | None) -> AbstractContextManager[Any]:
     """For a model on `device`, with input that it may not take; None checks nothing.
 
-    The host waits for each check. A function of rows on the CPU may move them to CUDA itself.
+    The host waits for each check. A function of rows on the CPU may use an accelerator all the
+    same, if one has been started. MPS does not tell that, so it counts only as `device`.
     """
-    if device is None or (device.type == "cpu" and not torch.cuda.is_initialized()):
+    if device is None or (device.type == "cpu" and not accelerators().keys() - {"mps"}):
         return nullcontext()
     return _Guard()
 
