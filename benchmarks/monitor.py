@@ -63,7 +63,7 @@ def watched(seed, n_training, steps_apart, looks, rate, device):
 def overfitting(device):
     rows = []
     for seed in range(RUNS):
-        validation, fresh, stalls = watched(seed, 200, 10, 30, 3e-3, device)
+        validation, fresh, stalls = watched(seed, 100, 20, 40, 1e-3, device)
         best = int(validation[:-1].argmin())
         stalled_at = 1 + stalls.index(True) if any(stalls) else "never"
         is_restored = bool(validation[-1] == validation[best])

@@ -241,6 +241,12 @@ def test_a_look_changes_nothing_of_the_user_s():
     torch.testing.assert_close(net.state_dict(), before)
 
 
+def test_a_monitor_may_be_made_in_inference_mode():
+    with torch.inference_mode():
+        monitor = Monitor(normal(100, 1), context=normal(100, 1, seed=1))
+    assert monitor(LogDensity(lambda c: D.Normal(0 * c, 1.0))).pvalue > 0.05
+
+
 def test_warnings_on_the_rows_are_issued_once_and_kept_in_every_look():
     monitor = Monitor(normal(30, 2).repeat(20, 1))
     with pytest.warns() as caught:

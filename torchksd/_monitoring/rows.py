@@ -16,7 +16,7 @@ from .._predictors.sequences.predictor import SequencePredictor
 from .._predictors.sequences.reading import Batch
 from .._runtime.devices import CPU, working_device
 from .._runtime.errors import Advice
-from .._runtime.modules import modules_run_by
+from .._runtime.modules import modules_run_by, plain_autograd
 from .._runtime.objects import device_of
 from .._runtime.processes import ONE_PROCESS, Processes
 from .._runtime.workspace import AdviceLog
@@ -78,6 +78,7 @@ class ValidationRows:
         log.include(self.request.log)
         return scored, fields | {"warnings": tuple(log.texts)}
 
+    @plain_autograd()
     def read(self, processes: Processes) -> Sample:
         """A copy of the rows, so that the looks stay paired whatever becomes of the user's."""
         given = self.request.read(processes=processes)
