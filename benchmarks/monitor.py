@@ -14,6 +14,7 @@ from flows import SPLITS, checkpoints, spline_flow, training_step
 
 from torchksd import CompositeKSDTest, Monitor
 from torchksd.families import Energy
+from user_modules import gaussian_graph, torus_graph
 
 TABLES = ("diamonds", "moons")
 RUNS = 10
@@ -107,6 +108,13 @@ def _counts():
         "a later look": lambda: monitor(flow),
         "the composite test of a quadratic energy": lambda: composite(x, rng=0),
     }
+    torch.manual_seed(0)
+    for build, d in ((gaussian_graph, 8), (gaussian_graph, 16), (torus_graph, 4), (torus_graph, 8)):
+        family, sample, _ = build(2000, d)
+        for budget in ("512MiB", "4GiB"):
+            test = CompositeKSDTest(family.to(x.device), max_memory=budget)
+            name = f"the composite test of {build.__name__}, d = {d}, in {budget}"
+            calls[name] = functools.partial(test, sample.to(x.device), rng=0)
     rows = []
     for name, call in calls.items():
         with simdevice.ledger() as used:
