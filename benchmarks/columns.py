@@ -207,6 +207,18 @@ def speed(arguments):
     print_table(["n", "d", "KSDTest", "CompositeKSDTest"], rows)
 
 
+def context(arguments):
+    """`ColumnKernel()` on the same rows and model, with a context and without."""
+    x, rows = normal(2000, 10, arguments.device), []
+    model = LogDensity(lambda x, context=None: -x.square().sum(1) / 2)
+    test = KSDTest(model, ColumnKernel(), progress=False)
+    for width in (1, 3, 20):
+        calls = partial(test, x), partial(test, x, context=normal(len(x), width, x.device))
+        without, given = seconds(calls, 5, arguments.device)
+        rows.append([width, f"{given:.2f} s, {given / without:.1f}×"])
+    print_table(["columns of context", "KSDTest, n = 2,000, d = 10"], rows)
+
+
 def _alone(kind, n, memory, device):
     """In a fresh process, after a small call has loaded all that torch needs."""
     torch.set_num_threads(1)
@@ -229,7 +241,7 @@ def scale(arguments):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (power, level, naming, speed, scale)}
+    sections = {each.__name__: each for each in (power, level, naming, speed, context, scale)}
     arguments = options(__doc__, simulation=True, sections=list(sections))
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ReliabilityWarning)
