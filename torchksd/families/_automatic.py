@@ -63,6 +63,12 @@ def as_family(model: Any) -> Family:
         return _AutomaticEnergy(model) if adapter.is_energy else _Automatic(model)
     if hasattr(model, "log_prob") or may_build_distribution(model):
         return _Automatic(model)
+    if type(model).__module__.startswith("statsmodels."):
+        raise TypeError(
+            "A statsmodels object is not taken as it is. Turn its predictions for held-out rows "
+            "into a SciPy law, such as stats.poisson(results.predict(rows)), and pass that. See "
+            "'A statsmodels GLM' in docs/recipes.md."
+        )
     raise TypeError(f"Cannot tell which density {type(model).__name__} stands for. {_WRAPPERS}")
 
 
