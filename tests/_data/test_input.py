@@ -195,7 +195,7 @@ def test_warnings(x, options, code, figure):
 
 def test_repeats_in_one_column_are_told_from_rounding():
     x = normal(200)
-    with advised("repeated rows", match="50% of the rows"):
+    with advised("ties", match="50%"):
         run(x.repeat(2), 1)
     assert not run(x.round(decimals=1), 1).warnings
 

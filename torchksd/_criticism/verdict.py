@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data.checks import GRID, REPEATED_ROWS, check_data, count_matches, point_keys
+from .._data.checks import GRID, REPEATED_ROWS, TIES, check_data, count_matches, point_keys
 from .._data.recording import Grid, grid_origin
 from .._ksd.advice import coarse_grid, coarseness, undeclared_steps
 from .._model.blind_spots import hidden_boundary
@@ -198,7 +198,7 @@ def advise(source: Source, pool: Pool | None, verdict: Verdict) -> None:
     workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
     if isinstance(source, ModelSource):
         workspace.advise(hidden_boundary(source.fit.model, source.fit.theta))
-    if rejected and not workspace.log.codes & {GRID, REPEATED_ROWS}:
+    if rejected and not workspace.log.codes & {GRID, REPEATED_ROWS, TIES}:
         workspace.advise(_grid(source, pool))
     if rejected and pool is not None and source.predictor.holds_outputs and _is_too_near(pool):
         source.notes.append(SEEN_ROWS)

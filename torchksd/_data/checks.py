@@ -19,7 +19,7 @@ from .._runtime.seeds import derive, generator
 from .._runtime.tensors import median, spaced, thin
 from .._runtime.workspace import AdviceLog
 from .ranks import normal_scores
-from .recording import apparent_steps
+from .recording import apparent_steps, blurred_grid
 from .sample import Sample
 from .tables import column_label, flatten_rows
 
@@ -28,6 +28,7 @@ HALF_PRECISION = (torch.float16, torch.bfloat16)
 _AMPLE_ROWS = 300
 _EVEN = 0.8  # weights that keep this share of the rows' worth are as good as none
 _MOST_FROM_ONE_ROW = 0.5  # of the sum of the squared weights, and so of a mean's variance
+_FULL_TABLE = 0.7  # of its cells; those with a count of 0 are omitted
 _PASS_GROUPS = (
     "Pass groups=, with one label for all the rows that depend on each other, such as a subject's, "
     "or a long block of a series."
@@ -36,6 +37,7 @@ _FEWEST_GROUPS = 20
 _ROWS_COMPARED = 512
 _FEWEST_UNUSUAL = 10  # rows that differ from a column's median; fewer may agree by chance
 REPEATED_ROWS = "repeated rows"
+TIES = "ties"  # in one column, where rounding cannot be told from copying
 _MOST_NUMBERS = 2**21  # that are searched
 _MOST_GRIDDED = 64  # columns along which neighbours are looked for
 _HARMFUL = 0.1  # as a share of the rows
@@ -96,10 +98,32 @@ class Observed:
 
 def check_data(data: Observed, log: AdviceLog) -> None:
     """Warn of all that makes a result doubtful, but for what has been warned of already."""
-    of_design = dominant_weights(data.sample), few_groups(data.sample.groups)
+    sample = data.sample
+    of_design = counts_as_weights(sample) or dominant_weights(sample), few_groups(sample.groups)
     for advice in (*of_design, _copies(data) or dependent_rows(data), target_in_context(data)):
         if advice is not None and advice.code not in log.codes:
             log.advise(advice)
+
+
+def counts_as_weights(sample: Sample) -> Advice | None:
+    """Weighted rows that list nearly every cell of an even table just once, as no draws would."""
+    if sample.weights is None or (sample.weights < 0).any() or not sample.gaps.any():
+        return None
+    gaps = sample.gaps.where(sample.gaps > 0, math.inf)
+    is_even = 2 * (gaps < 1.01 * gaps.amin(1, keepdim=True)).sum() > gaps.isfinite().sum()
+    if not is_even:
+        return None
+    x, given = Records.of(sample)[:2]
+    cells = math.prod(len(part.unique()) for part in [*x.T, *([] if given is None else [given])])
+    distinct = len((row_keys(x) + (0 if given is None else given * _ODD)).unique())
+    if distinct < len(x) or len(x) / cells < _FULL_TABLE:
+        return None
+    return Advice(
+        "counts as weights",
+        f"The {len(x):,} rows list each value once, so the weights look like counts. Weights only "
+        f"give each row's share, and the result rests on just {len(x):,} rows. Repeat each row by "
+        "its count, as in x.repeat_interleave(counts, 0), and leave weights= out.",
+    )
 
 
 def dominant_weights(sample: Sample) -> Advice | None:
@@ -208,12 +232,25 @@ def understated_grid(sample: Sample) -> Advice | None:
     crowded = (sample.gaps == 0).double().mean(1) > 0.5
     coarser = crowded & (sample.grid.step > 0) & (steps > 1.9 * sample.grid.step)
     if not coarser.any():
-        return None
+        is_alone = len(steps) == 1 and bool(crowded)
+        return _rounded_twice(sample.x, float(sample.grid.step)) if is_alone else None
     column = int(coarser.nonzero()[0])
     return Advice(
         GRID,
         f"In x, {column_label(column, sample.columns)} seems to lie on a grid of "
         f"{float(steps[column]):g}, which is coarser than the resolution= given.",
+    )
+
+
+def _rounded_twice(column: Tensor, finest: float = 0.0) -> Advice | None:
+    if (found := blurred_grid(column.flatten(), finest)) is None:
+        return None
+    step, origin = f"{found[0]:.5g}", round(found[1], 3 - math.floor(math.log10(found[0])))
+    return Advice(
+        GRID,
+        f"The values of x are rounded: they lie near a grid of {step}, as after a change of units. "
+        "That alone may reject a true model. Put them back on it, with "
+        f"x = {origin} + {step} * ((x - {origin}) / {step}).round(), and pass resolution={step}.",
     )
 
 
@@ -316,6 +353,16 @@ def repeated_rows(records: Records, remedy: str, draws: Tensor | None = None) ->
     share = next(filter(None, (_share_if_copied(records, given, draws) for given in keys)), None)
     if share is None:
         return None
+    # One column's ties show copies only if each value's context comes again with it.
+    is_one_column = x.shape[1] == 1 and records.unit == "rows"
+    if is_one_column and (records.given is None or not _share_if_copied(records, keys[0], None)):
+        return _rounded_twice(x) or Advice(
+            TIES,
+            f"Values repeat: only {share:.0%} of those in x are distinct, which can make the "
+            "result look surer than it is. If they were rounded, pass resolution=, on the scale "
+            "where their steps are even. If one record fills several rows, keep it once, or give "
+            "criticize or compare groups=, with one label for each record.",
+        )
     return Advice(
         REPEATED_ROWS,
         f"Whole {records.unit} repeat: only {share:.0%} of the {records.unit} of x are distinct, "

@@ -21,6 +21,8 @@ ROUNDING_ERROR = 2**-21  # as a share of a column's size: a few operations in fl
 _MOST_DECIMALS = 6
 _MOST_OFFSET_IF_UNSTATED = 0.02  # in steps
 _MOST_STRAYS = 0.02  # as a share of the values, less those at the middle, which may be most
+_MOST_PHASES = 512
+_STEPS_TRIED = 8192
 FEWEST_ROWS_ON_A_GRID = 8  # fewer may lie on a grid by chance
 
 
@@ -161,6 +163,29 @@ def apparent_steps(x: Tensor) -> Tensor:
         return gaps.new_zeros(len(gaps))
     step = torch.where(gaps > 0, gaps, math.nan).nanquantile(0.1, 1, interpolation="lower")
     return torch.where(tied & (_share_on_grid(gaps, step) >= 0.8), step.nan_to_num(0.0), 0.0)
+
+
+def blurred_grid(values: Tensor, finest: float = 0.0) -> tuple[float, float] | None:
+    """The step and one point of a grid that (n,) values lie only near, if it is above `finest`.
+
+    Such values were rounded, converted to another unit, and rounded again. The step is the period
+    at which the distinct ones are most in phase, if that passes Rayleigh's test.
+    """
+    distinct = thin(values[values.isfinite()].detach().unique(), at_most=_MOST_PHASES)
+    if len(distinct) < FEWEST_ROWS_ON_A_GRID:
+        return None
+    gap, centre = distinct.diff().quantile(0.25), distinct[len(distinct) // 2]
+    if gap < 1.5 * finest:
+        return None
+    steps = gap * torch.linspace(0.7, 2, _STEPS_TRIED, dtype=gap.dtype, device=gap.device)
+    angles = 2 * math.pi * (distinct - centre) / steps[:, None]
+    sines, cosines = angles.sin().mean(1), angles.cos().mean(1)
+    powers = sines.square() + cosines.square()
+    best = (powers * steps**0.25).argmax()  # the second rounding gives the step a finer alias
+    if powers[best] < max(0.2, (7 + math.log(len(distinct))) / len(distinct)):
+        return None
+    origin = centre + steps[best] * sines[best].atan2(cosines[best]) / (2 * math.pi)
+    return float(steps[best]), float(origin)
 
 
 def value_gaps(x: Tensor) -> Tensor:
