@@ -157,10 +157,17 @@ class Density:
 
     def why_points_cannot_move(self) -> str | None:
         """Why `shrunk` is of no use for this model."""
-        lattice = self.model.discrete
+        lattice, domain = self.model.discrete, self.model.domain
         if lattice is None:
-            irregular = self.model.domain.no_score is not None
-            return "the model's support is not a box or a simplex" if irregular else None
+            if domain.no_score is None:
+                return None
+            if domain.has_point_masses:
+                return "the model puts mass on single values"
+            if self.model.sample.grid is not None:  # a recorded value may lie outside the support
+                return "the values are rounded, and the model states no one range for all rows"
+            # A density on the line needs no map: it is 0 wherever a point leaves the support.
+            is_plain = has_independent_cells(self.distribution(slice(0, 2)))
+            return None if is_plain else "a row that is moved may leave the model's support"
         if lattice.is_binary.all():
             return "each column has only two values"
         return "the model does not say which values it can take" if lattice.is_guessed else None
