@@ -6,9 +6,9 @@ nflows, normflows and zuko's flows follow the usual conventions, so they need no
 from typing import Any
 
 from torch import nn
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution
 
-from .._runtime.objects import ask_libraries
+from .._runtime.objects import ask_libraries, widened_law
 from . import pomegranate, sbi, scipy, sklearn, torch_models
 from .adapter import Adapter
 
@@ -31,7 +31,8 @@ def adapter_for(model: Any) -> Adapter | None:
 def as_distribution(built: Any) -> Distribution | None:
     """What a model's call returned, if it is a distribution of torch or of SciPy."""
     if isinstance(built, Distribution):
-        return built
+        # Labels are not blurred, and a copy of a vocabulary's logits would be dear.
+        return built if type(built) is Categorical else widened_law(built)
     adapter = adapter_for(built)
     return scipy.Law(adapter) if isinstance(adapter, scipy.Univariate) else None
 

@@ -1,6 +1,7 @@
 """What a user's object holds: its modules, their device and dtype, and its library."""
 
 import importlib
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -133,6 +134,40 @@ def _tensor_holders(value: Any) -> list[Any]:
     if isinstance(value, list | tuple):
         return list(value)
     return [value.__self__] if isinstance(value, MethodType) else []
+
+
+def widened_law(law: Distribution) -> Distribution:
+    """In float32 if it is in half precision, whose draws lie on a coarse grid. Gradients pass."""
+    parts = _reachable([law], _parts_of_law, _DEEPEST_TENSOR)
+    if not any(map(_is_half, parts)):
+        return law
+    copies: dict[int, Any] = {}  # a transform and its inverse refer to each other
+
+    def copy(value: Any) -> Any:
+        if id(value) in copies:
+            return copies[id(value)]
+        if isinstance(value, weakref.ref):  # to a transform's inverse, which is rebuilt when needed
+            return None
+        if not _parts_of_law(value):
+            return copies.setdefault(id(value), value.float()) if _is_half(value) else value
+        if type(value) in (list, tuple):
+            return type(value)(map(copy, value))
+        duplicate = copies[id(value)] = object.__new__(type(value))
+        vars(duplicate).update({name: copy(part) for name, part in vars(value).items()})
+        return duplicate
+
+    wide: Distribution = copy(law)
+    return wide
+
+
+def _is_half(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
+
+
+def _parts_of_law(value: Any) -> list[Any]:
+    if isinstance(value, Distribution | Transform) and not isinstance(value, nn.Module):
+        return list(vars(value).values())
+    return list(value) if type(value) in (list, tuple) else []
 
 
 def parameters_of(model: Any) -> Mapping[str, Parameter]:

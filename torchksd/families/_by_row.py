@@ -193,6 +193,7 @@ def by_row(family: Family, sample: Sample) -> tuple[Family, Sample]:
 
 def can_take_by_row(model: Any) -> bool:
     law = as_distribution(model)
+    model = law if isinstance(model, Distribution) else model
     return law is not None and law.batch_shape[0] <= _MOST_ROWS and can_pick_members(model)
 
 

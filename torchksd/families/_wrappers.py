@@ -194,7 +194,7 @@ class LogDensity(_Wrapper):
                     "A Distribution takes no context. Pass what builds it from the context, as "
                     "in LogDensity(lambda c: Normal(c, 1.0))."
                 )
-            return model
+            return as_distribution(model)
         if hasattr(model, "log_prob"):
             return None
         extra = () if context is None else (context,)

@@ -4,10 +4,11 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from support import assert_level, close, normal, tiny
+from support import assert_level, close, keeps_level, normal, tiny
 from torch import distributions as D
 
 from torchksd import KSDTest, criticize
+from torchksd.families import LogDensity, Sampler
 from torchksd.families._by_row import members
 
 # Each builds the law of some rows from their (rows, 4) parameters.
@@ -118,3 +119,65 @@ def test_a_law_of_the_size_of_one_row_describes_the_columns():
     assert not quick(D.Normal(mean, 1.0), mean + noise).reject
     assert not quick(D.Normal(mean[:, None].expand(30, 30), 1.0), mean[:, None] + noise).reject
     assert quick(D.Normal(mean, 1.0), mean[:, None] + noise).reject
+
+
+HALF_LAWS = {
+    "normal": lambda m: D.Normal(m, 1.0),
+    "gamma": lambda m: D.Gamma(16 * m, 4.0),
+    "counts": lambda m: D.Poisson(32 * m),
+    "inverse": lambda m: D.TransformedDistribution(
+        D.Laplace(0 * m, 1.0), [D.AffineTransform(-m, 1.0).inv]
+    ),
+}
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize(
+    ("name", "dtype", "centre", "given"),
+    [
+        *((name, torch.bfloat16, 20, "by row") for name in HALF_LAWS),
+        ("normal", torch.float16, 600, "by row"),
+        ("normal", torch.bfloat16, 20, "built"),
+        ("normal", torch.bfloat16, 20, "shared"),
+        ("normal", torch.bfloat16, 20, "sampler"),
+    ],
+)
+def test_a_law_in_half_precision_is_widened(name, dtype, centre, given):
+    def rejects(seed, shift=0.0):
+        torch.manual_seed(seed)
+        make, means = HALF_LAWS[name], (centre + torch.randn(300)).to(dtype)
+        if given in ("shared", "sampler"):
+            law, y = make(means[0]), make(means[0].float() + shift).sample((300,))
+            return quick(law if given == "shared" else Sampler(law), y, seed).reject
+        y = make(means.float() + shift).sample()
+        if given == "built":
+            model = LogDensity(lambda c: make(c[:, 0].to(dtype)))
+            return quick(model, y, seed, context=means.float()).reject
+        return quick(make(means), y, seed).reject
+
+    assert keeps_level(rejects) and rejects(0, shift=0.5)
+
+
+@pytest.mark.simulation
+@tiny
+@pytest.mark.parametrize(
+    "make",
+    [lambda p: stats.weibull_min(3.0, scale=p.numpy()), lambda p: D.Pareto(p, 8.0)],
+    ids=["scipy", "bounds that differ"],
+)
+def test_outliers_are_sought_under_any_density_on_the_line(make):
+    def pvalue(seed, factor=1):
+        torch.manual_seed(seed)
+        law = make(10 + torch.rand(200))
+        y = law.sample() if isinstance(law, D.Distribution) else law.rvs(random_state=seed)
+        y[0] *= factor
+        return quick(law, y, seed, checks=["outliers"]).pvalue
+
+    assert keeps_level(lambda seed: pvalue(seed) <= 0.05) and pvalue(0, factor=1000) < 0.05
+
+
+def test_a_value_rounded_to_the_end_of_its_range_is_no_outlier():
+    law = stats.weibull_min(1.5, scale=(2 + torch.rand(200)).numpy())
+    y = law.rvs(random_state=0).round()
+    report = quick(law, y, resolution=1)
+    assert (y == 0).any() and "outliers" in report.skipped and not report.reject
