@@ -11,7 +11,7 @@ import transformers
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import normal, tiny
+from support import advised, keeps_level, normal, tiny
 from torch import distributions as dist
 from torch import nn
 
@@ -97,8 +97,30 @@ def test_the_pinball_loss_at_the_shared_levels():
     for name in ("quantiles", "more", "law"):
         assert result.scores[name].value == pytest.approx(expected(exact))
     assert result.scores["scipy"].value == pytest.approx(expected(exact), rel=0.02)
-    empirical = np.quantile(array(draws), LEVELS, axis=0).T
-    assert result.scores["draws"].value == pytest.approx(expected(empirical))
+    of_their_law = expected(np.tile(stats.norm.ppf(LEVELS), (200, 1)))
+    assert result.scores["draws"].value == pytest.approx(of_their_law, rel=0.05)
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("are_sorted", [False, True])
+def test_the_pinball_loss_is_fair_to_few_draws(are_sorted):
+    def tied(seed, shift, n=2000):
+        draws = normal(21, n, seed=seed)
+        models = {
+            "draws": Ensemble(draws[1:].sort(0).values if are_sorted else draws[1:]),
+            "quantiles": Quantiles(np.tile(stats.norm.ppf(LEVELS, shift), (n, 1)), LEVELS),
+        }
+        return compare(models, draws[0], rng=seed).tied
+
+    assert keeps_level(lambda seed: len(tied(seed, 0.0)) == 1)
+    assert tied(0, 0.2, n=20_000) == ("draws",)
+
+
+@pytest.mark.parametrize(("count", "level"), [(1, 0.5), (5, 0.5), (20, 0.99)])
+def test_too_few_draws_for_the_levels_are_named(count, level):
+    models = {"draws": Ensemble(normal(count, 300)), "zero": Quantiles(torch.zeros(300), [level])}
+    with advised("few draws"):
+        assert math.isfinite(compare(models, normal(300, seed=1), rng=0).scores["draws"].value)
 
 
 def test_every_way_to_give_a_density_gets_the_same_log_loss():

@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 _DECILES = {level / 10 for level in range(1, 10)}
 _DRAWS_FOR_QUANTILES = 256
+_FEWEST_FOR_QUANTILES = 10
+_ERROR_OF_COST = 0.1  # as a share of what the noise in those quantiles is taken to cost
 _LEVELS_FOR_CRPS = 128
 _MOST_DRAWS = 2**17  # for all rows together, unless that leaves too few for each
 _MOST_NUMBERS = 2**22  # likewise
@@ -239,11 +241,28 @@ def _of_quantiles(predictor: Predictor, rows: Rows, levels: Tensor, weights: Ten
             values[part] = loss(part, quantiles)
         noise = predictor.noise_of_quantiles
         return Losses(values, noise, noise, counted.sum(1))
+    source, costs = predictor.generator("halves"), torch.zeros_like(values)
     for part, draws in predictor.draws(_DRAWS_FOR_QUANTILES):
+        lost = ~draws.isfinite()
+        lost = lost.any(1, keepdim=True) if rows.request.nan_policy == "raise" else lost
+        # Stored draws may have been sorted. Those that are lost go last, so each half has as many.
+        order = (torch.empty_like(draws).uniform_(generator=source) + lost).argsort(1)
+        draws = draws.masked_fill(lost, torch.nan).gather(1, order)
+        values[part] = loss(part, quantiles_of(draws, levels))
         # The noise in a quantile of S draws costs about c / S, and twice that with half of them.
-        whole, *halves = (loss(part, quantiles_of(z, levels)) for z in (draws, *draws.chunk(2, 1)))
-        values[part] = 2 * whole - sum(halves) / 2
-    return Losses(values, cells=counted.sum(1))
+        if draws.shape[1] > 1:
+            halves = sum(loss(part, quantiles_of(draws[:, k::2], levels)) for k in (0, 1))
+            costs[part] = (halves / 2 - values[part]).nan_to_num(0.0)
+    needed = max(_FEWEST_FOR_QUANTILES, round(1 / float(levels.minimum(1 - levels).min())))
+    if draws.shape[1] < needed:
+        text = (
+            f"For {predictor.request.name}, {draws.shape[1]} draws a row are too few to tell the "
+            "quantiles at these levels, so its pinball loss may be unfair. Pass an Ensemble of "
+            f"{needed:,} or more, or give every model's draws and use score='crps'."
+        )
+        rows.advise(Advice("few draws", text))
+    noise = float(_ERROR_OF_COST * costs.mean()) ** 2
+    return Losses(values - costs, noise, noise, counted.sum(1))
 
 
 def _denoising(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:

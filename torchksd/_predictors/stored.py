@@ -120,13 +120,6 @@ class EnsemblePredictor(StoredPredictor):
             values = self._coded(_of_rows(self.stored, places[rows]))
             yield rows, values.reshape(len(self.stored), len(rows), -1).transpose(0, 1)
 
-    def quantiles(self, levels: Tensor) -> Parts:
-        keeps_rows = self.request.nan_policy != "raise"
-        for rows, draws in self.draws():
-            lost = ~draws.isfinite()
-            lost = lost if keeps_rows else lost.any(1, keepdim=True)
-            yield rows, quantiles_of(draws.masked_fill(lost, torch.nan), levels)
-
     def companions(self) -> Companions:
         data = flatten_rows(self.sample.x)
         n, d = data.shape
