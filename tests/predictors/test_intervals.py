@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchksd import KSDTest, ReliabilityWarning, compare, criticize
 from torchksd._data.reading import Options, read_sample
 from torchksd._data.sample import with_fields
-from torchksd.families import DistributionFamily, Ensemble, LogDensity
+from torchksd.families import DistributionFamily, Ensemble, LogDensity, Sampler
 
 ROUNDINGS = {"up": torch.ceil, "down": torch.floor, "nearest": torch.round}
 
@@ -231,3 +231,35 @@ def test_a_value_off_the_grid_is_named_by_the_users_row(call):
     x[:10], x[50] = torch.nan, 0.1
     with advised("off the grid", match="row 50 "):
         CALLS[call](x, resolution=0.25, nan_policy="omit")
+
+
+def lifetimes(*shape, endless=0.4):
+    return D.Exponential(1.0).sample(shape).masked_fill(torch.rand(shape) < endless, math.inf)
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize(
+    ("make", "side", "nan_policy"),
+    [
+        (lambda draw: Ensemble(draw(40, 400)), 1, "raise"),
+        (lambda draw: Ensemble(draw(40, 400)), -1, "omit"),
+        (lambda draw: Ensemble(draw(40, 400).bfloat16()), 1, "raise"),
+        (lambda draw: Sampler(lambda n: draw(n)), 1, "raise"),
+    ],
+)
+def test_an_infinite_draw_lies_beyond_every_limit(make, side, nan_policy):
+    def rejects(seed, endless=0.4):
+        torch.manual_seed(seed)
+        real, limits = lifetimes(400), 3 * torch.rand(400)
+        model = make(lambda *shape: side * lifetimes(*shape, endless=endless))
+        options = {"censored": side * (real > limits), "nan_policy": nan_policy, "rng": seed}
+        return criticize(model, side * real.minimum(limits), n_resamples=199, **options).reject
+
+    assert keeps_level(rejects) and rejects(0, endless=0.7)
+
+
+@tiny
+def test_an_infinite_draw_that_no_censoring_could_hide_is_refused():
+    x = normal(100)
+    with pytest.raises(ValueError, match="infinite"):
+        criticize(Ensemble(-lifetimes(40, 100)), x.clamp_max(1), censored=x > 1)

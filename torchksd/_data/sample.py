@@ -216,6 +216,19 @@ class Sample:
         """(..., D) real values, rounded as the data were."""
         return values if self.grid is None else self.grid.record(values)
 
+    def made_finite(self, draws: Tensor) -> Tensor:
+        """(..., D) draws, with a value past all the data for an infinity that censoring could hide.
+
+        It is the same for a draw that completes a row as for one that stands beside it.
+        """
+        if self.censored is None or not draws.isinf().any():
+            return draws
+        x, sides = flatten_rows(self.x), flatten_rows(self.censored)
+        low, high = x.where(~x.isnan(), x.nanmean(0)).aminmax(dim=0)
+        gap = (high - low).where(high > low, high.abs() + 1)
+        draws = torch.where(draws.isposinf() & (sides > 0).any(0), high + gap, draws)
+        return torch.where(draws.isneginf() & (sides < 0).any(0), low - gap, draws)
+
     def with_context_of(self, other: "Sample | None") -> "Sample":
         """The same rows with another sample's context, or with none."""
         names = ("context", "context_names", "context_codings")

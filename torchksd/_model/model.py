@@ -220,6 +220,8 @@ class Model(Probe):
                 "CompositeKSDTest needs no sampler."
             ) from error
         x = x if differentiable else x.detach()
+        if not self.traits.has_density:  # then infinity is no overflow, but a value like any other
+            x = self.domain.sample.made_finite(x)
         if self.support is not None and self.support.window is not None:
             x = self.support.window.wrap(x)
         return x.unflatten(0, (count, self.n))

@@ -81,7 +81,8 @@ class StoredPredictor(Predictor):
             raise ValueError(
                 f"{name} are {fault} in {int(bad.any(1).sum()):,} of {len(bad):,} rows, "
                 f"first in the column {column!r}. Check the model, or pass nan_policy='omit' to "
-                f"leave those out{keep if policy == 'raise' else ''}."
+                f"leave those out{keep if policy == 'raise' else ''}. If infinity stands for an "
+                "event that never comes, omit nothing: pass an Ensemble, and censored=."
             )
         kept = ~bad.any(1)
         require_rows(int(kept.sum()), 2, " with usable outputs")
@@ -95,7 +96,7 @@ class StoredPredictor(Predictor):
         """(n, slots, d) points, with the data in 16 bits if the outputs have only those."""
         name = str(getattr(stored, "dtype", "")).removeprefix("torch.")
         if name in ("float16", "bfloat16"):
-            x[:, 0] = x[:, 0].to(getattr(torch, name)).nan_to_num(torch.nan)  # it stays finite
+            x.copy_(x.to(getattr(torch, name)).nan_to_num(torch.nan))  # it stays finite
         return x
 
 
@@ -186,7 +187,8 @@ class EnsemblePredictor(StoredPredictor):
     def _coded(self, values: Any) -> Tensor:
         rows = values.reshape(-1, *self.sample.x.shape[1:])
         are_tables = isinstance(self.request.model.draws, list)  # which are in the codes already
-        return rows if are_tables else self.codebook.read(rows)
+        rows = rows if are_tables else self.codebook.read(rows)
+        return self.sample.made_finite(flatten_rows(rows))
 
     def _stacked(self, tables: list[object]) -> Tensor:
         parts = [self.codebook.read(table) for table in tables]
