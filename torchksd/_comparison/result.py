@@ -164,5 +164,8 @@ class Comparison:
         for name, loss in self.scores.items():
             behind = "" if name == self.best else spelt(self.differences[name])
             behind += ", too close to call" if behind and name in self.tied else ""
-            table.append((str(name), number(loss.value, error), behind))
+            shown = number(loss.value, error)
+            if shown == "0":  # a far rival's error may have rounded it away
+                shown = number(loss.value, (loss.high - loss.low) / 4)
+            table.append((str(name), shown, behind))
         return table
