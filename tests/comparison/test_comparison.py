@@ -12,22 +12,24 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import normal, tiny
+from support import keeps_level, normal, tiny
 from torch.distributions import (
     Bernoulli,
     Categorical,
     Exponential,
     Gamma,
+    NegativeBinomial,
     Normal,
     Poisson,
     Uniform,
 )
 from torch.utils.data import DataLoader
 
-from torchksd import Comparison, ReliabilityWarning, compare
+from torchksd import Comparison, FitError, ReliabilityWarning, compare
 from torchksd.families import (
     Autoregressive,
     Denoiser,
+    DistributionFamily,
     Energy,
     Ensemble,
     Gaussian,
@@ -353,3 +355,40 @@ def test_no_tensor_strays_from_the_datas_device():
         with torch.device("meta"):
             found = compare(models, data, rng=0, **options)
         assert found.scores == compare(models, data, rng=0, **options).scores
+
+
+@pytest.mark.simulation
+def test_a_fitted_family_ties_with_the_true_one_at_its_edge():
+    models = {
+        "wide": DistributionFamily(NegativeBinomial, total_count=5.0, probs=0.5),
+        "poisson": DistributionFamily(Poisson, rate=1.0),
+    }
+
+    def tied(seed, law):
+        torch.manual_seed(seed)
+        return compare(models, law.sample((300,)), rng=seed).tied
+
+    assert keeps_level(lambda seed: len(tied(seed, Poisson(4.0))) == 1)
+    assert tied(0, NegativeBinomial(2.0, 0.7)) == ("wide",)
+
+
+@tiny
+@pytest.mark.parametrize(
+    ("family", "x", "error"),
+    [
+        (Gaussian(1), torch.zeros(50), FitError),
+        (DistributionFamily(Gamma, concentration=1.0, rate=1.0), normal(50), ValueError),
+    ],
+)
+def test_a_fit_that_fails_leaves_the_other_scores(family, x, error):
+    others = {"near": Normal(0.0, 1.0), "far": Normal(3.0, 1.0)}
+    result = compare({"lost": family} | others, x)
+    assert "not scored" in result._advised and result.scores == compare(others, x).scores
+    with pytest.raises(error, match="'lost'"):
+        compare({"lost": family}, x)
+
+
+def test_a_far_rival_does_not_blur_the_printed_loss():
+    result = compare({"near": Normal(0.0, 1.0), "far": Normal(0.0, 0.03)}, normal(300))
+    printed = {name: loss for name, loss, _ in result._table()}
+    assert float(printed["near"]) == pytest.approx(result.scores["near"].value, abs=0.05)

@@ -6,11 +6,13 @@ from typing import Any
 
 from .._data.checks import Observed, check_data, notes_on_rows
 from .._data.tables import flatten_rows
+from .._model.domain import OutsideSupportError
 from .._predictors import kind_of, predictor_for
 from .._predictors.base import Predictor, Request
+from .._predictors.model import ModelPredictor
 from .._predictors.sequences.predictor import SequencePredictor
 from .._report.numbers import listing
-from .._runtime.errors import one_of
+from .._runtime.errors import Advice, FitError, one_of
 from .._runtime.modules import plain_autograd
 from .._runtime.seeds import Rng, draw_seed
 from .._runtime.workspace import DEFAULT_MAX_MEMORY
@@ -51,7 +53,7 @@ def compare(
             of those that all the models allow. Or your own `score(model, x)`, or
             `score(model, x, context)`, which returns a loss for each row.
         fit: None fits the library's own families, and scores each row by a fit to other rows.
-            False takes them as they stand, like any other model.
+            One that cannot be fitted is left out, with a warning. False takes them as they stand.
         context: what the models are conditioned on. The result tells where in it a rival wins.
         mask: booleans in the shape of x: the cells, or the steps of a sequence, that count.
         groups: a label for each row or sequence. Those of one group may be dependent.
@@ -109,6 +111,8 @@ def _compare(models: Mapping[Any, Any], score: Any, request: Request) -> Compari
         score = getattr(score, "__name__", type(score).__name__)
     else:
         rows, predictors = _predictors_for(models, request)
+        predictors = _those_that_fit(predictors, rows)
+        models = dict.fromkeys(predictor.request.name for predictor in predictors)
         score, losses = choose(score, predictors, rows)
     by_name = dict(zip(models, losses, strict=True))
     ranking = rank(score, by_name, rows)
@@ -129,6 +133,23 @@ def _compare(models: Mapping[Any, Any], score: Any, request: Request) -> Compari
         notes=(*notes_on_rows(rows.given), *rows.notes, *_notes_on(predictors)),
         _advised=frozenset(request.log.codes),
     )
+
+
+def _those_that_fit(predictors: list[Predictor], rows: Rows) -> list[Predictor]:
+    """A family that cannot be fitted to these rows is left out, unless no model would remain."""
+    errors: dict[Predictor, Exception] = {}
+    for predictor in predictors:
+        if isinstance(predictor, ModelPredictor) and predictor.estimator is not None:
+            try:
+                with blaming(predictor.request.name):
+                    _ = predictor.parts
+            except (FitError, OutsideSupportError) as error:
+                errors[predictor] = error
+    for cause in errors.values():
+        if len(errors) == len(predictors):
+            raise cause
+        rows.advise(Advice("not scored", f"One model was left out, and has no score. {cause}"))
+    return [predictor for predictor in predictors if predictor not in errors]
 
 
 def _observed(rows: Rows, predictors: list[Predictor], score: str, ranking: Ranking) -> Observed:

@@ -52,7 +52,7 @@ class Losses(NamedTuple):
     """One model's. A row that it could not be scored on is NaN."""
 
     values: Tensor
-    noise: float = 0.0  # the variance of their mean that comes from draws which the rows share
+    noise: float = 0.0  # the variance of their mean that comes from shared draws or a shared fit
     most_noise: float = 0.0  # the same, at most, for the mean of only some rows
     cells: Tensor | None = None  # how many cells each value is the mean of, if that differs
 
@@ -125,7 +125,7 @@ def _log(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
                 f"{mass!r} gives a probability where {density!r} gives a density (with "
                 "resolution=1, both give that of a whole number)"
             )
-    return _ask(predictors, lambda predictor: Losses(-predictor.log_likelihood()))
+    return _ask(predictors, lambda each: Losses(-each.log_likelihood(), each.noise_of_fit))
 
 
 def _crps(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:

@@ -132,6 +132,7 @@ class Predictor:
         refuses: the error for each option of `criticize` that it cannot use.
         n_left_out: how many of the sample's rows it has no usable output for.
         noise_of_quantiles: the variance that they add to a loss, if the rows share their draws.
+        noise_of_fit: the variance that a fit to the other rows adds to the mean log loss.
         method: the model's name, and whether it was fitted.
         notes: what the result should say of how the model was used.
     """
@@ -144,6 +145,7 @@ class Predictor:
     }
     n_left_out = 0
     noise_of_quantiles = 0.0
+    noise_of_fit = 0.0
 
     def __init__(self, request: Request, sample: Sample | None = None) -> None:
         """Several models may share one `sample`. Without one, it reads the request's."""

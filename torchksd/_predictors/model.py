@@ -142,6 +142,8 @@ class ModelPredictor(Predictor):
             f"Fitted here, with each row scored by a fit to the other {len(held_out) - 1} folds. "
             "Pass fit=False to take a family as it stands."
         )
+        # The folds share their rows. That moves the mean by χ²ₚ/2n, which no row's loss shows.
+        self.noise_of_fit = fit.model.traits.n_free / (2 * self.sample.effective_rows**2)
         pairs = zip(refits.thetas, held_out, strict=True)
         return [(Density(fit.model, theta), own.nonzero()[:, 0]) for theta, own in pairs]
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, StudentT, constraints, transform_to
+from torch.distributions import Distribution, NegativeBinomial, StudentT, constraints, transform_to
 
 from .._runtime.errors import Advice, warn
 from .._runtime.modules import State
 from ._base import Family, as_parameter_value, distribution_draws, distribution_log_prob
 
-_LARGEST_DF = 1e5  # above it, rounding in lgamma outweighs the difference from a normal
+# Above these, rounding in lgamma outweighs the difference from a normal, or from a Poisson.
+_CEILINGS = {"df": (StudentT, 1e5), "total_count": (NegativeBinomial, 1e8)}
 _UNDECLARED = {"temperature": constraints.positive}  # torch's relaxed distributions omit it
 
 
@@ -108,8 +109,9 @@ class DistributionFamily(Family):
             raise ValueError(f"{name}={value.tolist()} must lie inside {constraint}.")
         self.register_parameter(f"raw_{name}", nn.Parameter(raw, requires_grad=not fixed))
 
-    def _saturates(self, name: str) -> bool:
-        return name == "df" and issubclass(self.cls, StudentT) and not self._is_unmapped(name)
+    def _ceiling(self, name: str) -> float | None:
+        cls, ceiling = _CEILINGS.get(name, (Distribution, None))
+        return ceiling if issubclass(self.cls, cls) and not self._is_unmapped(name) else None
 
     def _is_unmapped(self, name: str) -> bool:
         return isinstance(self._constraints[name], type(constraints.real))
@@ -143,12 +145,12 @@ class DistributionFamily(Family):
     def _raw(self, name: str, value: Tensor) -> Tensor:
         """The inverse of `_value`."""
         raw: Tensor = transform_to(self._constraints[name]).inv(value)
-        return raw - torch.log1p(-value / _LARGEST_DF) if self._saturates(name) else raw
+        return raw - torch.log1p(-value / ceiling) if (ceiling := self._ceiling(name)) else raw
 
     def _value(self, name: str) -> Tensor:
         raw = getattr(self, f"raw_{name}")
-        if self._saturates(name):
-            return 1 / (torch.exp(-raw) + 1 / _LARGEST_DF)
+        if ceiling := self._ceiling(name):
+            return 1 / (torch.exp(-raw) + 1 / ceiling)
         value: Tensor = transform_to(self._constraints[name])(raw)
         return value
 
