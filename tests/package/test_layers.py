@@ -83,7 +83,17 @@ def test_imports_follow_the_layers(own):
 
 
 def test_the_parts_of_criticism_follow_their_own_layers():
-    parts = ["pool", "features", "checks", "findings", "misfit", "sources"]
+    parts = [
+        "pool",
+        "features",
+        "regions",
+        "tables",
+        "checks",
+        "findings",
+        "critics",
+        "misfit",
+        "sources",
+    ]
 
     def rank(name):
         part = [*name.split("."), ""][2]

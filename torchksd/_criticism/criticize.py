@@ -16,6 +16,7 @@ from .report import Criticism
 from .separation import separation
 from .sources import source_for
 from .summaries import parse_features
+from .tolerance import why_undecided
 from .verdict import advise, join, pool_or_reason, run_checks
 from .writing import write_findings
 
@@ -135,12 +136,15 @@ def criticism_of(request: Request, sample: Sample | None = None) -> Criticism:
     verdict = join(results)
     advise(source, pool, verdict)
     failed = [name for name, pvalue in verdict.pvalues.items() if pvalue <= request.alpha]
-    misfit = source.misfit(pool, results.features, failed)
+    misfit = source.misfit(results.search, failed)
     if request.tolerance is not None and math.isnan(misfit.value):
         raise ValueError(
             f"tolerance= is about the misfit, which needs the model's draws, and {companions}."
         )
-    written = write_findings(source, pool, results.features, verdict)
+    undecided = None
+    if request.tolerance is not None:
+        undecided = why_undecided(source, results.search, misfit, request.tolerance)
+    written = write_findings(source, pool, results, verdict)
     value = error = math.nan
     if pool is not None and pool.weights is None:
         value, error = separation(pool)
@@ -165,6 +169,7 @@ def criticism_of(request: Request, sample: Sample | None = None) -> Criticism:
         misfit=misfit,
         tolerance=request.tolerance,
         _unit="values" if pool is None else pool.unit,
+        _undecided=undecided,
         _views=written.views,
         _faults=written.faults,
         _looks_at={name: CHECKS[name].looks_at for name in verdict.pvalues},

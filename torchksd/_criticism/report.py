@@ -40,8 +40,10 @@ class Finding:
         where: for each column of the context that limits the fault, a list of its labels, or the
             ends of a range: above the first, and at most the second.
         interval: bounds on `observed - expected`, at the call's `alpha`.
-        gain: about how many nats a row mending it would gain; NaN if that cannot be said.
-        remedy: numbers that mend it, such as {"shift": -0.2} or {"temperature": 1.4}.
+        gain: about how many nats a row the `remedy` would gain on fresh rows; with none, what
+            mending the fault would. NaN if that cannot be said.
+        remedy: numbers that mend it, such as {"shift": -0.2}, {"factor": 1.1} or
+            {"temperature": 1.4}.
         index: the labels of `rows`, if x had an index.
 
     >>> import torch, torchksd
@@ -134,11 +136,16 @@ class Criticism:
     misfit: Estimate = UNKNOWN
     tolerance: float | None = None
     _unit: str = "rows"  # what the misfit is a share of
+    # What keeps the rows from deciding the tolerance, if anything. None before 0.5.0.
+    _undecided: str | None = None
 
     @property
     def within_tolerance(self) -> bool | None:
-        """None if the rows cannot decide, or if no tolerance was given."""
-        if self.tolerance is None:
+        """False is a proof. True says that a whole search found no larger misfit.
+
+        It is None if the rows cannot decide, or if no tolerance was given.
+        """
+        if self.tolerance is None or self._undecided:
             return None
         if self.misfit.low > self.tolerance:
             return False
@@ -176,12 +183,14 @@ class Criticism:
     def save(self, path: PathLike) -> None:
         """Write a .json file that `load` reads, or a .html page. Neither holds the model."""
         state = {name: getattr(self, name) for name in _saved_fields()}
+        if self._undecided is None:
+            del state["_undecided"]
         save_result(self, path, "Criticism", state, self._headline())
 
     @classmethod
     def load(cls, path: PathLike) -> "Criticism":
         """Read a .json file that `save` wrote. It runs no code, and `model` is None."""
-        return cls(model=None, **load_fields(path, "Criticism", _saved_fields()))
+        return cls(model=None, **load_fields(path, "Criticism", _saved_fields(), ["_undecided"]))
 
     def plot(self) -> "Figure":
         """The data against the model where the four worst faults lie. It needs matplotlib."""
@@ -246,14 +255,29 @@ class Criticism:
     def _headline(self) -> str:
         if self.tolerance is None:
             return f"{self.method}: {self._verdict()}"
+        if self._undecided is None:
+            return self._earlier_headline(self.tolerance)
+        tolerance = f"{100 * self.tolerance:g}%"
+        if self.within_tolerance is False:
+            size = f"It misplaces {self._size()}, and the tolerance is {tolerance}."
+            return f"{self.method}: too far off. {size}"
+        if self.within_tolerance:
+            text = f"no misfit above {tolerance} was found."
+        else:
+            lead = "rejected, but " if self.reject else ""
+            text = f"{lead}the tolerance of {tolerance} is undecided: {self._undecided}."
+        return f"{self.method}: {text}" + f" It misplaces {self._size()}." * (self.misfit.low > 0)
+
+    def _earlier_headline(self, tolerance: float) -> str:
+        """That of a report from before 0.5.0, whose search was coarser."""
         answers = {True: "within the tolerance", False: "too far off", None: "too few rows to tell"}
         answer = answers[self.within_tolerance]
         if self.within_tolerance is None and math.isnan(self.misfit.high):
             answer = "it cannot be shown to be within the tolerance without a sampler"
         elif self.within_tolerance is None:
-            needed = rows_to_decide(self.misfit, self.tolerance, self.n_samples)
+            needed = rows_to_decide(self.misfit, tolerance, self.n_samples)
             answer += f"; about {number(needed, needed / 4)} would decide"
-        size = f"It misplaces {self._size()}, and the tolerance is {100 * self.tolerance:g}%."
+        size = f"It misplaces {self._size()}, and the tolerance is {100 * tolerance:g}%."
         return f"{self.method}: {answer}. {size}"
 
     def _verdict(self) -> str:

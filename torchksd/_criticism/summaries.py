@@ -51,6 +51,8 @@ def pool_of_features(pool: Pool, features: Mapping[str, Summary], sample: Sample
         moments=None,
         log_density=None,
         tangents_at=None,
+        log_density_at=None,
+        domains=None,
         mask=None,
     )
 

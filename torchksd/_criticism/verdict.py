@@ -16,6 +16,7 @@ from .._predictors.base import MOST_RESAMPLES
 from .._runtime.errors import Advice, DoesNotApply, Skip
 from .._runtime.workspace import enter_stage
 from .checks import CHECKS, Check
+from .checks.tables import TableSearch
 from .pool.null import Evidence, Randomization, Statistic, dependent_groups
 from .pool.points import Pool, less_companions, share_off_grid
 from .sources.model import ModelSource
@@ -35,6 +36,7 @@ class CheckResults:
     """What each check gave, by name."""
 
     features: Pool | None = None  # the user's, as columns
+    search: TableSearch | None = None  # the misfit shares it with the `tables` check
     statistics: dict[str, list[Statistic]] = field(default_factory=dict)
     evidence: dict[str, Evidence] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
@@ -53,12 +55,13 @@ def pool_or_reason(source: Source) -> Pool | Skip:
 def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> CheckResults:
     """Each check, on the rows and on any features of the user's."""
     request = source.request
-    offers: dict[type, Any] = {Pool: pool, Randomization: pool}
+    offers: dict[type, Any] = {Pool: pool, Randomization: pool, TableSearch: pool}
     results = CheckResults()
     if isinstance(pool, Pool):
         offers[Randomization] = Randomization(pool, request.n_resamples)
         if request.features:
             results.features = pool_of_features(pool, request.features, source.sample)
+        offers[TableSearch] = results.search = TableSearch(pool, results.features)
     elif request.features:
         raise ValueError(f"features= needs draws to compare the rows with, and {pool}.")
     offers |= source.offers(pool if isinstance(pool, Pool) else None)

@@ -1,5 +1,6 @@
 """From a verdict to its findings."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,23 +10,24 @@ import torch
 from .._data.checks import notes_on_rows
 from .._data.tables import flatten_rows
 from .checks import CHECKS
+from .checks.events import censored_columns
+from .checks.tables import ALL_PAIRS_UP_TO
 from .features import drifting_contexts, pixel_grid
-from .findings.columns import misspelt_labels, plain_view
+from .findings.censored import observed_faults, survival_view
+from .findings.columns import misspelt_labels, plain_view, truncation_notes
 from .findings.fault import Fault, limits_of, render
 from .findings.search import Case
 from .findings.selector import Scope
-from .findings.views import View, make_view, survival_view
+from .findings.views import View, make_view
 from .findings.wide import misfit_map
 from .pool.points import Pool, drift_notes
 from .report import Finding
 from .sources.source import Source
-from .verdict import Verdict
+from .verdict import CheckResults, Verdict
 
 _FIRST_COLUMNS = 4
-_COMPLETED = (
-    "The model's own draws stood in for the censored values, so faults and the misfit are "
-    "understated."
-)
+_COMPLETED = "The model's own draws stood in for the censored values, so the misfit is understated."
+_SOME_PAIRS = "The rows are wide, so only some pairs of columns were searched for a pattern."
 _HONEST = (
     "Passing means that the predictions are honest, not that they are sharp. To choose between "
     "models, use compare()."
@@ -41,12 +43,12 @@ class Written(NamedTuple):
 
 
 def write_findings(
-    source: Source, pool: Pool | None, features: Pool | None, verdict: Verdict
+    source: Source, pool: Pool | None, results: CheckResults, verdict: Verdict
 ) -> Written:
     """The faults, each failed check's finding, and the views. It adds to the source's notes."""
     if source.request.monitoring:
         return Written()
-    alpha = source.request.alpha
+    alpha, features = source.request.alpha, results.features
     source.notes += [] if pool is None else misspelt_labels(pool)
     if pool is not None and "context" in verdict.pvalues:
         source.notes += drift_notes(drifting_contexts(pool))
@@ -54,13 +56,23 @@ def write_findings(
     given = source.predictor.sample
     on_rows = notes_on_rows(given) + [_COMPLETED] * (given.censored is not None)
     source.notes[:0] = source.remarks(list(failed)) + on_rows
-    more = []
-    if pool is not None and given.censored is not None:
-        more.append(survival_view(given, pool))
+    if pool is not None and pool.dim > ALL_PAIRS_UP_TO and source.request.tolerance is not None:
+        source.notes.append(_SOME_PAIRS)
+    if pool is not None and failed and features is None:
+        pool = source.sharpened(pool)
+    censored = None if pool is None or given.censored is None else censored_columns(given, pool)
+    more = [] if censored is None else [survival_view(censored[0])]
     if not failed:
         source.notes += [_HONEST] * (source.is_conditional or bool(pool and pool.conditional))
         return Written(views=tuple(more or source.overview() or _overview(source, pool)))
-    faults = source.faults(Case(pool, failed, alpha, features))
+    suspects = results.search.suspects() if results.search and "tables" in failed else ()
+    faults = source.faults(Case(pool, failed, alpha, features, suspects))
+    if censored is not None and given.censored is not None:
+        is_exact = (~flatten_rows(given.censored).any(0)).tolist()
+        names = {column.name for column in itertools.compress(given.x_columns, is_exact)}
+        faults = observed_faults(censored, faults, names, alpha)
+    elif pool is not None:
+        source.notes += truncation_notes(pool, {name for each in faults for name in each.columns})
     faults = [each for each in faults if each.kind != "unclear"] or faults[:1]
     faults = faults or [Fault("unclear", form="guess")]
     faults.sort(key=lambda fault: 0.0 if math.isnan(fault.gain) else -fault.gain)
@@ -78,13 +90,16 @@ def write_findings(
         for name in checks_for(fault)
         if told[name] is fault
     ]
-    views = [each.view or (source.overview() or _overview(source, pool))[0] for each in faults]
+    views = [
+        each.view or (more or source.overview() or _overview(source, pool))[0] for each in faults
+    ]
     return Written(tuple(records), tuple(findings), (*views, *more))
 
 
 def _sees(check: str, fault: Fault) -> bool:
     """Whether the check is made for this kind of fault."""
-    return ("place" if fault.place is not None else fault.kind) in CHECKS[check].sees
+    told_as = fault.form if fault.form in ("heaps", "pattern") else fault.kind
+    return ("place" if fault.place is not None else told_as) in CHECKS[check].sees
 
 
 def _finding(source: Source, fault: Fault, check: str, verdict: Verdict) -> Finding:

@@ -56,7 +56,7 @@ def log_likelihood(
     is_exact = ~is_wide[rows].any(1)
     values = lower.new_full((len(lower),), -math.inf)
     exact, wide = rows[is_exact], rows[~is_exact]
-    values[exact] = _log_density(density, lower[exact], exact)
+    values[exact] = log_density_within(density, lower[exact], exact)
     if model.support is not None:
         lower, upper = lower.maximum(model.support.floor), upper.minimum(model.support.ceiling)
         wide = wide[torch.where(is_wide, lower < upper, lower == upper).all(1)[wide]]
@@ -89,7 +89,7 @@ def can_be_censored(density: Density, sample: Sample) -> bool:
     return density.x.shape[1] == 1 and bool(model.discrete.is_whole) and sample.grid is None
 
 
-def _log_density(density: Density, x: Tensor, rows: Tensor) -> Tensor:
+def log_density_within(density: Density, x: Tensor, rows: Tensor) -> Tensor:
     """−∞ outside the support, where the model may raise."""
     support = density.model.support
     if support is None:

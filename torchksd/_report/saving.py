@@ -11,6 +11,7 @@ import shutil
 import types
 import typing
 import uuid
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +83,13 @@ def _replace_contents(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load_fields(path: PathLike, name: str, kinds: dict[str, Any]) -> dict[str, Any]:
-    """The fields that `save_result` wrote, each checked against its type in `kinds`."""
+def load_fields(
+    path: PathLike, name: str, kinds: dict[str, Any], optional: Collection[str] = ()
+) -> dict[str, Any]:
+    """The fields that `save_result` wrote, each checked against its type in `kinds`.
+
+    Those that are `optional` are None if the file lacks them, as an earlier release's does.
+    """
     with open(path, "rb") as file:
         content = file.read(_MOST_BYTES + 1)
     start = f"{os.fspath(path)!r} cannot be read as a saved {name}:"
@@ -107,6 +113,7 @@ def load_fields(path: PathLike, name: str, kinds: dict[str, Any]) -> dict[str, A
         )
     try:
         _typed(version, int, "version")
+        document = dict.fromkeys(optional) | document
         return {key: _typed(document[key], kind, key) for key, kind in kinds.items()}
     except KeyError as error:
         raise ValueError(f"{start} it has no {error}. {remedy}") from None

@@ -12,9 +12,11 @@ from .coverage import QuantileCells, check_coverage, check_coverage_by_context
 from .denoising import DenoisingInput, check_denoising
 from .dependence import check_dependence
 from .direction import check_direction
+from .events import CensoredColumns, check_events
 from .labels import History, Labels, check_confidence, check_history, check_tokens
 from .outliers import StepEvidence, check_outliers, check_single_steps
 from .stein import STEIN_SHARE, SteinInput, check_stein
+from .tables import TableSearch, check_tables
 
 _DRAWS = (Pool, Randomization)
 
@@ -57,6 +59,14 @@ _TABLE = (
         weight=20.0,  # with sample=, about as much as the checks of the draws together
         sees=("denoising", "setup"),
         otherwise=DoesNotApply("the model is not a Denoiser"),
+    ),
+    Check(
+        "events",
+        "how many values were observed before their limits",
+        {(CensoredColumns, Randomization): check_events},
+        weight=30.0,  # if all were censored. The filled-in values dilute every other check
+        sees=("events", "place"),
+        otherwise=DoesNotApply("no value is censored"),
     ),
     Check(
         "confidence",
@@ -104,6 +114,13 @@ _TABLE = (
         {_DRAWS: check_dependence},
         weight=1.0,
         sees=("dependence",),
+    ),
+    Check(
+        "tables",
+        "fine patterns in a column or a pair",
+        {(TableSearch, Randomization): check_tables},
+        weight=0.4,
+        sees=("heaps", "pattern"),
     ),
     Check(
         "direction",

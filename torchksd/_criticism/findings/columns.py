@@ -8,10 +8,11 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from ..._data.factors import NO_LEVEL, Factor
-from ..._data.places import Covariate, without_echoes
+from ..._data.factors import NO_LEVEL, Factor, show
+from ..._data.places import Covariate, quantiles, without_echoes
 from ..._data.ranks import nan_moments
 from ..._data.sample import Column
+from ..._report.numbers import percent
 from ..features import trends, waves
 from ..pool.points import Pool, drifts_with_errors, less_companions
 from .fault import Fault
@@ -24,6 +25,7 @@ _MOST_COLUMNS = 12  # of wider rows, those that are furthest off
 _MOST_BARS = 24
 _LEVELS_IN_PLACES = 8
 _FREQUENCIES = (0.6, 1.5, 3.0, 6.0, 12.0)
+_MISSED_ROWS = 7  # chance leaves out so many once in a thousand times
 _RELIABLE = 5  # predictions from draws must vary this many times as much as their noise
 
 
@@ -59,12 +61,13 @@ def column_topic(
     searches = [level_shapes(scope, factor, variable) for factor in pool.factors_of(index)]
     fixed = list(more)
     if not pool.is_label(index):
-        fixed += smooth_shapes(variable)
+        scaled = variable.on_its_scale()
+        fixed += smooth_shapes(scaled)
         searches.append(range_shapes(variable, raw=True))
         if variable.conditional and not variable.is_discrete:
-            searches.append(range_shapes(variable))
-    predicted = without_echoes(_predictions(pool, index, variable), scope.covariates)
-    known = [*scope.covariates, *predicted, *covariates]
+            searches.append(range_shapes(scaled))
+    predicted = without_echoes(_predictions(pool, index, variable), scope.pool.covariates)
+    known = [*scope.pool.covariates, *predicted, *covariates]
     return Topic(offering(fixed, *searches), 1 / pool.dim, known)
 
 
@@ -100,7 +103,7 @@ def level_shapes(scope: Scope, factor: Factor, variable: Variable | None = None)
             searched=1 if is_special or factor.is_binary else len(values),
             forms=tuple(forms),
             key="missing" if is_missing else factor.part,
-            has_places=is_label or is_missing,
+            has_places=is_label or is_special,
         )
 
     def shapes(chances: Tensor) -> list[Shape]:
@@ -130,10 +133,10 @@ def levels_view(scope: Scope, factor: Factor, *named: int) -> View:
         levels = list(named) or levels  # the missing cells of a column of numbers
     levels.sort(key=lambda level: (math.isnan(factor.values[level]), factor.values[level]))
     ticks = [factor.name_of(level).removeprefix("on a ").removeprefix("in ") for level in levels]
-    data, model = scope.percentages(_share(scope.pool, factor, level) for level in levels)
+    data, model, errors = scope.percentages(_share(scope.pool, factor, level) for level in levels)
     label = f"{factor.column.name}, by {factor.part}" if factor.part else factor.column.name
     marked = [levels.index(level) for level in named]
-    return bars_view(label, f"% of {scope.pool.unit}", ticks, data, model, *marked)
+    return bars_view(label, f"% of {scope.pool.unit}", ticks, data, model, errors, *marked)
 
 
 def misspelt_labels(pool: Pool) -> list[str]:
@@ -157,6 +160,25 @@ def misspelt_labels(pool: Pool) -> list[str]:
                 "differ only by case or spaces. They were taken for two labels."
             )
     return notes
+
+
+def truncation_notes(pool: Pool, names: set[str]) -> list[str]:
+    """For one of these columns whose data end sharply, where the model has much more to come."""
+    for index in [index for index, name in enumerate(pool.names) if name in names][:_MOST_COLUMNS]:
+        for side, word in () if pool.is_label(index) else ((1, "below"), (-1, "above")):
+            x = side * pool.x[..., index]
+            edge = x[:, 0].nan_to_num(math.inf).min()
+            first, second = quantiles(x[:, 0], [0.05, 0.1])
+            share = float((x[:, 1:] < edge).double().mean())
+            is_sharp = first - edge <= 2 * (second - first)  # a tail would thin out
+            if is_sharp and share > 0.01 and share * pool.n > _MISSED_ROWS:
+                return [
+                    f"No row has {pool.names[index]} {word} "
+                    f"{show(side * float(edge), pool.columns[index])}, where the model expects "
+                    f"{percent(share)}. If such rows are never recorded, as below a deductible, "
+                    "truncate the law: see 'A truncated law' in docs/recipes.md."
+                ]
+    return []
 
 
 def _bare(label: str) -> str:

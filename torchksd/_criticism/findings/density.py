@@ -42,9 +42,13 @@ def outlier_fault(scope: Scope, log_e: Tensor, alpha: float) -> tuple[Fault, Ten
     stand_apart = bool(is_last_gap) and int(gaps[-1]) <= _MOST * pool.n
     if stand_apart:
         rows = sizes.indices[: int(gaps[-1]) + 1]
+    are_labels = all(map(pool.is_label, range(min(pool.dim, _SHOWN))))
     fault = Fault(
         "outliers",
         form="outliers together",
+        details={
+            "mend": "make the model less sure" if are_labels else "give the model heavier tails"
+        },
         unit=pool.unit,
         observed=-float(deficits[rows[0]]),
         expected=float(quantiles(density.x[:, 1:], [0.01])),
@@ -59,7 +63,12 @@ def outlier_fault(scope: Scope, log_e: Tensor, alpha: float) -> tuple[Fault, Ten
             columns=variable.columns,
             subject=variable.column.name,
             form="",
-            details={"usual": (low, high), "column": variable.column},
+            details={
+                **fault.details,
+                "beyond": "",
+                "usual": (low, high),
+                "column": variable.column,
+            },
             observed=float(variable.x[rows[0], 0]),
             expected=middle,
         )

@@ -15,6 +15,8 @@ from .views import View
 
 _AXIS_LABELS = {
     "location": "mean of {subject}",
+    "factor": "geometric mean of {subject}",
+    "events": "events for each row",
     "scale": "standard deviation of {subject}",
     "value": "share with {subject} {value}",
     "confidence": "mean log loss",
@@ -22,17 +24,24 @@ _AXIS_LABELS = {
 }
 _FIGURES = "{observed} ({low} to {high}), where the model has {expected}"
 _SHARE = "{observed} of {of} ({low} to {high}), where the model expects {expected}"
+_EVENTS = "{n_observed} uncensored values, {ratio} times ({ratios}) the {n_expected} expected"
 TEMPLATES = {
     "location": "{subject} is on average {gap} {higher|lower} than the model expects ({gaps}): "
     "{observed} against {expected}.",
+    "factor": "{subject} is typically {ratio} times what the model expects ({ratios}): its "
+    "geometric mean is {observed} against {expected}.",
     "scale": "{subject} is {ratio} times as spread out as the model expects ({ratios}): its "
     "standard deviation is {observed} against {expected}.",
-    "skew": "{subject} is more skewed to the {right|left} than the model expects: its skewness "
-    f"is {_FIGURES}.",
+    "skew": "{subject} is more skewed to the {right|left} than the model expects: "
+    f"{{clipped}}its skewness is {_FIGURES}.",
     "tails": "{subject} has {heavier tails|lighter tails, or more peaks,} than the model expects: "
-    f"its kurtosis is {_FIGURES}.",
+    f"{{clipped}}its kurtosis is {_FIGURES}.",
     "range": f"{{subject}} is {{range}} in {_SHARE}.",
     "value": f"{{subject}} is {{value}} in {_SHARE}.",
+    "heaps": f"{{subject}} has heaps and gaps that the model lacks. The heaps hold {_SHARE}.",
+    "pattern": f"{{subject}} form a pattern that the model lacks. Its crowded parts hold {_SHARE}.",
+    "events": f"{{subject}} is {{direction}} than the model expects: it has {_EVENTS}.",
+    "events in a range": f"{{subject}} is {{range}} too {{often|seldom}}: there it has {_EVENTS}.",
     "dependence": f"{{subject}} have a rank correlation of {_FIGURES}.",
     "neighbours": f"{{subject}} have a rank correlation of {_FIGURES}. Its images are too "
     "{rough or noisy|smooth or blurred}.",
@@ -57,11 +66,11 @@ TEMPLATES = {
     f"again in {_SHARE}.",
     "repetition": "Tokens repeat too {often|seldom, as under a repetition penalty}: the token came "
     f"earlier in its sequence in {_SHARE}.",
-    "outliers": "{rows} far outside the model. In {row}, {subject} is {observed}, where the model "
-    "expects {expected} and mostly stays {usual}. Check the data, or give the model heavier tails.",
+    "outliers": "{rows} far outside the model. In {row}, {subject} is {beyond}{observed}, where "
+    "the model expects {expected} and mostly stays {usual}. Check the data, or {mend}.",
     "outliers together": "{rows} far outside the model. No one value of {row} is extreme, but its "
     "log density is {observed} beside a typical draw's, and only 1 draw in 100 is below "
-    "{expected}. Check the data, or give the model heavier tails.",
+    "{expected}. Check the data, or {mend}.",
     "impossible": "{rows} outside the model: it gives probability 0 to {value} in {row}.",
     "junk": "{rows} far outside the model. In {row}, {value} has a log loss of {observed} nats, "
     "where the model expects {expected}.",
@@ -114,11 +123,13 @@ class Fault:
     observed: float = math.nan
     expected: float = math.nan
     interval: tuple[float, float] = (math.nan, math.nan)
+    searched: int = 1  # about how many like it were tried
     gain: float = math.nan
     remedy: Mapping[str, float] = field(default_factory=dict)
     rows: tuple[int, ...] = ()
     steps: tuple[int, ...] = ()  # if the rows are sequences, a step of each
     others: tuple["Fault", ...] = ()  # more values or labels with the same fault, or two guesses
+    rivals: tuple["Fault", ...] = ()  # that explain the same rows about as well
     view: View | None = None
 
 
@@ -149,7 +160,7 @@ def render(fault: Fault, label: Callable[[int], object] = int) -> str:
         text += f" {lead}: {listing([_briefly(each) for each in fault.others])}."
     if fault.rows and "{row" not in template:
         text += f" It shows most in {_rows(fault, label, 5)}."
-    return text
+    return " ".join([text, *(f"This fits about as well: {render(e, label)}" for e in fault.rivals)])
 
 
 def limits_of(fault: Fault) -> dict[str, Any]:
@@ -197,6 +208,10 @@ class _Fields(dict[str, Any]):
                 return " to ".join(number(1 + gap / unit, (self.error or 0) / unit) for gap in gaps)
             case "subject":
                 return fault.subject
+            case "n_observed" | "n_expected":
+                return number(fault.count * getattr(fault, key.removeprefix("n_")), 2.5)
+            case "direction":
+                return "lower" if self.is_higher == (details["side"] > 0) else "higher"
             case "of":
                 return "them" if _place(fault) else fault.unit
             case "range":

@@ -20,7 +20,7 @@ from ..pool.points import Pool
 from .fault import Fault, figure_name
 from .moments import Variable, range_shapes, smooth_shapes
 from .selector import Scope, Search, Shape, Topic, offering
-from .sizes import Figure, correlation_of, deviation_of, mean_of, share_of
+from .sizes import Figure, correlation_of, deviation_of, heights, mean_of, share_of
 from .views import View, bars_view, make_view, shown_rows
 
 _MOST_PAIRS = 10
@@ -246,8 +246,8 @@ def _given(scope: Scope, given: Part, other: Part) -> Shape:
     fault = Fault("dependence", names, subject, other.form, details)
 
     def view() -> View:
-        data, model, *_ = zip(*(scope.size(figure(each)) for each in (True, False)), strict=True)
-        return bars_view(condition, figure_name(fault), ["yes", "no"], data, model, 0)
+        data, model, errors = heights([scope.size(figure(each)) for each in (True, False)])
+        return bars_view(condition, figure_name(fault), ["yes", "no"], data, model, errors, 0)
 
     state, values = given.values(scope.rows), other.values(scope.rows)
     simpler = [state, values]

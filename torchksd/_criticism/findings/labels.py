@@ -43,9 +43,9 @@ def confidence_shape(scope: Scope, odds: LabelProbabilities, rows: Tensor | None
         temperature, error, gain = fit_temperature(odds, pool.weighted(inside.double(), owners))
         if not (error < temperature / 2 and TEMPERATURES[1] < temperature < TEMPERATURES[-2]):
             return replace(fault, form="extreme confidence")
-        if fault.place is None or fault.place.trend is None:
-            fault = replace(fault, gain=gain / (pool.n if rows is None else len(rows.unique())))
-        return replace(fault, remedy={"temperature": temperature})
+        gain = max(0.0, gain - 1 - math.log(fault.searched))  # on fresh rows, as for a shift
+        gain /= pool.n if rows is None else len(rows.unique())
+        return replace(fault, gain=gain, remedy={"temperature": temperature})
 
     of_tokens = pool.unit == "tokens"
 
@@ -115,8 +115,9 @@ def ranks_view(odds: LabelProbabilities) -> View:
     place = torch.bucketize(rank + 1, rank.new_tensor(lasts))
     sides = place[:, 0], place[:, 1:].flatten()
     data, model = (side.bincount(minlength=len(lasts)) / len(side) for side in sides)
+    figures = torch.stack([data, model, (model * (1 - model) / len(rank)).sqrt()])
     ticks = [f"{last // 2 + 1}–{last}" if last > 2 else str(last) for last in lasts]
-    return bars_view("rank in the model's law", "% of the data", ticks, 100 * data, 100 * model)
+    return bars_view("rank in the model's law", "% of the data", ticks, *100 * figures)
 
 
 def mode_topic(scope: Scope, clusters: Tensor) -> Topic:
@@ -130,8 +131,8 @@ def mode_topic(scope: Scope, clusters: Tensor) -> Topic:
 
     def view() -> View:
         ticks = [mode.fault.details["value"] for mode in modes]
-        data, model = scope.percentages(mode.figure for mode in modes)
-        return bars_view("mode", "% of rows", ticks, data, model)
+        data, model, errors = scope.percentages(mode.figure for mode in modes)
+        return bars_view("mode", "% of rows", ticks, data, model, errors)
 
     def shape(inside: Tensor, centre: list[float]) -> Shape:
         near = [f"{pool.names[i]} = {number(centre[i], float(spreads[i]) / 4)}" for i in columns]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,13 +10,15 @@ from torch import Tensor
 from ..._data.places import best_runs, bins_of, cuts, quantiles, sums_by_bin
 from ..._data.ranks import nan_moments, normal_scores
 from ..._data.sample import Column
-from ..pool.points import sides
+from ..pool.points import Domain, sides
 from .fault import Fault
 from .selector import Scope, Search, Shape, is_strong, squared_z
 from .sizes import RATIO, Figure, deviation, deviation_of, kurtosis, share_of, skewness, terms_of
-from .views import Interval, View, curve_view, make_view, rootogram_view
+from .views import Interval, View, curve_view, make_view, quantile_view, rootogram_view, shown_rows
 
-_CLIPPED = 5  # standard deviations; a few rows must not decide a skewness or a kurtosis
+_CLIPPED = 5  # standard deviations; a few rows must not decide that a shape is wrong
+_MOST_SHOWN = 2**15  # rows
+_MOST_BARS = 60  # counts, in a rootogram
 _TAILS = (0.002, 0.01, 0.025)
 _LEVELS = (*_TAILS, *(step / 20 for step in range(1, 20)), *(1 - tail for tail in _TAILS))
 _RANGES = ((0.6, 20), (0.4, 300))  # at an end and in the middle: their prior, and their number
@@ -40,12 +42,15 @@ class Variable:
     is_discrete: bool = False
     predicted: Tensor | None = None  # (n, 2): each law's centre and spread
     exact: bool = False  # whether those are its own mean and standard deviation
+    domain: Domain = "real"
+    is_log: bool = False  # x holds the logs of the column's values
 
     @classmethod
     def of_column(cls, scope: Scope, index: int) -> "Variable":
         pool = scope.pool
         column, x, u = pool.columns[index], pool.x[..., index], pool.u[..., index]
         plain = cls(scope, column, (column.name,), x, u, pool.conditional, pool.is_discrete(index))
+        plain = replace(plain, domain=pool.domain_of(index))
         known = pool.predicted if pool.moments is None else pool.moments
         if known is None:
             return plain
@@ -54,6 +59,26 @@ class Variable:
     @classmethod
     def derived(cls, scope: Scope, name: str, columns: tuple[str, ...], x: Tensor) -> "Variable":
         return cls(scope, Column(name), columns, x.double(), normal_scores(x[..., None])[..., 0])
+
+    def on_its_scale(self) -> "Variable":
+        """The logs of positive data, and anything else as it is."""
+        if self.domain != "positive" or (self.x <= 0).any():
+            return self
+        predicted = None
+        if self.predicted is not None and self.conditional:  # those of a log-normal like each law
+            means, deviations = self.predicted.unbind(1)
+            variances = (deviations / means).square().log1p()
+            predicted = torch.stack([means.log() - variances / 2, variances.sqrt()], 1)
+        logs = replace(self, x=self.x.log(), predicted=predicted, exact=False, is_log=True)
+        return (
+            replace(logs, u=normal_scores(logs.errors[..., None])[..., 0])
+            if self.conditional
+            else logs
+        )
+
+    @property
+    def name(self) -> str:
+        return f"the log of {self.column.name}" if self.is_log else self.column.name
 
     @property
     def has_spreads(self) -> bool:
@@ -73,11 +98,14 @@ class Variable:
     @property
     def errors_name(self) -> str:
         if self.has_spreads:
-            return f"the standardised error in {self.column.name}"
-        return f"the error in {self.column.name}" if self.conditional else self.column.name
+            return f"the standardised error in {self.name}"
+        return f"the error in {self.name}" if self.conditional else self.name
 
     def mean(self) -> Figure:
-        """Of the values; on the model's side, of each law's exact mean if that is known."""
+        """Of the values; on the model's side, of each law's exact mean if that is known.
+
+        Of logs it is the geometric mean.
+        """
 
         def terms() -> Tensor:
             found = terms_of(self.x)
@@ -86,7 +114,7 @@ class Variable:
             # Rows that have a value on one side alone would make their laws differ.
             return found * found[..., :1].amin(1, True).sign() if self.conditional else found
 
-        return Figure(terms)
+        return Figure(terms, torch.exp, RATIO) if self.is_log else Figure(terms)
 
     def deviation(self) -> Figure:
         """Of the values round each law's own mean, less any shift that they share."""
@@ -100,8 +128,10 @@ class Variable:
             else:
                 draws = self.x[:, 1:]
                 counts, centres = (~draws.isnan()).sum(1), draws.nanmean(1)
-                variances = (draws - centres[:, None]).square().nansum(1) / (counts - 1)
-                noise = variances / counts  # in the companions' mean, which is no fault
+                variances = (draws - centres[:, None]).square().nanmean(1)
+                # That in the mean of random companions is no fault.
+                noise = 0 * variances if self.scope.pool.is_stratified else variances / (counts - 1)
+                variances = variances + noise
             errors = self.x[:, 0] - centres
             squares = torch.stack([errors.square() - noise, variances], 1)
             gaps = torch.stack([errors, 0 * errors], 1)
@@ -109,18 +139,25 @@ class Variable:
 
         return Figure(terms, deviation, RATIO)
 
-    @cached_property
-    def powers(self) -> Tensor:
+    def powers(self, limit: float) -> Tensor:
         """The terms of the first four moments of the errors, standardised on each side alone."""
         parts = []
         for side in (self.errors[:, :1], self.errors[:, 1:]):
             mean, variance = nan_moments(side, (0, 1))
-            parts.append(((side - mean) / variance.sqrt()).clamp(-_CLIPPED, _CLIPPED))
+            parts.append(((side - mean) / variance.sqrt()).clamp(-limit, limit))
         t = torch.cat(parts, 1)
         return terms_of(t, t**2, t**3, t**4)
 
     def view(self, *region: Interval, raw: bool = False, marked: Tensor | None = None) -> View:
-        """A rootogram of counts, and a histogram of anything else. `marked` are some rows."""
+        """A rootogram of few counts, a Q–Q plot of many or of positive data, or else a histogram.
+
+        `marked` are some rows.
+        """
+        if self.is_log:
+            centres = self.predicted[:, :1] if self.predicted is not None else self.x - self.errors
+            label = self.column.name + " over its typical prediction" * self.conditional
+            ratios = (self.x - centres).exp()[shown_rows(self.scope.pool, _MOST_SHOWN)]
+            return quantile_view(label, ratios[:, 0], ratios[:, 1:])
         raw = raw or (self.is_discrete and not region)
         x, label = (self.x, self.column.name) if raw else (self.errors, self.errors_name)
         values, draws = (side[~side.isnan()] for side in (x[:, 0], x[:, 1:]))
@@ -134,6 +171,10 @@ class Variable:
             ylabel = "weighted % at or below it"
             return curve_view(label, ylabel, at[1:-1], data, model, region=region)
         are_whole = all(len(side) and not side.frac().any() for side in (values, draws))
+        is_bump = any(math.isfinite(high - low) for low, high in region)  # which needs bars
+        is_short = are_whole and bool(quantiles(x, [0.998]) <= _MOST_BARS)
+        if x is self.x and self.domain in ("positive", "counts") and not (is_bump or is_short):
+            return quantile_view(label, values, draws, region)
         if self.is_discrete and are_whole and self.column.kind != "date":
             return rootogram_view(label, values, draws, region)
         return make_view((label,), values, draws, region)
@@ -167,22 +208,39 @@ def smooth_shapes(variable: Variable) -> list[Shape]:
             shift = forms["location"][-1]
             if not variable.conditional and is_strong(u) and squared_z(shift) < squared_z(u) / 2:
                 forms["location"] = [shift]
+    clipped = cache(partial(variable.powers, _CLIPPED))
     figures = {
         "location": variable.mean(),
         "scale": variable.deviation(),
-        "skew": Figure(lambda: variable.powers, skewness),
-        "tails": Figure(lambda: variable.powers, kurtosis, RATIO),
+        "skew": Figure(clipped, skewness),
+        "tails": Figure(clipped, kurtosis, RATIO),
     }
     shapes: list[Shape] = []
     for kind, figure in figures.items():
-        of_errors = variable.conditional and kind != "location"
-        subject = f"the error in {variable.column.name}" if of_errors else variable.column.name
-        fault = Fault(kind, variable.columns, subject, details={"column": variable.column})
+        details = {"column": variable.column, "is_log": variable.is_log, "clipped": ""}
+        subject, form = variable.errors_name, ""
+        if kind == "location":
+            subject, form = variable.column.name, "factor" if variable.is_log else ""
+        elif kind == "scale" and variable.conditional:
+            subject = f"the error in {variable.name}"
+        fault = Fault(kind, variable.columns, subject, form, details)
         first, *more = forms[kind]
         shape = Shape(fault, first, figure, variable.view, forms=tuple(more))
+        if kind in ("skew", "tails"):
+            shape = replace(shape, finish=partial(_unclipped, variable, figure))
         plainer = tuple(shapes[:2])  # the location and the scale
         shapes.append(replace(shape, adjust_for=plainer, has_places=kind in ("location", "scale")))
     return shapes
+
+
+def _unclipped(variable: Variable, clipped: Figure, fault: Fault) -> Fault:
+    """With the plain skewness or kurtosis, unless a few wild values leave that too unsure."""
+    size = variable.scope.size(replace(clipped, terms=partial(variable.powers, math.inf)))
+    low, high = size.interval(variable.scope.alpha)
+    if min(low * fault.interval[1], high * fault.interval[0]) > 0:  # it is clear, and the same way
+        return replace(fault, observed=size.observed, expected=size.expected, interval=(low, high))
+    words = f"with values clipped at {_CLIPPED} standard deviations, "
+    return replace(fault, details={**fault.details, "clipped": words})
 
 
 def range_shapes(variable: Variable, *more_edges: float, raw: bool = False) -> Search:

@@ -13,6 +13,8 @@ from .columns import column_topic, suspect_columns
 from .density import density_topic, outlier_fault
 from .fault import Fault
 from .joint import mix_topics, pair_topics
+from .patterns import pattern_topics
+from .remedies import with_remedy
 from .selector import (
     FURTHER,
     Scope,
@@ -27,10 +29,12 @@ from .selector import (
 from .wide import area_topics
 
 _MOST_POINTS = 2**17  # on which faults are chosen at first; if none is clear, on more
+_MOST_POINTS_AT_LAST = 2**20  # the search holds hundreds of features of each
 _MOST_NUMBERS = 2**23
 _WORTH_A_GUESS = 0.3  # a p-value that allows for the search
 Topics = Callable[[Scope], Sequence[Topic]]
 _EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
+_MOSTLY_NEW = 0.6  # the same for a table's, which says less than any other
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Case:
     failed: Mapping[str, Evidence]  # the checks that reject
     alpha: float
     features: Pool | None = None  # the user's, as columns
+    suspects: tuple[int, ...] = ()  # the columns of the tables that reject
 
 
 def usual_topics(scope: Scope) -> list[Topic]:
@@ -84,10 +89,12 @@ def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:
                 found += selector.select()
                 selectors = _with_best_guess([*selectors, selector])
             if found:
-                return _without_explained(found, scope)
-        if stride == 1:
+                return [
+                    with_remedy(e.fault, e.scope.pool) for e in _without_explained(found, scope)
+                ]
+        if stride <= ceil_div(points, _MOST_POINTS_AT_LAST):
             return [each.guess() for each in selectors]
-        stride = ceil_div(stride, 4)
+        stride = max(ceil_div(stride, 4), ceil_div(points, _MOST_POINTS_AT_LAST))
 
 
 def _likely(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope]]:
@@ -101,6 +108,10 @@ def _likely(case: Case, scope: Scope, topics: Topics) -> list[tuple[Topic, Scope
         if each.pool.dim > 2:
             directions, _, tested = learn_directions(each.pool)
             found += [(topic, each) for topic in mix_topics(each, directions, tested)]
+    if case.suspects and scope.pool.unit != "tokens":
+        found += [(topic, scope) for topic in pattern_topics(scope, case.suspects)]
+        for each in pools[1:]:
+            found += [(topic, each) for topic in pattern_topics(each, suspect_columns(each))]
     return found
 
 
@@ -135,13 +146,13 @@ def _is_bent(fault: Fault, outliers: Fault, pool: Pool) -> bool:
     return bool(pool.n_tangents) and _shares_a_column(fault, outliers) and not is_immune
 
 
-def _without_explained(found: list[Selected], scope: Scope) -> list[Fault]:
+def _without_explained(found: list[Selected], scope: Scope) -> list[Selected]:
     """Backward elimination across topics: from the weakest up, drop each that others explain."""
     first, *further = sorted(found, key=lambda each: -each.candidate.evidence)
     level = FURTHER.share_of_alpha * scope.alpha
     further = [each for each in further if each.candidate.pvalue < level and each.z > FURTHER.z]
     if not further:
-        return [first.fault]
+        return [first]
     found = at_first = [first, *further]
     terms = with_adjustments(term for each in found for term in each.terms)
     owners = [term for term in terms for _ in term.features]
@@ -160,12 +171,14 @@ def _without_explained(found: list[Selected], scope: Scope) -> list[Fault]:
         others = [t for other in found if _may_explain(other, each) for t in other.terms]
         left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
         rest = each.candidate._replace(deviance=left * each.candidate.deviance)
-        is_explained = others and (left < _EXPLAINED or rest.pvalue > scope.alpha)
+        is_explained = others and (
+            left < (_MOSTLY_NEW if each.depth == 3 else _EXPLAINED) or rest.pvalue > scope.alpha
+        )
         # A direction is named by just a few of its columns, so any column's fault counts.
         causes = at_first if each.fault.kind == "direction" else found
         if is_explained or (len(found) > 1 and any(_is_trace_of(c, each) for c in causes)):
             found = [other for other in found if other is not each]
-    return [each.fault for each in found]
+    return found
 
 
 def _is_trace_of(cause: Selected, effect: Selected) -> bool:

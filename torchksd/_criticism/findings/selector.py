@@ -10,12 +10,12 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from ..._data.places import Covariate, Limit, Place, best_places, covariates_of, sums_by_bin
+from ..._data.places import Covariate, Limit, Place, best_places, sums_by_bin
 from ..._runtime.tensors import ceil_div
 from ..pool.null import whitened_tangents
-from ..pool.points import Pool, less_companions
+from ..pool.points import BLOCKS, Pool, less_companions
 from .fault import Fault, figure_name
-from .sizes import BLOCKS, Figure, Size, blocks_of
+from .sizes import Figure, Size, heights
 from .views import View, bars_view, curve_view
 
 _MOST_TANGENTS = 24
@@ -34,6 +34,7 @@ _RIDGE = 0.02
 _MOST_STEPS = 20
 _SETTLED = 0.05  # a step that would add less deviance is not taken
 _MOST_TERMS = 6  # of a topic
+_MOST_RIVALS = 2
 _MOST_TILTS = 8  # that are kept
 _MOST_FITTED = 6  # terms in a round, of those with the best scores
 _LEEWAY = 0.025  # a log likelihood ratio is discounted by its prior to this power
@@ -63,33 +64,23 @@ class Scope:
     alpha: float
 
     @cached_property
-    def blocks(self) -> Tensor:
-        return blocks_of(self.pool)
-
-    @cached_property
     def weights(self) -> Tensor:
         """Of the rows on which faults are chosen; all 1 if the pool has none."""
         return self.pool.weighted(self.pool.u.new_ones(self.pool.n))[self.rows].contiguous()
 
     def size(self, figure: Figure, inside: Tensor | None = None) -> Size:
-        return figure.size(self.blocks, inside, self.pool.weights)
+        return figure.size(self.pool.blocks, inside, self.pool.weights)
 
     def size_of(self, term: "Term") -> Size:
         return self.size(term.shape.figure, None if term.place is None else term.place.inside)
 
-    def percentages(self, shares: Iterable[Figure]) -> tuple[list[float], list[float]]:
-        """The data's and the model's, for a chart."""
-        sizes = [self.size(share) for share in shares]
-        return [100 * size.observed for size in sizes], [100 * size.expected for size in sizes]
+    def percentages(self, shares: Iterable[Figure]) -> tuple[list[float], ...]:
+        """The data's, the model's and the errors, for a chart."""
+        return heights([self.size(share) for share in shares], 100)
 
     def fault_of(self, term: "Term") -> Fault:
-        """The term's fault, with its figures and any remedy that follows from them."""
+        """The term's fault, with its figures."""
         size, fault = self.size_of(term), term.shape.fault
-        remedy = {}
-        if fault.kind == "location":
-            remedy["shift"] = size.observed - size.expected
-        elif fault.kind == "scale" and size.expected > 0:
-            remedy["scale"] = size.observed / size.expected
         return replace(
             fault,
             unit=fault.unit if fault.unit != "rows" else self.pool.unit,
@@ -99,18 +90,8 @@ class Scope:
             expected=size.expected,
             # The best of many looks better than it is, so its interval must hold for them all.
             interval=size.interval(self.alpha / term.searched),
-            remedy=remedy,
+            searched=term.searched,
         )
-
-    @cached_property
-    def covariates(self) -> list[Covariate]:
-        """The columns of the context, but for those that drift with earlier errors."""
-        pool = self.pool
-        if pool.context is None:
-            return []
-        drifts = dict(zip(pool.context_names, pool.context_drifts.tolist(), strict=True))
-        found = covariates_of(pool.context, pool.context_columns, pool.context_factors)
-        return [each for each in found if each.factor is not None or not drifts[each.column.name]]
 
     @cached_property
     def fitted(self) -> list[Tensor]:
@@ -356,10 +337,13 @@ class Selected(NamedTuple):
     candidate: Candidate  # its first term
     z: float  # of its own figures
     topic: Topic
+    scope: Scope
 
     @property
     def depth(self) -> int:
-        """0 for a fault of the columns, 1 for one of the user's features, and 2 for a joint one."""
+        """0 for a fault of columns, 1 of the user's features, 2 if joint, and 3 for a table's."""
+        if self.terms[0].shape.fault.form in ("heaps", "pattern"):
+            return 3
         return 2 if self.terms[0].key[0] in ("dependence", "direction") else self.topic.of_features
 
 
@@ -497,7 +481,23 @@ class Selector:
             fault = Fault("unclear", both[0].columns, gain=gain, others=both, view=both[0].view)
         else:
             fault = _merged_fault(terms, self.scope, gain)
-        return Selected(fault, terms, candidate, self._z(terms[0]), self.topic)
+            rivals = [_merged_fault([each], self.scope) for each in self._rivals(terms, chosen)]
+            fault = replace(fault, rivals=tuple(rivals))
+        return Selected(fault, terms, candidate, self._z(terms[0]), self.topic, self.scope)
+
+    def _rivals(self, terms: list[Term], chosen: list[Term]) -> list[Term]:
+        """If these are the topic's clearest fault: others that another seed might have chosen."""
+        clear = [each for each in self.guesses if self._is_clear(each, FIRST)]
+        if not clear or clear[0].term.key not in {term.key for term in terms}:
+            return []
+        # The companions' noise in a z-score is about 1/√slots.
+        margin = _CLOSE + math.sqrt(clear[0].deviance / self.scope.pool.slots)
+        keys, rivals = {term.key for term in chosen}, []
+        for each in clear:
+            if each.evidence > clear[0].evidence - margin and each.term.key not in keys:
+                keys.add(each.term.key)
+                rivals.append(each.term)
+        return rivals[:_MOST_RIVALS]
 
     def _base(self, term: Term, chosen: list[Term]) -> list[Term]:
         """All that a term is judged beside. Having been adjusted for does not count against it."""
@@ -513,7 +513,7 @@ class Selector:
         if scope.pool.groups is None and scope.pool.weights is None:
             return 1.0
         iid_variance = (errors.square() / scope.weights).sum().clamp_min(1e-12)
-        totals = sums_by_bin(errors, scope.blocks[scope.rows], BLOCKS)
+        totals = sums_by_bin(errors, scope.pool.blocks[scope.rows], BLOCKS)
         return max(1.0, float(totals.square().sum() / iid_variance))
 
     def _tilt(self, terms: list[Term]) -> Tilt:
@@ -552,9 +552,10 @@ def _merged_fault(terms: Sequence[Term], scope: Scope, gain: float = math.nan) -
             lead = replace(lead, place=replace(lead.place, trend=lead.place.weights))
         elif at_labels or (term.place is lead.place and not is_same and term.key[0] == "value"):
             others.append(scope.fault_of(term))
-    view = lead.shape.view() if lead.place is None else _along(lead, lead.place, scope)
+    shape, place = lead.shape, lead.place
+    view = shape.view() if place is None else view_along(shape.fault, shape.figure, place, scope)
     fault = replace(scope.fault_of(lead), gain=gain, others=tuple(others), view=view)
-    return lead.shape.finish(fault)
+    return shape.finish(fault)
 
 
 def _at_its_worst_labels(term: Term, scope: Scope) -> Term:
@@ -582,7 +583,7 @@ def _label_of(term: Term) -> object:
     return limits[0].covariate if is_plain and limits[0].covariate.factor else None
 
 
-def _along(term: Term, place: Place, scope: Scope) -> View:
+def view_along(fault: Fault, figure: Figure, place: Place, scope: Scope) -> View:
     """The fault's two figures along the last covariate of its place, within the others."""
     *outer, limit = place.limits
     covariate, factor = limit.covariate, limit.covariate.factor
@@ -594,16 +595,16 @@ def _along(term: Term, place: Place, scope: Scope) -> View:
         levels = sorted({*limit.bins, *bins[:_MOST_BARS]}, key=factor.values.__getitem__)
         parts = [(level,) for level in levels]
     insides = {part: Place((*outer, Limit(covariate, part)), 1.0).inside for part in parts}
-    sizes = {part: scope.size(term.shape.figure, insides[part]) for part in parts}
+    sizes = {part: scope.size(figure, insides[part]) for part in parts}
     parts = [part for part in parts if sizes[part].n_rows]
-    data, model, *_ = zip(*(sizes[part] for part in parts), strict=True)
-    name, label = covariate.column.name, figure_name(term.shape.fault)
-    if term.shape.fault.kind == "location":  # beside the means, their gap would hardly show
-        data, model = tuple(a - b for a, b in zip(data, model, strict=True)), (0.0,) * len(model)
+    data, model, errors = heights([sizes[part] for part in parts])
+    name, label = covariate.column.name, figure_name(fault)
+    if fault.kind == "location":  # beside the means, their gap would hardly show
+        data, model = [a - b for a, b in zip(data, model, strict=True)], [0.0] * len(model)
         label += ", less the model's"
     if factor is not None:
         marked = [place for place, (level,) in enumerate(parts) if level in limit.bins]
         ticks = [factor.name_of(level) for (level,) in parts]
-        return bars_view(name, label, ticks, data, model, *marked)
+        return bars_view(name, label, ticks, data, model, errors, *marked)
     x = torch.stack([covariate.values[insides[part]].median() for part in parts])
-    return curve_view(name, label, x, data, model, region=(limit.ends,))
+    return curve_view(name, label, x, data, model, errors, region=(limit.ends,))

@@ -4,7 +4,7 @@ A figure is a function of sums over the rows, so one jackknife over blocks of ro
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,10 +14,9 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from ..._data.places import sums_by_bin
-from ..._runtime.blocks import deal
-from ..pool.points import Pool, sides
+from ..pool.points import BLOCKS, sides
 
-BLOCKS = 256
+_ONE_SIGMA = 0.3173  # the chance of a larger error
 _FEW = 10  # rows with a value; the jackknife understates the error in a smaller share
 
 
@@ -31,6 +30,7 @@ class Link(NamedTuple):
 PLAIN = Link(lambda value: value, lambda value: value)
 RATIO = Link(lambda value: value.clamp_min(1e-300).log(), lambda value: math.exp(min(value, 700)))
 CORRELATION = Link(lambda value: value.clamp(-1 + 1e-9, 1 - 1e-9).atanh(), math.tanh)
+RATE = Link(lambda value: value.clamp_min(0).sqrt(), lambda root: max(root, 0) ** 2)
 SHARE = Link(
     lambda value: value.clamp(0, 1).sqrt().asin(),
     lambda angle: math.sin(min(max(angle, 0), math.pi / 2)) ** 2,
@@ -47,6 +47,12 @@ class Size(NamedTuple):
     centres: list[float]  # the two figures, after the link
     errors: list[float]  # the part that each has in the standard error of their difference
     n_blocks: int
+
+    @property
+    def error(self) -> float:
+        """The standard error of observed − expected, for a plot; 0 if there is none."""
+        low, high = self.interval(_ONE_SIGMA)
+        return (high - low) / 2 if math.isfinite(high - low) else 0.0
 
     @property
     def z(self) -> float:
@@ -102,15 +108,15 @@ class Figure:
         unshared = gaps.diff().square().sum() / gaps.square().sum().clamp_min(1e-300)
         errors = (gaps.square().mean(0) * (len(sums) - 1) * unshared).sqrt().tolist()
         (observed, expected), centres = figures[0].tolist(), linked[0].tolist()
-        if self.link is SHARE and count * min(observed, 1 - observed) < _FEW:
+        if self.link in (SHARE, RATE) and count * min(observed, 1 - observed) < _FEW:
             errors[0] = max(errors[0], 0.5 / max(count, 1) ** 0.5)
         return Size(observed, expected, round(count), self.link, centres, errors, len(sums))
 
 
-def blocks_of(pool: Pool) -> Tensor:
-    """(n,): the rows dealt into blocks at random, with each group kept whole."""
-    units = torch.arange(pool.n, device=pool.x.device) if pool.groups is None else pool.groups
-    return deal(units, BLOCKS, pool.generator("sizes"))
+def heights(sizes: Sequence[Size], unit: float = 1.0) -> tuple[list[float], ...]:
+    """For a chart: the data's figures, the model's, and the errors of their gaps."""
+    rows = ((size.observed, size.expected, size.error) for size in sizes)
+    return tuple([unit * value for value in column] for column in zip(*rows, strict=True))
 
 
 def terms_of(*parts: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +12,6 @@ import torch
 from torch import Tensor
 
 from ..._data.places import quantiles
-from ..._data.sample import Sample
-from ..._data.tables import flatten_rows
-from ..._predictors.recorded import kaplan_meier
 from ..._report.plots import DATA_COLOUR, FAULT_COLOUR, MODEL_COLOUR, pyplot
 from ..._runtime.tensors import ceil_div, running_sum, spaced, thin
 from ..pool.points import Pool
@@ -26,7 +24,8 @@ _MOST_POINTS = 4000
 _LONGEST_SIDE = 64  # of an image that a report keeps
 Numbers = Tensor | Sequence[float]
 Interval = tuple[float, float]  # above the first, and at most the second
-_POINTS = 40  # of a survival curve
+_POINTS = 40  # of a Q–Q plot
+_MOST_BINS = 120  # of a histogram
 _MOST_BARS = 60  # of a rootogram
 
 
@@ -46,7 +45,7 @@ class View:
     kind: str = "points"
     x: tuple[float, ...] = ()  # where a curve's points, or a rootogram's bars, stand
     ticks: tuple[str, ...] = ()  # the names of bars, or of images
-    error: tuple[float, ...] = ()  # how far chance alone moves a curve
+    error: tuple[float, ...] = ()  # how far chance alone moves a curve, or a bar
     shape: tuple[int, ...] = ()  # of an image: (channels, height, width)
 
 
@@ -81,12 +80,25 @@ def make_view(
 
 
 def bars_view(
-    xlabel: str, ylabel: str, ticks: Sequence[str], data: Numbers, model: Numbers, *marked: int
+    xlabel: str,
+    ylabel: str,
+    ticks: Sequence[str],
+    data: Numbers,
+    model: Numbers,
+    error: Numbers,
+    *marked: int,
 ) -> View:
     """A pair of bars for each tick. `marked` are the places of those that the finding names."""
     pointed = (_plain(marked),) if marked else ()
     heights = (_plain(data),), (_plain(model),)
-    return View((xlabel, ylabel), *heights, marked=pointed, kind="bars", ticks=tuple(ticks))
+    return View(
+        (xlabel, ylabel),
+        *heights,
+        marked=pointed,
+        kind="bars",
+        ticks=tuple(ticks),
+        error=_plain(error),
+    )
 
 
 def rootogram_view(label: str, values: Tensor, draws: Tensor, region: tuple[Interval, ...]) -> View:
@@ -122,6 +134,20 @@ def curve_view(
     return View((xlabel, ylabel), *heights, region, kind=kind, x=_plain(x), error=_plain(error))
 
 
+def quantile_view(
+    label: str, values: Tensor, draws: Tensor, region: tuple[Interval, ...] = ()
+) -> View:
+    """A Q–Q plot on log axes. Its levels are even in the normal score, so that the tails show."""
+    n = int((~values.isnan()).sum())
+    reach = -NormalDist().inv_cdf(max(1e-3, min(2 / n, 0.25)))
+    levels = np.array([NormalDist().cdf(z) for z in np.linspace(-reach, reach, _POINTS)])
+    margins = np.sqrt(levels * (1 - levels) / n)
+    below, model, above = (quantiles(draws, (levels + k * margins).tolist()) for k in (-1, 0, 1))
+    labels = f"the model's quantiles of {label}", "the data's"
+    data, error = quantiles(values, levels.tolist()), (above - below) / 2
+    return replace(curve_view(*labels, model, data, model, error, region=region), kind="quantiles")
+
+
 def image_view(label: str, misfit: Tensor, images: Tensor, captions: Sequence[str]) -> View:
     """A (channels, height, width) map of the misfit, above a few images of that shape."""
     stack = torch.cat([misfit[None], images]).nan_to_num().float()
@@ -134,25 +160,6 @@ def image_view(label: str, misfit: Tensor, images: Tensor, captions: Sequence[st
 
 def _plain(values: Numbers) -> tuple[float, ...]:
     return tuple(map(float, values.flatten().tolist() if isinstance(values, Tensor) else values))
-
-
-def survival_view(sample: Sample, pool: Pool) -> View:
-    """Kaplan and Meier's curve beside the model's, for the column and the side with most limits."""
-    assert sample.censored is not None
-    sides = flatten_rows(sample.censored)[pool.numbers]
-    index = int(sides.abs().sum(0).argmax())
-    side = 1 if sides[:, index].sum() >= 0 else -1
-    is_exact = sides[:, index] != side
-    # The few on the other side count as they were completed.
-    x = side * pool.x[:, 0, index].where(is_exact, flatten_rows(sample.x)[pool.numbers, index])
-    kept = ~x.isnan()
-    weights = pool.weighted(torch.ones_like(x))[kept]
-    at = quantiles(x, [step / _POINTS for step in range(_POINTS + 1)]).unique()
-    data = kaplan_meier(x[kept], is_exact[kept], weights, at)
-    draws = side * pool.x[kept, 1:, index]
-    model = torch.stack([weights @ (draws > point).to(weights).mean(1) for point in at])
-    label = f"share {'above' if side > 0 else 'below'} it, by Kaplan–Meier"
-    return curve_view(pool.names[index], label, side * at, data, model / weights.sum())
 
 
 def plot_views(panels: Sequence[tuple[View, str]], headline: str) -> "Figure":
@@ -184,6 +191,8 @@ def _draw_bars(view: View, ax: "Axes") -> None:
     places = np.arange(len(view.ticks))
     ax.bar(places - 0.2, view.data[0], 0.4, color=DATA_COLOUR, label="data")
     ax.bar(places + 0.2, view.model[0], 0.4, color=MODEL_COLOUR, label="model")
+    if view.error:
+        _error_bars(ax, places - 0.2, view.data[0], view.error)
     for place in view.marked[0] if view.marked else ():
         _shade(ax, place - 0.5, place + 0.5)
     ticks = [tick if len(tick) <= 20 else f"{tick[:19]}…" for tick in view.ticks]
@@ -199,6 +208,7 @@ def _draw_rootogram(view: View, ax: "Axes") -> None:
     feet = model - data
     ax.bar(view.x, data, 0.85 * step, feet, color=DATA_COLOUR, label="data, hung from the model")
     ax.plot(view.x, model, "o-", color="#444444", markersize=3, label="model")
+    _error_bars(ax, view.x, feet, np.full(len(feet), 0.5))  # that of the root of any count
     ax.axhline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
     inside = [x for low, high in view.region for x in view.x if low < x <= high]
@@ -214,6 +224,9 @@ def _draw_curve(view: View, ax: "Axes") -> None:
     ax.errorbar(view.x, view.data[0], bars, fmt="o-", color=DATA_COLOUR, markersize=4, label=label)
     if view.kind == "log curve":
         ax.set_xscale("log")
+    if view.kind == "quantiles":  # a count may be 0
+        for set_scale, values in ((ax.set_xscale, view.x), (ax.set_yscale, view.data[0])):
+            set_scale("log" if min(values) > 0 else "symlog")
     if view.region:
         _shade(ax, *np.clip(view.region[0], *ax.get_xlim()))
 
@@ -242,6 +255,11 @@ def _inset(ax: "Axes", bounds: tuple[float, float, float, float], title: str) ->
     return inset
 
 
+def _error_bars(ax: "Axes", x: Any, y: Any, errors: Any) -> None:
+    label = "± 2 standard errors"
+    ax.errorbar(x, y, 2 * np.array(errors), fmt="none", ecolor="#444444", lw=0.8, label=label)
+
+
 def _shade(ax: "Axes", start: float, stop: float) -> None:
     """Mark a range as the finding, with one entry in the legend for all such."""
     label = None if "the finding" in ax.get_legend_handles_labels()[1] else "the finding"
@@ -260,6 +278,8 @@ def _draw_histogram(view: View, ax: "Axes") -> None:
     beyond = np.mean([not edges[0] <= value <= edges[-1] for value in view.data[0]])
     label = f"data ({beyond:.1%} off scale)" if beyond else "data"
     stairs(view.data[0], color=DATA_COLOUR, linewidth=1.6, label=label)
+    counts, unit = np.histogram(view.data[0], edges)[0], 100 / len(view.data[0])
+    _error_bars(ax, (edges[1:] + edges[:-1]) / 2, unit * counts, unit * np.sqrt(counts))
     for ends in map(np.array, view.region):
         if step:  # take in the whole bar of each value
             ends = edges[0] + step * (np.floor((ends - edges[0]) / step) + 1)
@@ -324,7 +344,10 @@ def _bin_edges(view: View, step: float) -> np.ndarray:
     lower, upper = _limits(view, 0)
     count = int(np.clip(2 * np.sqrt(len(view.data[0])), 15, 60))
     if view.region and np.isfinite(view.region[0]).all():  # a narrow fault needs narrow bins
-        count = int(np.clip((upper - lower) / max(np.ptp(view.region[0]), 1e-100), count, 120))
+        count = int(
+            np.clip((upper - lower) / max(np.ptp(view.region[0]), 1e-100), count, _MOST_BINS)
+        )
+    count = _MOST_BINS if view.kind == "heaps" else count
     if not step:
         return np.linspace(lower, upper, count + 1)
     width = step * max(1, round((upper - lower) / count / step))
@@ -333,6 +356,8 @@ def _bin_edges(view: View, step: float) -> np.ndarray:
 
 _DRAW = {
     "points": _draw_points,
+    "heaps": _draw_points,
+    "quantiles": _draw_curve,
     "bars": _draw_bars,
     "rootogram": _draw_rootogram,
     "curve": _draw_curve,

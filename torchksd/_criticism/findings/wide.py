@@ -49,7 +49,7 @@ def area_topics(scope: Scope) -> list[Topic]:
             found += [shape(kind, each) for each in {0, place} if eligible[kind][each]]
         return found
 
-    return [Topic(offering([_together(scope)], best), 1 / 4, scope.covariates)]
+    return [Topic(offering([_together(scope)], best), 1 / 4, scope.pool.covariates)]
 
 
 def _are_shared(scope: Scope, values: Tensor, areas: list[Area]) -> Tensor:

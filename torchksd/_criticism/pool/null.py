@@ -3,6 +3,7 @@
 A check gives either `Statistic`s, which have that distribution, or `Evidence` that needs none.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -117,6 +118,13 @@ class Randomization:
             squares = self.z_scores(features).square()
             largest, total = largest.maximum(squares.amax(1)), total + squares.sum(1)
         return largest, total
+
+    def statistic_of(self, pvalue: float, stream: str, weight: float = 1.0) -> Statistic:
+        """For a test with a p-value of its own: −2·log p, beside that of uniform replicates."""
+        values = self.pool.u.new_empty(len(self._indices))
+        values.exponential_(0.5, generator=self.pool.generator(stream))
+        values[0] = -2 * math.log(min(max(pvalue, 1e-300), 1.0))
+        return Statistic(values, weight)
 
     def _totals(self, features: Features, width: int) -> Tensor:
         """(blocks · slots, width): the sums in each block, less their mean over the slots."""

@@ -10,11 +10,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from ..._data.factors import Factor, context_factors, factors_of, find_factors, mostly_repeat
+from ..._data.places import Covariate, covariates_of
 from ..._data.ranks import (
     normal_scores,
     principal_axes,
@@ -24,12 +26,16 @@ from ..._data.ranks import (
 )
 from ..._data.recording import ROUNDING_ERROR, Grid, evident_grid
 from ..._data.sample import Column, per_row, take_rows
+from ..._runtime.blocks import deal
 from ..._runtime.seeds import derive, generator
 from ..._runtime.tensors import median, spaced, thin
 from ..._runtime.workspace import Workspace, split
 
 Features = Callable[[slice], Tensor]  # some rows, to (rows, slots, features)
 Tangents = Callable[[Tensor, Tensor], Tensor]  # points and their rows' numbers, to (rows, slots, p)
+Domain = Literal["real", "positive", "counts", "bounded"]  # where a column lives
+_SKEWED = 0.5  # draws that are never negative and have this skewness are taken for positive data
+BLOCKS = 256
 _MOST_AXES = 16
 _MOST_POINTS_FOR_AXES = 2**15
 _FEWEST_RETURNS = 100  # n(1 − ρ); with this many, hindsight moves a z-score by less than 0.3
@@ -67,6 +73,9 @@ class Pool:
     conditional: bool = False  # each row has a law of its own
     context_columns: tuple[Column, ...] = ()
     tangents_at: Tangents | None = None  # they span ∇θ log p, if θ was fitted
+    log_density_at: Callable[[Tensor, Tensor], Tensor] | None = None  # one point for each number
+    domains: tuple[Domain, ...] | None = None  # if the model says
+    is_stratified: bool = False  # the companions are spread evenly over their law, for the findings
     unit: str = "rows"  # what a finding calls them
 
     @cached_property
@@ -144,6 +153,21 @@ class Pool:
         shuffle = partial(self.generator, "context factors")
         return context_factors(self.context, self.context_columns, shuffle)
 
+    @cached_property
+    def covariates(self) -> list[Covariate]:
+        """The columns of the context, but for those that drift with earlier errors."""
+        if self.context is None:
+            return []
+        drifts = dict(zip(self.context_names, self.context_drifts.tolist(), strict=True))
+        found = covariates_of(self.context, self.context_columns, self.context_factors)
+        return [each for each in found if each.factor is not None or not drifts[each.column.name]]
+
+    @cached_property
+    def blocks(self) -> Tensor:
+        """(n,): the rows dealt into `BLOCKS` blocks at random, with each group kept whole."""
+        units = torch.arange(self.n, device=self.x.device) if self.groups is None else self.groups
+        return deal(units, BLOCKS, self.generator("sizes"))
+
     def factors_of(self, index: int) -> list[Factor]:
         """Also of a column in a row too wide for `factors` to look at."""
         found = [factor for factor in self.factors if factor.index == index]
@@ -154,6 +178,20 @@ class Pool:
     def is_label(self, index: int) -> bool:
         """Whether a column's values have no order, or are too few for it to matter."""
         return self.columns[index].kind == "label" or self.has_two_values(index)
+
+    def domain_of(self, index: int) -> Domain:
+        """By the model's own word, or else by its draws."""
+        if self.domains is not None:
+            return self.domains[index]
+        draws = thin(self.x[:, 1:, index], at_most=4096)
+        if (draws < 0).any() or self.columns[index].kind == "date":
+            return "real"
+        if not draws.nan_to_num().frac().any():
+            return "counts"
+        by_row = self.conditional and self.slots > 3
+        gaps = draws - draws.nanmean(1 if by_row else (0, 1), keepdim=True)
+        is_skewed = gaps.pow(3).nanmean() > _SKEWED * gaps.square().nanmean() ** 1.5
+        return "positive" if is_skewed else "real"
 
     def has_two_values(self, index: int) -> bool:
         return len(self._value_counts(index)) <= 2

@@ -35,7 +35,7 @@ def label_topics(density: Density, known: Known, scope: Scope) -> list[Topic]:
     are_labels = pool.dim > 1 and all(column.kind == "label" for column in pool.columns)
     if are_labels and (cells := odds_of_cells(density, pool)):
         confidence = confidence_shape(scope, *cells)
-        return [Topic(offering([confidence]), 1 / pool.dim, scope.covariates), *usual]
+        return [Topic(offering([confidence]), 1 / pool.dim, scope.pool.covariates), *usual]
     try:
         labels = labels_of(density, known, pool)
     except Skip:

@@ -22,18 +22,18 @@ from ..._predictors.base import MOST_NUMBERS
 from ..._predictors.chains import run_chains
 from ..._predictors.density import Density
 from ..._predictors.model import ModelPredictor, only_draws
-from ..._predictors.recorded import completed_rows
+from ..._predictors.recorded import completed_rows, log_density_within
 from ..._report.numbers import Estimate
-from ..._runtime.devices import like
 from ..._runtime.errors import Advice, Skip, raise_if_out_of_memory
 from ..._runtime.seeds import derive, generator
-from ..._runtime.tensors import ceil_div, cholesky, invert_lower
+from ..._runtime.tensors import cholesky, invert_lower
 from ..._runtime.workspace import split
 from ...composite import check_suitability, completed_fit
 from ...families import Family
 from ..checks.labels import Labels
 from ..checks.outliers import StepEvidence
 from ..checks.stein import SteinInput
+from ..checks.tables import TableSearch
 from ..findings.density import slope_fault
 from ..findings.fault import Fault
 from ..findings.labels import mode_topic
@@ -41,6 +41,7 @@ from ..findings.search import Case, find_faults
 from ..findings.selector import Scope, Topic
 from ..misfit import UNKNOWN, misfit_of
 from ..pool.points import Pool, Tangents, record_alike
+from .exact import domains_of, exact_moments, stratified_points
 from .labels import Known, label_topics, labels_of, with_many_classes
 from .source import Offers, Source
 
@@ -57,7 +58,6 @@ _STUCK_CHAINS = Advice(
     "little power. Pass sample= to the model's wrapper.",
 )
 _MOST_TANGENTS = 600
-_AGREE = 5.0  # standard errors
 
 
 def with_companions(
@@ -157,6 +157,15 @@ def log_densities_of(density: Density, x: Tensor) -> Tensor:
     return values.clamp_(-1e100, 1e100)
 
 
+def _log_density_at(density: Density, x: Tensor, rows: Tensor) -> Tensor:
+    """At (k, d) points that a remedy has moved. A model may refuse them, as outside its support."""
+    try:
+        return log_density_within(density, middles(density.model, x), rows)
+    except (ValueError, IndexError, RuntimeError) as error:
+        raise_if_out_of_memory(error)
+        return torch.full_like(x[:, 0], -math.inf)
+
+
 class ModelSource(Source):
     predictor: ModelPredictor
     clusters: Tensor | None = None  # of each point in the pool, if chains jumped between several
@@ -221,8 +230,17 @@ class ModelSource(Source):
             conditional=model.context is not None or self.sample.context is not None,
             log_density=log_density,
             tangents_at=tangents_of(density, seed),
+            log_density_at=partial(_log_density_at, density) if density.has_density else None,
+            domains=domains_of(model, density.has_density),
         )
         return replace(pool, moments=exact_moments(density, pool))
+
+    def sharpened(self, pool: Pool) -> Pool:
+        x = stratified_points(self.density, pool)
+        if x is None:
+            return pool
+        log_density = log_densities_of(self.density, x) if self.density.has_density else None
+        return replace(pool, x=x, log_density=log_density, is_stratified=True)
 
     def offers(self, pool: Pool | None) -> Offers:
         stein = SteinInput(self.plan, self.fit, pool, self.request.seed)
@@ -230,12 +248,12 @@ class ModelSource(Source):
         offers: dict[type, Any] = {Density: self.density, SteinInput: stein, Labels: labels}
         if self.impossible is not None:
             offers[StepEvidence] = StepEvidence(torch.where(self.impossible, math.inf, -math.inf))
-        return offers
+        return {**super().offers(pool), **offers}
 
-    def misfit(self, pool: Pool | None, features: Pool | None, failed: Sequence[str]) -> Estimate:
-        if pool is None:
+    def misfit(self, search: TableSearch | None, failed: Sequence[str]) -> Estimate:
+        if search is None:
             return UNKNOWN
-        found = misfit_of(pool, features, failed, self.request.alpha, len(self.density.theta))
+        found = misfit_of(search, failed, self.request.alpha, len(self.density.theta))
         # Chains stay near their rows, so they can show a misfit but not rule one out.
         return found if self.density.can_sample else found._replace(high=math.nan)
 
@@ -348,34 +366,3 @@ def _by_autograd(density: Density, directions: Tensor | None, x: Tensor, rows: T
     passes = model.workspace.slices_per_pass(len(flat), bytes_per_jacobian(model, size, 1, 4))
     parts = [row_jacobians(model, log_prob, x.new_zeros(1, size), part, 1) for part in passes]
     return torch.cat(parts, 1)[0, :, 0].nan_to_num_(0, 0, 0).unflatten(0, x.shape[:2])
-
-
-# --------------------------------------------------------------------------------------------------
-# Each law's own mean and standard deviation, which are sharper than those of a few draws.
-# --------------------------------------------------------------------------------------------------
-
-
-def exact_moments(density: Density, pool: Pool) -> Tensor | None:
-    """(n, 2, d), if the model states them and its draws, as they were recorded, agree."""
-    if not density.can_sample or density.model.sample.grid is not None:
-        return None
-    parts = []
-    has_context = density.model.context is not None
-    for rows in density.passes_without_grad(pool.n) if has_context else [slice(0, 1)]:
-        numbers = pool.numbers[rows]
-        try:
-            law = density.distribution(numbers)
-            if law is None:
-                return None
-            stated = law.mean, law.stddev
-            both = [like(part.detach(), pool.x).reshape(-1, pool.dim) for part in stated]
-            parts.append(torch.stack([part.expand(len(numbers), -1) for part in both], 1))
-        except (NotImplementedError, AttributeError, RuntimeError) as error:
-            raise_if_out_of_memory(error)
-            return None
-    moments = torch.cat(parts).expand(pool.n, -1, -1)
-    some = slice(0, None, ceil_div(pool.x.numel(), 2**18))
-    t = (pool.x[some, 1:] - moments[some, :1]) / moments[some, 1:].clamp_min(1e-300)
-    gaps = torch.stack([t, t.square() - (moments[some, 1:] > 0).double()]).nanmean(3).flatten(1)
-    z = gaps.nansum(1) / (gaps - gaps.nanmean(1, True)).square().nansum(1).sqrt().clamp_min(1e-9)
-    return moments if moments.isfinite().all() and (z.abs() < _AGREE).all() else None

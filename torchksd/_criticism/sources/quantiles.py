@@ -18,6 +18,7 @@ from ..._predictors.stored import QuantilePredictor
 from ..._report.numbers import Estimate, listing
 from ..._runtime.errors import Skip
 from ..checks.coverage import MANY_TIES, Bins, QuantileCells
+from ..checks.tables import TableSearch
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
 from ..findings.selector import Scope, Shape, Topic, offering
@@ -69,8 +70,8 @@ def coverage_topics(
     gaps = (surely + possibly)[states[:, 0]].mean(0) / 2 - bins.claimed
     chosen.append(int((gaps.square() / (bins.claimed * (1 - bins.claimed))).argmax()))
     shapes = [shape(span) for span in dict.fromkeys(chosen)]
-    own = [each for each in scope.covariates if each.column.name in PREDICTED]
-    given = [each for each in scope.covariates if each not in own]
+    own = [each for each in scope.pool.covariates if each.column.name in PREDICTED]
+    given = [each for each in scope.pool.covariates if each not in own]
     return [Topic(offering(shapes), 1.0, given + without_echoes(own, given), cells_each)]
 
 
@@ -131,7 +132,7 @@ class QuantileSource(Source):
     def overview(self) -> list[View]:
         return [coverage_view(self.bins, self.cells.pool)]
 
-    def misfit(self, pool: Pool | None, features: Pool | None, failed: Sequence[str]) -> Estimate:
+    def misfit(self, search: TableSearch | None, failed: Sequence[str]) -> Estimate:
         found = misfit_of_quantiles(self.cells, self.request.alpha)
         # Where most values tie, quantiles can show a misfit but not rule one out.
         return found if self.bins.tied_share <= 0.5 else found._replace(high=torch.nan)

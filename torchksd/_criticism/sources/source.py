@@ -6,6 +6,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ from ..._data.tables import flatten_rows
 from ..._predictors.base import Predictor
 from ..._report.numbers import Estimate, listing
 from ..._runtime.errors import Skip
+from ..checks.events import CensoredColumns, censored_columns
+from ..checks.tables import TableSearch
 from ..findings.fault import Fault
 from ..findings.search import Case, find_faults
 from ..findings.views import View
@@ -78,14 +81,21 @@ class Source:
 
     def offers(self, pool: Pool | None) -> Offers:
         """What else the checks may need, such as the model's density."""
-        return {}
+        given = self.predictor.sample
+        if pool is None or given.censored is None:
+            return {}
+        return {CensoredColumns: partial(censored_columns, given, pool)}
+
+    def sharpened(self, pool: Pool) -> Pool:
+        """The pool for the findings, whose companions need not be random."""
+        return pool
 
     def faults(self, case: Case) -> list[Fault]:
         """What is wrong, once some check has rejected. A source may add topics, or records."""
         return find_faults(case)
 
-    def misfit(self, pool: Pool | None, features: Pool | None, failed: Sequence[str]) -> Estimate:
-        return UNKNOWN if pool is None else misfit_of(pool, features, failed, self.request.alpha)
+    def misfit(self, search: TableSearch | None, failed: Sequence[str]) -> Estimate:
+        return UNKNOWN if search is None else misfit_of(search, failed, self.request.alpha)
 
     def remarks(self, failed: Sequence[str]) -> list[str]:
         """The first notes of the report, given the names of the checks that reject."""

@@ -1,0 +1,143 @@
+"""The `tables` check: half of the rows choose a table and its cells, and the other half test them.
+
+The same search gives the misfit two of its regions, and tells how much it may have overlooked.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from scipy.special import stdtr
+from torch import Tensor
+
+from ..._runtime.errors import Skip
+from ..._runtime.tensors import ceil_div, thin
+from ..pool.null import Randomization, Statistic
+from ..pool.points import Pool, less_companions
+from ..regions import UNSEEN, Folds, Inputs, inputs_of
+from ..tables import USUAL_DEPTH, Tables, pair_tables, single_tables
+from .dependence import choose_pairs
+
+ALL_PAIRS_UP_TO = 128  # columns
+_MOST_PAIRS = 1024  # of wider rows
+_PAIRS_PER_INPUT = 40  # with more, they are screened on a part of the rows
+_CELLS_PER_ROW = 16  # a table so sparse gives no region, but still shows that there is a pattern
+_CLEAR = 3.7  # as a z-score
+_FEWEST_ROWS = 16
+
+
+class Screened(NamedTuple):
+    """The tables of one input, or those of two."""
+
+    tables: Tensor  # (tables, 2)
+    merits: Tensor  # (tables, halves, depth)
+    stride: int  # of the rows that were counted
+
+    @property
+    def totals(self) -> Tensor:
+        """(tables,): the merit of each at its best depth, on both halves."""
+        return self.merits.sum(1).amax(1)
+
+
+@dataclass(frozen=True)
+class TableSearch:
+    """All the tables of a pool. Nothing is counted until it is asked for."""
+
+    pool: Pool
+    features: Pool | None
+
+    @cached_property
+    def folds(self) -> Folds:
+        return Folds(self.pool)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        return inputs_of(self.pool, self.features)
+
+    @property
+    def _points(self) -> Tensor:
+        return self.inputs.points[..., : self.inputs.n_tabled]
+
+    @cached_property
+    def _tables(self) -> Tables:
+        return Tables(self.folds, self._points, self.inputs.context)
+
+    @cached_property
+    def _screened(self) -> list[Screened]:
+        count, n_contexts = self.inputs.n_tabled, self.inputs.context.shape[1]
+        device = self.pool.x.device
+        if self.pool.dim <= ALL_PAIRS_UP_TO:
+            pairs = pair_tables(count, n_contexts, device)
+        else:
+            pairs = thin(choose_pairs(self.pool), at_most=_MOST_PAIRS)
+        found = []
+        for tables in filter(len, (single_tables(count, device), pairs)):
+            stride = ceil_div(len(tables), _PAIRS_PER_INPUT * count)
+            merits = self._tables.merits(tables, slice(None, None, stride))
+            found.append(Screened(tables, merits, stride))
+        return found
+
+    @cached_property
+    def regions(self) -> list[Tensor]:
+        """(n, slots) each: that of the best single input, and that of the best pair."""
+        return [self._tables.region(each.tables, each.merits) for each in self._screened]
+
+    def suspects(self) -> tuple[int, ...]:
+        """The columns of the best table of each kind, among those that columns can name."""
+        columns, count = self.inputs.columns, self.inputs.n_tabled
+        found = []
+        for each in self._screened:
+            is_named = ((each.tables < len(columns)) | (each.tables >= count)).all(1)
+            best = each.tables[each.totals.where(is_named, -math.inf).argmax()].tolist()
+            found += [columns[index] for index in best if 0 <= index < len(columns)]
+        return tuple(sorted(set(found)))
+
+    def eventual_gap(self) -> float:
+        """About what the best tables would show if the rows were many more."""
+        deepest = _CELLS_PER_ROW if self.pool.dim <= _PAIRS_PER_INPUT * 2 else 2
+        deep = Tables(self.folds, self._points, self.inputs.context, deepest)
+        return max(
+            deep.eventual_gap(
+                tables, slice(None, None, stride), max(_CLEAR, _beyond_chance(len(tables)))
+            )
+            for tables, _, stride in self._screened
+        )
+
+    def smallest_tolerance(self) -> float:
+        """Below it, a misfit of twice the tolerance may be lost among the tables' noise.
+
+        Spread over K cells, a misfit t adds 4t² for each row of a half to its χ², whose noise is
+        √(2K). To be chosen, it must beat the largest noise among all the tables by a margin.
+        """
+        bins = thin(self._tables.bins, at_most=4**USUAL_DEPTH, dim=1).flatten(1).sort().values
+        n_values = (1 + (bins.diff() != 0).sum(1)).sort().values[-2:].tolist()
+        n_cells = min(4**USUAL_DEPTH, math.prod(n_values))
+        tables, _, stride = self._screened[-1]
+        needed = _beyond_chance(len(tables)) * math.sqrt(2 * n_cells)
+        slots = self._tables.slots
+        worth = float(self._tables.weights.sum()) / stride * (slots - 1) / slots
+        return math.sqrt(needed / (worth / 2) / 4) / 2
+
+
+def _beyond_chance(n_tables: int) -> float:
+    """A z-score that seldom any of so many tables has by chance."""
+    return math.sqrt(2 * math.log(n_tables)) + 1.75
+
+
+def check_tables(search: TableSearch, null: Randomization) -> list[Statistic]:
+    """One-sided t tests of each region's gap in each half, joined by Bonferroni's rule."""
+    pool, folds = search.pool, search.folds
+    if pool.n < _FEWEST_ROWS or folds.n_blocks < 4:
+        raise Skip("there are too few rows or groups to split")
+    found = []
+    for region in search.regions:
+        gaps, slots = folds.totals(less_companions(region)), region.shape[1]
+        # The variance under the model, which a rare region's own may fall far short of.
+        variances = folds.totals(folds.weights * region.var(1) * slots / (slots - 1))
+        for half in (slice(0, None, 2), slice(1, None, 2)):
+            variance = variances[half].sum().maximum(len(gaps[half]) * gaps[half].var())
+            found.append(gaps[half].sum() / (variance + UNSEEN).sqrt())
+    pvalue = float(stdtr(folds.n_blocks // 2 - 1, -float(torch.stack(found).max())))
+    return [null.statistic_of(len(found) * pvalue, "tables")]
