@@ -99,7 +99,7 @@ def law_of(kind, centre, dispersion, shift=0.0, scale=1.0, factor=1.0):
 
 @cache
 def fitted(name):
-    """For the criticized rows and the fresh ones: y, the context and the centres. The dispersion."""
+    """y, the context and the centres, of the criticized rows and the fresh; the dispersion."""
     package, _, kind, formula, more = TABLES[name]
     target, inputs = formula.split(" ~ ")
     table = data(package, name)

@@ -20,6 +20,7 @@ from .regions import MISSING, Folds
 ALONE = -1  # in place of a table's second input
 USUAL_DEPTH = 5  # 1,024 cells, which is the least that is searched
 _MOST_DEPTH = 7
+_MOST_CELLS = 2**23  # in all the tables together
 _COARSE_DEPTHS = 3  # that a smooth fault needs
 _CODES_PER_PART = 2**19  # what stays in the cache
 _SLOPE = 0.7  # the mean slope of `_soft_sign` in z, where there is only noise
@@ -32,11 +33,13 @@ class Tables:
     """
 
     def __init__(
-        self, folds: Folds, points: Tensor, context: Tensor, cells_per_row: int = 2
+        self, folds: Folds, points: Tensor, context: Tensor, *, is_deep: bool = False
     ) -> None:
-        n, self.slots, _ = points.shape
+        """Deep tables are too sparse to give a region, but still show that there is a pattern."""
+        n, self.slots, count = points.shape
         self.halves = folds.block_of_row % 2
-        self.depth = min(_MOST_DEPTH, max(USUAL_DEPTH, int(math.log(cells_per_row * n, 4))))
+        n_cells = min(2 * n, _MOST_CELLS / (count * (count / 2 + context.shape[1]))) * 8**is_deep
+        self.depth = min(_MOST_DEPTH, max(USUAL_DEPTH, int(math.log(n_cells, 4))))
         # On this scale, leaving a row out takes about 1 from a count.
         self.weights = (folds.weights / folds.weights.square().mean()).float()
         of_context = self._bins(context[:, None]).expand(-1, -1, self.slots)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.tensors import thin
 from .ranks import some_points, sorted_columns
 from .sample import Column
 
@@ -128,18 +129,27 @@ def find_factors(
 def context_factors(
     context: Tensor, columns: Sequence[Column], shuffle: Callable[[], torch.Generator]
 ) -> list[Factor]:
-    """Labels, dates, holes, and columns of few whole numbers, which may be codes of labels."""
+    """Labels, dates, and columns of few whole numbers, which may be codes of labels.
+
+    Of other numbers, only holes and a heap are levels. A heap is often a hole that was filled.
+    """
     factors: list[Factor] = []
-    holes = context.isnan().any(0).tolist()
+    holes, heaps = context.isnan().any(0).tolist(), _heaps(context).tolist()
     most = min(_MOST_CODES, len(context) // 4)
     for index, column in enumerate(columns):
         is_whole = column.kind in ("count", "rounded") and len(holes) <= 4 * _MOST_CODES
         if is_whole and len(context[:, index].nan_to_num().unique()) <= most:
             column = replace(column, kind="label")
-        is_coded = column.kind in ("label", "date") or holes[index]
-        if is_coded and len(factors) < _MOST_CODES:
-            found = factors_of(context[:, index, None], index, column, None, shuffle())
+        if len(factors) >= _MOST_CODES:
+            break
+        x = context[:, index, None]
+        if column.kind in ("label", "date"):
+            found = factors_of(x, index, column, None, shuffle())
             factors += [replace(each, column=columns[index]) for each in found]
+        elif holes[index] or not math.isnan(heaps[index]):
+            value = math.nan if holes[index] else heaps[index]
+            codes = torch.where(x.isnan() if holes[index] else x == value, 0, NO_LEVEL).short()
+            factors.append(Factor(index, column, (value,), codes))
     return factors
 
 
@@ -185,6 +195,16 @@ def show(value: float, column: Column | None = None) -> str:
 def mostly_repeat(counts: Tensor) -> bool:
     """Whether both sides repeat their values, from how often each distinct value occurs."""
     return bool(4 * (counts == 1).sum() < counts.sum())
+
+
+def _heaps(values: Tensor) -> Tensor:
+    """Each column's commonest value, if it is twice as common as the third; and else NaN."""
+    ordered = sorted_columns(thin(values, at_most=_MOST_POINTS // 8))[0].nan_to_num(math.inf)
+    first, after = (torch.searchsorted(ordered, ordered, right=side) for side in (False, True))
+    is_first = first == torch.arange(ordered.shape[1], device=first.device)
+    counts, places = ((after - first) * is_first).topk(min(3, ordered.shape[1]))
+    is_heap = counts[:, 0] >= (2 * counts[:, -1]).clamp_min(max(_HEAP, ordered.shape[1] // 100))
+    return ordered.gather(1, places[:, :1])[:, 0].where(is_heap, math.nan)
 
 
 def _common_values(points: Tensor, column: Column, shuffle: torch.Generator) -> Tensor:

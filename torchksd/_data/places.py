@@ -22,6 +22,8 @@ _MOST_VALUES = 2**17  # from which quantiles are taken
 # counts as only so many separate ones.
 _TREND, _BEND, _END, _MIDDLE, _LEVEL = 0.3, 0.1, 0.4, 0.2, 0.8
 _ENDS, _MIDDLES = 12, 100
+_FEW_LEVELS = 8
+_ALIKE = 0.2  # a correlation between neighbouring levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,12 @@ class Covariate:
     @cached_property
     def edges(self) -> list[float]:
         return cuts([self.values], [step / _BINS for step in range(1, _BINS)])
+
+    @property
+    def key(self) -> str:
+        """A column's hole or heap is another matter than its ranges."""
+        is_lone = self.factor is not None and len(self.factor.values) == 1
+        return self.column.name + "=" * is_lone
 
     @property
     def n_bins(self) -> int:
@@ -237,7 +245,8 @@ def _places_of(
     if covariate.factor is not None:
         z2, level = of_some_rows(by_bin).max(0)
         yield float(z2), place([int(level)], _LEVEL, count)
-        if smooth and count > 2:  # each level has a fault of its own; those like the worst are told
+        if smooth and count > 2 and not _follows_the_numbers(covariate, by_bin):
+            # Each level has a fault of its own; those like the worst are told.
             means, squares = by_bin[:, 0] / (by_bin[:, 1] + sums[:, 1].mean()), square(by_bin)
             alike = (means / means[level] > 0.5) & (squares >= min(9.0, float(squares[level])))
             chance = count - 1 + 4 * math.sqrt(count - 1)  # that so many levels add to a z²
@@ -255,11 +264,22 @@ def _places_of(
         first, last = max(1, count // 4), count - max(1, count // 4)
         runs = [range(first), range(last, count), range(first, last)]
         scores = covariate.scores
-        for trend, share, shown in ((scores, _TREND, runs[:2]), (scores**2 - 1, _BEND, runs)):
+        bend = (scores**2 - 1).masked_fill(covariate.values.isnan(), 0)
+        for trend, share, shown in ((scores, _TREND, runs[:2]), (bend, _BEND, runs)):
             run = max(shown, key=lambda run: float(square(by_bin[run.start : run.stop].sum(0))))
             weights = trend[rows].double()
             totals = torch.stack([weights @ sums[:, 0], weights.square() @ sums[:, 1]])
             yield float(square(totals)), replace(place(run, 1, 1), prior=share, trend=trend)
+
+
+def _follows_the_numbers(covariate: Covariate, by_bin: Tensor) -> bool:
+    """Whether the levels are numbers with errors like their neighbours', as a range's are."""
+    factor = covariate.factor
+    if factor is None or factor.column.kind in ("label", "date") or len(by_bin) < _FEW_LEVELS:
+        return False
+    order = by_bin.new_tensor(factor.values).nan_to_num(math.inf).argsort()
+    z = (by_bin[:, 0] / by_bin[:, 1].abs().clamp_min(1e-12).sqrt())[order]
+    return bool(z[1:] @ z[:-1] > _ALIKE * z @ z)
 
 
 def where_of(limits: Sequence[Limit]) -> dict[str, Any]:

@@ -23,7 +23,6 @@ from .dependence import choose_pairs
 ALL_PAIRS_UP_TO = 128  # columns
 _MOST_PAIRS = 1024  # of wider rows
 _PAIRS_PER_INPUT = 40  # with more, they are screened on a part of the rows
-_CELLS_PER_ROW = 16  # a table so sparse gives no region, but still shows that there is a pattern
 _CLEAR = 3.7  # as a z-score
 _FEWEST_ROWS = 16
 
@@ -96,8 +95,7 @@ class TableSearch:
 
     def eventual_gap(self) -> float:
         """About what the best tables would show if the rows were many more."""
-        deepest = _CELLS_PER_ROW if self.pool.dim <= _PAIRS_PER_INPUT * 2 else 2
-        deep = Tables(self.folds, self._points, self.inputs.context, deepest)
+        deep = Tables(self.folds, self._points, self.inputs.context, is_deep=True)
         return max(
             deep.eventual_gap(
                 tables, slice(None, None, stride), max(_CLEAR, _beyond_chance(len(tables)))

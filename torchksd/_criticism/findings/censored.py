@@ -63,7 +63,7 @@ def _event_faults(events: Events, n_columns: int, alpha: float) -> list[Fault]:
 
 def _names(excess: Imbalance) -> tuple[str, ...]:
     limits = () if excess.place is None else excess.place.limits
-    return tuple(limit.covariate.column.name for limit in limits)
+    return tuple(limit.covariate.key for limit in limits)
 
 
 def _fault(events: Events, excess: Imbalance, alpha: float) -> Fault:

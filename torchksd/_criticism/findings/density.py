@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
-from scipy.special import ndtri
+from scipy.special import ndtri, pdtrc
 from torch import Tensor
 
 from ..._data.places import quantiles
@@ -21,6 +21,7 @@ from .wide import misfit_map
 
 _APART = 3  # outliers must be this many times as improbable as the next row, in log p
 _MOST = 0.1  # of the rows; with more the model is at fault
+_FAR_TAIL = 0.001  # of the model's draws
 _EXTREME = 2.0  # times as far from the median as the model's 2.5% and 97.5% points
 _SHOWN = 20
 _ROWS_EXPLAINED = 2000
@@ -29,11 +30,27 @@ _SEPARATE_PLACES = 30  # they overlap
 _WIDTHS = (0.15, 0.4, 1.0)  # in standard deviations, for each √d
 
 
-def outlier_fault(scope: Scope, log_e: Tensor, alpha: float) -> tuple[Fault, Tensor, bool]:
-    """From each row's log e-value: the fault, its rows, and whether they stand apart."""
-    pool = scope.pool
+def flagged_rows(log_e: Tensor, alpha: float) -> Tensor:
+    """From each row's log e-value: those that are each enough to reject, the worst first."""
     ordered, order = log_e.sort(descending=True, stable=True)
-    rows = order[: max(1, int((ordered > math.log(pool.n / alpha)).sum()))]  # each is enough alone
+    return order[: max(1, int((ordered > math.log(len(log_e) / alpha)).sum()))]
+
+
+def improbable_rows(scope: Scope) -> Tensor | None:
+    """Those in the far tail of log p, the worst first, if they are few and yet far too many."""
+    pool = scope.pool
+    if pool.log_density is None or pool.unit != "rows":
+        return None
+    log_p = _density(scope).x
+    count = int((log_p[:, 0] < quantiles(log_p[:, 1:], [_FAR_TAIL])).sum())
+    expected = _FAR_TAIL * pool.n
+    is_excess = count > _APART * expected and pdtrc(count - 1, expected) < scope.alpha / 10
+    return log_p[:, 0].argsort()[:count] if is_excess and count <= _MOST * pool.n / 2 else None
+
+
+def outlier_fault(scope: Scope, rows: Tensor) -> tuple[Fault, Tensor, bool]:
+    """The fault of these rows, those of them that it names, and whether they stand apart."""
+    pool = scope.pool
     density = _density(scope)
     deficits = -density.x[:, 0]
     sizes = deficits.topk(min(pool.n, len(rows) + 1))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.distributions import NegativeBinomial
 
 from ..._data.places import sums_by_bin
 from ..._data.ranks import nan_moments
@@ -31,12 +32,15 @@ def with_remedy(fault: Fault, pool: Pool) -> Fault:
     tried = thin(rows, at_most=_MOST_ROWS)
     if not (fault.expected > 0 and fault.observed > 0) and (domains != {"real"} or not is_location):
         return fault
-    if is_log or domains == {"real"}:
-        trial = _moves(fault, pool.subset(tried), columns, is_log)
-    elif not is_location:  # there are many ways to widen such a law, so the tilt's gain stands
-        return replace(fault, remedy={"scale": fault.observed / fault.expected})
+    some = pool.subset(tried)
+    if domains == {"counts"} and not is_location:
+        trial = _dispersions(fault, some, columns)
+    elif is_log or domains == {"real"}:
+        trial = _moves(fault, some, columns, is_log)
+    elif not is_location:  # such a law cannot simply be stretched
+        trial = _moves(fault, replace(some, log_density_at=None), columns, is_log)
     elif domains <= {"counts", "positive"}:
-        trial = _factors(fault, pool.subset(tried), columns)
+        trial = _factors(fault, some, columns)
     else:  # a shift would leave the support
         return fault
     remedy, gain = {}, -math.inf
@@ -104,6 +108,25 @@ def _factors(fault: Fault, pool: Pool, columns: list[int]) -> Trial:
         factor = (fault.observed / fault.expected) ** step
         gains = (points[:, 0] * math.log(factor) - means * (factor - 1)) * means / variances
         return {"factor": factor}, gains.nansum(1)
+
+    return trial
+
+
+def _dispersions(fault: Fault, pool: Pool, columns: list[int]) -> Trial:
+    """Factors on the deviation of counts. A negative binomial stands in, if one is that narrow."""
+    points = pool.x[..., columns]
+    means, variances = _moments(pool, points, columns)
+    if (variances * max(1.0, fault.observed / fault.expected) ** 2 <= 1.001 * means).any():
+        return _moves(fault, replace(pool, log_density_at=None), columns, is_log=False)
+
+    def log_mass(ratio: float) -> Tensor:
+        excess = (variances * ratio**2 / means - 1).clamp_min(1e-6)
+        law = NegativeBinomial(means / excess, logits=excess.log(), validate_args=False)
+        return law.log_prob(points[:, 0]).nansum(1)  # type: ignore[no-any-return]
+
+    def trial(step: float) -> tuple[dict[str, float], Tensor]:
+        ratio = (fault.observed / fault.expected) ** step
+        return {"scale": ratio}, log_mass(ratio) - log_mass(1.0)
 
     return trial
 

@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from ..._runtime.tensors import ceil_div
 from ..checks.direction import learn_directions
 from ..pool.null import Evidence
 from ..pool.points import Pool
 from .columns import column_topic, suspect_columns
-from .density import density_topic, outlier_fault
+from .density import density_topic, flagged_rows, improbable_rows, outlier_fault
 from .fault import Fault
 from .joint import mix_topics, pair_topics
 from .patterns import pattern_topics
@@ -33,6 +34,7 @@ _MOST_POINTS_AT_LAST = 2**20  # the search holds hundreds of features of each
 _MOST_NUMBERS = 2**23
 _WORTH_A_GUESS = 0.3  # a p-value that allows for the search
 Topics = Callable[[Scope], Sequence[Topic]]
+_JOINT = ("dependence", "direction", "density", "unclear")
 _EXPLAINED = 0.25  # a fault goes if the others leave less than this share of its z²
 _MOSTLY_NEW = 0.6  # the same for a table's, which says less than any other
 
@@ -59,20 +61,37 @@ def find_faults(case: Case, topics: Topics = usual_topics) -> list[Fault]:
     if case.pool is None:
         return []
     pool = case.pool.with_moments()
-    by_row = case.failed["outliers"].by_row if "outliers" in case.failed else None
-    if by_row is None:
-        return _select(case, pool, topics)
     scope = Scope(pool, slice(0, None, 1), case.alpha)
-    outliers, rows, stand_apart = outlier_fault(scope, by_row, case.alpha)
-    if stand_apart:  # they would bend every figure of the rest
-        case = replace(case, features=None)
-        pool = pool.subset(torch.ones_like(by_row, dtype=torch.bool).index_fill_(0, rows, False))
-    faults = [each for each in _select(case, pool, topics) if each.kind != "unclear"]
-    if stand_apart:
-        return [outliers, *(each for each in faults if not _is_bent(each, outliers, pool))]
+    by_row = case.failed["outliers"].by_row if "outliers" in case.failed else None
+    outliers = None
+    if by_row is not None:
+        outliers, rows, stand_apart = outlier_fault(scope, flagged_rows(by_row, case.alpha))
+        if stand_apart:
+            return _beside(outliers, case, _without(pool, rows), topics)
+    faults = _select(case, pool, topics)
+    # Among columns that go closely together, a few stray rows can pass for a wrong dependence.
+    is_joint = all(each.kind in _JOINT for each in faults)
+    if is_joint and pool.dim > 1 and (strays := improbable_rows(scope)) is not None:
+        found = _beside(outlier_fault(scope, strays)[0], case, _without(pool, strays), topics)
+        if len(found) == 1:
+            return found
+    if outliers is None:
+        return faults
+    faults = [each for each in faults if each.kind != "unclear"]
     # A model that is too narrow, or misplaced, makes outliers of innocent rows.
     is_explained = any(_shares_a_column(each, outliers) for each in faults)
     return faults if is_explained else [*faults, outliers]
+
+
+def _without(pool: Pool, rows: Tensor) -> Pool:
+    return pool.subset(torch.ones_like(pool.numbers, dtype=torch.bool).index_fill_(0, rows, False))
+
+
+def _beside(outliers: Fault, case: Case, rest: Pool, topics: Topics) -> list[Fault]:
+    """The outliers, and the faults of the other rows, whose figures they would bend."""
+    faults = _select(replace(case, features=None), rest, topics)
+    clear = [each for each in faults if each.kind != "unclear"]
+    return [outliers, *(each for each in clear if not _is_bent(each, outliers, rest))]
 
 
 def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:

@@ -163,7 +163,7 @@ class Term:
     def key(self) -> tuple[str, ...]:
         """Terms with one key are told as one fault."""
         limits = () if self.place is None else self.place.limits
-        names = sorted(limit.covariate.column.name for limit in limits)
+        names = sorted(limit.covariate.key for limit in limits)
         return self.shape.fault.kind, self.shape.key, *names
 
     @property

@@ -236,11 +236,12 @@ class ModelSource(Source):
         return replace(pool, moments=exact_moments(density, pool))
 
     def sharpened(self, pool: Pool) -> Pool:
-        x = stratified_points(self.density, pool)
+        fixed = replace(pool, seed=0)  # the nodes of a quadrature need not change with the seed
+        x = stratified_points(self.density, fixed)
         if x is None:
             return pool
         log_density = log_densities_of(self.density, x) if self.density.has_density else None
-        return replace(pool, x=x, log_density=log_density, is_stratified=True)
+        return replace(fixed, x=x, log_density=log_density, is_stratified=True)
 
     def offers(self, pool: Pool | None) -> Offers:
         stein = SteinInput(self.plan, self.fit, pool, self.request.seed)
