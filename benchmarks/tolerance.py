@@ -11,7 +11,7 @@ import hidden_faults as H
 from known_distances import standard
 from torchksd import criticize
 
-RUNS = 40
+RUNS = 60
 QUICK = {"checks": ["tables"], "n_resamples": 19, "progress": False}  # the misfit is the same
 # The search was built on these. Each has a fault, n, d and the fault's options.
 KNOWN = {
@@ -20,30 +20,31 @@ KNOWN = {
     "a chequerboard, 3,000 × 20": (H.chequerboard, 3000, 20, {}),
     "heaps, 8,000 × 3": (H.heaps, 8000, 3, {}),
 }
+# These were not, nor were the flows below.
 FURTHER = {
-    "a zigzag of 6 teeth": (H.zigzag, 300, 10, {"teeth": 6}),
-    "a zigzag of 12 teeth": (H.zigzag, 2000, 50, {"teeth": 12, "width": 0.2}),
-    "10 × 10 squares": (H.chequerboard, 1000, 30, {"squares": 10}),
-    "24 × 24 squares": (H.chequerboard, 5000, 10, {"squares": 24}),
-    "faint squares": (H.chequerboard, 20_000, 50, {"squares": 14, "share": 0.25}),
-    "4 × 4 squares": (H.chequerboard, 300, 2, {"squares": 4, "share": 0.8}),
-    "40 heaps": (H.heaps, 1500, 40, {"count": 40, "share": 0.4, "width": 0.1}),
-    "300 heaps": (H.heaps, 10_000, 5, {"count": 300, "share": 0.3, "width": 0.3}),
-    "a comb": (H.heaps, 500, 2, {"count": 60, "share": 1.0, "width": 0.5}),
-    "stripes": (H.stripes, 1000, 4, {"slope": 9, "width": 0.5}),
-    "thin stripes": (H.stripes, 20_000, 3, {"slope": 40, "width": 0.3}),
-    "rings": (H.rings, 3000, 25, {"count": 8, "width": 0.5}),
-    "a spiral": (H.spiral, 700, 6, {}),
-    "spokes": (H.spokes, 4000, 15, {"count": 16, "width": 0.6}),
-    "copied values": (H.copies, 2000, 12, {}),
-    "a scrambled band": (H.lattice, 8000, 8, {}),
+    "a zigzag of 2 teeth": (H.zigzag, 300, 30, {"teeth": 2, "width": 0.15}),
+    "a zigzag of 20 teeth": (H.zigzag, 5000, 20, {"teeth": 20, "width": 0.15}),
+    "7 × 7 squares": (H.chequerboard, 400, 2, {"squares": 7}),
+    "18 × 18 squares": (H.chequerboard, 2500, 50, {"squares": 18}),
+    "faint squares": (H.chequerboard, 20_000, 12, {"squares": 11, "share": 0.2}),
+    "15 heaps": (H.heaps, 1200, 16, {"count": 15, "share": 0.45, "width": 0.2}),
+    "120 heaps": (H.heaps, 15_000, 45, {"count": 120, "share": 0.25, "width": 0.4}),
+    "a comb": (H.heaps, 800, 2, {"count": 150, "share": 1.0, "width": 0.4}),
+    "stripes": (H.stripes, 1500, 7, {"slope": 13, "width": 0.55}),
+    "thin stripes": (H.stripes, 12_000, 2, {"slope": 70, "width": 0.4}),
+    "rings": (H.rings, 6000, 35, {"count": 14, "width": 0.6}),
+    "a spiral": (H.spiral, 2000, 3, {"turns": 9, "width": 0.45}),
+    "spokes": (H.spokes, 1100, 9, {"count": 24, "width": 0.3}),
+    "copied values": (H.copies, 9000, 24, {"share": 0.15}),
+    "a scrambled band": (H.lattice, 3500, 5, {"count": 6, "width": 0.6}),
+    "a tent": (H.zigzag, 1000, 40, {"teeth": 1, "width": 0.3}),
 }
 # A flow of d columns is trained on such rows, and misses their fault.
 FLOWS = {
-    "an affine flow on squares": ("MAF", H.chequerboard, 3000, 6, {"squares": 8}),
-    "an affine flow on rings": ("MAF", H.rings, 1200, 3, {"count": 6, "width": 0.4}),
-    "a spline flow on heaps": ("NSF", H.heaps, 6000, 4, {"count": 50, "share": 0.4}),
-    "a spline flow on stripes": ("NSF", H.stripes, 10_000, 5, {"slope": 14, "width": 0.3}),
+    "an affine flow on a zigzag": ("MAF", H.zigzag, 1500, 8, {"teeth": 9, "width": 0.2}),
+    "an affine flow on spokes": ("MAF", H.spokes, 4000, 2, {"count": 20, "width": 0.5}),
+    "a spline flow on a comb": ("NSF", H.heaps, 2000, 6, {"count": 90, "share": 0.7, "width": 0.3}),
+    "a spline flow on squares": ("NSF", H.chequerboard, 8000, 3, {"squares": 22}),
 }
 
 

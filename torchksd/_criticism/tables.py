@@ -23,6 +23,7 @@ _MOST_DEPTH = 7
 _MOST_CELLS = 2**23  # in all the tables together
 _COARSE_DEPTHS = 3  # that a smooth fault needs
 _CODES_PER_PART = 2**19  # what stays in the cache
+_PLAIN = 3.0  # a cell's gap, over the root of its pooled count. Chance must hardly ever reach it
 _SLOPE = 0.7  # the mean slope of `_soft_sign` in z, where there is only noise
 
 
@@ -47,7 +48,7 @@ class Tables:
 
     def merits(self, tables: Tensor, rows: slice = slice(None)) -> Tensor:
         """(tables, halves, depth): about the gap, in rows, that each region has on new rows."""
-        return self._each(tables, 2, rows, self._merit)
+        return self._each(tables, 2, rows, lambda *counts: self._merits(*counts).sum(2))
 
     def region(self, tables: Tensor, merits: Tensor) -> Tensor:
         """(n, slots): 1 in the cells where the other half has too many data, and ½ at a tie.
@@ -66,29 +67,34 @@ class Tables:
     def eventual_gap(self, tables: Tensor, rows: slice, needed: float) -> float:
         """About the largest gap that more rows would show, in a table whose z-score is as `needed`.
 
-        A gap t that is spread thinly over the cells, whose noises add up to S, has a merit of only
-        2·slope·(tn)²/S. That is solved for t. What only fine grains show counts twice, since their
-        cells blur about half of a pattern.
+        A cell whose gap is plain has shown it all. But a gap t that is spread thinly over cells
+        whose noises add up to S has a merit of only 2·slope·(tn)²/S, which is solved for t. Cells
+        also blur a pattern, so what the last two grains have added is taken to come once more.
         """
-        n = self.weights[rows].sum()
 
         def gap(data: Tensor, model: Tensor) -> Tensor:
-            merit, pooled = self._merit(data, model).clamp_min(0), (data + model).abs()
+            merits, pooled = self._merits(data, model), (data + model).abs()
             noises = (pooled + 1).sqrt()
+            plain = (merits * ((data - model).abs() > _PLAIN * noises)).sum(2)
+            rest = (merits.sum(2) - plain).clamp_min(0)
+            thin = (rest * (noises * (pooled > 0)).sum(2) / (2 * _SLOPE)).sqrt()
             # A cell's variance is half of `pooled`, and a little more for the companions' part.
             spread = (pooled / noises).square().sum(2).sqrt() * self.slots / (self.slots - 1)
-            thin = (merit * (noises * (pooled > 0)).sum(2) / (2 * _SLOPE)).sqrt()
-            return merit.maximum(thin) / n * (merit > needed * spread * _SLOPE / 8**0.5)
+            bar = needed * spread * _SLOPE / 8**0.5
+            return (plain + rest.maximum(thin * (rest > bar))) * (plain + rest > bar)
 
-        gaps = self._each(tables, 1, rows, gap)[:, 0]
-        return float((2 * gaps.amax(1) - gaps[:, :_COARSE_DEPTHS].amax(1)).max())
+        gaps = self._each(tables, 1, rows, gap)[:, 0] / self.weights[rows].sum()
+        last = ((gaps > 0) * torch.arange(self.depth, device=gaps.device)).amax(1, keepdim=True)
+        so_far = gaps.cummax(1).values
+        earlier = so_far.gather(1, (last - 2).clamp_min(_COARSE_DEPTHS - 1))[:, 0]
+        return float((2 * so_far[:, -1] - earlier).max())
 
-    def _merit(self, data: Tensor, model: Tensor) -> Tensor:
+    def _merits(self, data: Tensor, model: Tensor) -> Tensor:
         """Each point is scored by a soft region made from all the others, so noise adds nothing."""
         gaps, pooled, step = data - model, (data + model).abs_(), 1 / (self.slots - 1)
         for_data = _soft_sign(gaps - 1, pooled + 1e-6)
         for_model = _soft_sign(gaps.add_(step), pooled.add_(1 - step + 1e-6))
-        return for_data.mul_(data).addcmul_(for_model, model, value=-1).sum(2) / 2
+        return for_data.mul_(data).addcmul_(for_model, model, value=-1).div_(2)
 
     def _each(
         self, tables: Tensor, n_parts: int, rows: slice, figure: Callable[[Tensor, Tensor], Tensor]

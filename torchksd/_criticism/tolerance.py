@@ -15,6 +15,8 @@ from .critics import ROWS_FOR_A_NETWORK
 from .misfit import rows_to_decide
 from .sources.source import Source
 
+_ERRS_HIGH = 1.4  # how far the eventual gap overstates that of a smooth fault
+
 
 def why_undecided(
     source: Source, search: TableSearch | None, misfit: Estimate, tolerance: float
@@ -40,7 +42,7 @@ def why_undecided(
         lacks_draws = isinstance(source.predictor, GeneratedPredictor) and n < len(sample)
         unit, needed = "generated rows" if lacks_draws else unit, max(needed, 1.2 * n)
         return f"there are too few {unit}, and about {number(needed, needed / 4)} would decide"
-    if search is not None and search.eventual_gap() > tolerance:
+    if search is not None and search.eventual_gap() > _ERRS_HIGH * tolerance:
         return f"the misfit is still growing with the number of {unit}, and may end above that"
     return ""
 

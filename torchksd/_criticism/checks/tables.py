@@ -23,7 +23,9 @@ from .dependence import choose_pairs
 ALL_PAIRS_UP_TO = 128  # columns
 _MOST_PAIRS = 1024  # of wider rows
 _PAIRS_PER_INPUT = 40  # with more, they are screened on a part of the rows
-_CLEAR = 3.7  # as a z-score
+# As z-scores: the least that shows a pattern; and how far above the largest noise it must be, and
+# how far a fault must be expected to be.
+_CLEAR, _BEYOND_CHANCE, _MARGIN = 3.7, 1.3, 2.0
 _FEWEST_ROWS = 16
 
 
@@ -96,32 +98,31 @@ class TableSearch:
     def eventual_gap(self) -> float:
         """About what the best tables would show if the rows were many more."""
         deep = Tables(self.folds, self._points, self.inputs.context, is_deep=True)
-        return max(
-            deep.eventual_gap(
-                tables, slice(None, None, stride), max(_CLEAR, _beyond_chance(len(tables)))
-            )
-            for tables, _, stride in self._screened
-        )
+        gaps = []
+        for tables, _, stride in self._screened:
+            needed = max(_CLEAR, _largest_noise(len(tables)) + _BEYOND_CHANCE)
+            gaps.append(deep.eventual_gap(tables, slice(None, None, stride), needed))
+        return max(gaps)
 
     def smallest_tolerance(self) -> float:
         """Below it, a misfit of twice the tolerance may be lost among the tables' noise.
 
-        Spread over K cells, a misfit t adds 4t² for each row of a half to its χ², whose noise is
-        √(2K). To be chosen, it must beat the largest noise among all the tables by a margin.
+        Spread over K cells, a misfit t adds 4t² a row to a table's χ², of which the cells blur
+        about half. That must beat the largest noise among all the tables, in units of √(2K).
         """
         bins = thin(self._tables.bins, at_most=4**USUAL_DEPTH, dim=1).flatten(1).sort().values
         n_values = (1 + (bins.diff() != 0).sum(1)).sort().values[-2:].tolist()
         n_cells = min(4**USUAL_DEPTH, math.prod(n_values))
         tables, _, stride = self._screened[-1]
-        needed = _beyond_chance(len(tables)) * math.sqrt(2 * n_cells)
+        needed = (_largest_noise(len(tables)) + _MARGIN) * math.sqrt(2 * n_cells)
         slots = self._tables.slots
         worth = float(self._tables.weights.sum()) / stride * (slots - 1) / slots
-        return math.sqrt(needed / (worth / 2) / 4) / 2
+        return math.sqrt(needed / (2 * worth)) / 2
 
 
-def _beyond_chance(n_tables: int) -> float:
-    """A z-score that seldom any of so many tables has by chance."""
-    return math.sqrt(2 * math.log(n_tables)) + 1.75
+def _largest_noise(n_tables: int) -> float:
+    """About the largest z-score among so many tables."""
+    return math.sqrt(2 * math.log(n_tables))
 
 
 def check_tables(search: TableSearch, null: Randomization) -> list[Statistic]:

@@ -16,6 +16,7 @@ from .sizes import RATE, Figure
 from .views import Interval, View, curve_view
 
 _MOST_FAULTS = 3  # of a column
+_FEWEST_AT_RISK = 5
 _POINTS = 40  # of a survival curve
 
 
@@ -33,7 +34,7 @@ def observed_faults(
 
 
 def survival_view(events: Events, *region: Interval) -> View:
-    """Kaplan and Meier's curve beside the model's, as far as any row was watched."""
+    """Kaplan and Meier's curve beside the model's, as far as some rows were watched."""
     pool, kept = events.pool, ~events.x[:, 0].isnan()
     ends, is_event = events.x[kept, 0].minimum(events.limits[kept]), events.is_seen[kept, 0]
     weights = pool.weighted(torch.ones_like(events.limits))[kept]
@@ -42,6 +43,8 @@ def survival_view(events: Events, *region: Interval) -> View:
     at = at[~at.isnan()].unique()
     data = kaplan_meier(ends, is_event, weights, at)
     at_risk = torch.stack([weights @ (ends >= x).to(weights) for x in at]) / weights.square().mean()
+    is_shown = at_risk >= at_risk.max().clamp_max(_FEWEST_AT_RISK)
+    at, data, at_risk = at[is_shown], data[is_shown], at_risk[is_shown]
     errors = (data * ((1 - data) / at_risk).sqrt()).nan_to_num(0.0, 0.0)  # by Peto's formula
     model = torch.stack([weights @ (events.x[kept, 1:] > x).to(weights).mean(1) for x in at])
     label = f"share {'above' if events.side > 0 else 'below'} it, by Kaplan–Meier"

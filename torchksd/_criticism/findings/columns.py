@@ -103,8 +103,16 @@ def level_shapes(scope: Scope, factor: Factor, variable: Variable | None = None)
             searched=1 if is_special or factor.is_binary else len(values),
             forms=tuple(forms),
             key="missing" if is_missing else factor.part,
-            has_places=is_label or is_special,
+            has_places=is_label or is_missing,
         )
+
+    @cache
+    def zero_in_places(level: int) -> Shape:
+        """Zeros that are mixed into all rows alike show most in some, so it adjusts for those."""
+        assert variable is not None
+        zero, sizes = shape(level), variable.errors[scope.rows].abs()
+        alike = replace(zero, forms=(zero.values * sizes, zero.values * sizes.square()))
+        return replace(zero, adjust_for=(alike,), has_places=True)
 
     def shapes(chances: Tensor) -> list[Shape]:
         if factor.is_binary:  # each of two shares tells the other
@@ -115,7 +123,12 @@ def level_shapes(scope: Scope, factor: Factor, variable: Variable | None = None)
         levels += factor.zero_and_missing
         if is_label and pool.conditional and not factor.part:
             levels += range(min(len(values), _LEVELS_IN_PLACES))
-        return [shape(level) for level in dict.fromkeys(levels)]
+        zeros = (
+            [zero_in_places(values.index(0))]
+            if pool.conditional and not is_label and 0 in values
+            else []
+        )
+        return [shape(level) for level in dict.fromkeys(levels)] + zeros
 
     return shapes
 

@@ -18,7 +18,7 @@ _AXIS_LABELS = {
     "factor": "geometric mean of {subject}",
     "events": "events for each row",
     "scale": "standard deviation of {subject}",
-    "value": "share with {subject} {value}",
+    "value": "share in which {subject} is {value}",
     "confidence": "mean log loss",
     "coverage": "coverage of {subject}",
 }

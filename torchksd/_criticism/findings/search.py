@@ -188,6 +188,10 @@ def _without_explained(found: list[Selected], scope: Scope) -> list[Selected]:
 
     for each in reversed(at_first):
         others = [t for other in found if _may_explain(other, each) for t in other.terms]
+        if each.depth == 3:  # a fault tells only the first of its ranges
+            others = [
+                t for t in others if t.key[0] != "range" or any(t is e.terms[0] for e in found)
+            ]
         left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
         rest = each.candidate._replace(deviance=left * each.candidate.deviance)
         is_explained = others and (

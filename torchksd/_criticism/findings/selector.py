@@ -149,15 +149,18 @@ class Term:
     def features(self) -> list[Tensor]:
         if self.place is None:
             return [as_feature(each) for each in (self.shape.values, *self.shape.forms)]
-        return [as_feature(self.shape.values * self.place.weights[self.rows][:, None])]
+        forms = self.shape.forms if self.shape.fault.kind == "value" else ()
+        weights = self.place.weights[self.rows][:, None]
+        return [as_feature(each * weights) for each in (self.shape.values, *forms)]
 
     @cached_property
     def adjust_for(self) -> list["Term"]:
-        """The shape's own, both everywhere and in this place."""
+        """The shape's own, everywhere; and in this place too, but for a form of itself."""
         terms = [shape.everywhere for shape in self.shape.adjust_for]
         if self.place is None:
             return terms
-        return terms + [Term(shape, self.place, self.rows) for shape in self.shape.adjust_for]
+        others = [shape for shape in self.shape.adjust_for if shape.values is not self.shape.values]
+        return terms + [Term(shape, self.place, self.rows) for shape in others]
 
     @property
     def key(self) -> tuple[str, ...]:

@@ -225,8 +225,9 @@ def _draw_curve(view: View, ax: "Axes") -> None:
     if view.kind == "log curve":
         ax.set_xscale("log")
     if view.kind == "quantiles":  # a count may be 0
-        for set_scale, values in ((ax.set_xscale, view.x), (ax.set_yscale, view.data[0])):
-            set_scale("log" if min(values) > 0 else "symlog")
+        scale = "log" if min(view.x + view.data[0]) > 0 else "symlog"
+        ax.set(xscale=scale, yscale=scale)
+        ax.tick_params(which="minor", labelbottom=max(view.x) < 10 * min(view.x))
     if view.region:
         _shade(ax, *np.clip(view.region[0], *ax.get_xlim()))
 
