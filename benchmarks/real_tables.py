@@ -138,9 +138,12 @@ def inside(where, context, law, target):
     return torch.tensor(found)
 
 
-def told(name, device):
+def told(name, order, device):
     kind = TABLES[name][2]
     ((y, context, centres), (new_y, new_context, new_centres)), dispersion = fitted(name)
+    if order == "shuffled":  # which also moves whatever does not follow the seed
+        rows = torch.randperm(len(y))
+        y, context, centres = y.iloc[rows.numpy()], context.iloc[rows.numpy()], centres[rows]
     law = law_of(kind, centres, dispersion)
     report = criticize(law, y, context=context, nan_policy="keep", n_resamples=199, progress=False)
     before, values = law_of(kind, new_centres, dispersion), torch.tensor(new_y.to_numpy())
@@ -160,8 +163,14 @@ def told(name, device):
 def main():
     arguments = options(__doc__, simulation=True)
     tables = TUNING if os.environ.get("TABLES") == "tuning" else UNSEEN
+    for order in ("as given", "shuffled"):
+        print(f"\nThe rows {order}")
+        report(simulate(told, {(table[1], order): SEEDS for table in tables}, arguments))
+
+
+def report(results):
     rows, everything = [], []
-    for (name,), found in simulate(told, {(t[1],): SEEDS for t in tables}, arguments).items():
+    for (name, _), found in results.items():
         usual, count = Counter(keys[0] if keys else "none" for keys in found["keys"]).most_common(
             1
         )[0]

@@ -1,5 +1,7 @@
 """The level and power of `criticize` on weighted rows, and on censored values."""
 
+import torch
+import torch.distributions as D
 from common import options, print_table, rate, simulate
 
 from designs import DESIGNS, censored_case
@@ -23,8 +25,16 @@ def censored(name, share, shape, device):
     return {"pvalue": report.pvalue, "share": float(flags.abs().float().mean())}
 
 
+def rare(hazard, n, inputs, device):
+    """The model's hazard is 0.01, and each row is watched until 1."""
+    times, context = D.Exponential(hazard).sample((n,)), torch.randn(n, inputs) if inputs else None
+    model = D.Exponential(torch.full((n,) if inputs else (), 0.01))
+    report = criticize(model, times.clamp_max(1), censored=times > 1, context=context, **QUICK)
+    return {"pvalue": report.pvalue}
+
+
 def main():
-    arguments = options(__doc__, simulation=True, sections=["weights", "censored"])
+    arguments = options(__doc__, simulation=True, sections=["weights", "censored", "rare"])
     if "weights" in arguments.only:
         cells = {(design, model): 1000 for design in DESIGNS for model in ("fixed", "fitted")}
         found = simulate(weighted, cells, arguments)
@@ -46,6 +56,11 @@ def main():
             for (name, _, shape), r in simulate(censored, cells, arguments).items()
         ]
         print_table(["limits", "censored", "Weibull shape", "runs", "rejected"], rows)
+    if "rare" in arguments.only:
+        cells = {(0.01, 2000, 0): 400, (0.01, 2000, 5): 400, (0.01, 400, 5): 400}
+        found = simulate(rare, cells | {(0.02, 2000, 0): 200}, arguments)
+        rows = [[*cell, rate(r["pvalue"])] for cell, r in found.items()]
+        print_table(["true hazard", "rows", "inputs", "rejected"], rows)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def assert_fits(
             more faults, and says what they are. Its `fit=` is `composite`, unless you pass it.
         **options: passed to the test, such as `kernel=`; or to `criticize`, such as `features=`,
             `checks=`, `censored=` and `tolerance=`, which imply `criticize=True`. With a tolerance,
-            it passes only if the misfit is shown to be within it, whatever the p-value.
+            it passes only if a whole search finds no larger misfit, whatever the p-value.
 
     >>> from torchksd.families import Gaussian
     >>> x = Gaussian(2).sample(200, rng=0)

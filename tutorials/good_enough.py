@@ -51,5 +51,5 @@ print(after)
 print(f"The misfit fell from {before.misfit.value:.0%} to {after.misfit.value:.0%}.")
 
 # %% [markdown]
-# The second flow is still rejected, since 20,000 rows show even small faults. But it is within the
-# tolerance, as far as the regions that were looked at can tell.
+# The second flow is still rejected, since 20,000 rows show even small faults. But no misfit
+# above the tolerance was found.

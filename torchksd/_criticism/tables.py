@@ -24,6 +24,7 @@ _MOST_CELLS = 2**23  # in all the tables together
 _COARSE_DEPTHS = 3  # that a smooth fault needs
 _CODES_PER_PART = 2**19  # what stays in the cache
 _PLAIN = 3.0  # a cell's gap, over the root of its pooled count. Chance must hardly ever reach it
+_LUCK = 1.5  # standard errors, by which a merit that has just passed the bar is too large
 _SLOPE = 0.7  # the mean slope of `_soft_sign` in z, where there is only noise
 
 
@@ -77,10 +78,11 @@ class Tables:
             noises = (pooled + 1).sqrt()
             plain = (merits * ((data - model).abs() > _PLAIN * noises)).sum(2)
             rest = (merits.sum(2) - plain).clamp_min(0)
-            thin = (rest * (noises * (pooled > 0)).sum(2) / (2 * _SLOPE)).sqrt()
             # A cell's variance is half of `pooled`, and a little more for the companions' part.
             spread = (pooled / noises).square().sum(2).sqrt() * self.slots / (self.slots - 1)
-            bar = needed * spread * _SLOPE / 8**0.5
+            error = spread * _SLOPE / 8**0.5
+            bar, lowest = needed * error, (rest - _LUCK * error).clamp_min(0)
+            thin = (lowest * (noises * (pooled > 0)).sum(2) / (2 * _SLOPE)).sqrt()
             return (plain + rest.maximum(thin * (rest > bar))) * (plain + rest > bar)
 
         gaps = self._each(tables, 1, rows, gap)[:, 0] / self.weights[rows].sum()

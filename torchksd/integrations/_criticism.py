@@ -33,10 +33,10 @@ class CriticismCallback(ValidationCallback):
     `val/score` is the model's proper score, as `compare` chooses it, such as the log loss. It ranks
     checkpoints, so `ModelCheckpoint` and `EarlyStopping` can monitor it, with `mode="min"`.
     `val/misfit` is the share of rows that the model misplaces, with the bounds `val/misfit_low` and
-    `val/misfit_high`. To stop once the model is good enough, give `EarlyStopping` the latter, a
-    `stopping_threshold`, and a `patience` as long as the run. Bounds that are looked at every epoch
-    will fail at some point, so confirm on fresh rows. With `tolerance=`, `val/within_tolerance` is
-    1 if that is shown, and else 0.
+    `val/misfit_high`. With `tolerance=`, `val/within_tolerance` is 1 if a whole search found no
+    larger misfit, and else 0; a low `val/misfit_high` alone does not say that. To stop there, give
+    it to `EarlyStopping` with `mode="max"`, `stopping_threshold=0.5`, and a `patience` as long as
+    the run. A look at every epoch will err at some point, so confirm on fresh rows.
     `val/criticism_pvalue` says whether any fault can still be seen; looked at every epoch, it is
     a monitor, not one test. A `Denoiser` also logs `val/excess_loss`. An `Autoregressive`
     takes a tokenizer's batches as they are, and each process runs it on its own batches alone.

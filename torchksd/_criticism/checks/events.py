@@ -46,6 +46,7 @@ class Events:
     index: int
     side: int
     limits: Tensor  # (n,): up to which each row was watched; ∞ for an exact one
+    start: float  # the last limit on the other side, before which a value may have been filled in
 
     @cached_property
     def x(self) -> Tensor:
@@ -55,7 +56,7 @@ class Events:
     @cached_property
     def is_seen(self) -> Tensor:
         """(n, slots): the points that came while their row was still watched."""
-        return self.x <= self.x[:, :1].minimum(self.limits[:, None])
+        return (self.x > self.start) & (self.x <= self.x[:, :1].minimum(self.limits[:, None]))
 
     @cached_property
     def chances(self) -> Tensor:
@@ -139,7 +140,7 @@ class CensoredColumns(list[Events]):
 
 
 def censored_columns(sample: Sample, pool: Pool) -> CensoredColumns:
-    """Each by the side that has more limits. The few on its other side count as filled in."""
+    """Each by the side that has more limits."""
     assert sample.censored is not None
     sides, recorded = (flatten_rows(each)[pool.numbers] for each in (sample.censored, sample.x))
     counts, pool = sides.abs().sum(0), pool.with_moments()
@@ -151,7 +152,8 @@ def censored_columns(sample: Sample, pool: Pool) -> CensoredColumns:
             limits = sample.grid.record(recorded - 1e-3 * side * sample.grid.step)
             limits = limits + 1e-3 * side * sample.grid.step
         limits = (side * limits[:, index]).where(sides[:, index] == side, math.inf)
-        found.append(Events(pool, index, side, limits))
+        others = (side * recorded[:, index]).where(sides[:, index] == -side, -math.inf)
+        found.append(Events(pool, index, side, limits, float(others.max())))
     return found
 
 

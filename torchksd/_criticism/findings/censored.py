@@ -36,11 +36,12 @@ def observed_faults(
 def survival_view(events: Events, *region: Interval) -> View:
     """Kaplan and Meier's curve beside the model's, as far as some rows were watched."""
     pool, kept = events.pool, ~events.x[:, 0].isnan()
-    ends, is_event = events.x[kept, 0].minimum(events.limits[kept]), events.is_seen[kept, 0]
+    ends = events.x[kept, 0].minimum(events.limits[kept])
+    is_event = events.x[kept, 0] <= events.limits[kept]
     weights = pool.weighted(torch.ones_like(events.limits))[kept]
     levels = [step / _POINTS for step in range(_POINTS + 1)]
     at = torch.cat([quantiles(ends[is_event], levels), ends.max()[None]])
-    at = at[~at.isnan()].unique()
+    at = at[~at.isnan()].clamp_min(events.start).unique()
     data = kaplan_meier(ends, is_event, weights, at)
     at_risk = torch.stack([weights @ (ends >= x).to(weights) for x in at]) / weights.square().mean()
     is_shown = at_risk >= at_risk.max().clamp_max(_FEWEST_AT_RISK)

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..._data.factors import NO_LEVEL, Factor, show
 from ..._data.places import Covariate, quantiles, without_echoes
-from ..._data.ranks import nan_moments
+from ..._data.ranks import nan_moments, normal_scores
 from ..._data.sample import Column
 from ..._report.numbers import percent
+from ..._runtime.tensors import thin
 from ..features import trends, waves
 from ..pool.points import Pool, drifts_with_errors, less_companions
 from .fault import Fault
@@ -25,6 +26,7 @@ _MOST_COLUMNS = 12  # of wider rows, those that are furthest off
 _MOST_BARS = 24
 _LEVELS_IN_PLACES = 8
 _FREQUENCIES = (0.6, 1.5, 3.0, 6.0, 12.0)
+_MOST_ROWS = 2048  # in which a sharp end is sought
 _MISSED_ROWS = 7  # chance leaves out so many once in a thousand times
 _RELIABLE = 5  # predictions from draws must vary this many times as much as their noise
 
@@ -178,12 +180,15 @@ def misspelt_labels(pool: Pool) -> list[str]:
 def truncation_notes(pool: Pool, names: set[str]) -> list[str]:
     """For one of these columns whose data end sharply, where the model has much more to come."""
     for index in [index for index, name in enumerate(pool.names) if name in names][:_MOST_COLUMNS]:
-        for side, word in () if pool.is_label(index) else ((1, "below"), (-1, "above")):
-            x = side * pool.x[..., index]
-            edge = x[:, 0].nan_to_num(math.inf).min()
-            first, second = quantiles(x[:, 0], [0.05, 0.1])
-            share = float((x[:, 1:] < edge).double().mean())
-            is_sharp = first - edge <= 2 * (second - first)  # a tail would thin out
+        if pool.is_label(index):
+            continue
+        points = thin(pool.x[..., index], at_most=_MOST_ROWS)
+        scores = normal_scores(points[..., None])[:, 0, 0]
+        for side, word in ((1, "below"), (-1, "above")):
+            edge = (side * pool.x[:, 0, index]).nan_to_num(math.inf).min()
+            share = float((side * points[:, 1:] < edge).double().mean())
+            last, first, second = quantiles(side * scores, [0.0, 0.05, 0.1])
+            is_sharp = first - last <= 2 * (second - first)  # a tail would thin out
             if is_sharp and share > 0.01 and share * pool.n > _MISSED_ROWS:
                 return [
                     f"No row has {pool.names[index]} {word} "

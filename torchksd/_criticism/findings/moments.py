@@ -61,20 +61,18 @@ class Variable:
         return cls(scope, Column(name), columns, x.double(), normal_scores(x[..., None])[..., 0])
 
     def on_its_scale(self) -> "Variable":
-        """The logs of positive data, and anything else as it is."""
-        if self.domain != "positive" or (self.x <= 0).any():
+        """The logs of positive data, and anything else as it is. Zeros are a value of their own."""
+        if self.domain != "positive" or (self.is_discrete and (self.x <= 0).any()):
             return self
         predicted = None
         if self.predicted is not None and self.conditional:  # those of a log-normal like each law
             means, deviations = self.predicted.unbind(1)
             variances = (deviations / means).square().log1p()
             predicted = torch.stack([means.log() - variances / 2, variances.sqrt()], 1)
-        logs = replace(self, x=self.x.log(), predicted=predicted, exact=False, is_log=True)
-        return (
-            replace(logs, u=normal_scores(logs.errors[..., None])[..., 0])
-            if self.conditional
-            else logs
+        logs = replace(
+            self, x=log_of_positive(self.x), predicted=predicted, exact=False, is_log=True
         )
+        return replace(logs, u=normal_scores(logs.errors[..., None])[..., 0])
 
     @property
     def name(self) -> str:
@@ -178,6 +176,10 @@ class Variable:
         if self.is_discrete and are_whole and self.column.kind != "date":
             return rootogram_view(label, values, draws, region)
         return make_view((label,), values, draws, region)
+
+
+def log_of_positive(x: Tensor) -> Tensor:
+    return x.where(x > 0, math.nan).log()
 
 
 def smooth_shapes(variable: Variable) -> list[Shape]:

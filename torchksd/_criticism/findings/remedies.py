@@ -13,6 +13,7 @@ from ..._data.ranks import nan_moments
 from ..._runtime.tensors import thin
 from ..pool.points import BLOCKS, Pool
 from .fault import Fault
+from .moments import log_of_positive
 
 _MOST_ROWS = 2**15
 _STEPS = (1.0, 0.5, 0.25)  # how much of the gap a remedy may close
@@ -33,7 +34,7 @@ def with_remedy(fault: Fault, pool: Pool) -> Fault:
     if not (fault.expected > 0 and fault.observed > 0) and (domains != {"real"} or not is_location):
         return fault
     some = pool.subset(tried)
-    if domains == {"counts"} and not is_location:
+    if domains <= {"counts", "positive"} and not is_log and not is_location:
         trial = _dispersions(fault, some, columns)
     elif is_log or domains == {"real"}:
         trial = _moves(fault, some, columns, is_log)
@@ -72,7 +73,7 @@ def promise(gains: Tensor, pool: Pool, rows: Tensor, searched: int) -> float:
 
 def _moves(fault: Fault, pool: Pool, columns: list[int], is_log: bool) -> Trial:
     """Shifts or stretches of the values t, or of their logs: a moved law has p(t′)·dt′/dt at t."""
-    points = pool.x[..., columns].log() if is_log else pool.x[..., columns]
+    points = log_of_positive(pool.x[..., columns]) if is_log else pool.x[..., columns]
     t = points[:, 0]
     centres, variances = _moments(pool, points, None if is_log else columns)
 
@@ -80,8 +81,8 @@ def _moves(fault: Fault, pool: Pool, columns: list[int], is_log: bool) -> Trial:
         if pool.log_density_at is None:  # a normal stands in
             return -((t - centres).square() / (2 * variances)).nansum(1)
         x = pool.x[:, 0].clone()
-        x[:, columns] = t.exp() if is_log else t
-        return pool.log_density_at(x, pool.numbers) + is_log * t.sum(1)
+        x[:, columns] = (t.exp() if is_log else t).where(~t.isnan(), x[:, columns])
+        return pool.log_density_at(x, pool.numbers) + is_log * t.nansum(1)
 
     before, n_cells = log_density(t), (~t.isnan()).sum(1)
 
@@ -122,7 +123,7 @@ def _dispersions(fault: Fault, pool: Pool, columns: list[int]) -> Trial:
     def log_mass(ratio: float) -> Tensor:
         excess = (variances * ratio**2 / means - 1).clamp_min(1e-6)
         law = NegativeBinomial(means / excess, logits=excess.log(), validate_args=False)
-        return law.log_prob(points[:, 0]).nansum(1)  # type: ignore[no-any-return]
+        return law.log_prob(points[:, 0]).nansum(1)
 
     def trial(step: float) -> tuple[dict[str, float], Tensor]:
         ratio = (fault.observed / fault.expected) ** step

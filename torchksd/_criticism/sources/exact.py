@@ -22,7 +22,7 @@ _MOST_VALUES = 64  # whose masses are summed
 _MOST_DRAWS = 256  # of a law that has no quantiles of its own, for each row
 
 
-def domains_of(model: Model, has_density: bool) -> tuple[Domain, ...] | None:
+def domains_of(model: Model) -> tuple[Domain, ...] | None:
     """Where each column lives; None if only the model's draws can tell."""
     lattice, support = model.discrete, model.support
 
@@ -37,7 +37,8 @@ def domains_of(model: Model, has_density: bool) -> tuple[Domain, ...] | None:
         return tuple(map(domain, lattice.lower.tolist(), lattice.upper.tolist(), lattice.kinds()))
     if support is not None:
         return tuple(map(domain, support.floor.tolist(), support.ceiling.tolist()))
-    return (domain(-math.inf, math.inf),) * model.sample.x[0].numel() if has_density else None
+    # A model with no gradient, such as SciPy's, was not asked where its rows live.
+    return None if model.no_score else (domain(-math.inf, math.inf),) * model.sample.x[0].numel()
 
 
 def exact_moments(density: Density, pool: Pool) -> Tensor | None:

@@ -231,7 +231,7 @@ class ModelSource(Source):
             log_density=log_density,
             tangents_at=tangents_of(density, seed),
             log_density_at=partial(_log_density_at, density) if density.has_density else None,
-            domains=domains_of(model, density.has_density),
+            domains=domains_of(model),
         )
         return replace(pool, moments=exact_moments(density, pool))
 
