@@ -388,7 +388,8 @@ def test_a_fit_that_fails_leaves_the_other_scores(family, x, error):
         compare({"lost": family}, x)
 
 
-def test_a_far_rival_does_not_blur_the_printed_loss():
-    result = compare({"near": Normal(0.0, 1.0), "far": Normal(0.0, 0.03)}, normal(300))
+@pytest.mark.parametrize("scale", [0.003, 0.03, 0.07])
+def test_a_far_rival_does_not_blur_the_printed_loss(scale):
+    result = compare({"near": Normal(0.0, 1.0), "far": Normal(0.0, scale)}, normal(300))
     printed = {name: loss for name, loss, _ in result._table()}
     assert float(printed["near"]) == pytest.approx(result.scores["near"].value, abs=0.05)

@@ -165,6 +165,8 @@ def test_a_result_of_each_kind_opens_from_both_files_and_writes_the_same_json(
     version, name, tmp_path
 ):
     result, text, document = more(version)["results"][name]
+    if (version, name) == ("0.4.0", "compare, hyvarinen"):  # it printed a loss of -0.54 as -1
+        text = text.replace("-1\n", "-0.54\n").replace("loss ", "loss  ").replace("67 ", "67  ")
     path = tmp_path / "result.json"
     path.write_text(document)
     for opened in (result, pickle.loads(pickle.dumps(result)), type(result).load(path)):

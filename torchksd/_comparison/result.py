@@ -164,8 +164,7 @@ class Comparison:
         for name, loss in self.scores.items():
             behind = "" if name == self.best else spelt(self.differences[name])
             behind += ", too close to call" if behind and name in self.tied else ""
-            shown = number(loss.value, error)
-            if shown == "0":  # a far rival's error may have rounded it away
-                shown = number(loss.value, (loss.high - loss.low) / 4)
-            table.append((str(name), shown, behind))
+            own = (loss.high - loss.low) / 4
+            is_blurred = error is not None and error > 10 * own  # by a far rival's
+            table.append((str(name), number(loss.value, own if is_blurred else error), behind))
         return table

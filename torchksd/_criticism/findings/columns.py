@@ -125,12 +125,10 @@ def level_shapes(scope: Scope, factor: Factor, variable: Variable | None = None)
         levels += factor.zero_and_missing
         if is_label and pool.conditional and not factor.part:
             levels += range(min(len(values), _LEVELS_IN_PLACES))
-        zeros = (
-            [zero_in_places(values.index(0))]
-            if pool.conditional and not is_label and 0 in values
-            else []
-        )
-        return [shape(level) for level in dict.fromkeys(levels)] + zeros
+        found = [shape(level) for level in dict.fromkeys(levels)]
+        if pool.conditional and not is_label and 0 in values:
+            found.append(zero_in_places(values.index(0)))
+        return found
 
     return shapes
 

@@ -108,9 +108,8 @@ def _select(case: Case, pool: Pool, topics: Topics) -> list[Fault]:
                 found += selector.select()
                 selectors = _with_best_guess([*selectors, selector])
             if found:
-                return [
-                    with_remedy(e.fault, e.scope.pool) for e in _without_explained(found, scope)
-                ]
+                told = _without_explained(found, scope)
+                return [with_remedy(each.fault, each.scope.pool) for each in told]
         if stride <= ceil_div(points, _MOST_POINTS_AT_LAST):
             return [each.guess() for each in selectors]
         stride = max(ceil_div(stride, 4), ceil_div(points, _MOST_POINTS_AT_LAST))
@@ -188,15 +187,13 @@ def _without_explained(found: list[Selected], scope: Scope) -> list[Selected]:
 
     for each in reversed(at_first):
         others = [t for other in found if _may_explain(other, each) for t in other.terms]
-        if each.depth == 3:  # a fault tells only the first of its ranges
-            others = [
-                t for t in others if t.key[0] != "range" or any(t is e.terms[0] for e in found)
-            ]
+        needed = _EXPLAINED
+        if each.depth == 3:  # of a fault's many ranges, only the first is told
+            untold = {t for other in found for t in other.terms[1:] if t.key[0] == "range"}
+            others, needed = [t for t in others if t not in untold], _MOSTLY_NEW
         left = added(each.terms, others) / max(added(each.terms, []), 1e-9)
         rest = each.candidate._replace(deviance=left * each.candidate.deviance)
-        is_explained = others and (
-            left < (_MOSTLY_NEW if each.depth == 3 else _EXPLAINED) or rest.pvalue > scope.alpha
-        )
+        is_explained = others and (left < needed or rest.pvalue > scope.alpha)
         # A direction is named by just a few of its columns, so any column's fault counts.
         causes = at_first if each.fault.kind == "direction" else found
         if is_explained or (len(found) > 1 and any(_is_trace_of(c, each) for c in causes)):
