@@ -48,11 +48,11 @@ UNSEEN = [
     ("Ecdat", "Computers", "normal", "price ~ speed + hd + ram + screen", "cd premium ads trend"),
     ("AER", "CPSSW8", "Gamma", "earnings ~ age + education", "gender region"),
     (
-        "ISLR2",
-        "Bikeshare",
+        "sampleSelection",
+        "RandHIE",
         "negative binomial",
-        "bikers ~ C(hr) + temp",
-        "workingday hum season weathersit",
+        "mdvis ~ logc + physlm",
+        "disea xage female black",
     ),
     ("COUNT", "rwm5yr", "Poisson", "docvis ~ age + female", "outwork hhninc educ kids"),
     (
@@ -107,6 +107,7 @@ def fitted(name):
         column for column in table if column in inputs.replace("(", " ").replace(")", " ").split()
     ]
     table = table.dropna(subset=[target, *used]).sample(frac=1, random_state=0)
+    table = table[table[target] > 0] if kind in ("log-normal", "Gamma") else table
     y = table[target]
     y = (y == y.min()).astype(float) if kind == "Bernoulli" else y.astype(float)
     table["y"] = np.log(y) if kind == "log-normal" else y

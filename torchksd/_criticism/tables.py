@@ -51,17 +51,18 @@ class Tables:
         """(tables, halves, depth): about the gap, in rows, that each region has on new rows."""
         return self._each(tables, 2, rows, lambda *counts: self._merits(*counts).sum(2))
 
-    def region(self, tables: Tensor, merits: Tensor) -> Tensor:
+    def region(self, tables: Tensor) -> Tensor:
         """(n, slots): 1 in the cells where the other half has too many data, and ½ at a tie.
 
-        Each half chooses among the `tables` and their depths by its own `merits`.
+        There is one of the `tables` for each half, which also chooses its depth.
         """
         inside = self.weights.new_empty(self.bins.shape[1:])
-        for half, best in enumerate(merits.transpose(0, 1).flatten(1).argmax(1).tolist()):
-            table, coarser = tables[best // self.depth][None], self.depth - 1 - best % self.depth
-            data, model = list(self._counts(table, 2))[coarser]
+        for half, table in enumerate(tables[:, None]):
+            counts = [(data[:, half], model[:, half]) for data, model in self._counts(table, 2)]
+            coarser = int(torch.stack([self._merits(*each).sum() for each in counts]).argmax())
+            data, model = counts[coarser]
             cells = self._cells(table)[0].long() >> 2 * coarser
-            found = (1 + (data - model)[0, half].round(decimals=3).sign())[cells] / 2
+            found = (1 + (data - model)[0].round(decimals=3).sign())[cells] / 2
             inside = found.where(self.halves[:, None] != half, inside)
         return inside
 

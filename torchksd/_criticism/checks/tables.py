@@ -22,10 +22,12 @@ from .dependence import choose_pairs
 
 ALL_PAIRS_UP_TO = 128  # columns
 _MOST_PAIRS = 1024  # of wider rows
-_PAIRS_PER_INPUT = 40  # with more, they are screened on a part of the rows
+_PAIRS_PER_INPUT = 40  # with more, the deep tables count a part of the rows
+_MOST_SCREENED = 2**26  # points, in all the tables together
 # As z-scores: the least that shows a pattern; and how far above the largest noise it must be, and
 # how far a fault must be expected to be.
 _CLEAR, _BEYOND_CHANCE, _MARGIN = 3.7, 1.3, 2.0
+_FEWEST_SCREENED = 4096  # rows, or about half as many
 _FEWEST_ROWS = 16
 
 
@@ -34,7 +36,6 @@ class Screened(NamedTuple):
 
     tables: Tensor  # (tables, 2)
     merits: Tensor  # (tables, halves, depth)
-    stride: int  # of the rows that were counted
 
     @property
     def totals(self) -> Tensor:
@@ -75,15 +76,19 @@ class TableSearch:
             pairs = thin(choose_pairs(self.pool), at_most=_MOST_PAIRS)
         found = []
         for tables in filter(len, (single_tables(count, device), pairs)):
-            stride = ceil_div(len(tables), _PAIRS_PER_INPUT * count)
-            merits = self._tables.merits(tables, slice(None, None, stride))
-            found.append(Screened(tables, merits, stride))
+            stride = ceil_div(len(tables) * self._tables.bins[0].numel(), _MOST_SCREENED)
+            stride = min(stride, ceil_div(self.pool.n, _FEWEST_SCREENED))
+            found.append(Screened(tables, self._tables.merits(tables, slice(None, None, stride))))
         return found
+
+    def _deep_stride(self, tables: Tensor) -> int:
+        return ceil_div(len(tables), _PAIRS_PER_INPUT * self.inputs.n_tabled)
 
     @cached_property
     def regions(self) -> list[Tensor]:
         """(n, slots) each: that of the best single input, and that of the best pair."""
-        return [self._tables.region(each.tables, each.merits) for each in self._screened]
+        best = (tables[merits.amax(2).argmax(0)] for tables, merits in self._screened)
+        return [self._tables.region(each) for each in best]
 
     def suspects(self) -> tuple[int, ...]:
         """The columns of the best table of each kind, among those that columns can name."""
@@ -99,9 +104,10 @@ class TableSearch:
         """About what the best tables would show if the rows were many more."""
         deep = Tables(self.folds, self._points, self.inputs.context, is_deep=True)
         gaps = []
-        for tables, _, stride in self._screened:
+        for tables, _ in self._screened:
             needed = max(_CLEAR, _largest_noise(len(tables)) + _BEYOND_CHANCE)
-            gaps.append(deep.eventual_gap(tables, slice(None, None, stride), needed))
+            rows = slice(None, None, self._deep_stride(tables))
+            gaps.append(deep.eventual_gap(tables, rows, needed))
         return max(gaps)
 
     def smallest_tolerance(self) -> float:
@@ -113,10 +119,10 @@ class TableSearch:
         bins = thin(self._tables.bins, at_most=4**USUAL_DEPTH, dim=1).flatten(1).sort().values
         n_values = (1 + (bins.diff() != 0).sum(1)).sort().values[-2:].tolist()
         n_cells = min(4**USUAL_DEPTH, math.prod(n_values))
-        tables, _, stride = self._screened[-1]
+        tables = self._screened[-1].tables
         needed = (_largest_noise(len(tables)) + _MARGIN) * math.sqrt(2 * n_cells)
         slots = self._tables.slots
-        worth = float(self._tables.weights.sum()) / stride * (slots - 1) / slots
+        worth = float(self._tables.weights.sum()) / self._deep_stride(tables) * (slots - 1) / slots
         return math.sqrt(needed / (2 * worth)) / 2
 
 

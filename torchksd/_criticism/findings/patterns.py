@@ -39,7 +39,7 @@ def pattern_topics(scope: Scope, columns: Sequence[int]) -> list[Topic]:
         best = int(found.where(found > _FINER * plainer, -math.inf).argmax())
         if not found[best] > _FINER * plainer[best]:
             return None
-        return tables[best].tolist(), counted.region(tables[best, None], merits[best, None])
+        return tables[best].tolist(), counted.region(tables[best].expand(2, -1))
 
     topics = []
     singles = single_tables(len(columns), device)
