@@ -260,7 +260,9 @@ def check_suitability(
     if is_continuous(model):
         refits = plan.estimator is not None and can_refit(plan.estimator)
         points = Dequantizer(model, seed).points() if _is_on_grid(model) else model.points
-        require_spread(model.with_points(points), needs_score, refits)
+        # Rows may all share one limit. That no event came is then evidence enough.
+        if refits or sample.censored is None or not sample.censored.all():
+            require_spread(model.with_points(points), needs_score, refits)
         are_independent = plan.has_independent_rows and sample.groups is None
         advise(low_precision(sample) or ties(model, are_independent))
         advise(understated_grid(sample))

@@ -41,6 +41,14 @@ def test_the_figures_are_the_events_and_the_cumulative_hazard(side, stored):
     assert fault.interval[0] < 0.1 * float(x.mean()) < fault.interval[1]
 
 
+def test_no_event_at_all_is_evidence_too():
+    x, flags = torch.ones(2000), torch.ones(2000).bool()
+    assert not run(D.Exponential(1e-4), x, flags).reject
+    report = run(D.Exponential(0.01), x, flags)
+    assert report.faults[0].observed == 0 and report.plot().axes
+    assert report.faults[0].expected == pytest.approx(0.01, rel=0.1)
+
+
 def test_a_wrong_hazard_in_one_place_is_told_there():
     site, age = torch.randint(4, (4000,)), torch.rand(4000)
     rates = torch.where(site == 2, 0.12, 0.04)

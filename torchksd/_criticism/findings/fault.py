@@ -205,7 +205,8 @@ class _Fields(dict[str, Any]):
             case "ratio" | "ratios":
                 gaps = [observed - expected] if key == "ratio" else [low, high]
                 unit = expected or math.nan
-                return " to ".join(number(1 + gap / unit, (self.error or 0) / unit) for gap in gaps)
+                ratios = (max(1 + gap / unit, 0.0) for gap in gaps)
+                return " to ".join(number(each, (self.error or 0) / unit) for each in ratios)
             case "subject":
                 return fault.subject
             case "n_observed" | "n_expected":
