@@ -51,5 +51,6 @@ print(after)
 print(f"The misfit fell from {before.misfit.value:.0%} to {after.misfit.value:.0%}.")
 
 # %% [markdown]
-# The second flow is still rejected, since 20,000 rows show even small faults. But no misfit
-# above the tolerance was found.
+# The second flow is far closer, and its misfit is below 15%. Still the report does not call it good
+# enough. Its finest tables show more heaps than these rows can measure, so the true misfit may be
+# larger. Only more rows, or a flow that learns those too, would settle it.
