@@ -73,7 +73,7 @@ class Events:
 
     @cached_property
     def covariates(self) -> list[Covariate]:
-        """The context, and each law's centre if no point of the row had a part in that."""
+        """The context; or with none, each law's centre, if no point of the row had a part in it."""
         pool = self.pool
         if not pool.conditional or pool.predicted is None:
             return self.pool.covariates

@@ -21,7 +21,7 @@ from .fault import Fault, figure_name
 from .moments import Variable, range_shapes, smooth_shapes
 from .selector import Scope, Search, Shape, Topic, offering
 from .sizes import Figure, correlation_of, deviation_of, heights, mean_of, share_of
-from .views import View, bars_view, make_view, shown_rows
+from .views import View, bars_view
 
 _MOST_PAIRS = 10
 _MOST_COLUMNS = 32  # whose levels and ranges are set against each other
@@ -144,13 +144,11 @@ def _correlation(scope: Scope, a: int, b: int) -> Shape:
         both = _own_scores(pool, slice(None), [a, b]) + 0 * pool.x[..., [a, b]]
         return both[..., 0], both[..., 1]
 
-    def view() -> View:
-        points = torch.stack([first.errors, second.errors], -1)[shown_rows(pool)]
-        return make_view((first.errors_name, second.errors_name), points[:, 0], points[:, 1:])
-
     subject = f"the errors in {listing(names)}" if pool.conditional else listing(names)
     fault = Fault("dependence", names, subject)
-    shape = Shape(fault, u[..., a] * u[..., b], correlation_of(scores), view)
+    shape = Shape(
+        fault, u[..., a] * u[..., b], correlation_of(scores), partial(first.scatter, second)
+    )
     return shape.adjusted_for(*(u[..., index] ** power for index in (a, b) for power in (1, 2)))
 
 

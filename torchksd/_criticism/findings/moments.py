@@ -14,11 +14,19 @@ from ..pool.points import Domain, sides
 from .fault import Fault
 from .selector import Scope, Search, Shape, is_strong, squared_z
 from .sizes import RATIO, Figure, deviation, deviation_of, kurtosis, share_of, skewness, terms_of
-from .views import Interval, View, curve_view, make_view, quantile_view, rootogram_view, shown_rows
+from .views import (
+    MOST_BARS,
+    Interval,
+    View,
+    curve_view,
+    make_view,
+    quantile_view,
+    rootogram_view,
+    shown_rows,
+)
 
 _CLIPPED = 5  # standard deviations; a few rows must not decide that a shape is wrong
 _MOST_SHOWN = 2**15  # rows
-_MOST_BARS = 60  # counts, in a rootogram
 _TAILS = (0.002, 0.01, 0.025)
 _LEVELS = (*_TAILS, *(step / 20 for step in range(1, 20)), *(1 - tail for tail in _TAILS))
 _RANGES = ((0.6, 20), (0.4, 300))  # at an end and in the middle: their prior, and their number
@@ -146,6 +154,11 @@ class Variable:
         t = torch.cat(parts, 1)
         return terms_of(t, t**2, t**3, t**4)
 
+    def scatter(self, other: "Variable") -> View:
+        """Its errors against another's."""
+        points = torch.stack([self.errors, other.errors], -1)[shown_rows(self.scope.pool)]
+        return make_view((self.errors_name, other.errors_name), points[:, 0], points[:, 1:])
+
     def view(self, *region: Interval, raw: bool = False, marked: Tensor | None = None) -> View:
         """A rootogram of few counts, a Q–Q plot of many or of positive data, or else a histogram.
 
@@ -170,7 +183,7 @@ class Variable:
             return curve_view(label, ylabel, at[1:-1], data, model, region=region)
         are_whole = all(len(side) and not side.frac().any() for side in (values, draws))
         is_bump = any(math.isfinite(high - low) for low, high in region)  # which needs bars
-        is_short = are_whole and bool(quantiles(x, [0.998]) <= _MOST_BARS)
+        is_short = are_whole and bool(quantiles(x, [0.998]) <= MOST_BARS)
         if x is self.x and self.domain in ("positive", "counts") and not (is_bump or is_short):
             return quantile_view(label, values, draws, region)
         if self.is_discrete and are_whole and self.column.kind != "date":

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -74,10 +75,6 @@ def _pattern(first: Variable, second: Variable, region: Tensor) -> Shape:
     """It is adjusted for its own margins, so that a fault of one column does not pass for it."""
     rows, names = first.scope.rows, (first.errors_name, second.errors_name)
 
-    def view() -> View:
-        points = torch.stack([first.errors, second.errors], -1)[shown_rows(first.scope.pool)]
-        return make_view(names, points[:, 0], points[:, 1:])
-
     def margin(variable: Variable) -> Tensor:
         """The model's share of the region at each value of one input."""
         bins = (torch.special.ndtr(variable.u[rows]) * _BINS).long().clamp_max(_BINS - 1)
@@ -86,7 +83,7 @@ def _pattern(first: Variable, second: Variable, region: Tensor) -> Shape:
         return ((inside + 0.5) / (counts + 1))[bins]
 
     fault = Fault("dependence", first.columns + second.columns, listing(names), "pattern")
-    shape = Shape(fault, region[rows], share_of(lambda: region), view)
+    shape = Shape(fault, region[rows], share_of(lambda: region), partial(first.scatter, second))
     return shape.adjusted_for(margin(first), margin(second))
 
 

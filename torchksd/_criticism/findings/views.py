@@ -26,7 +26,7 @@ Numbers = Tensor | Sequence[float]
 Interval = tuple[float, float]  # above the first, and at most the second
 _POINTS = 40  # of a Q–Q plot
 _MOST_BINS = 120  # of a histogram
-_MOST_BARS = 60  # of a rootogram
+MOST_BARS = 60  # of a rootogram
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def rootogram_view(label: str, values: Tensor, draws: Tensor, region: tuple[Inte
     """How many of the whole `values` are in each of some even bins, and how many should be."""
     ends = torch.cat([quantiles(side, [0.002, 0.998]) for side in (values, draws)])
     lowest, highest = float(ends.min()), float(ends.max())
-    width = max(1, math.ceil((highest - lowest) / _MOST_BARS))
+    width = max(1, math.ceil((highest - lowest) / MOST_BARS))
     count = int(highest - lowest) // width + 2
     edges = lowest - 0.5 + width * torch.arange(count, dtype=ends.dtype, device=ends.device)
 
