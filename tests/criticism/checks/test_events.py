@@ -74,6 +74,15 @@ def test_values_censored_on_the_other_side_are_no_events():
     assert fault.kind == "events" and fault.observed <= (flags == 0).double().mean() + 1e-9
 
 
+def test_an_exact_outlier_past_the_other_sides_limit_keeps_its_value():
+    x = torch.randn(500)
+    flags = (x > 1).int() - (x < -2).int()
+    x = x.clamp(-2, 1)
+    x[7], flags[7] = -15, 0
+    faults = run(D.Normal(0.0, 1.0), x, flags).faults
+    assert [(f.rows, f.observed) for f in faults if f.kind == "outliers"] == [((7,), -15)]
+
+
 def test_a_column_without_limits_keeps_its_own_faults():
     x = torch.randn(1000, 2) + torch.tensor([0.0, 0.4])
     x, flags = observed(x, torch.tensor([0.5, torch.inf]))

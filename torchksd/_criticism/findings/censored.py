@@ -118,7 +118,7 @@ def _as_recorded(outliers: Fault, columns: CensoredColumns) -> Fault:
     if events is None or outliers.form:
         return outliers
     row = events.pool.positions == outliers.rows[0]
-    if events.is_seen[row, 0].all():
+    if (events.x[row, 0] <= events.limits[row]).all():
         return outliers
     details = {**outliers.details, "beyond": "above " if events.side > 0 else "below "}
     return replace(outliers, observed=events.side * float(events.limits[row][0]), details=details)
