@@ -1,4 +1,4 @@
-"""What the benchmarks share: options, timing, and simulation cells that resume.
+"""What the benchmarks share: options, scenarios, timing, and simulation cells that resume.
 
 Importing it puts the example models of tests/examples on the path.
 """
@@ -12,9 +12,12 @@ import sys
 import time
 import warnings
 import zlib
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from tqdm import tqdm
@@ -29,6 +32,37 @@ _RUNS_PER_JOB = 50
 _EXAMPLES = Path(__file__).parents[1] / "tests" / "examples"
 
 sys.path.insert(1, str(_EXAMPLES))
+
+
+class Scenario(NamedTuple):
+    """One rate of rejection, at its row and column in a study's table.
+
+    `call` draws data, and returns a result or its p-value. The columns of a row share their seeds.
+    """
+
+    study: str
+    row: str
+    column: str
+    runs: int
+    call: Callable[[], Any]
+
+
+def grid(study, rows, columns, runs, call):
+    """A scenario for each row and column, which calls `call` with their values."""
+    return [
+        Scenario(study, row, column, runs, partial(call, rows[row], columns[column]))
+        for row in rows
+        for column in columns
+    ]
+
+
+def level_and_power(study, rows, level_runs, power_runs):
+    """Two scenarios for each function in `rows`, which is told whether the model is to be wrong."""
+    return [
+        Scenario(study, row, column, runs, partial(call, wrong))
+        for row, call in rows.items()
+        for column, runs, wrong in (("level", level_runs, False), ("power", power_runs, True))
+    ]
 
 
 def options(description, *, simulation=False, sections=()):
@@ -64,6 +98,12 @@ def peak_megabytes(device):
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
+def in_new_process(function, *arguments):
+    """Where the peak of memory is its own, and nothing has been run before."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def source_key(run):
     """A hash of the package, the benchmark and its examples, so that no stale run is reported."""
     script = Path(inspect.getsourcefile(run))
@@ -84,12 +124,12 @@ def _local_imports(script):
             yield from _local_imports(path)
 
 
-def simulate(run, cells, arguments):
+def simulate(run, cells, arguments, seeded_by=None):
     """Call `run(*cell, device)`, which gives p-values by name, `cells[cell]` times for each cell.
 
-    Returns the p-values by cell and name. A run's seed comes from its cell and its number. Each
-    batch of runs is saved as it ends, so while the source is the same, a stopped simulation
-    resumes, and one with a larger --max-runs goes on from the last.
+    Returns the p-values by cell and name. A run's seed comes from its number and its cell, or the
+    cell's first `seeded_by` entries. Each batch of runs is saved as it ends, so while the source is
+    the same, a stopped simulation resumes, and one with a larger --max-runs goes on from the last.
     """
     folder = arguments.cells / source_key(run) / run.__name__
     folder.mkdir(parents=True, exist_ok=True)
@@ -98,12 +138,13 @@ def simulate(run, cells, arguments):
         runs = 2 if arguments.quick else min(runs, arguments.max_runs or runs)
         for start in range(0, runs, _RUNS_PER_JOB):
             stop = min(runs, start + _RUNS_PER_JOB)
-            name = "_".join(map(str, (*cell, arguments.device, start, stop)))
+            name = "_".join(map(str, (*cell, arguments.device, start, stop))).replace("/", "_")
             jobs.append((cell, range(start, stop), folder / f"{name}.json"))
     waiting = [job for job in jobs if arguments.fresh or not job[2].exists()]
     if waiting:
         with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
-            futures = [pool.submit(_run_job, run, *job, arguments.device) for job in waiting]
+            work = partial(_run_job, run, arguments.device, seeded_by)
+            futures = [pool.submit(work, *job) for job in waiting]
             try:
                 done = len(jobs) - len(waiting)
                 for future in tqdm(as_completed(futures), run.__name__, len(jobs), initial=done):
@@ -118,19 +159,19 @@ def simulate(run, cells, arguments):
     return results
 
 
-def _run_job(run, cell, numbers, path, device):
+def _run_job(run, device, seeded_by, cell, numbers, path):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ReliabilityWarning)
     records = []
     for number in numbers:
-        torch.manual_seed(zlib.crc32(repr((run.__name__, cell, number)).encode()))
+        torch.manual_seed(zlib.crc32(repr((run.__name__, cell[:seeded_by], number)).encode()))
         try:
             records.append(run(*cell, device))
         except FitError:
             records.append({"refused": 1})
-    partial = path.with_suffix(".partial")
-    partial.write_text(json.dumps(records))
-    partial.replace(path)
+    unfinished = path.with_suffix(".partial")
+    unfinished.write_text(json.dumps(records))
+    unfinished.replace(path)
 
 
 def rate(pvalues):

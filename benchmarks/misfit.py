@@ -1,9 +1,11 @@
-"""The size of a misfit against known distances: its bounds, how much it finds, and its cost."""
+"""The size of a misfit against known distances: its bounds, and how much it finds."""
 
 import numpy as np
 import torch
 import torch.distributions as D
+import zuko
 from common import options, print_table, simulate
+from flows import train
 
 from known_distances import PLAIN, QUICK, SOURCES, plain_case, source_case
 from torchksd import criticize
@@ -43,19 +45,6 @@ def by_trees(data, draws):
     return np.mean(gaps)
 
 
-def trained_flow(train):
-    import zuko
-
-    flow = zuko.flows.MAF(train.shape[1], transforms=3, hidden_features=(32, 32))
-    optimizer = torch.optim.Adam(flow.parameters(), 5e-3)
-    for _ in range(600):
-        loss = -flow().log_prob(train[torch.randint(len(train), (256,))]).mean()
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-    return flow
-
-
 def flows(name, device):
     """A small flow, trained on clusters whose density is known, or on a real table."""
     if name in TABLES:
@@ -70,7 +59,8 @@ def flows(name, device):
         parts = D.Independent(D.Normal(1.5 * torch.randn(12, 6), 0.9), 1)
         truth = D.MixtureSameFamily(D.Categorical(torch.ones(12)), parts)
         x = truth.sample((40_000,))
-    flow, x = trained_flow(x[::2]), x[1::2]
+    flow = zuko.flows.MAF(x.shape[1], transforms=3, hidden_features=(32, 32))
+    flow, x = train(flow, x[::2], 600, 5e-3), x[1::2]
     with torch.no_grad():
         if name in TABLES:
             distance = by_trees(x.numpy(), flow().sample((2 * len(x),)).numpy())

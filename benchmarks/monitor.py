@@ -1,41 +1,21 @@
-"""`Monitor`: what a look costs, and whether it stops and restores rightly on trained flows."""
+"""`Monitor`: whether it stops and restores rightly, and what it asks of an accelerator."""
 
 import copy
 import functools
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import torch
-from common import options, print_table, seconds
-from flows import SPLITS, checkpoints, spline_flow, training_step
+from common import in_new_process, options, print_table
+from flows import SPLITS, one_pass, spline_flow, trained_flow, training_step
 
 from torchksd import CompositeKSDTest, Monitor
 from torchksd.families import Energy
-from user_modules import gaussian_graph, torus_graph
+from user_modules import gaussian_graph
 
 TABLES = ("diamonds", "moons")
 RUNS = 10
-
-
-def one_pass(flow, x):
-    flow.zero_grad()
-    flow().log_prob(x).mean().backward()
-
-
-def cost(device):
-    rows = []
-    for name in TABLES:
-        flows, held_out = checkpoints(name)
-        flow = flows[max(flows)].to(device)
-        for n in (2000, 10_000):
-            x = held_out[:n].to(device)
-            calls = functools.partial(Monitor(x), flow), functools.partial(one_pass, flow, x)
-            look, passing = seconds(calls, 9, device)
-            rows.append([name, x.shape[1], n, round(1000 * look), f"{look / passing:.1f}"])
-    print_table(["flow", "d", "rows", "a look, ms", "in forward and backward passes"], rows)
 
 
 def watched(seed, n_training, steps_apart, looks, rate, device):
@@ -87,9 +67,8 @@ def improving(device):
 
 
 def counts(_):
-    """In a new process, as the simulated device must be registered before any backward pass."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        print_table(["call", "launches", "waits"], pool.submit(_counts).result())
+    """The simulated device must be registered before any backward pass."""
+    print_table(["call", "launches", "waits"], in_new_process(_counts))
 
 
 def _counts():
@@ -99,8 +78,8 @@ def _counts():
     import simdevice
     from on_device import Quadratic
 
-    flows, held_out = checkpoints("diamonds")
-    flow, x = flows[max(flows)].to(simdevice.DEVICE), held_out[:2000].to(simdevice.DEVICE)
+    flow, held_out = trained_flow("diamonds")
+    flow, x = flow.to(simdevice.DEVICE), held_out[:2000].to(simdevice.DEVICE)
     monitor, composite = Monitor(x), CompositeKSDTest(Energy(Quadratic(7).to(x.device)))
     calls = {
         "a forward and backward pass of the flow": lambda: one_pass(flow, x),
@@ -109,12 +88,11 @@ def _counts():
         "the composite test of a quadratic energy": lambda: composite(x, rng=0),
     }
     torch.manual_seed(0)
-    for build, d in ((gaussian_graph, 8), (gaussian_graph, 16), (torus_graph, 4), (torus_graph, 8)):
-        family, sample, _ = build(2000, d)
-        for budget in ("512MiB", "4GiB"):
-            test = CompositeKSDTest(family.to(x.device), max_memory=budget)
-            name = f"the composite test of {build.__name__}, d = {d}, in {budget}"
-            calls[name] = functools.partial(test, sample.to(x.device), rng=0)
+    family, sample, _ = gaussian_graph(2000, 16)
+    for budget in ("512MiB", "4GiB"):
+        test = CompositeKSDTest(family.to(x.device), max_memory=budget)
+        name = f"the composite test of a Gaussian graphical model, d = 16, in {budget}"
+        calls[name] = functools.partial(test, sample.to(x.device), rng=0)
     rows = []
     for name, call in calls.items():
         with simdevice.ledger() as used:
@@ -124,7 +102,7 @@ def _counts():
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (cost, overfitting, improving, counts)}
+    sections = {each.__name__: each for each in (overfitting, improving, counts)}
     arguments = options(__doc__, sections=list(sections))
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")

@@ -1,91 +1,88 @@
-"""The simulation study of Baier, Brück and Reimoser: level and power for Gaussians."""
+"""The simulation study of Baier, Brück and Reimoser, and a check of their limit's mean."""
 
 import itertools
-import math
+from statistics import mean, stdev
 
 from common import ALPHA, FIGURES, options, print_table, rate, simulate
+from ksd_scenarios import PAPER_LEVEL, PAPER_METHODS, PAPER_POWER, paper_row
+from scenarios import pvalues_of
 from scipy.stats import binomtest
 
-from models import two_bumps
+from models import normal
 from torchksd import CompositeKSDTest
-from torchksd.baselines import BFMTest, MMDTest
 from torchksd.families import Gaussian
 from torchksd.kernels import GaussianKernel
 
-DIMS = (1, 2, 4)
-LEVEL_SIZES = (200, 300, 400, 500, 600)
-POWER_SIZES = (100, 200, 300, 400, 500)
-STYLES = {
-    "recentered": ("#0072B2", "o"),
-    "published": ("#D55E00", "s"),
-    "wild": ("#009E73", "^"),
-    "MMD (Key et al.)": ("#CC79A7", "D"),
-    "MMD (BFM)": ("#555555", "v"),
-}
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555")
+MARKERS = "os^Dv"
 
 
-def paper(mu, c, d, n, device):
-    x = two_bumps(n, d, mu, device)
-    shared = {"family": Gaussian(d), "kernel": GaussianKernel(c * math.sqrt(d))}
-    resampled = {**shared, "n_resamples": 200, "progress": False}
-    tests = [
-        CompositeKSDTest(**resampled),
-        CompositeKSDTest(**resampled, bootstrap="published"),
-        CompositeKSDTest(**resampled, bootstrap="wild", statistic="v"),
-        MMDTest(**resampled),
-        BFMTest(**shared),
-    ]
-    return {name: test(x).pvalue for name, test in zip(STYLES, tests, strict=True)}
+def panels(settings):
+    """The sizes n, for each (μ, c, d)."""
+    groups = itertools.groupby(settings, lambda setting: setting[:3])
+    return {panel: [n for *_, n in group] for panel, group in groups}
 
 
-def draw(results, rows, sizes, label, path):
-    """A panel for each (μ, c) of `rows` and each d, with exact 95% binomial intervals."""
+def draw_rates(ax, sizes, pvalues, **style):
+    """With exact 95% binomial intervals."""
+    tests = [binomtest(sum(p <= ALPHA for p in cell), len(cell)) for cell in pvalues]
+    bars = [[abs(t.statistic - t.proportion_ci()[side]) for t in tests] for side in (0, 1)]
+    ax.errorbar(sizes, [t.statistic for t in tests], bars, ms=4, lw=1, **style)
+
+
+def draw(pvalues, settings, label, path):
     import matplotlib.pyplot as plt
 
+    rows = len(panels(settings)) // 3
     figure, axes = plt.subplots(
-        len(rows), len(DIMS), figsize=(10, 0.6 + 2.5 * len(rows)), sharey=True, layout="constrained"
+        rows, 3, figsize=(10, 0.6 + 2.5 * rows), sharey=True, layout="constrained"
     )
-    for ((mu, c), d), ax in zip(itertools.product(rows, DIMS), axes.flat, strict=True):
+    for ((mu, c, d), sizes), ax in zip(panels(settings).items(), axes.flat, strict=True):
         ax.axhline(ALPHA, color="black", linewidth=0.8, linestyle=":")
-        for index, (name, (color, marker)) in enumerate(STYLES.items()):
-            cells = [results[mu, c, d, n][name] for n in sizes]
-            rates = [rate(cell) for cell in cells]
-            ends = [
-                binomtest(round(r * len(cell)), len(cell)).proportion_ci()
-                for r, cell in zip(rates, cells, strict=True)
-            ]
-            bars = [
-                [abs(r - end[side]) for r, end in zip(rates, ends, strict=True)] for side in (0, 1)
-            ]
+        for index, name in enumerate(PAPER_METHODS):
+            cells = [pvalues[paper_row((mu, c, d, n)), name] for n in sizes]
             shifted = [n + 7 * (index - 2) for n in sizes]
-            ax.errorbar(shifted, rates, bars, color=color, marker=marker, ms=4, lw=1, label=name)
+            draw_rates(ax, shifted, cells, color=COLORS[index], marker=MARKERS[index], label=name)
         ax.set(title=f"d = {d}, " + (f"μ = {mu}" if mu else f"c = {c}"), xticks=sizes)
     for ax in axes[:, 0]:
         ax.set_ylabel(label)
     for ax in axes[-1]:
         ax.set_xlabel("n")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=100)
     print(f"Wrote {path}")
 
 
-def main():
-    arguments = options(__doc__, simulation=True)
-    level, power = [(0, 0.2), (0, 1.0)], [(1, 1.0), (2, 1.0), (4, 1.0)]
-    cells = {(*row, d, n): 500 for row in level for d in DIMS for n in LEVEL_SIZES}
-    cells |= {(*row, d, n): 300 for row in power for d in DIMS for n in POWER_SIZES}
-    results = simulate(paper, cells, arguments)
-    table = []
-    for (mu, c), d in itertools.product(level + power, DIMS):
-        chosen = [values for cell, values in results.items() if cell[:3] == (mu, c, d)]
-        pooled = [rate([p for values in chosen for p in values[name]]) for name in STYLES]
-        table.append([mu, str(c), d, *pooled])
-    print_table(["μ", "c", "d", *STYLES], table)
-    folder = arguments.cells if arguments.quick else FIGURES
-    draw(results, level, LEVEL_SIZES, "level", folder / "paper_level.png")
-    draw(results, power, POWER_SIZES, "power at c = 1", folder / "paper_power.png")
+def study(arguments):
+    pvalues, table = pvalues_of("paper", arguments), []
+    for panel, sizes in panels(PAPER_LEVEL + PAPER_POWER).items():
+        rows = [paper_row((*panel, n)) for n in sizes]
+        pooled = [rate([p for row in rows for p in pvalues[row, name]]) for name in PAPER_METHODS]
+        table.append([*map(str, panel), *pooled])
+    print_table(["μ", "c", "d", *PAPER_METHODS], table)
+    folder = arguments.cells if arguments.quick or arguments.max_runs else FIGURES
+    draw(pvalues, PAPER_LEVEL, "level", folder / "paper_level.png")
+    draw(pvalues, PAPER_POWER, "power at c = 1", folder / "paper_power.png")
+
+
+def means(device):
+    """The statistic, and the mean of each scheme's replicates, for N(θ, 1) and ℓ = 1."""
+    family, kernel, x = Gaussian(1, covariance=1.0), GaussianKernel(1.0), normal(500, 1, device)
+    record = {}
+    for name in ("recentered", "taylor", "published", "naive"):
+        result = CompositeKSDTest(family, None, kernel, bootstrap=name, n_resamples=19)(x)
+        record |= {"the statistic": result.statistic, name: result.null_distribution.mean().item()}
+    return record
+
+
+def half(arguments):
+    found = simulate(means, {(): 1000}, arguments)[()]
+    entries = [f"{mean(v):.2f} ± {stdev(v) / len(v) ** 0.5:.2f}" for v in found.values()]
+    print_table(list(found), [entries])
 
 
 if __name__ == "__main__":
-    main()
+    sections = {each.__name__: each for each in (study, half)}
+    arguments = options(__doc__, simulation=True, sections=list(sections))
+    for name in arguments.only:
+        sections[name](arguments)

@@ -1,296 +1,53 @@
-"""The level, power and time of each kind of call, to hold a change of the code against.
+"""Every level and power that the manual states: how often each scenario is rejected at α = 0.05.
 
-    python benchmarks/scenarios.py
+    python benchmarks/scenarios.py --only models modules
 
-It uses public names alone. To measure another release, put that first on PYTHONPATH. A scenario
-makes data and returns the call to time. With `wrong`, the data have a weak fault, so that the
-power lies well inside 0 to 1, where a loss would show.
+It prints one table for each study. To add a figure, add a `Scenario` to one of the three lists.
 """
 
 import statistics
-import time
-from functools import partial
 
+import call_scenarios
+import criticism_scenarios
+import ksd_scenarios
 import torch
 from common import options, print_table, rate, simulate
-from scipy import stats
-from torch import distributions as D
-from torch import nn
 
-from torchksd import CompositeKSDTest, KSDTest, compare, criticize
-from torchksd.families import (
-    Autoregressive,
-    Denoiser,
-    DistributionFamily,
-    Energy,
-    Ensemble,
-    Gaussian,
-    GaussianMixture,
-    Generated,
-    Quantiles,
-    Sampler,
-)
+from torchksd import Comparison
 
-RUNS = 200
-SCENARIOS = {}
-LEVELS = torch.tensor([0.1, 0.3, 0.5, 0.7, 0.9])
+SCENARIOS = {
+    (scenario.study, scenario.row, scenario.column): scenario
+    for module in (ksd_scenarios, criticism_scenarios, call_scenarios)
+    for scenario in module.SCENARIOS
+}
+STUDIES = list(dict.fromkeys(study for study, _, _ in SCENARIOS))
 
 
-def scenario(function):
-    SCENARIOS[function.__name__] = function
-    return function
-
-
-class Bowl(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.centre, self.log_scale = nn.Parameter(torch.zeros(2)), nn.Parameter(torch.zeros(2))
-
-    def forward(self, x):
-        return ((x - self.centre) / self.log_scale.exp()).square().sum(1) / 2
-
-
-class Line(nn.Module):
-    def forward(self, context):
-        return D.Normal(context[:, 0], 1.0)
-
-
-def gamma():
-    return DistributionFamily(D.Gamma, concentration=1.0, rate=1.0)
-
-
-def skewed(n, d, wrong):
-    x = torch.randn(n, d)
-    x[:, 0] += 0.12 * wrong * x[:, 0].square()
-    return x
-
-
-def regression(n, wrong):
-    """The means, and outcomes that vary more where the mean is high."""
-    means = torch.randn(n)
-    return means, means + torch.randn(n) * (1 + 0.25 * wrong * (means > 0))
-
-
-def positive(n, wrong):
-    return D.LogNormal(1.0, 0.4).sample((n,)) if wrong else D.Gamma(6.0, 2.0).sample((n,))
-
-
-def exact_noise(noised, sigma):
-    """The best prediction of ε for standard normal rows."""
-    return noised * sigma[:, None] / (1 + sigma[:, None].square())
-
-
-@scenario
-def composite_gaussian(wrong):
-    return partial(CompositeKSDTest(Gaussian(2)), skewed(300, 2, wrong))
-
-
-@scenario
-def composite_many_rows(wrong):
-    return partial(CompositeKSDTest(Gaussian(1)), skewed(5000, 1, 0.2 * wrong))
-
-
-@scenario
-def composite_energy(wrong):
-    return partial(CompositeKSDTest(Energy(Bowl()), bootstrap="influence"), skewed(300, 2, wrong))
-
-
-@scenario
-def composite_rounded(wrong):
-    test = CompositeKSDTest(gamma(), bootstrap="projected", resolution=0.5, rounding="up")
-    return partial(test, (2 * positive(300, wrong)).ceil() / 2)
-
-
-@scenario
-def composite_weighted(wrong):
-    return partial(CompositeKSDTest(Gaussian(2)), skewed(500, 2, wrong), weights=torch.rand(500))
-
-
-@scenario
-def fixed_aggregate(wrong):
-    return partial(KSDTest(Gaussian(2), "aggregate"), skewed(300, 2, wrong))
-
-
-@scenario
-def fixed_chains(wrong):
-    x = torch.randn(4, 151)
-    x = (x[:, 1:] + x[:, :-1]) / 2**0.5 + 0.15 * wrong
-    return partial(KSDTest(D.Normal(0.0, 1.0), chains=True), x)
-
-
-@scenario
-def criticize_fitted(wrong):
-    return partial(criticize, Gaussian(2), skewed(200, 2, wrong))
-
-
-@scenario
-def criticize_energy(wrong):
-    return partial(criticize, Energy(Bowl()), skewed(300, 2, wrong))
-
-
-@scenario
-def criticize_sampler(wrong):
-    return partial(criticize, Sampler(lambda n: torch.randn(n, 2)), skewed(300, 2, wrong))
-
-
-@scenario
-def criticize_scipy_rounded(wrong):
-    x = (2 * positive(300, wrong)).round() / 2
-    return partial(criticize, stats.gamma(6.0, scale=0.5), x, resolution=0.5)
-
-
-@scenario
-def criticize_conditional(wrong):
-    means, y = regression(300, wrong)
-    return partial(criticize, Line(), y, context=means)
-
-
-@scenario
-def criticize_row_laws(wrong):
-    means, y = regression(500, wrong)
-    return partial(criticize, D.Normal(means, 1.0), y, context=means, weights=torch.rand(500))
-
-
-@scenario
-def criticize_groups(wrong):
-    means, y = regression(300, wrong)
-    return partial(criticize, D.Normal(means, 1.0), y, groups=torch.arange(300) // 3)
-
-
-@scenario
-def criticize_masked(wrong):
-    means, y = (values.view(100, 4) for values in regression(400, wrong))
-    return partial(criticize, D.Normal(means, 1.0), y, mask=torch.rand(100, 4) < 0.8)
-
-
-@scenario
-def criticize_censored(wrong):
-    x = D.Weibull(1.0, 1 + 0.2 * wrong).sample((300,))
-    family = DistributionFamily(D.Exponential, rate=1.0)
-    return partial(criticize, family, x.clamp_max(1.5), censored=x > 1.5)
-
-
-@scenario
-def criticize_classifier(wrong):
-    logits = 2 * torch.randn(500, 5)
-    y = D.Categorical(logits=logits * (1 - 0.15 * wrong)).sample()
-    return partial(criticize, D.Categorical(logits=logits), y)
-
-
-@scenario
-def criticize_ensemble(wrong):
-    means, y = regression(300, wrong)
-    return partial(criticize, Ensemble(means + torch.randn(60, 300)), y)
-
-
-@scenario
-def criticize_quantiles(wrong):
-    means, y = regression(500, wrong)
-    values = D.Normal(means[:, None], 1.0).icdf(LEVELS)
-    return partial(criticize, Quantiles(values, LEVELS.tolist()), y)
-
-
-@scenario
-def criticize_generated(wrong):
-    return partial(criticize, Generated(torch.randn(3000, 2)), skewed(300, 2, wrong))
-
-
-@scenario
-def criticize_tokens(wrong):
-    logits = 2 * torch.randn(20, 25, 12)
-    tokens = D.Categorical(logits=logits * (1 + 0.15 * wrong)).sample()
-    return partial(criticize, Autoregressive(logits), tokens)
-
-
-@scenario
-def criticize_denoiser(wrong):
-    return partial(criticize, Denoiser(exact_noise, schedule="sigma"), skewed(200, 2, 1.5 * wrong))
-
-
-def rivals(n, wrong):
-    """Outcomes, and the means of two models that are equally far off unless `wrong`."""
-    means, y = regression(n, False)
-    return y, {"a": means + 0.2, "b": means - 0.2 - 0.1 * wrong}
-
-
-@scenario
-def compare_row_laws(wrong):
-    y, means = rivals(20_000, 0.12 * wrong)
-    laws = {name: D.Normal(each, 1.0) for name, each in means.items()}
-    return partial(compare, laws, y, context=torch.randn(20_000))
-
-
-@scenario
-def compare_censored(wrong):
-    y, means = rivals(1000, wrong)
-    laws = {name: D.Normal(each, 1.0) for name, each in means.items()}
-    return partial(compare, laws, y.clamp_max(1), censored=y > 1)
-
-
-@scenario
-def compare_rounded(wrong):
-    laws = {"a": D.Normal(0.2, 1.0), "b": D.Normal(-0.2 - 0.1 * wrong, 1.0)}
-    return partial(compare, laws, torch.randn(1000).round(), resolution=1)
-
-
-@scenario
-def compare_ensembles(wrong):
-    y, means = rivals(1000, wrong)
-    stored = {name: Ensemble(each + torch.randn(30, 1000)) for name, each in means.items()}
-    return partial(compare, stored, y)
-
-
-@scenario
-def compare_samplers(wrong):
-    def sampler(shift):
-        return Sampler(lambda n: torch.randn(n, 2) + shift)
-
-    return partial(
-        compare, {"a": sampler(0.2), "b": sampler(-0.2 - 0.1 * wrong)}, torch.randn(400, 2)
-    )
-
-
-@scenario
-def compare_energies(wrong):
-    def energy(shift):
-        return Energy(lambda x: (x[:, 0] - shift).square() / 2)
-
-    return partial(compare, {"a": energy(0.2), "b": energy(-0.2 - 0.1 * wrong)}, torch.randn(1000))
-
-
-@scenario
-def compare_fitted(wrong):
-    """The larger family is a little worse out of fold, so the level is only a rough one."""
-    x = torch.randn(300) + 1.5 * wrong * torch.randn(300).sign()
-    return partial(compare, {"one": Gaussian(1), "two": GaussianMixture(1, 2)}, x)
-
-
-@scenario
-def compare_sequences(wrong):
-    y, means = rivals(1000, wrong)
-    laws = {name: Autoregressive(D.Normal(each.view(40, 25), 1.0)) for name, each in means.items()}
-    return partial(compare, laws, y.view(40, 25))
-
-
-def run(name, wrong, device):
+def run(study, row, column, device):
     with torch.device(device):
-        call = SCENARIOS[name](wrong)
-        start = time.process_time()
-        result = call()
-    seconds = time.process_time() - start
-    # A comparison "rejects" if it leaves a model out of the tie.
-    pvalue = result.pvalue if hasattr(result, "pvalue") else float(len(result.tied) > 1)
-    return {"pvalue": pvalue, "seconds": seconds}
+        result = SCENARIOS[study, row, column].call()
+    if isinstance(result, Comparison):  # it "rejects" if it leaves a model out of the tie
+        return {"pvalue": float(len(result.tied) == len(result.scores))}
+    return {"pvalue": float(getattr(result, "pvalue", result))}
+
+
+def pvalues_of(study, arguments):
+    """By row and column. A run whose fit was refused has none."""
+    cells = {key: scenario.runs for key, scenario in SCENARIOS.items() if scenario.study == study}
+    found = simulate(run, cells, arguments, seeded_by=2)
+    return {key[1:]: records.get("pvalue", []) for key, records in found.items()}
+
+
+def print_study(study, pvalues):
+    rows, columns = (list(dict.fromkeys(names)) for names in zip(*pvalues, strict=True))
+    rates = {key: rate(values) for key, values in pvalues.items() if values}
+    entries = {key: f"{value:.3f} of {len(pvalues[key])}" for key, value in rates.items()}
+    table = [[row, *(entries.get((row, column), "–") for column in columns)] for row in rows]
+    means = [statistics.fmean(r for (_, c), r in rates.items() if c == name) for name in columns]
+    print_table([study, *columns], [*table, ["mean", *means]])
 
 
 if __name__ == "__main__":
-    arguments = options(__doc__, simulation=True, sections=list(SCENARIOS))
-    cells = {(name, wrong): RUNS for name in arguments.only for wrong in (False, True)}
-    found = simulate(run, cells, arguments)
-    rows = [
-        [name]
-        + [rate(found[name, wrong]["pvalue"]) for wrong in (False, True)]
-        + [statistics.median(found[name, wrong]["seconds"]) for wrong in (False, True)]
-        for name in arguments.only
-    ]
-    print_table(["scenario", "level", "power", "seconds if true", "if wrong"], rows)
+    arguments = options(__doc__, simulation=True, sections=STUDIES)
+    for study in arguments.only:
+        print_study(study, pvalues_of(study, arguments))

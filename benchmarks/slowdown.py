@@ -1,4 +1,4 @@
-"""How long each of `scenarios.py`'s calls takes, over its time in another checkout.
+"""How long each call of `call_scenarios.py` takes, over its time in another checkout.
 
     git worktree add ../before 2f0c530
     python benchmarks/slowdown.py ../before
@@ -35,11 +35,14 @@ def use(checkout):
 
 
 def timed(name, wrong, seed):
-    import scenarios
     import torch
+    from call_scenarios import CALLS
 
     torch.manual_seed(seed)
-    return scenarios.run(name, wrong, "cpu")["seconds"]
+    call = CALLS[name](wrong)
+    start = time.process_time()
+    call()
+    return time.process_time() - start
 
 
 def timed_at_size(name, wrong, seed):
@@ -69,12 +72,12 @@ def ratio(before, after, name, wrong, runs):
 
 
 if __name__ == "__main__":
+    from call_scenarios import CALLS
     from common import print_table
-    from scenarios import SCENARIOS
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
-    parser.add_argument("--only", nargs="+", choices=list(SCENARIOS), default=list(SCENARIOS))
+    parser.add_argument("--only", nargs="+", choices=list(CALLS), default=list(CALLS))
     parser.add_argument("--runs", type=int, default=30, help="pairs of runs in a cell")
     parser.add_argument("--sizes", action="store_true", help="time criticize by size instead")
     arguments = parser.parse_args()
