@@ -1,22 +1,42 @@
 # %% [markdown]
 # # Quickstart
-# A model of flight delays has the right mean, but misses that long flights vary more. Is it wrong,
-# by how much, and what should we mend?
+# Old Faithful's eruptions are either short or long (Härdle, 1991; Azzalini and Bowman, 1990). Could
+# any mixture of two normals have produced their lengths?
 
 # %%
 import torch
-from torch.distributions import Normal
+from torch import nn
+from torch.distributions import Categorical, MixtureSameFamily, Normal
 
 from torchksd import CompositeKSDTest, compare, criticize
 from torchksd.datasets import load_faithful
-from torchksd.families import Gaussian
 
+
+class TwoNormals(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.logits = nn.Parameter(torch.zeros(2))
+        self.means = nn.Parameter(torch.tensor([2.0, 4.0]))
+        self.log_sds = nn.Parameter(torch.zeros(2))
+
+    def forward(self):
+        normals = Normal(self.means, self.log_sds.exp())
+        return MixtureSameFamily(Categorical(logits=self.logits), normals)
+
+
+minutes = load_faithful()[:, 0]
+print(CompositeKSDTest(TwoNormals())(minutes, rng=0), end="\n\n")
+
+# %% [markdown]
+# None could. `criticize` also says what is wrong, and by how much. This model of flight delays has
+# the right mean, but misses that long flights vary more.
+
+# %%
 torch.manual_seed(0)
 distance = 2000 * torch.rand(5000)
-delay = Normal(distance / 100, torch.where(distance > 1400, 15.0, 10.0)).sample()
-
+truth = Normal(distance / 100, torch.where(distance > 1400, 15.0, 10.0))
 model = Normal(distance / 100, 10.0)
-report = criticize(model, {"delay": delay}, context={"distance": distance}, tolerance=0.02, rng=0)
+report = criticize(model, {"delay": truth.sample()}, context={"distance": distance}, rng=0)
 print(report, end="\n\n")
 
 # %% [markdown]
@@ -26,12 +46,4 @@ print(report, end="\n\n")
 fault = report.faults[0]
 start, _ = fault.where["distance"]
 mended = Normal(distance / 100, torch.where(distance > start, 10 * fault.remedy["scale"], 10.0))
-new_delay = Normal(distance / 100, torch.where(distance > 1400, 15.0, 10.0)).sample()
-print(compare({"first": model, "mended": mended}, new_delay), end="\n\n")
-
-# %% [markdown]
-# The composite KSD test asks about a whole family: could any Gaussian have produced Old Faithful's
-# eruptions?
-
-# %%
-print(CompositeKSDTest(Gaussian(2))(load_faithful(), rng=0))
+print(compare({"first": model, "mended": mended}, truth.sample()))
