@@ -50,7 +50,7 @@ def survival_view(events: Events, *region: Interval) -> View:
     model = torch.stack([weights @ (events.x[kept, 1:] > x).to(weights).mean(1) for x in at])
     label = f"share {'above' if events.side > 0 else 'below'} it, by Kaplan–Meier"
     name, x = pool.names[events.index], events.side * at
-    return curve_view(name, label, x, data, model / weights.sum(), errors, region=region)
+    return curve_view((name, label), x, (data, model / weights.sum(), errors), *region)
 
 
 def _event_faults(events: Events, n_columns: int, alpha: float) -> list[Fault]:

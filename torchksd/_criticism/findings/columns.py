@@ -146,10 +146,10 @@ def levels_view(scope: Scope, factor: Factor, *named: int) -> View:
         levels = list(named) or levels  # the missing cells of a column of numbers
     levels.sort(key=lambda level: (math.isnan(factor.values[level]), factor.values[level]))
     ticks = [factor.name_of(level).removeprefix("on a ").removeprefix("in ") for level in levels]
-    data, model, errors = scope.percentages(_share(scope.pool, factor, level) for level in levels)
+    shares = scope.percentages(_share(scope.pool, factor, level) for level in levels)
     label = f"{factor.column.name}, by {factor.part}" if factor.part else factor.column.name
     marked = [levels.index(level) for level in named]
-    return bars_view(label, f"% of {scope.pool.unit}", ticks, data, model, errors, *marked)
+    return bars_view((label, f"% of {scope.pool.unit}"), ticks, shares, *marked)
 
 
 def misspelt_labels(pool: Pool) -> list[str]:

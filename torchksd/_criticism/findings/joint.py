@@ -244,8 +244,8 @@ def _given(scope: Scope, given: Part, other: Part) -> Shape:
     fault = Fault("dependence", names, subject, other.form, details)
 
     def view() -> View:
-        data, model, errors = heights([scope.size(figure(each)) for each in (True, False)])
-        return bars_view(condition, figure_name(fault), ["yes", "no"], data, model, errors, 0)
+        sizes = [scope.size(figure(each)) for each in (True, False)]
+        return bars_view((condition, figure_name(fault)), ["yes", "no"], heights(sizes), 0)
 
     state, values = given.values(scope.rows), other.values(scope.rows)
     simpler = [state, values]

@@ -105,7 +105,7 @@ def reliability_view(odds: LabelProbabilities) -> View:
     counts, hits, expected, variance = sums_by_bin(terms, place, int(place.max()) + 1).T
     data, model, error = torch.stack([hits, expected, variance.sqrt()]) / counts
     xlabel = "the probability of the model's first choice"
-    return curve_view(xlabel, "how often it is right", model, data, model, error)
+    return curve_view((xlabel, "how often it is right"), model, (data, model, error))
 
 
 def ranks_view(odds: LabelProbabilities) -> View:
@@ -117,7 +117,7 @@ def ranks_view(odds: LabelProbabilities) -> View:
     data, model = (side.bincount(minlength=len(lasts)) / len(side) for side in sides)
     figures = torch.stack([data, model, (model * (1 - model) / len(rank)).sqrt()])
     ticks = [f"{last // 2 + 1}–{last}" if last > 2 else str(last) for last in lasts]
-    return bars_view("rank in the model's law", "% of the data", ticks, *100 * figures)
+    return bars_view(("rank in the model's law", "% of the data"), ticks, 100 * figures)
 
 
 def mode_topic(scope: Scope, clusters: Tensor) -> Topic:
@@ -131,8 +131,7 @@ def mode_topic(scope: Scope, clusters: Tensor) -> Topic:
 
     def view() -> View:
         ticks = [mode.fault.details["value"] for mode in modes]
-        data, model, errors = scope.percentages(mode.figure for mode in modes)
-        return bars_view("mode", "% of rows", ticks, data, model, errors)
+        return bars_view(("mode", "% of rows"), ticks, scope.percentages(m.figure for m in modes))
 
     def shape(inside: Tensor, centre: list[float]) -> Shape:
         near = [f"{pool.names[i]} = {number(centre[i], float(spreads[i]) / 4)}" for i in columns]

@@ -179,15 +179,15 @@ class Variable:
             at = cuts([x[:, 0], x[:, 1:]], [step / 16 for step in range(1, 16)])
             below = torch.stack([weights @ sides((x <= edge).double()) for edge in at[1:]])
             data, model = (100 * below[:-1] / below[-1]).T
-            ylabel = "weighted % at or below it"
-            return curve_view(label, ylabel, at[1:-1], data, model, region=region)
+            labels = label, "weighted % at or below it"
+            return curve_view(labels, at[1:-1], (data, model, ()), *region)
         are_whole = all(len(side) and not side.frac().any() for side in (values, draws))
         is_bump = any(math.isfinite(high - low) for low, high in region)  # which needs bars
         is_short = are_whole and bool(quantiles(x, [0.998]) <= MOST_BARS)
         if x is self.x and self.domain in ("positive", "counts") and not (is_bump or is_short):
-            return quantile_view(label, values, draws, region)
+            return quantile_view(label, values, draws, *region)
         if self.is_discrete and are_whole and self.column.kind != "date":
-            return rootogram_view(label, values, draws, region)
+            return rootogram_view(label, values, draws, *region)
         return make_view((label,), values, draws, region)
 
 

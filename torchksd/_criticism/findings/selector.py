@@ -608,6 +608,6 @@ def view_along(fault: Fault, figure: Figure, place: Place, scope: Scope) -> View
     if factor is not None:
         marked = [place for place, (level,) in enumerate(parts) if level in limit.bins]
         ticks = [factor.name_of(level) for (level,) in parts]
-        return bars_view(name, label, ticks, data, model, errors, *marked)
+        return bars_view((name, label), ticks, (data, model, errors), *marked)
     x = torch.stack([covariate.values[insides[part]].median() for part in parts])
-    return curve_view(name, label, x, data, model, errors, region=(limit.ends,))
+    return curve_view((name, label), x, (data, model, errors), limit.ends)

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _MOST_POINTS = 4000
 _LONGEST_SIDE = 64  # of an image that a report keeps
 Numbers = Tensor | Sequence[float]
+Heights = Iterable[Numbers]  # the data's, the model's, and the standard errors, which may be empty
 Interval = tuple[float, float]  # above the first, and at most the second
 _POINTS = 40  # of a Q–Q plot
 _MOST_BINS = 120  # of a histogram
@@ -79,29 +80,14 @@ def make_view(
     return View(labels, thinned(data), thinned(model), region, thinned(marked), marks)
 
 
-def bars_view(
-    xlabel: str,
-    ylabel: str,
-    ticks: Sequence[str],
-    data: Numbers,
-    model: Numbers,
-    error: Numbers,
-    *marked: int,
-) -> View:
+def bars_view(labels: tuple[str, str], ticks: list[str], heights: Heights, *marked: int) -> View:
     """A pair of bars for each tick. `marked` are the places of those that the finding names."""
-    pointed = (_plain(marked),) if marked else ()
-    heights = (_plain(data),), (_plain(model),)
-    return View(
-        (xlabel, ylabel),
-        *heights,
-        marked=pointed,
-        kind="bars",
-        ticks=tuple(ticks),
-        error=_plain(error),
-    )
+    data, model, error = map(_plain, heights)
+    bars = View(labels, (data,), (model,), kind="bars", ticks=tuple(ticks), error=error)
+    return replace(bars, marked=(_plain(marked),)) if marked else bars
 
 
-def rootogram_view(label: str, values: Tensor, draws: Tensor, region: tuple[Interval, ...]) -> View:
+def rootogram_view(label: str, values: Tensor, draws: Tensor, *region: Interval) -> View:
     """How many of the whole `values` are in each of some even bins, and how many should be."""
     ends = torch.cat([quantiles(side, [0.002, 0.998]) for side in (values, draws)])
     lowest, highest = float(ends.min()), float(ends.max())
@@ -117,26 +103,13 @@ def rootogram_view(label: str, values: Tensor, draws: Tensor, region: tuple[Inte
     return View((label,), (data,), (model,), region, kind="rootogram", x=middles)
 
 
-def curve_view(
-    xlabel: str,
-    ylabel: str,
-    x: Numbers,
-    data: Numbers,
-    model: Numbers,
-    error: Numbers = (),
-    *,
-    log_x: bool = False,
-    region: tuple[Interval, ...] = (),
-) -> View:
-    """The data's figure at each x, beside the model's. `error` is one standard error."""
-    kind = "log curve" if log_x else "curve"
-    heights = (_plain(data),), (_plain(model),)
-    return View((xlabel, ylabel), *heights, region, kind=kind, x=_plain(x), error=_plain(error))
+def curve_view(labels: tuple[str, str], x: Numbers, heights: Heights, *region: Interval) -> View:
+    """The data's figure at each x, beside the model's."""
+    data, model, error = map(_plain, heights)
+    return View(labels, (data,), (model,), region, kind="curve", x=_plain(x), error=error)
 
 
-def quantile_view(
-    label: str, values: Tensor, draws: Tensor, region: tuple[Interval, ...] = ()
-) -> View:
+def quantile_view(label: str, values: Tensor, draws: Tensor, *region: Interval) -> View:
     """A Q–Q plot on log axes. Its levels are even in the normal score, so that the tails show."""
     n = int((~values.isnan()).sum())
     reach = -NormalDist().inv_cdf(max(1e-3, min(2 / n, 0.25)))
@@ -145,7 +118,7 @@ def quantile_view(
     below, model, above = (quantiles(draws, (levels + k * margins).tolist()) for k in (-1, 0, 1))
     labels = f"the model's quantiles of {label}", "the data's"
     data, error = quantiles(values, levels.tolist()), (above - below) / 2
-    return replace(curve_view(*labels, model, data, model, error, region=region), kind="quantiles")
+    return replace(curve_view(labels, model, (data, model, error), *region), kind="quantiles")
 
 
 def image_view(label: str, misfit: Tensor, images: Tensor, captions: Sequence[str]) -> View:
@@ -345,9 +318,8 @@ def _bin_edges(view: View, step: float) -> np.ndarray:
     lower, upper = _limits(view, 0)
     count = int(np.clip(2 * np.sqrt(len(view.data[0])), 15, 60))
     if view.region and np.isfinite(view.region[0]).all():  # a narrow fault needs narrow bins
-        count = int(
-            np.clip((upper - lower) / max(np.ptp(view.region[0]), 1e-100), count, _MOST_BINS)
-        )
+        widths = (upper - lower) / max(np.ptp(view.region[0]), 1e-100)
+        count = int(np.clip(widths, count, _MOST_BINS))
     count = _MOST_BINS if view.kind == "heaps" else count
     if not step:
         return np.linspace(lower, upper, count + 1)
@@ -356,12 +328,9 @@ def _bin_edges(view: View, step: float) -> np.ndarray:
 
 
 _DRAW = {
-    "points": _draw_points,
-    "heaps": _draw_points,
-    "quantiles": _draw_curve,
+    **dict.fromkeys(["points", "heaps"], _draw_points),
+    **dict.fromkeys(["curve", "log curve", "quantiles"], _draw_curve),
     "bars": _draw_bars,
     "rootogram": _draw_rootogram,
-    "curve": _draw_curve,
-    "log curve": _draw_curve,
     "image": _draw_images,
 }

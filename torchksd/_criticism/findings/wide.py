@@ -152,4 +152,4 @@ def _view(pool: Pool, rows: Tensor, about_spread: bool) -> View:
     if grid is not None:
         return misfit_map(pool, grid, rows, about_spread=about_spread)
     label = "standard deviation" if about_spread else "mean"
-    return curve_view("column", label, range(pool.dim), *_by_column(pool, about_spread))
+    return curve_view(("column", label), range(pool.dim), (*_by_column(pool, about_spread), ()))

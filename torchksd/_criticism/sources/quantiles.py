@@ -84,7 +84,7 @@ def coverage_view(bins: Bins, cells: Pool) -> View:
     found = claimed.clamp(*(shares @ end[:, below] for end in bins.claims()))
     error = (claimed * (1 - claimed) * weights.square().sum()).sqrt() / weights.sum()
     labels = "the quantile's level, in %", "% of values below it"
-    return curve_view(*labels, 100 * claimed, 100 * found, 100 * claimed, 100 * error)
+    return curve_view(labels, 100 * claimed, (100 * found, 100 * claimed, 100 * error))
 
 
 class QuantileSource(Source):

@@ -212,9 +212,9 @@ def lags_view(history: History, column: int) -> View:
     """The correlogram of a column's errors; for tokens, how often each lag repeats one."""
     (data, model), errors = _by_lag(history, column)
     if history.tokens is None:
-        return curve_view("lag", "correlation of the errors", history.lags, data, model, errors)
+        return curve_view(("lag", "correlation of the errors"), history.lags, (data, model, errors))
     label = "% of tokens that equal the one so far back"
-    return curve_view("lag", label, history.lags, 100 * data, 100 * model, 100 * errors)
+    return curve_view(("lag", label), history.lags, (100 * data, 100 * model, 100 * errors))
 
 
 def _by_lag(history: History, column: int) -> tuple[Tensor, Tensor]:

@@ -217,9 +217,9 @@ def excess_view(noising: Noising, excess: Excess, *region: tuple[float, float]) 
     middles = [noising.middle_of(index) for index in range(len(noising.levels))]
     times = noising.schedule.times[middles].tolist()
     label = "excess loss of each level, in nats a row (at least)"
-    data, model = excess.by_level, torch.zeros_like(excess.by_level)
-    log_x = min(times) > 0 and times[0] < times[-1]
-    return curve_view("t", label, times, data, model, excess.errors, log_x=log_x, region=region)
+    heights = excess.by_level, torch.zeros_like(excess.by_level), excess.errors
+    view = curve_view(("t", label), times, heights, *region)
+    return replace(view, kind="log curve") if min(times) > 0 and times[0] < times[-1] else view
 
 
 def _z_score(products: Tensor) -> float:
