@@ -75,23 +75,14 @@ def _fault(events: Events, excess: Imbalance, alpha: float) -> Fault:
     _, window, place, searched = excess
     column = scope.pool.columns[events.index]
     figure = _events_per_row(events, events.within(window))
-    size = scope.size(figure, None if place is None else place.inside)
-    observed, expected = size.observed * size.n_rows, size.expected * size.n_rows
+    form = "" if window == ALWAYS else "events in a range"
+    details = {"ends": window, "column": column, "side": events.side}
+    fault = Fault("events", (column.name,), column.name, form, details)
+    fault = scope.sized(fault, figure, place, searched)
+    observed, expected = fault.observed * fault.count, fault.expected * fault.count
     # What the right hazard there would gain: half of Poisson's deviance, less its optimism.
     gain = observed * math.log(max(observed, 1e-9) / max(expected, 1e-9)) - observed + expected
-    fault = Fault(
-        "events",
-        (column.name,),
-        column.name,
-        "" if window == ALWAYS else "events in a range",
-        {"ends": window, "column": column, "side": events.side},
-        place=place,
-        count=size.n_rows,
-        observed=size.observed,
-        expected=size.expected,
-        interval=size.interval(scope.alpha / searched),
-        gain=max(0.0, gain - 1 - math.log(searched)) / scope.pool.n,
-    )
+    fault = replace(fault, gain=max(0.0, gain - 1 - math.log(searched)) / scope.pool.n)
     if place is not None:
         return replace(fault, view=view_along(fault, figure, place, scope))
     return replace(fault, view=survival_view(events, *[window] * (window != ALWAYS)))

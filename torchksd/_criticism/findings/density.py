@@ -60,35 +60,19 @@ def outlier_fault(scope: Scope, rows: Tensor) -> tuple[Fault, Tensor, bool]:
     if stand_apart:
         rows = sizes.indices[: int(gaps[-1]) + 1]
     are_labels = all(map(pool.is_label, range(min(pool.dim, _SHOWN))))
-    fault = Fault(
-        "outliers",
-        form="outliers together",
-        details={
-            "mend": "make the model less sure" if are_labels else "give the model heavier tails"
-        },
-        unit=pool.unit,
-        observed=-float(deficits[rows[0]]),
-        expected=float(quantiles(density.x[:, 1:], [0.01])),
-        gain=float(deficits[rows].sum()) / pool.n,
-        rows=tuple(pool.positions[rows].tolist()),
-    )
-    variable = _extreme_column(scope, int(rows[0]))
-    if variable is not None:
-        low, middle, high = _usual(variable, int(rows[0])).tolist()
-        fault = replace(
-            fault,
-            columns=variable.columns,
-            subject=variable.column.name,
-            form="",
-            details={
-                **fault.details,
-                "beyond": "",
-                "usual": (low, high),
-                "column": variable.column,
-            },
-            observed=float(variable.x[rows[0], 0]),
-            expected=middle,
-        )
+    mend = "make the model less sure" if are_labels else "give the model heavier tails"
+    worst = int(rows[0])
+    variable = _extreme_column(scope, worst)
+    if variable is None:
+        fault = Fault("outliers", form="outliers together", details={"mend": mend})
+        observed, expected = density.x[worst, 0], float(quantiles(density.x[:, 1:], [0.01]))
+    else:
+        low, middle, high = _usual(variable, worst).tolist()
+        details = {"mend": mend, "beyond": "", "usual": (low, high), "column": variable.column}
+        fault = Fault("outliers", variable.columns, variable.column.name, details=details)
+        observed, expected = variable.x[worst, 0], middle
+    gain, named = float(deficits[rows].sum()) / pool.n, tuple(pool.positions[rows].tolist())
+    fault = replace(fault, observed=float(observed), expected=expected, gain=gain, rows=named)
     if (grid := pixel_grid(pool)) is None:
         view = (variable or density).view(marked=rows[:_SHOWN])
     else:

@@ -177,7 +177,7 @@ class _Fields(dict[str, Any]):
     """The words for each field of a template. The user's own text is only ever a value here."""
 
     def __init__(self, fault: Fault, label: Callable[[int], object]) -> None:
-        super().__init__()
+        super().__init__(subject=fault.subject)
         self.fault, self.label = fault, label
         low, high = fault.interval
         gap = fault.observed - fault.expected
@@ -207,8 +207,6 @@ class _Fields(dict[str, Any]):
                 unit = expected or math.nan
                 ratios = (max(1 + gap / unit, 0.0) for gap in gaps)
                 return " to ".join(number(each, (self.error or 0) / unit) for each in ratios)
-            case "subject":
-                return fault.subject
             case "n_observed" | "n_expected":
                 return number(fault.count * getattr(fault, key.removeprefix("n_")), 2.5)
             case "direction":

@@ -80,17 +80,21 @@ class Scope:
 
     def fault_of(self, term: "Term") -> Fault:
         """The term's fault, with its figures."""
-        size, fault = self.size_of(term), term.shape.fault
+        return self.sized(term.shape.fault, term.shape.figure, term.place, term.searched)
+
+    def sized(self, fault: Fault, figure: Figure, place: Place | None, searched: int) -> Fault:
+        """The fault in this place, with its figures, as the best of so many that were tried."""
+        size = self.size(figure, None if place is None else place.inside)
         return replace(
             fault,
             unit=fault.unit if fault.unit != "rows" else self.pool.unit,
-            place=term.place,
+            place=place,
             count=size.n_rows,
             observed=size.observed,
             expected=size.expected,
             # The best of many looks better than it is, so its interval must hold for them all.
-            interval=size.interval(self.alpha / term.searched),
-            searched=term.searched,
+            interval=size.interval(self.alpha / searched),
+            searched=searched,
         )
 
     @cached_property

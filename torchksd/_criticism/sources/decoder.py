@@ -81,7 +81,6 @@ def decoder_fault(parts: list[Profiles], declared: Settings, alpha: float) -> Fa
             "decoder",
             subject=name,
             details={"is_off": values[name] == off, "was_off": search.declared[name] == off},
-            unit="tokens",
             observed=value,
             expected=expected,
             interval=(low - expected, high - expected),
@@ -146,15 +145,9 @@ class _DecoderSearch:
         laws = _Tempered(self.profiles, self.declared["temperature"], ())
         fits, outside = laws.blurred(*self._candidates(laws, self._ks))
         size = max(fits, key=fits.__getitem__)
-        return Fault(
-            "outliers",
-            form="blurred",
-            details={"blur": f"{size:.1g}"},
-            unit="tokens",
-            observed=outside,
-            expected=0.0,
-            gain=(fits[size] - sharp.log_likelihood) / len(self.profiles.gaps),
-        )
+        gain = (fits[size] - sharp.log_likelihood) / len(self.profiles.gaps)
+        fault = Fault("outliers", form="blurred", details={"blur": f"{size:.1g}"})
+        return replace(fault, observed=outside, expected=0.0, gain=gain)
 
     def profile_likelihood(
         self, free: tuple[str, ...], by_set: dict[tuple[str, ...], _DecoderFit], drop: float
