@@ -18,7 +18,7 @@ from .moments import log_of_positive
 _MOST_ROWS = 2**15
 _STEPS = (1.0, 0.5, 0.25)  # how much of the gap a remedy may close
 _BETTER = 1.1  # a smaller step must gain this many times as much
-Trial = Callable[[float], tuple[dict[str, float], Tensor]]  # a step, to a remedy and rows' gains
+Trial = Callable[[float], Tensor]  # a remedy's amount, to each row's gain
 
 
 def with_remedy(fault: Fault, pool: Pool) -> Fault:
@@ -31,7 +31,11 @@ def with_remedy(fault: Fault, pool: Pool) -> Fault:
     rows = torch.arange(pool.n, device=pool.x.device)
     rows = rows if fault.place is None else rows[fault.place.inside]
     tried = thin(rows, at_most=_MOST_ROWS)
-    if not (fault.expected > 0 and fault.observed > 0) and (domains != {"real"} or not is_location):
+    observed, expected = fault.observed, fault.expected
+    name = "factor" if is_location else "scale"
+    if is_location and domains == {"real"} and not is_log:
+        name = "shift"
+    elif not (expected > 0 and observed > 0):
         return fault
     some = pool.subset(tried)
     if domains <= {"counts", "positive"} and not is_log and not is_location:
@@ -41,16 +45,16 @@ def with_remedy(fault: Fault, pool: Pool) -> Fault:
     elif not is_location:  # such a law cannot simply be stretched
         trial = _moves(fault, replace(some, log_density_at=None), columns, is_log)
     elif domains <= {"counts", "positive"}:
-        trial = _factors(fault, some, columns)
+        trial = _factors(some, columns)
     else:  # a shift would leave the support
         return fault
     remedy, gain = {}, -math.inf
     for step in _STEPS:
-        found, gains = trial(step)
-        promised = promise(gains, pool, tried, fault.searched)
+        amount = step * (observed - expected) if name == "shift" else (observed / expected) ** step
+        promised = promise(trial(amount), pool, tried, fault.searched)
         if gain > 0 and promised < _BETTER * gain:
             break
-        remedy, gain = found, promised
+        remedy, gain = {name: amount}, promised
     if not gain > 0:
         return fault
     if len(columns) > 1 and (pool.log_density_at is None or domains != {"real"}):
@@ -86,31 +90,21 @@ def _moves(fault: Fault, pool: Pool, columns: list[int], is_log: bool) -> Trial:
 
     before, n_cells = log_density(t), (~t.isnan()).sum(1)
 
-    def trial(step: float) -> tuple[dict[str, float], Tensor]:
-        if fault.kind == "scale":
-            ratio = (fault.observed / fault.expected) ** step
-            after = log_density(centres + (t - centres) / ratio) - n_cells * math.log(ratio)
-            return {"scale": ratio}, after - before
-        if is_log:
-            factor = (fault.observed / fault.expected) ** step
-            return {"factor": factor}, log_density(t - math.log(factor)) - before
-        shift = step * (fault.observed - fault.expected)
-        return {"shift": shift}, log_density(t - shift) - before
+    def stretched(ratio: float) -> Tensor:
+        return log_density(centres + (t - centres) / ratio) - n_cells * math.log(ratio) - before
 
-    return trial
+    def shifted(amount: float) -> Tensor:
+        return log_density(t - (math.log(amount) if is_log else amount)) - before
+
+    return stretched if fault.kind == "scale" else shifted
 
 
-def _factors(fault: Fault, pool: Pool, columns: list[int]) -> Trial:
+def _factors(pool: Pool, columns: list[int]) -> Trial:
     """Factors f on a mean μ. The gain is a Poisson's, y·log f − μ·(f − 1), over the dispersion."""
     points = pool.x[..., columns]
     means, variances = _moments(pool, points, columns)
-
-    def trial(step: float) -> tuple[dict[str, float], Tensor]:
-        factor = (fault.observed / fault.expected) ** step
-        gains = (points[:, 0] * math.log(factor) - means * (factor - 1)) * means / variances
-        return {"factor": factor}, gains.nansum(1)
-
-    return trial
+    y = points[:, 0]
+    return lambda f: ((y * math.log(f) - means * (f - 1)) * means / variances).nansum(1)
 
 
 def _dispersions(fault: Fault, pool: Pool, columns: list[int]) -> Trial:
@@ -125,11 +119,7 @@ def _dispersions(fault: Fault, pool: Pool, columns: list[int]) -> Trial:
         law = NegativeBinomial(means / excess, logits=excess.log(), validate_args=False)
         return law.log_prob(points[:, 0]).nansum(1)
 
-    def trial(step: float) -> tuple[dict[str, float], Tensor]:
-        ratio = (fault.observed / fault.expected) ** step
-        return {"scale": ratio}, log_mass(ratio) - log_mass(1.0)
-
-    return trial
+    return lambda ratio: log_mass(ratio) - log_mass(1.0)
 
 
 def _moments(pool: Pool, points: Tensor, columns: list[int] | None) -> tuple[Tensor, Tensor]:
