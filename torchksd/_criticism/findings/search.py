@@ -13,20 +13,9 @@ from ..pool.points import Pool
 from .columns import column_topic, suspect_columns
 from .density import density_topic, flagged_rows, improbable_rows, outlier_fault
 from .fault import Fault
-from .joint import mix_topics, pair_topics
-from .patterns import pattern_topics
+from .joint import mix_topics, pair_topics, pattern_topics
 from .remedies import with_remedy
-from .selector import (
-    FURTHER,
-    Scope,
-    Selected,
-    Selector,
-    Term,
-    Topic,
-    feature_covariance,
-    joint_score,
-    with_adjustments,
-)
+from .selector import FURTHER, Scope, Selected, Selector, Topic, joint_scores, with_adjustments
 from .wide import area_topics
 
 _MOST_POINTS = 2**17  # on which faults are chosen at first; if none is clear, on more
@@ -67,12 +56,12 @@ def find_faults(case: Case, topics: Topics = usual_topics) -> list[Fault]:
     if by_row is not None:
         outliers, rows, stand_apart = outlier_fault(scope, flagged_rows(by_row, case.alpha))
         if stand_apart:
-            return _beside(outliers, case, _without(pool, rows), topics)
+            return _beside(outliers, rows, case, pool, topics)
     faults = _select(case, pool, topics)
     # Among columns that go closely together, a few stray rows can pass for a wrong dependence.
     is_joint = all(each.kind in _JOINT for each in faults)
     if is_joint and pool.dim > 1 and (strays := improbable_rows(scope)) is not None:
-        found = _beside(outlier_fault(scope, strays)[0], case, _without(pool, strays), topics)
+        found = _beside(outlier_fault(scope, strays)[0], strays, case, pool, topics)
         if len(found) == 1:
             return found
     if outliers is None:
@@ -83,12 +72,9 @@ def find_faults(case: Case, topics: Topics = usual_topics) -> list[Fault]:
     return faults if is_explained else [*faults, outliers]
 
 
-def _without(pool: Pool, rows: Tensor) -> Pool:
-    return pool.subset(torch.ones_like(pool.numbers, dtype=torch.bool).index_fill_(0, rows, False))
-
-
-def _beside(outliers: Fault, case: Case, rest: Pool, topics: Topics) -> list[Fault]:
-    """The outliers, and the faults of the other rows, whose figures they would bend."""
+def _beside(outliers: Fault, rows: Tensor, case: Case, pool: Pool, topics: Topics) -> list[Fault]:
+    """The outliers in these rows, and the faults of the rest, whose figures they would bend."""
+    rest = pool.subset(torch.ones_like(pool.numbers, dtype=torch.bool).index_fill_(0, rows, False))
     faults = _select(replace(case, features=None), rest, topics)
     clear = [each for each in faults if each.kind != "unclear"]
     return [outliers, *(each for each in clear if not _is_bent(each, outliers, rest))]
@@ -172,19 +158,7 @@ def _without_explained(found: list[Selected], scope: Scope) -> list[Selected]:
     if not further:
         return [first]
     found = at_first = [first, *further]
-    terms = with_adjustments(term for each in found for term in each.terms)
-    owners = [term for term in terms for _ in term.features]
-    features = torch.stack([feature for term in terms for feature in term.features])
-    sums, covariance = (features[:, 0] * scope.weights).sum(1), feature_covariance(features)
-
-    def chi_square(which: list[int]) -> float:
-        return joint_score(sums[which].double(), covariance[which][:, which])
-
-    def added(own: list[Term], others: list[Term]) -> float:
-        used = with_adjustments(own) + others
-        both = [index for index, term in enumerate(owners) if term in used]
-        return chi_square(both) - chi_square([i for i in both if owners[i] not in own])
-
+    added = joint_scores(with_adjustments(term for each in found for term in each.terms), scope)
     for each in reversed(at_first):
         others = [t for other in found if _may_explain(other, each) for t in other.terms]
         needed = _EXPLAINED

@@ -296,10 +296,26 @@ def feature_covariance(features: Tensor) -> Tensor:
     return (gaps @ gaps.T).double() / features.shape[1]
 
 
-def joint_score(sums: Tensor, covariance: Tensor) -> float:
-    """The χ² statistic sᵀΣ⁻¹s of some features together. Unlike a deviance, it has no ceiling."""
-    covariance = covariance + (1e-3 * covariance.diag() + _RIDGE).diag()
-    return float(sums @ torch.linalg.solve(covariance, sums))
+def joint_scores(terms: list[Term], scope: Scope) -> Callable[[list[Term], list[Term]], float]:
+    """Among these terms: what some add to the χ² statistic sᵀΣ⁻¹s of some others.
+
+    Unlike a deviance, it has no ceiling.
+    """
+    owners = [term for term in terms for _ in term.features]
+    features = torch.stack([feature for term in terms for feature in term.features])
+    sums = (features[:, 0] * scope.weights).sum(1).double()
+    covariance = feature_covariance(features)
+    covariance += (1e-3 * covariance.diag() + _RIDGE).diag()
+
+    def chi_square(which: list[int]) -> float:
+        return float(sums[which] @ torch.linalg.solve(covariance[which][:, which], sums[which]))
+
+    def added(own: list[Term], others: list[Term]) -> float:
+        used = with_adjustments(own) + others
+        both = [index for index, term in enumerate(owners) if term in used]
+        return chi_square(both) - chi_square([i for i in both if owners[i] not in own])
+
+    return added
 
 
 # --------------------------------------------------------------------------------------------------
