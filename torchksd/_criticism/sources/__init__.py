@@ -1,7 +1,5 @@
 """The kinds of predictor that have checks or faults of their own."""
 
-from typing import Any
-
 from ..._data.sample import Sample
 from ..._predictors import predictor_for
 from ..._predictors.base import Predictor, Request
@@ -15,7 +13,7 @@ from .quantiles import QuantileSource
 from .sequences import SequenceSource
 from .source import Source
 
-_SOURCES: dict[type[Predictor], Any] = {
+_SOURCES: dict[type[Predictor], type[Source]] = {
     DenoiserPredictor: DenoiserSource,
     ModelPredictor: ModelSource,
     QuantilePredictor: QuantileSource,
@@ -26,5 +24,4 @@ _SOURCES: dict[type[Predictor], Any] = {
 def source_for(request: Request, sample: Sample | None = None) -> Source:
     predictor = predictor_for(request, sample)
     kind = next((own for cls, own in _SOURCES.items() if isinstance(predictor, cls)), Source)
-    source: Source = kind(predictor)
-    return source
+    return kind(predictor)

@@ -100,9 +100,8 @@ def _by_icdf(density: Density, pool: Pool, levels: Tensor) -> Tensor | None:
         assert whole is not None
         law, own = law_of_cells(whole), levels[rows].T
         # A subclass that changes the density may inherit quantiles which are no longer its own.
-        if depth(type(law), "icdf") > min(
-            depth(type(law), name) for name in ("log_prob", "sample")
-        ):
+        kind = type(law)
+        if depth(kind, "icdf") > min(depth(kind, "log_prob"), depth(kind, "sample")):
             return None
         shape = row_shape(whole, own.shape[1], model.context is not None)
         try:

@@ -24,7 +24,7 @@ from ..._predictors.density import Density
 from ..._predictors.model import ModelPredictor, only_draws
 from ..._predictors.recorded import completed_rows, log_density_within
 from ..._report.numbers import Estimate
-from ..._runtime.errors import Advice, Skip, raise_if_out_of_memory
+from ..._runtime.errors import Advice, Skip, trial
 from ..._runtime.seeds import derive, generator
 from ..._runtime.tensors import cholesky, invert_lower
 from ..._runtime.workspace import split
@@ -159,11 +159,9 @@ def log_densities_of(density: Density, x: Tensor) -> Tensor:
 
 def _log_density_at(density: Density, x: Tensor, rows: Tensor) -> Tensor:
     """At (k, d) points that a remedy has moved. A model may refuse them, as outside its support."""
-    try:
+    with trial(ValueError, IndexError, RuntimeError):
         return log_density_within(density, middles(density.model, x), rows)
-    except (ValueError, IndexError, RuntimeError) as error:
-        raise_if_out_of_memory(error)
-        return torch.full_like(x[:, 0], -math.inf)
+    return torch.full_like(x[:, 0], -math.inf)
 
 
 class ModelSource(Source):

@@ -111,9 +111,8 @@ class QuantileSource(Source):
     def observed(self, pool: Pool | None, rejected: bool) -> Observed:
         records = partial(Records.of, self.sample, self.summaries)
         found = super().observed(pool, rejected)
-        return replace(
-            found, records=records, series=flatten_rows(self.sample.x), residuals=self.errors
-        )
+        series = flatten_rows(self.sample.x)
+        return replace(found, records=records, series=series, residuals=self.errors)
 
     def pool(self) -> Pool:
         raise Skip("quantiles give no draws")

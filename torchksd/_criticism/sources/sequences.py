@@ -203,9 +203,8 @@ def token_topics(history: History, labels: Labels, scope: Scope) -> list[Topic]:
     repetition = Shape(Fault("repetition"), repeats[scope.rows].float(), figure, view)
     fixed = [confidence, repetition, *_lags(history, scope, 0)]
     searches = [rank_shapes(scope, labels, confidence), level_shapes(scope, _tokens(labels))]
-    return [
-        Topic(offering(fixed, *searches), 1.0, [*scope.pool.covariates, *_past(history, scope, 0)])
-    ]
+    covariates = [*scope.pool.covariates, *_past(history, scope, 0)]
+    return [Topic(offering(fixed, *searches), 1.0, covariates)]
 
 
 def lags_view(history: History, column: int) -> View:

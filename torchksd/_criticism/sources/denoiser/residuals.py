@@ -52,8 +52,7 @@ class ChannelGrid:
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
-        event = sample.x.shape[1:]
-        self._event = tuple(event)
+        self._event = event = tuple(sample.x.shape[1:])
         self._channels_last = len(event) >= 3 and event[-1] <= 4 < event[0]
         d = math.prod(event)
         if self._channels_last:
@@ -61,7 +60,7 @@ class ChannelGrid:
         elif len(event) < 3 and d <= _MOST_COLUMNS:
             self._shape = (d,)
         elif len(event) >= 3 or (len(event) == 2 and event[0] <= _MOST_CHANNELS):
-            self._shape = tuple(event)
+            self._shape = event
         else:
             self._shape = (1, *event)
         channels, *grid = self._shape
@@ -281,41 +280,37 @@ class LevelSums:
     mean_size: Tensor  # of ε̂, without its sign, (d,)
 
 
+@dataclass(eq=False)
 class Residuals:
     """The sums of r·h over each block of rows, for every level and kind of correction."""
 
-    def __init__(
-        self,
-        noising: Noising,
-        layout: ChannelGrid,
-        groups: Tensor | None = None,
-        own: slice = slice(None),
-        processes: Processes = ONE_PROCESS,
-        progress: bool = False,
-    ) -> None:
-        """This process runs the network on its `own` rows."""
-        self.noising = noising
-        self.layout = layout
-        self._processes = processes
-        self._progress = progress
-        numbers = torch.arange(len(noising.x), device=noising.x.device)
-        groups = numbers if groups is None else groups
+    noising: Noising
+    layout: ChannelGrid
+    groups: Tensor | None = None
+    own: slice | None = None  # the rows on which this process runs the network, if not all
+    processes: Processes = ONE_PROCESS
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        numbers = torch.arange(len(self.noising.x), device=self.noising.x.device)
+        groups = numbers if self.groups is None else self.groups
         self._n_groups = int(groups.max()) + 1
-        source = generator(derive(noising.seed, "blocks"), numbers.device)
+        source = generator(derive(self.noising.seed, "blocks"), numbers.device)
         self.block_of = deal(groups, _MOST_BLOCKS, source)
         self.sizes = DRAWS * self.block_of.bincount().double()
-        self.rows = numbers[own][self.block_of[own].argsort(stable=True)]
-        self.waves = Waves(noising, layout)
+        own = numbers if self.own is None else numbers[self.own]
+        self.rows = own[self.block_of[own].argsort(stable=True)]
+        self.waves = Waves(self.noising, self.layout)
 
     @cached_property
     def levels(self) -> list[LevelSums]:
         """The network runs here, once for all the checks and findings."""
         count, device = len(self.noising.levels), self.rows.device
         levels = []
-        with closing(Progress(self._progress, "Noise levels")) as progress:
+        with closing(Progress(self.progress, "Noise levels")) as progress:
             for index in range(count):
                 progress.begin(slice(index, index + 1), count)
-                shares = self._processes.gather(partial(self._sums, index), device)
+                shares = self.processes.gather(partial(self._sums, index), device)
                 sums, *others = filter(None, shares)  # a process may have no rows
                 for other in others:
                     sums = {key: value + other[key] for key, value in sums.items()}
@@ -332,7 +327,7 @@ class Residuals:
                 sums[key] = like.new_zeros(shape)
             return sums[key]
 
-        for draws in self.noising.draws(index, self.rows, self._processes.rank):
+        for draws in self.noising.draws(index, self.rows, self.processes.rank):
             blocks = self.block_of[draws.rows]
             r = self._residual(draws)
             error = (draws.sigma / draws.alpha).float().flatten() @ r.flatten(0, 1)
@@ -367,9 +362,8 @@ class Residuals:
         layout = self.layout
         found = {}
         totals, counts = r.sum(1), r.new_full(r.shape[2:], DRAWS * len(r))
-        for partition in layout.partitions + ["cell"] * layout.is_grid:
-            by_part = layout.total(totals, partition), layout.total(counts, partition)
-            found[Correction("bias", partition)] = by_part
+        for name in layout.partitions + ["cell"] * layout.is_grid:
+            found[Correction("bias", name)] = layout.total(totals, name), layout.total(counts, name)
         data = (draws.noised / draws.sigma).sub_(draws.predicted)  # the estimate of x, times α/σ
         r_pyramid = layout.pyramid(r) if layout.has_bands else []
         noise = draws.predicted.float()
