@@ -80,17 +80,21 @@ class Scope:
 
     def fault_of(self, term: "Term") -> Fault:
         """The term's fault, with its figures."""
-        size, fault = self.size_of(term), term.shape.fault
+        return self.sized(term.shape.fault, term.shape.figure, term.place, term.searched)
+
+    def sized(self, fault: Fault, figure: Figure, place: Place | None, searched: int) -> Fault:
+        """The fault in this place, with its figures, as the best of so many that were tried."""
+        size = self.size(figure, None if place is None else place.inside)
         return replace(
             fault,
             unit=fault.unit if fault.unit != "rows" else self.pool.unit,
-            place=term.place,
+            place=place,
             count=size.n_rows,
             observed=size.observed,
             expected=size.expected,
             # The best of many looks better than it is, so its interval must hold for them all.
-            interval=size.interval(self.alpha / term.searched),
-            searched=term.searched,
+            interval=size.interval(self.alpha / searched),
+            searched=searched,
         )
 
     @cached_property
@@ -292,10 +296,26 @@ def feature_covariance(features: Tensor) -> Tensor:
     return (gaps @ gaps.T).double() / features.shape[1]
 
 
-def joint_score(sums: Tensor, covariance: Tensor) -> float:
-    """The χ² statistic sᵀΣ⁻¹s of some features together. Unlike a deviance, it has no ceiling."""
-    covariance = covariance + (1e-3 * covariance.diag() + _RIDGE).diag()
-    return float(sums @ torch.linalg.solve(covariance, sums))
+def joint_scores(terms: list[Term], scope: Scope) -> Callable[[list[Term], list[Term]], float]:
+    """Among these terms: what some add to the χ² statistic sᵀΣ⁻¹s of some others.
+
+    Unlike a deviance, it has no ceiling.
+    """
+    owners = [term for term in terms for _ in term.features]
+    features = torch.stack([feature for term in terms for feature in term.features])
+    sums = (features[:, 0] * scope.weights).sum(1).double()
+    covariance = feature_covariance(features)
+    covariance += (1e-3 * covariance.diag() + _RIDGE).diag()
+
+    def chi_square(which: list[int]) -> float:
+        return float(sums[which] @ torch.linalg.solve(covariance[which][:, which], sums[which]))
+
+    def added(own: list[Term], others: list[Term]) -> float:
+        used = with_adjustments(own) + others
+        both = [index for index, term in enumerate(owners) if term in used]
+        return chi_square(both) - chi_square([i for i in both if owners[i] not in own])
+
+    return added
 
 
 # --------------------------------------------------------------------------------------------------
@@ -608,6 +628,6 @@ def view_along(fault: Fault, figure: Figure, place: Place, scope: Scope) -> View
     if factor is not None:
         marked = [place for place, (level,) in enumerate(parts) if level in limit.bins]
         ticks = [factor.name_of(level) for (level,) in parts]
-        return bars_view(name, label, ticks, data, model, errors, *marked)
+        return bars_view((name, label), ticks, (data, model, errors), *marked)
     x = torch.stack([covariate.values[insides[part]].median() for part in parts])
-    return curve_view(name, label, x, data, model, errors, region=(limit.ends,))
+    return curve_view((name, label), x, (data, model, errors), limit.ends)

@@ -84,7 +84,7 @@ def coverage_view(bins: Bins, cells: Pool) -> View:
     found = claimed.clamp(*(shares @ end[:, below] for end in bins.claims()))
     error = (claimed * (1 - claimed) * weights.square().sum()).sqrt() / weights.sum()
     labels = "the quantile's level, in %", "% of values below it"
-    return curve_view(*labels, 100 * claimed, 100 * found, 100 * claimed, 100 * error)
+    return curve_view(labels, 100 * claimed, (100 * found, 100 * claimed, 100 * error))
 
 
 class QuantileSource(Source):
@@ -111,9 +111,8 @@ class QuantileSource(Source):
     def observed(self, pool: Pool | None, rejected: bool) -> Observed:
         records = partial(Records.of, self.sample, self.summaries)
         found = super().observed(pool, rejected)
-        return replace(
-            found, records=records, series=flatten_rows(self.sample.x), residuals=self.errors
-        )
+        series = flatten_rows(self.sample.x)
+        return replace(found, records=records, series=series, residuals=self.errors)
 
     def pool(self) -> Pool:
         raise Skip("quantiles give no draws")
