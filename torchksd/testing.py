@@ -47,18 +47,16 @@ def assert_fits(
     if criticize or options.keys() & {"features", "checks", "tolerance", "censored"}:
         options = {"fit": bool(composite), "weights": weights} | options
         result = run_criticize(model, x, alpha=alpha, rng=rng, context=context, **options)
-        if result.tolerance is not None:
-            if not result.within_tolerance:
-                raise AssertionError(str(result))
-            return result
-        powerless = could_not_fail(result)
+        has_tolerance = result.tolerance is not None
+        fails = not result.within_tolerance if has_tolerance else result.reject
+        powerless = not has_tolerance and could_not_fail(result)
     else:
         test = (CompositeKSDTest if composite else KSDTest)(model, alpha=alpha, **options)
         run = run_of(test, x, context, rng, weights=weights, may_aggregate="kernel" not in options)
-        result = tested = run.result
-        powerless = tested.critical_value == float("inf")
+        result = run.result
+        fails, powerless = run.result.reject, run.result.critical_value == float("inf")
     if powerless:
         raise ValueError(f"The assertion could never fail at alpha={alpha:g}: raise n_resamples.")
-    if result.reject:
+    if fails:
         raise AssertionError(str(result))
     return result

@@ -97,7 +97,7 @@ def criticize(
         alpha=alpha,
         tolerance=tolerance,
         progress=progress,
-        features=parse_features(features) or None,
+        features=parse_features(features),
         checks=_parse_checks(checks),
         resolution=resolution,
         rounding=rounding,
@@ -118,7 +118,7 @@ def monitoring_request(
     The `options` are those of `Request`.
     """
     options = {"n_resamples": 199, **options, "fit": False, "monitoring": True}
-    options |= {"features": parse_features(features) or None, "checks": _parse_checks(checks)}
+    options |= {"features": parse_features(features), "checks": _parse_checks(checks)}
     return Request(model=model, x=x, seed=draw_seed(rng), **options)
 
 
@@ -130,19 +130,18 @@ def criticism_of(request: Request, sample: Sample | None = None) -> Criticism:
     enter_stage(25, 55)
     companions = pool_or_reason(source)
     pool = companions if isinstance(companions, Pool) else None
-    checks = [CHECKS[name] for name in request.checks or CHECKS]
-    results = run_checks(checks, source, companions)
+    results = run_checks(source, companions)
     enter_stage(95, 100)
     verdict = join(results)
     advise(source, pool, verdict)
     failed = [name for name, pvalue in verdict.pvalues.items() if pvalue <= request.alpha]
     misfit = source.misfit(results.search, failed)
-    if request.tolerance is not None and math.isnan(misfit.value):
-        raise ValueError(
-            f"tolerance= is about the misfit, which needs the model's draws, and {companions}."
-        )
     undecided = None
     if request.tolerance is not None:
+        if math.isnan(misfit.value):
+            raise ValueError(
+                f"tolerance= is about the misfit, which needs the model's draws, and {companions}."
+            )
         undecided = why_undecided(source, results.search, misfit, request.tolerance)
     written = write_findings(source, pool, results, verdict)
     value = error = math.nan

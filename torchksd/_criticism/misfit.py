@@ -110,7 +110,8 @@ def misfit_of_quantiles(cells: QuantileCells, alpha: float) -> Estimate:
 
 def _ranges(folds: Folds, scores: Tensor) -> Tensor:
     """The gaps of each range of some (n, slots) normal scores, and of all that is outside it."""
-    runs = _runs(folds.gaps(_bins(scores, _FINE), _FINE + 1), 1)
+    bins = _bins(scores, _FINE)
+    runs = _runs(folds.counts(bins[:, :1], _FINE + 1) - folds.counts(bins[:, 1:], _FINE + 1), 1)
     return torch.cat([runs, -runs], 1)
 
 

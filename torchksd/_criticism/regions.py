@@ -46,10 +46,6 @@ class Folds:
             counts.index_add_(0, codes.flatten(), weights.flatten())
         return counts.view(self.n_blocks, n_bins) / bins.shape[1]
 
-    def gaps(self, bins: Tensor, n_bins: int) -> Tensor:
-        """(blocks, n_bins): in each bin, the data less the mean of their companions."""
-        return self.counts(bins[:, :1], n_bins) - self.counts(bins[:, 1:], n_bins)
-
     def means(self, gaps: Tensor) -> tuple[Tensor, Tensor]:
         """Each region's gap as a share of the rows, and its cluster-robust standard error."""
         n, count = self.sizes.sum(), self.n_blocks

@@ -2,10 +2,9 @@
 
 import math
 import pickle
-import typing
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_type_hints
 
 from torch import Tensor
 
@@ -160,16 +159,10 @@ class Criticism:
 
     def to_dict(self) -> dict[str, float]:
         """The numbers alone, as plain Python values that any logger takes."""
-        numbers = {
-            "pvalue": self.pvalue,
-            "reject": self.reject,
-            "alpha": self.alpha,
-            "separation": self.separation,
-            "separation_error": self.separation_error,
-            "n_findings": len(self.findings),
-            "n_samples": self.n_samples,
-            "n_omitted": self.n_omitted,
-        } | {f"{check}_pvalue": pvalue for check, pvalue in self.pvalues.items()}
+        first = ("pvalue", "reject", "alpha", "separation", "separation_error")
+        numbers = {name: getattr(self, name) for name in first} | {"n_findings": len(self.findings)}
+        numbers |= {"n_samples": self.n_samples, "n_omitted": self.n_omitted}
+        numbers |= {f"{check}_pvalue": pvalue for check, pvalue in self.pvalues.items()}
         names = ("misfit", "misfit_low", "misfit_high", "excess_loss", "excess_loss_error")
         sizes = zip(names, (*self.misfit, self.excess_loss, self.excess_loss_error), strict=True)
         return numbers | {name: size for name, size in sizes if not math.isnan(size)}
@@ -305,10 +298,8 @@ class Criticism:
         if not math.isnan(self.misfit.value):
             entries.append(("misfit", self._misfit()))
         elif not math.isnan(self.separation):  # in a report from before 0.4.0
-            value = f"{self.separation:.3f} ± {self.separation_error:.3f}"
-            entries.append(
-                ("separation", f"{value} (0.5 for a perfect model, 1 for a useless one)")
-            )
+            area = f"{self.separation:.3f} ± {self.separation_error:.3f}"
+            entries.append(("separation", f"{area} (0.5 for a perfect model, 1 for a useless one)"))
         elif self._faults is not None and math.isnan(self.excess_loss):
             entries.append(("misfit", "unknown, with no upper bound: the model gave no draws"))
         if not math.isnan(self.excess_loss):
@@ -335,8 +326,7 @@ def could_not_fail(report: Criticism) -> bool:
 
 
 def _saved_fields() -> dict[str, Any]:
-    kinds = typing.get_type_hints(Criticism)
-    return {name: kind for name, kind in kinds.items() if name != "model"}
+    return {name: kind for name, kind in get_type_hints(Criticism).items() if name != "model"}
 
 
 def _worth(fault: Finding) -> str:

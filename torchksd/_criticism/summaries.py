@@ -19,42 +19,32 @@ from .pool.points import Pool
 
 Summary = Callable[..., Any]  # of some rows, and perhaps of their context
 _NUMBERS_PER_CALL = 2**18  # fixed, so that the memory budget does not change a noisy feature
+# What a pool knows of the rows' own columns, and so not of their features.
+_OF_THE_ROWS = ("predicted", "moments", "log_density", "tangents_at", "log_density_at", "domains")
 
 
-def parse_features(features: Any) -> dict[str, Summary]:
-    """The `features=` argument, checked."""
+def parse_features(features: Any) -> dict[str, Summary] | None:
+    """The `features=` argument, checked; None if there are none."""
     if features is None:
-        return {}
+        return None
     if not isinstance(features, Mapping) or not all(map(callable, features.values())):
         raise TypeError(
             "features must be a dict of names and functions, as in "
             f"features={{'brightness': lambda x: x.mean((1, 2, 3))}}; got {features!r}."
         )
-    return {str(name): function for name, function in features.items()}
+    return {str(name): function for name, function in features.items()} or None
 
 
 def pool_of_features(pool: Pool, features: Mapping[str, Summary], sample: Sample) -> Pool:
     """The same rows and slots, so that the same replicates serve it."""
-    parts = []
+    parts = [_evaluate(name, function, pool, sample) for name, function in features.items()]
     columns: list[Column] = []
-    for name, function in features.items():
-        values = _evaluate(name, function, pool, sample)
+    for name, values in zip(features, parts, strict=True):
         width = values.shape[-1]
         columns += [Column(name if width == 1 else f"{name}[{i}]") for i in range(width)]
-        parts.append(values)
-    return replace(
-        pool,
-        x=torch.cat(parts, -1),
-        columns=tuple(columns),
-        event_shape=(len(columns),),
-        predicted=None,
-        moments=None,
-        log_density=None,
-        tangents_at=None,
-        log_density_at=None,
-        domains=None,
-        mask=None,
-    )
+    unknown: dict[str, Any] = dict.fromkeys(_OF_THE_ROWS)
+    x, shape = torch.cat(parts, -1), (len(columns),)
+    return replace(pool, x=x, columns=tuple(columns), event_shape=shape, mask=None, **unknown)
 
 
 @torch.no_grad()
@@ -68,12 +58,8 @@ def _evaluate(name: str, function: Summary, pool: Pool, sample: Sample) -> Tenso
     needs_context = accepts(function, 2) and not accepts(function, 1)
     if needs_context and sample.context is None:
         raise ValueError(f"The feature {name!r} takes two arguments. Pass context=, its second.")
-    parts = []
-    with (
-        seeded(derive(pool.seed, name), device),
-        eval_mode(function),
-        explaining_absent_weights(function),
-    ):
+    parts, seed = [], derive(pool.seed, name)
+    with seeded(seed, device), eval_mode(function), explaining_absent_weights(function):
         for rows in split(pool.n, _NUMBERS_PER_CALL // (pool.slots * pool.dim)):
             inputs = [pool.x[rows].reshape(-1, *shape)]
             if needs_context and sample.context is not None:

@@ -6,7 +6,6 @@ only if the search was whole and has levelled off, and if little was hidden from
 
 import math
 
-from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._predictors.stored import GeneratedPredictor
 from .._report.numbers import Estimate, number, percent
@@ -27,8 +26,10 @@ def why_undecided(
         return ""
     if math.isnan(misfit.high):
         return "the misfit has no upper bound without a sampler"
-    if (hidden := _censored_share(sample)) > tolerance:
-        return f"{percent(hidden)} of the rows are censored, and may hide more than that"
+    if sample.censored is not None:
+        hidden = float((sample.row_weights * flatten_rows(sample.censored).any(1)).mean())
+        if hidden > tolerance:
+            return f"{percent(hidden)} of the rows are censored, and may hide more than that"
     n, unit = (len(sample), "rows") if search is None else (search.pool.n, search.pool.unit)
     # A value with no lower bound may be all noise, which more rows would take away.
     value = misfit.value if misfit.low else min(misfit.value, tolerance / 2)
@@ -52,9 +53,3 @@ def _rows_for_a_whole_search(search: TableSearch, tolerance: float) -> float:
     pool = search.pool
     for_tables = pool.n * (search.smallest_tolerance() / tolerance) ** 2
     return max(for_tables, ROWS_FOR_A_NETWORK * (pool.dim + len(pool.context_columns) > 2))
-
-
-def _censored_share(sample: Sample) -> float:
-    if sample.censored is None:
-        return 0.0
-    return float((sample.row_weights * flatten_rows(sample.censored).any(1)).mean())

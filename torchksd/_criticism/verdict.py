@@ -1,9 +1,9 @@
 """Running the checks, and joining their statistics into one p-value."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,9 +52,10 @@ def pool_or_reason(source: Source) -> Pool | Skip:
     return pool
 
 
-def run_checks(checks: Sequence[Check], source: Source, pool: Pool | Skip) -> CheckResults:
+def run_checks(source: Source, pool: Pool | Skip) -> CheckResults:
     """Each check, on the rows and on any features of the user's."""
     request = source.request
+    checks = [CHECKS[name] for name in request.checks or CHECKS]
     offers: dict[type, Any] = {Pool: pool, Randomization: pool, TableSearch: pool}
     results = CheckResults()
     if isinstance(pool, Pool):
@@ -102,18 +103,14 @@ def _run(check: Check, offers: Offers, has_groups: bool) -> list[Statistic] | Ev
         return reason
     if isinstance(found, Evidence):
         return found
-    return [replace(part, weight=check.weight * part.weight) for part in found]
+    return [Statistic(values, check.weight * weight) for values, weight in found]
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
+    pvalue: float  # the smallest of the `pvalues`
     pvalues: dict[str, float]  # each check's, adjusted for all of them
     evidence: dict[str, Evidence]
     shares: dict[str, float]  # of α
-
-    @property
-    def pvalue(self) -> float:
-        return min(self.pvalues.values())
 
 
 def join(results: CheckResults) -> Verdict:
@@ -130,7 +127,7 @@ def join(results: CheckResults) -> Verdict:
         total += _RANKED_SHARE
     shares = {name: weights[name] / total for name in CHECKS if name in weights}
     pvalues = {name: min(1.0, evidence[name].pvalue / share) for name, share in shares.items()}
-    return Verdict(pvalues, evidence, shares)
+    return Verdict(min(pvalues.values()), pvalues, evidence, shares)
 
 
 def rank_statistics(checks: Mapping[str, list[Statistic]]) -> dict[str, Evidence]:
@@ -139,7 +136,7 @@ def rank_statistics(checks: Mapping[str, list[Statistic]]) -> dict[str, Evidence
     This is Westfall and Young's single-step rule, so the smallest is a p-value for all of them.
     """
     scores = {
-        name: torch.stack([surprise(part.values) + math.log(part.weight) for part in statistics])
+        name: torch.stack([surprise(values) + math.log(weight) for values, weight in statistics])
         for name, statistics in checks.items()
     }
     worst = torch.cat(list(scores.values())).amax(0)
@@ -194,8 +191,7 @@ def repeated_draws(pool: Pool) -> Advice | None:
 
 def advise(source: Source, pool: Pool | None, verdict: Verdict) -> None:
     """Give the source's workspace all the advice that the verdict calls for."""
-    request = source.request
-    workspace = source.workspace
+    request, workspace = source.request, source.workspace
     rejected = verdict.pvalue <= request.alpha
     check_data(source.observed(pool, rejected), workspace.log)
     workspace.advise(_few_resamples(verdict, request.alpha, request.n_resamples))
@@ -213,11 +209,8 @@ def _few_resamples(verdict: Verdict, alpha: float, n_resamples: int) -> Advice |
     if n_resamples >= needed:
         return None
     remedy = f"n_resamples={needed} or more" if needed <= MOST_RESAMPLES else "a larger alpha"
-    return Advice(
-        TOO_FEW,
-        f"With {n_resamples} resamples some checks can never reject at alpha={alpha:g}. Use "
-        f"{remedy}.",
-    )
+    cause = f"With {n_resamples} resamples some checks can never reject at alpha={alpha:g}"
+    return Advice(TOO_FEW, f"{cause}. Use {remedy}.")
 
 
 def _is_too_near(pool: Pool) -> bool:

@@ -79,7 +79,7 @@ def write_findings(
     more = [] if censored is None else [survival_view(censored[0])]
     if not failed:
         source.notes += [_HONEST] * (source.is_conditional or bool(pool and pool.conditional))
-        return Written(views=tuple(more or source.overview() or _overview(source, pool)))
+        return Written(views=tuple(more or _overview(source, pool)))
     suspects = results.search.suspects() if results.search and "tables" in failed else ()
     faults = source.faults(Case(pool, failed, alpha, features, suspects))
     if censored is not None and given.censored is not None:
@@ -105,9 +105,7 @@ def write_findings(
         for name in checks_for(fault)
         if told[name] is fault
     ]
-    views = [
-        each.view or (more or source.overview() or _overview(source, pool))[0] for each in faults
-    ]
+    views = [each.view or (more or _overview(source, pool))[0] for each in faults]
     return Written(tuple(records), tuple(findings), (*views, *more))
 
 
@@ -144,7 +142,9 @@ def _finding(source: Source, fault: Fault, check: str, verdict: Verdict) -> Find
 
 
 def _overview(source: Source, pool: Pool | None) -> list[View]:
-    """What to plot when nothing is wrong: the first few columns."""
+    """What to plot when nothing is wrong: the source's own choice, or the first few columns."""
+    if views := source.overview():
+        return views
     if pool is None:
         x = flatten_rows(source.sample.x)
         columns = source.sample.x_columns[:_FIRST_COLUMNS]

@@ -38,18 +38,15 @@ class Bins:
         self.lowest = codes % count
         self.highest = self.lowest + codes // count
         self.tied_share = float((lowest < highest).double().mean())
-        self.spans = self._spans()
+        self.spans = _spans(len(levels), levels.device)
+        # The share of values that each span should cover.
+        self.claimed = self.edges[self.spans[:, 1] + 1] - self.edges[self.spans[:, 0]]
         self.outer_spans = self.spans.new_tensor([[0, 0], [0, len(levels) - 1]])
 
     def draw(self, shape: tuple[int, ...], source: torch.Generator) -> Tensor:
         """Bins at random, each with its claimed share."""
         uniform = self.levels.new_empty(shape).uniform_(generator=source)
         return torch.bucketize(uniform, self.levels)
-
-    @property
-    def claimed(self) -> Tensor:
-        """The share of values that each span should cover."""
-        return self.edges[self.spans[:, 1] + 1] - self.edges[self.spans[:, 0]]
 
     def levels_within(self, shares: Tensor) -> Tensor:
         """For each value, the level that lies that share of the way through its bins."""
@@ -77,13 +74,13 @@ class Bins:
         least = torch.where(outside, math.inf, scores).amin(1)
         return least, torch.where(outside, -math.inf, scores).amax(1)
 
-    def _spans(self) -> Tensor:
-        """The first and last bin: of all that is below a quantile, and of the central intervals."""
-        count = len(self.levels)
-        steps = range(0, count, ceil_div(count, _MOST_CLAIMS))
-        below = [(0, index) for index in sorted({*steps, count - 1})]
-        between = [(index + 1, count - 1 - index) for index in steps if 2 * index < count - 1]
-        return torch.tensor(below + between, device=self.levels.device)
+
+def _spans(count: int, device: torch.device) -> Tensor:
+    """The first and last bin: of all that is below a quantile, and of the central intervals."""
+    steps = range(0, count, ceil_div(count, _MOST_CLAIMS))
+    below = [(0, index) for index in sorted({*steps, count - 1})]
+    between = [(index + 1, count - 1 - index) for index in steps if 2 * index < count - 1]
+    return torch.tensor(below + between, device=device)
 
 
 class QuantileCells(NamedTuple):

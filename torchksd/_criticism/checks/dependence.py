@@ -49,9 +49,8 @@ def choose_pairs(pool: Pool) -> Tensor:
     for axis, size in enumerate(grid.shape):
         ends = grid.narrow(axis, 0, size - 1), grid.narrow(axis, 1, size - 1)
         parts.append(torch.stack(ends, -1).view(-1, 2))
-    pairs = torch.cat(parts).sort(1).values.unique(dim=0)
-    distinct: Tensor = pairs[pairs[:, 0] != pairs[:, 1]]
-    return distinct
+    pairs: Tensor = torch.cat(parts).sort(1).values.unique(dim=0)
+    return pairs[pairs[:, 0] != pairs[:, 1]]
 
 
 def _most_correlated(pool: Pool, count: int) -> Tensor:

@@ -90,7 +90,8 @@ class Events:
         weighted = self.pool.weighted
         errors, variances = self.errors.clone(), self.chances * (1 - self.chances)
         for each in told:
-            inside = self.within(each.window) & _rows_of(each.place)
+            rows = True if each.place is None else each.place.inside[:, None]
+            inside = self.within(each.window) & rows
             sums = weighted(errors * inside).sum(0)
             ratio = (sums[0] / -sums[1:].sum().clamp_max(-1e-9)).clamp(0, 1e3)
             errors[:, 1:] *= torch.where(inside[:, 1:], ratio, 1.0)
@@ -162,7 +163,3 @@ def check_events(columns: CensoredColumns, null: Randomization) -> list[Statisti
     pvalue = len(columns) * min(each.worst().pvalue for each in columns)
     censored_share = float(columns[0].limits.isfinite().double().mean())
     return [null.statistic_of(pvalue, "events", max(0.01, censored_share))]
-
-
-def _rows_of(place: Place | None) -> Tensor | bool:
-    return True if place is None else place.inside[:, None]

@@ -5,7 +5,7 @@ differences, so the randomisation holds in the limit, though the steps are not i
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import torch
@@ -164,4 +164,4 @@ def check_history(history: History, null: Randomization) -> list[Statistic]:
     if (repeats := history.repeats) is not None:
         found.append(largest(lambda column, rows: repeats[rows, :, None].float()))
     usual = check_context(history.pool, null)
-    return found + [replace(part, weight=part.weight / 2) for part in usual]
+    return found + [Statistic(values, weight / 2) for values, weight in usual]

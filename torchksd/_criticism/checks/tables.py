@@ -6,7 +6,6 @@ The same search gives the misfit two of its regions, and tells how much it may h
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from scipy.special import stdtr
@@ -31,18 +30,6 @@ _FEWEST_SCREENED = 4096  # rows, or about half as many
 _FEWEST_ROWS = 16
 
 
-class Screened(NamedTuple):
-    """The tables of one input, or those of two."""
-
-    tables: Tensor  # (tables, 2)
-    merits: Tensor  # (tables, halves, depth)
-
-    @property
-    def totals(self) -> Tensor:
-        """(tables,): the merit of each at its best depth, on both halves."""
-        return self.merits.sum(1).amax(1)
-
-
 @dataclass(frozen=True)
 class TableSearch:
     """All the tables of a pool. Nothing is counted until it is asked for."""
@@ -58,16 +45,17 @@ class TableSearch:
     def inputs(self) -> Inputs:
         return inputs_of(self.pool, self.features)
 
-    @property
-    def _points(self) -> Tensor:
-        return self.inputs.points[..., : self.inputs.n_tabled]
+    def _counted(self, *, is_deep: bool) -> Tables:
+        points = self.inputs.points[..., : self.inputs.n_tabled]
+        return Tables(self.folds, points, self.inputs.context, is_deep=is_deep)
 
     @cached_property
     def _tables(self) -> Tables:
-        return Tables(self.folds, self._points, self.inputs.context)
+        return self._counted(is_deep=False)
 
     @cached_property
-    def _screened(self) -> list[Screened]:
+    def _screened(self) -> list[tuple[Tensor, Tensor]]:
+        """The tables of one input, and those of two, with their (tables, halves, depth) merits."""
         count, n_contexts = self.inputs.n_tabled, self.inputs.context.shape[1]
         device = self.pool.x.device
         if self.pool.dim <= ALL_PAIRS_UP_TO:
@@ -78,7 +66,7 @@ class TableSearch:
         for tables in filter(len, (single_tables(count, device), pairs)):
             stride = ceil_div(len(tables) * self._tables.bins[0].numel(), _MOST_SCREENED)
             stride = min(stride, ceil_div(self.pool.n, _FEWEST_SCREENED))
-            found.append(Screened(tables, self._tables.merits(tables, slice(None, None, stride))))
+            found.append((tables, self._tables.merits(tables, slice(None, None, stride))))
         return found
 
     def _deep_stride(self, tables: Tensor) -> int:
@@ -94,15 +82,16 @@ class TableSearch:
         """The columns of the best table of each kind, among those that columns can name."""
         columns, count = self.inputs.columns, self.inputs.n_tabled
         found = []
-        for each in self._screened:
-            is_named = ((each.tables < len(columns)) | (each.tables >= count)).all(1)
-            best = each.tables[each.totals.where(is_named, -math.inf).argmax()].tolist()
+        for tables, merits in self._screened:
+            is_named = ((tables < len(columns)) | (tables >= count)).all(1)
+            totals = merits.sum(1).amax(1)  # on both halves, at the best depth
+            best = tables[totals.where(is_named, -math.inf).argmax()].tolist()
             found += [columns[index] for index in best if 0 <= index < len(columns)]
         return tuple(sorted(set(found)))
 
     def eventual_gap(self) -> float:
         """About what the best tables would show if the rows were many more."""
-        deep = Tables(self.folds, self._points, self.inputs.context, is_deep=True)
+        deep = self._counted(is_deep=True)
         gaps = []
         for tables, _ in self._screened:
             needed = max(_CLEAR, _largest_noise(len(tables)) + _BEYOND_CHANCE)
@@ -119,7 +108,7 @@ class TableSearch:
         bins = thin(self._tables.bins, at_most=4**USUAL_DEPTH, dim=1).flatten(1).sort().values
         n_values = (1 + (bins.diff() != 0).sum(1)).sort().values[-2:].tolist()
         n_cells = min(4**USUAL_DEPTH, math.prod(n_values))
-        tables = self._screened[-1].tables
+        tables, _ = self._screened[-1]
         needed = (_largest_noise(len(tables)) + _MARGIN) * math.sqrt(2 * n_cells)
         slots = self._tables.slots
         worth = float(self._tables.weights.sum()) / self._deep_stride(tables) * (slots - 1) / slots

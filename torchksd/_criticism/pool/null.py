@@ -5,7 +5,7 @@ A check gives either `Statistic`s, which have that distribution, or `Evidence` t
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torch.nn.functional import embedding_bag, pad
 
 from ..._data.places import sums_by_bin
 from ..._runtime.blocks import deal
-from ..._runtime.tensors import running_sum, scaled_eigen, thin
+from ..._runtime.tensors import inverse_root, running_sum, thin
 from ..._runtime.workspace import split
 from .points import Features, Pool, less_companions
 
@@ -21,20 +21,19 @@ _FEWEST_TOTALS = 2688  # blocks × slots; with this many, blocks cost no power t
 _FEWEST_SLOTS = 5  # a pool with fewer gets no more blocks, which would only cost time
 _TOTALS_PER_PARAMETER = 16
 VARIANCE_FLOOR = 1e-3  # as a share; a feature that the fit explains must not turn into noise
+_REDUNDANT = 1e-10  # a direction among the tangents with less of the largest variance is dropped
 _MOST_COLUMNS = 32  # in which dependence is measured
 _MOST_GROUPS = 64  # whose skews are kept apart
 
 
-@dataclass(frozen=True)
-class Statistic:
+class Statistic(NamedTuple):
     """A test statistic, on the data and on each replicate. It is large where the model is wrong."""
 
     values: Tensor  # (1 + B,), the data's first
     weight: float  # relative to its check's other statistics
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     """A check's own p-value, before it is joined with the others'."""
 
     pvalue: float
@@ -70,7 +69,7 @@ class Randomization:
         self._share_left: Tensor | float = 1.0
         if pool.n_tangents:
             totals = self._totals(pool.tangents, pool.n_tangents)
-            self._fitted = (totals @ orthonormalizer(totals.T @ totals)).float()
+            self._fitted = (totals @ inverse_root(totals.T @ totals, _REDUNDANT)).float()
             # The regression is estimated from these same points, and so takes more from some
             # picks than from others. It takes least from the data, which the fit has balanced.
             leverage = self._sums(self._fitted).square().sum(1, keepdim=True)
@@ -147,12 +146,6 @@ def width_of(features: Features) -> int:
     return features(slice(0, 1)).shape[-1]
 
 
-def orthonormalizer(gram: Tensor) -> Tensor:
-    """W such that AW is orthonormal, from AᵀA. Redundant directions give columns of zeros."""
-    values, vectors = scaled_eigen(gram)
-    return vectors * torch.where(values > 1e-10 * values.amax(), values.rsqrt(), 0.0)
-
-
 def whitened_tangents(pool: Pool) -> Features:
     """The tangents centred in each row, in an orthonormal basis, where float32 is enough."""
 
@@ -166,7 +159,7 @@ def whitened_tangents(pool: Pool) -> Features:
     for rows in slices:
         values = centred(rows)
         gram += values.flatten(0, 1).T @ values.flatten(0, 1)
-    basis = orthonormalizer(gram / (pool.n * pool.slots))
+    basis = inverse_root(gram / (pool.n * pool.slots), _REDUNDANT)
     if len(slices) == 1:
         return (values @ basis).float().__getitem__
     return lambda rows: (centred(rows) @ basis).float()

@@ -8,12 +8,13 @@ followed by falls and the lowest by rises, even though each was right (Dickey an
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from ..._data.factors import Factor, context_factors, factors_of, find_factors, mostly_repeat
 from ..._data.places import Covariate, covariates_of
@@ -77,6 +78,7 @@ class Pool:
     domains: tuple[Domain, ...] | None = None  # if the model says
     is_stratified: bool = False  # the companions are spread evenly over their law, for the findings
     unit: str = "rows"  # what a finding calls them
+    _counted: dict[int, Tensor] = field(default_factory=dict, init=False)  # a copy starts afresh
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -208,10 +210,6 @@ class Pool:
         return self._counted[index]
 
     @cached_property
-    def _counted(self) -> dict[int, Tensor]:
-        return {}
-
-    @cached_property
     def u(self) -> Tensor:
         """Each column's normal scores, (n, slots, d); if rows have laws of their own, of residuals.
 
@@ -313,7 +311,7 @@ def drift_notes(names: Sequence[str]) -> list[str]:
 def _unit(series: Tensor) -> Tensor:
     """Each column centred and of length 1, with 0 where it is missing."""
     centred = (series - series.nanmean(0)).nan_to_num(0.0, 0.0, 0.0)
-    return torch.nn.functional.normalize(centred, dim=0, eps=1e-300)
+    return normalize(centred, dim=0, eps=1e-300)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -373,7 +371,7 @@ def match_precision(x: Tensor, dtype: torch.dtype | None) -> None:
     ordered = sorted_columns(few)[0]
     gaps = ordered.diff()
     are_close = (gaps > 0) & (gaps <= _tolerance(ordered))
-    ties = torch.nn.functional.pad(gaps == 0, (1, 1))
+    ties = pad(gaps == 0, (1, 1))
     suspects = (are_close & (ties[:, :-2] | ties[:, 2:])).any(1).nonzero()[:, 0]
     for part in split(len(suspects), _MOST_SORTED // (n * slots)):
         columns = suspects[part]
@@ -402,7 +400,6 @@ def _merged(points: Tensor) -> Tensor:
     """
     ordered, order = sorted_columns(points)
     gaps = ordered.diff()
-    pad = torch.nn.functional.pad
     runs = pad(~(gaps <= _tolerance(ordered)), (1, 0)).cumsum(1)
     first, last = torch.searchsorted(runs, runs), torch.searchsorted(runs, runs, right=True) - 1
     low, high = ordered.gather(1, first), ordered.gather(1, last)
