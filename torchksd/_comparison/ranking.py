@@ -124,7 +124,7 @@ def rank(score: str, losses: dict[Any, Losses], rows: Rows) -> Ranking:
     is_infinite = [False] * len(names)
     n_scored = int(counts.sum())
     if not values.sum().isfinite():
-        counts &= _scored_rows(names, values.where(counts, 0), rows, request.nan_policy)
+        counts &= _scored_rows(names, values.where(counts, 0), rows)
         n_scored = int(counts.sum())
         infinite = values.isinf() & counts
         is_infinite = infinite.any(1).tolist()
@@ -170,17 +170,13 @@ def rank(score: str, losses: dict[Any, Losses], rows: Rows) -> Ranking:
         for k, own, estimate in zip(rivals, gaps, found, strict=True):
             differences[names[k]] = estimate
             advise(decisive_rows((names[k], names[best]), own, estimate, design, rows, kept))
-    tied = tuple(name for name, each in differences.items() if not _is_behind(each))
+    tied = tuple(name for name, d in differences.items() if not (d.low > 0 or d.value == math.inf))
     by_name = {names[k]: own for k, own in zip(rivals, gaps, strict=True)}
     residuals = (gaps if rivals else values[best, None]).T
     return Ranking(scores, differences, tied, n_scored, kept, design, by_name, residuals)
 
 
-def _is_behind(difference: Estimate) -> bool:
-    return difference.low > 0 or difference.value == math.inf
-
-
-def _scored_rows(names: Sequence[Any], values: Tensor, rows: Rows, nan_policy: str) -> Tensor:
+def _scored_rows(names: Sequence[Any], values: Tensor, rows: Rows) -> Tensor:
     for name, own in zip(names, values, strict=True):
         if own.isneginf().any():
             raise ValueError(
@@ -188,7 +184,7 @@ def _scored_rows(names: Sequence[Any], values: Tensor, rows: Rows, nan_policy: s
                 f"{rows.name(own.isneginf().nonzero()[:, 0])}, as an unbounded density has on its "
                 "boundary. If the data were rounded, pass resolution=."
             )
-        if nan_policy != "omit" and own.isnan().any():
+        if rows.request.nan_policy != "omit" and own.isnan().any():
             raise ValueError(
                 f"The model {name!r} has a loss of NaN at {rows.name(own.isnan().nonzero()[:, 0])}."
                 " Check its output, or pass nan_policy='omit' to leave those out for every model."
@@ -206,22 +202,16 @@ def impossible_rows(name: Any, which: Tensor, rows: Rows, score: str) -> Advice:
 
 
 def decisive_rows(
-    names: tuple[Any, Any],
-    gaps: Tensor,
-    estimate: Estimate,
-    design: Design,
-    rows: Rows,
-    kept: Tensor,
+    names: tuple[Any, Any], gaps: Tensor, behind: Estimate, design: Design, rows: Rows, kept: Tensor
 ) -> Advice | None:
     """For a rival's losses less the best model's. `kept` are the numbers of their rows.
 
     A few rows decide if they move the mean by far more than the others' standard error, and
     without them the rival would lead, or would join or leave the tie.
     """
-    n = len(gaps)
-    pulls = (gaps - estimate.value) * design.shares
+    n, shares = len(gaps), design.shares
+    pulls = (gaps - behind.value) * shares
     top = pulls.abs().topk(min(n // 10, max(5, min(10, n // 100)))).indices
-    shares = design.shares
     left = 1 - running_sum(shares[top])
     shifts = -running_sum(pulls[top]) / left
     # The other rows' squares, about their own mean.
@@ -230,8 +220,8 @@ def decisive_rows(
         for a, b in ((pulls, pulls), (pulls, shares), (shares, shares))
     )
     variances = (squares - 2 * shifts * products + shifts**2 * sizes).clamp_min(0) / left**2
-    rests = estimate.value + shifts
-    matters = (rests < 0) | ((rests > 2 * variances.sqrt()) != (estimate.low > 0))
+    rests = behind.value + shifts
+    matters = (rests < 0) | ((rests > 2 * variances.sqrt()) != (behind.low > 0))
     decides = matters & (left > 0) & (shifts.square() > 16 * variances)
     if not decides.any():
         return None

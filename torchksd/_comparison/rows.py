@@ -77,14 +77,12 @@ def rows_of_steps(predictors: Sequence[SequencePredictor], request: Request) -> 
         kept=None,
         row_numbers=sequence,
     )
-    rows = Rows(
-        request,
-        sample if first.of_tokens else request.with_grid(sample, request.log.advise),
-        given,
-        unit="token" if first.of_tokens else "step",
-        cluster="sequence" if given.groups is None else "group",
-        steps=torch.stack([sequence, steps.step[picked]], 1),
-    )
+    if not first.of_tokens:
+        sample = request.with_grid(sample, request.log.advise)
+    unit = "token" if first.of_tokens else "step"
+    cluster = "sequence" if given.groups is None else "group"
+    places = torch.stack([sequence, steps.step[picked]], 1)
+    rows = Rows(request, sample, given, unit, cluster, steps=places)
     if (sequence == sequence[0]).all():
         stretches = torch.arange(len(picked), device=keys.device) * _STRETCHES // len(picked)
         rows.sample = replace(rows.sample, groups=stretches)

@@ -192,11 +192,7 @@ def _of_draws(predictor: Predictor, rows: Rows, distance: "RowDistance | None") 
         levels, weights = gauss_legendre(_LEVELS_FOR_CRPS, x)
         return _of_quantiles(predictor, rows, levels, 2 * weights)
     if (shared := predictor.shared_draws()) is not None:
-        shared = sample.record(shared[usable(shared, None)])
-        if len(shared) < 3:
-            raise NotFiniteError("Fewer than three of its draws are finite. Check the model.")
-        weights = sample.row_weights
-        return Losses(*with_shared_draws(x, shared, weights / weights.sum(), distance))
+        return _of_shared(sample, sample.record(shared[usable(shared, None)]), distance)
     values = x.new_empty(len(x))
     affordable = min(MOST_SCORED_DRAWS, _MOST_DRAWS // len(x), _MOST_NUMBERS // x.numel())
     for part, draws in predictor.draws(4 if rows.request.monitoring else max(8, affordable)):
@@ -265,12 +261,6 @@ def _of_quantiles(predictor: Predictor, rows: Rows, levels: Tensor, weights: Ten
     return Losses(values - costs, noise, noise, counted.sum(1))
 
 
-def _denoising(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
-    noisings = _ask(predictors, lambda predictor: predictor.noising())
-    names = [predictor.request.name for predictor in predictors]
-    return list(map(Losses, denoising(names, noisings, rows)))
-
-
 def _hyvarinen(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
     first, *others = _ask(predictors, smooth_points)
     if any(points.shape != first.shape or not points.allclose(first) for points in others):
@@ -318,16 +308,6 @@ def _mean_of_cells(values: Tensor, counted: Tensor | None) -> Tensor:
     if counted is None:
         return values.mean(1)
     return values.where(counted, 0).sum(1) / counted.sum(1).clamp_min(1)
-
-
-SCORES: dict[str, Callable[[Sequence[Predictor], Rows], list[Losses]]] = {
-    "log": _log,
-    "crps": _crps,
-    "energy": _energy,
-    "pinball": _pinball,
-    "denoising": _denoising,
-    "hyvarinen": _hyvarinen,
-}
 
 
 # --------------------------------------------------------------------------------------------------
@@ -395,14 +375,14 @@ def energy(x: Tensor, draws: Tensor, usable: Tensor, distance: RowDistance) -> T
     return values
 
 
-def with_shared_draws(
-    x: Tensor, draws: Tensor, shares: Tensor, distance: RowDistance | None
-) -> tuple[Tensor, float, float]:
-    """Each row's score; the variance that the (N, d) draws add to the mean; and about the most
-    that they can add to the mean of any rows.
+def _of_shared(sample: Sample, draws: Tensor, distance: RowDistance | None) -> Losses:
+    """From (N, d) draws that serve every row, and so add a noise of their own to any mean.
 
     With no distance, it is the CRPS of each column, averaged.
     """
+    if len(draws) < 3:
+        raise NotFiniteError("Fewer than three of its draws are finite. Check the model.")
+    x, shares = flatten_rows(sample.x), sample.row_weights / sample.row_weights.sum()
     if distance is not None:
         draws = draws[: max(1024, min(_MOST_PAIRS // len(x), int(_MOST_PAIRS**0.5)))]
     count = len(draws)
@@ -410,7 +390,7 @@ def with_shared_draws(
     apart = _mean_distances(draws, draws, evenly, distance) * count / (count - 1)
     influence = _mean_distances(draws, x, shares, distance) - apart
     values = _mean_distances(x, draws, evenly, distance) - apart.mean() / 2
-    return values, float(influence.var()) / count, float(apart.square().mean()) / count
+    return Losses(values, float(influence.var()) / count, float(apart.square().mean()) / count)
 
 
 def _mean_distances(
@@ -502,9 +482,9 @@ def _score(density: Density, points: Tensor, rows: Tensor) -> tuple[Tensor, Tens
 # --------------------------------------------------------------------------------------------------
 
 
-def denoising(names: Sequence[Any], noisings: Sequence[Noising], rows: Rows) -> list[Tensor]:
+def _denoising(predictors: Sequence[Predictor], rows: Rows) -> list[Losses]:
     """Each model's bound for each row, from the same noise."""
-    request = rows.request
+    request, noisings = rows.request, _ask(predictors, lambda predictor: predictor.noising())
     log_noise, entries = _shared_levels(noisings)
     low, high = (number(float(end.exp())) for end in (log_noise[0], log_noise[-1]))
     rows.notes.append(f"The networks were scored where the noise is {low} to {high} times x.")
@@ -526,17 +506,17 @@ def denoising(names: Sequence[Any], noisings: Sequence[Noising], rows: Rows) -> 
         levels = torch.bucketize(borders[0] + span * shares / _STRATA, borders[1:-1]).repeat(1, 2)
         noise = like.normal_(generator=source)
         noise = torch.cat([noise, -noise], 1)
-        for loss, name, noising, table in zip(losses, names, noisings, entries, strict=True):
+        for loss, each, noising, table in zip(losses, predictors, noisings, entries, strict=True):
             at = table.to(flat.device)[levels][..., None]
             alpha, sigma = noising.at(at, noising.schedule.alpha, noising.schedule.sigma)
             noised = alpha * noising.flat[chunk, None] + sigma * noise.to(sigma)
-            with blaming(name):
+            with blaming(each.request.name):
                 output = noising.output(noised, at, chunk)
             errors = noising.as_noise(output, noised, at, noising.prediction) - noise
             loss[part] = span * errors.double().square().sum(2).mean(1)
         progress.reach(1.0)
     progress.close()
-    return list(torch.cat(request.processes.exchange(losses, flat.device), 1))
+    return list(map(Losses, torch.cat(request.processes.exchange(losses, flat.device), 1)))
 
 
 def _shared_levels(noisings: Sequence[Noising]) -> tuple[Tensor, list[Tensor]]:
@@ -552,3 +532,14 @@ def _shared_levels(noisings: Sequence[Noising]) -> tuple[Tensor, list[Tensor]]:
         )
     places = [found.indices[is_shared] for found in nearest]
     return coarsest[is_shared], [table[own] for table, own in zip(tables, places, strict=True)]
+
+
+# In the order in which they are tried.
+SCORES: dict[str, Callable[[Sequence[Predictor], Rows], list[Losses]]] = {
+    "log": _log,
+    "crps": _crps,
+    "energy": _energy,
+    "pinball": _pinball,
+    "denoising": _denoising,
+    "hyvarinen": _hyvarinen,
+}
