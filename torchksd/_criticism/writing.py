@@ -9,7 +9,6 @@ import torch
 
 from .._data.checks import notes_on_rows
 from .._data.tables import flatten_rows
-from .checks import CHECKS
 from .checks.events import censored_columns
 from .checks.tables import ALL_PAIRS_UP_TO
 from .features import drifting_contexts, pixel_grid
@@ -32,6 +31,22 @@ _HONEST = (
     "Passing means that the predictions are honest, not that they are sharp. To choose between "
     "models, use compare()."
 )
+# The kinds of fault that each check is made for. "place" is any fault that has a `where`.
+_SEES = {
+    "denoising": ("denoising", "setup"),
+    "events": ("events", "place"),
+    "confidence": ("confidence", "decoder", "ranks"),
+    "values": ("value",),
+    "column": ("location", "scale", "skew", "tails", "coverage", "range", "modes"),
+    "context": ("place", "lag", "repetition"),
+    "ripples": ("range",),
+    "dependence": ("dependence",),
+    "tables": ("heaps", "pattern"),
+    "direction": ("direction",),
+    "density": ("density",),
+    "stein": ("slope",),
+    "outliers": ("outliers",),
+}
 
 
 class Written(NamedTuple):
@@ -64,7 +79,7 @@ def write_findings(
     more = [] if censored is None else [survival_view(censored[0])]
     if not failed:
         source.notes += [_HONEST] * (source.is_conditional or bool(pool and pool.conditional))
-        return Written(views=tuple(more or source.overview() or _overview(source, pool)))
+        return Written(views=tuple(more or _overview(source, pool)))
     suspects = results.search.suspects() if results.search and "tables" in failed else ()
     faults = source.faults(Case(pool, failed, alpha, features, suspects))
     if censored is not None and given.censored is not None:
@@ -90,16 +105,14 @@ def write_findings(
         for name in checks_for(fault)
         if told[name] is fault
     ]
-    views = [
-        each.view or (more or source.overview() or _overview(source, pool))[0] for each in faults
-    ]
+    views = [each.view or (more or _overview(source, pool))[0] for each in faults]
     return Written(tuple(records), tuple(findings), (*views, *more))
 
 
 def _sees(check: str, fault: Fault) -> bool:
     """Whether the check is made for this kind of fault."""
     told_as = fault.form if fault.form in ("heaps", "pattern") else fault.kind
-    return ("place" if fault.place is not None else told_as) in CHECKS[check].sees
+    return ("place" if fault.place is not None else told_as) in _SEES.get(check, ())
 
 
 def _finding(source: Source, fault: Fault, check: str, verdict: Verdict) -> Finding:
@@ -129,7 +142,9 @@ def _finding(source: Source, fault: Fault, check: str, verdict: Verdict) -> Find
 
 
 def _overview(source: Source, pool: Pool | None) -> list[View]:
-    """What to plot when nothing is wrong: the first few columns."""
+    """What to plot when nothing is wrong: the source's own choice, or the first few columns."""
+    if views := source.overview():
+        return views
     if pool is None:
         x = flatten_rows(source.sample.x)
         columns = source.sample.x_columns[:_FIRST_COLUMNS]
