@@ -21,10 +21,11 @@ from .._predictors.denoiser import DenoiserPredictor
 from .._runtime.modules import plain_autograd
 from .._runtime.processes import Processes
 from .._runtime.seeds import Rng, draw_seed
-from ._validation import ValidationCallback
+from ._validation import ValidationCallback, Values
 
 _OPTIONS = {"features", "checks", "n_resamples", "tolerance"}
 _OPTIONS |= {"resolution", "rounding", "nan_policy", "max_memory"}
+_OF_THE_MISFIT = ("misfit", "misfit_low", "misfit_high", "within_tolerance")
 
 
 class CriticismCallback(ValidationCallback):
@@ -63,17 +64,9 @@ class CriticismCallback(ValidationCallback):
     ... ]
     """
 
+    result: Criticism | None = None
     _score_name: str | None = None
-    _quantities = (
-        "separation",
-        "excess_loss",
-        "criticism_pvalue",
-        "score",
-        "misfit",
-        "misfit_low",
-        "misfit_high",
-        "within_tolerance",
-    )
+    _quantities = ("separation", "excess_loss", "criticism_pvalue", "score", *_OF_THE_MISFIT)
 
     def __init__(
         self,
@@ -89,8 +82,8 @@ class CriticismCallback(ValidationCallback):
             raise TypeError(
                 f"CriticismCallback has no option {min(unknown)!r}; it takes {sorted(_OPTIONS)}."
             )
-        super().__init__(model, batch, every_n_epochs, name, {"rng": draw_seed(rng), **options})
-        self.result: Criticism | None = None
+        options["rng"] = draw_seed(rng)
+        super().__init__(model, batch, every_n_epochs=every_n_epochs, name=name, **options)
 
     def _takes_dicts(self, module: LightningModule) -> bool:
         return kind_of(self._model_in(module)).runs_apart
@@ -99,9 +92,7 @@ class CriticismCallback(ValidationCallback):
         batch = _kept(x, "x", module.device), _kept(context, "context", module.device)
         self._gathered.setdefault(dataloader, Batches()).append(batch)
 
-    def _finish(
-        self, module: LightningModule, dataloader: int, processes: Processes
-    ) -> tuple[Any, ...]:
+    def _finish(self, module: LightningModule, dataloader: int, processes: Processes) -> Values:
         model = self._model_in(module)
         x = own = self._gathered.get(dataloader, Batches())
         given: dict[str, Any] = {"processes": processes}

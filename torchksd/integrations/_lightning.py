@@ -1,7 +1,6 @@
 """`KSDTest` as a Lightning callback."""
 
 import math
-from collections.abc import Callable
 from typing import Any, cast
 
 from lightning.pytorch import LightningModule
@@ -11,7 +10,7 @@ from .._monitoring.divergence import DIVERGED, require_numbers_as_weights, survi
 from .._runtime.processes import Processes
 from .._runtime.workspace import AdviceLog
 from ._metric import KSDMetric
-from ._validation import ValidationCallback
+from ._validation import ValidationCallback, Values
 
 
 class KSDCallback(ValidationCallback):
@@ -36,19 +35,8 @@ class KSDCallback(ValidationCallback):
     >>> callback = KSDCallback(lambda module: module.flow, n_resamples=199)
     """
 
+    result: TestResult | None = None
     _quantities = ("ksd_statistic", "ksd_pvalue")
-
-    def __init__(
-        self,
-        model: Callable[[Any], Any] | None = None,
-        batch: Callable[[Any], Any] | None = None,
-        *,
-        every_n_epochs: int = 1,
-        name: str | None = None,
-        **options: Any,
-    ) -> None:
-        super().__init__(model, batch, every_n_epochs, name, {"progress": False, **options})
-        self.result: TestResult | None = None
 
     def _runs_the_model_at_the_end(self) -> bool:
         return self.options.get("resolution") is not None
@@ -60,9 +48,7 @@ class KSDCallback(ValidationCallback):
                 require_numbers_as_weights(self._model_in(module))
                 metric.update(x, context)
 
-    def _finish(
-        self, module: LightningModule, dataloader: int, processes: Processes
-    ) -> tuple[Any, ...]:
+    def _finish(self, module: LightningModule, dataloader: int, processes: Processes) -> Values:
         metric, log = self._metric(module, dataloader)
         self.result = None
         if not any(processes.exchange(DIVERGED in log.codes, module.device)):
@@ -74,6 +60,6 @@ class KSDCallback(ValidationCallback):
 
     def _metric(self, module: LightningModule, dataloader: int) -> tuple[KSDMetric, AdviceLog]:
         if dataloader not in self._gathered:
-            metric = KSDMetric(self._model_in(module), **self.options)
+            metric = KSDMetric(self._model_in(module), **{"progress": False} | self.options)
             self._gathered[dataloader] = metric.to(module.device), AdviceLog()
         return cast(tuple[KSDMetric, AdviceLog], self._gathered[dataloader])

@@ -32,14 +32,10 @@ from ..composite import (
 )
 
 _ROW_STATES = ("points", "scores", "contexts", "omitted", "chain_starts")
-_OF_A_METRIC = {
-    "compute_on_cpu",
-    "compute_with_cache",
-    "dist_sync_fn",
-    "dist_sync_on_step",
-    "distributed_available_fn",
-    "sync_on_compute",
-}
+_OUTPUTS = ("statistic", "pvalue")
+# The options that any `Metric` takes.
+_OF_SYNCING = {"dist_sync_fn", "dist_sync_on_step", "distributed_available_fn", "sync_on_compute"}
+_OF_A_METRIC = _OF_SYNCING | {"compute_on_cpu", "compute_with_cache"}
 
 
 class KSDMetric(Metric):
@@ -113,8 +109,7 @@ class KSDMetric(Metric):
                 scores = fixed_fit(model_step(plan, sample, plan.workspace(sample))).scores
         # In the dtype that they came in, so that a warning can name one of low precision.
         given = sample.given_dtype
-        is_float = given is not None and given.is_floating_point
-        dtype = given if given is not None and is_float else torch.float64
+        dtype = given if given is not None and given.is_floating_point else torch.float64
         self.points.append(moved(sample.x, home, dtype_on(home, dtype), copy=True))
         # The scores' dtype records the data's, which sets that of the test.
         self.scores.append(sample.returned(scores))
@@ -135,8 +130,7 @@ class KSDMetric(Metric):
         if sum(map(len, batch["points"])) >= FEWEST_ROWS:
             values = self._test(*batch.values())
         else:
-            nan = _as_output(math.nan, self.omitted[-1].device)
-            values = {"statistic": nan, "pvalue": nan.clone()}
+            values = {name: _as_output(math.nan, self.omitted[-1].device) for name in _OUTPUTS}
         self._forward_cache = values
         return values
 
@@ -178,8 +172,7 @@ class KSDMetric(Metric):
             known = scores.double() if plan.resolution is None else None
             fit = fit_sample(plan, sample, plan.workspace(sample), self.rng, scores=known)
             self._held.result = conclude(plan, fit, self.rng).result
-        names = ("statistic", "pvalue")
-        return {name: _as_output(getattr(self.result, name), home) for name in names}
+        return {name: _as_output(getattr(self.result, name), home) for name in _OUTPUTS}
 
 
 class _Held:

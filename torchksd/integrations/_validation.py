@@ -13,6 +13,8 @@ from .._runtime.errors import positive_int
 from .._runtime.processes import Processes
 from .._runtime.seeds import derive, seeded
 
+Values = tuple[Any, ...]  # a value or None for each of a callback's `_quantities`
+
 
 class ValidationCallback(Callback):
     """Feeds each dataloader's batches to `_add`, and logs what `_finish` makes of them."""
@@ -22,11 +24,12 @@ class ValidationCallback(Callback):
 
     def __init__(
         self,
-        model: Callable[[Any], Any] | None,
-        batch: Callable[[Any], Any] | None,
-        every_n_epochs: int,
-        name: str | None,
-        options: dict[str, Any],
+        model: Callable[[Any], Any] | None = None,
+        batch: Callable[[Any], Any] | None = None,
+        *,
+        every_n_epochs: int = 1,
+        name: str | None = None,
+        **options: Any,
     ) -> None:
         if isinstance(model, torch.nn.Module) or not (model is None or callable(model)):
             raise TypeError("model must pick the model out, as in lambda module: module.flow.")
@@ -44,10 +47,8 @@ class ValidationCallback(Callback):
     def _add(self, module: LightningModule, dataloader: int, x: Any, context: Any = None) -> None:
         raise NotImplementedError
 
-    def _finish(
-        self, module: LightningModule, dataloader: int, processes: Processes
-    ) -> tuple[Any, ...]:
-        """A value or None for each of `_quantities`. All ranks call it, even with no batch."""
+    def _finish(self, module: LightningModule, dataloader: int, processes: Processes) -> Values:
+        """What to log. All ranks call it, even with no batch."""
         raise NotImplementedError
 
     def _takes_dicts(self, module: LightningModule) -> bool:
@@ -111,9 +112,8 @@ class ValidationCallback(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._is_due(trainer):
             return
-        processes = Processes(
-            dist.group.WORLD if trainer.world_size > 1 else None, pl_module.device
-        )
+        group = dist.group.WORLD if trainer.world_size > 1 else None
+        processes = Processes(group, pl_module.device)
         stage = "test" if trainer.testing else "val"
         seen = processes.gather(lambda: self._dataloaders(pl_module), pl_module.device)
         for dataloader in sorted(set().union(*seen)):
