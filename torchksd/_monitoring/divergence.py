@@ -50,7 +50,6 @@ def _size_of_weights(model: Any) -> Tensor:
 def _blames_the_numbers(error: BaseException | None) -> bool:
     if error is None:
         return False
-    is_ours = isinstance(error, NotFiniteError | OutsideSupportError)
-    return (
-        is_ours or bool(_INVALID_NUMBERS.search(str(error))) or _blames_the_numbers(error.__cause__)
-    )
+    if isinstance(error, NotFiniteError | OutsideSupportError):
+        return True
+    return bool(_INVALID_NUMBERS.search(str(error))) or _blames_the_numbers(error.__cause__)

@@ -89,9 +89,8 @@ class Look:
         if self.pvalue > self.alpha:
             return f"not rejected (p = {self.pvalue:.2g})"
         pvalues = self.column_pvalues if len(self.column_pvalues) > 1 else {}
-        names = [
-            name for name in sorted(pvalues, key=pvalues.__getitem__) if pvalues[name] <= self.alpha
-        ]
+        worst_first = sorted(pvalues, key=pvalues.__getitem__)
+        names = [name for name in worst_first if pvalues[name] <= self.alpha]
         if len(names) > _COLUMNS_SHOWN + 1:
             names[_COLUMNS_SHOWN:] = [f"{len(names) - _COLUMNS_SHOWN} more"]
         return f"rejected (p = {self.pvalue:.2g})" + (f", in {listing(names)}" if names else "")
@@ -123,12 +122,8 @@ def plot_looks(looks: Sequence[Look]) -> Any:
 
 
 def _plot_scores(ax: Any, looks: Sequence[Look]) -> None:
-    ax.plot(
-        [each.number for each in looks],
-        [each.score.value for each in looks],
-        ".-",
-        color=DATA_COLOUR,
-    )
+    scores = [look.score.value for look in looks]
+    ax.plot([look.number for look in looks], scores, ".-", color=DATA_COLOUR)
     for best in [look for look in looks if look.is_best][-1:]:
         ax.plot(best.number, best.score.value, "*", color=FAULT_COLOUR, markersize=12, label="best")
         ax.legend()

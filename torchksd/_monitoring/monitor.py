@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from .._comparison.scores import SCORES
 from .._data.loaders import is_loader
@@ -13,14 +14,15 @@ from .._predictors.base import Request
 from .._report.numbers import Estimate
 from .._runtime.devices import CPU
 from .._runtime.errors import one_of, positive_int
-from .._runtime.modules import State, plain_autograd
+from .._runtime.modules import State, plain_autograd, unwrapped
+from .._runtime.objects import modules_in
 from .._runtime.processes import ONE_PROCESS, Processes, require_group
 from .._runtime.seeds import Rng, draw_seed
 from .._runtime.workspace import DEFAULT_MAX_MEMORY
+from ..families._automatic import wrapped_by
 from .look import ESTIMATES, Look, plot_looks
 from .rows import Asked, ValidationRows
 from .scoring import INFINITE, Scored
-from .weights import copy_weights, load_weights
 
 _STATE_VERSION = 1
 
@@ -53,7 +55,7 @@ class Monitor(nn.Module):
     True
     """
 
-    _place: torch.Tensor
+    _place: Tensor
 
     def __init__(
         self,
@@ -139,7 +141,7 @@ class Monitor(nn.Module):
             look = self._ranked(scored, fields)
             if look.is_best:
                 self._weights = []  # first, or three copies would be held at once
-                self._weights = copy_weights(model)
+                self._weights = _copy_weights(model)
         self._looks.append(look)
         return look
 
@@ -147,7 +149,19 @@ class Monitor(nn.Module):
         """Load the best look's weights into the model."""
         if self._best is None:
             raise ValueError("No look has had a finite score yet, so there is nothing to restore.")
-        load_weights(model, self._weights)
+        if not self._weights:
+            raise ValueError(
+                "The monitor was given a model's outputs or its Distribution, which has no weights "
+                "to keep. Call it with the module itself."
+            )
+        networks = _networks(model)
+        if [_shapes(_tensors_of(each)) for each in networks] != list(map(_shapes, self._weights)):
+            raise ValueError(
+                f"This {type(model).__name__} does not have the weights of the best look. Pass "
+                "restore the model that the monitor was called with, or one that is built like it."
+            )
+        for network, state in zip(networks, self._weights, strict=True):
+            network.load_state_dict(state, strict=False)  # not strict, for what is no tensor
 
     def plot(self) -> Any:
         """The history, as a matplotlib figure."""
@@ -222,4 +236,36 @@ class Monitor(nn.Module):
 
 def _on_cpu(value: Any) -> Any:
     """`torch.load` may have put the losses on the model's device."""
-    return value.to(CPU) if isinstance(value, torch.Tensor) else value
+    return value.to(CPU) if isinstance(value, Tensor) else value
+
+
+# --------------------------------------------------------------------------------------------------
+# A model's weights, which are kept at the best look and put back by `restore`.
+# --------------------------------------------------------------------------------------------------
+
+
+def _copy_weights(model: Any) -> list[State]:
+    """For each of its networks, on their own devices."""
+    states = map(_tensors_of, _networks(model))
+    return [{name: tensor.clone() for name, tensor in state.items()} for state in states]
+
+
+def _networks(model: Any) -> list[nn.Module]:
+    """The outermost modules that have weights, without our wrappers or torch's."""
+    model = unwrapped(model)
+    if isinstance(model, nn.Module) and wrapped_by(model) is None:
+        return [model] if _tensors_of(model) else []
+    if isinstance(model, Distribution):
+        return []
+    held = wrapped_by(model) or (model,)
+    found = dict.fromkeys(each for module in modules_in(*held) for each in _networks(module))
+    inner = {part for each in found for part in each.modules() if part is not each}
+    return [each for each in found if each not in inner]
+
+
+def _tensors_of(network: nn.Module) -> State:
+    return {name: v for name, v in network.state_dict().items() if isinstance(v, Tensor)}
+
+
+def _shapes(state: State) -> dict[str, Any]:
+    return {name: tensor.shape for name, tensor in state.items()}

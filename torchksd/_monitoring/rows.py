@@ -6,9 +6,13 @@ from typing import Any, NamedTuple
 import torch
 
 from .._criticism.criticize import criticism_of
-from .._data.checks import Observed, check_data
+from .._data.checks import Observed, check_data, low_precision
 from .._data.sample import Sample, on_device
 from .._data.tables import flatten_rows
+from .._ksd.result import coordinate_names
+from .._model.blind_spots import hidden_boundary
+from .._model.model import Model
+from .._model.suitability import lack_of_spread, require_rows, ties
 from .._predictors import kind_of, predictor_for
 from .._predictors.base import Predictor, Request
 from .._predictors.model import ModelPredictor
@@ -20,9 +24,9 @@ from .._runtime.modules import modules_run_by, plain_autograd
 from .._runtime.objects import device_of
 from .._runtime.processes import ONE_PROCESS, Processes
 from .._runtime.workspace import AdviceLog
+from ..composite import fit_step, stein_step
 from .divergence import require_numbers_as_weights, surviving_divergence
 from .scoring import Scored, score
-from .stein import doubt_about_rows, stein_test
 
 
 class Asked(NamedTuple):
@@ -130,12 +134,35 @@ class ValidationRows:
         assert isinstance(predictor, ModelPredictor) and self._on_cpu is not None
         try:
             if not self._is_tested:
-                self.request.log.advise(doubt_about_rows(predictor.fixed_model, self._on_cpu))
+                self.request.log.advise(_doubt_about_rows(predictor.fixed_model, self._on_cpu))
                 self._is_tested = True
-            pvalue, by_column = stein_test(predictor)
+            return _stein_test(predictor)
         except (ValueError, torch.linalg.LinAlgError) as reason:
-            predictor.request.log.advise(
-                Advice("untested", f"The KSD test could not run. {reason}")
-            )
+            predictor.workspace.advise(Advice("untested", f"The KSD test could not run. {reason}"))
             return {}
-        return {"pvalue": pvalue, "column_pvalues": by_column}
+
+
+def _doubt_about_rows(model: Model, on_cpu: Sample) -> Advice | None:
+    """It raises if they allow no test. `on_cpu` is a copy of them, where checks make no waits."""
+    require_rows(model.n)
+    model = model.with_points(model.points.cpu())
+    model.sample = on_cpu
+    if on_cpu.grid is None and (reason := lack_of_spread(model)):
+        raise ValueError(f"In x, {reason}.")
+    return low_precision(on_cpu) or ties(model, independent=True)
+
+
+def _stein_test(predictor: ModelPredictor) -> dict[str, Any]:
+    """A look's fields from the aggregated KSD test, which shares the score's pass."""
+    model = predictor.fixed_model
+    scores = predictor.at_rows[1] if model.sample.grid is None else None  # else the rows move first
+    if scores is not None and model.check_scores is not None:
+        model.check_scores(scores)
+    plan, seed = predictor.plan(model.family), predictor.request.seed
+    fit = fit_step(plan, model, seed, scores=scores)
+    decision = stein_step(plan, fit, seed).decision
+    if decision.pvalue <= plan.alpha:
+        model.workspace.advise(hidden_boundary(model, fit.theta))
+    by_column = decision.column_pvalues or [decision.pvalue]
+    column_pvalues = dict(zip(coordinate_names(model), by_column, strict=True))
+    return {"pvalue": decision.pvalue, "column_pvalues": column_pvalues}
