@@ -24,8 +24,7 @@ _LIBRARIES = {
 
 def adapter_for(model: Any) -> Adapter | None:
     """The adapter of the first class, in the model's ancestry, that a library's file knows."""
-    adapter: Adapter | None = ask_libraries(_LIBRARIES, model)
-    return adapter
+    return ask_libraries(_LIBRARIES, model)
 
 
 def as_distribution(built: Any) -> Distribution | None:

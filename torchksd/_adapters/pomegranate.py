@@ -101,7 +101,7 @@ class _IndependentColumns(_Component):
         return torch.cat([part.draw(n, context) for part in self.parts], dim=1)
 
 
-class _PomegranateMixture(_Component):
+class _Mixture(_Component):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.parts = [_part(part) for part in model.distributions]
@@ -112,8 +112,7 @@ class _PomegranateMixture(_Component):
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = torch.stack([part.log_density(x, context) for part in self.parts], dim=1)
-        log_weights: Tensor = self.model.priors.log()
-        return (values + log_weights).logsumexp(1)
+        return (values + self.model.priors.log()).logsumexp(1)
 
     def draw(self, n: int, context: Tensor | None) -> Tensor:
         draws = torch.stack([part.draw(n, context) for part in self.parts])
@@ -125,23 +124,23 @@ class _PomegranateMixture(_Component):
         return super().no_score() or ("it jumps where a component ends" if jumps else None)
 
 
+_COMPOUNDS = {"GeneralMixtureModel": _Mixture, "IndependentComponents": _IndependentColumns}
+
+
 def _defines_density(cls: type) -> bool:
     return "log_probability" in vars(cls) or cls.__module__.startswith("pomegranate.")
 
 
 def _part(model: Any) -> _Component:
     name = next(cls.__name__ for cls in type(model).__mro__ if _defines_density(cls))
-    if name not in (*_LEAVES, "GeneralMixtureModel", "IndependentComponents"):
+    if name not in (*_LEAVES, *_COMPOUNDS):
         raise TypeError(
             f"pomegranate's {name} is not taken as it is. Wrap it: LogDensity(model, lambda m, x: "
             "m.log_probability(x), support=...), or Sampler(lambda n: model.sample(n))."
         )
     if not model._initialized:
         raise ValueError(f"This {name} has no parameters yet. Call its fit(x) first.")
-    if name in _LEAVES:
-        return _Leaf(model, name)
-    kind = _PomegranateMixture if name == "GeneralMixtureModel" else _IndependentColumns
-    return kind(model)
+    return _Leaf(model, name) if name in _LEAVES else _COMPOUNDS[name](model)
 
 
 def adapter(name: str, model: Any) -> Adapter | None:

@@ -18,12 +18,10 @@ class _SbiEstimator(Adapter):
     """Its tensors have the axes (draws, contexts, *event)."""
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
-        values: Tensor = self.model.log_prob(x[None], self.condition(context))
-        return values[0]
+        return self.model.log_prob(x[None], self.condition(context))[0]
 
     def draw(self, n: int, context: Tensor | None) -> Tensor:
-        draws: Tensor = self.model.sample(torch.Size([1]), self.condition(context))
-        return draws[0]
+        return self.model.sample(torch.Size([1]), self.condition(context))[0]
 
     def condition(self, context: Tensor | None) -> Tensor:
         if context is None:
@@ -98,16 +96,14 @@ class _DirectPosterior(Adapter):
             return context
         shape = self.estimator.model.condition_shape
         like = next(self.estimator.model.parameters())
-        repeated: Tensor = default.to(like).reshape(1, *shape).expand(n, *shape)
-        return repeated
+        return default.to(like).reshape(1, *shape).expand(n, *shape)
 
     def is_inside(self, x: Tensor) -> Tensor:
         """As sbi decides it: by the prior's support, or if it states none, by its density."""
         support = self.prior_support()
         if support is not None:
             return holds(support, x)
-        inside: Tensor = self.model.prior.log_prob(x).reshape(len(x), -1).isfinite().all(1)
-        return inside
+        return self.model.prior.log_prob(x).reshape(len(x), -1).isfinite().all(1)
 
     def prior_support(self) -> Constraint | None:
         try:

@@ -19,8 +19,7 @@ class _TorchflowsFlow(Adapter):
 
     def log_density(self, x: Tensor, context: Tensor | None) -> Tensor:
         values = self.model.log_prob(x, context=context)
-        first: Tensor = values[0] if isinstance(values, tuple) else values
-        return first
+        return values[0] if isinstance(values, tuple) else values
 
     def draw(self, n: int, context: Tensor | None) -> Any:
         return self.model.sample(n, context=context)
