@@ -37,8 +37,7 @@ class Logits(NamedTuple):
 
     def slack(self, highest: Tensor) -> Tensor:
         """The nats by which rounding may move a law with this highest logit, from pass to pass."""
-        slack: Tensor = self.precision**0.5 + self.precision * highest.abs().float()
-        return slack
+        return self.precision**0.5 + self.precision * highest.abs().float()
 
 
 Laws = tuple[Batch, Logits | Distribution]  # with logits, the batch's x holds token ids

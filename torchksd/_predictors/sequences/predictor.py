@@ -156,11 +156,9 @@ def _run_own(request: Request, batches: list[Batch], workspace: Workspace) -> Se
     seed = derive(request.seed, "steps", request.processes.rank)
     source = generator(derive(seed, "tokens"), workspace.device)
     stride = 1 + sum(int(batch.counted.sum()) for batch in batches) // _MOST_PROFILES
-    # A sharded model needs as many calls in each process, which trying it out would upset.
-    device = device_for(request)
-    passes = CausalPasses(family, device, workspace, tries=request.processes.size == 1)
+    passes = CausalPasses(request, workspace)
     progress = Progress(request.progress, "Sequences")
-    with seeded(seed, device), closing(progress):
+    with seeded(seed, passes.device), closing(progress):
         for batch in batches:
             for part, laws in passes.over(batch.to(workspace.device)):
                 if not part.counted.any():
@@ -191,14 +189,14 @@ class CausalPasses:
     must get the same laws alone as in its batch, or each text is run alone.
     """
 
-    def __init__(
-        self, family: Autoregressive, device: torch.device, workspace: Workspace, tries: bool
-    ) -> None:
-        self._device = device
-        self._family = family
+    def __init__(self, request: Request, workspace: Workspace) -> None:
+        self.device = device_for(request)
+        self._family: Autoregressive = request.model
         self._workspace = workspace
-        self._within = hugging_face.model_within(family)
-        self._widest_tried = 0 if tries else math.inf  # wider parts are tried again
+        self._within = hugging_face.model_within(request.model)
+        # Wider parts are tried again. A sharded model needs as many calls in each process, which
+        # trying it out would upset.
+        self._widest_tried = 0 if request.processes.size == 1 else math.inf
         self._one_at_a_time = False
         self._taken = [-math.inf] * 3  # the most steps, and the extreme values, that it has run on
 
@@ -296,10 +294,10 @@ class CausalPasses:
 
     def _call(self, batch: Batch) -> Laws:
         """Input beyond all that the model has taken so far may be beyond its tables."""
-        sizes = [batch.x.shape[1], *(batch.x.max().item(), -batch.x.float().min().item())]
+        sizes = [batch.x.shape[1], batch.x.max().item(), -batch.x.float().min().item()]
         taken = list(map(max, sizes, self._taken))
-        with checked_arguments(None if taken == self._taken else self._device):
-            laws = call(self._family, batch, self._device, self._workspace)
+        with checked_arguments(None if taken == self._taken else self.device):
+            laws = call(self._family, batch, self.device, self._workspace)
         self._taken = taken
         return laws
 
@@ -327,8 +325,7 @@ def _log_p(laws: Laws, counted: Tensor) -> Tensor:
         log_p = law.at(rows, steps).to(rows.device).float().log_softmax(1)
         return log_p.gather(1, batch.x[rows, steps, None].long())
     x = batch.x.reshape(law.batch_shape + law.event_shape)
-    values: Tensor = law.log_prob(x if x.is_floating_point() else x.float())
-    return values[rows, steps]
+    return law.log_prob(x if x.is_floating_point() else x.float())[rows, steps]
 
 
 def _tolerance(laws: Laws) -> float:

@@ -16,11 +16,11 @@ from torch.nn.utils.rnn import pad_sequence
 from ..._data.loaders import batches, is_loader
 from ..._data.reading import read_mask
 from ..._data.tables import Names, as_rows, check_indexes, index_of, read_table
+from ..._runtime.devices import CPU
 from ..._runtime.workspace import Workspace
 from ..base import Batches, Request
 
 IGNORED = -100  # as a label, it marks a step that does not count
-_CPU = torch.device("cpu")
 _OF_TOKENS = ("input_ids", "attention_mask", "labels", "position_ids", "token_type_ids", "seq_idx")
 _OF_TARGETS = ("labels", "decoder_input_ids", "decoder_attention_mask")  # where there is an encoder
 # What flash attention needs to know of packed texts. Only their ends are read.
@@ -80,24 +80,17 @@ class Batch:
         context = self.context
         if context is not None:
             context = context[cells if context.shape[:2] == self.present.shape else rows]
-        return replace(
-            self,
-            x=self.x[cells],
-            present=self.present[cells],
-            counted=self.counted[cells],
-            numbers=self.numbers[rows],
-            steps=self.steps[cells],
-            fields=self.fields and {name: of_field(name, f) for name, f in self.fields.items()},
-            context=context,
-        )
+        fields = self.fields and {name: of_field(name, f) for name, f in self.fields.items()}
+        own = {name: getattr(self, name)[cells] for name in ("x", "present", "counted", "steps")}
+        return replace(self, **own, numbers=self.numbers[rows], fields=fields, context=context)
 
     def to(self, device: torch.device) -> "Batch":
         moved = replace(self, **_moved(vars(self), device))
         return replace(moved, fields=self.fields and _moved(self.fields, device))
 
-    def place(self, flags: Tensor) -> str:
-        """The first step that has one of the (b, T) flags."""
-        sequence, step = flags.nonzero()[0].tolist()
+    def place(self, flags: Tensor, index: int = 0) -> str:
+        """One of the steps that have the (b, T) flags; by default the first."""
+        sequence, step = flags.nonzero()[index].tolist()
         return f"step {int(self.steps[sequence, step])} of sequence {int(self.numbers[sequence])}"
 
     def _is_by_row(self, field: Any) -> bool:
@@ -171,8 +164,8 @@ def _read(given: Any, start: int, has_encoder: bool) -> Batch:
             "output, or the sequences themselves, of shape (n, T, ...)."
         )
     x, present = _padded(given[key] if isinstance(given, Mapping) else given, "x")
-    numbers = torch.arange(start, start + len(x), device=_CPU)
-    steps = torch.arange(x.shape[1], device=_CPU).expand_as(present)
+    numbers = torch.arange(start, start + len(x), device=CPU)
+    steps = torch.arange(x.shape[1], device=CPU).expand_as(present)
     if not isinstance(given, Mapping):
         counted = present & (x != IGNORED) if has_encoder else present
         return Batch(x, present, counted, numbers, steps)
@@ -212,8 +205,8 @@ def _read_fields(
             by_step.add(name)
         fields[name] = field.detach().cpu() if isinstance(field, Tensor) else field
     if "cu_seq_lens_q" in given and shape[0] == 1:
-        ends = torch.as_tensor(given["cu_seq_lens_q"], device=_CPU).flatten()
-        fields["seq_idx"] = (torch.arange(shape[1], device=_CPU)[:, None] >= ends).sum(1)[None]
+        ends = torch.as_tensor(given["cu_seq_lens_q"], device=CPU).flatten()
+        fields["seq_idx"] = (torch.arange(shape[1], device=CPU)[:, None] >= ends).sum(1)[None]
         by_step.add("seq_idx")
     return fields, frozenset(by_step)
 
@@ -241,7 +234,7 @@ def _padded(sequences: Any, name: str) -> tuple[Tensor, Tensor]:
             f"{name} must have shape (sequences, steps, ...); got {tuple(values.shape)}. For one "
             "sequence, pass x[None]."
         )
-    steps = torch.arange(values.shape[1], device=_CPU)
+    steps = torch.arange(values.shape[1], device=CPU)
     ends = steps.new_tensor(lengths or [len(steps)] * len(values))
     return values.detach().cpu(), steps < ends[:, None]
 
@@ -273,7 +266,10 @@ def text_starts(batch: Batch) -> Tensor:
     fields = {name: v for name, v in (batch.fields or {}).items() if name in batch.by_step}
     follows = batch.present[:, 1:] & batch.present[:, :-1]
     if "position_ids" in fields:
-        starts[:, 1:] |= follows & _restarts(fields["position_ids"], batch.present)
+        # Steps may share a position, as an image's do, so only the lowest marks a start.
+        positions = fields["position_ids"]
+        lowest = positions.where(batch.present, positions.max()).amin(1, keepdim=True)
+        starts[:, 1:] |= follows & (positions[:, 1:] == lowest)
     if "seq_idx" in fields:
         starts[:, 1:] |= follows & (fields["seq_idx"].diff() != 0)
     return starts
@@ -301,12 +297,6 @@ def one_text_a_row(batch: Batch) -> Batch:
         batch = replace(batch, present=present, counted=batch.counted & present)
         batch = _with_padding_marked(batch)
     return batch
-
-
-def _restarts(positions: Tensor, present: Tensor) -> Tensor:
-    """(b, T − 1). Steps may share a position, as an image's do, so only the lowest counts."""
-    lowest = positions.where(present, positions.max()).amin(1, keepdim=True)
-    return positions[:, 1:] == lowest
 
 
 def _with_padding_marked(batch: Batch) -> Batch:

@@ -61,8 +61,7 @@ def token_steps(
     nearby = torch.stack([ids.roll(-offset, 1)[batch.counted] for offset in OFFSETS], 1)
     shape = len(step), MOST_COMPANIONS
     shares = 1 - torch.rand(shape, generator=source, dtype=torch.float32, device=ids.device)
-    parts = []
-    log_p_nearby = []
+    parts, log_p_nearby = [], []
     for rows in workspace.slices_in_cache(len(step), 16 * size + 2**8 * min(size, 256)):
         chunk = moved(logits.at(sequence[rows], step[rows]), ids.device, dtype)
         own = ids[sequence[rows], step[rows], None]
@@ -72,7 +71,7 @@ def token_steps(
         log_p = chunk.log_softmax(1)
         p = probabilities(log_p)
         below = p.cumsum(1)
-        _require_finite(below[:, -1], batch, sequence[rows], step[rows], "logits are NaN, or ∞,")
+        _require_finite(below[:, -1], batch, "logits are NaN, or ∞,", rows.start)
         draws = torch.searchsorted(below, shares[rows] * below[:, -1:])
         labels = torch.cat([own, draws], 1)
         parts.append(label_probabilities(log_p, labels, p))
@@ -113,8 +112,7 @@ def number_steps(batch: Batch, law: Distribution) -> Steps:
         return of_steps(_log_prob(law, points.to(dtype), draws[0])).sum(2)
 
     companions = of_steps(draws)
-    sequence, step = counted.nonzero().T
-    _require_finite(companions.flatten(1).sum(1), batch, sequence, step, "law is not finite")
+    _require_finite(companions.flatten(1).sum(1), batch, "law is not finite")
     centre, spread = _moments(law)
     log_p = log_prob(torch.cat([x[None].to(dtype), draws.to(dtype)]))
     shrunk, volume = centre + _SHRINK * (x - centre), _SHRINK
@@ -187,17 +185,14 @@ def _counted_nearby(batch: Batch) -> Tensor:
     return padded[sequence[:, None], step[:, None] + reach + step.new_tensor(OFFSETS)]
 
 
-def _require_finite(
-    values: Tensor, batch: Batch, sequence: Tensor, step: Tensor, fault: str
-) -> None:
-    """Raise at the first of these steps whose value is not finite."""
+def _require_finite(values: Tensor, batch: Batch, fault: str, start: int = 0) -> None:
+    """Raise at the first that is not. The values are of the steps that count, from `start` on."""
     bad = (~values.isfinite()).nonzero()[:, 0].tolist()
     if bad:
-        row, column = int(sequence[bad[0]]), int(step[bad[0]])
         raise NotFiniteError(
-            f"The model's {fault} at step {int(batch.steps[row, column])} of sequence "
-            f"{int(batch.numbers[row])}. Training may have diverged, or half "
-            "precision overflowed. If that step is padding, leave it out with mask=."
+            f"The model's {fault} at {batch.place(batch.counted, start + bad[0])}. Training may "
+            "have diverged, or half precision overflowed. If that step is padding, leave it out "
+            "with mask=."
         )
 
 
