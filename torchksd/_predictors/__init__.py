@@ -9,9 +9,9 @@ from ..families import Autoregressive, Denoiser, Ensemble, Generated, Quantiles
 from ..families._by_row import law_of_rows
 from .base import Predictor, Request
 from .denoiser import DenoiserPredictor
-from .model import ModelPredictor, RowLawPredictor
+from .model import DrawnLawPredictor, ModelPredictor, RowLawPredictor
 from .sequences.predictor import SequencePredictor
-from .stored import DrawnLawPredictor, EnsemblePredictor, GeneratedPredictor, QuantilePredictor
+from .stored import EnsemblePredictor, GeneratedPredictor, QuantilePredictor
 
 PREDICTORS: dict[type, type[Predictor]] = {
     Autoregressive: SequencePredictor,

@@ -79,14 +79,9 @@ class Request(Options):
         return self.with_grid(replace(sample, given_device=own.given_device), self.log.advise)
 
     def _own_rows(self, device: torch.device | None) -> Sample:
+        omit, keep = self.nan_policy == "omit", self.nan_policy == "keep"
         sample = read_sample(
-            self.x,
-            self.context,
-            omit=self.nan_policy == "omit",
-            keep=self.nan_policy == "keep",
-            labels=True,
-            mask=self.mask,
-            device=device,
+            self.x, self.context, omit=omit, keep=keep, labels=True, mask=self.mask, device=device
         )
         sample = replace(sample, x=sample.x.contiguous())  # the layout would order a chain's noise
         return with_fields(with_whole_numbers(sample), **self.by_row)
@@ -105,6 +100,11 @@ class Request(Options):
         most = FEWEST_COMPANIONS if self.monitoring else MOST_COMPANIONS
         affordable = min(_MOST_POINTS // n, MOST_NUMBERS // (n * d)) - 1
         return max(FEWEST_COMPANIONS, min(most, affordable))
+
+    def count_stored_draws(self, sample: Sample) -> int:
+        """For each row, if they are all made at once."""
+        most = MOST_SCORED_DRAWS if self.scoring else MOST_COMPANIONS
+        return max(FEWEST_COMPANIONS, min(most, MOST_NUMBERS // sample.x.numel()))
 
 
 class Companions(NamedTuple):

@@ -70,7 +70,8 @@ class Density:
         """(rows, count, D) real values, which are not yet rounded."""
         model, progress = self.model, self.model.workspace.progress
         out = self.x.new_empty(len(rows), count, self.x.shape[1]) if out is None else out
-        per_call = self._draws_per_call()
+        # A sampler's stream depends on how it is cut, so only the model's sizes have a say.
+        per_call = max(1, _NUMBERS_PER_CALL // model.numbers_per_draw)
         source = generator(derive(seed, "shuffle"), out.device)
         parts = itertools.product(split(len(rows), per_call // count), split(count, per_call))
         for index, (part, slots) in enumerate(parts):
@@ -86,10 +87,6 @@ class Density:
             out[part, slots] = draws.transpose(0, 1)
             progress.reach(1.0)
         return out
-
-    def _draws_per_call(self) -> int:
-        """A sampler's stream depends on how it is cut, so only the model's sizes have a say."""
-        return max(1, _NUMBERS_PER_CALL // self.model.numbers_per_draw)
 
     def context(self, rows: Tensor) -> Tensor | None:
         return None if self.model.context is None else self.model.context[rows]
@@ -121,8 +118,7 @@ class Density:
         """The score is 0 for a model that has none."""
         if self.model.no_score is not None:
             return self.log_density(points, rows), torch.zeros_like(points)
-        values = []
-        scores = []
+        values, scores = [], []
         for part in self.passes(len(points), copies=2):
             u = tracked(points[part])
             with _away_from_the_data():

@@ -19,7 +19,7 @@ from .._model.model import Model
 from .._report.numbers import listing
 from .._runtime.blocks import deal
 from .._runtime.devices import like, taken_to, working_device
-from .._runtime.errors import Advice, FitError, NoContextError, raise_if_out_of_memory
+from .._runtime.errors import Advice, FitError, NoContextError, trial
 from .._runtime.modules import cast_copy
 from .._runtime.objects import device_of
 from .._runtime.seeds import derive, seeded
@@ -28,14 +28,14 @@ from ..composite import Plan, default_bootstrap, fit_step, model_step
 from ..estimators import Estimator
 from ..estimators._base import can_refit
 from ..estimators._public import as_estimator
-from ..families import Family, Sampler
+from ..families import Ensemble, Family, Sampler
 from ..families._automatic import as_family, describe
-from ..families._base import row_shape
+from ..families._base import draws_of, row_shape
 from ..families._by_row import by_row, can_take_by_row, law_means
 from .base import Parts, Predictor, Request, UnavailableError
 from .density import Density, has_independent_cells, law_of_cells
 from .recorded import can_be_censored, log_likelihood
-from .stored import member_draws, require_same_rows
+from .stored import EnsemblePredictor, require_same_rows
 
 _MOST_SHOWN = 4
 _MOST_EXACT_ROWS = 2000  # with more, random features keep the Stein check linear in n
@@ -60,6 +60,8 @@ class ModelPredictor(Predictor):
         _require_numbers(self.sample, self.family)
         self.estimator = _choose_estimator(request.fit, self.family)
         self.method = f"{describe(self.family)}, {_how_fitted(self.estimator)}"
+        # One pass gives the log density and the scores, unless rounded rows must be moved first.
+        self._shares_a_pass = request.needs_scores and self.sample.grid is None
 
     def plan(self, family: Family) -> Plan:
         """That of the aggregated KSD test."""
@@ -73,7 +75,7 @@ class ModelPredictor(Predictor):
             n_resamples=self.request.n_resamples,
             alpha=self.request.alpha,
             max_memory=self.request.max_memory,
-            checks_scores_later=self.request.needs_scores and self.sample.grid is None,
+            checks_scores_later=self._shares_a_pass,
         )
 
     @cached_property
@@ -153,15 +155,13 @@ class ModelPredictor(Predictor):
         try:
             return self.tried_on(family, sample)
         except ValueError as refusal:
-            try:
+            with trial(ValueError, TypeError, RuntimeError):
                 sampler = self.tried_on(only_draws(family), sample)
                 own = sampler.draw(sampler.initial, 1, self.request.seed).view_as(sample.x)
                 model = self.tried_on(family, replace(sample, x=own, grid=None, censored=None))
-            except (ValueError, TypeError, RuntimeError) as error:
-                raise_if_out_of_memory(error)
-                raise refusal from None
-        self.has_stand_ins = True
-        return model
+                self.has_stand_ins = True
+                return model
+            raise refusal from None
 
     @property
     def _density(self) -> Density:
@@ -230,8 +230,7 @@ class ModelPredictor(Predictor):
         return self.fixed_model.log_prob_and_scores()
 
     def log_likelihood(self) -> Tensor:
-        shares_a_pass = self.request.needs_scores and self.sample.grid is None
-        if shares_a_pass and self.has_whole_scores and self.at_rows[0] is not None:
+        if self._shares_a_pass and self.has_whole_scores and self.at_rows[0] is not None:
             return self.at_rows[0]
         sample = self.sample if self.has_stand_ins else self._density.model.sample
         values, law = sample.x.new_empty(len(sample)), as_distribution(self.request.model)
@@ -241,12 +240,10 @@ class ModelPredictor(Predictor):
 
     def has_exact_quantiles(self) -> bool:
         density, rows = self.parts[0]
-        try:
+        with trial(NotImplementedError, RuntimeError):
             _quantiles(density, rows[:2], density.x.new_full((1,), 0.5))
-        except (NotImplementedError, RuntimeError) as error:
-            raise_if_out_of_memory(error)
-            return False
-        return True
+            return True
+        return False
 
     def quantiles(self, levels: Tensor) -> Parts | None:
         if not self.has_exact_quantiles():
@@ -294,7 +291,7 @@ class RowLawPredictor(ModelPredictor):
         holes = sample.x.isnan()
         if holes.any():
             # A density needs whole rows. The law's draws fill them, and are evidence of nothing.
-            draw = flatten_rows(like(member_draws(self.request, 1)[0], sample.x))
+            draw = flatten_rows(like(_member_draws(self.request, 1)[0], sample.x))
             filling = sample.record(sample.of_kept_rows(draw)).view_as(sample.x)
             sample = replace(sample, x=torch.where(holes, filling, sample.x))
         return by_row(self.family, sample)
@@ -305,9 +302,18 @@ class RowLawPredictor(ModelPredictor):
 
     @cached_property
     def _cell_support(self) -> constraints.Constraint | None:
-        """If one call of the law can score all rows, whichever cells count."""
+        """If one call of the law can score all rows, whichever cells count.
+
+        That needs exact values, independent cells, and a support that is known for certain.
+        """
         is_exact = self.sample.grid is None and self.sample.censored is None
-        return cellwise_support(self.law) if is_exact else None
+        if not (is_exact and has_independent_cells(self.law)):
+            return None
+        try:
+            constraint, certain = support_of(law_of_cells(self.law))
+        except UnhandledSupportError:
+            return None
+        return (constraint or constraints.real) if certain else None
 
     def masses(self) -> tuple[bool, ...]:
         if self.request.nan_policy == "keep" and self.sample.has_missing_cells:
@@ -344,16 +350,22 @@ class RowLawPredictor(ModelPredictor):
         return values.sum(1)
 
 
-def cellwise_support(law: Distribution) -> constraints.Constraint | None:
-    """The support of a law whose cells are independent, if it is known for certain."""
-    cells = law_of_cells(law)
-    try:
-        constraint, certain = support_of(cells)
-    except UnhandledSupportError:
-        return None
-    if cells.event_shape or not certain:
-        return None
-    return constraints.real if constraint is None else constraint
+class DrawnLawPredictor(EnsemblePredictor):
+    """A law with one member for each row, and no usable density: an ensemble of its draws."""
+
+    def __init__(self, request: Request, sample: Sample) -> None:
+        draws = _member_draws(request, request.count_stored_draws(sample))
+        draws = draws.reshape(*draws.shape[:2], *sample.x.shape[1:])
+        super().__init__(replace(request, model=Ensemble(draws)), sample)
+        self.method = f"{describe(as_family(request.model))} for each row"
+        self.notes = ["The law's density could not be used on these rows, so only its draws were."]
+
+
+def _member_draws(request: Request, count: int) -> Tensor:
+    """(count, n, ...), from a law with one member for each of the n rows that the user gave."""
+    law = cast(Distribution, as_distribution(request.model))
+    with seeded(derive(request.seed, "members"), device_of(law)), torch.no_grad():
+        return draws_of(law, (count,))
 
 
 def _exact_log_prob(law: Distribution, x: Tensor) -> Tensor:
@@ -427,10 +439,9 @@ def _require_numbers(sample: Sample, family: Family) -> None:
 
 def _with_exact_counts(sample: Sample) -> Sample:
     """Large counts are worked on as integers are. In float32, log n! is far off for a large n."""
-    if sample.dtype == torch.float64:
-        return sample
-    kinds = (column.kind == "count" for column in sample.x_columns)
-    if all(kinds) and (sample.x > _LARGE_COUNT).any():
+    is_narrow = sample.dtype != torch.float64
+    are_counts = is_narrow and all(column.kind == "count" for column in sample.x_columns)
+    if are_counts and (sample.x > _LARGE_COUNT).any():
         return replace(sample, dtype=torch.float64)
     return sample
 

@@ -34,6 +34,8 @@ ONE_COLUMN = (
 _MANY_UNMET = 0.02  # of the rows
 _TRIES = (4, 32, 256, 2048)  # draws for each row that still has none beyond its limit
 
+_LogMasses = tuple[Tensor, Tensor]  # for each row: the value, and its error
+
 
 # --------------------------------------------------------------------------------------------------
 # The likelihood of a row as it was recorded.
@@ -131,9 +133,7 @@ def _by_cdf(
     return masses.log().where(masses > _LEAST_BY_CDF, unknown)
 
 
-def _by_counting(
-    density: Density, lower: Tensor, upper: Tensor, rows: Tensor
-) -> tuple[Tensor, Tensor]:
+def _by_counting(density: Density, lower: Tensor, upper: Tensor, rows: Tensor) -> _LogMasses:
     """The log mass of the counts beyond each limit, and its error.
 
     Both sides of the limit are summed outwards, until they add up to 1 and no longer grow.
@@ -161,9 +161,7 @@ def _by_counting(
 
 
 @torch.no_grad()
-def _by_quadrature(
-    density: Density, lower: Tensor, upper: Tensor, rows: Tensor
-) -> tuple[Tensor, Tensor]:
+def _by_quadrature(density: Density, lower: Tensor, upper: Tensor, rows: Tensor) -> _LogMasses:
     """The log mass in these rows' boxes, and its error. Boxes with an open end get finer nodes."""
     values, errors = lower.new_zeros(2, len(rows))
     is_open = (upper - lower)[rows].isinf().any(1)

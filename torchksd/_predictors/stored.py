@@ -1,15 +1,12 @@
 """A model's stored outputs: an `Ensemble`, `Quantiles` or `Generated` rows. Nothing is called."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from .._adapters import as_distribution
 from .._data.checks import Records, copied_rows
 from .._data.ranks import nan_moments
 from .._data.sample import Sample
@@ -17,19 +14,12 @@ from .._data.tables import as_rows, check_indexes, flatten_rows, long_axes
 from .._model.suitability import require_rows
 from .._runtime.devices import like
 from .._runtime.errors import Advice
-from .._runtime.objects import device_of
-from .._runtime.seeds import derive, seeded
 from .._runtime.tensors import nan_last
 from .._runtime.workspace import length, split
-from ..families import Ensemble
-from ..families._automatic import as_family, describe
-from ..families._base import draws_of
 from ..families._stored import indexes_of
 from .base import (
-    FEWEST_COMPANIONS,
     MOST_COMPANIONS,
     MOST_NUMBERS,
-    MOST_SCORED_DRAWS,
     Companions,
     Parts,
     Predictor,
@@ -223,19 +213,6 @@ def _centre_and_spread(draws: Tensor) -> Tensor:
     return torch.cat([centres, variances.sqrt()], 1).nan_to_num(0.0)
 
 
-class DrawnLawPredictor(EnsemblePredictor):
-    """A law with one member for each row, and no usable density: an ensemble of its draws."""
-
-    def __init__(self, request: Request, sample: Sample) -> None:
-        most = MOST_SCORED_DRAWS if request.scoring else MOST_COMPANIONS
-        count = max(FEWEST_COMPANIONS, min(most, MOST_NUMBERS // sample.x.numel()))
-        draws = member_draws(request, count)
-        draws = draws.reshape(*draws.shape[:2], *sample.x.shape[1:])
-        super().__init__(replace(request, model=Ensemble(draws)), sample)
-        self.method = f"{describe(as_family(request.model))} for each row"
-        self.notes = ["The law's density could not be used on these rows, so only its draws were."]
-
-
 class QuantilePredictor(StoredPredictor):
     refuses: ClassVar[Mapping[str, str]] = {
         "fit": _CANNOT_FIT,
@@ -257,10 +234,8 @@ class QuantilePredictor(StoredPredictor):
         places = self.sample.places()
         for rows in self.parts_of(len(order)):
             values = as_rows(_of_rows(self.stored, places[rows]), "The quantiles")[0][order]
-            yield (
-                rows,
-                like(values, self.sample.x).reshape(len(order), len(rows), -1).transpose(0, 1),
-            )
+            values = like(values, self.sample.x)
+            yield rows, values.reshape(len(order), len(rows), -1).transpose(0, 1)
 
     def quantiles(self, levels: Tensor) -> Parts:
         wanted = [sorted(self.levels()).index(level) for level in levels.tolist()]
@@ -370,13 +345,6 @@ def extra_axis_first(array: Any, dim: int, sample: Sample, name: str, call: str)
 def quantiles_of(draws: Tensor, levels: Tensor) -> Tensor:
     """(k, S, d) to (k, Q, d), interpolated as NumPy does. Draws that are NaN are left out."""
     return nan_last(draws).nanquantile(levels, 1).movedim(0, 1)
-
-
-def member_draws(request: Request, count: int) -> Tensor:
-    """(count, n, ...), from a law with one member for each of the n rows that the user gave."""
-    law = cast(Distribution, as_distribution(request.model))
-    with seeded(derive(request.seed, "members"), device_of(law)), torch.no_grad():
-        return draws_of(law, (count,))
 
 
 def _of_rows(stored: Any, rows: Tensor) -> Any:
