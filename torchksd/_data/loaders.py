@@ -21,10 +21,9 @@ from torch.utils.data import (
     default_convert,
 )
 
-from .._runtime.errors import Advice, warn
+from .._runtime.errors import Advice, Warn, warn
 from .._runtime.seeds import derive, generator, seeded
 
-Warn = Callable[[Advice], None]  # such as a workspace's, which keeps the warning for the result
 # A stream that does not give its length is taken to have no end beyond either of these.
 _MOST_ITEMS = 200_000
 _MOST_NUMBERS = 2**26

@@ -9,39 +9,14 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import moved, working_device
-from .._runtime.errors import Advice, one_of, probability, resample_count, warn
+from .._runtime.errors import Advice, Warn, one_of, probability, resample_count, warn
 from .._runtime.tensors import nan_last
 from .._runtime.workspace import DEFAULT_MAX_MEMORY, Workspace, parse_memory
-from .loaders import Warn, collect_loaders, is_loader, row_numbers
-from .recording import (
-    FEWEST_ROWS_ON_A_GRID,
-    ROUNDING_ERROR,
-    Resolution,
-    censored_at_an_edge,
-    parse_resolution,
-    stated_grid,
-)
+from .loaders import collect_loaders, is_loader, row_numbers
+from .recording import Resolution, censored_at_an_edge, made_whole, parse_resolution, stated_grid
 from .sample import Column, Sample, coded_column, with_fields, without_rows
-from .tables import (
-    Index,
-    Names,
-    Table,
-    as_rows,
-    column_label,
-    flatten_rows,
-    has_device,
-    long_axes,
-    match_names,
-    read_table,
-    require_numbers,
-    require_one_for_each_row,
-    warn_of_unparsed_text,
-    with_local_dates,
-    working_dtype,
-)
+from .tables import Index, Names, Table, as_rows, flatten_rows, has_device, long_axes, read_table
 from .values import Coding, from_objects
-
-_MOST_ERROR_IN_A_COUNT = 0.01
 
 
 @dataclass(kw_only=True)
@@ -114,14 +89,11 @@ def read_sample(
     if mask is not None:
         mask = read_mask(mask, table.rows.shape, table.names, table.row_index, warnings.append)
         table = _without_masked_text(table, mask)
-    if not labels:
-        require_numbers(table, "x")
-    warn_of_unparsed_text(table, "x", warnings.append)
-    rows = with_local_dates(table.rows, table.codings)
+    rows = _checked_rows(table, labels, differentiable, warnings.append)
     home = rows.device
     if device is not None and rows.is_cpu and (from_loader or not has_device(x)):
         home = device
-    rows = moved(rows if differentiable else rows.detach(), working_device(home), torch.float64)
+    rows = moved(rows, working_device(home), torch.float64)
     rows = nan_last(rows) if keep else rows
 
     policy = "keep" if keep else "omit" if omit else "raise"
@@ -129,13 +101,13 @@ def read_sample(
     if mask is not None:
         mask = mask.to(rows.device)
         rows, counted = rows.where(mask, math.nan), rows.where(mask, 0.0)
-    kept = _usable_rows(counted, "x", table.names, policy, labels, numbers)
+    kept = _usable_rows(counted, table, policy, labels, numbers)
     if mask is not None:
         kept &= flatten_rows(mask).any(1)
     sample = Sample(
         rows,
         None,
-        working_dtype(table.rows),
+        table.working_dtype,
         columns=table.names,
         x_codings=table.codings or None,
         mask=mask,
@@ -146,15 +118,11 @@ def read_sample(
     )
     if context is not None:
         given = read_table(context, "context", warn=warnings.append)
-        if not labels:
-            require_numbers(given, "context")
-        warn_of_unparsed_text(given, "context", warnings.append)
-        require_one_for_each_row(given, "context", len(rows), table.row_index, warnings.append)
-        context = with_local_dates(given.rows, given.codings)
-        context = (context if differentiable else context.detach()).to(rows.device)
+        context = _checked_rows(given, labels, differentiable, warnings.append).to(rows.device)
+        given.require_one_for_each_row(len(rows), table.row_index, warnings.append)
         context = nan_last(context.double()) if context.is_floating_point() else context
         counted = flatten_rows(context).masked_fill(~kept[:, None], 0)
-        kept &= _usable_rows(counted, "context", given.names, policy, labels, numbers)
+        kept &= _usable_rows(counted, given, policy, labels, numbers)
         sample = replace(sample, context=context, context_names=given.names)
         sample = replace(sample, context_codings=given.codings or None)
     sample = sample.advised(warnings)
@@ -163,7 +131,9 @@ def read_sample(
 
 def read_chains(x: Any, context: Any, weights: Any, omit: bool, device: torch.device) -> Sample:
     """From shape (chains, draws, *event), with the chains put end to end."""
-    chains, columns = as_rows(x, chains=True)
+    table = read_table(x, chains=True)
+    table.require_numbers()
+    chains = table.rows
     if chains.ndim < 2:
         raise ValueError(
             f"With chains=True, x must have shape (chains, draws, ...); got {tuple(chains.shape)}. "
@@ -171,36 +141,30 @@ def read_chains(x: Any, context: Any, weights: Any, omit: bool, device: torch.de
         )
     count, draws = chains.shape[:2]
     context = _end_to_end(context, "context", count, draws)
-    columns = columns if chains.ndim > 2 else None
     rows = chains.flatten(0, 1)
     if not omit:
-        _usable_rows(rows, "x", columns, "raise", False)  # here the columns have their names
+        _usable_rows(rows, table, "raise", False)  # here the columns have their names
     sample = read_sample(rows if has_device(x) else rows.numpy(), context, omit=omit, device=device)
     chain = sample.positions() // max(draws, 1)
     starts = chain.diff(prepend=chain.new_full((1,), -1)) > 0
-    sample = replace(sample, columns=columns, chain_starts=starts, x_codings=None)
+    sample = replace(sample, columns=table.names, chain_starts=starts, x_codings=None)
     return with_fields(sample, weights=_end_to_end(weights, "weights", count, draws))
 
 
 def read_mask(
-    mask: Any,
-    shape: Sequence[int],
-    names: Names = None,
-    row_index: Index = None,
-    warn: Warn = warn,
+    mask: Any, shape: Sequence[int], names: Names = None, row_index: Index = None, warn: Warn = warn
 ) -> Tensor:
     """Which cells count, as booleans of x's `shape`. A mask may leave out x's last axes."""
     table = read_table(mask, "mask")
     cells = table.rows.detach()
-    are_numbers = all(coding.kind == "boolean" for coding in table.codings.values())
-    if not are_numbers or not ((cells == 0) | (cells == 1)).all():
+    if not table.holds_numbers or not ((cells == 0) | (cells == 1)).all():
         raise ValueError(
             "mask must hold only booleans, or 0 and 1, with True or 1 in each cell that counts."
         )
-    require_one_for_each_row(table, "mask", shape[0], row_index, warn)
+    table.require_one_for_each_row(shape[0], row_index, warn)
     given = tuple(cells.shape)
-    order = match_names(names, table.names, "mask") if len(given) == len(shape) == 2 else None
-    cells = cells if order is None else cells[:, order]
+    if len(given) == len(shape) == 2:
+        cells = table.in_order_of(names).rows
     if math.prod(given[len(shape) :]) == 1:
         cells = cells.reshape(*given[: len(shape)], *[1] * (len(shape) - len(given)))
     sizes = zip(cells.shape, shape, strict=True)
@@ -230,14 +194,18 @@ def _without_masked_text(table: Table, mask: Tensor) -> Table:
     return table._replace(rows=flat.reshape(table.rows.shape), codings=codings)
 
 
+def _checked_rows(table: Table, labels: bool, differentiable: bool, warn: Warn) -> Tensor:
+    if labels:
+        table.warn_of_unparsed_text(warn)
+    else:
+        table.require_numbers()
+    return table.local_rows() if differentiable else table.local_rows().detach()
+
+
 def _usable_rows(
-    rows: Tensor,
-    name: str,
-    columns: Names,
-    policy: str,
-    can_keep: bool,
-    numbers: Tensor | None = None,
+    rows: Tensor, table: Table, policy: str, can_keep: bool, numbers: Tensor | None = None
 ) -> Tensor:
+    """Which of the `rows`, that came from this table, have no cell that the policy rules out."""
     flat = flatten_rows(rows)
     bad = flat.isinf() if policy == "keep" else ~flat.isfinite()
     if policy != "omit" and bad.any():
@@ -248,9 +216,9 @@ def _usable_rows(
         if is_missing and can_keep:
             remedy += ", or nan_policy='keep' to check the missing cells too"
         raise ValueError(
-            f"{name} has {'NaN' if is_missing else 'an infinite value'} in row {row}, "
-            f"{column_label(column, columns)}; {int(bad.any(1).sum())} of {len(flat)} rows are not "
-            f"finite. {remedy}."
+            f"{table.argument} has {'NaN' if is_missing else 'an infinite value'} in row {row}, "
+            f"{table.label(column)}; {int(bad.any(1).sum())} of {len(flat)} rows are not finite. "
+            f"{remedy}."
         )
     return ~bad.any(1)
 
@@ -270,23 +238,8 @@ def _end_to_end(values: Any, name: str, count: int, draws: int) -> Tensor | None
 
 def with_whole_numbers(sample: Sample) -> Sample:
     """Columns that are whole but for rounding error, as `k / N * N` is, made exactly so."""
-    x = flatten_rows(sample.x)
-    first = x[:FEWEST_ROWS_ON_A_GRID]
-    suspects = ~((first - first.round()).abs() > _MOST_ERROR_IN_A_COUNT).any(0)
-    suspects[list(sample.x_codings or ())] = False
-    if len(x) < FEWEST_ROWS_ON_A_GRID or not suspects.any():
-        return sample
-    values = x[:, suspects]
-    whole = values.round() + 0.0  # one zero
-    errors = (values - whole).nan_to_num(0.0).abs().amax(0)
-    low, high = whole.nan_to_num(math.inf).amin(0), whole.nan_to_num(-math.inf).amax(0)
-    allowed = (ROUNDING_ERROR * high.maximum(-low)).clamp_max(_MOST_ERROR_IN_A_COUNT)
-    mended = (errors > 0) & (errors <= allowed) & (high > low)
-    if not mended.any():
-        return sample
-    x = x.clone()
-    x[:, suspects] = torch.where(mended, whole, values)
-    return replace(sample, x=x.view_as(sample.x))
+    whole = made_whole(flatten_rows(sample.x), list(sample.x_codings or ()))
+    return sample if whole is None else replace(sample, x=whole.view_as(sample.x))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -312,30 +265,24 @@ class Codebook:
         """Any number of rows, shaped as the sample's, in float64 on its device."""
         x = self._sample.x
         table = read_table(data, name)
-        order = self._order(table, name)
+        ours, given = x.shape[1:], table.rows.shape[1:]
         flat = nan_last(moved(flatten_rows(table.rows), x.device, torch.float64))
-        flat = flat if order is None else flat[:, order]
-        places = enumerate(order or range(flat.shape[1])) if table.codings else ()
-        theirs = {index: table.codings[place] for index, place in places if place in table.codings}
-        flat = with_local_dates(flat, theirs, self._codings)
+        table = table._replace(rows=flat)
+        if ours and given:  # a Series has one column, whatever it is called
+            table = table.in_order_of(self._sample.columns)
+        axes = long_axes(ours), long_axes(given)
+        fits = axes[0] == axes[1] or min(map(len, axes)) == 1
+        if math.prod(ours) != math.prod(given) or not fits:
+            raise ValueError(
+                f"A row of {name} has shape {tuple(given)}, and a row of x has shape "
+                f"{tuple(ours)}. Give both the same columns."
+            )
+        flat, theirs = table.local_rows(self._codings), table.codings
         unlike = [i for i in {*self._codings, *theirs} if self._codings.get(i) != theirs.get(i)]
         flat = flat.clone() if unlike else flat
         for index in unlike:
             flat[:, index] = self._recode(index, flat[:, index], theirs.get(index), name)
-        return flat.reshape(len(flat), *x.shape[1:])
-
-    def _order(self, table: Table, name: str) -> list[int] | None:
-        ours, theirs = self._sample.x.shape[1:], table.rows.shape[1:]
-        # A Series has one column, whatever it is called.
-        order = match_names(self._sample.columns, table.names, name) if ours and theirs else None
-        axes = long_axes(ours), long_axes(theirs)
-        fits = axes[0] == axes[1] or min(map(len, axes)) == 1
-        if math.prod(ours) != math.prod(theirs) or not fits:
-            raise ValueError(
-                f"A row of {name} has shape {tuple(theirs)}, and a row of x has shape "
-                f"{tuple(ours)}. Give both the same columns."
-            )
-        return order
+        return flat.reshape(len(flat), *ours)
 
     def _recode(self, index: int, values: Tensor, theirs: Coding | None, name: str) -> Tensor:
         present = ~values.isnan()

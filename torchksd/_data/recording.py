@@ -7,17 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.errors import Advice, one_of, positive_float
+from .._runtime.errors import Advice, Warn, one_of, positive_float
 from .._runtime.tensors import thin
-from .loaders import Warn
 from .tables import Names, column_label
 
 # How far a cell reaches below its recorded value, in steps.
 _REACH_BELOW = {"nearest": 0.5, "up": 1.0, "down": 0.0}
 _INSPECTED_ROWS = 2000
 _MOST_OFFSET = 0.15  # in steps; a value such as 1/60 is often written with few digits
-Resolution = float | tuple[float, ...] | None
+Steps = float | tuple[float, ...]  # one for all the columns, or one for each
+Resolution = Steps | None
 ROUNDING_ERROR = 2**-21  # as a share of a column's size: a few operations in float32
+_MOST_ERROR_IN_A_COUNT = 0.01
 _MOST_DECIMALS = 6
 _MOST_OFFSET_IF_UNSTATED = 0.02  # in steps
 _MOST_STRAYS = 0.02  # as a share of the values, less those at the middle, which may be most
@@ -85,12 +86,7 @@ def parse_resolution(resolution: Any, rounding: Any) -> Resolution:
 
 
 def stated_grid(
-    x: Tensor,
-    resolution: float | tuple[float, ...],
-    rounding: str,
-    columns: Names,
-    positions: Tensor,
-    warn: Warn,
+    x: Tensor, resolution: Steps, rounding: str, columns: Names, positions: Tensor, warn: Warn
 ) -> Grid | None:
     """The grid that the user states for (n, D) rows, which must lie on it, unless they are NaN."""
     if isinstance(resolution, tuple) and len(resolution) not in (1, x.shape[1]):
@@ -142,6 +138,26 @@ def censored_at_an_edge(x: Tensor, sides: Tensor, grid: Grid) -> tuple[Tensor, T
         moved = is_cut & (torch.maximum(edges, limits) > last_edge - slack)
         x, sides = torch.where(moved, side * last_edge, x), sides.masked_fill(moved, side)
     return x, sides
+
+
+def made_whole(x: Tensor, skipped: list[int]) -> Tensor | None:
+    """(n, D) rows, with no rounding error in columns of whole numbers; None if none has any."""
+    first = x[:FEWEST_ROWS_ON_A_GRID]
+    suspects = ~((first - first.round()).abs() > _MOST_ERROR_IN_A_COUNT).any(0)
+    suspects[skipped] = False
+    if len(x) < FEWEST_ROWS_ON_A_GRID or not suspects.any():
+        return None
+    values = x[:, suspects]
+    whole = values.round() + 0.0  # one zero
+    errors = (values - whole).nan_to_num(0.0).abs().amax(0)
+    low, high = whole.nan_to_num(math.inf).amin(0), whole.nan_to_num(-math.inf).amax(0)
+    allowed = (ROUNDING_ERROR * high.maximum(-low)).clamp_max(_MOST_ERROR_IN_A_COUNT)
+    mended = (errors > 0) & (errors <= allowed) & (high > low)
+    if not mended.any():
+        return None
+    x = x.clone()
+    x[:, suspects] = torch.where(mended, whole, values)
+    return x
 
 
 def grid_origin(x: Tensor, step: Tensor) -> Tensor:

@@ -18,16 +18,7 @@ from .._runtime.devices import dtype_on, moved
 from .._runtime.errors import Advice, warn
 from .._runtime.tensors import running_sum
 from .recording import Grid, value_gaps
-from .tables import (
-    Index,
-    Names,
-    Table,
-    flatten_rows,
-    long_axes,
-    match_names,
-    read_table,
-    require_one_for_each_row,
-)
+from .tables import Index, Names, Table, flatten_rows, long_axes, read_table
 from .values import Coding, Codings
 
 _FEWEST_TYPICAL_ROWS = 10
@@ -306,7 +297,7 @@ def with_fields(sample: Sample, **given: Any) -> Sample:
         if given.get(name) is not None:
             found: list[Advice] = []
             table = read_table(given[name], name)
-            require_one_for_each_row(table, name, sample.n_given, sample.row_index, found.append)
+            table.require_one_for_each_row(sample.n_given, sample.row_index, found.append)
             values = sample.of_kept_rows(table.rows.detach().to(sample.x.device))
             sample = read(sample, table._replace(rows=values)).advised(found)
     return sample
@@ -314,7 +305,7 @@ def with_fields(sample: Sample, **given: Any) -> Sample:
 
 def _with_weights(sample: Sample, table: Table) -> Sample:
     """Rows of weight 0 are omitted. The rest are scaled later, once all ranks' rows are joined."""
-    if any(coding.kind != "boolean" for coding in table.codings.values()):
+    if not table.holds_numbers:
         raise TypeError("weights holds text, categories or dates. Give one number for each row.")
     if table.rows.shape[1:].numel() != 1:
         raise ValueError(f"weights has shape {tuple(table.rows.shape)}; give one number a row.")
@@ -346,12 +337,11 @@ def with_scaled_weights(sample: Sample) -> Sample:
 
 def _with_censored(sample: Sample, table: Table) -> Sample:
     """A cell that is missing or masked has no limit."""
-    if any(coding.kind != "boolean" for coding in table.codings.values()):
+    if not table.holds_numbers:
         raise TypeError(f"censored holds text, categories or dates. It must hold {_MEANING}.")
+    if table.rows.ndim == sample.x.ndim == 2:
+        table = table.in_order_of(sample.columns)
     sides = table.rows.double()
-    if sides.ndim == sample.x.ndim == 2:
-        order = match_names(sample.columns, table.names, "censored")
-        sides = sides if order is None else sides[:, order]
     if long_axes(sides.shape[1:]) != long_axes(sample.x.shape[1:]):
         raise ValueError(
             f"censored has rows of shape {tuple(sides.shape[1:])}, and x of shape "

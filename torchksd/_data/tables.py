@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._report.numbers import listing
 from .._runtime.devices import CPU, taken_to
-from .._runtime.errors import Advice, warn
-from .loaders import Warn, collect, is_loader
+from .._runtime.errors import Advice, Warn, warn
+from .loaders import collect, is_loader
 from .values import BOOLEAN, Codings, from_array, on_local_clock
 
 Index = np.ndarray | None
@@ -76,12 +76,82 @@ class Table(NamedTuple):
     names: Names
     codings: Codings
     row_index: Index
+    argument: str  # what messages call it
+
+    @property
+    def holds_numbers(self) -> bool:
+        """Booleans count as numbers."""
+        return all(coding.kind == "boolean" for coding in self.codings.values())
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        """Half precision is too coarse to sum n² terms, and integers may need all of float64."""
+        narrow = self.rows.is_floating_point() and self.rows.dtype != torch.float64
+        return torch.float32 if narrow else torch.float64
+
+    def label(self, index: int) -> str:
+        return column_label(index, self.names)
+
+    def require_numbers(self) -> None:
+        for index, coding in self.codings.items():
+            if coding.kind == "boolean":
+                continue
+            # In a column of numbers that was read as text, show a cell that is not a number.
+            texts = [label for label in coding.labels if isinstance(label, str)]
+            example = min(texts, key=lambda text: any(map(str.isdigit, text)), default=None)
+            kinds = {"category": "categories", "date": "dates", "duration": "times or durations"}
+            held = kinds.get(coding.kind, f"text, such as {example!r}")
+            raise TypeError(
+                f"{self.argument}, {self.label(index)}, holds {held}, not numbers. Drop that "
+                "column or convert it to numbers, or use criticize, which takes labels and dates "
+                "as they are."
+            )
+
+    def warn_of_unparsed_text(self, warn: Warn) -> None:
+        """One "?", or decimal commas, make a file's reader take a column of numbers for text."""
+        for index, (kind, labels, _) in self.codings.items():
+            if kind != "text" or len(labels) < 20:
+                continue
+            words = [label for label in labels if not _NUMBER_OR_DATE.fullmatch(str(label))]
+            if 2 * len(words) < len(labels):
+                text = (
+                    f"{self.argument}, {self.label(index)}, looks like numbers or dates, but holds "
+                    f"text such as {(words or labels)[0]!r}, so it was read as {len(labels)} "
+                    "labels with no order. Convert it to numbers or dates, or else to a category."
+                )
+                warn(Advice("unparsed text", text))
+
+    def require_one_for_each_row(self, n: int, row_index: Index, warn: Warn) -> None:
+        """Of x, which has n rows with these labels."""
+        name, count = self.argument, len(self.rows)
+        if count != n:
+            raise ValueError(f"{name} has {count} rows and x has {n}; give one for each row.")
+        check_indexes(row_index, "x", self.row_index, name, warn)
+
+    def in_order_of(self, names: Names) -> "Table":
+        """A table of (n, D) rows, with its columns in the order of x's `names`."""
+        order = match_names(names, self.names, self.argument)
+        if order is None:
+            return self
+        codings = {new: self.codings[old] for new, old in enumerate(order) if old in self.codings}
+        return self._replace(rows=self.rows[:, order], names=names, codings=codings)
+
+    def local_rows(self, preferred: Codings | None = None) -> Tensor:
+        """With dates on the clock of the `preferred` column's zone, or else of their own."""
+        zones = {index: each.zone for index, each in self.codings.items() if each.zone is not None}
+        if not zones:
+            return self.rows
+        flat = flatten_rows(self.rows).detach().cpu().numpy().copy()
+        for index, zone in zones.items():
+            other = (preferred or {}).get(index)
+            flat[:, index] = on_local_clock(flat[:, index], other.zone or zone if other else zone)
+        return torch.from_numpy(flat).to(self.rows.device).reshape(self.rows.shape)
 
 
 def as_rows(data: Any, name: str = "x", *, chains: bool = False) -> tuple[Tensor, Names]:
     """A table of numbers as a tensor whose first axis is the rows, and its column names."""
     table = read_table(data, name, chains=chains)
-    require_numbers(table, name)
+    table.require_numbers()
     return table.rows, table.names
 
 
@@ -103,50 +173,7 @@ def read_table(data: Any, name: str = "x", *, chains: bool = False, warn: Warn =
     columns = None if label is None or label == "" else (str(label),)
     where = name if columns is None else f"{name}, {column_label(0, columns)},"
     rows, codings = _as_tensor(data, where)
-    return Table(rows, columns if rows.ndim == 1 else None, codings, index_of(data))
-
-
-def require_numbers(table: Table, name: str) -> None:
-    for index, coding in table.codings.items():
-        if coding.kind == "boolean":
-            continue
-        held = {"category": "categories", "date": "dates", "duration": "times or durations"}
-        # In a column of numbers that was read as text, show a cell that is not a number.
-        texts = [label for label in coding.labels if isinstance(label, str)]
-        example = min(texts, key=lambda text: any(map(str.isdigit, text)), default=None)
-        raise TypeError(
-            f"{name}, {column_label(index, table.names)}, holds "
-            f"{held.get(coding.kind, f'text, such as {example!r}')}, not numbers. Drop that column "
-            "or convert it to numbers, or use criticize, which takes labels and dates as they are."
-        )
-
-
-def warn_of_unparsed_text(table: Table, name: str, warn: Warn) -> None:
-    """One "?", or decimal commas, make a file's reader take a column of numbers for text."""
-    for index, coding in table.codings.items():
-        if coding.kind != "text" or len(coding.labels) < 20:
-            continue
-        words = [label for label in coding.labels if not _NUMBER_OR_DATE.fullmatch(str(label))]
-        if 2 * len(words) < len(coding.labels):
-            example = (words or coding.labels)[0]
-            text = (
-                f"{name}, {column_label(index, table.names)}, looks like numbers or dates, but "
-                f"holds text such as {example!r}, so it was read as {len(coding.labels)} "
-                "labels with no order. Convert it to numbers or dates, or else to a category."
-            )
-            warn(Advice("unparsed text", text))
-
-
-def with_local_dates(rows: Tensor, codings: Codings, preferred: Codings | None = None) -> Tensor:
-    """Dates with a zone, on the clock of the `preferred` column's zone or else of their own."""
-    zones = {index: coding.zone for index, coding in codings.items() if coding.zone is not None}
-    if not zones:
-        return rows
-    flat = flatten_rows(rows).detach().cpu().numpy().copy()
-    for index, zone in zones.items():
-        other = (preferred or {}).get(index)
-        flat[:, index] = on_local_clock(flat[:, index], other.zone or zone if other else zone)
-    return torch.from_numpy(flat).to(rows.device).reshape(rows.shape)
+    return Table(rows, columns if rows.ndim == 1 else None, codings, index_of(data), name)
 
 
 def has_device(data: Any) -> bool:
@@ -156,12 +183,6 @@ def has_device(data: Any) -> bool:
     if isinstance(data, list | tuple):
         return bool(data) and has_device(data[0])
     return isinstance(data, Tensor)
-
-
-def working_dtype(rows: Tensor) -> torch.dtype:
-    """Half precision is too coarse to sum n² terms, and integers may need all of float64."""
-    narrow = rows.is_floating_point() and rows.dtype != torch.float64
-    return torch.float32 if narrow else torch.float64
 
 
 def flatten_rows(rows: Tensor) -> Tensor:
@@ -272,12 +293,12 @@ def _side_by_side(named: Named, name: str, axes: int, data: Any, warn: Warn) -> 
         for place in itertools.product(*map(range, part.shape[axes:]))
     )
     if len(parts) == 1 and parts[0].ndim > axes:
-        return Table(parts[0], columns, codings, row_index)
+        return Table(parts[0], columns, codings, row_index, name)
     device = next((part.device for part in parts if not part.is_cpu), CPU)
     flat = [taken_to(part, device).reshape(*leading, part.shape[axes:].numel()) for part in parts]
     if not has_device(data) and len({part.is_floating_point() for part in flat}) > 1:
         flat = [part.double() for part in flat]  # float32 would round a table's large integers
-    return Table(torch.cat(flat, dim=-1), columns, codings, row_index)
+    return Table(torch.cat(flat, dim=-1), columns, codings, row_index, name)
 
 
 def _as_tensor(data: Any, where: str) -> tuple[Tensor, Codings]:
@@ -295,12 +316,6 @@ def _as_tensor(data: Any, where: str) -> tuple[Tensor, Codings]:
     if rows.dtype == torch.bool:
         codings = dict.fromkeys(range(rows.shape[1:].numel()), BOOLEAN)
     return (rows.clone() if rows.is_inference() else rows), codings
-
-
-def require_one_for_each_row(table: Table, name: str, n: int, row_index: Index, warn: Warn) -> None:
-    if len(table.rows) != n:
-        raise ValueError(f"{name} has {len(table.rows)} rows and x has {n}; give one for each row.")
-    check_indexes(row_index, "x", table.row_index, name, warn)
 
 
 def long_axes(shape: Sequence[int]) -> list[int]:

@@ -58,6 +58,9 @@ class Advice(NamedTuple):
     text: str
 
 
+Warn = Callable[[Advice], None]  # such as a workspace's, which keeps the warning for the result
+
+
 def warn(advice: Advice) -> None:
     """Issue a `ReliabilityWarning` that points at the user's own line."""
     frame, level = inspect.currentframe(), 1
