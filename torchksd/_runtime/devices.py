@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import raise_if_out_of_memory, trial
+from .errors import trial
 
 CPU = torch.device("cpu")
 
@@ -16,12 +16,10 @@ def has_float64(device: torch.device) -> bool:
     """Apple's MPS has none, nor have some of Intel's GPUs."""
     if device.type in ("cpu", "cuda"):
         return True
-    try:
+    with trial(TypeError, RuntimeError):
         torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError) as error:
-        raise_if_out_of_memory(error)
-        return False
-    return True
+        return True
+    return False
 
 
 def working_device(device: torch.device) -> torch.device:

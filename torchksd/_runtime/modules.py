@@ -35,7 +35,7 @@ _ABSENT_WEIGHTS = (
 M = TypeVar("M", bound=nn.Module)
 
 _ATTENTION = (functional.scaled_dot_product_attention, functional.multi_head_attention_forward)
-_RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+_FAST_PATHS = (*_ATTENTION, torch.cdist, torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 _CDIST_DIRECT_ROWS = 25  # above this, torch takes Euclidean distances by a matrix product
 # In torch 2.6, set_stance drops references to None, which in time aborts Python 3.11.
 # 2.13 is the first release that we know to be free of that.
@@ -45,12 +45,10 @@ _SET_STANCE_IS_SOUND = torch.__version__ >= "2.13"
 @contextmanager
 def plain_autograd() -> Iterator[None]:
     """Undo the caller's `no_grad`, `inference_mode` and `autocast`. Every public call does."""
-    with explaining_memory(), ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.enable_grad())
+    with explaining_memory(), torch.inference_mode(False), torch.enable_grad(), ExitStack() as undo:
         for device_type in {"cpu", "cuda", *accelerators()}:
             if torch.is_autocast_enabled(device_type):
-                stack.enter_context(torch.autocast(device_type, enabled=False))
+                undo.enter_context(torch.autocast(device_type, enabled=False))
         yield
 
 
@@ -222,8 +220,7 @@ class Functional(nn.Module):
 
         def call() -> T:
             with backends or nullcontext():
-                result: T = torch.func.functional_call(self, prefixed, (function,))
-                return result
+                return torch.func.functional_call(self, prefixed, (function,))
 
         with SHARED_STATE, eval_mode(self.inner, has_stand_ins=True):
             result = eagerly(call)
@@ -234,25 +231,28 @@ class Functional(nn.Module):
         return result
 
 
-class _CastOnCopy(TorchFunctionMode):
-    """Reaches tensors that `Module.to` misses: plain attributes, distributions and caches."""
+class Replacing(TorchFunctionMode):
+    """Calls `substitute` wherever one of torch's functions, `original`, is called."""
 
-    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, original: Callable[..., Any], substitute: Callable[..., Any]) -> None:
         super().__init__()
-        self.device, self.dtype = device, dtype
+        self.original, self.substitute = original, substitute
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        if func is Tensor.__deepcopy__:
-            return cast(args[0].detach(), self.device, self.dtype).clone()
-        return func(*args, **(kwargs or {}))
+        return (self.substitute if func is self.original else func)(*args, **(kwargs or {}))
 
 
 def cast_copy(original: T, device: torch.device, dtype: torch.dtype) -> T:
     """A deep copy with every float tensor on `device` in `dtype`, and no gradients."""
+
+    def copy_tensor(tensor: Tensor, memo: Any) -> Tensor:
+        """Reaches tensors that `Module.to` misses: plain attributes, distributions and caches."""
+        return cast(tensor.detach(), device, dtype).clone()
+
     try:
-        with SHARED_STATE, _CastOnCopy(device, dtype):
+        with SHARED_STATE, Replacing(Tensor.__deepcopy__, copy_tensor):
             duplicate = copy.deepcopy(original)
     except (TypeError, RuntimeError) as error:
         raise_if_out_of_memory(error)
@@ -388,18 +388,14 @@ class TwiceDifferentiable(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if func in _ATTENTION:
-            self.was_needed = True
-            with sdpa_kernel(SDPBackend.MATH):
-                return func(*args, **kwargs)
-        if func in _RECURRENT:
-            self.was_needed = True
-            with _set(torch.backends.cudnn, "enabled", False):
-                return func(*args, **kwargs)
+        if func not in _FAST_PATHS:
+            return func(*args, **kwargs)
+        self.was_needed = True
         if func is torch.cdist:
-            self.was_needed = True
             return _cdist(*args, **kwargs)
-        return func(*args, **kwargs)
+        cudnn = torch.backends.cudnn
+        with sdpa_kernel(SDPBackend.MATH) if func in _ATTENTION else _set(cudnn, "enabled", False):
+            return func(*args, **kwargs)
 
 
 def _cdist(
@@ -411,10 +407,8 @@ def _cdist(
     """`torch.cdist`, without the direct kernel, which has no second derivative."""
     many = max(x1.shape[-2], x2.shape[-2]) > _CDIST_DIRECT_ROWS
     if p == 2 and many and not compute_mode.startswith("donot"):
-        distances: Tensor = torch.cdist(x1, x2, p, compute_mode)
-    else:
-        distances = torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, dim=-1)
-    return distances
+        return torch.cdist(x1, x2, p, compute_mode)
+    return torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, dim=-1)
 
 
 def eagerly(function: Callable[[], T]) -> T:
@@ -427,8 +421,7 @@ def eagerly(function: Callable[[], T]) -> T:
             return function()
 
     # The stance cannot be set from inside a compiled caller.
-    result: T = torch.compiler.disable(call)()
-    return result
+    return torch.compiler.disable(call)()
 
 
 def _eager_stance() -> AbstractContextManager[Any]:
@@ -441,20 +434,17 @@ def _eager_stance() -> AbstractContextManager[Any]:
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Float32 products and convolutions in float32, and not in TF32 or bfloat16."""
-    # The flags for convolutions cannot be set and put back as they were, and setting them breaks
-    # a model that uses cudnn.flags(). Without these two libraries, a convolution is a product.
-    with (
-        _set(torch.backends.cudnn, "enabled", False),
-        _set(torch.backends.mkldnn, "enabled", False),
-        ExitStack() as stack,
-    ):
-        backends: Any = torch.backends
+    backends: Any = torch.backends
+    with ExitStack() as stack:
+        # The flags for convolutions cannot be set and put back as they were, and setting them
+        # breaks a model that uses cudnn.flags(). Without these two libraries, a convolution is a
+        # product.
+        for library in (backends.cudnn, backends.mkldnn):
+            stack.enter_context(_set(library, "enabled", False))
         if hasattr(backends, "fp32_precision"):  # from torch 2.9
             # A flag that is not set reads as its parent, so read each with its parents unset.
-            with (
-                _set(backends, "fp32_precision", "none"),
-                _set(backends.cudnn, "fp32_precision", "none"),
-            ):
+            unset = partial(_set, name="fp32_precision", value="none")
+            with unset(backends), unset(backends.cudnn):
                 for products in (backends.cuda.matmul, backends.mkldnn.matmul):
                     stack.enter_context(_set(products, "fp32_precision", "ieee"))
         # The older flag must agree with those, or torch raises when a model reads it.

@@ -156,8 +156,7 @@ def widened_law(law: Distribution) -> Distribution:
         vars(duplicate).update({name: copy(part) for name, part in vars(value).items()})
         return duplicate
 
-    wide: Distribution = copy(law)
-    return wide
+    return copy(law)
 
 
 def _is_half(value: Any) -> bool:

@@ -124,9 +124,7 @@ def with_averaged_gradients(model: Any, function: Callable[[], T]) -> T:
                 averaged = _AverageGradients.apply(part.process_group, *free.values())
                 state.update(zip(free, averaged, strict=True))
         if state:
-            holder = Functional(model)
-            result: T = torch.func.functional_call(holder, state, (lambda _: function(),))
-            return result
+            return torch.func.functional_call(Functional(model), state, (lambda _: function(),))
     return function()
 
 

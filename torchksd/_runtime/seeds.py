@@ -2,17 +2,16 @@
 
 import numbers
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .devices import accelerators
-from .modules import SHARED_STATE
+from .modules import SHARED_STATE, Replacing
 
 Rng = int | torch.Generator | None
 
@@ -69,14 +68,7 @@ def stream_state(device: torch.device) -> bytes:
 
 def exact_draws() -> AbstractContextManager[Any]:
     """Poisson counts come from the CPU's sampler. CUDA's is off, and MPS has none."""
-    return _PoissonOnCpu() if accelerators() else nullcontext()
-
-
-class _PoissonOnCpu(TorchFunctionMode):
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        return (_poisson if func is torch.poisson else func)(*args, **(kwargs or {}))
+    return Replacing(torch.poisson, _poisson) if accelerators() else nullcontext()
 
 
 def _poisson(input: Tensor, generator: torch.Generator | None = None) -> Tensor:
