@@ -316,15 +316,12 @@ def notes_on_rows(sample: Sample) -> list[str]:
     """What every result says of weights and limits."""
     notes = []
     if sample.weights is not None:
-        notes.append(
-            f"The weighted rows are worth about {sample.effective_rows:,.0f} of equal weight."
-        )
+        worth = sample.effective_rows
+        notes.append(f"The weighted rows are worth about {worth:,.0f} of equal weight.")
     if sample.censored is not None:
         counts = {"above": (sample.censored > 0).sum(), "below": (sample.censored < 0).sum()}
-        sides = [f"{int(count):,} lie {side}" for side, count in counts.items() if count]
-        notes.append(
-            f"Of the {sample.censored.numel():,} values, {listing(sides)} what was recorded."
-        )
+        sides = listing([f"{int(count):,} lie {side}" for side, count in counts.items() if count])
+        notes.append(f"Of the {sample.censored.numel():,} values, {sides} what was recorded.")
     return notes
 
 
@@ -502,8 +499,7 @@ def autocorrelations(series: Tensor) -> Tensor:
     standard = normalize(series - series.mean(0), dim=0, eps=torch.finfo(series.dtype).tiny)
     spectrum = torch.fft.rfft(standard, 2 * n, dim=0)
     power = spectrum.real.square() + spectrum.imag.square()
-    correlations: Tensor = torch.fft.irfft(power, dim=0)
-    return correlations[1 : max(2, n // 2)]
+    return torch.fft.irfft(power, dim=0)[1 : max(2, n // 2)]
 
 
 def _ranks(values: Tensor, seed: int) -> Tensor:

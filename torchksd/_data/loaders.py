@@ -11,23 +11,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    TensorDataset,
-    default_collate,
-    default_convert,
-)
+from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset, TensorDataset
+from torch.utils.data.dataloader import default_collate, default_convert
 
+from .._runtime.devices import CPU
 from .._runtime.errors import Advice, Warn, warn
 from .._runtime.seeds import derive, generator, seeded
 
 # A stream that does not give its length is taken to have no end beyond either of these.
 _MOST_ITEMS = 200_000
 _MOST_NUMBERS = 2**26
-_CPU = torch.device("cpu")
 
 
 def collate(items: Sequence[Any], pairs: bool = False) -> Any:
@@ -177,7 +170,7 @@ def row_numbers(data: Any) -> Tensor | None:
     keys = _visited(data)[0]
     if not all(isinstance(key, int) for key in keys) or keys == list(range(len(keys))):
         return None
-    return torch.tensor(keys, device=_CPU)
+    return torch.tensor(keys, device=CPU)
 
 
 def collect(data: DataLoader | Dataset, *, pairs: bool = False, warn: Warn = warn) -> list[Any]:
@@ -224,7 +217,7 @@ def _visited(loader: DataLoader) -> tuple[list[Any], int | None, int]:
         raise TypeError("The DataLoader's data set has no length. Give it a __len__.")
     # One key more than there are rows shows a sampler that repeats itself.
     most = len(loader.dataset) + 1 if isinstance(loader.dataset, Sized) else _MOST_ITEMS
-    with seeded(0, _CPU), _CPU, ExitStack() as restore:
+    with seeded(0, CPU), CPU, ExitStack() as restore:
         for owner in (inner, getattr(inner, "sampler", None)):
             stream = getattr(owner, "generator", None)
             if isinstance(stream, torch.Generator):
@@ -252,12 +245,12 @@ def _chunks(loader: DataLoader) -> Iterator[list[Any]]:
         most_items = max(_MOST_ITEMS, 2 * len(dataset))  # that length may be only an estimate
     elif isinstance(dataset, IterableDataset):
         most_items, most_numbers = _MOST_ITEMS, _MOST_NUMBERS
-    with seeded(derive(0, "loader"), _CPU):
+    with seeded(derive(0, "loader"), CPU):
         iterator = iter(loader)
     n_items = n_numbers = 0
     for index in itertools.count(1):
         chunk, before = [], n_numbers
-        with seeded(derive(0, "loader", index), _CPU):
+        with seeded(derive(0, "loader", index), CPU):
             for batch in iterator:
                 chunk.append(batch)
                 n_items += loader.batch_size or 1

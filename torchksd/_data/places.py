@@ -98,6 +98,10 @@ class Place:
         return self.inside.float() if self.trend is None else self.trend
 
 
+Scored = tuple[float, Place]  # a place with its z²
+Merit = Callable[[Tensor], Tensor]  # of some rows, from their (..., k) sums
+
+
 def covariates_of(
     context: Tensor, columns: Sequence[Column], factors: Sequence[Factor]
 ) -> list[Covariate]:
@@ -127,7 +131,7 @@ def best_places(
     rows: slice = slice(None),
     *,
     positive: bool = False,
-) -> list[tuple[float, Place]]:
+) -> list[Scored]:
     """The places where the errors of `rows` are surest not to have mean 0, with their z².
 
     This is a scan statistic: z² = (Σ errors)² / Σ variances over each place, and then over each
@@ -141,7 +145,7 @@ def best_places(
         error = totals[..., 0].clamp_min(0) if positive else totals[..., 0]
         return error.square() / (totals[..., 1].abs() + floor)
 
-    def search(sums: Tensor, among: Sequence[Covariate]) -> list[tuple[float, Place]]:
+    def search(sums: Tensor, among: Sequence[Covariate]) -> list[Scored]:
         found = [
             (z2, replace(place, prior=place.prior / count, searched=place.searched * count))
             for covariate in _likeliest(among, sums[:, 0], rows)
@@ -163,7 +167,7 @@ def best_places(
     return sorted(found, key=_evidence, reverse=True)
 
 
-def best_runs(sums: Tensor, merit: Callable[[Tensor], Tensor]) -> list[tuple[float, range]]:
+def best_runs(sums: Tensor, merit: Merit) -> list[tuple[float, range]]:
     """From (bins, k) sums: the best run of bins that reaches an end, and the best that does not."""
     below = torch.nn.functional.pad(running_sum(sums), (0, 0, 1, 0))
     merits = merit(below - below[:, None]).nan_to_num(0.0).triu(1)  # [i, j] is bins i to j − 1
@@ -210,7 +214,7 @@ def cuts(samples: Sequence[Tensor], levels: Sequence[float]) -> list[float]:
     return [-math.inf, *sorted(edges), math.inf]
 
 
-def _evidence(found: tuple[float, Place]) -> float:
+def _evidence(found: Scored) -> float:
     """log(prior × exp(z²/2))."""
     return found[0] / 2 + math.log(found[1].prior)
 
@@ -226,12 +230,8 @@ def _likeliest(covariates: Sequence[Covariate], errors: Tensor, rows: slice) -> 
 
 
 def _places_of(
-    covariate: Covariate,
-    sums: Tensor,
-    rows: slice,
-    square: Callable[[Tensor], Tensor],
-    smooth: bool,
-) -> Iterator[tuple[float, Place]]:
+    covariate: Covariate, sums: Tensor, rows: slice, square: Merit, smooth: bool
+) -> Iterator[Scored]:
     """One covariate's best place of each kind, with its z². Trends are tried if `smooth`."""
     count = covariate.n_bins
     by_bin = sums_by_bin(sums, covariate.bins[rows], count)

@@ -256,9 +256,8 @@ def join_samples(samples: list[Sample]) -> Sample:
     if len(shapes) > 1:
         raise ValueError(f"The ranks' rows or contexts differ in shape: {shapes}.")
     first = filled[0]
-    if any(
-        (s.x_codings, s.context_codings) != (first.x_codings, first.context_codings) for s in filled
-    ):
+    codings = first.x_codings, first.context_codings
+    if any((s.x_codings, s.context_codings) != codings for s in filled):
         raise ValueError(
             "The ranks' columns differ in their kinds or labels. Give each column of labels the "
             "same categories on every rank."

@@ -158,7 +158,7 @@ def from_array(data: Any, where: str) -> tuple[Tensor, Codings]:
     elif array.dtype.kind == "b":
         codings = dict.fromkeys(range(width), BOOLEAN)
     elif array.dtype.kind not in "iufc":
-        array, codings = _from_object_columns(array.reshape(len(array), width), array.shape, where)
+        array, codings = _from_object_columns(array, where)
     if isinstance(array, np.ma.MaskedArray):
         array = np.ma.filled(array.astype(np.float64), np.nan)
     return torch.from_numpy(np.array(array, dtype=_torch_compatible(array), order="C")), codings
@@ -221,19 +221,14 @@ def _as_numpy(data: Any, where: str) -> np.ndarray:
 
 def _from_pandas(series: Any) -> np.ndarray:
     kind = series.dtype.kind
-    values: np.ndarray
     if kind in "iub" and not series.isna().any():
-        values = series.to_numpy({"i": np.int64, "u": np.uint64, "b": np.bool_}[kind])
-    elif kind in "iuf":
+        return series.to_numpy({"i": np.int64, "u": np.uint64, "b": np.bool_}[kind])
+    if kind in "iuf":
         narrow = kind == "f" and getattr(series.dtype, "subtype", series.dtype).itemsize < 8
-        values = series.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
-    elif kind == "m":
-        values = series.to_numpy()
-    elif kind == "M":
-        values = series.to_numpy("M8[us]")
-    else:
-        values = series.to_numpy(object)
-    return values
+        return series.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
+    if kind == "m":
+        return series.to_numpy()
+    return series.to_numpy("M8[us]" if kind == "M" else object)
 
 
 def _holds_rows(array: np.ndarray) -> bool:
@@ -248,17 +243,15 @@ def _how_to_collect(data: Any) -> str:
     return "Convert it to an array with one row for each observation."
 
 
-def _from_object_columns(
-    table: np.ndarray, shape: tuple[int, ...], where: str
-) -> tuple[np.ndarray, Codings]:
-    if not table.size:
-        return np.zeros(shape), {}
+def _from_object_columns(array: np.ndarray, where: str) -> tuple[np.ndarray, Codings]:
+    if not array.size:
+        return np.zeros(array.shape), {}
     columns = [
-        from_objects(cells, f"{where}, column {index}," if len(shape) > 1 else where)
-        for index, cells in enumerate(table.T.tolist())
+        from_objects(cells, f"{where}, column {index}," if array.ndim > 1 else where)
+        for index, cells in enumerate(array.reshape(len(array), -1).T.tolist())
     ]
     codings = {index: coding for index, (_, coding) in enumerate(columns) if coding}
-    return np.stack([values for values, _ in columns], 1).reshape(shape), codings
+    return np.stack([values for values, _ in columns], 1).reshape(array.shape), codings
 
 
 def _torch_compatible(array: np.ndarray) -> np.dtype:
@@ -267,5 +260,4 @@ def _torch_compatible(array: np.ndarray) -> np.dtype:
         return np.dtype(np.int64 if fits else np.float64)
     if array.dtype.kind == "f" and array.dtype.itemsize > 8:
         return np.dtype(np.float64)
-    native: np.dtype = array.dtype.newbyteorder("=")
-    return native
+    return array.dtype.newbyteorder("=")

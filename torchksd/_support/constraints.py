@@ -12,7 +12,7 @@ from torch.distributions.constraints import Constraint
 
 from .._data.sample import Kind
 from .._runtime.devices import dtype_on, in_float64, moved, working_device
-from .._runtime.errors import one_of, raise_if_out_of_memory
+from .._runtime.errors import one_of, raise_if_out_of_memory, trial
 from .._runtime.objects import ask_libraries, device_of
 from .._runtime.seeds import seeded
 
@@ -241,7 +241,7 @@ def _columns(
                 f"{shape[-1]}. Give constraints.cat the lengths= of its parts, with dim=-1."
             )
         return torch.cat([_columns(p, (*shape[:-1], w), device, varies) for p, w in parts], -1)
-    values = _listed_values(support, shape, device)
+    values = _listed_values(support, len(shape), device)
     if values is not None:
         row = [values.min(), values.max(), True, True, len(values) == 2]
     else:
@@ -263,9 +263,7 @@ def _columns(
         ) from error
 
 
-def _listed_values(
-    support: Constraint, shape: tuple[int, ...], device: torch.device
-) -> Tensor | None:
+def _listed_values(support: Constraint, ndim: int, device: torch.device) -> Tensor | None:
     """The values of a support that has a list of them, or just two near 0."""
     if isinstance(support, OneOf):
         return support.values.to(device)
@@ -274,7 +272,7 @@ def _listed_values(
         return candidates[2:4]
     if not is_discrete(support) or support.event_dim or vars(support):
         return None
-    allowed = support.check(candidates.view(-1, *[1] * len(shape)))
+    allowed = support.check(candidates.view(-1, *[1] * ndim))
     values = candidates[allowed.reshape(len(candidates), -1).any(1)]
     return values if values.tolist() in ([0, 1], [-1, 1]) else None
 
@@ -383,17 +381,15 @@ def _truncated(law: Any) -> KnownSupport:
 def _of_marginals(marginals: Sequence[Distribution], whole: Distribution) -> KnownSupport:
     """The product of their supports."""
     regions = [support_of(marginal) for marginal in marginals]
-    if any(is_discrete(region.constraint) for region in regions):
-        parts = [region.constraint or Box() for region in regions]
-        lengths = [marginal.event_shape.numel() for marginal in marginals]
-        return KnownSupport(constraints.cat(parts, -1, lengths), False)
+    parts = [region.constraint or Box() for region in regions]
+    widths = [marginal.event_shape.numel() for marginal in marginals]
+    if any(map(is_discrete, parts)):
+        return KnownSupport(constraints.cat(parts, -1, widths), False)
     boxes = []
-    for marginal, (constraint, _) in zip(marginals, regions, strict=True):
-        if not isinstance(box := constraint or Box(), Box):
+    for marginal, part, width in zip(marginals, parts, widths, strict=True):
+        if not isinstance(part, Box):
             raise _unknown(whole)
-        width = marginal.event_shape.numel()
-        boxes.append(_shaped(box, torch.Size([*marginal.batch_shape, width])))
-    widths = [box.lower_bound.shape[-1] for box in boxes]
+        boxes.append(_shaped(part, torch.Size([*marginal.batch_shape, width])))
     return KnownSupport(side_by_side(boxes, widths), all(region.certain for region in regions))
 
 
@@ -461,12 +457,9 @@ def _image(support: Constraint, transform: Any, device: torch.device) -> Constra
 
 
 def _apply(transform: Any, ends: Tensor) -> Tensor:
-    try:
-        images: Tensor = transform(ends)
-    except RuntimeError as error:  # its own tensors are float32
-        raise_if_out_of_memory(error)
-        images = transform(ends.float())
-    return images.to(ends.dtype)
+    with trial(RuntimeError):  # its own tensors may be float32
+        return transform(ends).to(ends.dtype)
+    return transform(ends.float()).to(ends.dtype)
 
 
 def _guess_from_draws(support: Constraint, whole: Distribution) -> Constraint:

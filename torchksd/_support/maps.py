@@ -90,9 +90,8 @@ class _BoxMap(SupportMap):
             return self
         angles = self.window.wrap(x).sort(0).values
         count = 1 + len(x) // 20  # the rows that an arc holds
-        arcs, places = (
-            torch.cat([angles[count:], angles[:count] + self.window.period]) - angles
-        ).max(0)
+        ends = torch.cat([angles[count:], angles[:count] + self.window.period])
+        arcs, places = (ends - angles).max(0)
         cuts = angles.gather(0, places[None])[0] + arcs / 2
         shift = torch.where(self.window.periodic, cuts - self.lower, 0.0)
         return _BoxMap(self.lower + shift, self.upper + shift, self.window.periodic)
