@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -38,17 +39,24 @@ class Refits(NamedTuple):
         return Refits(self.thetas[part], self.failed[part], self.reason)
 
 
+@dataclass(eq=False)
 class Fit(ABC):
-    """An estimator's fit to a model's points. Building one finds θ̂, unless it is given."""
+    """An estimator's fit to a model's points. Building one finds θ̂, unless it is `given`.
+
+    Its fields are all that it takes to build the same fit on other points.
+    """
+
+    model: Model
+    given: Tensor | None = field(default=None, kw_only=True)
 
     failure = "they did not converge or were degenerate"
     is_own = True  # θ̂ was found here, and is not taken on trust
     can_refit_blocks = False  # True if it has `refit_of_blocks`
     has_dear_refits = False  # they would cost far more than the rest of a test
 
-    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
-        self.model = model
-        self.theta = _require_finite(self._estimate(), model) if theta is None else theta
+    def __post_init__(self) -> None:
+        given = self.given
+        self.theta = _require_finite(self._estimate(), self.model) if given is None else given
 
     @cached_property
     def scores(self) -> Tensor:
@@ -91,7 +99,7 @@ class Fit(ABC):
     def moved_to(self, model: Model) -> "Fit":
         """This estimator's fit to other points, found from θ̂."""
         refits = self.refit_samples(model.points[None])
-        return self._at(model, _require_finite(refits.with_nan()[0], model))
+        return replace(self, model=model, given=_require_finite(refits.with_nan()[0], model))
 
     @property
     def has_influence(self) -> bool:
@@ -117,12 +125,9 @@ class Fit(ABC):
 
     def _solve_samples(self, points: Tensor) -> Tensor:
         """(b, n, d) samples to (b, p), with NaN for a fit that failed."""
-        fits = (self._at(self.model.with_points(sample), self.theta) for sample in points)
+        models = map(self.model.with_points, points)
+        fits = (replace(self, model=model, given=self.theta) for model in models)
         return torch.cat([fit._solve(self.model.row_weights()) for fit in fits])
-
-    def _at(self, model: Model, theta: Tensor) -> "Fit":
-        """This estimator on other points, with `theta` taken for θ̂."""
-        return type(self)(model, theta)
 
 
 class UnchangedFit(Fit):
@@ -133,12 +138,15 @@ class UnchangedFit(Fit):
     def __init__(
         self, model: Model, scores: Tensor | None = None, *, theta: Tensor | None = None
     ) -> None:
-        super().__init__(model, model.initial if theta is None else theta)
+        super().__init__(model, given=model.initial if theta is None else theta)
         if scores is not None:
             self.scores = scores
 
     def _solve(self, weights: Tensor) -> Tensor:
         raise ValueError("Prefitted() cannot refit. Use bootstrap='projected', or an estimator.")
+
+    def _solve_samples(self, points: Tensor) -> Tensor:
+        return self._solve(self.model.row_weights())  # which refuses
 
 
 def linear_influence(values: Tensor, model: Model) -> InfluenceFunction:

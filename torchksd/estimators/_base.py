@@ -1,6 +1,7 @@
 """The estimator base class, and the fits that run a user's function or `forward`."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,36 +14,32 @@ from .._model.fit import Fit, Refits
 from .._model.model import Model
 from .._runtime.devices import like, moved
 from .._runtime.errors import Advice, raise_if_out_of_memory
-from .._runtime.modules import (
-    ParameterLayout,
-    State,
-    cast,
-    cast_copy,
-    named_tensors,
-    plain_autograd,
-)
+from .._runtime.modules import ParameterLayout, cast, cast_copy, named_tensors, plain_autograd
 from .._runtime.objects import device_of
 from .._runtime.seeds import derive, seeded
 from .._runtime.workspace import Workspace
 from ..families._automatic import as_family, as_given
 from ..kernels import GaussianKernel, Kernel
 
+FitFunction = Callable[..., Any]  # fit(model, x) or fit(model, x, context), which trains in place
+Job = Callable[[int], Tensor]  # from a resample's number to θ*
 
+
+@dataclass(eq=False)
 class FunctionFit(Fit):
     """Calls the function once a resample, on a fresh copy of the fitted model."""
 
-    def __init__(
-        self, model: Model, function: Callable[..., Any], seed: int, theta: Tensor | None = None
-    ) -> None:
-        if model.sample.weights is not None:
+    function: FitFunction
+    seed: int
+
+    def __post_init__(self) -> None:
+        if self.model.sample.weights is not None:
             raise ValueError(
                 "A function fit(model, x) cannot be given the rows' weights. Use "
                 "MaximumLikelihood(), ScoreMatching() or a subclass of Estimator; or train the "
                 "model with the weights yourself, and use Prefitted()."
             )
-        self.function = function
-        self.seed = seed
-        super().__init__(model, theta)
+        super().__post_init__()
 
     def refit(self, weights: Tensor, first: int = 0) -> Refits:
         resamples = (rows_by_count(row) for row in weights)
@@ -59,9 +56,6 @@ class FunctionFit(Fit):
     def _solve(self, weights: Tensor) -> Tensor:
         return self.refit(weights).with_nan()
 
-    def _at(self, model: Model, theta: Tensor) -> Fit:
-        return FunctionFit(model, self.function, self.seed, theta)
-
     def _train(self, start: Tensor, points: Tensor, rows: Tensor | slice, number: int) -> Tensor:
         """θ after the function has trained a copy at `start`. The data's own `number` is −1."""
         model = self.model
@@ -75,13 +69,9 @@ class FunctionFit(Fit):
 
 
 def refit_one_by_one(
-    jobs: Iterable[Callable[[int], Tensor]],
-    count: int,
-    first: int,
-    theta: Tensor,
-    workspace: Workspace,
+    jobs: Iterable[Job], count: int, first: int, theta: Tensor, workspace: Workspace
 ) -> Refits:
-    """Each job maps its resample's number to θ*. One that raises is a failed refit."""
+    """A job that raises is a failed refit."""
     thetas = theta.new_full((count, len(theta)), torch.nan)
     reason = "the estimator left parameters that are not finite"
     for index, job in enumerate(jobs):
@@ -96,11 +86,7 @@ def refit_one_by_one(
 
 
 def fit_in_place(
-    fit: Callable[..., Any],
-    module: nn.Module,
-    argument: Any,
-    data: list[Tensor],
-    layout: ParameterLayout,
+    fit: FitFunction, module: nn.Module, argument: Any, data: list[Tensor], layout: ParameterLayout
 ) -> Tensor:
     """Run the user's function on `argument`, and read θ from `module`, which holds it."""
     returned = fit(argument, *data)
@@ -127,19 +113,19 @@ def warn_if_unmoved(thetas: Tensor, theta: Tensor, workspace: Workspace) -> None
         workspace.advise(Advice("unchanged fit", text))
 
 
+@dataclass(eq=False)
 class ForwardFit(Fit):
     """Calls a user's `Estimator.forward` on a whole batch of weights."""
 
+    estimator: nn.Module
+    seed: int
+
     failure = "the estimator gave parameters that are not finite"
 
-    def __init__(
-        self, model: Model, estimator: nn.Module, seed: int, theta: Tensor | None = None
-    ) -> None:
-        has_tensors = bool(estimator.state_dict())
-        device = model.runs_on
-        self.estimator = cast_copy(estimator, device, model.dtype) if has_tensors else estimator
-        self.seed = seed
-        super().__init__(model, theta)
+    def __post_init__(self) -> None:
+        if self.estimator.state_dict():
+            self.estimator = cast_copy(self.estimator, self.model.runs_on, self.model.dtype)
+        super().__post_init__()
 
     def refit(self, weights: Tensor, first: int = 0) -> Refits:
         refits = super().refit(weights, first)
@@ -157,9 +143,6 @@ class ForwardFit(Fit):
 
     def _solve_samples(self, points: Tensor) -> Tensor:
         return torch.cat([self._call(self.theta, one, self.model.row_weights()) for one in points])
-
-    def _at(self, model: Model, theta: Tensor) -> Fit:
-        return ForwardFit(model, self.estimator, self.seed, theta)
 
     def _call(self, start: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         model = self.model
@@ -219,7 +202,7 @@ class Estimator(nn.Module):
 
     def forward(
         self, family: Any, x: Any, weights: Tensor | None = None, *, context: Any = None
-    ) -> State:
+    ) -> dict[str, Tensor]:
         """Fit a copy of `family` and return its parameters by name.
 
         With `weights` of shape (B, n), each value has a leading axis of B fits, and a fit that

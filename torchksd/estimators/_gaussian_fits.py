@@ -1,6 +1,7 @@
 """The Gaussian's closed forms: its moments, and minimum KSD in its natural parameter η."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -24,12 +25,13 @@ class GaussianMoments(Fit):
     failure = "their covariance was singular"
     can_refit_blocks = True
 
-    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
+    def __post_init__(self) -> None:
+        model = self.model
         self.fits_mean = "mean" in model.layout.shapes
         # Moments are taken about a point near the data, so a large offset loses no digits.
         mean = (model.row_weights().T * model.points).mean(0)
         self.center = mean if self.fits_mean else model.convention.state["mean"]
-        super().__init__(model, theta)
+        super().__post_init__()
 
     def _solve(self, weights: Tensor) -> Tensor:
         return self._from_sums(*self._moments(weights))
@@ -138,17 +140,19 @@ class _NaturalJacobian(Jacobian):
         return gaussian_theta(self.model, values)
 
 
+@dataclass(eq=False)
 class GaussianKSD(Fit):
     """The score is linear in η, so KSD² is quadratic in it, and a fit is one linear solve."""
 
+    kernel: Kernel
+    ridge: float
+
     failure = "their solution was not a valid member of the family"
 
-    def __init__(
-        self, model: Model, kernel: Kernel, ridge: float, theta: Tensor | None = None
-    ) -> None:
-        self.loss = SteinLoss(model, kernel, ridge)
-        self.natural = _NaturalJacobian(model)
-        super().__init__(model, theta)
+    def __post_init__(self) -> None:
+        self.loss = SteinLoss(self.model, self.kernel, self.ridge)
+        self.natural = _NaturalJacobian(self.model)
+        super().__post_init__()
 
     def influence(self) -> InfluenceFunction:
         natural = self.natural
@@ -162,6 +166,3 @@ class GaussianKSD(Fit):
 
     def _minimum(self, weights: Tensor) -> Tensor:
         return self.loss.minimum(self.natural, self.natural.theta, self.natural.offset, weights)
-
-    def _at(self, model: Model, theta: Tensor) -> Fit:
-        return GaussianKSD(model, self.loss.form.kernel, self.loss.ridge, theta)

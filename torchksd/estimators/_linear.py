@@ -6,6 +6,7 @@ Score matching and the V-statistic of KSD² are then quadratic in θ, so a fit i
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -89,22 +90,19 @@ class LinearFit(Fit):
 def fit_if_linear(model: Model, solve: Callable[[Model], LinearFit]) -> LinearFit | None:
     """None unless the score is linear far either side of both the start and the solution."""
     if model.traits.closed_form == "linear":  # the family says so itself
-        return _unless_flat(solve(model))
+        fit = solve(model)
+        if not fit.rank:
+            raise ValueError(
+                "No parameter changes the score at these rows: the sufficient statistics are flat "
+                "there. Centre and scale the data to where the statistics vary."
+            )
+        return fit
     start = model.initial
     if len(start) > MOST_PARAMETERS or not _is_linear_around(model, start, start.abs() + 1):
         return None
     fit = solve(model)
     is_linear = _is_linear_around(model, fit.theta, fit.theta.abs() + start.abs())
     return fit if is_linear and not fit.loses_directions() else None
-
-
-def _unless_flat(fit: LinearFit) -> LinearFit:
-    if not fit.rank:
-        raise ValueError(
-            "No parameter changes the score at these rows: the sufficient statistics are flat "
-            "there. Centre and scale the data to where the statistics vary."
-        )
-    return fit
 
 
 def _is_linear_around(model: Model, theta: Tensor, reach: Tensor) -> bool:
@@ -117,10 +115,10 @@ def _is_linear_around(model: Model, theta: Tensor, reach: Tensor) -> bool:
 class LinearScoreMatching(LinearFit):
     """θ* = θ̂ − (Σᵢ wᵢJᵢᵀJᵢ)⁺·Σᵢ wᵢ∇ℓᵢ(θ̂). The sums are taken in the orthonormal `_basis`."""
 
-    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
-        self.loss = HyvarinenLoss(model)
-        self.has_dear_refits = len(model.initial) > _CHEAP_SCORE_MATCHING
-        super().__init__(model, theta)
+    def __post_init__(self) -> None:
+        self.loss = HyvarinenLoss(self.model)
+        self.has_dear_refits = len(self.model.initial) > _CHEAP_SCORE_MATCHING
+        super().__post_init__()
 
     def influence(self) -> InfluenceFunction:
         values = self._row_gradients @ (-self._inverse_curvature @ self._basis.T)
@@ -186,15 +184,17 @@ class LinearScoreMatching(LinearFit):
         return torch.cat([part @ self._basis for part in gradients])
 
 
+@dataclass(eq=False)
 class LinearKSD(LinearFit):
     """Each refit has a curvature of its own, which takes p fields through the kernel."""
 
-    def __init__(
-        self, model: Model, kernel: Kernel, ridge: float, theta: Tensor | None = None
-    ) -> None:
-        self.loss = SteinLoss(model, kernel, ridge)
-        self.has_dear_refits = len(model.initial) > _CHEAP_KSD
-        super().__init__(model, theta)
+    kernel: Kernel
+    ridge: float
+
+    def __post_init__(self) -> None:
+        self.loss = SteinLoss(self.model, self.kernel, self.ridge)
+        self.has_dear_refits = len(self.model.initial) > _CHEAP_KSD
+        super().__post_init__()
 
     def influence(self) -> InfluenceFunction:
         return linear_influence(self._bend.influences(), self.model)
@@ -213,6 +213,3 @@ class LinearKSD(LinearFit):
 
     def _solve(self, weights: Tensor) -> Tensor:
         return self.loss.minimum(self.jacobian, self.theta, self.scores, weights)
-
-    def _at(self, model: Model, theta: Tensor) -> Fit:
-        return LinearKSD(model, self.loss.form.kernel, self.loss.ridge, theta)

@@ -3,13 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._model.fit import Fit
-from .._model.model import Model
 from .._runtime.errors import FitError
 from .._runtime.seeds import generator
 from .._runtime.tensors import cholesky, diagonal, identity, invert_lower, matvec, outer
 from ._numerical import NumericalFit
-from ._objectives import LogLoss
 
 _STARTS = 10
 _STEPS = 100  # EM is slow where components overlap, so Newton-type steps finish the rest
@@ -26,15 +23,12 @@ class ExpectationMaximization(NumericalFit):
     failure = "a component collapsed onto too few rows, or they did not converge"
     has_dear_refits = False
 
-    def __init__(self, model: Model, theta: Tensor | None = None) -> None:
-        self.count = model.layout.shapes["logits"][0]
-        self.center = model.points.mean(0)
-        self.spread = model.points.std(0)
-        self.z = (model.points - self.center) / self.spread
-        super().__init__(model, LogLoss, theta=theta)
-
-    def _at(self, model: Model, theta: Tensor) -> Fit:
-        return ExpectationMaximization(model, theta)
+    def __post_init__(self) -> None:
+        self.count = self.model.layout.shapes["logits"][0]
+        self.center = self.model.points.mean(0)
+        self.spread = self.model.points.std(0)
+        self.z = (self.model.points - self.center) / self.spread
+        super().__post_init__()
 
     def _estimate(self) -> Tensor:
         weights = self.model.row_weights(_STARTS)

@@ -1,6 +1,7 @@
 """Fitting any model by minimising a loss."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -28,34 +29,27 @@ _FLAT = (
 )
 
 
+@dataclass(eq=False)
 class NumericalFit(Fit):
-    """An M-estimator by BFGS, with influence values φᵢ = −H⁺·∇_θℓᵢ for the loss's curvature H.
+    """An M-estimator by BFGS, with influence values φᵢ = −H⁺·∇_θℓᵢ for the loss's curvature H."""
 
-    `start` replaces the search for starting points.
-    """
+    loss: Callable[[Model], Objective]
+    start: Tensor | None = None  # it replaces the search for starting points
 
     has_dear_refits = True
     has_minimum = True  # False if the loss levels off but never stops falling, as a network's may
 
-    def __init__(
-        self,
-        model: Model,
-        loss: Callable[[Model], Objective],
-        *,
-        start: Tensor | None = None,
-        theta: Tensor | None = None,
-    ) -> None:
+    def __post_init__(self) -> None:
+        model = self.model
         if len(model.initial) > _MOST_PARAMETERS:
             raise ValueError(
                 f"The model has {len(model.initial):,} parameters, too many to refit on "
                 "every resample. Train it yourself, and use KSDTest on held-out rows."
             )
-        self.loss = loss
-        self.start = start
-        self.objective = loss(model)
+        self.objective = self.loss(model)
         # Squared distances to the minimum, in standard errors.
         self.tolerance = 1e-10 if model.dtype == torch.float64 else 1e-4
-        super().__init__(model, theta)
+        super().__post_init__()
 
     @property
     def has_influence(self) -> bool:
@@ -94,9 +88,6 @@ class NumericalFit(Fit):
         objective = self.loss(self.model.with_points(points))
         starts = self.theta.expand(len(points), -1)
         return self._converge(objective, starts, self.model.row_weights(len(points)))
-
-    def _at(self, model: Model, theta: Tensor) -> Fit:
-        return NumericalFit(model, self.loss, theta=theta)
 
     def _polish(self, thetas: Tensor, weights: Tensor) -> Tensor:
         """Finish fits that another method has brought near their minimum."""

@@ -4,7 +4,6 @@ They give θ̂ in line 1 of the paper's Algorithm 1, and θ* in line 4. Its Theo
 only that √n·(θ̂ − θ₀) converge jointly with the statistic, and that θ* imitate it.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from .._runtime.errors import positive_float
 from ..families import Family
 from ..kernels import Kernel
 from ..kernels._base import require_kernel
-from ._base import Estimator, FunctionFit
+from ._base import Estimator, FitFunction, FunctionFit
 from ._gaussian_fits import GaussianKSD, GaussianMoments
 from ._linear import LinearKSD, LinearScoreMatching, fit_if_linear
 from ._mixture import ExpectationMaximization
@@ -141,7 +140,7 @@ class FunctionEstimator(Estimator):
 
     _changes_buffers = True
 
-    def __init__(self, fit: Callable[..., Any]) -> None:
+    def __init__(self, fit: FitFunction) -> None:
         super().__init__()
         self.fit = fit
 
@@ -168,7 +167,7 @@ def _most_likely(model: Model) -> Fit:
         return GaussianMoments(model)
     all_free = all(parameter.requires_grad for parameter in model.family.parameters())
     if model.traits.closed_form == "mixture" and all_free:
-        return ExpectationMaximization(model)
+        return ExpectationMaximization(model, LogLoss)
     fit = NumericalFit(model, LogLoss)
     require_matching_density(model, fit.theta)
     return fit
