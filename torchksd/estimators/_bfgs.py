@@ -36,6 +36,19 @@ class Position(NamedTuple):
     slope: Tensor  # (b, p): its gradient
 
 
+class Problems(NamedTuple):
+    """A loss to minimise under each row of weights."""
+
+    objective: Objective
+    weights: Tensor  # (b, n)
+
+    def at(self, theta: Tensor) -> Position:
+        return Position(theta, *self.objective.value_and_gradient(theta, self.weights))
+
+    def select(self, members: Tensor) -> "Problems":
+        return Problems(self.objective.select(members), self.weights[members])
+
+
 class _LineSearch(NamedTuple):
     """The state of each line search, in multiples of the quasi-Newton direction."""
 
@@ -62,15 +75,10 @@ Batched = TypeVar("Batched", InverseHessian, Position, _LineSearch)
 
 
 def measure(
-    objective: Objective,
-    theta: Tensor,
-    weights: Tensor,
-    *,
-    exact: bool = True,
-    damping: float = 0.0,
+    problems: Problems, theta: Tensor, *, exact: bool = True, damping: float = 0.0
 ) -> InverseHessian:
     """The inverse Hessian at each θ, and the scale of its sampling noise, tr(H⁻¹·Cov ∇ℓ)/(p·n)."""
-    hessian, moment = objective.curvature(theta, weights, exact=exact)
+    hessian, moment = problems.objective.curvature(theta, problems.weights, exact=exact)
     if damping:  # Marquardt's; and no parameter may move by many times its size
         hessian += torch.diag_embed(damping * (diagonal(hessian) + theta.abs().clamp_min(1) ** -2))
     # At a kink autograd sees no curvature, and the Fisher information stands in for it.
@@ -80,7 +88,7 @@ def measure(
     values, vectors = scaled_eigen(hessian)
     inverse = (vectors / values.abs().clamp_min(1e-11)[:, None]) @ vectors.mT
     count = (diagonal(hessian) != 0).sum(1).clamp_min(1)
-    noise = (inverse * moment).sum((1, 2)) / (count * objective.model.n)
+    noise = (inverse * moment).sum((1, 2)) / (count * problems.objective.model.n)
     return InverseHessian(inverse, noise.clamp_min(1e-300), flat & (diagonal(moment) > 0))
 
 
@@ -90,7 +98,7 @@ def is_near(objective: Objective, curvature: InverseHessian, reached: Position) 
 
 
 def holding_kinks(
-    objective: Objective, theta: Tensor, weights: Tensor, curvature: InverseHessian, within: float
+    problems: Problems, theta: Tensor, curvature: InverseHessian, within: float
 ) -> InverseHessian:
     """The curvature without the parameters whose slope changes sign `within` standard errors.
 
@@ -100,23 +108,17 @@ def holding_kinks(
         return curvature
     errors = (diagonal(curvature.inverse) * curvature.noise[:, None]).sqrt()
     step = within * errors * curvature.kinked
-    behind = objective.value_and_gradient(theta - step, weights)[1]
-    ahead = objective.value_and_gradient(theta + step, weights)[1]
+    behind, ahead = problems.at(theta - step).slope, problems.at(theta + step).slope
     free = ~(curvature.kinked & (behind <= 0) & (ahead >= 0))
     return curvature._replace(inverse=curvature.inverse * outer(free))
 
 
 def descend(
-    objective: Objective,
-    theta: Tensor,
-    weights: Tensor,
-    curvature: InverseHessian,
-    tolerance: float,
-    evaluations: int,
+    problems: Problems, theta: Tensor, curvature: InverseHessian, tolerance: float, evaluations: int
 ) -> tuple[Position, Tensor]:
     """Where each problem got to, and which have settled: met the tolerance, or can go no lower."""
     size = len(theta)
-    here = Position(theta, *objective.value_and_gradient(theta, weights))
+    here = problems.at(theta)
     curvature = InverseHessian(*(part.expand(size, *part.shape[1:]) for part in curvature))
     search = _LineSearch.start(here.value)
     reached = Position(*(part.clone() for part in here))
@@ -139,26 +141,20 @@ def descend(
             here = _select(here, going)
             curvature = _select(curvature, going)
             search = _select(search, going)
-        remaining = objective.select(active)
-        here, curvature, search = _try_step(remaining, weights[active], here, curvature, search)
+        here, curvature, search = _try_step(problems.select(active), here, curvature, search)
     return reached, settled
 
 
 def _try_step(
-    objective: Objective,
-    weights: Tensor,
-    here: Position,
-    curvature: InverseHessian,
-    search: _LineSearch,
+    problems: Problems, here: Position, curvature: InverseHessian, search: _LineSearch
 ) -> tuple[Position, InverseHessian, _LineSearch]:
     """The weak Wolfe conditions let this converge at a kink too (Lewis and Overton, 2013)."""
     direction = -matvec(curvature.inverse, here.slope)
     rate = (here.slope * direction).sum(1)  # of the loss along the direction; negative
     move = search.step[:, None] * direction
-    theta = here.theta + move
-    trial = Position(theta, *objective.value_and_gradient(theta, weights))
+    trial = problems.at(here.theta + move)
 
-    rounding = 8 * torch.finfo(objective.model.dtype).eps * here.value.abs()
+    rounding = 8 * torch.finfo(problems.objective.model.dtype).eps * here.value.abs()
     fell = trial.value <= here.value + _ARMIJO * search.step * rate + rounding
     fell &= trial.value.isfinite() & trial.slope.isfinite().all(1)
     flattened = (trial.slope * direction).sum(1) >= _WOLFE * rate

@@ -6,6 +6,7 @@ from torch import Tensor
 from .._runtime.errors import FitError
 from .._runtime.seeds import generator
 from .._runtime.tensors import cholesky, diagonal, identity, invert_lower, matvec, outer
+from ._bfgs import Problems, measure
 from ._numerical import NumericalFit
 
 _STARTS = 10
@@ -65,7 +66,8 @@ class ExpectationMaximization(NumericalFit):
                 break
         thetas = self._theta(sums)
         if len(active):
-            thetas[active] = self._polish(thetas[active], weights[active])
+            problems, near = Problems(self.objective, weights[active]), thetas[active]
+            thetas[active] = self._converge(problems, near, measure(problems, near))
         factors = cholesky(self.model.layout.unflatten(thetas)["covariances"] / outer(self.spread))
         sound = (diagonal(factors).square() > _COLLAPSED).flatten(1).all(1)
         return torch.where(sound[:, None], thetas, torch.nan)

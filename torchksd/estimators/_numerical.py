@@ -7,11 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._model.derivatives import check_derivatives, warn_of_jumps_in_x
 from .._model.fit import Fit, InfluenceFunction, linear_influence
 from .._model.model import Model
 from .._runtime.errors import Advice, FitError
 from .._runtime.tensors import pseudo_inverse
-from ._bfgs import InverseHessian, descend, holding_kinks, is_near, measure
+from ._bfgs import InverseHessian, Problems, descend, holding_kinks, is_near, measure
 from ._objectives import Objective
 from ._search import minimize
 
@@ -65,7 +66,11 @@ class NumericalFit(Fit):
 
     def _estimate(self) -> Tensor:
         found = minimize(self.objective, self.start, self.tolerance)
-        self.objective.check(self.model.initial if found is None else found.theta)
+        theta = self.model.initial if found is None else found.theta
+        if self.objective.order > 1:  # it rests on the score's derivatives in θ
+            check_derivatives(self.model, theta)
+        if self.objective.order > 2:  # and on those in x
+            warn_of_jumps_in_x(self.model, torch.stack([self.model.initial, theta]))
         if found is None:
             raise FitError(
                 "The fit did not converge from any start. Check that the loss has a minimum (a "
@@ -73,59 +78,44 @@ class NumericalFit(Fit):
                 "better starting values, or train the model yourself and use Prefitted()."
             )
         self.has_minimum = found.is_minimum
-        if self.objective.flat(found.theta[None]):
+        if self.objective.flat(theta[None]):
             self.model.workspace.advise(Advice("flat fit", _FLAT))
         elif not found.is_minimum:
             self.model.workspace.advise(Advice("no minimum", _NO_MINIMUM))
-        return found.theta
+        return theta
 
     def _solve(self, weights: Tensor) -> Tensor:
-        return self._converge(self.objective, self.theta.expand(len(weights), -1), weights)
+        starts = self.theta.expand(len(weights), -1)
+        return self._converge(Problems(self.objective, weights), starts, self._curvature)
 
     def _solve_samples(self, points: Tensor) -> Tensor:
         if not self.objective.takes_samples:
             return super()._solve_samples(points)
         objective = self.loss(self.model.with_points(points))
-        starts = self.theta.expand(len(points), -1)
-        return self._converge(objective, starts, self.model.row_weights(len(points)))
-
-    def _polish(self, thetas: Tensor, weights: Tensor) -> Tensor:
-        """Finish fits that another method has brought near their minimum."""
-        curvature = measure(self.objective, thetas, weights)
-        return self._converge(self.objective, thetas, weights, curvature)
+        problems = Problems(objective, self.model.row_weights(len(points)))
+        return self._converge(problems, self.theta.expand(len(points), -1), self._curvature)
 
     @cached_property
     def _curvature(self) -> InverseHessian:
-        return measure(self.objective, self.theta[None], self.model.row_weights())
+        """All refits start from the Hessian at θ̂, so the first trial is the one-step value."""
+        return measure(Problems(self.objective, self.model.row_weights()), self.theta[None])
 
-    def _converge(
-        self,
-        objective: Objective,
-        thetas: Tensor,
-        weights: Tensor,
-        curvature: InverseHessian | None = None,
-    ) -> Tensor:
-        """All start from the Hessian at θ̂, so a refit's first trial is its one-step value.
-
-        The few that need more get Hessians of their own.
-        """
+    def _converge(self, problems: Problems, thetas: Tensor, curvature: InverseHessian) -> Tensor:
+        """The few that need more than one round get Hessians of their own."""
         result = torch.full_like(thetas, torch.nan)
         active = torch.arange(len(thetas), device=thetas.device)
-        curvature = curvature or self._curvature
         for number, evaluations in enumerate(_REFIT_ROUNDS):
-            part = objective.select(active)
+            part = problems.select(active)
             if number:
-                curvature = measure(part, thetas, weights[active])
-            curvature = holding_kinks(part, thetas, weights[active], curvature, 1e-2)
-            reached, settled = descend(
-                part, thetas, weights[active], curvature, self.tolerance, evaluations
-            )
-            converged = settled & is_near(objective, curvature, reached)
+                curvature = measure(part, thetas)
+            curvature = holding_kinks(part, thetas, curvature, 1e-2)
+            reached, settled = descend(part, thetas, curvature, self.tolerance, evaluations)
+            converged = settled & is_near(problems.objective, curvature, reached)
             result[active[converged]] = reached.theta[converged]
             going = ~converged & reached.value.isfinite()
             active = active[going]
             thetas = reached.theta[going]
             if not len(active):
                 break
-        sound = objective.sound(torch.where(result.isnan(), self.model.initial, result))
+        sound = problems.objective.sound(torch.where(result.isnan(), self.model.initial, result))
         return torch.where(sound[:, None], result, torch.nan)

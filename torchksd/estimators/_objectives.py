@@ -9,13 +9,7 @@ from torch import Tensor
 
 from .._ksd.form import SteinForm
 from .._ksd.terms import pair_with
-from .._model.derivatives import (
-    Jacobian,
-    bytes_per_jacobian,
-    check_derivatives,
-    row_jacobians,
-    warn_of_jumps_in_x,
-)
+from .._model.derivatives import Jacobian, bytes_per_jacobian, row_jacobians
 from .._model.model import Model
 from .._runtime.modules import gradient, gradients_of_columns, tracked
 from .._runtime.seeds import derive, generator
@@ -55,11 +49,6 @@ class Objective(ABC):
     @abstractmethod
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
         """(b, p) and (b, rows) to (b,)."""
-
-    def check(self, theta: Tensor) -> None:
-        """Raise or warn if the loss rests on derivatives of the score that are wrong."""
-        if self.order > 1:
-            check_derivatives(self.model, theta)
 
     def sound(self, theta: Tensor) -> Tensor:
         """Which fits are not degenerate."""
@@ -239,10 +228,6 @@ class HyvarinenLoss(_RowLoss):
     def rough(self) -> Objective | None:
         return _SlicedLoss(self.model)
 
-    def check(self, theta: Tensor) -> None:
-        super().check(theta)
-        warn_of_jumps_in_x(self.model, torch.stack([self.model.initial, theta]))
-
     def sound(self, theta: Tensor) -> Tensor:
         """The loss can fall without bound where a column's density has a spike at one row."""
         count = min(self.model.n, 2 * self.model.dim + 2)
@@ -365,8 +350,7 @@ class MMDLoss(Objective):
         super().__init__(model)
         self.copies = ceil_div(64 * model.n, model.bytes_per_row)  # a row meets every draw
         self.seed = derive(seed, "noise")
-        self.x = model.points
-        self.kernel = freeze_kernel(kernel, self.x)
+        self.kernel = freeze_kernel(kernel, model.points)
         if not self._draw(tracked(model.initial)).requires_grad:
             raise ValueError(
                 "MinimumMMD needs draws that are differentiable in θ (an rsample), which this "
@@ -378,11 +362,11 @@ class MMDLoss(Objective):
         return self.model.workspace.slices_per_pass(n, size * n * 64 * 2**order)
 
     def piece(self, theta: Tensor, weights: Tensor, rows: slice) -> Tensor:
-        n = self.model.n
+        n, x = self.model.n, self.model.points
         y = torch.stack([self._draw(one) for one in theta])
         within = self.kernel(y[:, rows], y)
         within = within.sum((1, 2)) - within[:, :, rows].diagonal(dim1=1, dim2=2).sum(1)
-        between = (weights * self.kernel(self.x[rows].expand(len(y), -1, -1), y).sum(2)).sum(1)
+        between = (weights * self.kernel(x[rows].expand(len(y), -1, -1), y).sum(2)).sum(1)
         return within / (n * (n - 1)) - 2 * between / n**2
 
     def _draw(self, theta: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .._model.fit import Fit
 from .._model.intervals import Dequantizer, Quadrature, has_ranges
 from .._model.model import Model
 from .._runtime.errors import Advice, FitError
-from ._bfgs import measure
+from ._bfgs import Problems, measure
 from ._numerical import NumericalFit
 from ._objectives import LogLoss
 
@@ -75,7 +75,7 @@ def fit_censored(model: Model, fit_exact: Callable[[Model], Fit]) -> Fit:
         fit = NumericalFit(model, partial(IntervalLogLoss, fineness=fineness), start=start)
         start = fit.theta
         slope = IntervalLogLoss(model, fineness + 1).value_and_gradient(start[None], weights)[1]
-        error = measure(fit.objective, start[None], weights).distance(slope)
+        error = measure(Problems(fit.objective, weights), start[None]).distance(slope)
         if error < _SETTLED:
             return fit
     if not error < _HARMLESS:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._model.model import Model
 from .._runtime.seeds import generator
 from .._runtime.tensors import median
-from ._bfgs import descend, holding_kinks, is_near, measure
+from ._bfgs import Problems, descend, holding_kinks, is_near, measure
 from ._objectives import Objective
 
 # Evaluations of the loss between one measurement of its curvature and the next.
@@ -60,10 +60,10 @@ def _rough_minimum(objective: Objective, thetas: Tensor) -> Found | None:
     best = None
     lowest = torch.inf
     for number, evaluations in enumerate(_ROUGH_ROUNDS):
-        weights = objective.model.row_weights(len(thetas))
+        problems = Problems(objective, objective.model.row_weights(len(thetas)))
         damping = max(_FIRST_DAMPING / 2**number, 1 / objective.model.n)
-        curvature = measure(objective, thetas, weights, exact=False, damping=damping)
-        reached, settled = descend(objective, thetas, weights, curvature, 1e-3, evaluations)
+        curvature = measure(problems, thetas, exact=False, damping=damping)
+        reached, settled = descend(problems, thetas, curvature, 1e-3, evaluations)
         converged = settled & is_near(objective, curvature, reached)
         overfit = thetas.shape[1] * curvature.noise
         criterion = reached.value + overfit
@@ -92,10 +92,10 @@ def _lowest_minimum(
     best = None
     lowest = torch.inf
     for number, evaluations in enumerate(_EXACT_ROUNDS if exact else _GAUSS_NEWTON_ROUNDS):
-        weights = objective.model.row_weights(len(thetas))
-        curvature = measure(objective, thetas, weights, exact=exact)
-        curvature = holding_kinks(objective, thetas, weights, curvature, 1e-5)
-        reached, _ = descend(objective, thetas, weights, curvature, tolerance**1.4, evaluations)
+        problems = Problems(objective, objective.model.row_weights(len(thetas)))
+        curvature = measure(problems, thetas, exact=exact)
+        curvature = holding_kinks(problems, thetas, curvature, 1e-5)
+        reached, _ = descend(problems, thetas, curvature, tolerance**1.4, evaluations)
         stopped = previous - reached.value <= 1e4 * tolerance * curvature.noise
         converged = stopped & is_near(objective, curvature, reached)
         for index in converged.nonzero()[:, 0].tolist():
