@@ -54,8 +54,7 @@ class OwnDraws:
         """Many more draws than rows, so that a fault which could sway the test stands out."""
         affordable = 2**26 // model.bytes_per_row
         wanted = min(max(30 * model.n, 3000), max(affordable, 1000), 100_000)
-        rows = slice(0, min(model.n, wanted))
-        few = model.with_points(model.points[rows], model.context_of(rows))
+        few = model.with_rows(slice(0, wanted))
         count = ceil_div(wanted, few.n)
         try:
             x = few.draw(theta, count, seed).flatten(0, 1)
@@ -72,8 +71,8 @@ class OwnDraws:
         sound = scores.isfinite().all(1) & drawn.points.isfinite().all(1)
         if model.support is not None:
             sound &= model.support.touches(x)
-        kept = model.with_points(drawn.points[sound], None if context is None else context[sound])
-        return cls(kept, theta, scores[sound], centers[sound], bool(sound.double().mean() < 0.99))
+        some_are_lost = bool(sound.double().mean() < 0.99)
+        return cls(drawn.with_rows(sound), theta, scores[sound], centers[sound], some_are_lost)
 
     def fill_an_interval(self) -> bool:
         """In one column with no context, and with no hole, a boundary can only be at the ends."""

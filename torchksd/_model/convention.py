@@ -27,26 +27,51 @@ T = TypeVar("T")
 FamilyMethod = Callable[[Any, Tensor, Tensor | None], Tensor]  # of a family, x and a context
 
 
-@dataclass(frozen=True)
 class Traits:
     """What a family can do, allowing for the methods that a subclass overrides."""
 
-    has_density: bool  # up to a constant
-    normalized: bool
-    gives_score: bool  # directly, and not by autograd on the density
-    conditional: bool
-    exact_derivatives: bool  # known to be smooth, so no finite-difference check is needed
-    own_log_prob: bool  # the density is a subclass's `log_prob`
-    inherits_density: bool  # `score` is overridden, so the density may no longer be its own
-    inherits_sampler: bool  # the same for the built-in sampler, under any override
-    sampler_ignores_fit: bool  # the user's sample(n) cannot see a fitted copy's parameters
-    has_own_sampler: bool  # the user's, in place of that of the family's `Distribution`
-    prefers_likelihood: bool  # as the default estimator
-    closed_form: str | None  # "gaussian", "mixture" or "linear", if θ is just that form's
-    fitted_by_default: bool  # one of the library's own families
-    fits_full_covariance: bool
-    n_free: int  # degrees of freedom
-    fewest_rows: int  # that a fit needs
+    def __init__(self, family: Family) -> None:
+        cls = type(family)
+        built_in = depth(cls, "_log_density")
+        density = min(depth(cls, "log_prob"), built_in)
+        has_built_in = cls._log_density is not Family._log_density
+        # The density is a subclass's `log_prob`.
+        self.own_log_prob = density < built_in
+        # Directly, and not by autograd on the density.
+        self.gives_score = depth(cls, "score") <= density and cls.score not in _BY_AUTOGRAD
+        # Up to a constant.
+        self.has_density = self.own_log_prob or (has_built_in and family._has_density)
+        if not (self.has_density or self.gives_score or family._no_score):
+            raise TypeError(f"{cls.__name__} must define log_prob(x) or score(x).")
+        self.normalized = self.own_log_prob or family._normalized
+        own = ["log_prob"] * self.own_log_prob + ["score"] * self.gives_score
+        takes_context = not has_built_in and all(_takes_context(family, name) for name in own)
+        self.conditional = family._conditional or takes_context
+
+        # `score` is overridden, so the density may no longer be its own.
+        overrides_score = self.gives_score and depth(cls, "score") < density
+        self.inherits_density = self.has_density and overrides_score
+        overridden = has_built_in and (self.own_log_prob or self.inherits_density)
+        # Known to be smooth, so no finite-difference check is needed.
+        self.exact_derivatives = family._exact_derivatives and not overridden
+
+        overrides_sample = cls.sample is not Family.sample
+        # Under any override, the built-in sampler may no longer be its own.
+        self.inherits_sampler = overridden and not overrides_sample
+        # The user's sample(n) cannot see a fitted copy's parameters.
+        self.sampler_ignores_fit = family._sampler_ignores_parameters()
+        # The user's, in place of that of the family's `Distribution`.
+        self.has_own_sampler = overrides_sample or bool(getattr(family, "_sample_fn", None))
+
+        # An override on an unnormalised family may be unnormalised too.
+        surely_normalized = family._normalized if has_built_in else self.own_log_prob
+        self.prefers_likelihood = surely_normalized and not self.inherits_density  # by default
+        # "gaussian", "mixture" or "linear", if θ is just that form's.
+        self.closed_form = None if overridden else _closed_form(family)
+        self.fitted_by_default = family._fitted_by_default  # one of the library's own families
+        self.fits_full_covariance = family._fits_full_covariance()
+        self.n_free = family._count_free()  # degrees of freedom
+        self.fewest_rows = family._fewest_rows()  # that a fit needs
 
     @property
     def is_set_by_moments(self) -> bool:
@@ -59,41 +84,7 @@ class Traits:
         return self.closed_form is not None and self.gives_score
 
 
-def traits_of(family: Family) -> Traits:
-    cls = type(family)
-    built_in = depth(cls, "_log_density")
-    own_log_prob = depth(cls, "log_prob") < built_in
-    density = min(depth(cls, "log_prob"), built_in)
-    has_built_in = cls._log_density is not Family._log_density
-    gives_score = depth(cls, "score") <= density and cls.score not in _BY_AUTOGRAD
-    has_density = own_log_prob or (has_built_in and family._has_density)
-    if not (has_density or gives_score or family._no_score):
-        raise TypeError(f"{cls.__name__} must define log_prob(x) or score(x).")
-    inherits_density = has_density and gives_score and depth(cls, "score") < density
-    overridden = has_built_in and (own_log_prob or inherits_density)
-    own = ["log_prob"] * own_log_prob + ["score"] * gives_score
-    takes_context = not has_built_in and all(_takes_context(family, name) for name in own)
-    overrides_sample = cls.sample is not Family.sample
-    # An override on an unnormalised family may be unnormalised too.
-    surely_normalized = family._normalized if has_built_in else own_log_prob
-    return Traits(
-        has_density=has_density,
-        normalized=own_log_prob or family._normalized,
-        gives_score=gives_score,
-        conditional=family._conditional or takes_context,
-        exact_derivatives=family._exact_derivatives and not overridden,
-        own_log_prob=own_log_prob,
-        inherits_density=inherits_density,
-        inherits_sampler=overridden and not overrides_sample,
-        sampler_ignores_fit=family._sampler_ignores_parameters(),
-        has_own_sampler=overrides_sample or bool(getattr(family, "_sample_fn", None)),
-        prefers_likelihood=surely_normalized and not inherits_density,
-        closed_form=None if overridden else _closed_form(family),
-        fitted_by_default=family._fitted_by_default,
-        fits_full_covariance=family._fits_full_covariance(),
-        n_free=family._count_free(),
-        fewest_rows=family._fewest_rows(),
-    )
+traits_of = Traits
 
 
 def named_values(family: Family) -> State:
@@ -158,16 +149,11 @@ class Convention:
         values = self.run(lambda family: method(family, rows, given), parameters)
         return moved(values, x.device, torch.float64)
 
-    def draw(
-        self,
-        n: int,
-        context: Tensor | None,
-        parameters: State,
-        seed: int,
-        codebook: Codebook,
-        device: torch.device,
-    ) -> Tensor:
-        """(n, D) draws in the data's terms. A model with no sampler raises NotImplementedError."""
+    def draw(self, n: int, context: Tensor | None, parameters: State, codebook: Codebook) -> Tensor:
+        """(n, D) draws in the data's terms, from the global streams, which the caller seeds.
+
+        A model with no sampler raises NotImplementedError.
+        """
         given = self.given(context)
 
         def sample(family: Family) -> Any:
@@ -175,7 +161,7 @@ class Convention:
                 return family._draw_as_given(n, given)
             return family.sample(n) if given is None else family.sample(n, context=given)
 
-        with seeded(seed, self.device or device), exact_draws():
+        with exact_draws():
             draws = self._run(sample, parameters)
         if self.places is not None:
             draws = draws[:, self.places]

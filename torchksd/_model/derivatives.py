@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._runtime.errors import Advice, raise_if_out_of_memory
+from .._runtime.errors import Advice, raise_if_out_of_memory, trial
 from .._runtime.modules import full_precision, gradient, tracked
 from .._runtime.seeds import generator
 from .._runtime.workspace import length
@@ -87,17 +87,15 @@ def is_linear_over(model: Model, theta: Tensor, moves: Tensor) -> bool:
     """Whether s(θ + move) = s(θ) + J·move at every row, for each of the (b, p) moves."""
     thetas = theta.expand_as(moves)
     tolerance = 1e-10 if model.dtype == torch.float64 else 1e-5
-    for rows in model.row_batches(len(moves), order=3):
-        try:
+    with trial(RuntimeError, AssertionError):  # it has no J, or refuses such a θ
+        for rows in model.row_batches(len(moves), order=3):
             scores, changes = directional(model, thetas, moves, rows)
             errors = model.scores(thetas + moves, rows) - scores - changes
-        except (RuntimeError, AssertionError) as error:  # it has no J, or refuses such a θ
-            raise_if_out_of_memory(error)
-            return False
-        sizes = (scores.abs() + changes.abs()).amax((0, 1))
-        if not (errors.abs() <= tolerance * sizes).all():
-            return False
-    return True
+            sizes = (scores.abs() + changes.abs()).amax((0, 1))
+            if not (errors.abs() <= tolerance * sizes).all():
+                return False
+        return True
+    return False
 
 
 class Jacobian:
@@ -112,8 +110,8 @@ class Jacobian:
         self.size = len(theta)
         row_bytes = 8 * self.size * model.dim
         fits = lasting and model.workspace.reserve(row_bytes * model.n)
-        passes = model.workspace.slices_per_pass(model.n, row_bytes)
-        self._height = model.n if fits else length(passes[-1])
+        self._passes = model.workspace.slices_per_pass(model.n, row_bytes)
+        self._height = model.n if fits else length(self._passes[-1])
         self._start = 0
         self._window = theta.new_empty(self.size, 0, model.dim)
 
@@ -155,9 +153,7 @@ class Jacobian:
         return total
 
     def row_blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        for rows in self.model.workspace.slices_per_pass(
-            self.model.n, 8 * self.size * self.model.dim
-        ):
+        for rows in self._passes:
             yield rows, self.block(slice(0, self.size), rows)
 
 

@@ -86,6 +86,10 @@ class Declared:
     varies: bool = False  # the constraint may hold only for the contexts that were tried
     trouble: UnhandledSupportError | None = None  # why it could not be worked out
 
+    @property
+    def is_bounded_box(self) -> bool:
+        return isinstance(self.constraint, Box) and not self.constraint.is_real()
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -118,7 +122,7 @@ def declared_support(
     state = {name: v.detach().requires_grad_(name in free) for name, v in convention.state.items()}
     few = None if context is None else context[:count]
     found = at(state, few)
-    if context is not None and found.varies and _is_bounded_box(found.constraint):
+    if context is not None and found.varies and found.is_bounded_box:
         few = context[_unlike_rows(context)]  # the first rows may all have the same bounds
         found = at(state, few)
     box = found.constraint
@@ -217,10 +221,6 @@ def intervals_in_support(sample: Sample, support: SupportMap | None) -> tuple[Te
     if support is None:
         return lower, upper
     return lower.maximum(support.floor), upper.minimum(support.ceiling)
-
-
-def _is_bounded_box(constraint: Constraint | None) -> bool:
-    return isinstance(constraint, Box) and not constraint.is_real()
 
 
 def _unlike_rows(context: Tensor) -> Tensor:

@@ -28,27 +28,60 @@ _legendre_roots = functools.cache(roots_sh_legendre)
 _NEGLIGIBLE = 50.0  # a node's log mass below the largest one's
 
 
-class GridCells:
-    """Each row's cell, as the image of the unit cube. A place in it is a `fraction` (n, D).
+class Dequantizer:
+    """A Markov chain on each row's place in its cell, whose limit is the model there.
 
-    Fractions crowd towards the support's boundary in the cells that meet it.
+    A sweep picks among the present place and fresh uniform ones, in proportion to the density
+    (iterated sampling importance resampling).
+
+    A cell is the image of the unit cube, so the places are (n, D) `fractions`. They crowd towards
+    the support's boundary in the cells that meet it.
     """
 
-    def __init__(self, model: Model, lower: Tensor, upper: Tensor) -> None:
-        self.model = model
-        self.lower = lower
-        self.upper = upper
-        support = model.support
-        never = torch.zeros_like(lower, dtype=torch.bool)
-        self.at_floor = never if support is None else lower <= support.floor
-        self.at_ceiling = never if support is None else (upper >= support.ceiling) & ~self.at_floor
+    def __init__(self, model: Model, seed: int) -> None:
+        self.model, support = model, model.support
+        self.lower, self.upper = intervals_in_support(model.sample, support)
+        never = torch.zeros_like(self.lower, dtype=torch.bool)
+        at_floor = never if support is None else self.lower <= support.floor
+        self.at_ceiling = never if support is None else (self.upper >= support.ceiling) & ~at_floor
+        self.crowded = at_floor | self.at_ceiling
+        self.source = generator(derive(seed, "cells"), model.points.device)
+        # Evenly spread, and clear of the boundary.
+        even = self._uniform(1)[0]
+        self.fractions = torch.where(self.crowded, (0.01 + 0.99 * even) ** (1 / _POWER), even)
 
-    def rows(self, fractions: Tensor) -> tuple[Tensor, Tensor]:
+    def points(self) -> Tensor:
+        return self.model.to_points(self._rows(self.fractions)[0])
+
+    def sweep(self, theta: Tensor) -> Tensor:
+        """Returns which rows moved."""
+        candidates = torch.cat([self.fractions[None], self._uniform(_CANDIDATES)])
+        log_weights = self._log_weights(theta, candidates)
+        gumbel = -(-self._uniform(len(candidates), 1)[..., 0].log()).log()
+        chosen = (log_weights + gumbel).argmax(0)
+        self.fractions = candidates.take_along_dim(chosen[None, :, None], 0)[0]
+        return chosen > 0
+
+    def settle(self, theta: Tensor) -> None:
+        """Sweep until nearly every row has moved twice, and so forgotten its start."""
+        moves = torch.zeros_like(self.fractions[:, 0])
+        for _ in range(_MOST_SWEEPS):
+            moves += self.sweep(theta)
+            if (moves < 2).double().mean() < 0.01:
+                return
+        if (moves == 0).double().mean() > 0.05:
+            text = (
+                "The model's density varies too much within a cell of the grid for the values "
+                "to be spread as it would spread them, so the p-value may be too small. Use "
+                "criticize(model, x, resolution=...), whose other checks need no spreading."
+            )
+            self.model.workspace.advise(Advice("grid cells", text))
+
+    def _rows(self, fractions: Tensor) -> tuple[Tensor, Tensor]:
         """The rows at (..., n, D) fractions, and the log-Jacobian of that map up to a constant."""
-        crowded = self.at_floor | self.at_ceiling
-        reach = (self.upper - self.lower) * torch.where(crowded, fractions**_POWER, fractions)
+        reach = (self.upper - self.lower) * torch.where(self.crowded, fractions**_POWER, fractions)
         x = torch.where(self.at_ceiling, self.upper - reach, self.lower + reach)
-        log_jacobian = torch.where(crowded, (_POWER - 1) * fractions.log(), 0.0)
+        log_jacobian = torch.where(self.crowded, (_POWER - 1) * fractions.log(), 0.0)
         if self.model.support is None:
             return x, log_jacobian.sum(-1)
         # On the simplex the largest part follows from the others, and must stay in its cell.
@@ -56,9 +89,9 @@ class GridCells:
         strayed = (x < self.lower - 1e-12) | (x > self.upper + 1e-12)
         return x, torch.where(implied, -30.0 * strayed, log_jacobian).sum(-1)
 
-    def log_weights(self, theta: Tensor, fractions: Tensor) -> Tensor:
+    def _log_weights(self, theta: Tensor, fractions: Tensor) -> Tensor:
         """The model's log density of (m, n, D) fractions, up to a constant for each row."""
-        x, log_jacobian = self.rows(fractions)
+        x, log_jacobian = self._rows(fractions)
         log_density = self._log_density if self.model.traits.has_density else self._by_scores
         values = log_density(theta, x) + log_jacobian
         if self.model.support is not None:
@@ -87,54 +120,8 @@ class GridCells:
                 total += weight * (scores * path).sum(1)
         return totals if model.support is None else totals - model.support.constrain(u)[1]
 
-
-class Dequantizer:
-    """A Markov chain on each row's place in its cell, whose limit is the model there.
-
-    A sweep picks among the present place and fresh uniform ones, in proportion to the density
-    (iterated sampling importance resampling).
-    """
-
-    def __init__(self, model: Model, seed: int) -> None:
-        self.cells = GridCells(model, *intervals_in_support(model.sample, model.support))
-        self.source = generator(derive(seed, "cells"), model.points.device)
-        crowded = self.cells.at_floor | self.cells.at_ceiling
-        # Evenly spread, and clear of the boundary.
-        fractions = self._uniform(1)[0]
-        self.fractions = torch.where(crowded, (0.01 + 0.99 * fractions) ** (1 / _POWER), fractions)
-
-    def points(self) -> Tensor:
-        return self.cells.model.to_points(self.cells.rows(self.fractions)[0])
-
-    def sweep(self, theta: Tensor) -> Tensor:
-        """Returns which rows moved."""
-        candidates = torch.cat([self.fractions[None], self._uniform(_CANDIDATES)])
-        log_weights = self.cells.log_weights(theta, candidates)
-        gumbel = -(-self._uniform(len(candidates), 1)[..., 0].log()).log()
-        chosen = (log_weights + gumbel).argmax(0)
-        self.fractions = candidates.take_along_dim(chosen[None, :, None], 0)[0]
-        return chosen > 0
-
-    def settle(self, theta: Tensor) -> None:
-        """Sweep until nearly every row has moved twice, and so forgotten its start."""
-        moves = torch.zeros_like(self.fractions[:, 0])
-        for _ in range(_MOST_SWEEPS):
-            moves += self.sweep(theta)
-            if (moves < 2).double().mean() < 0.01:
-                return
-        if (moves == 0).double().mean() > 0.05:
-            self.cells.model.workspace.advise(
-                Advice(
-                    "grid cells",
-                    "The model's density varies too much within a cell of the grid for the values "
-                    "to be spread as it would spread them, so the p-value may be too small. Use "
-                    "criticize(model, x, resolution=...), whose other checks need no spreading.",
-                )
-            )
-
     def _uniform(self, count: int, width: int | None = None) -> Tensor:
-        lower = self.cells.lower
-        uniform = lower.new_empty(count, len(lower), width or lower.shape[1])
+        uniform = self.lower.new_empty(count, len(self.lower), width or self.lower.shape[1])
         return uniform.uniform_(1e-7, 1 - 1e-7, generator=self.source)
 
 
@@ -187,9 +174,7 @@ class Quadrature:
     def _log_sums(self, thetas: Tensor, rows: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         safe = self.points[rows, None]
         nodes, log_slopes = self._nodes(lower[:, None], upper[:, None], safe)
-        context = self.model.context
-        if context is not None:
-            context = context[rows].repeat_interleave(len(self.fractions), 0)
+        context = self.model.context_of(rows[:, None].expand(log_slopes.shape).flatten())
 
         def terms(used: Tensor) -> Tensor:
             points = torch.where(used[..., None], nodes, safe).flatten(-3, -2)

@@ -28,6 +28,7 @@ from .._runtime.modules import (
     tracked,
     vectorizes,
 )
+from .._runtime.seeds import seeded
 from .._runtime.tensors import invert_positive, median
 from .._runtime.workspace import Workspace, length
 from ..families import Family
@@ -111,6 +112,10 @@ class Model(Probe):
         model.points = points
         model.context = self.context if context is None else context
         return model
+
+    def with_rows(self, rows: slice | Tensor) -> "Model":
+        """The same model on some of its points, with their contexts."""
+        return self.with_points(self.points[..., rows, :], self.context_of(rows))
 
     def guarded(self) -> "Model":
         """The same model, which raises on an accelerator where it would raise on the CPU."""
@@ -199,21 +204,19 @@ class Model(Probe):
     def draw(self, theta: Tensor, count: int, seed: int, *, differentiable: bool = False) -> Tensor:
         """`count` samples the size of the data, in the data's own coordinates: (count, n, D)."""
         context = None if self.context is None else torch.cat([self.context] * count)
-        size = count * self.n
-        device = self.points.device
+        size, cls = count * self.n, type(self.family)
         try:
-            if self.traits.inherits_sampler and not self.has_score_of(_built_in_density, theta):
+            if self.traits.inherits_sampler and not self.has_score_of(cls._log_density, theta):
                 raise NotImplementedError(
-                    f"{type(self.family).__name__} changes the density that it inherits, so it "
-                    "must define its own sample(n)."
+                    f"{cls.__name__} changes the density that it inherits, so it must "
+                    "define its own sample(n)."
                 )
             if self.traits.sampler_ignores_fit and theta.numel():
                 raise NotImplementedError(
                     "Its sample(n) cannot see the fitted copy: write sample=lambda module, n: ..."
                 )
-            with nullcontext() if differentiable else torch.no_grad():
-                parameters = self.parameters_at(theta)
-                x = self.convention.draw(size, context, parameters, seed, self.codebook, device)
+            with seeded(seed, self.runs_on), nullcontext() if differentiable else torch.no_grad():
+                x = self.convention.draw(size, context, self.parameters_at(theta), self.codebook)
         except NotImplementedError as error:
             raise CannotSampleError(
                 f"This needs draws from the model. {error} The default bootstrap of "
@@ -227,9 +230,8 @@ class Model(Probe):
         return x.unflatten(0, (count, self.n))
 
     def can_sample(self, theta: Tensor) -> bool:
-        few = slice(0, 2)
         try:
-            self.with_points(self.points[few], self.context_of(few)).draw(theta, 1, 0)
+            self.with_rows(slice(0, 2)).draw(theta, 1, 0)
         except CannotSampleError:
             return False
         return True
@@ -276,7 +278,7 @@ class Model(Probe):
             return {}
         return self.layout.unflatten(moved(theta, self.runs_on, self.dtype))
 
-    def context_of(self, rows: slice) -> Tensor | None:
+    def context_of(self, rows: slice | Tensor) -> Tensor | None:
         return None if self.context is None else self.context[rows]
 
     def row_batches(self, size: int, order: int = 1) -> list[slice]:
@@ -361,10 +363,6 @@ class Model(Probe):
 
 class CannotSampleError(ValueError):
     """The model has no sampler of its own density."""
-
-
-def _built_in_density(family: Family, x: Tensor, context: Tensor | None) -> Tensor:
-    return family._log_density(x, context)
 
 
 class AffineScores(NamedTuple):

@@ -1,5 +1,6 @@
 """Finding out, on a few rows, how a family runs on given data."""
 
+import copy
 import itertools
 import math
 import re
@@ -17,7 +18,7 @@ from .._data.reading import Codebook
 from .._data.sample import Sample
 from .._data.tables import flatten_rows, match_names
 from .._runtime.devices import dtype_on
-from .._runtime.errors import INPUT_ERRORS, NoContextError, raise_if_out_of_memory
+from .._runtime.errors import INPUT_ERRORS, NoContextError, raise_if_out_of_memory, trial
 from .._runtime.modules import cast, cast_copy, cast_state, full_precision, gradient, tracked
 from .._runtime.objects import device_of, dtype_of, input_device
 from .._runtime.seeds import seeded, stream_state
@@ -25,7 +26,7 @@ from .._runtime.tensors import median, thin
 from .._support.constraints import Box, Lattice, NoDensityError, is_discrete
 from ..families import Family
 from ..families._base import dimension_error
-from .convention import Convention, traits_of
+from .convention import Convention, Traits
 from .domain import (
     Declared,
     Domain,
@@ -72,7 +73,7 @@ class Probe:
 def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
     """Try the ways that the model may want its input, and keep the first to work."""
     n, d = flatten_rows(sample.x).shape
-    traits = traits_of(family)
+    traits = Traits(family)
     if needs.score and family._no_score is not None:
         raise _no_gradient(family._no_score)
     places = match_names(sample.columns, family._column_names(), "the model")
@@ -83,29 +84,23 @@ def probe(family: Family, sample: Sample, needs: Needs) -> Probe:
             f"{type(family).__name__} takes no context. Wrap a conditional model in LogDensity."
         )
     # Such a model is run on its own numbers, or asked between the rows.
-    is_guarded = _only_draws(family) or sample.grid is not None or sample.censored is not None
+    guard = _only_draws(family) or sample.grid is not None or sample.censored is not None
     errors: list[Exception] = []
-    variants = (
-        (on, *variant)
-        for on in _devices(family, sample)
-        for variant in _variants(family, sample, on, needs, errors)
-    )
-    for on, variant, dtype, takes_integers in variants:
+    for on in _devices(family, sample):
         device = None if on == sample.x.device else on
-        state = cast_state(variant, on, dtype, differentiable=needs.differentiable)
-        for shape, context in _layouts(family, sample, dtype):
-            convention = Convention(
-                variant, traits, state, dtype, shape, device, takes_integers, places
-            )
-            convention = replace(convention, guarded_on=on if is_guarded else None)
-            try:
-                return _try_seeded(convention, context, sample, needs)
-            except (RefusalError, NoContextError):
-                raise
-            except INPUT_ERRORS as error:
-                raise_if_out_of_memory(error)
-                _explain_known_causes(error)
-                errors.append(error)
+        build = partial(Convention, device=device, places=places, guarded_on=on if guard else None)
+        for variant, dtype, integers in _variants(family, sample, on, needs, errors):
+            state = cast_state(variant, on, dtype, differentiable=needs.differentiable)
+            for shape, context in _layouts(family, sample, dtype):
+                convention = build(variant, traits, state, dtype, shape, takes_integers=integers)
+                try:
+                    return _try_seeded(convention, context, sample, needs)
+                except (RefusalError, NoContextError):
+                    raise
+                except INPUT_ERRORS as error:
+                    raise_if_out_of_memory(error)
+                    _explain_known_causes(error)
+                    errors.append(error)
     raise _most_telling(errors, sample)
 
 
@@ -267,8 +262,8 @@ def _try(convention: Convention, context: Tensor | None, sample: Sample, needs: 
                 scores = gradient(values, u)[:count]
                 check(scores)
     if _only_draws(family) or (not needs.score and getattr(family, "_sample_fn", None)):
-        with torch.no_grad():  # a sampler may need another layout, or give other columns than x's
-            convention.draw(count, few, {}, 0, Codebook(sample), sample.x.device)
+        # A sampler may need another layout, or give other columns than x's.
+        _draw(convention, sample, count, few)
     own = 2 * math.prod(convention.event_shape)
     kept = 8 * (numbers + own)
     alive = kept if widest is None else min(kept, convention.dtype.itemsize * (2 * widest + own))
@@ -331,7 +326,8 @@ def _with_usable_density(
             f"{fault} So it cannot be fitted here. Criticize it on rows that it was not trained "
             "on, and leave fit= out."
         )
-    traits = replace(convention.traits, has_density=False, inherits_density=False)
+    traits = copy.copy(convention.traits)
+    traits.has_density = traits.inherits_density = False
     note = f"{fault} Only its draws were used."
     return replace(convention, traits=traits), replace(domain, note=note)
 
@@ -364,17 +360,13 @@ def _trial_pass(
         saved_sizes.append(tensor.numel())
         return tensor.detach()
 
-    try:
-        with torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
-            values = mapped_log_density(log_density, domain.support, u)
+    # torch.func bars hooks. Any other error comes again below.
+    with trial(RuntimeError), torch.autograd.graph.saved_tensors_hooks(record, lambda saved: saved):
+        values = mapped_log_density(log_density, domain.support, u)
         # Activations grow with the rows and weights do not, so count sizes that the rows divide.
         widths = [size // len(u) for size in saved_sizes if size % len(u) == 0]
-        numbers, widest = sum(widths), max(widths, default=None)
-    except RuntimeError as error:  # torch.func bars hooks; any other error comes again
-        raise_if_out_of_memory(error)
-        values = mapped_log_density(log_density, domain.support, u)
-        numbers, widest = guess, None
-    return u, values, numbers, widest
+        return u, values, sum(widths), max(widths, default=None)
+    return u, mapped_log_density(log_density, domain.support, u), guess, None
 
 
 def _small_step(rows: Tensor, points: Tensor) -> Tensor:
@@ -421,12 +413,12 @@ def evident_domain(
     """A domain with discrete columns or point masses; None if there is no sign of either."""
     x = flatten_rows(sample.x).detach()
     whole = (x == x.round()).all(0)
-    piles = _piles(x, declared) if sample.has_ties or _is_box(declared) else None
+    piles = _piles(x, declared) if sample.has_ties or declared.is_bounded_box else None
     if not whole.any() and piles is None:
         return None
     draws = trial_draws(convention, sample, context)
     if draws is None:
-        is_open = declared.constraint is None and convention.traits.has_density and whole.any()
+        is_open = declared.constraint is None and whole.any()
         return _by_the_data(convention, sample, context, whole, fitted) if is_open else None
     both = torch.cat([x, draws])
     whole &= (draws == draws.round()).all(0) & (draws != draws[0]).any(0)
@@ -455,11 +447,14 @@ def trial_draws(convention: Convention, sample: Sample, context: Tensor | None) 
     if convention.traits.inherits_sampler:
         return None
     theirs = None if context is None else context[trial_rows(sample)]
-    try:
-        with torch.no_grad():
-            return convention.draw(_TRIAL_DRAWS, theirs, {}, 0, Codebook(sample), sample.x.device)
-    except NotImplementedError:
-        return None
+    with suppress(NotImplementedError):
+        return _draw(convention, sample, _TRIAL_DRAWS, theirs)
+    return None
+
+
+def _draw(convention: Convention, sample: Sample, n: int, context: Tensor | None) -> Tensor:
+    with seeded(0, convention.device or sample.x.device), torch.no_grad():
+        return convention.draw(n, context, {}, Codebook(sample))
 
 
 def trial_rows(sample: Sample) -> Tensor:
@@ -493,11 +488,11 @@ def _by_the_data(
             f"{where} a whole number, so the model was taken to be on those, within the range of "
             "the data. Say where it lives with support=."
         )
-    reason = "it was taken to be discrete"
+    domain = Domain(sample, x, discrete=lattice, no_score="it was taken to be discrete")
     if labels[whole].all():
-        return Domain(sample, x, discrete=lattice, no_score=reason, note=note)
+        return replace(domain, note=note)
     doubt = f"{note} If it is continuous and the data were rounded, pass resolution= instead."
-    return Domain(sample, x, discrete=lattice, no_score=reason, doubt=doubt)
+    return replace(domain, doubt=doubt)
 
 
 def _has_two_values(x: Tensor) -> Tensor:
@@ -509,14 +504,8 @@ def _has_two_values(x: Tensor) -> Tensor:
 def _lacks_gradient(convention: Convention, x: Tensor, context: Tensor | None) -> Tensor:
     """The columns in which the density has no gradient at the first rows."""
     rows = tracked(x[:_TRIAL_ROWS])
-    if not convention.traits.has_density:
-        return torch.zeros_like(rows[0], dtype=torch.bool)
     theirs = None if context is None else context[:_TRIAL_ROWS]
     return (gradient(convention.log_density(rows, theirs, {}), rows) == 0).all(0)
-
-
-def _is_box(declared: Declared) -> bool:
-    return isinstance(declared.constraint, Box) and not declared.constraint.is_real()
 
 
 def _piles(x: Tensor, declared: Declared) -> Tensor | None:

@@ -7,7 +7,7 @@ only that √n·(θ̂ − θ₀) converge jointly with the statistic, and that �
 from functools import partial
 from typing import Any
 
-from .._model.convention import traits_of
+from .._model.convention import Traits
 from .._model.fit import Fit, UnchangedFit
 from .._model.model import Model, require_matching_density
 from .._runtime.errors import positive_float
@@ -151,7 +151,7 @@ class FunctionEstimator(Estimator):
 def as_estimator(estimator: Any, family: Family) -> Estimator:
     """The `estimator=` argument as an `Estimator`."""
     if estimator is None:
-        return MaximumLikelihood() if traits_of(family).prefers_likelihood else ScoreMatching()
+        return MaximumLikelihood() if Traits(family).prefers_likelihood else ScoreMatching()
     if isinstance(estimator, Estimator):
         return estimator
     if isinstance(estimator, type | Kernel) or not callable(estimator):

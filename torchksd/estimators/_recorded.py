@@ -50,9 +50,7 @@ class IntervalLogLoss(LogLoss):
         exact = (~self.quadrature.is_wide).nonzero()[:, 0]
         if not len(exact):
             return theta.isfinite().all(1)
-        context = None if self.model.context is None else self.model.context[exact]
-        on_exact = self.model.with_points(self.model.points[..., exact, :], context)
-        return LogLoss(on_exact).sound(theta)
+        return LogLoss(self.model.with_rows(exact)).sound(theta)
 
 
 def fit_censored(model: Model, fit_exact: Callable[[Model], Fit]) -> Fit:
