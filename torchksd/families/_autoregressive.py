@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._runtime.errors import positive_float, positive_int, probability
+from .._runtime.errors import optional_function, positive_float, positive_int, probability
 
 
 class Autoregressive:
@@ -53,8 +53,7 @@ class Autoregressive:
         top_p: float | None = None,
         min_p: float | None = None,
     ) -> None:
-        if fn is not None and not callable(fn):
-            raise TypeError(f"fn must be a function fn(module, x); got {type(fn).__name__}.")
+        self.fn = optional_function("fn", fn, "fn(module, x)")
         holds_logits = hasattr(model, "logits") or hasattr(model, "__array__")
         holds_laws = holds_logits or isinstance(model, Tensor | Distribution)
         if fn is None and not (callable(model) or holds_laws):
@@ -63,7 +62,6 @@ class Autoregressive:
                 f"{type(model).__name__}."
             )
         self.model = model
-        self.fn = fn
         if temperature == 0:
             raise ValueError("temperature must be positive. For greedy decoding, pass top_k=1.")
         self.temperature = positive_float("temperature", temperature)

@@ -207,10 +207,8 @@ class Family(nn.Module):
     ) -> Tensor:
         """n draws, of shape (n, d); with a context, one for each of its n rows."""
         shape = tuple(n) if isinstance(n, Sequence) else (n,)
-        with (
-            nullcontext() if rng is None else seeded(draw_seed(rng), device_of(self)),
-            exact_draws(),
-        ):
+        stream = nullcontext() if rng is None else seeded(draw_seed(rng), device_of(self))
+        with stream, exact_draws():
             draws = self._draw(torch.Size(shape).numel(), context)
         return draws.reshape(shape + draws.shape[1:]).detach()
 

@@ -16,7 +16,7 @@ from .._adapters import as_distribution
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._runtime.devices import widened
-from .._runtime.errors import INPUT_ERRORS, raise_if_out_of_memory
+from .._runtime.errors import INPUT_ERRORS, trial
 from .._runtime.guard import checked_arguments
 from .._runtime.objects import device_of
 from .._runtime.seeds import seeded
@@ -47,18 +47,17 @@ def can_pick_members(law: Any) -> bool:
     if type(law) is Categorical:  # known to work, and with many classes dear to try
         return True
     device = device_of(law)
-    try:
-        with seeded(0, device), torch.no_grad(), checked_arguments(device):
+    # It raises if a parameter was missed, or a method is lacking.
+    with trial(*INPUT_ERRORS), seeded(0, device), torch.no_grad():
+        with checked_arguments(device):
             everyone = torch.arange(law.batch_shape[0], device=device)
             whole = members(law, everyone)  # so that the user's transforms keep their caches
             draw = draws_of(whole).clone()
             rows = everyone.roll(1)[:-1][:256]
             expected = whole.log_prob(draw)[rows]
             found = members(law, rows).log_prob(draw[rows])
-    except INPUT_ERRORS as error:  # a parameter was missed, or a method is lacking
-        raise_if_out_of_memory(error)
-        return False
-    return found.shape == expected.shape and torch.allclose(found, expected, 1e-3, 1e-3, True)
+        return found.shape == expected.shape and torch.allclose(found, expected, 1e-3, 1e-3, True)
+    return False
 
 
 def numbers_per_member(law: Any) -> int:
@@ -112,8 +111,7 @@ class _Indexer:
         if id(value) not in self.copies:  # a law may hold one tensor under two names
             self.numbers += value[0].numel()
             self.copies[id(value)] = value.detach()[self.rows.to(value.device)]
-        picked: Tensor = self.copies[id(value)]
-        return picked
+        return self.copies[id(value)]
 
     def _distribution(self, law: Distribution) -> Distribution:
         if law.batch_shape[:1] != self.batch[:1] or len(law.batch_shape) < len(self.batch):

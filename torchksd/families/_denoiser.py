@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -73,11 +73,11 @@ def read_schedule(schedule: Any, times: Any, dtype: torch.dtype) -> Schedule:
     if isinstance(schedule, str):
         if one_of("schedule", schedule, ("sigma", "flow")) == "flow":
             grid = _read_times((0.01, 0.99) if times is None else times, dtype)
-            return _tabulate(lambda t: (t, 1 - t), grid, "velocity", last_signal=0.0)
+            return replace(_tabulate(lambda t: (t, 1 - t), grid, "velocity"), last_signal=0.0)
         if times is None:
             grid = torch.logspace(-8, 8, 2 * _STEPS, dtype=torch.float64, device="cpu").to(dtype)
-            grid = grid[grid.isfinite()].unique()
-            return _tabulate(lambda t: (1.0, t), grid, "noise", last_signal=0.0, endless=True)
+            table = _tabulate(lambda t: (1.0, t), grid[grid.isfinite()].unique(), "noise")
+            return replace(table, last_signal=0.0, endless=True)
         return _tabulate(lambda t: (1.0, t), _read_times(times, dtype), "noise")
     if not callable(schedule) or isinstance(schedule, type):
         raise TypeError(
@@ -107,9 +107,8 @@ def _from_diffusers(scheduler: Any, times: Any) -> Schedule:
         grid = _read_times(times, torch.float32)  # diffusers' networks cast it after embedding it
         # With these sigmas, what diffusers makes of "v_prediction" is neither a v nor a velocity.
         prediction = "velocity" if matches_flow else None if declared == "v" else declared
-        return _tabulate(
-            lambda t: (1 - t / count, t / count), grid, prediction, last_signal=0.0, unit=count
-        )
+        table = _tabulate(lambda t: (1 - t / count, t / count), grid, prediction, unit=count)
+        return replace(table, last_signal=0.0)
     if not hasattr(scheduler, "alphas_cumprod") or config.get("timestep_type") == "continuous":
         raise ValueError(
             f"This {name} does not say how the network was trained in a way that can be read "
@@ -125,7 +124,9 @@ def _from_diffusers(scheduler: Any, times: Any) -> Schedule:
         raise ValueError(f"times must be timesteps of the {name}, from 0 to {len(kept) - 1}.")
     grid = grid.float() if (grid != grid.round()).any() else grid.long()
     last_signal = float((kept[-1] / (1 - kept[-1])).sqrt())
-    return _tabulate(partial(_between_steps, kept), grid, declared, last_signal=last_signal)
+    return replace(
+        _tabulate(partial(_between_steps, kept), grid, declared), last_signal=last_signal
+    )
 
 
 def _between_steps(kept: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,15 +155,7 @@ def _read_times(times: Any, dtype: torch.dtype, may_be_whole: bool = False) -> T
     return moved(grid, working_device(grid.device), torch.int64 if whole else dtype).unique()
 
 
-def _tabulate(
-    path: Path,
-    times: Tensor,
-    prediction: str | None,
-    *,
-    last_signal: float | None = None,
-    unit: float = 1.0,
-    endless: bool = False,
-) -> Schedule:
+def _tabulate(path: Path, times: Tensor, prediction: str | None, *, unit: float = 1.0) -> Schedule:
     """α, σ and their derivatives at these times. A velocity is a change for each `unit` of t."""
     t = tracked(times.double()) if times.is_floating_point() else times
     pair = path(t)
@@ -176,11 +169,10 @@ def _tabulate(
     table = torch.stack(columns).detach().cpu()
     times = times.cpu()
     order = _by_rising_noise(times, table[0], table[1])
-    if last_signal is None:
-        last_signal = float((table[0] / table[1]).abs().min())
+    last_signal = float((table[0] / table[1]).abs().min())
     alpha, sigma, *rates = table[:, order]
     speeds = (rates[0], rates[1]) if rates else None
-    return Schedule(times[order], alpha, sigma, speeds, prediction, last_signal, endless)
+    return Schedule(times[order], alpha, sigma, speeds, prediction, last_signal)
 
 
 def _by_rising_noise(times: Tensor, alpha: Tensor, sigma: Tensor) -> Tensor:

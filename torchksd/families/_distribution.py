@@ -151,8 +151,7 @@ class DistributionFamily(Family):
         raw = getattr(self, f"raw_{name}")
         if ceiling := self._ceiling(name):
             return 1 / (torch.exp(-raw) + 1 / ceiling)
-        value: Tensor = transform_to(self._constraints[name])(raw)
-        return value
+        return transform_to(self._constraints[name])(raw)
 
     def _named_values(self) -> State:
         return {name: self._value(name) for name in self._constraints}

@@ -9,15 +9,7 @@ from torch import Tensor, nn
 from .._runtime.devices import taken_to
 from .._runtime.errors import positive_int
 from .._runtime.modules import State
-from .._runtime.tensors import (
-    cholesky,
-    diagonal,
-    identity,
-    invert_lower,
-    invert_positive,
-    matvec,
-    transform,
-)
+from .._runtime.tensors import cholesky, diagonal, invert_lower, invert_positive, matvec, transform
 from ._base import Family, as_matrix, as_parameter_value, zeros
 
 
@@ -44,7 +36,8 @@ class Gaussian(Family):
         center = zeros(dim) if mean is None else as_parameter_value(mean, "mean")
         if center.shape not in ((), (dim,)):
             raise ValueError(f"mean must have shape ({dim},); got {tuple(center.shape)}.")
-        matrix = identity(dim, center) if covariance is None else _as_covariance(covariance, dim)
+        variances = center.new_ones(dim)
+        matrix = variances.diag() if covariance is None else _as_covariance(covariance, dim)
         self.mean = nn.Parameter(center.expand(dim).clone(), requires_grad=mean is None)
         self.covariance = nn.Parameter(matrix, requires_grad=covariance is None)
 
@@ -120,7 +113,7 @@ class GaussianMixture(Family):
         means[:, 0] = 2 * torch.arange(count, device="cpu") - (count - 1)
         self.logits = nn.Parameter(zeros(count))
         self.means = nn.Parameter(means)
-        self.covariances = nn.Parameter(identity(self.dim, means).repeat(count, 1, 1))
+        self.covariances = nn.Parameter(torch.ones_like(means).diag_embed())
 
     @property
     def weights(self) -> Tensor:

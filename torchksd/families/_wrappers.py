@@ -94,9 +94,7 @@ class _Wrapper(Family):
         return call_with_context(self.fn, [self.module, x], context)
 
     def _draw(self, n: int, context: Tensor | None) -> Tensor:
-        draws = self._draw_as_given(n, context)
-        rows: Tensor = as_draws(as_rows(draws, "The draws")[0], n)
-        return rows
+        return as_draws(as_rows(self._draw_as_given(n, context), "The draws")[0], n)
 
     def _draw_as_given(self, n: int, context: Tensor | None) -> Any:
         try:
