@@ -301,10 +301,8 @@ def _interior_rows(sample: Sample, support: SupportMap) -> Tensor:
 
 def _outside(rows: Tensor, description: str, sample: Sample) -> str:
     description = textwrap.shorten(description, 200, placeholder=" …")
-    return (
-        f"{_first(rows, sample)}, outside the model's support ({description}); {int(rows.sum())} "
-        f"of {len(rows)} rows are."
-    )
+    tally = f"{int(rows.sum())} of {len(rows)} rows are"
+    return f"{_first(rows, sample)}, outside the model's support ({description}); {tally}."
 
 
 def _first(rows: Tensor, sample: Sample) -> str:

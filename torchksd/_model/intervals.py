@@ -213,8 +213,7 @@ class Quadrature:
 
 def has_ranges(model: Model) -> bool:
     """Whether it has a density on a product of intervals, which map to ℝᵈ one by one."""
-    has_angles = model.support is not None and model.support.window is not None
-    is_box = model.dim == model.sample.x[0].numel() and not has_angles
+    is_box = model.dim == model.sample.x[0].numel() and model.window is None
     return is_box and model.domain.no_score is None
 
 

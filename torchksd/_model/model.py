@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 
 from .._adapters import drop_caches
 from .._data.reading import Codebook
+from .._data.recording import Window
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._runtime.devices import CPU, downloaded, dtype_on, moved
@@ -97,6 +98,11 @@ class Model(Probe):
     def runs_on(self) -> torch.device:
         """The family's device, which need not be that of the points."""
         return self.convention.device or self.points.device
+
+    @property
+    def window(self) -> Window | None:
+        """The turn in which its angles are written; None if it has no angles."""
+        return None if self.support is None else self.support.window
 
     def row_weights(self, size: int = 1) -> Tensor:
         """The data's own weights, or ones, as (size, n)."""
@@ -225,8 +231,7 @@ class Model(Probe):
         x = x if differentiable else x.detach()
         if not self.traits.has_density:  # then infinity is no overflow, but a value like any other
             x = self.domain.sample.made_finite(x)
-        if self.support is not None and self.support.window is not None:
-            x = self.support.window.wrap(x)
+        x = x if self.window is None else self.window.wrap(x)
         return x.unflatten(0, (count, self.n))
 
     def can_sample(self, theta: Tensor) -> bool:

@@ -81,10 +81,8 @@ def _collinear_fault(model: Model) -> str | None:
     redundant |= torch.arange(model.dim, device=factor.device) == info - 1
     if not redundant.any():
         return None
-    return (
-        f"{_first(model, redundant)} is collinear with the columns before it, which no density "
-        "can produce"
-    )
+    column = _first(model, redundant)
+    return f"{column} is collinear with the columns before it, which no density can produce"
 
 
 def _first(model: Model, chosen: Tensor) -> str:
@@ -100,7 +98,7 @@ def _first(model: Model, chosen: Tensor) -> str:
 
 def degrees(given: Sample, model: Model) -> Advice | None:
     """A warning, if angles look like degrees. `given` is the sample before they were wrapped."""
-    window = None if model.support is None else model.support.window
+    window = model.window
     if window is None:
         return None
     low, high = flatten_rows(given.x).aminmax(dim=0)

@@ -60,14 +60,16 @@ class Objective(ABC):
         A true model has var(x)·E s² ≥ 1 in each column (Cramér–Rao), unless that is an angle.
         """
         model = self.model
-        if self.order == 1 or (model.support is not None and model.support.window is not None):
+        if self.order == 1 or model.window is not None:
             return torch.zeros_like(theta[:, 0], dtype=torch.bool)
         information = model.scores(theta).square().mean(1) * model.points.var(0)
         return information.amin(1) < _FLAT
 
     def select(self, members: Tensor) -> "Objective":
         """The loss for some of the batch, where each has a sample of its own."""
-        return self
+        if self.model.points.ndim == 2:
+            return self
+        return type(self)(self.model.with_points(self.model.points[members]))
 
     def rough(self) -> "Objective | None":
         """A cheaper stand-in with nearly the same minima, to search among several starts."""
@@ -163,11 +165,6 @@ class _RowLoss(Objective):
         row_bytes = bytes_per_jacobian(model, len(model.initial), 1, copies)
         row_bytes += 24 * k * len(model.initial)
         return model.workspace.slices_per_pass(model.n, size * row_bytes)
-
-    def select(self, members: Tensor) -> Objective:
-        if self.model.points.ndim == 2:
-            return self
-        return type(self)(self.model.with_points(self.model.points[members]))
 
     def slices(self, size: int, order: int) -> list[slice]:
         by_row = 8 * len(self.model.initial) if order > self.order else 0
