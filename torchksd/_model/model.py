@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 
 from .._adapters import drop_caches
 from .._data.reading import Codebook
+from .._data.recording import Window
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._runtime.devices import CPU, downloaded, dtype_on, moved
@@ -28,6 +29,7 @@ from .._runtime.modules import (
     tracked,
     vectorizes,
 )
+from .._runtime.seeds import seeded
 from .._runtime.tensors import invert_positive, median
 from .._runtime.workspace import Workspace, length
 from ..families import Family
@@ -97,6 +99,11 @@ class Model(Probe):
         """The family's device, which need not be that of the points."""
         return self.convention.device or self.points.device
 
+    @property
+    def window(self) -> Window | None:
+        """The turn in which its angles are written; None if it has no angles."""
+        return None if self.support is None else self.support.window
+
     def row_weights(self, size: int = 1) -> Tensor:
         """The data's own weights, or ones, as (size, n)."""
         weights = self.sample.weights
@@ -111,6 +118,10 @@ class Model(Probe):
         model.points = points
         model.context = self.context if context is None else context
         return model
+
+    def with_rows(self, rows: slice | Tensor) -> "Model":
+        """The same model on some of its points, with their contexts."""
+        return self.with_points(self.points[..., rows, :], self.context_of(rows))
 
     def guarded(self) -> "Model":
         """The same model, which raises on an accelerator where it would raise on the CPU."""
@@ -199,21 +210,19 @@ class Model(Probe):
     def draw(self, theta: Tensor, count: int, seed: int, *, differentiable: bool = False) -> Tensor:
         """`count` samples the size of the data, in the data's own coordinates: (count, n, D)."""
         context = None if self.context is None else torch.cat([self.context] * count)
-        size = count * self.n
-        device = self.points.device
+        size, cls = count * self.n, type(self.family)
         try:
-            if self.traits.inherits_sampler and not self.has_score_of(_built_in_density, theta):
+            if self.traits.inherits_sampler and not self.has_score_of(cls._log_density, theta):
                 raise NotImplementedError(
-                    f"{type(self.family).__name__} changes the density that it inherits, so it "
-                    "must define its own sample(n)."
+                    f"{cls.__name__} changes the density that it inherits, so it must "
+                    "define its own sample(n)."
                 )
             if self.traits.sampler_ignores_fit and theta.numel():
                 raise NotImplementedError(
                     "Its sample(n) cannot see the fitted copy: write sample=lambda module, n: ..."
                 )
-            with nullcontext() if differentiable else torch.no_grad():
-                parameters = self.parameters_at(theta)
-                x = self.convention.draw(size, context, parameters, seed, self.codebook, device)
+            with seeded(seed, self.runs_on), nullcontext() if differentiable else torch.no_grad():
+                x = self.convention.draw(size, context, self.parameters_at(theta), self.codebook)
         except NotImplementedError as error:
             raise CannotSampleError(
                 f"This needs draws from the model. {error} The default bootstrap of "
@@ -222,14 +231,12 @@ class Model(Probe):
         x = x if differentiable else x.detach()
         if not self.traits.has_density:  # then infinity is no overflow, but a value like any other
             x = self.domain.sample.made_finite(x)
-        if self.support is not None and self.support.window is not None:
-            x = self.support.window.wrap(x)
+        x = x if self.window is None else self.window.wrap(x)
         return x.unflatten(0, (count, self.n))
 
     def can_sample(self, theta: Tensor) -> bool:
-        few = slice(0, 2)
         try:
-            self.with_points(self.points[few], self.context_of(few)).draw(theta, 1, 0)
+            self.with_rows(slice(0, 2)).draw(theta, 1, 0)
         except CannotSampleError:
             return False
         return True
@@ -276,7 +283,7 @@ class Model(Probe):
             return {}
         return self.layout.unflatten(moved(theta, self.runs_on, self.dtype))
 
-    def context_of(self, rows: slice) -> Tensor | None:
+    def context_of(self, rows: slice | Tensor) -> Tensor | None:
         return None if self.context is None else self.context[rows]
 
     def row_batches(self, size: int, order: int = 1) -> list[slice]:
@@ -361,10 +368,6 @@ class Model(Probe):
 
 class CannotSampleError(ValueError):
     """The model has no sampler of its own density."""
-
-
-def _built_in_density(family: Family, x: Tensor, context: Tensor | None) -> Tensor:
-    return family._log_density(x, context)
 
 
 class AffineScores(NamedTuple):
