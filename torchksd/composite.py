@@ -73,7 +73,6 @@ from ._ksd.result import (
     read_indices,
     report,
 )
-from ._ksd.terms import Load
 from ._ksd.worst_column import decide_with_columns
 from ._model.blind_spots import hidden_boundary, unseen_mode_weights, unsound_rejection
 from ._model.derivatives import check_derivatives
@@ -412,9 +411,7 @@ def make_scheme(plan: Plan, fit: Fit) -> tuple[Scheme, list[WeightedKernel]]:
     members = members_for(plan.kernel, plan.statistic, fit)
     if plan.random_features is not None:  # the plan is to keep the cost of a large sample low
         members = by_features(members, plan.random_features)
-    forms = build_forms(members, fit)
-    load = Load(plan.n_resamples)
-    return SCHEMES[plan.bootstrap](fit, [form.variant(load=load) for form in forms]), members
+    return SCHEMES[plan.bootstrap](fit, build_forms(members, fit, plan.n_resamples)), members
 
 
 def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:

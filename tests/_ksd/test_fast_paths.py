@@ -9,7 +9,7 @@ from support import SCHEMES, Location, close, normal, same_result, tiny
 
 from torchksd import CompositeKSDTest, KSDTest, ksd, stein_matrix
 from torchksd._ksd import low_rank as nystrom
-from torchksd._ksd.form import SteinForm, bytes_per_field, multiplied, quadratic
+from torchksd._ksd.form import Forms, SteinForm
 from torchksd._ksd.low_rank import LowRankTerm
 from torchksd._ksd.radial import RadialTerm
 from torchksd._ksd.terms import Field, Load, pair_with
@@ -131,8 +131,8 @@ def test_every_operation_of_the_form_agrees(kernel, d, has_context):
 
     def everything(form):
         return [
-            *quadratic([form], lazy(y[:2], v[:2]), lazy(y[2:], v[2:])),
-            *multiplied([form], y[0], v),
+            *Forms([form]).quadratic(lazy(y[:2], v[:2]), lazy(y[2:], v[2:])),
+            *Forms([form]).multiplied(y[0], v),
             *form.apply(y, v),
             *form.image(*lazy(y, v))(slice(2, 700)),
             form.by_coordinate(y[0]),
@@ -233,10 +233,11 @@ def test_kernels_that_share_their_work_equal_a_double_loop(max_memory):
         (GaussianKernel(1.1), oracle.gaussian(1.1), "u"),
     ]
     workspace = Workspace(x.device, max_memory)
-    forms = [SteinForm(k, x, None, workspace, unbiased=kind == "u") for k, _, kind in pairs]
-    assert bytes_per_field(forms) == bytes_per_field(forms[:2])  # one buffer for the Gaussians
-    fields = quadratic(forms, lazy(y, v)).values
-    signed = multiplied(forms, y[0], v).values
+    forms = Forms(SteinForm(k, x, None, workspace, unbiased=kind == "u") for k, _, kind in pairs)
+    # One buffer serves the Gaussians.
+    assert forms.bytes_per_field() == Forms(forms[:2]).bytes_per_field()
+    fields = forms.quadratic(lazy(y, v)).values
+    signed = forms.multiplied(y[0], v).values
     for index, (_, plain, kind) in enumerate(pairs):
         loops = oracle.Loops(plain, x)
         close(fields[index, 1], loops.q(y[1], v[1], kind))
@@ -253,9 +254,9 @@ def test_kernels_together_equal_each_alone(n, d, has_context, max_memory):
     kernels = [GaussianKernel(scale=c, whiten=w) for c in (0.2, 4, 1) for w in (False, True)]
     kernels.append(GaussianKernel(1.0) + GaussianKernel(scale=2))
     workspace = Workspace(x.device, max_memory)
-    forms = [SteinForm(kernel, x, context, workspace, unbiased=False) for kernel in kernels]
-    fields = quadratic(forms, lazy(signs[..., None] * scores, signs)).values
-    signed = multiplied(forms, scores, signs).values
+    forms = Forms(SteinForm(kernel, x, context, workspace, unbiased=False) for kernel in kernels)
+    fields = forms.quadratic(lazy(signs[..., None] * scores, signs)).values
+    signed = forms.multiplied(scores, signs).values
     for index, kernel in enumerate(kernels):
         core = SteinForm(kernel, x, context, Workspace(x.device)).matrix(scores)
         expected = (signs @ core * signs).sum(1) / n
@@ -273,8 +274,8 @@ def test_strips_of_several_steps_equal_the_whole_matrix(kernel):
     by_row = signs @ form.matrix(-x).fill_diagonal_(0) * signs
     y = signs[..., None] * -x
     close(pair_with(y, signs, form.apply(y, signs)), by_row)
-    close(quadratic([form], lazy(y, signs)).values[0], by_row.sum(1) / (n - 1))
-    close(multiplied([form], -x, signs).values[0], by_row.sum(1) / (n - 1))
+    close(Forms([form]).quadratic(lazy(y, signs)).values[0], by_row.sum(1) / (n - 1))
+    close(Forms([form]).multiplied(-x, signs).values[0], by_row.sum(1) / (n - 1))
 
 
 @pytest.mark.parametrize("fixed", [{}, {"mean": 1e6}, {"covariance": 2.0}], ids=repr)

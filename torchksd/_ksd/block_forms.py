@@ -5,7 +5,6 @@ term of the forms must be a `LinearTerm`.
 """
 
 import itertools
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -16,13 +15,13 @@ from .._model.derivatives import Jacobian
 from .._runtime.blocks import RowBlocks
 from .columns import ColumnTerm
 from .features import Embedded, LinearTerm
-from .form import Quadratics, SteinForm, from_sums
+from .form import Forms, Quadratics, SteinForm
 from .terms import ALL, Field, Sums
 
 
-def is_linear(forms: Sequence[SteinForm]) -> bool:
+def is_linear(forms: Forms) -> bool:
     """Whether features or low rank serve every term."""
-    return all(isinstance(term, LinearTerm) for form in forms for term in form.terms)
+    return all(isinstance(term, LinearTerm) for term in forms.terms)
 
 
 class BlockGram:
@@ -33,11 +32,7 @@ class BlockGram:
     """
 
     def __init__(
-        self,
-        forms: Sequence[SteinForm],
-        blocks: RowBlocks,
-        scores: Tensor,
-        jacobian: Jacobian | None = None,
+        self, forms: Forms, blocks: RowBlocks, scores: Tensor, jacobian: Jacobian | None = None
     ) -> None:
         self.forms = forms
         size = 0 if jacobian is None else jacobian.size
@@ -51,19 +46,17 @@ class BlockGram:
                 gram.add_slopes(rows, columns)
 
     @staticmethod
-    def bytes_held(forms: Sequence[SteinForm], count: int, n_parameters: int) -> int:
+    def bytes_held(forms: Forms, count: int, n_parameters: int) -> int:
         """What cannot be cut into pieces."""
-        terms = [term for form in forms for term in _terms(form)]
-        return sum(_gram_kind(term).bytes_held(term, count, n_parameters) for term in terms)
+        return sum(_gram_kind(term).bytes_held(term, count, n_parameters) for term in _terms(forms))
 
     def bytes_per_field(self) -> int:
         """What `quadratic` holds for one."""
         return sum(gram.bytes_per_field() for gram in itertools.chain(*self.grams))
 
-    def quadratic(self, coefficients: Sequence[Tensor]) -> Quadratics:
-        """For each form, ε and Δ side by side, of shape (b, G + p)."""
-        pairs = zip(coefficients, self.grams, strict=True)
-        return from_sums(self.forms, [[gram.sums(each) for gram in grams] for each, grams in pairs])
+    def quadratic(self, coefficients: Tensor) -> Quadratics:
+        """For ε and Δ side by side, of shape (b, G + p)."""
+        return self.forms.from_sums([[g.sums(coefficients) for g in each] for each in self.grams])
 
 
 class _TermGram:
@@ -159,15 +152,25 @@ def _gram_kind(term: LinearTerm) -> type[_TermGram]:
     return _ColumnGram if isinstance(term, ColumnTerm) else _TermGram
 
 
+class _BlockSums(NamedTuple):
+    """Each block's sums, in one term's frame. The last three leave out the loose rows."""
+
+    term: LinearTerm
+    # Σ Ŝψ + ∇ψ and Σ φψ. With a basis for each column they are too large to keep, and are summed
+    # anew, a few columns at a time.
+    against_basis: tuple[Tensor, Tensor] | None
+    own: Tensor  # Σ h(xᵢ, xᵢ), (G,) or by column
+    crossed: Tensor  # Σ Ŝφᵀ, (G, d, m)
+    squared: Tensor  # Σ φφᵀ, (G, m, m)
+
+
 class AffineBlocks:
     """Q of Yᵢ = εᵢ·Ŝᵢ + wᵢ·Aφᵢ and vᵢ = εᵢ, where a block's rows share ε and w.
 
     φ holds m `features` of each row, and each field has its own (d, m) matrix A.
     """
 
-    def __init__(
-        self, forms: Sequence[SteinForm], blocks: RowBlocks, scores: Tensor, features: Tensor
-    ) -> None:
+    def __init__(self, forms: Forms, blocks: RowBlocks, scores: Tensor, features: Tensor) -> None:
         self.forms = forms
         self.blocks = blocks
         self.scores = scores
@@ -175,36 +178,26 @@ class AffineBlocks:
         self.moments = [[self._moments(term) for term in _terms(form)] for form in forms]
 
     @staticmethod
-    def bytes_held(forms: Sequence[SteinForm], count: int, n_features: int) -> int:
+    def bytes_held(forms: Forms, count: int, n_features: int) -> int:
         """The size of the blocks' moments."""
-        terms = [term for form in forms for term in _terms(form)]
-        widths = [0 if isinstance(term, ColumnTerm) else term.width for term in terms]
+        widths = [0 if isinstance(term, ColumnTerm) else term.width for term in _terms(forms)]
         return 8 * count * (forms[0].dim + n_features) * sum(each + n_features for each in widths)
 
     def quadratic(self, signs: Tensor, weights: Tensor, slopes: Tensor) -> Quadratics:
         """For ε and w of shape (b, G), and A of shape (b, d, m)."""
-        sums = [
-            [self._sums(each, signs, weights, slopes) for each in of_form]
-            for of_form in self.moments
-        ]
-        return from_sums(self.forms, sums)
+        sums = [[self._sums(m, signs, weights, slopes) for m in each] for each in self.moments]
+        return self.forms.from_sums(sums)
 
-    def _moments(self, term: LinearTerm) -> "_BlockMoments":
+    def _moments(self, term: LinearTerm) -> _BlockSums:
         crossed, squared = self._products(term.spanned) if len(term.loose) else self._all_products
-        return _BlockMoments(
-            term,
-            against_basis=None if isinstance(term, ColumnTerm) else self._against_basis(term, ALL),
-            own=_spanned_own(term, self.blocks, self.scores),
-            crossed=term.frame.push(crossed),
-            squared=squared,
-        )
+        against_basis = None if isinstance(term, ColumnTerm) else self._against_basis(term, ALL)
+        own = _spanned_own(term, self.blocks, self.scores)
+        return _BlockSums(term, against_basis, own, term.frame.push(crossed), squared)
 
     def _against_basis(self, term: LinearTerm, coordinates: slice) -> tuple[Tensor, Tensor]:
         return _basis_sums(term, self.blocks, self.scores, self.features, coordinates)
 
-    def _embed(
-        self, moments: "_BlockMoments", signs: Tensor, weights: Tensor, slopes: Tensor
-    ) -> Tensor:
+    def _embed(self, moments: _BlockSums, signs: Tensor, weights: Tensor, slopes: Tensor) -> Tensor:
         """The fields' sums against the basis, of shape (b, d, width)."""
         term = moments.term
         parts = [ALL]
@@ -228,9 +221,7 @@ class AffineBlocks:
         kept = self.features * included[:, None]
         return self.blocks.products(self.scores, kept), self.blocks.products(self.features, kept)
 
-    def _sums(
-        self, moments: "_BlockMoments", signs: Tensor, weights: Tensor, slopes: Tensor
-    ) -> Sums:
+    def _sums(self, moments: _BlockSums, signs: Tensor, weights: Tensor, slopes: Tensor) -> Sums:
         term = moments.term
         slopes = term.frame.push(slopes)
         products = self._embed(moments, signs, weights, slopes)
@@ -246,19 +237,7 @@ class AffineBlocks:
         return term.pair_sums(Embedded(products.double(), loose_y, loose_v), spanned)
 
 
-class _BlockMoments(NamedTuple):
-    """Each block's sums, in one term's frame. The last three leave out the loose rows."""
-
-    term: LinearTerm
-    # Σ Ŝψ + ∇ψ and Σ φψ. With a basis for each column they are too large to keep, and are summed
-    # anew, a few columns at a time.
-    against_basis: tuple[Tensor, Tensor] | None
-    own: Tensor  # Σ h(xᵢ, xᵢ), (G,) or by column
-    crossed: Tensor  # Σ Ŝφᵀ, (G, d, m)
-    squared: Tensor  # Σ φφᵀ, (G, m, m)
-
-
-def _terms(form: SteinForm) -> list[LinearTerm]:
+def _terms(form: SteinForm | Forms) -> list[LinearTerm]:
     return cast(list[LinearTerm], form.terms)
 
 

@@ -14,21 +14,7 @@ from .._runtime.errors import Advice
 from .._runtime.tensors import inverse_root
 from .._runtime.workspace import length
 from .block_forms import AffineBlocks, BlockGram, is_linear
-from .form import (
-    Quadratics,
-    SteinForm,
-    batches_of_fields,
-    bytes_per_field,
-    bytes_per_multiplier,
-    column_projections,
-    from_sums,
-    gram_and_loadings,
-    multiplied,
-    quadratic,
-    statistic_gradient,
-    statistic_hessian,
-    with_single_columns,
-)
+from .form import Forms, SteinForm, gram_and_loadings, statistic_gradient, statistic_hessian
 from .resampling import (
     BlockReplicator,
     BlockResamples,
@@ -38,17 +24,7 @@ from .resampling import (
     join_refits,
     suits_blocks,
 )
-from .terms import (
-    AffineField,
-    AnyField,
-    Field,
-    LazyField,
-    Load,
-    multiplier_field,
-    pair_with,
-    scaled,
-    score_field,
-)
+from .terms import AffineField, Field, LazyField, multiplier_field, pair_with, scaled, score_field
 
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
 _FEWEST_ROWS_WITHOUT_REFITS = 400
@@ -74,7 +50,7 @@ class Scheme(ABC):
     needs_estimator = True  # False if θ̂ may have been found in any way
     resamples_rows = True  # False if it simulates, so that an outlier cannot widen the null
 
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+    def __init__(self, fit: Fit, forms: Forms) -> None:
         self.fit = fit
         self.forms = forms
 
@@ -95,7 +71,7 @@ class Scheme(ABC):
         return 96 * self.fit.model.n * (self.fit.model.dim + 2) + self._refit_bytes()
 
     def _statistics(self) -> Tensor:
-        return quadratic(self.forms, (score_field(self.fit.scores), 1)).values[:, 0]
+        return self.forms.quadratic((score_field(self.fit.scores), 1)).values[:, 0]
 
     def _refit_bytes(self) -> int:
         weighted = 0 if self.fit.model.sample.weights is None else 24 * self.fit.model.n
@@ -134,7 +110,7 @@ class FieldScheme(Scheme):
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         drawn = self.draw(draws, part)
         refits = self.fit.refit(drawn, part.start) if self.needs_refits else None
-        batches = batches_of_fields(self.forms, part)
+        batches = self.forms.batches_of_fields(part)
         observed = (score_field(self.fit.scores), 1)  # it rides along, and needs no pass of its own
         found = []
         for batch in batches:
@@ -142,13 +118,12 @@ class FieldScheme(Scheme):
             within = slice(batch.start - part.start, batch.stop - part.start)
             field = self.field(drawn[within], None if refits is None else refits.select(within), 0)
             fields = [(field, length(batch))] + [observed] * (batch == batches[-1])
-            found.append(quadratic(self.forms, *fields, last_pass=batch.stop == draws.total))
-        values = torch.cat([each.values for each in found], 1)
-        v_form = torch.cat([each.v_form for each in found], 1)
+            found.append(self.forms.quadratic(*fields, last_pass=batch.stop == draws.total))
+        values, v_form = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
         return Replicates(values[:, -1], values[:, :-1], refits, v_form[:, -1], v_form[:, :-1])
 
     def bytes_per_replicate(self) -> int:
-        return self.fit.model.n + bytes_per_field(self.forms) + self._refit_bytes()
+        return self.fit.model.n + self.forms.bytes_per_field() + self._refit_bytes()
 
     def _can_hold(self, size: int) -> bool:
         """Whether so many bytes of the blocks' totals fit in the budget."""
@@ -165,9 +140,8 @@ def _after_zeros(values: Tensor) -> Tensor:
     return torch.cat([torch.zeros_like(values[:1]), values])
 
 
-def _statistic_first(found: Quadratics, refits: Refits | None = None) -> Replicates:
-    """From values of Q whose first field is the statistic's."""
-    values, v_form = found
+def _statistic_first(values: Tensor, v_form: Tensor, refits: Refits | None = None) -> Replicates:
+    """From `Quadratics` whose first field is the statistic's."""
     return Replicates(values[:, 0], values[:, 1:], refits, v_form[:, 0], v_form[:, 1:])
 
 
@@ -182,9 +156,9 @@ class Wild(FieldScheme):
     needs_refits = False
     needs_estimator = False
 
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
-        loaded = [form.variant(load=Load(form.load.fields, multiplied=True)) for form in forms]
-        super().__init__(fit, loaded)
+    def __init__(self, fit: Fit, forms: Forms) -> None:
+        load = forms[0].load._replace(multiplied=True)
+        super().__init__(fit, Forms(form.expecting(load) for form in forms))
 
     def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
         return multiplier_field(self.fit.scores, drawn)
@@ -192,20 +166,20 @@ class Wild(FieldScheme):
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         # Cheaper than the field: each tile of h is formed once and meets B columns of ε.
         signs = _after_ones(draws.multipliers(part))
-        values = multiplied(self.forms, self.fit.scores, signs).values
+        values = self.forms.multiplied(self.fit.scores, signs).values
         return Replicates(values[:, 0], values[:, 1:])
 
     def shortcut(self, draws: BlockResamples) -> BlockReplicator:
         gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
 
         def evaluate(signs: Tensor) -> Replicates:
-            values = gram.quadratic([_after_ones(signs)] * len(self.forms)).values
+            values = gram.quadratic(_after_ones(signs)).values
             return Replicates(values[:, 0], values[:, 1:])
 
         return BlockReplicator(draws, evaluate, gram.bytes_per_field())
 
     def bytes_per_replicate(self) -> int:
-        return bytes_per_multiplier(self.forms)
+        return self.forms.bytes_per_multiplier()
 
 
 class Recentered(FieldScheme):
@@ -224,7 +198,7 @@ class Recentered(FieldScheme):
         one = torch.where(refits.failed, torch.nan, 1.0)[:, None]  # NaN spoils a failure's Q
         affine = affine_scores(self.fit.model, refits.thetas)
 
-        def field(rows: slice) -> AnyField:
+        def field(rows: slice) -> Field | AffineField:
             if affine is not None:  # it is left in factors for the form to multiply out
                 counts = drawn[:, rows]
                 features = affine.features(self.fit.model.points[rows])
@@ -259,9 +233,9 @@ class Recentered(FieldScheme):
             slopes = _affine(fit, torch.cat([fit.theta[None], refits.thetas])).coefficients
             signs = torch.where(refits.failed[:, None], torch.nan, signs)
             found = form.quadratic(_after_ones(signs), _after_zeros(1 + signs), slopes - slopes[0])
-            return _statistic_first(found, refits)
+            return _statistic_first(*found, refits)
 
-        bytes_each = bytes_per_field(self.forms) + 2 * fit.bytes_per_refit()
+        bytes_each = self.forms.bytes_per_field() + 2 * fit.bytes_per_refit()
         return BlockReplicator(draws, evaluate, bytes_each)
 
 
@@ -287,7 +261,7 @@ class Influence(FieldScheme):
     needs_refits = False
     centers_multipliers = True
 
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+    def __init__(self, fit: Fit, forms: Forms) -> None:
         super().__init__(fit, forms)
         check_derivatives(fit.model, fit.theta)
         self.influence = fit.influence()
@@ -312,7 +286,7 @@ class Influence(FieldScheme):
         def evaluate(signs: Tensor) -> Replicates:
             centered = signs - (signs @ blocks.sizes)[:, None] / model.n
             coefficients = torch.cat([_after_ones(centered), _after_zeros(signs @ changes)], 1)
-            return _statistic_first(gram.quadratic([coefficients] * len(self.forms)))
+            return _statistic_first(*gram.quadratic(coefficients))
 
         return BlockReplicator(draws, evaluate, gram.bytes_per_field())
 
@@ -328,10 +302,9 @@ class Projected(FieldScheme):
     needs_refits = False
     needs_estimator = False
 
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+    def __init__(self, fit: Fit, forms: Forms) -> None:
         # What is left after the projection can be a small difference of large terms.
-        exact = [form.variant(dtype=torch.float64, unbiased=False, rough=False) for form in forms]
-        super().__init__(fit, exact)
+        super().__init__(fit, Forms(form.exact_v_form() for form in forms))
         if len(fit.theta) > MOST_PARAMETERS:
             raise ValueError(
                 f"With {len(fit.theta):,} parameters, the projection would leave the test without "
@@ -340,13 +313,13 @@ class Projected(FieldScheme):
         check_derivatives(fit.model, fit.theta)
         self.jacobian = fit.jacobian
         roots, loadings, shares, excesses = zip(*map(self._projection, self.forms), strict=True)
-        column_roots, column_loadings = column_projections(self.forms, self.jacobian, fit.scores)
-        self.roots = [*roots, *column_roots]  # one for each statistic
-        self.loadings = [*loadings, *column_loadings]
+        by_column = self.forms.column_projections(self.jacobian, fit.scores)
+        projections = [*zip(roots, loadings, strict=True), *by_column]  # one for each statistic
+        self.roots, self.loadings = zip(*projections, strict=True)
         self.excess = torch.stack(excesses)
         left = torch.stack(shares)
         # Below this only rounding is left. A single column always keeps its finest directions.
-        self.alive = torch.cat([left, left.new_ones(len(column_roots))]) > 1e-6
+        self.alive = torch.cat([left, left.new_ones(len(by_column))]) > 1e-6
         self._warn_if_powerless(float(left.max()))
 
     def field(self, drawn: Tensor, refits: Refits | None, kernel: int) -> LazyField:
@@ -363,7 +336,7 @@ class Projected(FieldScheme):
         signs = _after_ones(draws.multipliers(part))
         product = self.fit.model.workspace.product
         totals = [product(signs, each) for each in self.loadings]
-        return self._projected(multiplied(self.forms, self.fit.scores, signs), totals)
+        return self._projected(self.forms.multiplied(self.fit.scores, signs).values, totals)
 
     def shortcut(self, draws: BlockResamples) -> BlockReplicator:
         gram = BlockGram(self.forms, draws.row_blocks, self.fit.scores)
@@ -371,13 +344,14 @@ class Projected(FieldScheme):
 
         def evaluate(signs: Tensor) -> Replicates:
             signs = _after_ones(signs)
-            whole = gram.quadratic([signs] * len(self.forms))
-            return self._projected(whole, [signs @ each for each in by_block])
+            return self._projected(
+                gram.quadratic(signs).values, [signs @ each for each in by_block]
+            )
 
         return BlockReplicator(draws, evaluate, gram.bytes_per_field() + self._totals_bytes())
 
     def bytes_per_replicate(self) -> int:
-        return bytes_per_multiplier(self.forms) + self._totals_bytes()
+        return self.forms.bytes_per_multiplier() + self._totals_bytes()
 
     def caution(self) -> str | None:
         if self.fit.is_own or self.excess.max() < _UNFITTED:
@@ -391,10 +365,10 @@ class Projected(FieldScheme):
     def _totals_bytes(self) -> int:
         return 16 * sum(each.shape[1] for each in self.loadings)
 
-    def _projected(self, whole: Quadratics, totals: Sequence[Tensor]) -> Replicates:
+    def _projected(self, whole: Tensor, totals: Sequence[Tensor]) -> Replicates:
         """By Pythagoras, Q is that of (ε·Ŝ, ε) less |Σᵢ εᵢRᵀgᵢ|²/n."""
         removed = torch.stack([each.square().sum(1) for each in totals]) / self.fit.model.n
-        values = torch.where(self.alive[:, None], whole.values - removed, 0.0)
+        values = torch.where(self.alive[:, None], whole - removed, 0.0)
         return Replicates(values[:, 0], values[:, 1:])
 
     def _projection(self, form: SteinForm) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -429,7 +403,7 @@ class Parametric(Scheme):
 
     resamples_rows = False
 
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+    def __init__(self, fit: Fit, forms: Forms) -> None:
         if fit.model.sample.weights is not None:
             raise ValueError(
                 "bootstrap='parametric' cannot use weights, since the model does not say what "
@@ -441,7 +415,7 @@ class Parametric(Scheme):
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         points, refits = simulate_and_refit(self.fit, draws, part)
         scores = self.fit.model.with_points(points).scores(refits.thetas)
-        values = from_sums(self.forms, [form.sums_on(points, scores) for form in self.forms]).values
+        values = self.forms.from_sums([form.sums_on(points, scores) for form in self.forms]).values
         return Replicates.of_refits(self.statistics, values, refits)
 
 
@@ -531,10 +505,10 @@ class Naive(Scheme):
     By the paper's Proposition 1 it imitates Z₁ alone, and so misses the effect of estimation.
     """
 
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+    def __init__(self, fit: Fit, forms: Forms) -> None:
         super().__init__(fit, forms)
         self.statistics = self._statistics()
-        self.rows = with_single_columns(forms)
+        self.rows = forms.with_single_columns()
 
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         counts = draws.counts(part)
@@ -555,7 +529,7 @@ class Published(Naive):
     conservative (docs/method.md).
     """
 
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+    def __init__(self, fit: Fit, forms: Forms) -> None:
         super().__init__(fit, forms)
         check_derivatives(fit.model, fit.theta)
         self.gradients = [statistic_gradient(form, fit.model, fit.theta) for form in self.rows]
@@ -580,7 +554,7 @@ class Taylor(Published):
     (n − 1)·T = Σ (wᵢ − 1)(wⱼ − 1)·h̃ᵢⱼ + Δᵀ Σ (wᵢwⱼ − 1)·∇hᵢⱼ + ½·Δᵀ (Σ ∇²hᵢⱼ) Δ
     """
 
-    def __init__(self, fit: Fit, forms: Sequence[SteinForm]) -> None:
+    def __init__(self, fit: Fit, forms: Forms) -> None:
         super().__init__(fit, forms)
         self.jacobian = fit.jacobian
         self.cores = [_CenteredCore(form, fit.scores[None]) for form in self.rows]

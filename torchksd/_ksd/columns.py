@@ -25,8 +25,8 @@ from .features import Embedded, LinearTerm
 from .pairwise import sum_tiles
 from .terms import ALL, Image, LazyField, Locations, Sums
 
-FINE_STEP = 0.4  # exact to rounding
-ROUGH_STEP = 1.0  # right to 1.5%, with far fewer knots
+_FINE_STEP = 0.4  # exact to rounding
+_ROUGH_STEP = 1.0  # right to 1.5%, with far fewer knots
 _CONTEXT_AXES = 3
 _ROWS_FOR_AXES = 500
 _NOWHERE = 1e6  # so far beyond a column's last knot that no row is near
@@ -40,20 +40,15 @@ class ColumnTerm(LinearTerm):
     """
 
     def __init__(
-        self,
-        part: Columns,
-        locations: Locations,
-        dtype: torch.dtype,
-        workspace: Workspace,
-        step: float,
+        self, part: Columns, at: Locations, dtype: torch.dtype, workspace: Workspace, rough: bool
     ) -> None:
-        super().__init__(part.frame(locations.for_frame()), locations, dtype, workspace)
+        super().__init__(part.frame(at.for_frame()), at, dtype, workspace)
         self.n_bases = self.dim
-        self.step = step
-        self.knots = _knots(self.z.detach(), step, workspace)
+        self.step = _ROUGH_STEP if rough else _FINE_STEP
+        self.knots = _knots(self.z.detach(), self.step, workspace)
         self.width = self.knots.shape[-1]
         if self.context is not None:
-            self.axes = _leading_axes(self.context.detach()[locations.typical])
+            self.axes = _leading_axes(self.context.detach()[at.typical])
             self.width *= 1 + 2 * self.axes.shape[1]
         self.features_per_row = self.dim * self.width
         self.fewest_rows = min(self.width, 64)  # with fewer, adding up costs more than the product

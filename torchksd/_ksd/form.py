@@ -7,8 +7,8 @@ resample, so Q of many fields costs a few matrix products.
 import copy
 import itertools
 from collections.abc import Iterable, Sequence
-from functools import partial
-from typing import Any, NamedTuple, TypeVar, cast
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from .._runtime.tensors import inverse_root
 from .._runtime.workspace import Workspace, length, split
 from ..kernels import Kernel
 from ..kernels._base import Columns, Fourier, Radial, Structure, fit_frame, may_be_linear, structure
-from .columns import FINE_STEP, ROUGH_STEP, ColumnTerm
+from .columns import ColumnTerm
 from .features import FeatureTerm
 from .general import GeneralTerm
 from .pairwise import PairwiseTerm
@@ -97,29 +97,26 @@ class SteinForm:
         self.locations = self.locate(points, context)._replace(typical=typical)
         self.dtype = dtype
         self.rough = rough
-        self.shared_work: tuple[list[KernelTerm], list[Evaluator]] = [], []
         self._build_terms()
 
-    def variant(
-        self,
-        *,
-        points: Tensor | None = None,
-        dtype: torch.dtype | None = None,
-        unbiased: bool | None = None,
-        load: Load | None = None,
-        rough: bool | None = None,
-    ) -> "SteinForm":
-        """The same kernel on other points (which set its bandwidth anew), or summed otherwise."""
+    def expecting(self, load: Load) -> Self:
+        """The same form, which chooses its terms anew for other work."""
         form = copy.copy(self)
-        form.unbiased = self.unbiased if unbiased is None else unbiased
-        form.dtype = dtype or self.dtype
-        form.rough = self.rough if rough is None else rough
-        if load is not None:
-            form.load = load
-            form._terms = None
-        if points is not None:
-            form.locations = self.locations._replace(points=points)
-        if points is not None or (form.dtype, form.rough) != (self.dtype, self.rough):
+        form.load, form._terms = load, None
+        return form
+
+    def on_points(self, points: Tensor) -> Self:
+        """The same kernel on other points, which set its bandwidth anew."""
+        form = copy.copy(self)
+        form.locations = self.locations._replace(points=points)
+        form._build_terms()
+        return form
+
+    def exact_v_form(self) -> Self:
+        """The V form of the same kernel, in float64 and not rough."""
+        form = copy.copy(self)
+        form.unbiased, form.dtype, form.rough = False, torch.float64, False
+        if self.rough or self.dtype != torch.float64:
             form._build_terms()
         return form
 
@@ -127,7 +124,7 @@ class SteinForm:
     def column_terms(self) -> list[ColumnTerm]:
         return [term for term in self._exact_terms if isinstance(term, ColumnTerm)]
 
-    def of_column(self, term: ColumnTerm, column: int) -> "SteinForm":
+    def of_column(self, term: ColumnTerm, column: int) -> Self:
         """One column's part of one of the `column_terms`, as a form of its own."""
         form = copy.copy(self)
         form._exact_terms, form._terms = [term.only(column)], None
@@ -165,23 +162,18 @@ class SteinForm:
     def divisor(self) -> int:
         return self.n - 1 if self.unbiased else self.n
 
-    def bytes_per_image(self) -> int:
-        return sum(term.bytes_per_image() for term in self.terms)
-
     def sums_on(self, samples: Tensor, scores: Tensor) -> list[Sums]:
         """Each term's sums of h, for each of (b, n, d) other samples."""
-        single = self.variant(load=Load(fields=1))
+        single = self.expecting(Load(fields=1))
         if single.is_low_rank or self.weights is not None:  # these have no batched path
-            forms = (single.variant(points=points) for points in samples)
+            forms = (Forms([single.on_points(points)]) for points in samples)
             pairs = zip(forms, scores, strict=True)
-            found = [_field_sums([form], [(score_field(s), 1)])[0] for form, s in pairs]
+            found = [form._field_sums([(score_field(s), 1)])[0] for form, s in pairs]
         else:
             parts = self.workspace.slices_in_cache(len(samples), 64 * min(self.n, 128) ** 2)
-            found = [self.variant(points=samples[p])._core_sums(scores[p]) for p in parts]
-        return [
-            Sums(*map(torch.cat, zip(*of_term, strict=True)))
-            for of_term in zip(*found, strict=True)
-        ]
+            found = [self.on_points(samples[p])._core_sums(scores[p]) for p in parts]
+        by_term = zip(*found, strict=True)
+        return [Sums(*map(torch.cat, zip(*each, strict=True))) for each in by_term]
 
     def statistic(self, scores: Tensor) -> Tensor:
         """Q(scores, 1), never by low rank. Differentiable; batched if the points are."""
@@ -195,7 +187,7 @@ class SteinForm:
 
     def apply(self, y: Tensor, v: Tensor | float, *, own: bool | None = None) -> Image:
         """(F, f) with Σⱼ ⟨η'ᵢ,ηⱼ⟩ = Y'ᵢ·Fᵢ + v'ᵢfᵢ. `own` includes j = i, as the V form does."""
-        field = self.weighted(Field(y, _per_row(v, y)))
+        field = self._whole_field(y, v)
         parts = [term.apply_others(*field) for term in self.terms]
         if not self.unbiased if own is None else own:
             parts.append(add_up(term.apply_own(*field) for term in self.terms))
@@ -208,7 +200,7 @@ class SteinForm:
 
     def apply_own(self, y: Tensor, v: Tensor | float) -> Image:
         """`apply` for j = i alone."""
-        field = self.weighted(Field(y, _per_row(v, y)))
+        field = self._whole_field(y, v)
         return self.weighted(add_up(term.apply_own(*field) for term in self.terms))
 
     def weighted(self, values: RowIndexed, rows: slice = ALL) -> RowIndexed:
@@ -223,17 +215,18 @@ class SteinForm:
 
     def matrix(self, scores: Tensor) -> Tensor:
         """The (n, n) matrix of h, without any weights."""
-        everything = slice(0, self.n)
-        strips = [
-            sum(term.core(scores, rows, everything) for term in self._exact_terms)
-            for rows in self.workspace.slices_per_pass(self.n, 64 * self.n * self.dim)
-        ]
+        terms, everything = self._exact_terms, slice(0, self.n)
+        parts = self.workspace.slices_per_pass(self.n, 64 * self.n * self.dim)
+        strips = [sum(term.core(scores, rows, everything) for term in terms) for rows in parts]
         return torch.cat(strips)  # type: ignore[arg-type]
 
     def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
         """meanⱼ ηⱼ(a) at m locations, of shape (size, m, d)."""
         parts = [term.witness(at, self._weighted_field(field), size) for term in self.terms]
         return torch.stack(parts).sum(0) / self.n
+
+    def _whole_field(self, y: Tensor, v: Tensor | float) -> Field:
+        return self.weighted(Field(y, v if isinstance(v, Tensor) else y.new_full(y.shape[:-1], v)))
 
     def _weighted_field(self, field: LazyField) -> LazyField:
         return lambda rows: self.weighted(field(rows), rows)
@@ -263,8 +256,7 @@ class SteinForm:
         if isinstance(part, Fourier):
             return FeatureTerm(part, self.locations, self.dtype, self.workspace)
         if isinstance(part, Columns):
-            step = ROUGH_STEP if self.rough else FINE_STEP
-            return ColumnTerm(part, self.locations, self.dtype, self.workspace, step)
+            return ColumnTerm(part, self.locations, self.dtype, self.workspace, self.rough)
         return GeneralTerm(part, self.locations, self.workspace, self._differentiable)
 
 
@@ -278,112 +270,128 @@ class Quadratics(NamedTuple):
     v_form: Tensor
 
 
-def quadratic(
-    forms: Sequence[SteinForm], *fields: tuple[LazyField, int], last_pass: bool = False
-) -> Quadratics:
-    """Q of batches of fields, each given with its size.
+class Forms(tuple[SteinForm, ...]):
+    """The forms of a test's kernels. They share their sample and its weights, and so some work."""
 
-    Each field is built once, a tile of rows at a time. The forms share their weights.
-    """
-    return from_sums(forms, _field_sums(forms, fields, last_pass))
+    def quadratic(self, *fields: tuple[LazyField, int], last_pass: bool = False) -> Quadratics:
+        """Q of batches of fields, each given with its size.
 
+        Each field is built once, a tile of rows at a time.
+        """
+        return self.from_sums(self._field_sums(fields, last_pass))
 
-def _field_sums(
-    forms: Sequence[SteinForm], fields: Sequence[tuple[LazyField, int]], last_pass: bool = False
-) -> list[list[Sums]]:
-    first = forms[0]
-    ends = list(itertools.accumulate(size for _, size in fields))
-    evaluators = _evaluators(forms)
-    accumulators = [each.accumulator(ends[-1]) for each in evaluators]
-    features = [each.features_per_row for each in evaluators]
-    row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(features))
-    height = max(first.workspace.tile_bytes // row_bytes, *(e.fewest_rows for e in evaluators))
-    for rows in split(first.n, height):
-        for (field, size), end in zip(fields, ends, strict=True):
-            tile = first.weighted(field(rows), rows)
-            for accumulator in accumulators:
-                accumulator.add(rows, tile, slice(end - size, end))
-        if all(features):
-            first.workspace.progress.reach(rows.stop / first.n)
-    return _collect(forms, evaluators, [each.sums(last_pass) for each in accumulators])
+    def multiplied(self, scores: Tensor, multipliers: Tensor) -> Quadratics:
+        """Q(ε·scores, ε) for each row ε of `multipliers`: cheaper than building those fields."""
+        if self[0].weights is not None:
+            multipliers = multipliers * self[0].weights
+        sums = [each.multiplier_sums(scores, multipliers) for each in self._evaluators]
+        return self.from_sums(self._collect(sums))
 
+    def bytes_per_field(self) -> int:
+        """What `quadratic` holds for one field."""
+        return sum(each.bytes_per_field() for each in self._evaluators)
 
-def multiplied(forms: Sequence[SteinForm], scores: Tensor, multipliers: Tensor) -> Quadratics:
-    """Q(ε·scores, ε) for each row ε of `multipliers`. It is cheaper than building those fields."""
-    if forms[0].weights is not None:
-        multipliers = multipliers * forms[0].weights
-    evaluators = _evaluators(forms)
-    sums = [each.multiplier_sums(scores, multipliers) for each in evaluators]
-    return from_sums(forms, _collect(forms, evaluators, sums))
+    def bytes_per_multiplier(self) -> int:
+        """What `multiplied` holds for one row of ε."""
+        weighted = 0 if self[0].weights is None else 8 * self[0].n
+        return weighted + max(each.bytes_per_multiplier() for each in self._evaluators)
 
+    def batches_of_fields(self, part: slice) -> list[slice]:
+        """`part`, in the batches that `quadratic` is fastest on.
 
-def bytes_per_field(forms: Sequence[SteinForm]) -> int:
-    """What `quadratic` holds for one field."""
-    return sum(each.bytes_per_field() for each in _evaluators(forms))
+        Where the kernel's blocks can be kept, a batch is small enough to stay in the processor's
+        cache. Otherwise it is as large as may be, since each batch builds the blocks anew.
+        """
+        first, workspace = self[0], self[0].workspace
+        blocks = [each.bytes_to_cache() for each in self._evaluators]
+        if workspace.device.type != "cpu" or not all(blocks) or sum(blocks) > workspace.cache_bytes:
+            return [part]
+        in_cache = workspace.tile_bytes // (24 * first.n * (first.dim + 1))
+        return split(length(part), max(in_cache, _FEWEST_COLUMNS // (first.dim + 2)), part.start)
 
+    def from_sums(self, sums: Sequence[Sequence[Sums]]) -> Quadratics:
+        """Q, from the sums over pairs of rows of each form's terms."""
+        by_form = list(zip(self, sums, strict=True))
+        rows = [(form, form._total(by_term)) for form, by_term in by_form]
+        rows += [
+            (form, Sums(each.off.T, each.on.T))
+            for form, by_term in by_form
+            for term, each in zip(form._exact_terms, by_term, strict=True)
+            if isinstance(term, ColumnTerm)
+        ]
+        values = [form._combine(each) for form, each in rows]
+        v_form = [(each.off + each.on) / form.n for form, each in rows]
+        return Quadratics(torch.vstack(values), torch.vstack(v_form))
 
-def bytes_per_multiplier(forms: Sequence[SteinForm]) -> int:
-    """What `multiplied` holds for one row of ε."""
-    weighted = 0 if forms[0].weights is None else 8 * forms[0].n
-    return weighted + max(each.bytes_per_multiplier() for each in _evaluators(forms))
+    def with_single_columns(self) -> list[SteinForm]:
+        """A form for each row of `Quadratics`."""
+        terms = [(form, term) for form in self for term in form.column_terms]
+        return [*self, *(form.of_column(term, j) for form, term in terms for j in range(form.dim))]
 
+    def column_projections(self, jacobian: Jacobian, scores: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each column of each column term, R with RRᵀ = A⁺, and the values Rᵀgᵢ.
 
-def batches_of_fields(forms: Sequence[SteinForm], part: slice) -> list[slice]:
-    """`part`, in the batches that `quadratic` is fastest on.
+        A and g are as in `gram_and_loadings`, for that column alone: one projection for all would
+        spread a column's fault over the others. A column has few directions, so it keeps those
+        that a change of θ reaches only by chance. The fit's error moves the statistic along them
+        by O(1/n).
+        """
+        terms = [term for form in self for term in form.column_terms]
+        if not terms:
+            return []
+        form, frame = self[0], terms[0].frame
+        slopes = form._weighted_field(partial(_columns, jacobian, slice(0, jacobian.size)))
+        own = scores.new_zeros(jacobian.size, jacobian.size)
+        for rows in form.workspace.slices_per_pass(form.n, 24 * jacobian.size * form.dim):
+            local = slopes(rows).in_frame(frame).flatten(1)
+            own += frame.weight * local @ local.T
+        whitening = inverse_root(own, rtol=1e-11)
+        projections: list[tuple[Tensor, Tensor]] = []
+        for term in terms:
+            unit = term.frame.weight.sqrt()
+            products = term.embed(slopes, jacobian.size).fields.products.transpose(0, 1)
+            whitened = unit * whitening.T @ products
+            left, sizes, right = torch.linalg.svd(whitened, full_matrices=False)
+            kept = sizes.square() > _BEYOND_CHANCE
+            rank = max(1, int(kept.sum(1).max()))
+            inverse_sizes = torch.where(kept, form.n / sizes, 0.0)[:, None, :rank]
+            along = unit * term.components(scores, (right * kept[..., None])[:, :rank])
+            loadings = along if form.weights is None else along * form.weights[:, None]
+            projections += zip(whitening @ left[..., :rank] * inverse_sizes, loadings, strict=True)
+        return projections
 
-    Where the kernel's blocks can be kept, a batch is small enough to stay in the processor's
-    cache. Otherwise it is as large as may be, since each batch builds the blocks anew.
-    """
-    first = forms[0]
-    blocks = [each.bytes_to_cache() for each in _evaluators(forms)]
-    if first.workspace.device.type != "cpu" or not all(blocks):
-        return [part]
-    if sum(blocks) > first.workspace.cache_bytes:
-        return [part]
-    in_cache = first.workspace.tile_bytes // (24 * first.n * (first.dim + 1))
-    return split(length(part), max(in_cache, _FEWEST_COLUMNS // (first.dim + 2)), part.start)
+    @property
+    def terms(self) -> list[KernelTerm]:
+        return [term for form in self for term in form.terms]
 
+    @cached_property
+    def _evaluators(self) -> list[Evaluator]:
+        """What serves all the terms, with shared work done once. Finding it makes the host wait."""
+        return share_work(self.terms)
 
-def _evaluators(forms: Sequence[SteinForm]) -> list[Evaluator]:
-    """What serves all the forms' terms, with shared work done once."""
-    terms = [term for form in forms for term in form.terms]
-    if forms[0].shared_work[0] != terms:  # finding what they share makes the host wait
-        forms[0].shared_work = terms, share_work(terms)
-    return forms[0].shared_work[1]
+    def _field_sums(
+        self, fields: Sequence[tuple[LazyField, int]], last_pass: bool = False
+    ) -> list[list[Sums]]:
+        first, evaluators = self[0], self._evaluators
+        ends = list(itertools.accumulate(size for _, size in fields))
+        accumulators = [each.accumulator(ends[-1]) for each in evaluators]
+        features = [each.features_per_row for each in evaluators]
+        row_bytes = 24 * (ends[-1] * (first.dim + 1) + max(features))
+        height = max(first.workspace.tile_bytes // row_bytes, *(e.fewest_rows for e in evaluators))
+        for rows in split(first.n, height):
+            for (field, size), end in zip(fields, ends, strict=True):
+                tile = first.weighted(field(rows), rows)
+                for accumulator in accumulators:
+                    accumulator.add(rows, tile, slice(end - size, end))
+            if all(features):
+                first.workspace.progress.reach(rows.stop / first.n)
+        return self._collect([each.sums(last_pass) for each in accumulators])
 
-
-def _collect(
-    forms: Sequence[SteinForm], evaluators: list[Evaluator], sums: list[list[Sums]]
-) -> list[list[Sums]]:
-    """The sums of each form's terms, from those that each evaluator gave."""
-    terms = (term for each in evaluators for term in each.served())
-    by_term = dict(zip(terms, itertools.chain(*sums), strict=True))
-    return [[by_term[term] for term in form.terms] for form in forms]
-
-
-def from_sums(forms: Sequence[SteinForm], sums: Sequence[Sequence[Sums]]) -> Quadratics:
-    """Q, from the sums over pairs of rows of each form's terms."""
-    by_form = list(zip(forms, sums, strict=True))
-    rows = [(form, form._total(by_term)) for form, by_term in by_form]
-    rows += [
-        (form, Sums(each.off.T, each.on.T))
-        for form, by_term in by_form
-        for term, each in zip(form._exact_terms, by_term, strict=True)
-        if isinstance(term, ColumnTerm)
-    ]
-    values = [form._combine(each) for form, each in rows]
-    v_form = [(each.off + each.on) / form.n for form, each in rows]
-    return Quadratics(torch.vstack(values), torch.vstack(v_form))
-
-
-def with_single_columns(forms: Sequence[SteinForm]) -> list[SteinForm]:
-    """A form for each row of `Quadratics`."""
-    terms = [(form, term) for form in forms for term in form.column_terms]
-    return [*forms, *(form.of_column(term, j) for form, term in terms for j in range(form.dim))]
-
-
-def _per_row(v: Tensor | float, y: Tensor) -> Tensor:
-    return v if isinstance(v, Tensor) else y.new_full(y.shape[:-1], v)
+    def _collect(self, sums: list[list[Sums]]) -> list[list[Sums]]:
+        """The sums of each form's terms, from those that each evaluator gave."""
+        terms = (term for each in self._evaluators for term in each.served())
+        by_term = dict(zip(terms, itertools.chain(*sums), strict=True))
+        return [[by_term[term] for term in form.terms] for form in self]
 
 
 class _Apply(torch.autograd.Function):
@@ -397,8 +405,7 @@ class _Apply(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
-        values, divergence = _Apply.apply(*gradients, ctx.form)
-        return values, divergence, None
+        return *_Apply.apply(*gradients, ctx.form), None
 
 
 def statistic_gradient(form: SteinForm, model: Model, theta: Tensor) -> Tensor:
@@ -422,47 +429,14 @@ def gram_and_loadings(form: SteinForm, jacobian: Jacobian, scores: Tensor) -> tu
     """A = meanᵢⱼ kᵢⱼJᵢᵀJⱼ, and the (n, p) values gᵢ = meanⱼ Jⱼᵀ(kᵢⱼŜᵢ + ∇₁kᵢⱼ)."""
     gram = scores.new_zeros(jacobian.size, jacobian.size)
     loadings = scores.new_empty(form.n, jacobian.size)
-    for part in form.workspace.slices_to_hold(jacobian.size, form.bytes_per_image()):
+    bytes_each = sum(term.bytes_per_image() for term in form.terms)
+    for part in form.workspace.slices_to_hold(jacobian.size, bytes_each):
         image = form.image(partial(_columns, jacobian, part), length(part))
         for rows, block in jacobian.row_blocks():
             applied = image(rows)
             gram[part] += applied.values.flatten(1) @ block.flatten(1).T / form.n**2
             loadings[rows, part] = pair_with(scores[rows], 1.0, applied).T / form.n
     return gram, loadings
-
-
-def column_projections(
-    forms: Sequence[SteinForm], jacobian: Jacobian, scores: Tensor
-) -> tuple[list[Tensor], list[Tensor]]:
-    """For each column of each column term, R with RRᵀ = A⁺, and the values Rᵀgᵢ.
-
-    A and g are as in `gram_and_loadings`, for that column alone: one projection for all would
-    spread a column's fault over the others. A column has few directions, so it keeps those that a
-    change of θ reaches only by chance. The fit's error moves the statistic along them by O(1/n).
-    """
-    roots: list[Tensor] = []
-    loadings: list[Tensor] = []
-    terms = [term for form in forms for term in form.column_terms]
-    if not terms:
-        return roots, loadings
-    form, frame = forms[0], terms[0].frame
-    slopes = form._weighted_field(partial(_columns, jacobian, slice(0, jacobian.size)))
-    own = scores.new_zeros(jacobian.size, jacobian.size)
-    for rows in form.workspace.slices_per_pass(form.n, 24 * jacobian.size * form.dim):
-        local = slopes(rows).in_frame(frame).flatten(1)
-        own += frame.weight * local @ local.T
-    whitening = inverse_root(own, rtol=1e-11)
-    for term in terms:
-        unit = term.frame.weight.sqrt()
-        products = term.embed(slopes, jacobian.size).fields.products.transpose(0, 1)
-        left, sizes, right = torch.linalg.svd(unit * whitening.T @ products, full_matrices=False)
-        kept = sizes.square() > _BEYOND_CHANCE
-        rank = max(1, int(kept.sum(1).max()))
-        inverse_sizes = torch.where(kept, form.n / sizes, 0.0)[:, None, :rank]
-        roots += whitening @ left[..., :rank] * inverse_sizes
-        along = unit * term.components(scores, (right * kept[..., None])[:, :rank])
-        loadings += along if form.weights is None else along * form.weights[:, None]
-    return roots, loadings
 
 
 def _columns(jacobian: Jacobian, parameters: slice, rows: slice) -> Field:

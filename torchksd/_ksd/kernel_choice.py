@@ -14,7 +14,8 @@ from ..families import Family
 from ..kernels import ColumnKernel, GaussianKernel, Kernel, RandomFeatures
 from ..kernels._base import Radial, may_be_linear, plain_number, require_kernel, structure, summands
 from ..kernels._radial import BalancedKernel, RadialKernel, has_closed_form
-from .form import SteinForm
+from .form import Forms, SteinForm
+from .terms import Load
 
 KernelChoice = Kernel | Sequence[Kernel] | str | None
 # The scales of "aggregate", each with its share of α: from fine ripples to wide shifts.
@@ -163,14 +164,14 @@ def by_features(members: Sequence[WeightedKernel], count: int) -> list[WeightedK
     ]
 
 
-def build_forms(members: Sequence[WeightedKernel], fit: Fit) -> list[SteinForm]:
+def build_forms(members: Sequence[WeightedKernel], fit: Fit, n_resamples: int) -> Forms:
     """A form for each kernel: in the data's dtype, unless a narrow kernel needs float64."""
     model = fit.model
     given = [member.kernel for member in members if member.scale is None]
     variances = [member.scale**-2 for member in members if member.scale is not None]
     variances += [float(each.sum()) for _, each in scaled_variances(given, model.points)]
     dtype = torch.float64 if max(variances, default=0) > _FLOAT32_VARIANCE else model.sample.dtype
-    return [
+    return Forms(
         SteinForm(
             member.kernel,
             model.points,
@@ -178,12 +179,13 @@ def build_forms(members: Sequence[WeightedKernel], fit: Fit) -> list[SteinForm]:
             model.workspace,
             dtype=dtype,
             unbiased=member.statistic == "u",
+            load=Load(n_resamples),
             weights=model.sample.weights,
             typical=model.sample.typical_rows,
             rough=member.weight is not None,  # nobody asked for these very kernels
         )
         for member in members
-    ]
+    )
 
 
 def kernel_labels(kernels: Sequence[Kernel]) -> list[str]:

@@ -14,7 +14,7 @@ from .._data.reading import read_sample
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._ksd.bootstraps import NullFields, Scheme
-from .._ksd.form import SteinForm, with_single_columns
+from .._ksd.form import SteinForm
 from .._ksd.resampling import Resamples
 from .._ksd.result import TestResult, coordinate_names
 from .._ksd.terms import Field, LazyField, Locations, pair_with, score_field
@@ -128,7 +128,7 @@ class Diagnosis:
     def _adopt(self, scheme: Scheme, draws: Resamples, refits: Refits | None) -> None:
         self._model: Model = scheme.fit.model
         self._dtype = self._model.sample.dtype
-        self._form = with_single_columns(scheme.forms)[self._kernel]
+        self._form = scheme.forms.with_single_columns()[self._kernel]
         self._null_fields = NullFields(scheme, draws, refits)
         with plain_autograd():
             self._scores = scheme.observed_scores(self._kernel)
