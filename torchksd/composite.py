@@ -19,37 +19,22 @@ bootstrap has two corrections to the one printed, which docs/method.md explains.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._data.checks import (
-    Observed,
-    autocorrelation_time,
-    check_data,
-    interleaved_rows,
-    low_precision,
-    understated_grid,
-)
+from ._data.checks import autocorrelation_time, interleaved_rows, low_precision, understated_grid
 from ._data.reading import Options, read_chains, read_sample
 from ._data.sample import Sample, join_samples, with_fields, with_scaled_weights
 from ._data.tables import flatten_rows
-from ._ksd.advice import (
-    SMALL_SAMPLE,
-    dominant_row,
-    grid_doubt,
-    hidden_by_u_form,
-    narrow_rejection,
-    odd_bandwidth,
-    short_chain,
-)
+from ._ksd import advice
 from ._ksd.bootstraps import SCHEMES, Scheme, scheme_without_dear_refits
 from ._ksd.form import SteinForm, gram_and_loadings
 from ._ksd.kernel_choice import (
     DEFAULT_MAX_EXACT_ROWS,
     JOINT_ONLY,
+    MANY_COLUMNS,
     KernelChoice,
     WeightedKernel,
     build_forms,
@@ -64,16 +49,7 @@ from ._ksd.kernel_choice import (
 )
 from ._ksd.limit import LimitLaw
 from ._ksd.resampling import Decision, Replicates, Resamples, join_replicates, judge, replicate
-from ._ksd.result import (
-    ResamplingTest,
-    TestResult,
-    coordinate_names,
-    describe_fit,
-    options_of,
-    read_indices,
-    report,
-)
-from ._ksd.worst_column import decide_with_columns
+from ._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, report, with_columns
 from ._model.blind_spots import hidden_boundary, unseen_mode_weights, unsound_rejection
 from ._model.derivatives import check_derivatives
 from ._model.fit import Fit, UnchangedFit
@@ -105,7 +81,6 @@ from .kernels._base import require_kernel
 
 _DOUBTED = 0.1  # checking a rejection takes many draws, too many to spend at any alpha
 _MOST_ROWS = 10_000
-_MANY_COLUMNS = 5  # one joint kernel then misses most faults that lie in one of them
 
 
 @dataclass
@@ -164,13 +139,7 @@ class ReportedRun(Run):
 
 
 def run_test(
-    plan: Plan,
-    x: Any,
-    context: Any,
-    rng: Rng,
-    indices: Any = None,
-    processes: Processes = ONE_PROCESS,
-    weights: Any = None,
+    plan: Plan, x: Any, context: Any, weights: Any, rng: Rng, indices: Any, processes: Processes
 ) -> ReportedRun:
     """Algorithm 1."""
     with processes.failing_together():
@@ -199,7 +168,6 @@ def read_step(
 
 
 def require_affordable(plan: Plan, sample: Sample) -> None:
-    require_rows(len(sample), 1)
     if len(sample) <= plan.max_exact_rows:
         return
     own_kernel = getattr(plan.estimator, "kernel", None)
@@ -355,14 +323,14 @@ def stein_step(
     """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
     assert fit.model.sample.censored is None, "a limit is no draw of the model: see `completed_fit`"
     plan = _with_scheme_chosen(plan, fit) if indices is None else plan
-    if plan.may_aggregate and fit.model.dim >= _MANY_COLUMNS:
+    if plan.may_aggregate and fit.model.dim >= MANY_COLUMNS:
         plan = replace(plan, kernel="aggregate")
     draws = make_draws(plan, fit.model, seed, indices)  # line 3
     scheme, members = make_scheme(plan, fit)
-    share = replicate(scheme, draws, processes.share(draws.total), fit.model.workspace)  # line 4
+    own = processes.share(draws.total)
+    share = replicate(*scheme.sharing_blocks(draws), own, fit.model.workspace)  # line 4
     replicates = _join_shares(processes.exchange((draws.total, share), fit.scores.device))
-    rule = partial(decide_with_columns, forms=scheme.forms, weights=shares_of_alpha(members))
-    decision = judge(replicates, plan.alpha, rule)
+    decision = judge(replicates, plan.alpha, scheme.forms, shares_of_alpha(members))
     return Run(plan, scheme, draws, replicates, decision)
 
 
@@ -379,7 +347,7 @@ def _with_scheme_chosen(plan: Plan, fit: Fit) -> Plan:
 def _is_better_simulated(fit: Fit) -> bool:
     """A sampler that comes with an unnormalised density may be slow, or only approximate."""
     model = fit.model
-    is_small = model.n < SMALL_SAMPLE and model.sample.weights is None
+    is_small = model.n < advice.SMALL_SAMPLE and model.sample.weights is None
     return is_small and model.traits.normalized and model.can_sample(fit.theta)
 
 
@@ -388,8 +356,7 @@ def make_draws(plan: Plan, model: Model, seed: int, indices: Any = None) -> Resa
     if not plan.has_independent_rows and indices is not None:
         raise ValueError("indices would replace the dependent signs that a chain needs.")
     flips = None if plan.has_independent_rows else flip_probabilities(plan.flip_probability, model)
-    given = read_indices(indices, model.sample)
-    return Resamples(model.n, plan.n_resamples, seed, model.points.device, given, flips)
+    return Resamples.of(model.sample, plan.n_resamples, seed, indices, flips)
 
 
 def flip_probabilities(stated: float | str | None, model: Model) -> Tensor | float:
@@ -441,22 +408,9 @@ def conclude(
     tested = describe_fit(name, plan.family, fit)
     labels = kernel_labels([form.kernel for form in run.scheme.forms])
     labels.append("ColumnKernel, worst column")  # the aggregate alone has a p-value for it
-    bootstrap = run.plan.bootstrap
-    result = report(run.decision, model.sample, model.workspace, tested, bootstrap, labels)
-    return ReportedRun(**vars(run), result=_with_columns(result, run))
-
-
-def _with_columns(result: TestResult, run: Run) -> TestResult:
-    """With each column's p-value, or with a note that the kernel is weak for so many columns."""
-    model = run.scheme.fit.model
-    pvalues = run.decision.column_pvalues
-    if run.plan.kernel == "aggregate" and model.dim == 1:  # every kernel is on that column alone
-        pvalues = [result.pvalue]
-    return replace(
-        result,
-        column_pvalues=dict(zip(coordinate_names(model), pvalues, strict=False)),
-        _may_miss_a_column=run.plan.kernel is None and model.dim >= _MANY_COLUMNS,
-    )
+    result = report(run.decision, model.sample, model.workspace, tested, run.plan.bootstrap, labels)
+    result = with_columns(result, run.decision, model, run.plan.kernel)
+    return ReportedRun(**vars(run), result=result)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -465,44 +419,32 @@ def _with_columns(result: TestResult, run: Run) -> TestResult:
 
 
 def _advise_on(run: Run) -> None:
-    plan, fit, pvalue = run.plan, run.scheme.fit, run.decision.pvalue
+    plan, fit, pvalue, seed = run.plan, run.scheme.fit, run.decision.pvalue, run.draws.seed
     model, advise = fit.model, fit.model.workspace.advise
     rejected = pvalue <= min(plan.alpha, _DOUBTED)
-    observed = Observed(
-        model.sample,
-        run.draws.seed,
-        rejected=rejected,
-        are_chains=not plan.has_independent_rows,
-        series=flatten_rows(model.sample.x),
-        # Whatever its context, a row's score has mean 0, so it serves as a residual.
-        residuals=None if model.context is None else fit.scores,
-    )
-    check_data(observed, model.workspace.log)
+    advice.check_rows(fit, seed, rejected=rejected, are_chains=not plan.has_independent_rows)
     if not plan.has_independent_rows:
         if model.context is None:
-            advise(interleaved_rows(model.points, run.draws.seed))
+            advise(interleaved_rows(model.points, seed))
         if not isinstance(plan.flip_probability, float):
-            advise(short_chain(model.n, autocorrelation_time(model.points)))
+            advise(advice.short_chain(model.n, autocorrelation_time(model.points)))
     if not plan.adapts_kernels:
         for kernel, variances in scaled_variances(plan.plain_kernels(), model.points):
-            advise(odd_bandwidth(kernel, variances, model.n))
+            advise(advice.odd_bandwidth(kernel, variances, model.n))
     advise(hidden_boundary(model, fit.theta))
     if pvalue <= plan.alpha:
-        advise(grid_doubt(fit))
+        advise(advice.grid_doubt(fit))
     if pvalue > plan.alpha and not model.traits.normalized:
         advise(unseen_mode_weights(model, fit.theta, fit.scores))
     if rejected:
-        advise(unsound_rejection(model, fit.theta, fit.scores, run.draws.seed))
+        advise(unsound_rejection(model, fit.theta, fit.scores, seed))
         if plan.bootstrap in ("recentered", "influence"):
-            advise(narrow_rejection(model.sample, pvalue, plan.alpha))
+            advise(advice.narrow_rejection(model.sample, pvalue, plan.alpha))
     elif pvalue > plan.alpha and run.scheme.resamples_rows:
-        has_v_form = isinstance(plan.kernel, str)
-        kernels = len(run.scheme.forms)
-        advise(
-            scheme_doubt(run)
-            or dominant_row(model)
-            or (None if has_v_form else hidden_by_u_form(run.replicates, kernels, plan.alpha))
-        )
+        doubt = scheme_doubt(run) or advice.dominant_row(model)
+        if doubt is None and not isinstance(plan.kernel, str):  # an aggregate has a V form already
+            doubt = advice.hidden_by_u_form(run.replicates, len(run.scheme.forms), plan.alpha)
+        advise(doubt)
 
 
 def scheme_doubt(run: Run) -> Advice | None:
@@ -546,19 +488,14 @@ class SteinTest(ResamplingTest):
         return run_of(self, x, context, rng, indices, weights).result
 
     def _configure(
-        self,
-        kernel: KernelChoice,
-        whiten: bool,
-        statistic: str,
-        max_exact_rows: int,
-        process_group: Any,
+        self, kernel: KernelChoice, whiten: bool, statistic: str, max_exact_rows: int, group: Any
     ) -> None:
         self.kernels = nn.ModuleList(choose_kernels(kernel, whiten))
         if kernel is None or isinstance(kernel, str):
             self._adaptive = (kernel, kernel_labels(self._kernels()))
         self.statistic = one_of("statistic", statistic, ("u", "v"))
         self.max_exact_rows = positive_int("max_exact_rows", max_exact_rows)
-        self.process_group = require_group(process_group)
+        self.process_group = require_group(group)
 
     def _kernels(self) -> list[Kernel]:
         return [require_kernel(kernel) for kernel in self.kernels]
@@ -729,14 +666,9 @@ class KSDTest(SteinTest):
 
 
 def plan_of(test: SteinTest) -> Plan:
-    return Plan(
-        test.family,
-        kernel=test._kernel_choice(),
-        statistic=test.statistic,
-        max_exact_rows=test.max_exact_rows,
-        **options_of(test),
-        **test._own_options(),
-    )
+    options = options_of(test) | test._own_options()
+    options |= {"statistic": test.statistic, "max_exact_rows": test.max_exact_rows}
+    return Plan(test.family, kernel=test._kernel_choice(), **options)
 
 
 def run_of(
@@ -752,7 +684,7 @@ def run_of(
     with plain_autograd():
         plan = replace(plan_of(test), may_aggregate=may_aggregate)
         processes = Processes(test.process_group, test.family, x)
-        return run_test(plan, x, context, rng, indices, processes, weights)
+        return run_test(plan, x, context, weights, rng, indices, processes)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -15,7 +15,7 @@ from torch import distributions as D
 from torchksd import CompositeKSDTest, KSDTest, ksd, ksd_gradient, ksd_hessian, stein_matrix
 from torchksd._ksd import form as form_module
 from torchksd._ksd.form import SteinForm
-from torchksd._ksd.worst_column import worst_column
+from torchksd._ksd.resampling import worst_column
 from torchksd._runtime.workspace import Workspace
 from torchksd.baselines import MMDTest
 from torchksd.composite import run_of

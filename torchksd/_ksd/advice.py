@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._data.checks import GRID, HALF_PRECISION, precision_note
+from .._data.checks import GRID, HALF_PRECISION, Observed, check_data, precision_note
 from .._data.recording import apparent_steps, evident_grid
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
@@ -15,6 +15,18 @@ from .resampling import Replicates
 
 SMALL_SAMPLE = 100  # with fewer rows, resampling them rejects a true family too often
 _MOST_STANDARD_ERRORS = 1.25  # in a step; half of it raises a z-test's level of 0.05 to about 0.1
+
+
+def check_rows(fit: Fit, seed: int, *, rejected: bool, are_chains: bool) -> None:
+    """The checks on the data that every entry point runs."""
+    sample = fit.model.sample
+    # Whatever its context, a row's score has mean 0, so it serves as a residual.
+    residuals = None if fit.model.context is None else fit.scores
+    series = flatten_rows(sample.x)
+    observed = Observed(
+        sample, seed, rejected=rejected, are_chains=are_chains, series=series, residuals=residuals
+    )
+    check_data(observed, fit.model.workspace.log)
 
 
 def dominant_row(model: Model) -> Advice | None:

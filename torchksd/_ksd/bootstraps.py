@@ -15,15 +15,7 @@ from .._runtime.tensors import inverse_root
 from .._runtime.workspace import length
 from .block_forms import AffineBlocks, BlockGram, is_linear
 from .form import Forms, SteinForm, gram_and_loadings, statistic_gradient, statistic_hessian
-from .resampling import (
-    BlockReplicator,
-    BlockResamples,
-    Replicates,
-    Replicator,
-    Resamples,
-    join_refits,
-    suits_blocks,
-)
+from .resampling import BlockReplicator, BlockResamples, Replicates, Resamples, join_refits
 from .terms import AffineField, Field, LazyField, multiplier_field, pair_with, scaled, score_field
 
 _HELD_OUT = "Train on part of the data, and use KSDTest on the held-out rows."
@@ -57,6 +49,10 @@ class Scheme(ABC):
     @abstractmethod
     def replicates(self, draws: Resamples, part: slice) -> Replicates:
         """The statistic, and the replicates of the resamples in `part`."""
+
+    def sharing_blocks(self, draws: Resamples) -> tuple["Scheme | BlockReplicator", Resamples]:
+        """What makes the replicates, and from which draws. Only the first depends on the budget."""
+        return self, draws
 
     def observed_scores(self, kernel: int) -> Tensor:
         """The Y whose Q(Y, 1) is the statistic."""
@@ -97,10 +93,9 @@ class FieldScheme(Scheme):
 
     def shares_blocks(self, draws: Resamples) -> bool:
         """Whether the rows are dealt into blocks that share one multiplier."""
-        return suits_blocks(self.forms, draws)
+        return draws.suit_blocks(self.forms)
 
-    def sharing_blocks(self, draws: Resamples) -> tuple[Replicator, Resamples]:
-        """What makes the replicates, and from which draws. Only the first depends on the budget."""
+    def sharing_blocks(self, draws: Resamples) -> tuple[Scheme | BlockReplicator, Resamples]:
         if not self.shares_blocks(draws):
             return self, draws
         shared = BlockResamples(draws, self.fit.model.workspace, balanced=self.centers_multipliers)

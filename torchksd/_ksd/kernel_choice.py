@@ -26,6 +26,7 @@ _WORST_COLUMN_SHARE = 0.2
 JOINT_ONLY = "aggregate of joint kernels"
 _JOINT_ONLY_SHARES = {0.12: 0.08, 0.25: 0.14, 0.5: 0.26, 0.7: 0.2, 2.0: 0.32}
 _DEFAULT_SCALE = 0.5
+MANY_COLUMNS = 5  # one joint kernel then misses most faults that lie in one of them
 _MOST_COLUMNS_FOR_RIPPLES = 8  # in more, no two rows are neighbours at a scale below 0.25
 _AMPLE_ROWS_PER_PARAMETER = 12
 _CLUSTERED = 0.5  # a local spread this far below the data's is taken for that of clusters

@@ -2,25 +2,31 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from .._data.sample import Sample
+from .._data.tables import as_rows
 from .._model.fit import Refits
 from .._runtime.blocks import RowBlocks
 from .._runtime.errors import Advice, FitError, NotFiniteError
 from .._runtime.seeds import derive, generator
 from .._runtime.tensors import ceil_div
 from .._runtime.workspace import Workspace, length
-from .form import SteinForm
+from .form import Forms
 
 _BATCH_ENTRIES = 2**19
 Draw = Callable[[int, int], Tensor]  # so many resamples, from a seed
+Flips = Tensor | float | None  # the chance of a change of sign, for all rows or for each
+Shares = list[float] | None  # of α, one for each kernel; None if all kernels count alike
 MOST_UNSHARED_ROWS = 2000
 _BLOCKS = 256  # with this many, sharing costs no power that can be measured
 _MOST_FAILED = 0.1
+_TINY = torch.finfo(torch.float64).tiny
 
 
 # --------------------------------------------------------------------------------------------------
@@ -45,11 +51,17 @@ class Resamples:
     seed: int
     device: torch.device
     indices: Tensor | None = None
-    flip_probability: Tensor | float | None = None
+    flip_probability: Flips = None
 
     def __post_init__(self) -> None:
         self.total = self.total if self.indices is None else len(self.indices)
         self._last: dict[tuple[str, int], Tensor] = {}  # a batch that the next chunk may share
+
+    @staticmethod
+    def of(sample: Sample, total: int, seed: int, indices: Any, flips: Flips = None) -> "Resamples":
+        """Of a sample's rows. `indices` are as the user gave them, or None."""
+        given = None if indices is None else _read_indices(indices, sample)
+        return Resamples(len(sample), total, seed, sample.x.device, given, flips)
 
     def counts(self, part: slice) -> Tensor:
         """How often each row is in each resample, as small integers of shape (b, n)."""
@@ -86,6 +98,16 @@ class Resamples:
         assert out is not None
         return out
 
+    def suit_blocks(self, forms: Forms) -> bool:
+        """Whether blocks of rows should share their multipliers.
+
+        Whether low rank is found depends on the memory budget, so this asks only if it is likely.
+        """
+        own_rows = self.indices is not None or self.flip_probability is not None
+        own_rows |= forms[0].weights is not None  # the blocks' totals are not weighted
+        large = self.n > MOST_UNSHARED_ROWS
+        return large and not own_rows and all(form.is_likely_linear for form in forms)
+
     def _signs(self, size: int, seed: int) -> Tensor:
         device = self.device
         source = generator(seed, device)
@@ -97,6 +119,21 @@ class Resamples:
         table = (torch.arange(256, device=device)[:, None] >> places & 1) * 2 - 1
         octets = torch.randint(256, (size * ceil_div(self.n, 8),), generator=source, device=device)
         return table.to(torch.int8).index_select(0, octets).view(size, -1)[:, : self.n]
+
+
+def _read_indices(indices: Any, sample: Sample) -> Tensor:
+    """The user's own resamples, as (B, n) row numbers."""
+    rows = as_rows(indices, "indices")[0]
+    n = len(sample)
+    integers = not rows.is_floating_point() and rows.dtype != torch.bool
+    if not integers or rows.ndim != 2 or rows.shape[1] != n or not len(rows):
+        raise ValueError(
+            f"indices must be integers of shape (B, {n}); got {rows.dtype} of shape "
+            f"{tuple(rows.shape)}."
+        )
+    if rows.min() < 0 or rows.max() >= n:
+        raise ValueError(f"indices must lie between 0 and {n - 1}.")
+    return rows.to(sample.x.device, torch.int64)
 
 
 def _count(indices: Tensor, dtype: torch.dtype) -> Tensor:
@@ -129,26 +166,17 @@ class Replicator(Protocol):
     def bytes_per_replicate(self) -> int: ...
 
 
-@runtime_checkable
-class Sharing(Protocol):
-    def sharing_blocks(self, draws: Resamples) -> tuple[Replicator, Resamples]: ...
-
-
 def replicate(
     scheme: Replicator, draws: Resamples, share: slice, workspace: Workspace
 ) -> list[Replicates]:
     """The replicates of the resamples in `share`, in chunks that keep within the budget."""
-    if isinstance(scheme, Sharing):
-        scheme, draws = scheme.sharing_blocks(draws)
     chunks = []
     parts = workspace.slices_to_hold(length(share), scheme.bytes_per_replicate(), share.start)
-    try:
+    with closing(workspace.progress):
         for part in parts:
             workspace.progress.begin(part, share.stop)
             chunks.append(scheme.replicates(draws, part))
             workspace.progress.reach(1.0)
-    finally:
-        workspace.progress.close()
     return chunks
 
 
@@ -171,17 +199,6 @@ def join_refits(parts: Sequence[Refits]) -> Refits:
     failed = torch.cat([part.failed for part in parts])
     reason = next((part.reason for part in parts if "raised" in part.reason), parts[0].reason)
     return Refits(thetas, failed, reason)
-
-
-def suits_blocks(forms: Sequence[SteinForm], draws: Resamples) -> bool:
-    """Whether blocks of rows should share their multipliers.
-
-    Whether low rank is found depends on the memory budget, so this asks only if it is likely.
-    """
-    own_rows = draws.indices is not None or draws.flip_probability is not None
-    own_rows |= forms[0].weights is not None  # the blocks' totals are not weighted
-    large = draws.n > MOST_UNSHARED_ROWS
-    return large and not own_rows and all(form.is_likely_linear for form in forms)
 
 
 class BlockResamples(Resamples):
@@ -260,11 +277,10 @@ class Decision(NamedTuple):
     worst_column: int | None = None  # its row among the statistics
 
 
-Rule = Callable[[Tensor, Tensor, float], Decision]  # of the statistics, their replicates and α
-
-
-def judge(replicates: Replicates, alpha: float, rule: Rule | None = None) -> Decision:
-    """`decide`, or another rule, on the replicates whose refit did not fail."""
+def judge(
+    replicates: Replicates, alpha: float, forms: Forms | None = None, weights: Shares = None
+) -> Decision:
+    """`decide`, on the replicates whose refit did not fail. `forms` are those of a KSD test."""
     if not replicates.statistics.isfinite().all():
         raise NonFiniteStatisticError(
             "The statistic is not finite. Check the kernel, and whether the model's scores "
@@ -279,7 +295,10 @@ def judge(replicates: Replicates, alpha: float, rule: Rule | None = None) -> Dec
             f"{failures} With more than a tenth lost, no p-value can be trusted. Use more rows or "
             "a simpler model, or bootstrap='projected', which needs no refit."
         )
-    decision = (rule or decide)(replicates.statistics, null, alpha)
+    if forms is None or len(forms) == len(null):
+        decision = decide(replicates.statistics, null, alpha, weights)
+    else:
+        decision = _decide_with_columns(replicates.statistics, null, alpha, forms, weights)
     return decision._replace(n_failed=n_failed, failures=failures)
 
 
@@ -303,7 +322,7 @@ def few_resamples(decision: Decision) -> Advice | None:
 
 
 def decide(
-    statistics: Tensor, replicates: Tensor, alpha: float, weights: list[float] | None = None
+    statistics: Tensor, replicates: Tensor, alpha: float, weights: Shares = None
 ) -> Decision:
     """p = (1 + #{replicates ≥ statistic}) / (1 + B), for one kernel.
 
@@ -352,7 +371,7 @@ def _value_at(descending: Tensor, rank: int) -> float:
     return math.inf if rank < 1 else float(descending[min(rank, len(descending)) - 1])
 
 
-def upper_tail(descending: Tensor) -> tuple[Tensor, Tensor]:
+def _upper_tail(descending: Tensor) -> tuple[Tensor, Tensor]:
     """Where each row's top fifth starts, and over what distance it thins by a factor of e."""
     size = descending.shape[1]
     near = min(size // 50 + 1, size - 1)
@@ -373,7 +392,7 @@ class WeightedMinimum:
         """`values` and their `ranks` have shape (K, 1 + B), with the data in column 0."""
         self.weights = values.new_tensor(weights)
         descending = values.sort(1, descending=True).values
-        _, self.decay = upper_tail(descending)
+        _, self.decay = _upper_tail(descending)
         lead = (descending[:, 0] - descending[:, 1]) / self.decay
         # As logarithms, since a long lead would underflow.
         log_ranks = torch.where(ranks == 1, math.log(2) - lead[:, None], ranks.double().log())
@@ -385,3 +404,60 @@ class WeightedMinimum:
         if log_rank <= math.log(2):
             return float(descending[0] + self.decay[kernel] * (math.log(2) - log_rank))
         return _value_at(descending, math.ceil(math.exp(log_rank) - 1e-6) - 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# From each column's part of a statistic to the column that stands out most, and to p-values.
+#
+# It is the max-T test of Westfall and Young (1993). The data and the replicates are treated alike
+# at every step, so the p-values are as exact as the bootstrap is.
+# --------------------------------------------------------------------------------------------------
+
+
+class WorstColumn(NamedTuple):
+    """The one that counts most against the model, under any of the column kernels."""
+
+    number: int  # counting through the columns, one kernel after another
+    values: Tensor  # (1 + B,): its part of the statistic, then each replicate's worst on its scale
+    pvalues: list[float]  # of every column, adjusted for the number of columns and kernels
+
+
+def _decide_with_columns(
+    statistics: Tensor, replicates: Tensor, alpha: float, forms: Forms, weights: Shares
+) -> Decision:
+    """`decide`, for the rows of `Quadratics`. With `weights`, the worst column has the last one."""
+    count = len(forms)
+    values = torch.cat([statistics[:, None], replicates], 1)
+    worst = worst_column(values[count:].unflatten(0, (-1, forms[0].dim)))
+    values = values[:count] if weights is None else torch.vstack([values[:count], worst.values])
+    decision = decide(values[:, 0], values[:, 1:], alpha, weights)
+    return decision._replace(column_pvalues=worst.pvalues, worst_column=count + worst.number)
+
+
+def worst_column(parts: Tensor) -> WorstColumn:
+    """`parts` has shape (kernels, d, 1 + B), with the data first."""
+    scores = _studentized(parts)
+    largest = scores.amax(1)
+    # A wide kernel's scores have the heavier tail, which would drown those of a narrow one.
+    start, decay = _upper_tail(largest.sort(1, descending=True).values)
+
+    def in_tail(values: Tensor) -> Tensor:
+        return ((values - start[:, None]) / decay[:, None]).round(decimals=9)  # keeps ties
+
+    observed, worst = in_tail(scores[..., 0]), in_tail(largest).amax(0)
+    by_column = observed.amax(0)
+    pvalues = (1 + (worst[1:] >= by_column[:, None]).sum(1)).double() / len(worst)
+    number = int(observed.argmax())
+    kernel, column = divmod(number, parts.shape[1])
+    own = parts[kernel, column]
+    values = own[0] + (worst - worst[0]) * decay[kernel] * own[1:].std(correction=0)
+    return WorstColumn(number, values, pvalues.tolist())
+
+
+def _studentized(values: Tensor) -> Tensor:
+    """Each value's distance from the mean of the others in its row, in units of their spread."""
+    gaps = values - values.mean(-1, keepdim=True)
+    count = values.shape[-1]
+    squares = gaps.square()
+    of_others = squares.sum(-1, keepdim=True) - squares * count / (count - 1)
+    return gaps / (of_others / count).clamp_min(1e-15 * squares + _TINY).sqrt()

@@ -1,16 +1,14 @@
 """What all resampling tests share: their options, and their result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from .._data.reading import Options
 from .._data.recording import Resolution
 from .._data.sample import Sample
-from .._data.tables import as_rows
 from .._model.convention import named_values
 from .._model.fit import Fit
 from .._model.model import Model
@@ -19,6 +17,7 @@ from .._runtime.modules import State
 from .._runtime.workspace import Workspace
 from ..families import Family
 from ..families._automatic import as_given, describe
+from .kernel_choice import MANY_COLUMNS, KernelChoice
 from .resampling import Decision, failed_refits, few_resamples
 
 _COLUMNS_SHOWN = 5
@@ -194,12 +193,22 @@ def report(
         n_omitted=sample.n_omitted,
         kernel_pvalues=dict(zip(labels, decision.kernel_pvalues, strict=False)),
         warnings=tuple(workspace.log.texts),
-        method=tested.method,
-        model=tested.model,
-        parameters=tested.parameters,
         _effective_rows=None if sample.weights is None else sample.effective_rows,
         _advised=frozenset(workspace.log.codes),
+        **tested._asdict(),
     )
+
+
+def with_columns(
+    result: TestResult, decision: Decision, model: Model, kernel: KernelChoice
+) -> TestResult:
+    """With each column's p-value, or with a note that the kernel is weak for so many columns."""
+    pvalues = decision.column_pvalues
+    if kernel == "aggregate" and model.dim == 1:  # every kernel is on that column alone
+        pvalues = [result.pvalue]
+    by_name = dict(zip(coordinate_names(model), pvalues, strict=False))
+    may_miss = kernel is None and model.dim >= MANY_COLUMNS
+    return replace(result, column_pvalues=by_name, _may_miss_a_column=may_miss)
 
 
 class ResamplingTest(nn.Module):
@@ -238,20 +247,3 @@ class ResamplingTest(nn.Module):
 def options_of(test: ResamplingTest) -> dict[str, Any]:
     """The arguments of `Options`."""
     return {field.name: getattr(test, field.name) for field in fields(Options)}
-
-
-def read_indices(indices: Any, sample: Sample) -> Tensor | None:
-    """The user's own resamples, as (B, n) row numbers."""
-    if indices is None:
-        return None
-    rows = as_rows(indices, "indices")[0]
-    n = len(sample)
-    integers = not rows.is_floating_point() and rows.dtype != torch.bool
-    if not integers or rows.ndim != 2 or rows.shape[1] != n or not len(rows):
-        raise ValueError(
-            f"indices must be integers of shape (B, {n}); got {rows.dtype} of shape "
-            f"{tuple(rows.shape)}."
-        )
-    if rows.min() < 0 or rows.max() >= n:
-        raise ValueError(f"indices must lie between 0 and {n - 1}.")
-    return rows.to(sample.x.device, torch.int64)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._data.checks import Observed, check_data
 from .._ksd.bootstraps import simulate_and_refit
 from .._ksd.kernel_choice import whitens
-from .._ksd.resampling import Replicates, Resamples, join_replicates, judge, replicate
+from .._ksd.resampling import Decision, Replicates, Resamples, join_replicates, judge, replicate
 from .._ksd.result import ResamplingTest, TestResult, describe_fit, options_of, report
 from .._model.fit import Fit
 from .._model.model import Model
@@ -99,8 +99,7 @@ class MMDTest(SamplerTest):
             draws = Resamples(model.n, self.n_resamples, seed, y.device)
             scheme = (_WildMMD if self.bootstrap == "wild" else _ParametricMMD)(self.kernel, fit, y)
             chunks = replicate(scheme, draws, slice(0, draws.total), model.workspace)
-            replicates = join_replicates(chunks)
-            decision, labels = judge(replicates, self.alpha), [repr(self.kernel)]
+            decision, labels = judge(join_replicates(chunks), self.alpha), [repr(self.kernel)]
             tested = describe_fit("MMD test", self.family, fit)
             return report(decision, model.sample, model.workspace, tested, self.bootstrap, labels)
 
@@ -175,8 +174,7 @@ class BFMTest(SamplerTest):
         with plain_autograd():
             seed = draw_seed(rng)
             fit, y = self._fit(x, seed)
-            sample = fit.model.sample
-            workspace = fit.model.workspace
+            sample, workspace = fit.model.sample, fit.model.workspace
             n = len(sample)
             require_rows(n, 8)
             source = generator(derive(seed, "order"), y.device)
@@ -191,23 +189,11 @@ class BFMTest(SamplerTest):
             statistic = float(math.sqrt(n) * (full.mean() + weight * half.mean()) / spread)
             if not math.isfinite(statistic):
                 raise ValueError("The statistic is not finite. Check the kernel's bandwidth.")
-            pvalue = float(ndtr(-statistic))
-            return TestResult(
-                statistic=statistic,
-                pvalue=pvalue,
-                critical_value=float(-ndtri(self.alpha)),
-                reject=pvalue <= self.alpha,
-                alpha=self.alpha,
-                null_distribution=y.new_empty(0, dtype=sample.dtype),
-                bootstrap="none",
-                n_samples=n,
-                n_failed=0,
-                n_omitted=sample.n_omitted,
-                kernel_pvalues={repr(self.kernel): pvalue},
-                warnings=tuple(workspace.log.texts),
-                _advised=frozenset(workspace.log.codes),
-                **describe_fit("BFM test", self.family, fit)._asdict(),
-            )
+            pvalue, critical = float(ndtr(-statistic)), float(-ndtri(self.alpha))
+            no_null = y.new_empty(1, 0)
+            decision = Decision(0, statistic, pvalue, self.alpha, critical, [pvalue], no_null, None)
+            tested = describe_fit("BFM test", self.family, fit)
+            return report(decision, sample, workspace, tested, "none", [repr(self.kernel)])
 
 
 def _row_means(strips: Iterator[tuple[slice, Tensor]]) -> Tensor:

@@ -11,7 +11,7 @@ from .._data.checks import Observed, check_data
 from .._data.reading import Options, read_sample
 from .._data.tables import flatten_rows
 from .._ksd.resampling import Replicates, Resamples, join_replicates, judge, replicate
-from .._ksd.result import Described, ResamplingTest, TestResult, options_of, read_indices, report
+from .._ksd.result import Described, ResamplingTest, TestResult, options_of, report
 from .._model.fit import Refits
 from .._model.suitability import many_parameters, require_rows
 from .._runtime.errors import FitError, one_of
@@ -219,11 +219,9 @@ class CoreScheme:
 
     def _multiplied(self, multipliers: Tensor) -> Tensor:
         """Σ_{i≠j} εᵢεⱼhᵢⱼ at θ̂."""
-        parts = []
-        for rows in self.core.strips():
-            strip = off_diagonal(self.core.block(self.theta, rows), rows)
-            parts.append(pair_sums(strip, multipliers, rows))
-        return torch.stack(parts).sum(0)
+        block = partial(self.core.block, self.theta)
+        strips = ((off_diagonal(block(rows), rows), rows) for rows in self.core.strips())
+        return torch.stack([pair_sums(strip, multipliers, rows) for strip, rows in strips]).sum(0)
 
 
 class CoreWild(CoreScheme):
@@ -364,8 +362,7 @@ class UStatisticTest(ResamplingTest):
         n = len(sample)
         require_rows(n)
         workspace = options.workspace(sample)
-        given = read_indices(indices, sample)
-        draws = Resamples(n, self.n_resamples, seed, sample.x.device, given)
+        draws = Resamples.of(sample, self.n_resamples, seed, indices)
         core = Core(self.core, sample.x[:, None] if sample.x.ndim == 1 else sample.x, workspace)
         workspace.advise(many_parameters(len(core.initial), n, core.x[0].numel()))
         check_data(Observed(sample, seed, series=flatten_rows(sample.x)), workspace.log)
@@ -374,7 +371,5 @@ class UStatisticTest(ResamplingTest):
         replicates = join_replicates(replicate(scheme, draws, slice(0, draws.total), workspace))
         fitted = core.copy_at(refitter.theta, sample.dtype)
         parameters = {name: p.detach().clone() for name, p in fitted.named_parameters()}
-        method = f"U-statistic test of {type(self.core).__name__}"
-        tested = Described(method, fitted, parameters)
-        decision = judge(replicates, self.alpha)
-        return report(decision, sample, workspace, tested, self.bootstrap)
+        tested = Described(f"U-statistic test of {type(self.core).__name__}", fitted, parameters)
+        return report(judge(replicates, self.alpha), sample, workspace, tested, self.bootstrap)
