@@ -124,14 +124,12 @@ class ColumnTerm(LinearTerm):
     def witness(self, at: Locations, field: LazyField, size: int) -> Tensor:
         points, context = self._place(at)
         total = self._counted(self.embed(field, size).fields)
-        parts = self.tiles(0, slice(0, len(points)))
-        bumps = (self._basis(points[p], None if context is None else context[p])[0] for p in parts)
+        bumps = (self._basis(points, context, p)[0] for p in self.tiles(0, slice(0, len(points))))
         values = torch.cat([torch.einsum("bdw,idw->bdi", total, each) for each in bumps], -1)
         return self.frame.pull(values.double()).mT
 
     def basis_at(self, rows: slice) -> Tensor:
-        context = None if self.context is None else self.context[rows]
-        return self._basis(self.z[..., rows, :], context)
+        return self._basis(self.z, self.context, rows)
 
     def add_products(self, products: Tensor, basis: Tensor, y: Tensor, v: Tensor) -> None:
         bumps, slopes = basis
@@ -148,9 +146,6 @@ class ColumnTerm(LinearTerm):
         by_feature = by_feature.unflatten(2, (y.shape[1], self.width)).transpose(1, 2)
         return self._in_context(elements, context).sum(1), by_feature
 
-    def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
-        return fields.products, fields.products
-
     def _counted(self, fields: Embedded) -> Tensor:
         return (fields.products * self.counted[:, None]).to(self.dtype)
 
@@ -158,12 +153,12 @@ class ColumnTerm(LinearTerm):
         """sψ + ψ′ at some rows, of shape (..., rows, d, width)."""
         bumps, rates = self._bumps(self.z[..., rows, :])
         elements = bumps * (rates + self.local(scores[..., rows, :]).mT[..., None])
-        return self._in_context(elements, None if self.context is None else self.context[rows])
+        return self._in_context(elements, self.context, rows)
 
-    def _basis(self, z: Tensor, context: Tensor | None) -> Tensor:
-        """ψ and ψ′ for (..., rows, d) points, stacked as (2, ..., rows, d, width)."""
-        bumps, rates = self._bumps(z)
-        return self._in_context(torch.stack([bumps, rates.mul_(bumps)]), context)
+    def _basis(self, points: Tensor, context: Tensor | None, rows: slice) -> Tensor:
+        """ψ and ψ′ at some rows of (..., n, d) points, stacked as (2, ..., rows, d, width)."""
+        bumps, rates = self._bumps(points[..., rows, :])
+        return self._in_context(torch.stack([bumps, rates.mul_(bumps)]), context, rows)
 
     def _bumps(self, z: Tensor, columns: slice = ALL) -> tuple[Tensor, Tensor]:
         """ψ and ψ′/ψ, of shape (..., rows, d, knots)."""
@@ -171,11 +166,11 @@ class ColumnTerm(LinearTerm):
         log_height = z.new_full((), math.log(self.step * (2 / math.pi) ** 0.5) / 2)
         return decay(torch.addcmul(log_height, rates, rates, value=-0.25)), rates
 
-    def _in_context(self, basis: Tensor, context: Tensor | None) -> Tensor:
+    def _in_context(self, basis: Tensor, context: Tensor | None, rows: slice = ALL) -> Tensor:
         """Each function of the basis, times each of the context's features."""
         if context is None:
             return basis
-        places = context @ self.axes
+        places = context[rows] @ self.axes
         waves = torch.cat([torch.ones_like(places[..., :1]), places.cos(), places.sin()], -1)
         waves = waves / (1 + places.shape[-1]) ** 0.5
         return (basis[..., None, :] * waves[..., None, :, None]).flatten(-2)

@@ -54,8 +54,9 @@ def ksd(
     differentiable = torch.is_grad_enabled()
     with plain_autograd():
         sample = read_sample(x, context, device=device_of(model), differentiable=differentiable)
-        dim = sample.x.shape[1:].numel()
-        require_tractable([_kernel(kernel)], len(sample), dim, max_exact_rows)
+        require_tractable(
+            [_kernel(kernel)], len(sample), sample.x.shape[1:].numel(), max_exact_rows
+        )
         evaluate = partial(_scored, model, sample, max_memory, differentiable)
         bound, scores = with_averaged_gradients(model, evaluate) if differentiable else evaluate()
         form = _form(bound, kernel, statistic, dtype=sample.dtype, differentiable=differentiable)
@@ -74,9 +75,8 @@ def stein_matrix(
     >>> stein_matrix(Gaussian(1), [0.0, 2.0], GaussianKernel(1.0)).diagonal().tolist()
     [1.0, 5.0]
     """
-    is_learned = torch.is_grad_enabled() and any(
-        p.requires_grad for p in _kernel(kernel).parameters()
-    )
+    kernel = _kernel(kernel)
+    is_learned = torch.is_grad_enabled() and any(p.requires_grad for p in kernel.parameters())
     with plain_autograd():
         sample = read_sample(x, context, device=device_of(model))
         bound, scores = _scored(model, sample, DEFAULT_MAX_MEMORY, differentiable=False)

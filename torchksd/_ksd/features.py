@@ -21,7 +21,6 @@ from ..kernels._radial import fourier_basis
 from .pairwise import sum_tiles
 from .terms import (
     ALL,
-    Accumulator,
     AnyField,
     Field,
     Image,
@@ -68,9 +67,9 @@ class LinearTerm(KernelTerm):
         (g, c, width) and (g, n_bases, m, width).
         """
 
-    @abstractmethod
     def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
         """Two (b, c, width) tensors whose product sums to all pairs but the loose rows' own."""
+        return fields.products, fields.products  # if the functions are features of the kernel
 
     @abstractmethod
     def local_image(self, fields: Embedded, rows: slice, loose_own: bool) -> tuple[Tensor, Tensor]:
@@ -143,7 +142,7 @@ class LinearTerm(KernelTerm):
         return self.workspace.slices_in_cache(length(rows), row_bytes, rows.start)
 
 
-class Embedding(Accumulator):
+class Embedding:
     """Sums b fields against a term's basis, and keeps their values at the loose rows."""
 
     def __init__(self, term: LinearTerm, size: int) -> None:
@@ -165,8 +164,7 @@ class Embedding(Accumulator):
         if length(which):
             self.fields.loose_y[members, :, which] = y[..., places]
             self.fields.loose_v[members, which] = v[:, places]
-            y = y * term.spanned[rows]
-            v = v * term.spanned[rows]
+            y, v = y * term.spanned[rows], v * term.spanned[rows]
         self.spanned_own[members] += term.own_sums(y, torch.linalg.vector_norm(v, dim=1).square())
 
     def sums(self, last_pass: bool = True) -> list[Sums]:
@@ -251,9 +249,6 @@ class FeatureTerm(LinearTerm):
         sums *= phases.shape[-1] ** -0.5
         of_y, of_v, of_features = sums.split([y.shape[1], 1, features.shape[1]], 1)
         return of_y + self._differentiate(of_v, coordinates), of_features[:, None]
-
-    def factors(self, fields: Embedded, coordinates: slice = ALL) -> tuple[Tensor, Tensor]:
-        return fields.products, fields.products
 
     def _whole(self, scores: Tensor) -> Tensor:
         """Σ ηᵢ for the field (scores, 1); differentiable, and batched over samples."""

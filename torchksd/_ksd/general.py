@@ -11,7 +11,7 @@ from .._runtime.modules import Functional, State, cast_state, gradient, tracked_
 from .._runtime.workspace import Workspace
 from ..kernels._base import KernelFrame
 from .pairwise import PairwiseTerm
-from .terms import ALL, Accumulator, AnyField, Field, Image, Locations, Sums, pair_with
+from .terms import ALL, AnyField, Field, Image, Locations, Sums, pair_with
 
 KernelFunction = Callable[[Tensor, Tensor], Tensor]
 
@@ -31,8 +31,7 @@ def paired_derivatives(
     x, y = torch.broadcast_tensors(x, y)
     shape = x.shape
     dim = shape[-1]
-    x = tracked_copy(x.reshape(-1, dim))
-    y = tracked_copy(y.reshape(-1, dim))
+    x, y = (tracked_copy(each.reshape(-1, dim)) for each in (x, y))
     try:
         # One pair a call gives each pair its own gradient.
         value = torch.vmap(kernel)(x[:, None], y[:, None]).reshape(len(x))
@@ -91,7 +90,7 @@ class GeneralTerm(PairwiseTerm):
     def bytes_per_field(self) -> int:
         return 32 * self.n * (self.dim + 1)
 
-    def accumulator(self, size: int) -> Accumulator:
+    def accumulator(self, size: int) -> "_WholeField":
         return _WholeField(self, size)
 
     def apply_others(self, y: Tensor, v: Tensor) -> Image:
@@ -120,7 +119,7 @@ class GeneralTerm(PairwiseTerm):
         return self._core_by_axis(scores, rows, columns).sum(-1)
 
     def _witness_block(self, at: Locations, part: slice, rows: slice, field: Field) -> Tensor:
-        return _embed(self._block(at.points, at.context, part, rows), *field)
+        return _embed(self._block(part, rows, at), *field)
 
     def inputs(self) -> State | None:
         row = self.z.detach().flatten(0, -2)[:1]
@@ -139,27 +138,24 @@ class GeneralTerm(PairwiseTerm):
         return iter(self._core_by_axis(scores, rows, columns).unbind(-1))
 
     def _core_by_axis(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
-        value, first, second, mixed = self._block(self.z, self.context, rows, columns)
-        s = scores[..., rows, None, :]
-        t = scores[..., None, columns, :]
+        value, first, second, mixed = self._block(rows, columns)
+        s, t = scores[..., rows, None, :], scores[..., None, columns, :]
         return value[..., None] * s * t + s * second + t * first + mixed
 
     def _evaluate(self, x: Tensor, y: Tensor) -> Tensor:
-        value: Tensor = self._functional.run(self._state, lambda kernel: kernel(x, y))
-        return value.to(self.dtype)
+        return self._functional.run(self._state, lambda kernel: kernel(x, y)).to(self.dtype)
 
     def _build_others(self, rows: slice, columns: slice) -> Derivatives:
-        parts = self._block(self.z, self.context, rows, columns)
+        parts = self._block(rows, columns)
         if rows == columns:
             for part in parts:
                 part.diagonal().zero_()
         return parts
 
-    def _block(
-        self, points: Tensor, context: Tensor | None, rows: slice, columns: slice
-    ) -> Derivatives:
-        left = points[..., rows, None, :]
-        right = self.z[..., None, columns, :]
+    def _block(self, rows: slice, columns: slice, at: Locations | None = None) -> Derivatives:
+        """Its rows are the sample's, or those of `at`."""
+        points, context, _ = at or Locations(self.z, self.context)
+        left, right = points[..., rows, None, :], self.z[..., None, columns, :]
         value, *vectors = paired_derivatives(self._evaluate, left, right, self._differentiable)
         factor = self.context_block(context, rows, columns)
         factor = value.new_ones(1, 1) if factor is None else factor
@@ -172,7 +168,7 @@ def _embed(parts: Derivatives, y: Tensor, v: Tensor) -> Tensor:
     return smoothed + torch.einsum("ijd,bj->bid", parts.second, v)
 
 
-class _WholeField(Accumulator):
+class _WholeField:
     """Holds the fields as they are."""
 
     def __init__(self, term: GeneralTerm, size: int) -> None:

@@ -59,8 +59,7 @@ class LimitLaw:
 
     def sample(self, size: int, *, rng: Rng = None) -> LimitDraws:
         """`size` independent draws of the three terms."""
-        values = self.eigenvalues
-        device = self.eigenvalues.device
+        values, device = self.eigenvalues, self.eigenvalues.device
         terms = []
         source = generator(derive(draw_seed(rng), "limit"), device)
         for part in Workspace(device).slices_in_cache(positive_int("size", size), 16 * len(values)):

@@ -368,8 +368,7 @@ class LowRankTerm(LinearTerm):
         )
         # The fields' sums as combinations of the columns' elements, of shape (b, d, width).
         weights = torch.cat([on_pivots.view_as(whitened), self.loose_weights(fields)], -1)
-        values = []
-        divergence = []
+        values, divergence = [], []
         for basis in map(self.basis_at, self.tiles(len(weights) * (self.dim + 1), rows)):
             values.append(weights @ basis[:, 0].T)
             divergence.append(weights.flatten(1) @ basis[:, 1:].flatten(1).T)

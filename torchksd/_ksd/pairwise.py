@@ -20,6 +20,7 @@ from .._runtime.workspace import Workspace, length, split
 from .terms import Field, KernelTerm, LazyField, Locations, Sums
 
 TileSlices = tuple[slice, ...]  # the ranges of rows that one tile reads
+Tiles = Callable[[], Iterable[TileSlices]]
 _BY_ROW = ("scores", "z", "context")
 Block = TypeVar("Block", bound=tuple)
 # On a CPU. Low steps waste less on the diagonal, but a product of few rows is slow.
@@ -34,7 +35,7 @@ def sum_tiles(
     function: Callable[..., Tensor],
     term: KernelTerm,
     scores: Tensor,
-    tiles: Callable[[], Iterable[TileSlices]],
+    tiles: Tiles,
     graph_bytes: int,
 ) -> Tensor:
     """Σ function(term, scores, *tile) in float64. Plain autograd would keep `graph_bytes`."""
@@ -43,8 +44,7 @@ def sum_tiles(
         inputs["scores"] = scores
         if any(tensor.requires_grad for tensor in inputs.values()):
             plan = _TiledWork(function, term, list(inputs), tiles)
-            total: Tensor = _RecomputedSum.apply(plan, *inputs.values())
-            return total
+            return _RecomputedSum.apply(plan, *inputs.values())
     return _total(function(term, scores, *tile) for tile in tiles())
 
 
@@ -58,7 +58,7 @@ class _TiledWork:
     function: Callable[..., Tensor]
     term: KernelTerm
     names: list[str]
-    tiles: Callable[[], Iterable[TileSlices]]
+    tiles: Tiles
 
     def evaluate(self, tensors: Sequence[Tensor], tile: TileSlices) -> tuple[Tensor, State, Tensor]:
         """A tile's value, the stand-ins that it was computed from, and the rows that it read."""
@@ -149,11 +149,9 @@ class PairwiseTerm(KernelTerm):
         """Kernel blocks, kept while the budget lasts."""
         key = (rows.start, columns.start)
         if key in self._cache:
-            kept: Block = self._cache[key]
-            return kept
+            return self._cache[key]
         blocks = build(rows, columns)
-        tensors = [block for block in blocks if block is not None]
-        if keep and self.workspace.reserve(sum(block.nbytes for block in tensors)):
+        if keep and self.workspace.reserve(sum(b.nbytes for b in blocks if b is not None)):
             self._cache[key] = blocks
         return blocks
 
@@ -180,9 +178,9 @@ class PairwiseTerm(KernelTerm):
             if rows == columns:
                 on += signs[:, rows].square() @ block.diagonal()
                 block.diagonal().zero_()
-            product.addmm_(signs[:, rows], block, alpha=1 if rows == columns else 2)
-            if rows == columns:
-                off += product.mul_(signs[:, columns]).sum(1)
+                off += product.addmm_(signs[:, rows], block).mul_(signs[:, columns]).sum(1)
+            else:
+                product.addmm_(signs[:, rows], block, alpha=2)
         return [Sums(off, on)]
 
     def coordinate_sums(self, scores: Tensor) -> Sums:

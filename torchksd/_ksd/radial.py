@@ -23,18 +23,7 @@ from ..kernels._base import Profile, Radial, squared_distances
 from ..kernels._radial import decay
 from .low_rank import LowRankTerm, cheaper_span
 from .pairwise import PairwiseTerm, Strips, halve_diagonal
-from .terms import (
-    ALL,
-    Accumulator,
-    AnyField,
-    Evaluator,
-    Field,
-    Image,
-    KernelTerm,
-    Load,
-    Locations,
-    Sums,
-)
+from .terms import ALL, AnyField, Evaluator, Field, Image, KernelTerm, Load, Locations, Sums
 
 
 class MatrixPieces(NamedTuple):
@@ -81,10 +70,9 @@ class RadialTerm(PairwiseTerm):
         return self._outward(*columns.image(skips_v=v.is_cpu and not v.any()))
 
     def core(self, scores: Tensor, rows: slice, columns: slice) -> Tensor:
-        left = self.z[..., rows, :]
-        right = self.z[..., columns, :]
+        left, right = self.z[..., rows, :], self.z[..., columns, :]
         first, second = (self.local(scores[..., part, :]).mT for part in (rows, columns))
-        value, slope, trace = self._profile(self.z, self.context, rows, columns)
+        value, slope, trace = self._profile(rows, columns)
         # (sᵢ − sⱼ)·(zᵢ − zⱼ), as one product.
         dot_left = (first * left).sum(-1, True)
         dot_right = (second * right).sum(-1, True)
@@ -95,7 +83,7 @@ class RadialTerm(PairwiseTerm):
         return block * self.frame.weight[..., None, None].to(self.dtype)
 
     def _witness_block(self, at: Locations, part: slice, rows: slice, field: Field) -> Tensor:
-        value, slope, _ = (block.T for block in self._profile(at.points, at.context, part, rows))
+        value, slope, _ = (block.T for block in self._profile(part, rows, at))
         v = field.v.to(self.dtype)[:, None]
         drift = at.points[part].T * (v @ slope) - v * self.z[rows].T @ slope
         return self.frame.pull((self.local(field.y) @ value + drift).double()).mT
@@ -114,19 +102,21 @@ class RadialTerm(PairwiseTerm):
 
     def _whole_blocks(self, rows: slice, columns: slice) -> MatrixPieces:
         dots = self.z[rows] @ self.z[columns].T
-        value, slope, trace = self._profile(self.z, self.context, rows, columns, dots)
+        value, slope, trace = self._profile(rows, columns, dots=dots)
         return MatrixPieces(slope, trace.addcmul_(slope, dots, value=-1), value - slope)
 
     def _gaussian_blocks(self, rows: slice, columns: slice) -> MatrixPieces:
         """g = k and t = k·(d − |zᵢ − zⱼ|²), so t − g·zᵢ·zⱼ = k·(log k + d − |zᵢ|²/2 − |zⱼ|²/2)."""
         exponent = self.exponents(rows, columns)
-        value = decay(exponent)
-        context = self.context_block(self.context, rows, columns)
-        if context is not None:
-            value *= context
+        value = self.times_context_(decay(exponent), rows, columns)
         half_norms = self._half_norms
         trace = exponent.sub_(half_norms[columns]).add_(self.dim - half_norms[rows, None])
         return MatrixPieces(value, trace.mul_(value), None)
+
+    def times_context_(self, block: Tensor, rows: slice, columns: slice) -> Tensor:
+        """Multiply a block in place by the context's kernel, if there is a context."""
+        factor = self.context_block(self.context, rows, columns)
+        return block if factor is None else block.mul_(factor)
 
     def exponents(self, rows: slice, columns: slice) -> Tensor:
         """−|zᵢ − zⱼ|²/2, as zᵢ·zⱼ − |zᵢ|²/2 − |zⱼ|²/2."""
@@ -145,32 +135,26 @@ class RadialTerm(PairwiseTerm):
         return self.z.square().sum(1) / 2
 
     def _profile(
-        self,
-        points: Tensor,
-        context: Tensor | None,
-        rows: slice,
-        columns: slice,
-        dots: Tensor | None = None,
+        self, rows: slice, columns: slice, at: Locations | None = None, dots: Tensor | None = None
     ) -> Profile:
+        """A block of k, g and t. Its rows are the sample's, or those of `at` in the frame."""
+        points, context, _ = at or Locations(self.z, self.context)
         squared = squared_distances(points[..., rows, :], self.z[..., columns, :], dots)
         if points is self.z and rows == columns:
             squared = squared.triu(1) + squared.tril(-1)  # rounding would leave a distance to self
-        value, slope, trace = self.part.profile(squared, self.dim)
+        profile = self.part.profile(squared, self.dim)
         factor = self.context_block(context, rows, columns)
-        if factor is None:
-            return Profile(value, slope, trace)
-        return Profile(value * factor, slope * factor, trace * factor)
+        return profile if factor is None else Profile(*(part * factor for part in profile))
 
     def _coordinate_block(self, scores: Tensor, rows: slice, columns: slice) -> Iterator[Tensor]:
-        value, slope, trace = self._profile(self.z, self.context, rows, columns)
+        value, slope, trace = self._profile(rows, columns)
         squared = torch.cdist(self.z[rows], self.z[columns], 2, "donot_use_mm_for_euclid_dist") ** 2
         bend = torch.where(squared > 0, (trace - self.dim * slope) / squared, 0.0)
         left, right = (self._named_axes(self.z[part].T) for part in (rows, columns))
         first, second = (self._named_axes(self.local(scores[part])) for part in (rows, columns))
         for axis in range(self.dim):
             gap = left[axis, :, None] - right[axis]
-            s = first[axis, :, None]
-            t = second[axis]
+            s, t = first[axis, :, None], second[axis]
             yield value * s * t + slope * (1 + (s - t) * gap) + bend * gap * gap
 
 
@@ -212,7 +196,7 @@ class _Stack(NamedTuple):
                 product.flatten(1).addmm_(block, factor.flatten(1), beta=int(not overwrite))
 
 
-class PackedFields(Accumulator):
+class PackedFields:
     """b fields, packed in the frame of the first term. `ratios` holds each term's ρ."""
 
     def __init__(self, terms: Sequence[RadialTerm], ratios: Sequence[float], size: int) -> None:
@@ -376,10 +360,7 @@ class _Cores:
         crossed = self.left[rows] @ self.right[columns].T
         aligned = self.scores[rows] @ self.scores[columns].T
         cores = torch.addcmul(crossed, aligned, self.squared_ratios).add_(exponent, alpha=2)
-        cores *= decay(exponent)
-        context = term.context_block(term.context, rows, columns)
-        if context is not None:
-            cores *= context
+        term.times_context_(cores.mul_(decay(exponent)), rows, columns)
         halve_diagonal(cores, rows, columns)
         return cores
 

@@ -8,8 +8,8 @@ A *term* sums those inner products for one summand. Values are float64, in the d
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeVar
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -136,14 +136,12 @@ def pair_with(y: Tensor, v: Tensor | float, applied: Image) -> Tensor:
     return (y.mT * values.mT).sum(-2) + v * divergence
 
 
-class Accumulator(ABC):
+class Accumulator(Protocol):
     """Takes b fields, a tile of rows at a time."""
 
-    @abstractmethod
     def add(self, rows: slice, field: AnyField, members: slice = ALL) -> None:
         """`members` says which of the b fields these are."""
 
-    @abstractmethod
     def sums(self, last_pass: bool) -> list[Sums]:
         """Σ ⟨ηᵢ,ηⱼ⟩ of shape (b,), for each term that it serves. A last pass caches nothing."""
 
@@ -233,11 +231,8 @@ class KernelTerm(Evaluator):
     def on_inputs(self, inputs: State) -> Self:
         """This term with stand-ins for its `inputs`, which may hold only some of the rows."""
         term = copy.copy(self)
-        term.z = inputs["z"]
-        term.context = inputs.get("context")
-        term.frame = KernelFrame(
-            inputs["center"], inputs["scale"], inputs.get("mixing"), inputs["weight"]
-        )
+        term.z, term.context = inputs["z"], inputs.get("context")
+        term.frame = replace(self.frame, **{k: inputs[k] for k in vars(self.frame) if k in inputs})
         return term
 
     def _place(self, locations: Locations) -> tuple[Tensor, Tensor | None]:
