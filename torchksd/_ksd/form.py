@@ -404,7 +404,7 @@ class _Apply(torch.autograd.Function):
         return values.clone(), divergence
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         return *_Apply.apply(*gradients, ctx.form), None
 
 

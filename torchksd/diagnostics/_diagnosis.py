@@ -23,17 +23,9 @@ from .._model.model import Model
 from .._runtime.errors import ReliabilityWarning, positive_int, probability
 from .._runtime.modules import plain_autograd
 from .._runtime.seeds import Rng
-from ..composite import (
-    Plan,
-    ReportedRun,
-    SteinTest,
-    fit_step,
-    make_draws,
-    make_scheme,
-    model_step,
-    run_of,
-)
+from ..composite import Plan, ReportedRun, fit_step, make_draws, make_scheme, model_step, run_of
 from ..kernels import ColumnKernel, GaussianKernel
+from ._simulation import require_stein_test
 
 Saved = dict[str, Any]
 MIGRATIONS: list[Callable[[Saved], Saved]] = []  # from earlier releases; `_compat` adds them
@@ -163,8 +155,7 @@ class Diagnosis:
         It is the witness at the row over the kernel's mass there, in standardised units. A lone
         outlier has a large misfit but, with no neighbour to pair with, hardly any share.
         """
-        form = self._form
-        scores = self._scores
+        form, scores = self._form, self._scores
         ones, zeros = torch.ones_like(scores[None]), torch.zeros_like(scores[None, :, 0])
         mass = form.witness(form.locations, lambda rows: Field(ones[:, rows], zeros[:, rows]), 1)[0]
         witness = form.witness(form.locations, score_field(scores), 1)[0]
@@ -259,16 +250,14 @@ def _of_columns(field: LazyField, columns: slice | list[int]) -> LazyField:
 
 def _density_shortfall(fit: Fit) -> Tensor:
     """How far each row's log density lies below what the others make plausible; mostly 0."""
-    model = fit.model
-    traits = model.traits
+    model, traits = fit.model, fit.model.traits
     comparable = traits.normalized or model.context is None
     if not (traits.has_density and comparable) or traits.inherits_density:
         return torch.zeros_like(model.points[:, 0])
     parts = [model.log_density(fit.theta[None], rows).detach() for rows in model.row_batches(1)]
     surprise = -torch.cat(parts, 1)[0]
     ordered = surprise.sort().values
-    middle = ordered[model.n // 2]
-    high = ordered[9 * model.n // 10]
+    middle, high = ordered[model.n // 2], ordered[9 * model.n // 10]
     # In an exponential tail, the chance that any row passes this limit is under a hundredth.
     limit = high + 1.5 * (high - middle) / math.log(5) * math.log(10 * model.n)
     return (surprise - limit).clamp_min(0)
@@ -288,11 +277,3 @@ def diagnose(
     'x1'
     """
     return Diagnosis(run_of(require_stein_test(test), x, context, rng))
-
-
-def require_stein_test(test: Any) -> SteinTest:
-    if not isinstance(test, SteinTest):
-        raise TypeError(
-            f"Pass the test itself, a CompositeKSDTest or a KSDTest; got {type(test).__name__}."
-        )
-    return test

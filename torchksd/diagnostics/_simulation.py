@@ -3,7 +3,9 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,10 +19,11 @@ from .._runtime.seeds import Rng, derive, draw_seed, seeded
 from .._runtime.workspace import Progress
 from ..composite import CompositeKSDTest, SteinTest, plan_of, run_of
 from ..estimators._base import can_refit
-from ..families import Family
 from ..families._automatic import as_family
 from ..kernels import GaussianKernel, Kernel
-from ._diagnosis import require_stein_test
+
+Sampler = Callable[[], Any]  # gives one simulated sample
+_NO_LEVEL = "Every candidate's level is above alpha, so the nearest was chosen. Use a larger n."
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ def simulate_level(
     fit = run_of(chosen, x, context, seed).scheme.fit
     sample = fit.model.sample
 
-    def draw(n: int) -> torch.Tensor:
+    def draw() -> torch.Tensor:
         with plain_autograd():
             draws = fit.model.draw(fit.theta, 1, draw_seed(None))[0]
         return sample.returned(sample.record(draws).reshape(sample.x.shape))
@@ -98,7 +101,7 @@ def simulate_level(
             "simulate_level draws independent rows, so it cannot imitate chains. Run the test on "
             "chains from a sampler that you trust."
         )
-    results = _simulate(chosen, draw, len(sample), n_runs, seed, sample.home, **extra)
+    results = _simulate(chosen, draw, n_runs, seed, sample.home, **extra)
     return _rate([result.reject for result in results], n_runs)
 
 
@@ -140,11 +143,8 @@ def select_scale(
     device = device_of(model)
 
     def rates(source: Any, stream: str) -> dict[float, RejectionRate]:
-        def draw(n: int) -> Any:
-            is_model = isinstance(source, torch.nn.Module) or hasattr(source, "log_prob")
-            return _draw(as_family(source), n) if is_model else source(n)
-
-        results = _simulate(test, draw, n, n_runs, derive(seed, stream), device)
+        draw = partial(_draw, source, n)
+        results = _simulate(test, draw, n_runs, derive(seed, stream), device)
         pvalues = [list(result.kernel_pvalues.values()) for result in results]
         rejections = [[run[index] <= test.alpha for run in pvalues] for index in range(len(scales))]
         return {c: _rate(each, n_runs) for c, each in zip(scales, rejections, strict=True)}
@@ -156,17 +156,23 @@ def select_scale(
     power = rates(alternative, "power")
     valid = [c for c in scales if level[c].low <= test.alpha]
     if not valid:
-        warn(
-            Advice(
-                "no level",
-                "Every candidate's level is above alpha, so the nearest was chosen. Use a "
-                "larger n.",
-            )
-        )
+        warn(Advice("no level", _NO_LEVEL))
     return ScaleChoice(max(valid or [nearest], key=lambda c: power[c].rate), level, power)
 
 
-def _draw(model: Family, n: int) -> torch.Tensor:
+def require_stein_test(test: Any) -> SteinTest:
+    if not isinstance(test, SteinTest):
+        raise TypeError(
+            f"Pass the test itself, a CompositeKSDTest or a KSDTest; got {type(test).__name__}."
+        )
+    return test
+
+
+def _draw(source: Any, n: int) -> Any:
+    """From a model, or from a function of n."""
+    if not (isinstance(source, torch.nn.Module) or hasattr(source, "log_prob")):
+        return source(n)
+    model = as_family(source)
     try:
         with eval_mode(model):
             return model.sample(n)
@@ -175,13 +181,7 @@ def _draw(model: Family, n: int) -> torch.Tensor:
 
 
 def _simulate(
-    test: SteinTest,
-    draw: Callable[[int], Any],
-    n: int,
-    n_runs: int,
-    seed: int,
-    device: torch.device,
-    **extra: Any,
+    test: SteinTest, draw: Sampler, n_runs: int, seed: int, device: torch.device, **extra: Any
 ) -> Iterator[TestResult]:
     """The results of the runs whose fit was not refused."""
     progress = Progress(test.progress, "Runs")
@@ -189,18 +189,16 @@ def _simulate(
     quiet.progress = False
     quiet.process_group = None
     progress.begin(slice(0, positive_int("n_runs", n_runs)), n_runs)
-    try:
+    with closing(progress):
         for run in range(n_runs):
             with seeded(derive(seed, "run", run), device), warnings.catch_warnings():
                 warnings.simplefilter("ignore", ReliabilityWarning)  # the rate is the answer
                 try:
-                    result = quiet(draw(n), **extra)
+                    result = quiet(draw(), **extra)
                 except FitError:
                     continue
             progress.reach((run + 1) / n_runs)
             yield result
-    finally:
-        progress.close()
 
 
 def _rate(rejections: list[bool], n_runs: int) -> RejectionRate:
@@ -208,7 +206,6 @@ def _rate(rejections: list[bool], n_runs: int) -> RejectionRate:
 
     if not rejections:
         raise FitError("The fit failed on every simulated sample. Use a larger n.")
-    count = sum(rejections)
-    runs = len(rejections)
+    count, runs = sum(rejections), len(rejections)
     low, high = binomtest(count, runs).proportion_ci()
     return RejectionRate(count / runs, float(low), float(high), runs, n_runs - runs)

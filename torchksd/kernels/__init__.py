@@ -1,7 +1,6 @@
 """Kernels and their derivatives."""
 
-from ._base import Kernel, SumKernel
-from ._columns import ColumnKernel
+from ._base import ColumnKernel, Kernel, SumKernel
 from ._radial import GaussianKernel, IMQKernel, MaternKernel, RandomFeatures
 
 __all__ = [

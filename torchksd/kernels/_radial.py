@@ -257,8 +257,7 @@ class RandomFeatures(Kernel):
         for index, part in enumerate(self._parts()):
             frame = part._frame(x)
             frequencies = self._frequencies(index, x.shape[-1], 0)[0].to(x)
-            left = fourier_basis(frame.points(x) @ frequencies)
-            right = fourier_basis(frame.points(y) @ frequencies)
+            left, right = (fourier_basis(frame.points(each) @ frequencies) for each in (x, y))
             total = total + left @ right.mT
         return total
 
