@@ -101,6 +101,7 @@ class Plan(Options):
     may_linearize: bool = False  # whether "recentered" gives way where its refits are dear
     may_aggregate: bool = False  # whether the default kernel gives way on many columns
     checks_scores_later: bool = False  # as in `Needs`
+    processes: Processes = ONE_PROCESS  # the ranks that share the work of one call
 
     def read(self, x: Any, context: Any = None, weights: Any = None) -> Sample:
         """One rank's rows, so their weights are not yet scaled."""
@@ -138,18 +139,16 @@ class ReportedRun(Run):
     result: TestResult
 
 
-def run_test(
-    plan: Plan, x: Any, context: Any, weights: Any, rng: Rng, indices: Any, processes: Processes
-) -> ReportedRun:
+def run_test(plan: Plan, x: Any, context: Any, weights: Any, rng: Rng, indices: Any) -> ReportedRun:
     """Algorithm 1."""
-    with processes.failing_together():
-        sample, seed = read_step(plan, x, context, weights, rng, processes)
+    with plan.processes.failing_together():
+        sample, seed = read_step(plan, x, context, weights, rng)
         family, sample = by_row(plan.family, sample)
         plan = replace(plan, family=family)
-        workspace = plan.workspace(sample, quiet=processes.rank > 0)
+        workspace = plan.workspace(sample, quiet=plan.processes.rank > 0)
         require_affordable(plan, sample)
-        fit = fit_sample(plan, sample, workspace, seed, processes=processes)
-        return conclude(plan, fit, seed, indices, processes)
+        fit = fit_sample(plan, sample, workspace, seed)
+        return conclude(plan, fit, seed, indices)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -157,12 +156,10 @@ def run_test(
 # --------------------------------------------------------------------------------------------------
 
 
-def read_step(
-    plan: Plan, x: Any, context: Any, weights: Any, rng: Rng, processes: Processes
-) -> tuple[Sample, int]:
+def read_step(plan: Plan, x: Any, context: Any, weights: Any, rng: Rng) -> tuple[Sample, int]:
     """Every rank's rows, in rank order, and the first rank's seed."""
     own = plan.read(x, context, weights)
-    shards = processes.exchange((own, draw_seed(rng)), own.x.device)
+    shards = plan.processes.exchange((own, draw_seed(rng)), own.x.device)
     joined = replace(join_samples([sample for sample, _ in shards]), given_device=own.given_device)
     return with_scaled_weights(joined), shards[0][1]
 
@@ -187,13 +184,12 @@ def fit_sample(
     seed: int,
     *,
     needs_score: bool = True,
-    processes: Processes = ONE_PROCESS,
     scores: Tensor | None = None,
 ) -> Fit:
     """Try the family on the rows, see that they suit each other, and fit."""
     model = model_step(plan, sample, workspace, needs_score=needs_score)
     check_suitability(plan, sample, model, seed, needs_score)
-    return fit_step(plan, model, seed, processes=processes, scores=scores)
+    return fit_step(plan, model, seed, scores=scores)
 
 
 def model_step(
@@ -237,27 +233,20 @@ def check_suitability(
         advise(many_parameters(model.traits.n_free, round(sample.effective_rows), model.dim))
 
 
-def fit_step(
-    plan: Plan,
-    model: Model,
-    seed: int,
-    *,
-    processes: Processes = ONE_PROCESS,
-    scores: Tensor | None = None,
-) -> Fit:
+def fit_step(plan: Plan, model: Model, seed: int, *, scores: Tensor | None = None) -> Fit:
     """θ̂ and the scores there. A fixed model's `scores` may be known already."""
     if _is_on_grid(model):
-        fit = _fit_on_grid(plan, model, seed, processes)
+        fit = _fit_on_grid(plan, model, seed)
     else:
-        fit = _fit(plan, model, seed, processes) if scores is None else UnchangedFit(model, scores)
+        fit = _fit(plan, model, seed) if scores is None else UnchangedFit(model, scores)
     if model.no_score is None:
         require_finite_scores(fit.scores, model.sample.positions())
     return fit
 
 
-def _fit(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
+def _fit(plan: Plan, model: Model, seed: int) -> Fit:
     if plan.estimator is None:
-        return fixed_fit(model, processes)
+        return fixed_fit(model, plan.processes)
     # A narrow kernel would outweigh the rest of the grid, so an estimator gets the default.
     kernels = (replace(plan, kernel=None) if plan.adapts_kernels else plan).plain_kernels()
     return fit_model(plan.estimator, model, SumKernel(*kernels), seed)
@@ -279,12 +268,12 @@ def _is_on_grid(model: Model) -> bool:
     return sample.grid is not None and sample.censored is None and model.domain.discrete is None
 
 
-def _fit_on_grid(plan: Plan, model: Model, seed: int, processes: Processes) -> Fit:
+def _fit_on_grid(plan: Plan, model: Model, seed: int) -> Fit:
     if plan.estimator is None or not can_refit(plan.estimator):
-        return _fit(plan, _dequantized(model, model.initial, seed), seed, processes)
+        return _fit(plan, _dequantized(model, model.initial, seed), seed)
     dequantizer = Dequantizer(model, seed)
     evenly_spread = model.with_points(dequantizer.points())
-    return fit_on_grid(_fit(plan, evenly_spread, seed, processes), dequantizer)
+    return fit_on_grid(_fit(plan, evenly_spread, seed), dequantizer)
 
 
 def _dequantized(model: Model, theta: Tensor, seed: int) -> Model:
@@ -317,9 +306,7 @@ def completed_fit(fit: Fit, x: Tensor, seed: int) -> Fit:
 # --------------------------------------------------------------------------------------------------
 
 
-def stein_step(
-    plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
-) -> Run:
+def stein_step(plan: Plan, fit: Fit, seed: int, indices: Any = None) -> Run:
     """Resample and decide. Each rank builds the same scheme, and takes a share of the draws."""
     assert fit.model.sample.censored is None, "a limit is no draw of the model: see `completed_fit`"
     plan = _with_scheme_chosen(plan, fit) if indices is None else plan
@@ -327,9 +314,9 @@ def stein_step(
         plan = replace(plan, kernel="aggregate")
     draws = make_draws(plan, fit.model, seed, indices)  # line 3
     scheme, members = make_scheme(plan, fit)
-    own = processes.share(draws.total)
+    own = plan.processes.share(draws.total)
     share = replicate(*scheme.sharing_blocks(draws), own, fit.model.workspace)  # line 4
-    replicates = _join_shares(processes.exchange((draws.total, share), fit.scores.device))
+    replicates = _join_shares(plan.processes.exchange((draws.total, share), fit.scores.device))
     decision = judge(replicates, plan.alpha, scheme.forms, shares_of_alpha(members))
     return Run(plan, scheme, draws, replicates, decision)
 
@@ -397,11 +384,9 @@ def _join_shares(shares: list[tuple[int, list[Replicates]]]) -> Replicates:
 # --------------------------------------------------------------------------------------------------
 
 
-def conclude(
-    plan: Plan, fit: Fit, seed: int, indices: Any = None, processes: Processes = ONE_PROCESS
-) -> ReportedRun:
+def conclude(plan: Plan, fit: Fit, seed: int, indices: Any = None) -> ReportedRun:
     """Resample, decide, and report with the reasons to doubt the result."""
-    run = stein_step(plan, fit, seed, indices, processes)
+    run = stein_step(plan, fit, seed, indices)
     model = fit.model
     _advise_on(run)
     name = "KSD test" if plan.estimator is None else "Composite KSD test"
@@ -683,8 +668,8 @@ def run_of(
 ) -> ReportedRun:
     with plain_autograd():
         plan = replace(plan_of(test), may_aggregate=may_aggregate)
-        processes = Processes(test.process_group, test.family, x)
-        return run_test(plan, x, context, weights, rng, indices, processes)
+        plan.processes = Processes(test.process_group, test.family, x)
+        return run_test(plan, x, context, weights, rng, indices)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -87,9 +87,10 @@ class Diagnosis:
 
     def __getstate__(self) -> Saved:
         """What it takes to build the run's scheme anew, which is far less than the scheme."""
+        plan = {name: value for name, value in _values(self._plan).items() if name != "processes"}
         return {
             "result": self._result,
-            "plan": _values(self._plan) | {"family": self._model.family, "progress": False},
+            "plan": plan | {"family": self._model.family, "progress": False},
             # The plan gives the grid again, and the result holds the warnings.
             "sample": _values(self._model.sample) | {"grid": None, "advice": ()},
             "kernel": self._kernel,
