@@ -14,7 +14,7 @@ from .._data.reading import read_sample
 from .._data.sample import Sample
 from .._data.tables import flatten_rows
 from .._ksd.bootstraps import NullFields, Scheme
-from .._ksd.form import SteinForm, with_single_columns
+from .._ksd.form import SteinForm
 from .._ksd.resampling import Resamples
 from .._ksd.result import TestResult, coordinate_names
 from .._ksd.terms import Field, LazyField, Locations, pair_with, score_field
@@ -23,17 +23,9 @@ from .._model.model import Model
 from .._runtime.errors import ReliabilityWarning, positive_int, probability
 from .._runtime.modules import plain_autograd
 from .._runtime.seeds import Rng
-from ..composite import (
-    Plan,
-    ReportedRun,
-    SteinTest,
-    fit_step,
-    make_draws,
-    make_scheme,
-    model_step,
-    run_of,
-)
+from ..composite import Plan, ReportedRun, fit_step, make_draws, make_scheme, model_step, run_of
 from ..kernels import ColumnKernel, GaussianKernel
+from ._simulation import require_stein_test
 
 Saved = dict[str, Any]
 MIGRATIONS: list[Callable[[Saved], Saved]] = []  # from earlier releases; `_compat` adds them
@@ -95,9 +87,10 @@ class Diagnosis:
 
     def __getstate__(self) -> Saved:
         """What it takes to build the run's scheme anew, which is far less than the scheme."""
+        plan = {name: value for name, value in _values(self._plan).items() if name != "processes"}
         return {
             "result": self._result,
-            "plan": _values(self._plan) | {"family": self._model.family, "progress": False},
+            "plan": plan | {"family": self._model.family, "progress": False},
             # The plan gives the grid again, and the result holds the warnings.
             "sample": _values(self._model.sample) | {"grid": None, "advice": ()},
             "kernel": self._kernel,
@@ -128,7 +121,7 @@ class Diagnosis:
     def _adopt(self, scheme: Scheme, draws: Resamples, refits: Refits | None) -> None:
         self._model: Model = scheme.fit.model
         self._dtype = self._model.sample.dtype
-        self._form = with_single_columns(scheme.forms)[self._kernel]
+        self._form = scheme.forms.with_single_columns()[self._kernel]
         self._null_fields = NullFields(scheme, draws, refits)
         with plain_autograd():
             self._scores = scheme.observed_scores(self._kernel)
@@ -163,8 +156,7 @@ class Diagnosis:
         It is the witness at the row over the kernel's mass there, in standardised units. A lone
         outlier has a large misfit but, with no neighbour to pair with, hardly any share.
         """
-        form = self._form
-        scores = self._scores
+        form, scores = self._form, self._scores
         ones, zeros = torch.ones_like(scores[None]), torch.zeros_like(scores[None, :, 0])
         mass = form.witness(form.locations, lambda rows: Field(ones[:, rows], zeros[:, rows]), 1)[0]
         witness = form.witness(form.locations, score_field(scores), 1)[0]
@@ -259,16 +251,14 @@ def _of_columns(field: LazyField, columns: slice | list[int]) -> LazyField:
 
 def _density_shortfall(fit: Fit) -> Tensor:
     """How far each row's log density lies below what the others make plausible; mostly 0."""
-    model = fit.model
-    traits = model.traits
+    model, traits = fit.model, fit.model.traits
     comparable = traits.normalized or model.context is None
     if not (traits.has_density and comparable) or traits.inherits_density:
         return torch.zeros_like(model.points[:, 0])
     parts = [model.log_density(fit.theta[None], rows).detach() for rows in model.row_batches(1)]
     surprise = -torch.cat(parts, 1)[0]
     ordered = surprise.sort().values
-    middle = ordered[model.n // 2]
-    high = ordered[9 * model.n // 10]
+    middle, high = ordered[model.n // 2], ordered[9 * model.n // 10]
     # In an exponential tail, the chance that any row passes this limit is under a hundredth.
     limit = high + 1.5 * (high - middle) / math.log(5) * math.log(10 * model.n)
     return (surprise - limit).clamp_min(0)
@@ -288,11 +278,3 @@ def diagnose(
     'x1'
     """
     return Diagnosis(run_of(require_stein_test(test), x, context, rng))
-
-
-def require_stein_test(test: Any) -> SteinTest:
-    if not isinstance(test, SteinTest):
-        raise TypeError(
-            f"Pass the test itself, a CompositeKSDTest or a KSDTest; got {type(test).__name__}."
-        )
-    return test
