@@ -15,7 +15,7 @@ from .._model.blind_spots import hidden_boundary
 from .._predictors.base import MOST_RESAMPLES
 from .._runtime.errors import Advice, DoesNotApply, Skip
 from .._runtime.workspace import enter_stage
-from .checks import CHECKS, DRAWS, Check
+from .checks import CHECKS, Check
 from .checks.tables import TableSearch
 from .pool.null import Evidence, Randomization, Statistic, dependent_groups
 from .pool.points import Pool, less_companions, share_off_grid
@@ -71,7 +71,7 @@ def run_checks(source: Source, pool: Pool | Skip) -> CheckResults:
     for place, check in enumerate(checks):
         enter_stage(*(55 + 40 * done // len(checks) for done in (place, place + 1)))
         found = source.skips.get(check.name) or _run(check, offers, has_groups)
-        if results.features is not None and DRAWS in check.ways:
+        if results.features is not None and check.sees_features:
             more = _run(check, offers | {Pool: results.features}, has_groups)
             if isinstance(more, list):
                 found = found + more if isinstance(found, list) else more

@@ -9,6 +9,7 @@ import torch
 
 from .._data.checks import notes_on_rows
 from .._data.tables import flatten_rows
+from .checks import CHECKS
 from .checks.events import censored_columns
 from .checks.tables import ALL_PAIRS_UP_TO
 from .features import drifting_contexts, pixel_grid
@@ -31,22 +32,6 @@ _HONEST = (
     "Passing means that the predictions are honest, not that they are sharp. To choose between "
     "models, use compare()."
 )
-# The kinds of fault that each check is made for. "place" is any fault that has a `where`.
-_SEES = {
-    "denoising": ("denoising", "setup"),
-    "events": ("events", "place"),
-    "confidence": ("confidence", "decoder", "ranks"),
-    "values": ("value",),
-    "column": ("location", "scale", "skew", "tails", "coverage", "range", "modes"),
-    "context": ("place", "lag", "repetition"),
-    "ripples": ("range",),
-    "dependence": ("dependence",),
-    "tables": ("heaps", "pattern"),
-    "direction": ("direction",),
-    "density": ("density",),
-    "stein": ("slope",),
-    "outliers": ("outliers",),
-}
 
 
 class Written(NamedTuple):
@@ -112,7 +97,7 @@ def write_findings(
 def _sees(check: str, fault: Fault) -> bool:
     """Whether the check is made for this kind of fault."""
     told_as = fault.form if fault.form in ("heaps", "pattern") else fault.kind
-    return ("place" if fault.place is not None else told_as) in _SEES.get(check, ())
+    return ("place" if fault.place is not None else told_as) in CHECKS[check].sees
 
 
 def _finding(source: Source, fault: Fault, check: str, verdict: Verdict) -> Finding:
