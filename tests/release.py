@@ -37,7 +37,7 @@ from support import (
 from torch import distributions as D
 
 import torchksd
-from torchksd import CompositeKSDTest, KSDTest, families, limit_law
+from torchksd import CompositeKSDTest, KSDTest, families, kernels, limit_law
 from torchksd.baselines import BFMTest, MMDTest
 from torchksd.datasets import load_faithful
 from torchksd.diagnostics import diagnose
@@ -293,11 +293,15 @@ def compared():
 def every_result():
     """Reports and comparisons of every kind, each with its text and its JSON file's contents."""
     y, c = normal(200), normal(200, seed=1)
-    wide = D.Normal(0.0, 2.0)
+    wide, heaped = D.Normal(0.0, 2.0), (8 * normal(2000)).round() / 8 + normal(2000, seed=1) / 200
     reports = criticized() | {
         "weights": (wide, y, {"weights": c.exp(), "tolerance": 0.05}),
         "censored": (wide, y.clamp_max(1), {"censored": y > 1}),
         "passed": (D.Normal(0.0, 1.0), y, {}),
+        "undecided": (D.Normal(0.0, 1.0), y, {"tolerance": 0.02}),
+        "within": (D.Normal(0.0, 1.0), normal(2000), {"tolerance": 0.3}),
+        "positive": (D.LogNormal(0.0, 1.0), 2 * y.exp(), {}),
+        "heaps": (D.Normal(0.0, 1.0), heaped, {}),
     }
     saved = {}
     for call, cases in ((torchksd.criticize, reports), (torchksd.compare, compared())):
@@ -332,6 +336,25 @@ def state_dicts():
     return {name: test.state_dict() for name, (test, _, _) in stein_tests().items()}
 
 
+def watched():
+    """A monitor after three looks, of which the second was best, and the model that it watched."""
+    model, monitor = Gaussian(2), torchksd.Monitor(normal(200, 2), patience=2, misfit=True)
+    for mean in (1.0, 0.1, 0.5):
+        model.mean.data.fill_(mean)
+        monitor(model)
+    return monitor, model
+
+
+def new_in_0_5():
+    monitor, _ = watched()
+    x, test = normal(N, 3), CompositeKSDTest(Gaussian(3), kernel=kernels.ColumnKernel(), **FEW)
+    diagnosis = diagnose(test, x, rng=0)
+    return {
+        "monitor": (monitor, monitor.state_dict(), [str(look) for look in monitor.history]),
+        "columns": (test, x, pickle.dumps(diagnosis), diagnosis.result, diagnosis.row_shares),
+    }
+
+
 def comparison():
     y, c = normal(400), normal(400, seed=1)
     laws = {"line": D.Normal(c, 1.0), "level": D.Normal(0 * c, 1.5), "wide": D.Normal(c, 1.1)}
@@ -360,4 +383,5 @@ if __name__ == "__main__":
     (folder / "criticisms.pkl").write_bytes(pickle.dumps(criticisms()))
     save_files(folder)
     more = {"results": every_result(), "diagnoses": more_diagnoses(), "states": state_dicts()}
+    more |= new_in_0_5() if hasattr(torchksd, "Monitor") else {}
     (folder / "more.pkl.xz").write_bytes(lzma.compress(pickle.dumps(more)))

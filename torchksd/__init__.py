@@ -32,7 +32,7 @@ from ._report.numbers import Estimate
 from ._runtime.errors import FitError, ReliabilityWarning
 from .composite import CompositeKSDTest, KSDTest, limit_law
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Comparison",

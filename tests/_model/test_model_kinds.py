@@ -196,6 +196,27 @@ def test_token_ids_are_never_probed_off_their_values(casts, can_sample):
     assert set(seen.tolist()) <= set(range(12))
 
 
+class Polynomial(nn.Module):
+    def __init__(self, start):
+        super().__init__()
+        self.theta = nn.Parameter(torch.tensor(start))
+
+    def forward(self, x):
+        return torch.cat([x, x * x], 1) @ self.theta
+
+
+@pytest.mark.filterwarnings("ignore::torchksd.ReliabilityWarning")  # of the unstated grid
+def test_a_fit_that_starts_flat_is_not_taken_for_a_table_of_whole_numbers():
+    x = (30 * torch.randn(N, 1)).round()
+    flat, curved = (Energy(Polynomial(start)) for start in ([0.0, 0.0], [0.0, 1.0]))
+    results = [CompositeKSDTest(family)(x, rng=0) for family in (flat, curved)]
+    assert results[0].statistic == pytest.approx(results[1].statistic, rel=1e-4)
+    variance = 1 / (2 * criticize(flat, x, fit=True, rng=0).parameters["theta"][1])
+    assert float(variance) == pytest.approx(float(x.var(correction=0)), rel=1e-4)
+    with pytest.raises(ValueError, match="criticize"):
+        CompositeKSDTest(LogDensity(Tokens(casts=True)))(torch.randint(12, (N, 3)))
+
+
 def test_a_stein_test_of_token_ids_points_to_criticize():
     net = Tokens(casts=True)
     with pytest.raises(ValueError, match="criticize"):

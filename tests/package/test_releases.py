@@ -14,7 +14,9 @@ import numpy as np
 import pytest
 import release
 import torch
-from support import close, same_result, tiny
+from support import close, normal, same_result, tiny
+
+import torchksd
 
 pytestmark = tiny
 RELEASES = sorted(path.name for path in release.SAVED.iterdir() if path.is_dir())
@@ -190,3 +192,28 @@ def test_a_saved_state_dict_loads(version):
         saved = more(version)["states"][name]
         test.load_state_dict(saved)
         torch.testing.assert_close(test.state_dict(), saved, check_device=False)
+
+
+@pytest.mark.parametrize("version", RELEASES[4:])
+def test_a_saved_monitor_goes_on_from_its_pickle_and_from_its_state_dict(version):
+    pickled, state, texts = more(version)["monitor"]
+    loaded = torchksd.Monitor(normal(200, 2), patience=2, misfit=True)
+    loaded.load_state_dict(state)
+    for monitor in (pickle.loads(pickle.dumps(pickled)), loaded):
+        assert [str(look) for look in monitor.history] == texts
+        model = torchksd.families.Gaussian(2)
+        model.mean.data.fill_(0.5)
+        look = monitor(model)
+        assert look.number == 4 and monitor.stalled
+        assert look.behind == pytest.approx(monitor.history[2].behind)
+        monitor.restore(model)
+        close(model.mean, [0.1, 0.1], 1e-6)
+
+
+@pytest.mark.parametrize("version", RELEASES[4:])
+def test_a_saved_test_of_columns_gives_its_saved_result(version):
+    test, x, pickled, result, shares = more(version)["columns"]
+    found = test(x, rng=0)
+    same_result(found, result, 1e-5)
+    assert found.column_pvalues == pytest.approx(result.column_pvalues)
+    close(pickle.loads(pickled).row_shares, shares, 1e-5)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._model.convention import traits_of
+from .._model.convention import Traits
 from .._model.fit import Fit
 from .._runtime.tensors import cholesky
 from ..families import Family
@@ -48,7 +48,7 @@ class WeightedKernel(NamedTuple):
 
 def whitens(family: Family, fitted: bool) -> bool:
     """Whitening by the data's covariance suits only a family that fits it."""
-    return fitted and traits_of(family).fits_full_covariance
+    return fitted and Traits(family).fits_full_covariance
 
 
 def choose_kernels(kernel: KernelChoice, whiten: bool) -> list[Kernel]:

@@ -84,9 +84,6 @@ class Traits:
         return self.closed_form is not None and self.gives_score
 
 
-traits_of = Traits
-
-
 def named_values(family: Family) -> State:
     """A family's parameters in the user's own terms, such as a rate in place of its logarithm."""
     return {name: value.detach().clone() for name, value in family._named_values().items()}

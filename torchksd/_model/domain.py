@@ -128,7 +128,7 @@ def declared_support(
     box = found.constraint
     if isinstance(box, Box) and (box.lower_bound.requires_grad or box.upper_bound.requires_grad):
         # A bound may be computed from θ and yet stay put, as 0 times a scale does.
-        nudged = at(state | {name: _nudged(state[name]) for name in free}, few).constraint
+        nudged = at(state | nudged_parameters(convention), few).constraint
         if not (isinstance(nudged, Box) and nudged.has_ends_of(box)):
             raise RefusalError(
                 "The model's support moves with a fitted parameter, which is outside the test's "
@@ -228,6 +228,12 @@ def _unlike_rows(context: Tensor) -> Tensor:
     columns = flatten_rows(context)[:, :_CONTEXTS_TRIED].double()
     some = thin(torch.arange(len(context), device=context.device), at_most=_CONTEXTS_TRIED)
     return torch.cat([some, columns.argmin(0), columns.argmax(0)])
+
+
+def nudged_parameters(convention: Convention) -> State:
+    """Those that a fit would move, a little way from where they start."""
+    free = (name for name, each in convention.family.named_parameters() if each.requires_grad)
+    return {name: _nudged(convention.state[name]) for name in free}
 
 
 def _nudged(parameter: Tensor) -> Tensor:

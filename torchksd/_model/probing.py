@@ -19,7 +19,7 @@ from .._data.sample import Sample
 from .._data.tables import flatten_rows, match_names
 from .._runtime.devices import dtype_on
 from .._runtime.errors import INPUT_ERRORS, NoContextError, raise_if_out_of_memory, trial
-from .._runtime.modules import cast, cast_copy, cast_state, full_precision, gradient, tracked
+from .._runtime.modules import State, cast, cast_copy, cast_state, full_precision, gradient, tracked
 from .._runtime.objects import device_of, dtype_of, input_device
 from .._runtime.seeds import seeded, stream_state
 from .._runtime.tensors import median, thin
@@ -34,6 +34,7 @@ from .domain import (
     declared_support,
     find_domain,
     mapped_log_density,
+    nudged_parameters,
     possible_log_density,
     require_possible_rows,
     score_from_score,
@@ -282,7 +283,7 @@ def _domain(
             found = evident_domain(convention, sample, context, declared, needs.fitted)
             if found is not None:
                 return found
-        elif declared.constraint is None and is_looked_up(convention, sample, context):
+        elif declared.constraint is None and _is_looked_up(convention, sample, context, needs):
             raise _no_gradient("it only looks the data's whole numbers up")
     domain = find_domain(convention, sample, declared)
     return replace(domain, has_density=not isinstance(declared.trouble, NoDensityError))
@@ -425,7 +426,7 @@ def evident_domain(
     if whole.any():
         unbounded = torch.full_like(x[0], torch.inf)
         binary = whole & _has_two_values(both)
-        labels = binary | (whole & _lacks_gradient(convention, x, context))
+        labels = binary | (whole & _lacks_gradient(convention, x, context, fitted))
         lower, upper = both.amin(0).where(binary, -unbounded), both.amax(0).where(binary, unbounded)
         lattice = Lattice(lower, upper, whole, labels, binary, is_guessed=True)
         return Domain(sample, x, discrete=lattice, no_score="its draws are whole numbers")
@@ -435,11 +436,14 @@ def evident_domain(
     return None
 
 
-def is_looked_up(convention: Convention, sample: Sample, context: Tensor | None) -> bool:
+def _is_looked_up(
+    convention: Convention, sample: Sample, context: Tensor | None, needs: Needs
+) -> bool:
     """Whether the data are whole numbers, which the density only looks up, as in an embedding."""
     x = flatten_rows(sample.x).detach()
     first = x[:_TRIAL_ROWS]
-    return bool((first == first.round()).all() and _lacks_gradient(convention, x, context).all())
+    is_whole = bool((first == first.round()).all())
+    return is_whole and bool(_lacks_gradient(convention, x, context, needs.fitted).all())
 
 
 def trial_draws(convention: Convention, sample: Sample, context: Tensor | None) -> Tensor | None:
@@ -472,7 +476,7 @@ def _by_the_data(
         binary = whole
     else:
         binary = _has_two_values(x)
-    labels = binary | (whole & _lacks_gradient(convention, x, context))
+    labels = binary | (whole & _lacks_gradient(convention, x, context, fitted))
     # Score matching, which fits an unnormalised model, is for rounded values and not for counts.
     may_be_counts = whole.all() and (convention.traits.normalized or not fitted)
     whole = whole if may_be_counts else labels
@@ -501,11 +505,21 @@ def _has_two_values(x: Tensor) -> Tensor:
     return ((x == lower) | (x == upper)).all(0) & ((lower == 0) | (lower == -1)) & (upper == 1)
 
 
-def _lacks_gradient(convention: Convention, x: Tensor, context: Tensor | None) -> Tensor:
+def _lacks_gradient(
+    convention: Convention, x: Tensor, context: Tensor | None, fitted: bool
+) -> Tensor:
     """The columns in which the density has no gradient at the first rows."""
     rows = tracked(x[:_TRIAL_ROWS])
     theirs = None if context is None else context[:_TRIAL_ROWS]
-    return (gradient(convention.log_density(rows, theirs, {}), rows) == 0).all(0)
+
+    def is_flat(parameters: State) -> Tensor:
+        return (gradient(convention.log_density(rows, theirs, parameters), rows) == 0).all(0)
+
+    flat = is_flat({})
+    if fitted and flat.any():  # a fit may start where the density is flat, as at θ = 0
+        with trial(*INPUT_ERRORS):
+            return flat & is_flat(nudged_parameters(convention))
+    return flat
 
 
 def _piles(x: Tensor, declared: Declared) -> Tensor | None:

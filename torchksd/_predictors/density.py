@@ -78,7 +78,7 @@ class Density:
             progress.begin(part, len(rows))
             if index:
                 gc.collect(1)  # a transform and its inverse refer to each other, and hold tensors
-            there = model.with_points(model.points[rows[part]], self.context(rows[part]))
+            there = model.with_rows(rows[part])
             draws = there.draw(self.theta, length(slots), derive(seed, "companions", index))
             if model.context is None:  # some samplers sort their draws
                 flat = draws.flatten(0, 1)

@@ -13,7 +13,7 @@ from .._adapters import as_distribution
 from .._data.checks import GRID, Records
 from .._data.sample import Column, Sample
 from .._data.tables import flatten_rows
-from .._model.convention import traits_of
+from .._model.convention import Traits
 from .._model.fit import Fit
 from .._model.model import Model
 from .._report.numbers import listing
@@ -447,7 +447,7 @@ def _with_exact_counts(sample: Sample) -> Sample:
 
 
 def _takes_x(family: Family) -> bool:
-    traits = traits_of(family)
+    traits = Traits(family)
     return traits.has_density or traits.gives_score
 
 
@@ -464,7 +464,7 @@ def _coding_notes(sample: Sample) -> list[str]:
 
 
 def _choose_estimator(fit: Any, family: Family) -> Estimator | None:
-    traits = traits_of(family)
+    traits = Traits(family)
     if fit is None:
         fit = traits.fitted_by_default and traits.n_free > 0
     if fit is False:

@@ -176,7 +176,7 @@ class Family(nn.Module):
     dim: int | None = None
     support: Any = None
 
-    # What a built-in family says of itself. `traits_of` allows for a subclass's overrides.
+    # What a built-in family says of itself. `Traits` allows for a subclass's overrides.
     _normalized = False
     _has_density = True  # up to a constant
     _conditional = False

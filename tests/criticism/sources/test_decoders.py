@@ -145,3 +145,16 @@ def test_a_text_context_names_the_sequences_at_fault(logits):
     assert fault.where == {"server": ["west"]}
     with pytest.raises(TypeError, match="Encode"):
         criticize(Autoregressive(lambda x, c: logits), x, context=servers)
+
+
+@pytest.mark.parametrize("levels", [1, 3])
+def test_tied_logits_are_no_sign_of_a_cut(levels):
+    logits = torch.randint(levels, (20, 30, 50)).float()
+    odd_tokens_are_likelier = logits + torch.arange(50) % 2
+    found = faults(logits, D.Categorical(logits=odd_tokens_are_likelier).sample())
+    assert found and "decoder" not in [fault.kind for fault in found]
+
+
+def test_a_cut_among_tied_logits_is_still_named():
+    logits = (3 * torch.randn(20, 50, 400)).round()
+    assert "top_k" in faults(logits, draw(logits, top_k=5))[0].remedy

@@ -300,11 +300,13 @@ class _Tempered:
         return by_rank[..., None] & (gap <= widest)[:, None, None]
 
     def _mass_of_top(self, count: Tensor) -> Tensor:
-        """Of so many of each step's likeliest tokens."""
+        """Of so many of each step's likeliest tokens, and of any that tie with the last."""
         count = count.minimum(self._counts[:, -1:])
         bins = torch.searchsorted(self._counts, count.contiguous())
         beyond = (self._counts.gather(1, bins) - count) * self._each.gather(1, bins)
-        return self._masses.gather(1, bins) - beyond
+        # Otherwise a cut would seem to keep every tied token, and yet pay for only some of them.
+        keeps_all = self._profiles.are_tied.gather(1, bins) & (count > 0)
+        return self._masses.gather(1, bins) - beyond.masked_fill(keeps_all, 0)
 
     def _count_to_reach(self, mass: Tensor) -> Tensor:
         """The inverse of `_mass_of_top`, rounded up."""

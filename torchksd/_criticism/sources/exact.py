@@ -93,7 +93,7 @@ def stratified_points(density: Density, pool: Pool) -> Tensor | None:
 
 def _by_icdf(density: Density, pool: Pool, levels: Tensor) -> Tensor | None:
     model, parts = density.model, []
-    if model.traits.has_own_sampler or (model.support and model.support.window) is not None:
+    if model.traits.has_own_sampler or model.window is not None:
         return None
     for rows in density.passes_without_grad(pool.n):
         whole = density.distribution(pool.numbers[rows])

@@ -204,6 +204,7 @@ class Profiles(NamedTuple):
 
     gaps: Tensor  # (m, bins), rising: the mean gap of the tokens in each bin
     counts: Tensor  # (m, bins)
+    are_tied: Tensor  # (m, bins): whether all the tokens in a bin have one logit
     own_gaps: Tensor  # (m, 1 + j): of the step's token, and then of those that never count
     own_ranks: Tensor  # (m, 1 + j)
     slack: Tensor  # (m, 1): how far rounding may have moved a logit
@@ -235,7 +236,10 @@ def profiles_of(logits: Tensor, tokens: Tensor, slack: Tensor) -> Profiles:
     scale = _BINS / math.log1p(_WIDEST_GAP)
     places = gaps.clamp_max_(_WIDEST_GAP).log1p().mul_(scale).clamp_max_(_BINS - 1).long()
     counts = gaps.new_zeros(len(gaps), _BINS).scatter_add_(1, places, is_possible)
+    least, most = (
+        counts.scatter_reduce(1, places, gaps, end, include_self=False) for end in ("amin", "amax")
+    )
     sums = torch.zeros_like(counts).scatter_add_(1, places, gaps.mul_(is_possible))
     middles = ((torch.arange(_BINS, device=gaps.device) + 0.5) / scale).expm1()
     means = torch.where(counts > 0, sums / counts, middles)
-    return Profiles(means, counts, own, ranks[:, :-1], slack, ranks[:, -1:])
+    return Profiles(means, counts, least == most, own, ranks[:, :-1], slack, ranks[:, -1:])
