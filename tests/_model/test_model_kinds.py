@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from support import advised, normal
+from support import advised, keeps_level, normal
 from torch import distributions as D
 from torch import nn
 from torch.distributions import constraints
@@ -451,7 +451,8 @@ def test_sbis_mixed_estimators(as_posterior):
     if as_posterior:
         parts = [BoxUniform(-9 * torch.ones(1), 9 * torch.ones(1)), D.Bernoulli(torch.ones(1) / 2)]
         model = DirectPosterior(net, MultipleIndependent(parts), enable_transform=False)
-    assert_told_apart(model, x, x * torch.tensor([2.0, 1.0]), context=c)
+    assert keeps_level(lambda seed: run(model, net.sample((1,), c)[0], context=c, rng=seed).reject)
+    assert run(model, x * torch.tensor([2.0, 1.0]), context=c).reject
     assert [column.kind for column in pool_of(model, x, context=c).columns] == ["real", "label"]
 
 

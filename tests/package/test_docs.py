@@ -25,6 +25,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
 MODULES = ["", ".kernels", ".families", ".estimators", ".diagnostics", ".ustat", ".baselines"]
 MODULES += [".integrations", ".testing", ".datasets"]
+PINNED_TORCH = re.search(r"torch==(\S+)", (ROOT / "Makefile").read_text("utf-8"))[1]
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-interactive", "ignore:::lightning")
 
@@ -93,7 +94,8 @@ def test_a_page_runs_and_shows_what_it_prints(page, tmp_path, monkeypatch, capsy
         exec(compile(code, str(page), "exec"), names)
         printed = capsys.readouterr().out
         assert stated_verdicts(code) in ([], verdicts(printed))
-        if device.type == "cpu":  # another device draws other resamples
+        # Another device, or another release of torch, draws other numbers from the same seed.
+        if device.type == "cpu" and torch.__version__.startswith(PINNED_TORCH):
             for line in shown.splitlines():
                 assert line.strip() == "…" or " ".join(line.split()) in " ".join(printed.split())
     plt.close("all")

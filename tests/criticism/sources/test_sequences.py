@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from support import keeps_level
 from torch import distributions as D
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -88,16 +88,16 @@ class Chain(nn.Module):
 @pytest.mark.simulation
 @pytest.mark.parametrize("kind", ["chain", "garch"])
 def test_a_true_model_keeps_the_level(kind):
-    runs, rejected = 20, 0
-    for seed in range(runs):
+    def rejects(seed):
         if kind == "chain":
             model = Chain()
             x = model.sample(10, 20)
         else:
             x, spread = garch(2, 100)
             model = D.Normal(0.0, spread)
-        rejected += check(model, x, n_resamples=99, rng=seed).reject
-    assert rejected <= stats.binom.ppf(0.995, runs, 0.05)
+        return check(model, x, n_resamples=99, rng=seed).reject
+
+    assert keeps_level(rejects)
 
 
 def test_the_temperature_is_stated(logits):
