@@ -241,7 +241,7 @@ SCENARIOS = [
         for name in MODULES
     ),
     *grid("small", FEW_ROWS, {"default": None, "recentered": "recentered"}, 400, by_scheme),
-    *grid("schemes", EDGES, SCHEMES, 400, by_scheme),
+    *grid("schemes", EDGES, SCHEMES, 2000, by_scheme),
     *grid("weights", DESIGNS, {"KSDTest": fixed, "CompositeKSDTest": composite}, 1000, weighted),
     *grid("columns", WIDE, KERNELS, 400, wide),
     *grid(
