@@ -68,6 +68,12 @@ def test_the_verdicts_are_read_rightly():
     assert verdicts("a: not rejected at alpha\nb: rejected at alpha") == [False, True]
 
 
+def test_a_module_that_was_defined_in_no_file_is_taken(capsys):
+    exec(code_of(ROOT / "README.md"), {})  # its functions have no `__module__`
+    plt.close("all")
+    assert verdicts(capsys.readouterr().out) == [True]
+
+
 def test_the_example_in_the_packages_docstring_runs():
     examples = doctest.DocTestParser().get_doctest(torchksd.__doc__, {}, "torchksd", None, None)
     failed, attempted = doctest.DocTestRunner().run(examples)

@@ -267,7 +267,8 @@ def may_build_distribution(model: Any) -> bool:
     forward = type(model).forward
     if forward is nn.Sequential.forward:
         return any(map(may_build_distribution, list(model.children())[-1:]))
-    return forward is nn.Module.forward or not forward.__module__.startswith("torch.nn.modules.")
+    home = getattr(forward, "__module__", None) or ""  # code that `exec` ran may have none
+    return forward is nn.Module.forward or not home.startswith("torch.nn.modules.")
 
 
 def _declared_support(module: Any) -> Constraint | None:
