@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 from common import Scenario, grid
-from flows import trained_flow
+from flows import with_own_draws
 from regressions import REGRESSIONS
 from scipy import stats
 from torch import distributions as D
@@ -19,11 +19,6 @@ from true_models import TRUE_MODELS
 
 QUICK = {"n_resamples": 199, "progress": False}
 criticize = partial(torchksd.criticize, **QUICK)
-
-
-def own_draws_of_a_flow(n):
-    flow = trained_flow("moons")[0].to(torch.get_default_device())
-    return flow, flow().sample([n]), {}
 
 
 def true_model(case, n):
@@ -156,7 +151,11 @@ def among_equals(score, has_groups):
 
 
 SCORES = ["log", "log, by step", "crps", "energy", "pinball", "denoising", "hyvarinen"]
-TRUE = TRUE_MODELS | REGRESSIONS | {"a trained spline flow": own_draws_of_a_flow}
+TRUE = (
+    TRUE_MODELS
+    | REGRESSIONS
+    | {"a trained spline flow": lambda n: (*with_own_draws("moons", n), {})}
+)
 
 SCENARIOS = [
     *grid("criticize", TRUE, {"n = 300": 300}, 400, true_model),

@@ -73,3 +73,9 @@ def trained_flow(name):
             torch.save((flow, held_out.clone()), file)
         Path(file.name).replace(path)  # another process may be training it too
     return torch.load(path, weights_only=False)
+
+
+def with_own_draws(name, n):
+    """A trained flow on the default device, and n of its draws."""
+    flow = trained_flow(name)[0].to(torch.get_default_device())
+    return flow, flow().sample([n])

@@ -5,8 +5,9 @@ import math
 from functools import partial
 
 import torch
+from call_scenarios import gamma
 from common import Scenario, grid, level_and_power
-from flows import trained_flow
+from flows import with_own_draws
 from torch import distributions as D
 
 import models
@@ -27,10 +28,6 @@ KERNELS = {"default": None, "aggregate": "aggregate"}
 
 def gaussian(d, kernel):
     return composite(Gaussian(d), kernel=kernel)(normal(200, d, None))
-
-
-def gamma():
-    return DistributionFamily(D.Gamma, concentration=1.0, rate=1.0)
 
 
 def skewed_law(wrong):
@@ -147,11 +144,6 @@ def laplace_columns(d):
     return D.Laplace(0.0, 0.5**0.5).sample([500, d])
 
 
-def own_draws_of_a_flow():
-    flow = trained_flow("diamonds")[0].to(torch.get_default_device())
-    return flow, flow().sample([500])
-
-
 def rotated_laplace():
     return Gaussian(50), laplace_columns(50) @ torch.linalg.qr(torch.randn(50, 50)).Q
 
@@ -165,7 +157,7 @@ def one_narrow_column():
 # Each gives a fixed model, and 500 rows.
 WIDE = {
     "true: a normal, d = 100": lambda: (Gaussian(100), torch.randn(500, 100)),
-    "true: a flow trained on diamonds, d = 7": own_draws_of_a_flow,
+    "true: a flow trained on diamonds, d = 7": partial(with_own_draws, "diamonds", 500),
     "Laplace columns, d = 100": lambda: (Gaussian(100), laplace_columns(100)),
     "one variance halved, d = 100": one_narrow_column,
     "rotated Laplace columns, d = 50": rotated_laplace,

@@ -337,16 +337,16 @@ def state_dicts():
 
 
 def watched():
-    """A monitor after three looks, of which the second was best, and the model that it watched."""
+    """A monitor after three looks, of which the second was best."""
     model, monitor = Gaussian(2), torchksd.Monitor(normal(200, 2), patience=2, misfit=True)
     for mean in (1.0, 0.1, 0.5):
         model.mean.data.fill_(mean)
         monitor(model)
-    return monitor, model
+    return monitor
 
 
 def new_in_0_5():
-    monitor, _ = watched()
+    monitor = watched()
     x, test = normal(N, 3), CompositeKSDTest(Gaussian(3), kernel=kernels.ColumnKernel(), **FEW)
     diagnosis = diagnose(test, x, rng=0)
     return {
